@@ -1,0 +1,34 @@
+"""Experience rating by formula and maximum likelihood, in the style of statsmodels.
+
+The public interface is what ``__all__`` lists here and in ``datasets``, ``plots`` and ``pricing``.
+Everything else is private, and may change.
+"""
+
+from credfit import datasets
+from credfit.base.results import Results
+from credfit.compound import Compound
+from credfit.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    CredfitError,
+    CredfitWarning,
+    DataError,
+    DataWarning,
+    FitError,
+    IdentificationWarning,
+)
+from credfit.frequency.dynamic_mvnb import DynamicMVNB
+from credfit.frequency.mvnb import MVNB
+from credfit.frequency.poisson_glm import PoissonGLM
+from credfit.frequency.poisson_glmm import PoissonGLMM
+from credfit.severity.gamma_glm import GammaGLM
+from credfit.severity.gamma_glmm import GammaGLMM
+from credfit.severity.mvgb2 import MVGB2
+from credfit.severity.mvgp import MVGP
+from credfit.storage import load
+from credfit.validation.criteria import compare
+from credfit.validation.rolling import backtest
+from credfit.validation.scores import validate
+from credfit.validation.split import holdout_split
+
+__version__ = "0.1.0"

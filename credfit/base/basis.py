@@ -1,0 +1,211 @@
+"""Which coefficients the data can determine, and well-conditioned coordinates for them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from credfit.data.formula import Formula
+from credfit.data.partitions import Partitions
+from credfit.data.rows import Rows
+from credfit.data.sample import claims_of
+from credfit.errors import DataError, listing
+from credfit.numerics.design import Design
+from credfit.numerics.jet import Array
+from credfit.numerics.rank import dependent_columns, null_space, separating_direction, solve_scaled
+
+_COLLINEAR = 1e-10  # the share of a column's squared length that others must leave unexplained
+_BLIND = 1e-6
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Coordinates u for the estimated coefficients, with numeric columns centred.
+
+    The coefficients are ``held + directions @ u``, and the design's are ``origin + columns @ u``.
+    A step along ``constant`` adds one to every row. A row that is not orthogonal to ``blind``
+    has a mean that the data say nothing about.
+    """
+
+    formula: Formula
+    held: Array
+    estimated: Array
+    directions: Any
+    columns: Any
+    constant: Array | None
+    unidentified: list[str]
+    blind: Array
+
+    @property
+    def size(self) -> int:
+        return self.columns.shape[1]
+
+    @property
+    def origin(self) -> Array:
+        return self.formula.coding @ self.held
+
+    def design_coefficients(self, u: Array) -> Array:
+        return self.origin + self.columns @ u
+
+    def coordinates(self, coefficients: Array) -> Array:
+        square = self.directions[np.flatnonzero(self.estimated)].toarray()
+        return np.linalg.solve(square, coefficients[self.estimated])
+
+
+def is_blind(design: Design, blind: Array) -> Array:
+    if not blind.size:
+        return np.zeros(len(design), dtype=bool)
+    return (np.abs(design.dot(blind)) > _BLIND).any(axis=0)
+
+
+def informative(rows: Rows, blind: Array) -> Array:
+    """The rows that a likelihood or a history learns from."""
+    return (rows.volume > 0) & ~is_blind(rows.design, blind)
+
+
+def _gram(rows: Rows, outcome: str | None, separator: Array | None = None) -> Array:
+    """Over all rows, those with claims of this outcome, or those that are not separated."""
+    if outcome is not None:
+        rows = rows.where(claims_of(outcome, rows.y, rows.volume) > 0)
+    total = np.zeros((rows.design.width,) * 2)
+    for block in rows.blocks():
+        kept = np.ones(len(block)) if separator is None else block.design.dot(separator) > -0.5
+        total += block.design.gram(kept.astype(float))
+    return total
+
+
+def _rank(gram: Array, columns: Any) -> tuple[Array, Array]:
+    """The Gram matrix of these columns, and which of them are dependent."""
+    size = abs(columns).multiply(np.abs(gram) @ abs(columns)).sum(axis=0)
+    own = columns.T @ gram @ columns
+    return own, dependent_columns(own, _COLLINEAR * size)
+
+
+def _intercept(gram: Array, coding: Any) -> Array | None:
+    """Coefficients that give one on every row, if a single column is constant."""
+    level = coding[[0]].toarray()[0]
+    varies = np.diag(gram)[1:] @ abs(coding[1:]) > 0
+    found = np.flatnonzero((level != 0) & ~varies)
+    return np.eye(1, len(level), found[0])[0] / level[found[0]] if len(found) else None
+
+
+def _constant(gram: Array, coding: Any) -> Array | None:
+    """Coefficients that give one on every row: an intercept, or dummies that add up to one."""
+    if (intercept := _intercept(gram, coding)) is not None:
+        return intercept
+    indicators = coding[[0]].toarray()[0] == 0
+    for chosen in (np.flatnonzero(indicators), np.arange(len(indicators))):
+        own, dependent = _rank(gram, coding[:, chosen])
+        chosen, own = chosen[~dependent], own[np.ix_(~dependent, ~dependent)]
+        sums = coding[:, chosen].T @ gram[0]
+        solution = solve_scaled(own, sums)
+        if len(chosen) and gram[0, 0] - sums @ solution < 1e-10 * gram[0, 0]:
+            matters = np.abs(solution) * np.sqrt(np.diag(own) / gram[0, 0]) > 1e-7
+            constant = np.zeros(len(indicators))
+            constant[chosen] = solution * matters
+            return constant
+    return None
+
+
+def _centred(coding: Any, constant: Array | None) -> tuple[Any, Any]:
+    """Directions in which the constant takes over the centres, and their design columns."""
+    identity = sparse.eye_array(coding.shape[1], format="csr")
+    if constant is None:
+        return identity, coding
+    centres = sparse.csr_array(coding[[0]].toarray() * (constant == 0))
+    ones = sparse.eye_array(coding.shape[0], 1)
+    directions = identity - sparse.csr_array(constant[:, None]) @ centres
+    return directions.tocsr(), (coding - ones @ centres).tocsr()
+
+
+def _normalised(directions: Array, gram: Array) -> Array:
+    spread = np.sqrt(np.diag(gram) / gram[0, 0])
+    spread[spread == 0] = 1.0
+    return directions / np.abs(directions * spread[:, None]).max(axis=0, initial=1e-300)
+
+
+def _refuse_collinear(formula: Formula, free: Array, gram: Array, columns: Any) -> None:
+    """A cell without rows is ordinary. Any other dependence between columns is a mistake."""
+    own, dependent = _rank(gram, columns)
+    empty = [p.categorical for p in formula.parts if not np.diag(gram)[p.columns].all()]
+    excused = np.zeros(len(formula.names), dtype=bool)
+    for term in formula.terms:
+        excused[term.columns] = any(cells and set(cells) <= set(term.factors) for cells in empty)
+    for j, null in zip(np.flatnonzero(dependent), null_space(own, dependent).T, strict=True):
+        if not excused[free[j]]:
+            share = np.abs(null) * np.sqrt(np.abs(np.diag(own)))
+            others = [formula.names[free[i]] for i in np.flatnonzero(share > 1e-6 * share.max())]
+            name = formula.names[free[j]]
+            others = [other for other in others if other != name]
+            cause = f"is collinear with {listing(others, 12)}" if others else "is constant"
+            raise DataError(
+                f"{name!r} {cause}, so its coefficient cannot be estimated. Remove it from the "
+                "formula, or hold it with fixed=."
+            )
+
+
+def _patterns(rows: Rows, directions: Array) -> Array:
+    found = [np.zeros((0, directions.shape[1]))]
+    for block in rows.blocks():
+        along = np.round(block.design.dot(directions).T, 9)
+        found.append(np.unique(along[(np.abs(along) > _BLIND).any(axis=1)], axis=0))
+    return np.unique(np.vstack(found), axis=0)
+
+
+def _gram_without_separated(rows: Partitions, unsupported: Array) -> Array:
+    """Among counts, only rows whose mean the likelihood would send to zero say nothing."""
+    patterns = np.vstack(rows.gather(_patterns, unsupported))
+    return rows.total(_gram, None, unsupported @ separating_direction(patterns))
+
+
+def find_basis(formula: Formula, rows: Partitions, outcome: str, fixed: dict[str, float]) -> Basis:
+    held = np.array([fixed.get(name, 0.0) for name in formula.names])
+    estimated = np.array([name not in fixed for name in formula.names], dtype=bool)
+    free = np.flatnonzero(estimated)
+    coding, blind = formula.coding[:, free], np.zeros((formula.coding.shape[0], 0))
+    constant, lost = None, free[:0]
+    if len(free):
+        live = rows.total(_gram, outcome)
+        constant = _intercept(live, coding)
+        if constant is None or _rank(live, _centred(coding, constant)[1])[1].any():
+            everything = rows.total(_gram, None)
+            directions, columns = _centred(coding, _constant(everything, coding))
+            _refuse_collinear(formula, free, everything, columns)
+
+            def undetermined(gram: Array) -> tuple[Array, Array]:
+                own, dependent = _rank(gram, columns)
+                null = coding @ (directions @ null_space(own, dependent))
+                return dependent, _normalised(null, everything)
+
+            dependent, blind = undetermined(live)
+            if dependent.any() and outcome == "counts":
+                live = _gram_without_separated(rows, blind)
+                dependent, blind = undetermined(live)
+            lost, free, coding = free[dependent], free[~dependent], coding[:, ~dependent]
+            estimated[lost] = False
+            constant = _constant(live, coding)
+    directions, columns = _centred(coding, constant)
+    placed = sparse.eye_array(len(held), format="csr")[:, free] @ directions
+    unidentified = [formula.names[j] for j in lost]
+    return Basis(formula, held, estimated, placed, columns, constant, unidentified, blind)
+
+
+def claimless_levels(formula: Formula, unidentified: list[str]) -> dict[int, tuple[int, ...]]:
+    """By factor, the levels without a claim that cost the fit a coefficient."""
+    lost = [t for t in formula.terms if set(formula.names[t.columns]) & set(unidentified)]
+    involved = {i for term in lost for i in term.factors}
+    return {i: f.claimless for i, f in enumerate(formula.factors) if f.claimless and i in involved}
+
+
+def unidentified_note(basis: Basis) -> str:
+    causes = [
+        f"the level {listing([(factor.levels or [])[j] for j in levels])} of {factor.name}"
+        for i, levels in claimless_levels(basis.formula, basis.unidentified).items()
+        for factor in [basis.formula.factors[i]]
+    ]
+    subject = " and ".join(causes) or "a class of rows"
+    return (
+        f"There is no claim in {subject}, so {listing(basis.unidentified)} cannot be estimated, "
+        "and such rows count as an unseen level at prediction. Merge it with a similar level."
+    )

@@ -1,0 +1,257 @@
+"""The estimation engine: Newton steps on a likelihood that is a sum over blocks of policyholders."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from credfit.base.basis import Basis
+from credfit.base.census import Census
+from credfit.base.estimates import Solution, solve
+from credfit.base.expansion import Point
+from credfit.base.model import MAXITER, Model
+from credfit.base.request import Request
+from credfit.data.partitions import Partitions
+from credfit.data.rows import Rows
+from credfit.errors import suggest_keywords
+from credfit.numerics.jet import Array, Value, as_jet, plain
+from credfit.numerics.newton import TOLERANCE, Expansion, Optimum, best_of, maximize
+from credfit.numerics.parameters import Space, Values
+
+ROUGH = 1e-3  # the tolerance of a search that only has to give starting values
+R = TypeVar("R")
+
+
+def _expand_part(part: Any, model: "LikelihoodModel[Any]", point: Point) -> Expansion:
+    with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
+        return model._expand(part, point)
+
+
+def _every(rows: Rows, stride: int) -> Rows:
+    return rows.where(rows.group % stride == 0)
+
+
+def _column_squares(rows: Rows) -> Array:
+    return rows.design.typical_squares()
+
+
+def _prepared(rows: Rows, model: "LikelihoodModel[Any]") -> Any:
+    return model._prepare(rows)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model's likelihood as a function of x: the basis's coordinates, then the space's.
+
+    ``prior`` is the centre and the precision of a weak pull on the coefficients, which keeps a
+    rare level finite in a subsample.
+    """
+
+    model: "LikelihoodModel[Any]"
+    rows: Partitions
+    parts: Partitions
+    basis: Basis
+    space: Space
+    request: Request
+    prior: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: "LikelihoodModel[Any]",
+        rows: Partitions,
+        basis: Basis,
+        request: Request,
+        prior: tuple[Array, Array] | None = None,
+    ) -> "Problem":
+        bare = model._bare
+        space = bare._space(request.fixed, rows)
+        return cls(bare, rows, rows.map(_prepared, bare), basis, space, request, prior)
+
+    def values(self, x: Array, derivatives: bool = False) -> Values:
+        return self.space.working(x[self.basis.size :], derivatives)
+
+    def at(self, u: Array, values: Values) -> Array:
+        return np.r_[u, self.space.coordinates(values)]
+
+    def shift(self, x: Array) -> Value:
+        """What the effect's mean-one scaling adds to the constant."""
+        return self.model._shift(self.values(x, derivatives=True))
+
+    def expand(self, x: Array, outer: bool = False) -> Expansion:
+        f, m = self.basis.size, len(self.space.free)
+        # A free constant absorbs the scaling, and the search may then pass an infinite mean.
+        shift = self.shift(x) if self.basis.constant is None else 0.0
+        coefficients = self.basis.design_coefficients(x[:f])
+        point = Point(coefficients, self.values(x, derivatives=True), m, f > 0, shift, outer)
+        total = self.parts.total(_expand_part, self.model, point)
+        self.request.tick()
+        lift = sparse.block_diag([self.basis.columns, sparse.eye_array(m)], format="csr")
+        total = Expansion(total.value, lift.T @ total.gradient, lift.T @ total.hessian @ lift)
+        if self.prior is None:
+            return total
+        distance, precision = np.pad(x[:f] - self.prior[0], (0, m)), np.pad(self.prior[1], (0, m))
+        pull = -precision * distance
+        return total + Expansion(0.5 * pull @ distance, pull, -np.diag(precision))
+
+    def maximize(self, start: Array, tolerance: float) -> Optimum:
+        box = self.space.box.after(self.basis.size)
+        maxiter = self.request.maxiter if tolerance == TOLERANCE else MAXITER
+        return maximize(self.expand, start, box, maxiter, tolerance)
+
+
+class LikelihoodModel(Model, Generic[R]):
+    """A model fitted by the engine.
+
+    A subclass gives ``_expand``, a partition's share of the likelihood. For starting values it
+    names a ``_pilot``, a smaller model that it contains, and says in ``_starts`` where to go on
+    from the pilot's estimates.
+    """
+
+    _pilot: ClassVar[type["LikelihoodModel[Any]"] | None] = None
+
+    @abstractmethod
+    def _expand(self, part: Any, point: Point) -> Expansion: ...
+
+    @abstractmethod
+    def _first_coefficients(self, rows: Partitions, basis: Basis) -> Array: ...
+
+    @abstractmethod
+    def _starts(self, pilot: Values) -> list[Values]:
+        """Working values to search from."""
+
+    def _as_pilot(self, pilot: Values) -> Values:
+        """The working values at which this model is its pilot."""
+        return {p.key: 0.0 for p in self._parameters} | pilot
+
+    def _prepare(self, rows: Rows) -> Any:
+        return rows
+
+    def _space(self, fixed: dict[str, float], rows: Partitions) -> Space:
+        names = {p.name for p in self._parameters}
+        return Space(self._parameters, {k: v for k, v in fixed.items() if k in names})
+
+    def _shift(self, values: Values) -> Value:
+        return 0.0
+
+    def _check_optimum(self, values: Values) -> None:
+        """Refuse an optimum that has no finite premium."""
+
+    def _stride(self, census: Census, basis: Basis) -> int:
+        """Starting values are sought on every so many policyholders."""
+        return min(10, census.nobs // 8_000, census.with_claims // (10 * basis.size + 500))
+
+    def _search(self, problem: Problem, u: Array, tolerance: float) -> Optimum:
+        """The best optimum over the starts, which is never below the pilot's."""
+        if self._pilot is None:
+            return problem.maximize(problem.at(u, self._starts({})[0]), tolerance)
+        pilot = self._pilot._without_rows(self._schema, self._options)
+        shared = {k: v for k, v in problem.request.fixed.items() if k == "gamma"}
+        request = replace(problem.request, fixed=shared)
+        smaller = Problem.of(pilot, problem.rows, problem.basis, request, problem.prior)
+        found = pilot._search(smaller, u, ROUGH)
+        u, values = found.x[: len(u)], smaller.values(found.x)
+        optima = [
+            problem.maximize(problem.at(u, values | s), tolerance) for s in self._starts(values)
+        ]
+        best = best_of(optima)
+        if not best.converged or best.at.value < found.at.value + ROUGH:
+            optima.append(problem.maximize(problem.at(u, self._as_pilot(values)), tolerance))
+        return best_of(optima)
+
+    def _given_start(self, problem: Problem, u: Array) -> Array:
+        """The caller's starting values, with rough estimates for those left out."""
+        basis, start = problem.basis, problem.request.start
+        names = [
+            name for name, free in zip(basis.formula.names, basis.estimated, strict=True) if free
+        ]
+        values: Values = {}
+        coefficients = np.zeros(len(basis.held))
+        if not start.keys() >= {*names, *(p.name for p in problem.space.free)}:
+            x = self._search(problem, u, ROUGH).x
+            values, coefficients = problem.values(x), basis.directions @ x[: len(u)]
+        coefficients[basis.estimated] = [
+            start.get(name, b) for name, b in zip(names, coefficients[basis.estimated], strict=True)
+        ]
+        values |= {p.key: p.working(start[p.name]) for p in self._parameters if p.name in start}
+        x = problem.at(basis.coordinates(coefficients), values)
+        if basis.constant is not None and start.keys() & set(names):
+            x[: len(u)] -= np.nan_to_num(plain(problem.shift(x)), posinf=0.0) * basis.constant
+        return x
+
+    def _optimise(self, problem: Problem, census: Census) -> Optimum:
+        basis, stride = problem.basis, self._stride(census, problem.basis)
+        if not basis.size + len(problem.space.free):
+            return problem.maximize(np.zeros(0), TOLERANCE)
+        rows = problem.rows if stride < 3 else problem.rows.map(_every, stride)
+        u = self._first_coefficients(rows, basis)
+        if problem.request.start:
+            return problem.maximize(self._given_start(problem, u), TOLERANCE)
+        if stride < 3:
+            return self._search(problem, u, TOLERANCE)
+        prior = u, basis.columns.power(2).T @ np.maximum.reduce(rows.gather(_column_squares))
+        rough = self._search(Problem.of(self, rows, basis, problem.request, prior), u, ROUGH)
+        return problem.maximize(rough.x, TOLERANCE)
+
+    def _unknown(self, problem: Problem, optimum: Optimum) -> dict[str, str]:
+        """Parameters that cannot be determined at this optimum, each with the reason."""
+        return {}
+
+    def _estimate(
+        self, rows: Partitions, basis: Basis, census: Census, request: Request
+    ) -> Solution:
+        problem = Problem.of(self, rows, basis, request)
+        optimum = self._optimise(problem, census)
+        self._check_optimum(problem.values(optimum.x))
+        meat = None
+        if request.cov_type == "cluster":
+            n, groups = census.nobs, census.n_groups
+            # statsmodels' correction for small samples
+            correction = groups / max(groups - 1, 1) * (n - 1) / max(n - basis.size, 1)
+            meat = correction * problem.expand(optimum.x, outer=True).hessian
+        shift = as_jet(problem.shift(optimum.x))
+        return solve(basis, problem.space, optimum, shift, meat, self._unknown(problem, optimum))
+
+    @suggest_keywords
+    def fit(
+        self,
+        *,
+        fixed: Any = None,
+        start_params: Any = None,
+        cov_type: str = "nonrobust",
+        maxiter: int = MAXITER,
+        progress: bool | None = None,
+    ) -> R:
+        """Estimate the parameters by maximum likelihood.
+
+        Parameters
+        ----------
+        fixed : mapping or Series, optional
+            Values at which to hold coefficients or structural parameters. With all of them
+            held, nothing is optimised.
+        start_params : mapping, Series or array, optional
+            Starting values for some or all parameters.
+        cov_type : {"nonrobust", "cluster"}
+            Standard errors from the observed information, or the sandwich by policyholder,
+            which frequency and severity models offer.
+        maxiter : int
+            The most Newton steps.
+        progress : bool, optional
+            Whether to show a progress bar. By default a terminal or a notebook shows one after
+            two seconds.
+
+        Returns
+        -------
+        Results
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> model = cf.MVNB.from_formula("claims ~ sex", data, groups="policy")
+        >>> float(model.fit(fixed={"r": 3.8}).params["r"])
+        3.8
+        """
+        return self._fit(fixed, start_params, cov_type, maxiter, progress)

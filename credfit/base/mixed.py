@@ -1,0 +1,123 @@
+"""Frequency and severity models: a row kernel and a mixing law.
+
+The log-likelihood is a sum of row terms, plus a term for each policyholder that depends on its
+rows only through its number of claims and one or two sums. The Hessian is therefore a GLM's
+plus a term of low rank for each policyholder.
+"""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from credfit.base.basis import Basis
+from credfit.base.census import Census
+from credfit.base.estimates import Solution
+from credfit.base.expansion import (
+    Point,
+    coordinates_last,
+    expand_rows,
+    expand_structural,
+    gradients_by,
+    outer_scores,
+)
+from credfit.base.likelihood import LikelihoodModel
+from credfit.base.request import Request
+from credfit.data.partitions import Partitions
+from credfit.data.rows import Rows
+from credfit.data.sample import claims_of
+from credfit.errors import DataWarning
+from credfit.numerics.design import SplitMatrix
+from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
+from credfit.numerics.newton import Expansion
+from credfit.numerics.parameters import Values
+
+R = TypeVar("R")
+
+
+def _through_sums(rows: Rows, sums: tuple[Value, ...], mixing: Jet, point: Point) -> Array:
+    """The part of the Hessian that comes from the mixing term's curvature in the sums."""
+    hessian, size = np.zeros((point.size, point.size)), rows.n_groups
+    bent = [k for k in range(len(sums)) if any(-1 - k in pair for pair in mixing.second)]
+    gradients = {k: gradients_by(sums[k], rows.design, rows.group, size, point) for k in bent}
+    for k, own in gradients.items():
+        curvature = [np.broadcast_to(mixing.curvature(-1 - k, -1 - j), size) for j in bent]
+        if len(bent) == 1:
+            hessian += own.gram(curvature[0])
+        else:
+            first, *others = map(SplitMatrix.scaled, gradients.values(), curvature)
+            hessian += own.cross(sum(others, first))
+        for i in range(point.n_free):
+            if (-1 - k, i) in mixing.second:
+                mixed = own.transposed_dot(np.broadcast_to(mixing.second[-1 - k, i], size))
+                hessian[i] += mixed
+                hessian[:, i] += mixed
+    return coordinates_last(hessian, point)
+
+
+def _offset_totals(rows: Rows, is_count: bool) -> Array:
+    """The observed total, the total that the offset implies, and that were it not a log."""
+    offset = rows.offset - np.log(rows.volume) if is_count else rows.offset
+    observed = rows.y.sum() if is_count else rows.y @ rows.volume
+    return np.array(
+        [observed, rows.volume @ np.exp(offset), rows.volume @ offset, np.sum(offset < 0)]
+    )
+
+
+class MixedModel(LikelihoodModel[R]):
+    """A subclass gives the ``_kernel`` and the ``_mixing`` term."""
+
+    _cov_types = ("nonrobust", "cluster")
+    _takes_dask: ClassVar[bool] = True
+
+    @abstractmethod
+    def _kernel(self, rows: Rows, eta: Value, values: Values) -> tuple[Value, tuple[Value, ...]]:
+        """Each row's own term, and what it adds to its policyholder's sums."""
+
+    @abstractmethod
+    def _mixing(self, claims: Array, sums: list[Value], values: Values) -> Value:
+        """Each policyholder's term."""
+
+    def _expand(self, part: Rows, point: Point) -> Expansion:
+        return sum(part.map_blocks(self._expand_block, point), point.zero())
+
+    def _expand_block(self, rows: Rows, point: Point) -> Expansion:
+        term, sums = self._kernel(rows, point.predictor(rows), point.values)
+        claims = rows.total(claims_of(self._outcome, rows.y, rows.volume))
+        totals = [Jet.variable(rows.total(plain(s)), -1 - k) for k, s in enumerate(sums)]
+        mixing = as_jet(self._mixing(claims, totals, point.values))
+        slopes = [mixing.first[-1 - k] for k in range(len(sums))]
+        by_row = linearised(term, [s[rows.group] if np.ndim(s) else s for s in slopes], sums)
+        if point.outer:
+            return outer_scores(rows, by_row, mixing, point)
+        total = expand_rows(by_row, rows.design, point)
+        total += expand_structural(mixing, rows.n_groups, point)
+        return replace(total, hessian=total.hessian + _through_sums(rows, sums, mixing, point))
+
+    def _estimate(
+        self, rows: Partitions, basis: Basis, census: Census, request: Request
+    ) -> Solution:
+        solution = super()._estimate(rows, basis, census, request)
+        if "offset" in self._schema.roles and (basis.size or not len(basis.held)):
+            solution.notes += [(text, DataWarning) for text in offset_notes(self, rows, basis)]
+        return solution
+
+
+def offset_notes(model: LikelihoodModel[R], rows: Partitions, basis: Basis) -> list[str]:
+    """A warning if the offset looks like a premium and not like its log."""
+    observed, implied, unlogged, negative = rows.total(_offset_totals, model._outcome == "counts")
+    if not observed or not implied:
+        return []
+    apart = abs(np.log10(implied / observed))
+    fits_unlogged = (
+        not negative and unlogged > 0 and abs(np.log10(unlogged / observed)) < apart - 0.4
+    )
+    if apart < (2 if basis.constant is None else 6) and not (
+        fits_unlogged and unlogged < 3 * observed
+    ):
+        return []
+    return [
+        f"The offset implies a total of {implied:,.4g} where {observed:,.4g} was observed. An "
+        "offset is on the log scale: give the log of a rate or premium, not the premium itself."
+    ]

@@ -1,0 +1,182 @@
+"""The rows to be priced: their linear predictor, and their place in the history."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.base.basis import claimless_levels, is_blind
+from credfit.base.estimates import Estimates
+from credfit.base.history import SEVERAL_ROWS, UNSEEN_LEVEL, History
+from credfit.data.labels import Labels, locate
+from credfit.data.schema import UNSEEN_REMEDY, Reading, Schema, held_note
+from credfit.data.screening import describe
+from credfit.data.tables import describe_rows
+from credfit.errors import DataError, check_choice, listing
+from credfit.numerics.design import Design
+from credfit.numerics.jet import Array
+
+
+@dataclass
+class Query:
+    """Arrays with an entry for every row. A row that is not ``valid`` holds harmless values.
+
+    ``predictor`` includes the offset and the log of an exposure. ``who`` and ``common`` are
+    positions in the history, or -1. ``notes`` are the warnings that the caller is owed.
+    """
+
+    index: pd.Index
+    valid: Array
+    predictor: Array
+    volume: Array
+    who: Array
+    common: Array
+    period: Array | None = None
+    design: Design | None = None
+    groups: Labels | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def describe(self, mask: Array) -> str:
+        return describe_rows(self.index, mask)
+
+    def table(self, columns: dict[str, Array]) -> pd.DataFrame:
+        """The columns under the caller's index, with NaN in the rows that cannot be priced."""
+        overflow = self.valid & ~np.isfinite(columns["premium"])
+        if overflow.any():
+            raise DataError(
+                f"The premium overflows in {self.describe(overflow)}. A covariate or the offset "
+                "lies far outside the range of the fit: check its unit."
+            )
+        if not self.valid.all():
+            columns = {name: np.where(self.valid, v, np.nan) for name, v in columns.items()}
+        return pd.DataFrame(columns, index=self.index)
+
+
+def settle_unseen(
+    schema: Schema, estimates: Estimates, reading: Reading, unseen: str, matters: Array
+) -> tuple[Design, Array]:
+    """The design, and the rows with a level that the fit never saw or never saw a claim in.
+
+    The reading's values are changed to the base level in those rows.
+    """
+    formula, index = schema.formula, reading.screen.table.index
+    design = formula.design(reading.values, slice(None), len(index))
+    blind = is_blind(design, estimates.blind) & reading.screen.keep
+    if not blind.any():
+        return design, reading.unseen
+    causes = []
+    for i, claimless in claimless_levels(formula, list(estimates.unidentified)).items():
+        factor, codes = formula.factors[i], reading.values[i]
+        rows = blind & np.isin(codes, claimless)
+        if levels := [(factor.levels or [])[code] for code in np.unique(codes[rows & matters])]:
+            causes.append(f"{factor.name} has the level {listing(levels)}")
+        codes[rows] = next(j for j in [factor.base, *range(factor.size)] if j not in claimless)
+    if unseen == "raise" and (blind & matters).any():
+        lost = [name for name in estimates.unidentified if name in formula.names]
+        raise DataError(
+            f"{' and '.join(causes) or f'The premium needs {listing(lost)}'}, for which the fit "
+            f"saw no claim, in {describe_rows(index, blind & matters)}. {UNSEEN_REMEDY}"
+        )
+    return formula.design(reading.values, slice(None), len(index)), blind | reading.unseen
+
+
+def _place(query: Query, schema: Schema, history: History, labels: dict[str, Labels]) -> None:
+    if "common" in labels and history.commons is not None:
+        known = locate(labels["common"].values, history.commons, schema.roles.title("common"))
+        query.common = labels["common"].translate(known)
+    if "groups" in labels:
+        query.groups = groups = labels["groups"]
+        query.who = groups.translate(
+            locate(groups.values, history.ids, schema.roles.title("groups"))
+        )
+
+
+def _check_history(query: Query, schema: Schema, history: History) -> None:
+    known = query.valid & (query.who >= 0)
+    if query.groups is not None and query.valid.any() and not known.any():
+        query.notes.append(
+            f"No value of {schema.roles.title('groups')} is in the history, so every row is priced "
+            f"as a new customer. These are {listing(query.groups.values, 3)}; the history has "
+            f"{listing(history.ids[:3])}. If they are renewals, write the ids the same way."
+        )
+    if query.period is not None:
+        early = known & (query.period <= history.last[query.who])
+        if early.any():
+            query.notes.append(
+                f"The premium has seen the answer in {query.describe(early)}, where "
+                f"{schema.roles.title('time')} is not later than the policyholder's history. "
+                "To judge a model, price periods that it was not fitted on."
+            )
+
+
+def read_query(
+    schema: Schema,
+    estimates: Estimates,
+    coefficients: Array,
+    history: History | None,
+    table: pd.DataFrame,
+    given: dict[str, Any],
+    wanted: Iterable[str],
+    unseen: str,
+    is_renewal: bool,
+) -> Query:
+    """``is_renewal`` says that the experience will be used, and so has to be checked."""
+    wanted = list(wanted)
+    reading = schema.read(table, given, wanted, unseen)
+    screen = reading.screen
+    design, strangers = settle_unseen(schema, estimates, reading, unseen, screen.keep)
+    valid = screen.keep & ~strangers if unseen == "nan" else screen.keep
+    predictor, volume = design.dot(coefficients), screen.volume
+    with np.errstate(divide="ignore", invalid="ignore"):
+        predictor += screen.offset + np.log(volume) if "exposure" in wanted else screen.offset
+    if not valid.all():
+        predictor[~valid], volume = 0.0, np.where(valid, volume, 1.0)
+    nobody = np.broadcast_to(np.intp(-1), len(table))
+    query = Query(table.index, valid, predictor, volume, nobody, nobody, design=design)
+    if screen.left_out:
+        query.notes.append(f"Not priced (NaN): {describe([screen.left_out])}.")
+    query.notes += held_note([screen.remarks])
+    if "time" in screen.labels and schema.calendar is not None:
+        query.period = schema.calendar.periods(screen.labels["time"])
+    if history is not None:
+        _place(query, schema, history, screen.labels)
+        if is_renewal:
+            _check_history(query, schema, history)
+    return query
+
+
+def policyholder_index(schema: Schema, history: History) -> tuple[pd.Index, Array]:
+    """The ids in order, and their positions. A hierarchy's paths are shown only where needed."""
+    names = schema.roles.names("groups")
+    if isinstance(history.ids, pd.MultiIndex):
+        innermost = history.ids.get_level_values(-1)
+        if not innermost.is_unique:
+            return history.ids[history.order].set_names(names), history.order
+        order = innermost.argsort()
+        return innermost[order].rename(names[-1]), order
+    return history.ids[history.order].rename(names[0]), history.order
+
+
+def next_period_query(schema: Schema, history: History, unseen: str) -> Query:
+    """One unit of exposure for each policyholder, at the covariates of its latest row."""
+    check_choice("unseen", unseen, ("raise", "base", "nan"))
+    index, who = policyholder_index(schema, history)
+    doubt = history.doubt[who]
+    several, strangers = doubt & SEVERAL_ROWS > 0, doubt & UNSEEN_LEVEL > 0
+    if several.any() and (schema.formula.factors or "offset" in schema.roles):
+        cause = "several rows in the last period" if "time" in schema.roles else "no time column"
+        raise DataError(
+            f"With {cause}, the latest covariates of {listing(index[several], 3)} are not defined. "
+            "Pass the rows to price as data."
+        )
+    if strangers.any() and unseen == "raise":
+        raise DataError(
+            f"The latest row of {listing(index[strangers], 3)} has a level for which the fit saw "
+            f"no claim. {UNSEEN_REMEDY}"
+        )
+    valid = ~strangers if unseen == "nan" else np.ones(len(who), dtype=bool)
+    groups = Labels(who, history.ids)
+    latest, common = history.latest[who], history.latest_common[who]
+    return Query(index, valid, latest, np.ones(len(who)), who, common, groups=groups)

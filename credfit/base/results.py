@@ -1,0 +1,417 @@
+"""A fitted model: its estimates and the policyholders' history."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self, Unpack
+
+import numpy as np
+import pandas as pd
+
+from credfit.base.basis import informative, is_blind
+from credfit.base.estimates import Estimates
+from credfit.base.history import Contributions, History
+from credfit.base.inference import Inference
+from credfit.base.model import Model
+from credfit.base.pricer import Pricer
+from credfit.base.query import (
+    Query,
+    next_period_query,
+    policyholder_index,
+    read_query,
+    settle_unseen,
+)
+from credfit.base.tariff import log_relativities
+from credfit.data import cluster
+from credfit.data.labels import locate
+from credfit.data.partitions import Partitions
+from credfit.data.roles import Columns
+from credfit.data.rows import Rows
+from credfit.data.sample import left_out_note
+from credfit.data.schema import Schema, held_note
+from credfit.data.tables import is_dask
+from credfit.errors import DataError, check_keywords, check_share, listing, suggest_keywords, warn
+from credfit.numerics.jet import Array
+from credfit.numerics.parameters import Values
+from credfit.numerics.ragged import lookup
+
+_METHODS = {"ml": "ML", "reml": "REML"}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The saved form of results."""
+
+    model: str
+    options: dict[str, Any]
+    schema: Schema
+    estimates: Estimates
+    history: History | None
+
+
+def _history_of(rows: Rows, results: "Results") -> list[History]:
+    return list(rows.map_blocks(results._history_of_block))
+
+
+def _joined(parts: list[list[History]]) -> History:
+    return History.joined([history for part in parts for history in part])
+
+
+def _with_history(results: "Results", history: History) -> "Results":
+    return type(results)(results.model, results._estimates, history)
+
+
+class Results(Inference, Pricer):
+    """What ``fit`` returns: estimates as in statsmodels, and premiums.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+    >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+    >>> list(results.params.index), results.converged
+    (['Intercept', 'sex[T.male]', 'r'], True)
+    """
+
+    _is_ordered: ClassVar[bool] = False  # whether the order of the periods matters to a premium
+
+    def __init__(self, model: Model, estimates: Estimates, history: Any = None) -> None:
+        self.model, self._estimates = model, estimates
+        self._stored_history = history  # lazy after a fit with Dask
+
+    def __repr__(self) -> str:
+        name = type(self.model).__name__
+        return f"<{name} results: {self.model.formula or 'arrays'}, llf {self.llf:,.2f}>"
+
+    # What a model's results class supplies
+
+    @abstractmethod
+    def _contributions(self, rows: Rows, predictor: Array) -> Contributions:
+        """What each row adds to its policyholder's history."""
+
+    @abstractmethod
+    def _variance(self, mean: Array, volume: Array) -> Array:
+        """The variance of a row with this mean, were its policyholder's effect known."""
+
+    @abstractmethod
+    def _effects(self, who: Array) -> dict[Any, Array]: ...
+
+    @abstractmethod
+    def _effect_interval(self, alpha: float) -> Any: ...
+
+    def _compacted(self, history: History) -> History:
+        return history
+
+    def _roles(self, task: str) -> tuple[set[str], set[str]]:
+        """The roles that a task must read if the model has them, and those read if present."""
+        if task == "prior":
+            return {"offset", "exposure"}, set()
+        return {"offset", "exposure", *self.model._needs, "common"}, {"groups", "time"}
+
+    def _base_rates(self) -> dict[str, dict[str, float]]:
+        """For each base rate, the slope of its log in the structural parameters, and its log."""
+        return {"": {"": 0.0}}
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        return []
+
+    # The fitted state
+
+    @property
+    def _schema(self) -> Schema:
+        return self.model._schema
+
+    @cached_property
+    def _natural(self) -> dict[str, float]:
+        return dict(zip(self._estimates.names, self._estimates.values, strict=True))
+
+    @cached_property
+    def _values(self) -> Values:
+        return {p.key: p.working(self._natural[p.name]) for p in self.model._parameters}
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        """By design column."""
+        formula = self._schema.formula
+        return formula.coding @ np.array([self._natural.get(name, 0.0) for name in formula.names])
+
+    @cached_property
+    def _history(self) -> History:
+        stored = self._stored_history
+        if stored is None:
+            raise DataError("This needs the policyholder of each row: fit with groups=.")
+        return self._compacted(stored.compute()) if is_dask(stored) else stored
+
+    def _each_policyholder(self, function: Callable[[Array], Array], who: Array) -> Array:
+        """``function(who)``, computed once for each policyholder where that is less work."""
+        if self._stored_history is None or len(who) <= len(self._history.ids):
+            return function(who)
+        return function(np.r_[np.arange(len(self._history.ids)), -1])[who]
+
+    def _sum(self, name: str, who: Array) -> Array:
+        """One of the history's sums, which is 0 for a newcomer and without groups."""
+        if not (who >= 0).any():
+            return np.zeros(len(who))
+        return lookup(self._history.sums[name], who)
+
+    def _history_of_block(self, rows: Rows, unseen: Array | None = None) -> History:
+        predictor = rows.predictor(self._coefficients)
+        rate = predictor - np.log(rows.volume) if "exposure" in self._schema.roles else predictor
+        blind = is_blind(rows.design, self._estimates.blind)
+        used = (rows.volume > 0) & ~blind
+        doubtful = blind if unseen is None else blind | unseen[rows.position]
+        return History.of_block(rows, predictor, rate, doubtful, used, self._contributions)
+
+    def _with_rows(self, rows: Partitions) -> Self:
+        if "groups" in self._schema.roles:
+            bare = type(self)(self.model._bare, self._estimates)
+            history = rows.map(_history_of, bare).join(_joined)
+            self._stored_history = history if rows.is_remote else self._compacted(history)
+        return self
+
+    def _shipped(self) -> Any:
+        bare = type(self)(self.model._bare, self._estimates)
+        return cluster.remotely(_with_history, bare, self._stored_history)
+
+    def _state(self) -> Fitted:
+        history = None if self._stored_history is None else self._history
+        name, options = type(self.model).__name__, self.model._options
+        return Fitted(name, options, self._schema, self._estimates, history)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"model": self.model._bare, "_estimates": self._estimates}
+        sample = self.model._sample
+        if "_fitted" in vars(self) or (sample is not None and sample.index is not None):
+            state["_fitted"] = self._fitted
+        return state | {"_stored_history": self._state().history}
+
+    # Pricing
+
+    @property
+    def _keywords(self) -> list[str]:
+        common = ["common"] if "common" in self._schema.roles else []
+        return ["groups", "time", "offset", self.model._volume_role, *common]
+
+    def _query(self, task: str, data: Any, unseen: str, given: dict[str, Any]) -> Query:
+        if data is None:
+            if task in ("prior", "distribution") or given or self._stored_history is None:
+                raise DataError("Pass the rows to price as data.")
+            return self._next_period(unseen)
+        table, roles = self._schema.table(data), self._schema.roles
+        needed, optional = self._roles(task)
+        wanted = [
+            role
+            for role in self._keywords
+            if (role in needed and role in roles)
+            or (role in optional and role in roles and roles.available(role, table, given))
+            or (role in given and role not in ("groups", "time"))
+        ]
+        history = self._history if "groups" in wanted else None
+        is_renewal = task != "prior" and "groups" in self.model._needs
+        fit = self._schema, self._estimates, self._coefficients, history
+        return read_query(*fit, table, given, wanted, unseen, is_renewal)
+
+    def _next_period(self, unseen: str) -> Query:
+        return next_period_query(self._schema, self._history, unseen)
+
+    def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame:
+        return log_relativities(self._schema.formula, self._estimates, self._base_rates(), grids)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The posterior ``mean`` and ``sd`` of each policyholder's effect."""
+        index, who = policyholder_index(self._schema, self._history)
+        return pd.DataFrame(self._effects(who), index=index)
+
+    @suggest_keywords
+    def effect_interval(self, alpha: float = 0.05) -> Any:
+        """The shortest interval that holds 1 - alpha of the effect, before any experience.
+
+        It is the range of bonus and malus that the fitted heterogeneity implies.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        lower, upper : float
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> model = cf.MVNB.from_formula("claims ~ 1", data, groups="policy")
+        >>> [round(end, 2) for end in model.fit(fixed={"r": 3.8}).effect_interval()]
+        [0.16, 2.01]
+        """
+        check_share("alpha", alpha)
+        return self._effect_interval(alpha)
+
+    def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
+        """Add rows to the history, without fitting again.
+
+        Parameters
+        ----------
+        data : table
+            New periods of known policyholders, or the history of new ones.
+        unseen : {"raise", "base", "nan"}
+            As in `predict`. With "nan" such rows are left out.
+        **columns
+            As in `predict`, and ``endog`` for a model made from arrays.
+
+        Returns
+        -------
+        Results
+            New results with the same parameters, ``llf``, ``nobs`` and ``bse``.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> train, test = cf.holdout_split(data, time="year")
+        >>> old = cf.MVNB.from_formula("claims ~ 1", train, groups="policy", time="year").fit()
+        >>> int(old.update(test).explain_premium()["actual"].sum()) == int(data["claims"].sum())
+        True
+        """
+        given = {role: source for role, source in columns.items() if source is not None}
+        updated, notes = self._updated(data, unseen, given)
+        for note in notes:
+            warn(note)
+        return updated
+
+    def _updated(self, data: Any, unseen: str, given: dict[str, Any]) -> tuple[Self, list[str]]:
+        schema = self._schema
+        check_keywords("update()", given, ["data", "unseen", "endog", *schema.roles.sources])
+        if schema.calendar is None:
+            raise DataError("update needs a fit with time=, so that no period is counted twice.")
+        if self._stored_history is None:  # a GLM without groups has no history to add to
+            return self, []
+        history, table = self._history, schema.table(data)
+        reading = schema.read(table, given, schema.roles.sources, unseen, with_response=True)
+        screen = reading.screen
+        matters = screen.keep & (screen.volume > 0)
+        _, strangers = settle_unseen(schema, self._estimates, reading, unseen, matters)
+        if unseen == "nan":
+            screen.drop(strangers & matters, "with an unseen level")
+        rows = Rows.of(screen, schema.formula, reading.values, schema.calendar)
+        if len(rows):
+            doubtful = None if unseen == "base" else strangers
+            new = History.joined(list(rows.map_blocks(self._history_of_block, doubtful)))
+            history = self._compacted(history.extended(new, schema.calendar, self._is_ordered))
+        remark = "The history has been updated since the fit; the estimates are the fit's."
+        estimates = replace(
+            self._estimates, notes=(*dict.fromkeys([*self._estimates.notes, remark]),)
+        )
+        updated = type(self)(self.model, estimates, history)
+        if "_fitted" in vars(self):
+            updated._fitted = self._fitted
+        return updated, left_out_note([screen.left_out]) + held_note([screen.remarks])
+
+    # Residuals
+
+    @cached_property
+    def _fitted(self) -> pd.DataFrame:
+        sample = self.model._sample
+        if sample is None or sample.index is None:
+            raise DataError(
+                "Fitted values need the rows of the fit, which a saved file and a fit with Dask do "
+                "not keep at hand. Call predict on the table instead."
+            )
+        rows = sample.rows.parts[0]
+        rows = rows.where(rows.volume > 0)
+        who = np.full(len(rows), -1)
+        if rows.groups is not None:
+            who = rows.groups.translate(locate(rows.groups.values, self._history.ids, "groups"))
+        valid, predictor = (
+            informative(rows, self._estimates.blind),
+            rows.predictor(self._coefficients),
+        )
+        index = sample.index[rows.position]
+        query = Query(
+            index, valid, predictor, rows.volume, who, np.full(len(rows), -1), rows.period
+        )
+        mean = self._prior(query)
+        residual = rows.y - mean
+        pearson = residual / np.sqrt(self._variance(mean, rows.volume))
+        table = query.table({"premium": mean, "response": residual, "pearson": pearson})
+        return table.iloc[np.argsort(rows.position)]
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The a priori mean of each row in the likelihood, under the table's index."""
+        return self._fitted["premium"].rename(None)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._fitted["response"].rename(None)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid_response` over the standard deviation of a row without the random effect."""
+        return self._fitted["pearson"].rename(None)
+
+    # The summary
+
+    @property
+    def _notes(self) -> list[str]:
+        e = self._estimates
+        return [f"Held fixed: {listing(e.fixed, 12)}."] * bool(e.fixed) + list(e.notes)
+
+    def _estimate_rows(self, alpha: float) -> pd.DataFrame:
+        parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        return pd.concat(parts, axis=1)
+
+    @suggest_keywords
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The estimates, the fit statistics, and notes on whatever needs care.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> "AIC" in str(results.summary())
+        True
+        """
+        from credfit.base import summary
+
+        e, name = self._estimates, type(self.model).__name__
+        left = [
+            ("Dep. Variable:", self.model.endog_names),
+            ("Model:", name),
+            ("Method:", _METHODS.get(e.method, e.method)),
+            ("Covariance Type:", e.cov_type),
+            ("Converged:", str(e.converged)),
+            ("No. Iterations:", str(e.iterations)),
+            *self._summary_facts(),
+        ]
+        right = [
+            ("No. Observations:", str(e.nobs)),
+            ("No. Groups:", str(e.n_groups) if "groups" in self._schema.roles else "none"),
+            ("No. Parameters:", str(e.k_params)),
+            *summary.criteria(self),
+        ]
+        status = dict.fromkeys(e.fixed, "fixed") | dict.fromkeys(e.boundary, "boundary")
+        status |= dict.fromkeys(e.unidentified, "unidentified")
+        tables = [summary.facts_table(f"{name} Results", left, right)]
+        if e.names:
+            tables.append(summary.estimates_table(self._estimate_rows(alpha), status, alpha))
+        return summary.summary_of(tables, self._notes)

@@ -1,0 +1,96 @@
+"""The summary table. It is imported on first use, because statsmodels is slow to load."""
+
+import copy
+import html
+import textwrap
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+
+from credfit.data.writing import as_csv
+
+Facts = list[tuple[str, str]]
+
+
+class EscapingSummary(Summary):
+    """A statsmodels summary in which a level's name can never become markup or a formula."""
+
+    def as_html(self) -> str:
+        tables = copy.deepcopy(self.tables)
+        for table in tables:
+            table.title = html.escape(table.title or "")
+            for row in table:
+                for cell in row:
+                    cell.data = html.escape(str(cell.data))
+        notes = html.escape(self.extra_txt or "").replace("\n", "<br/>")
+        return "\n".join(table.as_html() for table in tables) + f"<p>{notes}</p>"
+
+    def as_csv(self) -> str:
+        rows = [[str(cell.data).strip() for cell in row] for table in self.tables for row in table]
+        rows += [[line] for line in (self.extra_txt or "").splitlines()]
+        cells = pd.DataFrame(rows, dtype=object)
+        return as_csv(cells.map(_number_or_text)).split("\n", 1)[1]
+
+
+def _number_or_text(cell: str | None) -> float | str | None:
+    try:
+        return float(cell or "")
+    except ValueError:
+        return cell
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    if value and not 1e-3 <= abs(value) < 1e7:
+        return f"{value:.3e}"
+    return f"{value:.4f}" if abs(value) < 1e3 else f"{value:.1f}"
+
+
+def criteria(fit: Any) -> Facts:
+    values = {"Log-Likelihood:": fit.llf, "AIC:": fit.aic, "BIC:": fit.bic}
+    return [(name, f"{value:.2f}") for name, value in values.items()]
+
+
+def facts_table(title: str, left: Facts, right: Facts) -> SimpleTable:
+    pairs = list(zip_longest(left, right, fillvalue=("", "")))
+    table = SimpleTable(
+        [[a[1]] for a, _ in pairs], None, [a[0] for a, _ in pairs], title, txt_fmt=fmt_2cols
+    )
+    stubs = [f"  {b[0]}" for _, b in pairs]
+    table.extend_right(SimpleTable([[b[1]] for _, b in pairs], None, stubs, txt_fmt=fmt_2cols))
+    return table
+
+
+def estimates_table(rows: pd.DataFrame, status: dict[str, str], alpha: float) -> SimpleTable:
+    """``rows`` has the estimate, its error, z, the p-value and the two limits."""
+    cells = [
+        [
+            "nan" if np.isnan(value) else _number(value),
+            status.get(name) or _number(error),
+            "" if np.isnan(z) else f"{z:.3f}",
+            "" if np.isnan(p) else f"{p:.3f}",
+            _number(low),
+            _number(high),
+        ]
+        for name, value, error, z, p, low, high in rows.itertuples()
+    ]
+    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return SimpleTable(cells, headers, list(rows.index), txt_fmt=fmt_params)
+
+
+def summary_of(tables: list[SimpleTable], notes: list[str]) -> Summary:
+    summary = EscapingSummary()
+    summary.tables = tables
+    lines = [
+        textwrap.fill(f"[{i}] {note}", 78, subsequent_indent="    ", break_on_hyphens=False)
+        for i, note in enumerate(notes, start=1)
+    ]
+    if lines:
+        summary.add_extra_txt(["Notes:", *lines])
+    return summary

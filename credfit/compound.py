@@ -1,0 +1,302 @@
+"""The total claim amount: a frequency model times a severity model."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self, Unpack
+
+import numpy as np
+import pandas as pd
+
+from credfit.base.pricer import Pricer
+from credfit.base.query import Query
+from credfit.base.results import Fitted, Results
+from credfit.base.tariff import multiplied
+from credfit.data import cluster
+from credfit.data.labels import locate
+from credfit.data.roles import Columns
+from credfit.errors import DataError, check_keywords, suggest_keywords, warn
+from credfit.frequency.results import FrequencyResults
+from credfit.numerics.distribution import Predictive
+from credfit.numerics.jet import Array
+from credfit.numerics.mixtures import CompoundTotal, MixedPoisson
+from credfit.numerics.ragged import lookup
+from credfit.severity.results import SeverityResults
+
+_FACTORS = (
+    "frequency_prior",
+    "frequency_factor",
+    "severity_prior",
+    "severity_factor",
+    "dependence_factor",
+)
+
+
+@dataclass(frozen=True)
+class FittedPair:
+    """The saved form of a compound tariff."""
+
+    frequency: Fitted
+    severity: Fitted
+
+
+@dataclass
+class _Pair(Query):
+    """The frequency model's query, with the severity model's predictor and positions."""
+
+    severity: Any = None
+
+
+def _own(results: Results, given: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that one part takes. An offset goes to the part that has one."""
+    roles = results._schema.roles
+    return {
+        role: v for role, v in given.items() if role in roles or role == results.model._volume_role
+    }
+
+
+class Compound(Pricer):
+    r"""The premium for the total claim amount, from a fitted frequency and severity model.
+
+    ``explain_premium`` gives five columns whose product is the premium: ``frequency_prior``,
+    ``frequency_factor``, ``severity_prior`` (without the count's term), ``severity_factor`` and
+    ``dependence_factor``. ``predict`` is the a priori mean, dependence factor included.
+
+    Parameters
+    ----------
+    frequency : FrequencyResults
+    severity : SeverityResults
+        Fitted with the same ``groups``.
+
+    Notes
+    -----
+    The dependence factor is :math:`E[N e^{\gamma N}] / E[N]` under the law of the next count
+    (Jeong 2020). It is 1 for a severity model without dependence.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000, 5, seed=0), time="year")
+    >>> frequency = cf.MVNB.from_formula("claims ~ sex", train, groups="policy").fit()
+    >>> severity = cf.MVGP.from_formula("average ~ 1", train, groups="policy", counts="claims").fit()
+    >>> cf.Compound(frequency, severity).explain_premium(test).shape[1]
+    6
+    """
+
+    @suggest_keywords
+    def __init__(self, frequency: FrequencyResults, severity: SeverityResults) -> None:
+        if isinstance(frequency, SeverityResults) and isinstance(severity, FrequencyResults):
+            raise DataError("The two are swapped: Compound takes the frequency model first.")
+        if not isinstance(frequency, FrequencyResults):
+            raise DataError(
+                "frequency must be a fitted PoissonGLM, MVNB, PoissonGLMM or DynamicMVNB, not "
+                f"{frequency!r}."
+            )
+        if not isinstance(severity, SeverityResults):
+            raise DataError(
+                f"severity must be a fitted GammaGLM, GammaGLMM, MVGP or MVGB2, not {severity!r}."
+            )
+        roles = frequency._schema.roles, severity._schema.roles
+        names = [part.sources.get("groups") for part in roles]
+        if all("groups" in part for part in roles) and names[0] != names[1]:
+            raise DataError(
+                f"The frequency model has {roles[0].title('groups')} and the severity model "
+                f"{roles[1].title('groups')}. Fit both with the same groups."
+            )
+        self.frequency, self.severity = frequency, severity
+
+    def __repr__(self) -> str:
+        return f"<Compound {self._name}, llf {self.llf:,.2f}>"
+
+    @property
+    def _name(self) -> str:
+        return " x ".join(type(part.model).__name__ for part in self._parts)
+
+    @property
+    def _parts(self) -> tuple[FrequencyResults, SeverityResults]:
+        return self.frequency, self.severity
+
+    @property
+    def _k_params(self) -> int:
+        return sum(part._estimates.k_params for part in self._parts)
+
+    @property
+    def llf(self) -> float:
+        """The sum of the two log-likelihoods."""
+        return self.frequency.llf + self.severity.llf
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the frequency model."""
+        return self.frequency.nobs
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, with the parameters of both models."""
+        return 2.0 * (self._k_params - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with `nobs` as the sample size."""
+        return float(self._k_params * np.log(self.nobs) - 2.0 * self.llf)
+
+    @property
+    def _keywords(self) -> list[str]:
+        return ["groups", "time", "exposure", "offset"]
+
+    @property
+    def _explained_columns(self) -> list[str]:
+        return [*_FACTORS, "premium"] if self.frequency._explained_columns else []
+
+    def _check_offset(self, given: dict[str, Any]) -> None:
+        if "offset" in given and sum("offset" in part._schema.roles for part in self._parts) != 1:
+            raise DataError(
+                "offset= is clear only where exactly one of the two models has an offset. Fit them "
+                "with offsets by column name."
+            )
+
+    def _query(self, task: str, data: Any, unseen: str, given: dict[str, Any]) -> _Pair:
+        self._check_offset(given)
+        if data is None and task in ("premium", "explain") and not given:
+            first, second = self._next_periods(unseen)
+        else:
+            first, second = (p._query(task, data, unseen, _own(p, given)) for p in self._parts)
+        notes = list(dict.fromkeys(first.notes + second.notes))
+        return _Pair(
+            **vars(replace(first, valid=first.valid & second.valid, notes=notes)), severity=second
+        )
+
+    def _next_periods(self, unseen: str) -> tuple[Query, Query]:
+        first, second = (part._query("premium", None, unseen, {}) for part in self._parts)
+        place = locate(first.index, second.index, "groups")
+        if (place < 0).any():
+            raise DataError(
+                f"The severity model was fitted without {(place < 0).sum():,} of the policyholders, "
+                "so their latest rows are not known. Pass the rows to price as data."
+            )
+        arrays = {
+            n: lookup(getattr(second, n), place) for n in ("valid", "predictor", "volume", "who")
+        }
+        return first, replace(second, index=first.index, **arrays)
+
+    def _dependence(self, query: _Pair, counts: MixedPoisson, expected: Array) -> Array:
+        gamma = self.severity._gamma
+        if not gamma:
+            return np.ones(len(expected))
+        log_factor = counts.log_dependence(gamma)
+        if (infinite := query.valid & (log_factor > 700)).any():
+            limit = counts.gamma_limit()[infinite].min()
+            raise DataError(
+                f"The dependence factor is infinite in {query.describe(infinite)}: gamma is "
+                f"{gamma:.4g}"
+                + (f", and its limit there is {limit:.4g}" if limit <= gamma else "")
+                + ". Fit the severity with dependence=False or a fixed gamma, or use a frequency "
+                "model with a lighter tail."
+            )
+        if (perverse := query.valid & (gamma * expected < -1.0)).any():
+            query.notes.append(
+                f"In {query.describe(perverse)} the expected count is above -1 / gamma = "
+                f"{-1 / gamma:.4g}, where more claims lower the premium. Check these premiums, or "
+                "use dependence=False."
+            )
+        return np.exp(log_factor)
+
+    def _prior(self, query: _Pair) -> Array:
+        counts = self.frequency._counts(query, with_history=False)
+        dependence = self._dependence(query, counts, counts.rate)
+        return counts.rate * np.exp(query.severity.predictor) * dependence
+
+    def _explain(self, query: _Pair) -> dict[str, Array]:
+        counts, factor = self.frequency._counts(query), self.frequency._factor(query)
+        factors = [
+            counts.rate,
+            factor,
+            np.exp(query.severity.predictor),
+            self.severity._factor(query.severity),
+            self._dependence(query, counts, counts.rate * factor),
+        ]
+        return dict(zip(_FACTORS, factors, strict=True)) | {"premium": np.prod(factors, axis=0)}
+
+    def _distribution(self, query: _Pair) -> Predictive:
+        prior, who = np.exp(query.severity.predictor), query.severity.who
+
+        def sizes(rows: Array, n: Array, multiple: Array) -> Predictive:
+            return self.severity._average(prior[rows] * multiple, n, who[rows])
+
+        counts = self.frequency._counts(query)
+        return CompoundTotal(counts, sizes, self.severity._gamma, self._premium(query))
+
+    def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame:
+        return multiplied(*(part._log_relativities(grids) for part in self._parts))
+
+    def _state(self) -> FittedPair:
+        return FittedPair(self.frequency._state(), self.severity._state())
+
+    def _shipped(self) -> Any:
+        return cluster.remotely(Compound, self.frequency._shipped(), self.severity._shipped())
+
+    def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
+        """Add rows to the history of both models, without fitting again.
+
+        Parameters
+        ----------
+        data, unseen, **columns
+            As in `Results.update`.
+
+        Returns
+        -------
+        Compound
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000, seed=0), time="year")
+        >>> panel = {"groups": "policy", "time": "year"}
+        >>> frequency = cf.MVNB.from_formula("claims ~ 1", train, **panel).fit()
+        >>> severity = cf.MVGP.from_formula("average ~ 1", train, **panel, counts="claims").fit()
+        >>> len(cf.Compound(frequency, severity).update(test).predict_premium())
+        2000
+        """
+        given = {role: source for role, source in columns.items() if source is not None}
+        roles = [role for part in self._parts for role in part._schema.roles.sources]
+        check_keywords("update()", given, ["data", "unseen", *roles])
+        self._check_offset(given)
+        frequency, first = self.frequency._updated(data, unseen, _own(self.frequency, given))
+        severity, second = self.severity._updated(data, unseen, _own(self.severity, given))
+        for note in dict.fromkeys(first + second):
+            warn(note)
+        return type(self)(frequency, severity)
+
+    @suggest_keywords
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The joint fit statistics, and the summaries of both models.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> frequency = cf.PoissonGLM.from_formula("claims ~ 1", data).fit()
+        >>> severity = cf.GammaGLM.from_formula("average ~ 1", data, counts="claims").fit()
+        >>> "PoissonGLM x GammaGLM" in str(cf.Compound(frequency, severity).summary())
+        True
+        """
+        from credfit.base import summary
+
+        left = [
+            ("Model:", self._name),
+            ("No. Observations:", str(self.nobs)),
+            ("No. Parameters:", str(self._k_params)),
+        ]
+        tables = [summary.facts_table("Compound Results", left, summary.criteria(self))]
+        notes = []
+        for title, part in zip(("Frequency", "Severity"), self._parts, strict=True):
+            tables += part.summary(alpha).tables
+            notes += [f"{title}: {note}" for note in part._notes]
+        return summary.summary_of(tables, notes)

@@ -1,0 +1,1 @@
+"""Tables and files to arrays. Private: input is checked here, once."""

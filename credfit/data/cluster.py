@@ -1,0 +1,85 @@
+"""The parts of a Dask table. Every step is a pure task, so a lost worker's share is redone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from credfit.data.partitions import Partitions
+from credfit.errors import CredfitWarning, DataError, DataWarning, import_extra, warn
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    """A lazy call. Dask must not take our dataclasses apart to look for tasks in them."""
+    dask = import_extra("dask", "dask")
+    return dask.delayed(function, pure=False)(*args)
+
+
+def opaque(value: Any) -> Any:
+    return import_extra("dask", "dask").delayed(value, traverse=False)
+
+
+class DaskPartitions(Partitions):
+    """Parts that stay with Dask's workers."""
+
+    is_remote = True
+
+    @classmethod
+    def of(cls, table: Any, columns: list[str], groups: str | None) -> "DaskPartitions":
+        """The needed columns, with each policyholder's rows brought into one part."""
+        table = table[[name for name in dict.fromkeys(columns) if name in table.columns]]
+        if groups is not None and table.npartitions > 1:
+            # Tasks, unlike the peer-to-peer method, can be redone one at a time.
+            table = table.shuffle(on=groups, shuffle_method="tasks")
+        return cls(list(table.to_delayed()))
+
+    def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
+        shared = opaque(args)
+        return [_call(_apply, function, part, shared) for part in self.parts]
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "DaskPartitions":
+        dask = import_extra("dask", "dask")
+        return DaskPartitions(list(dask.persist(*self._tasks(function, args))))
+
+    def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        return list(import_extra("dask", "dask").compute(*self._tasks(function, args)))
+
+    def join(self, function: Callable[[list[Any]], Any]) -> Any:
+        return _call(function, self.parts)
+
+
+def _apply(function: Callable[..., Any], part: Any, args: tuple[Any, ...]) -> Any:
+    return function(part, *args)
+
+
+def remotely(function: Callable[..., Any], *args: Any) -> Any:
+    """A lazy call whose arguments may be lazy themselves."""
+    return _call(function, *(a if hasattr(a, "dask") else opaque(a) for a in args))
+
+
+def warn_client(message: str, category: type[CredfitWarning] = DataWarning) -> None:
+    """Warn where the user is, which from a worker means on the client."""
+    distributed = import_extra("distributed", "dask")
+    try:
+        distributed.get_worker()
+    except ValueError:
+        warn(message, category)
+    else:
+        distributed.warn(message, category)
+
+
+def map_table(
+    table: Any,
+    function: Callable[..., Any],
+    pricer: Any,
+    like: pd.Series | pd.DataFrame,
+    columns: dict[str, Any],
+) -> Any:
+    """``function(partition, pricer)`` for each partition, lazily, in the table's own order."""
+    for role, source in columns.items():
+        if not pd.api.types.is_scalar(source):
+            raise DataError(f"With Dask, {role} must be the name of a column, or one number.")
+    frames = import_extra("dask.dataframe", "dask")
+    parts = [_call(function, part, pricer) for part in table.to_delayed()]
+    meta = like.iloc[:0].set_axis(table._meta.index)
+    return frames.from_delayed(parts, meta, divisions=table.divisions, verify_meta=False)

@@ -1,0 +1,159 @@
+"""The time column as whole periods, correctly ordered and spaced."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.data.labels import Labels, concatenate, encode
+from credfit.errors import DataError, listing
+from credfit.numerics.jet import Array
+
+_QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNORECASE)
+_MONTH = re.compile(r"(\d{4})[-M](0[1-9]|1[0-2])")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+
+
+def _refusal(name: str, values: Any, reason: str) -> DataError:
+    return DataError(
+        f"The time column {name!r} holds {listing(values, 3)}: {reason}. Give whole years or "
+        "period numbers, or pandas Periods, as from .dt.to_period('Y')."
+    )
+
+
+def _within(values: pd.Index, low: int, high: int) -> bool:
+    return bool(len(values)) and low <= values.min() and values.max() <= high
+
+
+def _parse_dates(text: Any, layout: str, name: str) -> pd.DatetimeIndex:
+    dates = pd.to_datetime(pd.Index(text), format=layout, errors="coerce")
+    if dates.hasnans:
+        raise _refusal(name, np.array(text)[dates.isna()], "no such date exists")
+    return dates
+
+
+def _parse_numbers(values: pd.Index, name: str) -> pd.Index:
+    """Whole numbers, or the quarters, months or days that they evidently spell."""
+    if (values % 1 != 0).any():
+        raise _refusal(name, values[values % 1 != 0], "these are not whole periods")
+    values = values.astype(np.int64)
+    if _within(values, 19001, 22004) and (values % 10).isin([1, 2, 3, 4]).all():
+        return pd.PeriodIndex([f"{v // 10}Q{v % 10}" for v in values], freq="Q")
+    if _within(values, 190000, 220099):
+        return _parse_dates([f"{v // 100}-{v % 100:02}" for v in values], "%Y-%m", name)
+    if _within(values, 19000000, 22009999):
+        return _parse_dates([str(v) for v in values], "%Y%m%d", name)
+    if (np.abs(values) > 10**8).any():
+        raise _refusal(name, values, "these look like time stamps, not like periods")
+    return values
+
+
+def _parse(values: pd.Index, name: str) -> pd.Index:
+    """Distinct times as integers, Periods or dates."""
+    if isinstance(values, pd.PeriodIndex):
+        return values
+    if values.dtype.kind in "iuf":
+        return _parse_numbers(values, name)
+    if isinstance(values, pd.DatetimeIndex):
+        return values.tz_localize(None)
+    if values.inferred_type == "period" and len({v.freq for v in values}) == 1:
+        return pd.PeriodIndex(list(values))
+    text = [str(value).strip() for value in values]
+    if all(re.fullmatch(r"-?\d{1,18}(\.0*)?", t) for t in text):
+        return _parse_numbers(pd.Index([float(t) for t in text], dtype=float), name)
+    quarters = [match for t in text if (match := _QUARTER.fullmatch(t))]
+    if len(quarters) == len(text):
+        return pd.PeriodIndex([f"{q[1] or q[4]}Q{q[2] or q[3]}" for q in quarters], freq="Q")
+    if all(_MONTH.fullmatch(t) for t in text):
+        return _parse_dates([t.replace("M", "-") for t in text], "%Y-%m", name)
+    if all(_DATE.fullmatch(t) for t in text):
+        return _parse_dates([t[:10] for t in text], "%Y-%m-%d", name)
+    raise _refusal(name, values, "their order and spacing cannot be told")
+
+
+def _months(dates: pd.DatetimeIndex) -> Array:
+    return np.asarray(dates.year * 12 + dates.month, dtype=np.int64)
+
+
+def renewal_gaps(time: Labels, groups: Labels | None, name: str) -> Counter[int]:
+    """How often a policyholder's successive dates lie so many months apart."""
+    if groups is None or not isinstance(dates := _parse(time.values, name), pd.DatetimeIndex):
+        return Counter()
+    days = dates.to_numpy().astype("datetime64[D]").astype(np.int64)[time.codes]
+    order = np.lexsort((days, groups.codes))
+    gaps = np.diff(days[order])[np.diff(groups.codes[order]) == 0]
+    months, counts = np.unique(np.rint(gaps[gaps > 0] / 30.44).astype(int), return_counts=True)
+    return Counter(dict(zip(months.tolist(), counts.tolist(), strict=True)))
+
+
+def _unit_of_dates(dates: pd.DatetimeIndex, gaps: Counter[int], name: str) -> str:
+    months = _months(dates)
+    if gaps:  # renewals fall on each policyholder's own anniversary
+        step = max(gaps, key=lambda gap: (gaps[gap], -gap))
+    elif len(np.unique(months)) == dates.normalize().nunique():
+        step = int(np.gcd.reduce(months - months.min())) or 12
+    else:
+        step = 0
+    if not step:
+        raise _refusal(name, dates.date, "these dates follow no year, quarter or month")
+    return "Y" if step % 12 == 0 else "Q-DEC" if step % 3 == 0 else "M"
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The length of a period: "step" for plain numbers, "Y", or a pandas frequency."""
+
+    name: str
+    unit: str
+
+    @classmethod
+    def infer(cls, name: str, seen: list[pd.Index], gaps: Counter[int]) -> "Calendar":
+        raw = concatenate(seen).unique()
+        times = _parse(raw, name)
+        if isinstance(times, pd.PeriodIndex):
+            return cls(name, "Y" if times.freqstr == "Y-DEC" else times.freqstr)
+        if not isinstance(times, pd.DatetimeIndex):
+            return cls(name, "Y" if _within(times, 1800, 2400) else "step")
+        has_no_day = len(str(raw[0]).removesuffix(".0")) <= len("2019-01")
+        if has_no_day and set(times.month) == {1, 2, 3, 4} and times.year.nunique() > 1:
+            raise _refusal(name, raw, "01 to 04 could be months or quarters")
+        return cls(name, _unit_of_dates(times, gaps, name))
+
+    def ordinals(self, values: pd.Index) -> Array:
+        """Period numbers that step by one."""
+        if not len(values):
+            return np.zeros(0, dtype=np.int64)
+        is_plain = self.unit == "step" and values.dtype.kind in "iu"
+        times = values if is_plain else _parse(values, self.name)
+        if isinstance(times, pd.DatetimeIndex) and self.unit != "step":
+            times = times.to_period(self.unit)
+        if isinstance(times, pd.PeriodIndex):
+            if self.unit == "Y" and times.freqstr == "Y-DEC":
+                return np.asarray(times.year, dtype=np.int64)
+            if times.freqstr == self.unit:
+                return times.asi8
+        elif times.dtype.kind in "iu" and (
+            self.unit == "step" or (self.unit == "Y" and _within(times, 1000, 9999))
+        ):
+            return np.asarray(times, dtype=np.int64)
+        raise _refusal(self.name, values, "the fitted table counted time in another way")
+
+    def periods(self, time: Labels) -> Array:
+        return time.translate(self.ordinals(time.values))
+
+    def label(self, ordinal: int) -> Any:
+        if self.unit in ("step", "Y"):
+            return int(ordinal)
+        return pd.Period(ordinal=int(ordinal), freq=self.unit)
+
+
+def read_periods(values: pd.Series, name: str) -> tuple[Calendar, Array, Array]:
+    """A time column on its own: its calendar, each row's period, and where it is missing."""
+    time = encode(values)
+    if not len(time.values):
+        raise DataError(f"The time column {name!r} is empty.")
+    calendar = Calendar.infer(name, [time.values], Counter())
+    return calendar, calendar.periods(time), time.missing

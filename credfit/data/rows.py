@@ -1,0 +1,140 @@
+"""Clean rows, in the order of their policyholders, and blocks of them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from credfit.data.formula import Formula
+from credfit.data.labels import Labels
+from credfit.data.periods import Calendar
+from credfit.data.screening import Screen
+from credfit.numerics.design import Design
+from credfit.numerics.jet import Array
+from credfit.numerics.ragged import sum_by
+from credfit.numerics.threads import in_threads
+
+BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
+
+
+def _pick(values: Array, rows: Any, n: int) -> Array:
+    """A copy of n rows, so that later changes to the table do not reach a model."""
+    if not values.strides[0] and len(values):
+        return np.broadcast_to(values[0], n)
+    return values[rows].copy() if isinstance(rows, slice) else values[rows]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows sorted by policyholder and period.
+
+    ``volume`` is the exposure, the number of claims or the weight. ``offset`` includes the log of
+    an exposure. ``position`` is each row's place in the caller's table.
+    """
+
+    y: Array
+    volume: Array
+    offset: Array
+    design: Design
+    position: Array
+    groups: Labels | None = None
+    period: Array | None = None
+    common: Labels | None = None
+
+    @classmethod
+    def of(
+        cls, screen: Screen, formula: Formula, values: Sequence[Array], calendar: Calendar | None
+    ) -> "Rows":
+        position = np.flatnonzero(screen.keep)
+        n = len(position)
+        rows: Any = slice(None) if n == len(screen.keep) else position
+        labels = {role: column.take(rows) for role, column in screen.labels.items()}
+        period = None if calendar is None else calendar.periods(labels.pop("time"))
+        if (
+            "groups" in labels
+            and (order := _panel_order(labels["groups"].codes, period)) is not None
+        ):
+            rows = position = position[order]
+            period = None if period is None else period[order]
+            labels = {role: Labels(v.codes[order], v.values) for role, v in labels.items()}
+        y, volume, offset = (_pick(v, rows, n) for v in (screen.y, screen.volume, screen.offset))
+        if "exposure" in screen.roles:
+            offset = offset + np.log(volume)
+        design = formula.design(values, rows, n)
+        return cls(y, volume, offset, design, position, period=period, **labels)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def group(self) -> Array:
+        """Each row's policyholder. Without groups, each row is its own."""
+        return np.arange(len(self)) if self.groups is None else self.groups.codes
+
+    @property
+    def n_groups(self) -> int:
+        return len(self if self.groups is None else self.groups.values)
+
+    def total(self, values: Any) -> Array:
+        """Sums by policyholder."""
+        return sum_by(self.group, values, self.n_groups)
+
+    def predictor(self, coefficients: Array) -> Array:
+        linear = self.design.dot(coefficients)
+        linear += self.offset
+        return linear
+
+    def take(self, rows: Any, groups: Labels | None = None) -> "Rows":
+        """Some rows, still numbered among all policyholders unless ``groups`` renumbers them."""
+        if groups is None and self.groups is not None:
+            groups = replace(self.groups, codes=self.groups.codes[rows])
+        return Rows(
+            self.y[rows],
+            self.volume[rows],
+            self.offset[rows],
+            self.design.take(rows),
+            self.position[rows],
+            groups,
+            None if self.period is None else self.period[rows],
+            None if self.common is None else replace(self.common, codes=self.common.codes[rows]),
+        )
+
+    def where(self, mask: Array) -> "Rows":
+        """Some rows, without the policyholders that have none of them."""
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask)
+        return self.take(rows, None if self.groups is None else self.groups.take(rows))
+
+    def spans(self, size: int = BLOCK_ROWS) -> list[slice]:
+        """Runs of whole policyholders with about ``size`` rows."""
+        cuts = np.arange(0, len(self), size)
+        if self.groups is not None:
+            cuts = np.unique(np.searchsorted(self.group, self.group[cuts]))
+        return [slice(start, stop) for start, stop in pairwise([*cuts, len(self)])]
+
+    def block(self, span: slice) -> "Rows":
+        if self.groups is None:
+            return self.take(span)
+        codes = self.groups.codes[span]
+        return self.take(
+            span, Labels(codes - codes[0], self.groups.values[codes[0] : codes[-1] + 1])
+        )
+
+    def blocks(self, size: int = BLOCK_ROWS) -> Iterator["Rows"]:
+        return map(self.block, self.spans(size))
+
+    def map_blocks(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
+        """``function(block, *args)`` for each block, in order."""
+        return in_threads(lambda span: function(self.block(span), *args), self.spans())
+
+
+def _panel_order(group: Array, period: Array | None) -> Array | None:
+    """The order by policyholder and period, or None if the rows are in it already."""
+    key = group
+    if period is not None and len(period):
+        key = group * (period.max() - period.min() + 1)
+        key += period
+    return None if (key[1:] >= key[:-1]).all() else np.argsort(key)

@@ -1,0 +1,136 @@
+"""Tables and columns of any common type, as plain pandas and numpy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from credfit.errors import DataError, listing, suggestion
+from credfit.numerics.jet import Array
+
+NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A pandas table from pandas, polars, Arrow, a mapping of columns or a single row."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if is_dask(data):
+        raise DataError(
+            "A Dask table works only in fitting and pricing the static frequency and severity "
+            "models. For anything else, call .compute() on it first."
+        )
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, Mapping):
+        is_one_row = all(np.ndim(value) == 0 for value in data.values())
+        try:
+            return pd.DataFrame([data] if is_one_row else data)
+        except ValueError as error:
+            raise DataError(f"These columns do not make a table: {error}.") from error
+    raise DataError(f"Expected a table such as a pandas DataFrame, not {type(data).__name__}.")
+
+
+def column(table: pd.DataFrame, name: Any) -> pd.Series:
+    if name not in table.columns:
+        raise DataError(f"The table has no column {name!r}. {suggestion(name, table.columns)}")
+    values = table[name]
+    if isinstance(values, pd.DataFrame):
+        raise DataError(f"The table has {values.shape[1]} columns named {name!r}. Rename or drop.")
+    return values
+
+
+def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """One value for each row: a Series by its index, an array by position, a scalar repeated."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        if values.index.equals(index):
+            return values
+        if values.index.is_unique and index.is_unique and index.isin(values.index).all():
+            return values.reindex(index)
+        raise DataError(
+            f"The index of {name} does not match the table's, so their rows cannot be paired. "
+            "Give a column name, or .to_numpy() to pair them by position."
+        )
+    if is_dask(values):
+        raise DataError(f"With Dask, {name} must be the name of a column.")
+    if np.ndim(values) == 0:
+        return pd.Series(values, index=index)
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asarray(values)[:, 0]
+    if np.shape(values) != (len(index),):
+        raise DataError(
+            f"{name} has shape {np.shape(values)}, but needs one value for each of the table's "
+            f"{len(index):,} rows."
+        )
+    return pd.Series(values.to_numpy() if hasattr(values, "to_pandas") else values, index=index)
+
+
+def column_or_values(table: pd.DataFrame, source: Any, name: str) -> pd.Series:
+    return column(table, source) if isinstance(source, str) else aligned(source, table.index, name)
+
+
+def name_rows(count: int, labels: list[Any]) -> str:
+    if count == 1:
+        return f"1 row (index {listing(labels)})"
+    return f"{count:,} rows (index {listing(labels[:3])}{', ...' if count > 3 else ''})"
+
+
+def describe_rows(index: pd.Index, mask: Array) -> str:
+    rows = np.flatnonzero(mask)
+    return name_rows(len(rows), index[rows[:3]].tolist())
+
+
+def plain_column(values: pd.Series) -> pd.Series:
+    """The column in a numpy dtype where it has one. Text and categories stay as they are."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        values = values.array.__arrow_array__().to_pandas().set_axis(values.index)
+        dtype = values.dtype
+    if types.is_object_dtype(dtype):
+        kind = types.infer_dtype(values, skipna=True)
+        if kind in NUMBER_KINDS or kind == "boolean":
+            if values.hasnans or kind not in ("integer", "boolean"):
+                filled = values.where(values.notna(), np.nan)
+                return values if kind == "boolean" else filled.astype(float)
+            return values.infer_objects()
+    elif types.is_numeric_dtype(dtype) and not isinstance(dtype, np.dtype):
+        if not values.hasnans:
+            return values.astype(dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else float)
+        if not types.is_bool_dtype(dtype):
+            return pd.Series(values.to_numpy(float, na_value=np.nan), index=values.index)
+    return values
+
+
+def is_missing(values: pd.Series) -> Array:
+    if values.dtype.kind == "f":
+        return ~np.isfinite(values.to_numpy(float, na_value=np.nan))
+    return values.isna().to_numpy()
+
+
+def as_numbers(values: pd.Series, name: str) -> Array:
+    """The column as floats, with NaN where it is missing. Anything else is refused."""
+    values = plain_column(values)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
+        return values.to_numpy(float)
+    if values.dtype.kind in "mMc":
+        raise DataError(f"{name} must hold real numbers, but holds {values.dtype}. Convert it.")
+    codes, distinct = pd.factorize(values)
+    parsed = pd.to_numeric(np.asarray(distinct, dtype=object), errors="coerce").astype(float)
+    stray = np.isnan(parsed)
+    if stray.any():
+        raise DataError(
+            f"{name} must hold numbers, but has {listing(distinct[stray])} in "
+            f"{describe_rows(values.index, np.append(stray, False)[codes])}. Correct these values "
+            "or set them to NaN."
+        )
+    return np.append(parsed, np.nan)[codes]

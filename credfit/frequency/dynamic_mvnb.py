@@ -1,0 +1,182 @@
+"""The Poisson-gamma state-space model.
+
+The state is the mean m and the scale c of the effect's gamma law. The exact Hessian costs one
+sweep backwards, which carries a quadratic model of the likelihood still to come, and one
+forwards, which carries the state's derivatives. Both are linear in the number of periods.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from credfit.base.expansion import (
+    Point,
+    coordinates_last,
+    expand_rows,
+    expand_structural,
+    gradients_by,
+    outer_scores,
+)
+from credfit.base.panel import Panel, panels_of
+from credfit.data.rows import BLOCK_ROWS, Rows
+from credfit.frequency.dynamic_results import DynamicResults
+from credfit.frequency.model import FrequencyModel
+from credfit.frequency.mvnb import MVNB
+from credfit.numerics.jet import Array, Jet, Value, as_jet, compose, linearised, log, plain, take
+from credfit.numerics.mixing import GammaLaw, Law
+from credfit.numerics.newton import Expansion
+from credfit.numerics.parameters import Between, Parameter, Values, heterogeneity
+from credfit.numerics.special import log1p_over, log_gamma_moment
+from credfit.numerics.threads import in_threads
+
+_MEAN, _SCALE, _RATE = -3, -2, -1
+_MOST_NUMBERS = 4_000_000  # in a block's derivatives, which have one for each design column
+
+
+def _advance(m: Value, c: Value, n: Array, rate: Value, v: Value, d: Value) -> tuple[Value, Value]:
+    """Observe a period, and let one period pass."""
+    kept = 1.0 / (1.0 + c * rate)
+    return d * ((m + c * n) * kept) + (1.0 - d), (d * d) * (c * kept) + (1.0 - d * d) * v
+
+
+def _log_mixing(m: Jet, c: Jet, n: Array, rate: Jet) -> Jet:
+    """log E[u^n exp(-rate u)] in each cell."""
+    several = n > 1
+
+    def scattered(values: Array) -> Array:
+        table = np.zeros(n.shape)
+        table[several] = values
+        return table
+
+    excess = log_gamma_moment(take(c, several) / take(m, several), n[several]).map(scattered)
+    return n * log(m) + excess - (m + c * n) * log1p_over(c, rate)
+
+
+def _sweep_back(n: Array, rate: Array, values: Values) -> tuple[list[Jet], tuple[Jet, Jet], Jet]:
+    """The likelihood from each period on, the transitions, and the likelihood of it all."""
+    v, d = values["1/r"], values["delta"]
+    m, c = np.ones(n.shape), np.full(n.shape, plain(v))
+    for t in range(len(n) - 1):
+        m[t + 1], c[t + 1] = _advance(m[t], c[t], n[t], rate[t], plain(v), plain(d))
+    local = Jet.variable(m, _MEAN), Jet.variable(c, _SCALE), n, Jet.variable(rate, _RATE)
+    terms = _log_mixing(*local)
+    moves = _advance(*(take(x, slice(-1)) for x in local), v, d)
+    onward = [take(terms, -1)]
+    for t in reversed(range(len(n) - 1)):
+        later = onward[-1].holding(_RATE)
+        onward.append(
+            take(terms, t) + compose(later, {_MEAN: take(moves[0], t), _SCALE: take(moves[1], t)})
+        )
+    whole = compose(onward[-1].holding(_RATE), {_MEAN: 1.0, _SCALE: v})
+    return onward[::-1], moves, whole
+
+
+def _sweep_forward(onward: list[Jet], moves: tuple[Jet, Jet], rates: Array, point: Point) -> Array:
+    """The Hessian's part from the curvature in the cells' rates, whose gradients are ``rates``."""
+    half = np.zeros((point.size, point.size))
+    state = {_MEAN: np.zeros_like(rates[:, 0]), _SCALE: np.zeros_like(rates[:, 0])}
+    for i, slope in as_jet(point.values["1/r"]).first.items():
+        state[_SCALE][i] = slope
+
+    def pushed(slopes: dict[int, Value], gradient: Array) -> Array:
+        total = gradient * slopes[_RATE]
+        for i, slope in slopes.items():
+            if i >= 0:
+                total[i] += slope
+            elif i in state:
+                total += state[i] * slope
+        return total
+
+    for t, rest in enumerate(onward):
+        bends = {i: rest.curvature(i, _RATE) for i in rest.first}
+        half += rates[:, t] @ pushed(bends | {_RATE: 0.5 * bends[_RATE]}, rates[:, t]).T
+        if t + 1 < len(onward):
+            state = {
+                i: pushed(take(move, t).first, rates[:, t])
+                for i, move in zip(state, moves, strict=True)
+            }
+    return coordinates_last(half + half.T, point)
+
+
+class DynamicMVNB(FrequencyModel):
+    r"""MVNB with an effect that drifts, so that old claims count less (Ahn et al. 2023).
+
+    Parameters
+    ----------
+    endog : array
+        The claim counts.
+    exog : array or DataFrame
+        The design, with its own column of ones.
+    groups, time, exposure, offset : array
+        As in `from_formula`.
+
+    Notes
+    -----
+    The effect starts as Gamma(a, b) with a = b = r. A period adds its claims to a and its
+    expected claims to b. After h periods, with :math:`d = \delta^h`,
+
+    .. math:: 1 / b' = d^2 / b + (1 - d^2) / r, \qquad a' / b' = d \, a / b + 1 - d.
+
+    ``delta`` = 1 is `MVNB`, and 0 is the negative binomial with independent periods.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = cf.datasets.simulate_portfolio(3000, 6, seed=0, r=1.0, delta=0.7)
+    >>> model = cf.DynamicMVNB.from_formula("claims ~ ncd", data, groups="policy", time="year")
+    >>> list(model.fit().structural_params.index)
+    ['r', 'delta']
+    """
+
+    _needs = ("groups", "time")
+    _takes_dask = False
+    _results = DynamicResults
+    _pilot = MVNB
+    _parameters = (
+        heterogeneity("r", reciprocal=0.0),
+        Parameter(
+            "delta",
+            Between(),
+            high=1.0,
+            edges=(0.0, 1.0),
+            null=1.0,
+            at_edge="At 1 the fit is MVNB's; at 0 a period says nothing about the next.",
+        ),
+    )
+
+    def _law(self, values: Values) -> Law:
+        return GammaLaw(values["1/r"])
+
+    def _starts(self, pilot: Values) -> list[Values]:
+        if pilot["1/r"] > 0.05:
+            return [{"delta": 0.85}]
+        return [{"1/r": 0.1, "delta": delta} for delta in (0.85, 0.1)]
+
+    def _as_pilot(self, pilot: Values) -> Values:
+        return pilot | {"delta": 1.0}
+
+    def _prepare(self, rows: Rows) -> list[Panel]:
+        cells = min(BLOCK_ROWS, _MOST_NUMBERS // rows.design.width)
+        return panels_of(rows, lambda periods: cells // periods)
+
+    def _expand(self, part: list[Panel], point: Point) -> Expansion:  # type: ignore[override]
+        return sum(in_threads(lambda panel: self._expand_panel(panel, point), part), point.zero())
+
+    def _expand_panel(self, panel: Panel, point: Point) -> Expansion:
+        rows = panel.rows
+        term, (rate,) = self._kernel(rows, point.predictor(rows), point.values)
+        onward, moves, whole = _sweep_back(
+            panel.table(rows.y), panel.table(plain(rate)), point.values
+        )
+        slopes = np.array([rest.first[_RATE] for rest in onward])
+        by_row = linearised(term, [slopes.ravel()[panel.cell]], [rate])
+        if point.outer:
+            return outer_scores(rows, by_row, whole, point)
+        total = expand_rows(by_row, rows.design, point) + expand_structural(
+            whole, rows.n_groups, point
+        )
+        if not point.has_coefficients:
+            return total
+        rates = gradients_by(rate, rows.design, panel.cell, panel.size, point).toarray().T
+        bent = _sweep_forward(onward, moves, rates.reshape(-1, *panel.shape), point)
+        return replace(total, hessian=total.hessian + bent)

@@ -1,0 +1,45 @@
+"""The multivariate negative binomial."""
+
+from credfit.frequency.model import FrequencyModel
+from credfit.frequency.poisson_glm import PoissonGLM
+from credfit.numerics.mixing import GammaLaw, Law
+from credfit.numerics.parameters import Values, heterogeneity
+
+
+class MVNB(FrequencyModel):
+    r"""Poisson counts with a gamma effect for each policyholder (Jeong 2020).
+
+    Parameters
+    ----------
+    endog : array
+        The claim counts.
+    exog : array or DataFrame
+        The design, with its own column of ones.
+    groups, time, exposure, offset : array
+        As in `from_formula`.
+
+    Notes
+    -----
+    With :math:`\theta_i \sim \mathrm{Gamma}(r, r)` and
+    :math:`N_{it} \mid \theta_i \sim \mathrm{Poisson}(\nu_{it} \theta_i)`, the factor on the a
+    priori mean is
+
+    .. math:: \frac{r + \sum_t n_{it}}{r + \sum_t \nu_{it}}.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+    >>> model = cf.MVNB.from_formula("claims ~ sex", data, groups="policy", exposure="exposure")
+    >>> list(model.fit().structural_params.index)
+    ['r']
+    """
+
+    _parameters = (heterogeneity("r", reciprocal=0.0),)
+    _pilot = PoissonGLM
+
+    def _law(self, values: Values) -> Law:
+        return GammaLaw(values["1/r"])
+
+    def _starts(self, pilot: Values) -> list[Values]:
+        return [{"1/r": 0.5}]

@@ -1,0 +1,40 @@
+"""The Poisson GLM."""
+
+from credfit.frequency.model import FrequencyModel
+from credfit.numerics.mixing import GammaLaw, Law
+from credfit.numerics.parameters import Values
+
+
+class PoissonGLM(FrequencyModel):
+    r"""Independent Poisson counts with a log link: the tariff without experience rating.
+
+    Parameters
+    ----------
+    endog : array
+        The claim counts.
+    exog : array or DataFrame
+        The design, with its own column of ones.
+    groups, time, exposure, offset : array
+        As in `from_formula`.
+
+    Notes
+    -----
+    .. math:: N_{it} \sim \mathrm{Poisson}(\nu_{it}), \quad \nu_{it} = e_{it} \exp(x_{it} \alpha)
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+    >>> results = cf.PoissonGLM.from_formula("claims ~ sex", data, exposure="exposure").fit()
+    >>> list(results.params.index)
+    ['Intercept', 'sex[T.male]']
+    """
+
+    _needs = ()
+    _parameters = ()
+
+    def _law(self, values: Values) -> Law:
+        return GammaLaw(0.0)
+
+    def _starts(self, pilot: Values) -> list[Values]:
+        return [{}]

@@ -1,0 +1,1 @@
+"""Arrays to numbers. Private: nothing here knows a table or a formula."""

@@ -1,0 +1,46 @@
+"""Runs of unequal length in flat arrays: the rows of a policyholder, the terms of a series."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from credfit.numerics.jet import Array
+
+
+def sum_by(owner: Array, values: Any, size: int) -> Array:
+    """The sum of the values of each of ``size`` owners."""
+    values = np.broadcast_to(values, owner.shape)
+    return np.bincount(owner, values, size).astype(float, copy=False)
+
+
+def run_starts(*keys: Array) -> Array:
+    """A mask of the elements at which any of the keys changes."""
+    starts = np.zeros(len(keys[0]), dtype=bool)
+    starts[:1] = True
+    for key in keys:
+        starts[1:] |= key[1:] != key[:-1]
+    return starts
+
+
+def expand(lengths: Array) -> tuple[Array, Array]:
+    """For runs of these lengths, each element's run and its place in that run."""
+    owner = np.repeat(np.arange(len(lengths)), lengths)
+    return owner, np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
+
+
+def batches(costs: Array, budget: int) -> Iterator[slice]:
+    """Consecutive slices whose costs each add up to about the budget."""
+    batch = (np.cumsum(costs) - costs) // budget
+    for start, stop in pairwise([*np.flatnonzero(run_starts(batch)), len(costs)]):
+        yield slice(start, stop)
+
+
+def lookup(values: Array, position: Array, default: Any = 0.0) -> Array:
+    """``values[position]``, with the default where the position is -1."""
+    if not len(values):
+        return np.full(position.shape + values.shape[1:], default, dtype=values.dtype)
+    found = values[position]
+    found[position < 0] = default
+    return found

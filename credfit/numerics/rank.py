@@ -1,0 +1,54 @@
+"""Which columns of a design the rows can tell apart."""
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from credfit.numerics.jet import Array
+
+
+def dependent_columns(gram: Array, floor: Array) -> Array:
+    """A mask of the columns that earlier ones explain, to within a squared length of ``floor``."""
+    dependent = np.zeros(len(gram), dtype=bool)
+    try:
+        if (np.diag(linalg.cholesky(gram, check_finite=False)) ** 2 > floor).all():
+            return dependent
+    except linalg.LinAlgError:
+        pass
+    factor = np.zeros_like(gram)
+    for j in range(len(gram)):
+        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > floor[j]:
+            factor[j:, j] = rest / np.sqrt(rest[0])
+        else:
+            dependent[j] = True
+    return dependent
+
+
+def solve_scaled(gram: Array, right: Array) -> Array:
+    """Solve with a positive definite matrix whose columns may be in very different units."""
+    scale = np.sqrt(np.diag(gram))
+    solution = np.linalg.solve(gram / scale / scale[:, None], (right.T / scale).T)
+    return (solution.T / scale).T
+
+
+def null_space(gram: Array, dependent: Array) -> Array:
+    """For each dependent column, the combination of columns that is zero on every row."""
+    kept = ~dependent
+    null = np.eye(len(gram))[:, dependent]
+    null[kept] = -solve_scaled(gram[np.ix_(kept, kept)], gram[np.ix_(kept, dependent)])
+    return null
+
+
+def separating_direction(patterns: Array) -> Array:
+    """A direction that lowers as many rows as possible by at least 1, and raises none.
+
+    Among rows without claims, those are the rows whose maximum likelihood mean is zero.
+    """
+    n, width = patterns.shape
+    solution = optimize.linprog(
+        np.r_[np.zeros(width), -np.ones(n)],
+        A_ub=sparse.hstack([sparse.csr_array(patterns), sparse.eye_array(n)]),
+        b_ub=np.zeros(n),
+        bounds=[(None, None)] * width + [(0.0, 1.0)] * n,
+    )
+    return solution.x[:width] if solution.success else np.zeros(width)

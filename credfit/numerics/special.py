@@ -1,0 +1,173 @@
+"""Special functions that stay exact, with their derivatives, where a variance tends to zero."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from credfit.numerics.jet import Array, Jet, Value, log, log1p, plain, take
+
+HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
+_SERIES_RADIUS = 0.1
+
+
+def _with_series(
+    coefficients: list[float], direct: Callable[[Array], Iterator[Array]]
+) -> Callable[[Value], Value]:
+    """A function given by a power series near zero, and elsewhere by ``direct``.
+
+    ``direct`` yields the value, the slope and the curvature in turn.
+    """
+    series = [polynomial.polyder(coefficients, order)[::-1] for order in range(3)]
+
+    def function(x: Value) -> Value:
+        at = np.atleast_1d(np.asarray(plain(x), dtype=float))
+        near = np.abs(at) < _SERIES_RADIUS
+        small, parts = at[near], []
+        far = direct(np.where(near, 1.0, at)) if small.size < at.size else None
+        for terms in series[: 3 if isinstance(x, Jet) else 1]:
+            part = np.empty_like(at) if far is None else next(far)
+            if small.size:
+                total = np.full_like(small, terms[0])
+                for term in terms[1:]:
+                    total *= small
+                    total += term
+                part[near] = total
+            parts.append(part if np.ndim(plain(x)) else part[0])
+        return x.through(*parts) if isinstance(x, Jet) else parts[0]
+
+    return function
+
+
+def _log1p_remainder(x: Array) -> Iterator[Array]:
+    value = (x - np.log1p(x)) / x / x
+    yield value
+    inverse = 1.0 / (1.0 + x)
+    slope = (inverse - 2.0 * value) / x
+    yield slope
+    yield (-inverse * inverse - 3.0 * slope) / x
+
+
+def _expm1_remainder(x: Array) -> Iterator[Array]:
+    value = (np.expm1(x) - x) / (x * x)
+    yield value
+    slope = value + (1.0 - 2.0 * value) / x
+    yield slope
+    yield slope + (value - 3.0 * slope) / x
+
+
+def _stirling_remainder(z: Array) -> Iterator[Array]:
+    x = 1.0 / z
+    yield special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
+    slope = special.digamma(x) - np.log(x) + 0.5 * z
+    yield -x * x * slope
+    yield x**4 * (special.zeta(2, x) - z - 0.5 * z * z) + 2.0 * x**3 * slope
+
+
+# (x - log(1 + x)) / x^2
+log1p_remainder = _with_series([(-1) ** j / (j + 2) for j in range(16)], _log1p_remainder)
+
+# (exp(x) - 1 - x) / x^2
+expm1_remainder = _with_series([1 / math.factorial(j + 2) for j in range(10)], _expm1_remainder)
+
+# log Gamma(1 / z) less Stirling's approximation to it
+stirling_remainder = _with_series(
+    [0.0 if j % 2 == 0 else b / (j * (j + 1)) for j, b in enumerate(special.bernoulli(16)[1:])],
+    _stirling_remainder,
+)
+
+
+def log1p_over(v: Value, x: Value) -> Value:
+    """log(1 + v x) / v, which is x at v = 0."""
+    product = v * x
+    if np.min(np.abs(plain(v)), initial=np.inf) > 1e-3 or np.min(plain(product), initial=1.0) > 0.1:
+        return log1p(product) / v
+    return x * _log1p_ratio(product)
+
+
+def _log1p_ratio_direct(x: Array) -> Iterator[Array]:
+    value = np.log1p(x) / x
+    yield value
+    inverse = 1.0 / (1.0 + x)
+    slope = (inverse - value) / x
+    yield slope
+    yield (-inverse * inverse - 2.0 * slope) / x
+
+
+_log1p_ratio = _with_series([(-1) ** j / (j + 1) for j in range(17)], _log1p_ratio_direct)
+
+
+def _log_gamma_ratio(leading: Value, ratio: Value, inverse_shape: Value) -> Value:
+    # With ratio = q / x and leading = q^2 / x, this is log(Gamma(x + q) / (Gamma(x) x^q)).
+    return (
+        leading * (_log1p_ratio(ratio) - log1p_remainder(ratio))
+        - 0.5 * log1p(ratio)
+        + stirling_remainder(inverse_shape / (1.0 + ratio))
+        - stirling_remainder(inverse_shape)
+    )
+
+
+def log_gamma_moment(variance: Value, order: Value) -> Value:
+    """log E[u^order] for a gamma variable u with mean one."""
+    ratio = variance * order
+    return _log_gamma_ratio(ratio * order, ratio, variance)
+
+
+def log_power_mean(spread: Value, p: Value) -> Value:
+    """log E[u^(1/p)] for a gamma variable u with mean one and variance spread p^2.
+
+    At p = 0 the power is lognormal with log variance ``spread``, and this is spread / 2.
+    """
+    ratio = spread * p
+    return _log_gamma_ratio(spread, ratio, ratio * p)
+
+
+def log_gamma_peak(inverse_shape: Value) -> Value:
+    """x log x - x - log Gamma(x) at x = 1 / inverse_shape, free of cancellation."""
+    return -0.5 * log(inverse_shape) - HALF_LOG_2PI - stirling_remainder(inverse_shape)
+
+
+def log_choose(n: Array, k: Array) -> Array:
+    return special.gammaln(n + 1.0) - special.gammaln(k + 1.0) - special.gammaln(n - k + 1.0)
+
+
+def log_beta_binomial(successes: Array, failures: Array, mean: Value, spread: Value) -> Value:
+    """log E[p^successes (1 - p)^failures], for a beta p whose shapes add up to 1 / spread."""
+
+    def moment(variance: Value, counts: Array) -> Value:
+        if np.ndim(plain(variance)):
+            return log_gamma_moment(variance, counts)
+        return tabulated(lambda n: log_gamma_moment(variance, n), counts)
+
+    return (
+        successes * log(mean)
+        + failures * log1p(-mean)
+        + moment(spread / mean, successes)
+        + moment(spread / (1.0 - mean), failures)
+        - moment(spread, successes + failures)
+    )
+
+
+def tabulated(function: Callable[[Array], Value], counts: Array) -> Value:
+    """``function(counts)``, evaluated once for each value where they are small whole numbers."""
+    if counts.size > 64:
+        low, high = counts.min(), counts.max()
+        if high - low < counts.size // 2:
+            steps = counts - low if low else counts
+            index = steps.astype(np.intp)
+            if np.array_equal(index, steps):
+                return take(function(low + np.arange(high - low + 1.0)), index)
+    return function(counts)
+
+
+def poisson_term(counts: Array, log_mean: Value) -> Value:
+    """The Poisson log-probability without its -mean, which belongs to the mixing."""
+    return counts * log_mean + tabulated(lambda n: -special.gammaln(n + 1.0), counts)
+
+
+def gamma_term(log_y: Array, log_mean: Value, weights: Array, phi: Value) -> Value:
+    """The gamma log-density at shape weights / phi, without its -shape y / mean."""
+    peak = tabulated(lambda n: log_gamma_peak(phi / n), weights)
+    return (weights * (log_y + 1.0 - log_mean)) / phi + peak - log_y

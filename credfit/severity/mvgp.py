@@ -1,0 +1,55 @@
+"""The multivariate generalized Pareto."""
+
+from credfit.numerics.jet import Value, log1p
+from credfit.numerics.mixing import GammaLaw, Law
+from credfit.numerics.parameters import Values, dispersion, heterogeneity
+from credfit.severity.gamma import GammaSeverity
+from credfit.severity.gamma_glm import GammaGLM
+from credfit.severity.model import infinite_mean
+
+
+class MVGP(GammaSeverity):
+    r"""Gamma claims with an inverse gamma effect for each policyholder (Jeong 2020).
+
+    Parameters
+    ----------
+    endog : array
+        The average claim of each row.
+    exog : array or DataFrame
+        The design, with its own column of ones.
+    groups, time, counts, offset, dependence
+        As in `from_formula`.
+
+    Notes
+    -----
+    With :math:`1 / \theta_i \sim \mathrm{Gamma}(k + 1, k)`, a single claim is generalized
+    Pareto with tail index k + 1. For averages c of n claims with a priori means :math:`\mu`,
+    the factor is
+
+    .. math:: \frac{k \phi + \sum_t n_t c_t / \mu_t}{k \phi + \sum_t n_t}.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = cf.datasets.simulate_portfolio(2000, 5, seed=0)
+    >>> model = cf.MVGP.from_formula("average ~ 1", data, groups="policy", counts="claims")
+    >>> [round(end, 2) for end in model.fit(fixed={"k": 11}).effect_interval()]
+    [0.49, 1.63]
+    """
+
+    _own_parameters = (dispersion("phi"), heterogeneity("k", reciprocal=1.0))
+    _pilot = GammaGLM
+
+    def _law(self, values: Values) -> Law:
+        return GammaLaw(values["1/(k+1)"])
+
+    def _shift(self, values: Values) -> Value:
+        return -log1p(-values["1/(k+1)"])
+
+    def _starts(self, pilot: Values) -> list[Values]:
+        return [{"phi": 0.7 * pilot["phi"], "1/(k+1)": min(0.2 * pilot["phi"], 0.4)}]
+
+    def _check_optimum(self, values: Values) -> None:
+        if values["1/(k+1)"] >= 1.0:
+            tail = f"the tail index k + 1 is {1 / values['1/(k+1)']:.3f}, and must exceed 1"
+            raise infinite_mean(tail, "fix k, as in fixed={'k': 1}")

@@ -1,0 +1,1 @@
+"""Comparing fits, and scoring premiums on periods that they have not seen."""

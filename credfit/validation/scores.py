@@ -1,0 +1,171 @@
+"""Hold-out scores, and how much of a difference between them is noise."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from credfit.errors import DataError, check_whole, suggest_keywords, warn
+from credfit.numerics.jet import Array
+from credfit.numerics.ragged import sum_by
+from credfit.validation.criteria import model_index
+from credfit.validation.holdout import Holdout, hold_out
+
+SCORES = ["rmse", "mae", "actual_to_expected", "deviance", "gini"]
+_TIED = 1e-11  # rates this close differ by rounding alone, as premium / exposure often does
+
+
+def unit_deviance(y: Array, m: Array, power: float) -> Array:
+    """Tweedie's unit deviance, and NaN outside its domain."""
+    if power == 0:
+        return (y - m) ** 2
+    with np.errstate(all="ignore"):
+        if power == 1:
+            half = special.xlogy(y, y / m) - y + m
+        elif power == 2:
+            half = y / m - np.log(y / m) - 1.0
+        else:
+            a, b = 1.0 - power, 2.0 - power
+            half = y**b / (a * b) - y * m**a / a + m**b / b
+    half = np.where((y == 0) & (m == 0) & (power < 2), 0.0, half)
+    return np.where(np.isfinite(half) & (y >= 0) & (m >= 0), 2.0 * half, np.nan)
+
+
+def rank_by_rate(rate: Array) -> Array:
+    """Ranks from 0, shared by ties."""
+    order = np.argsort(rate)
+    ordered = rate[order]
+    steps = np.diff(ordered, prepend=ordered[:1]) > _TIED * np.abs(ordered)
+    rank = np.empty(len(rate), dtype=np.intp)
+    rank[order] = np.cumsum(steps)
+    return rank
+
+
+def lorenz_curve(rank: Array, volume: Array, loss: Array) -> tuple[Array, Array]:
+    """Cumulative shares of volume and of loss, from the origin."""
+    sums = [np.r_[0.0, np.cumsum(sum_by(rank, v, rank.max() + 1))] for v in (volume, loss)]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return sums[0] / sums[0][-1], sums[1] / sums[1][-1]
+
+
+def gini(rank: Array, volume: Array, loss: Array) -> float:
+    x, y = lorenz_curve(rank, volume, loss)
+    return 1.0 - np.diff(x) @ (y[1:] + y[:-1])
+
+
+class _Scorer:
+    """One model's terms by row, so that a resample only has to weigh them again."""
+
+    def __init__(self, holdout: Holdout, premium: Array, power: float) -> None:
+        y, w = holdout.y, holdout.weight
+        errors = [(y - premium) ** 2, np.abs(y - premium), unit_deviance(y, premium, power)]
+        self.terms = w * np.array([*errors, y, premium, np.ones(len(y))])
+        self.volume, self.rank = holdout.volume, rank_by_rate(w * premium / holdout.volume)
+
+    def scores(self, repeats: Array) -> list[float]:
+        squares, absolute, deviance, actual, expected, weight = self.terms @ repeats
+        with np.errstate(invalid="ignore", divide="ignore"):
+            means = [
+                np.sqrt(squares / weight),
+                absolute / weight,
+                actual / expected,
+                deviance / weight,
+            ]
+        return [*means, gini(self.rank, repeats * self.volume, repeats * self.terms[3])]
+
+
+def check_options(power: float | None, bootstrap: int) -> None:
+    check_whole("bootstrap", bootstrap, 0)
+    if power is not None and not (power == 0 or power >= 1):
+        raise DataError(f"power must be 0, or 1 or more, not {power}.")
+
+
+def score(holdout: Holdout, power: float | None, bootstrap: int, seed: Any) -> pd.DataFrame:
+    power = holdout.power if power is None else power
+    scorers = [_Scorer(holdout, premium, power) for premium in holdout.premiums.values()]
+    point = np.array([scorer.scores(np.ones(len(holdout.y))) for scorer in scorers])
+    table = pd.DataFrame(point, model_index(holdout.premiums), SCORES)
+    table.insert(0, "nobs", len(holdout.y))
+    for name in table.index[table["deviance"].isna()]:
+        warn(
+            f"The deviance of {name!r} is NaN: with power {power:g}, premiums must be positive and "
+            f"actual values {'positive' if power >= 2 else 'not negative'}. Try power=0."
+        )
+    if table["gini"].isna().any():
+        warn("The Gini index is NaN, because the actual values add up to zero.")
+    if not bootstrap:
+        return table
+    rng, size = np.random.default_rng(seed), holdout.groups.max() + 1
+    draws = np.empty((bootstrap, *point.shape))
+    for draw in draws:
+        repeats = np.bincount(rng.integers(size, size=size), minlength=size)[holdout.groups]
+        draw[:] = [scorer.scores(repeats.astype(float)) for scorer in scorers]
+    for j, name in enumerate(SCORES):
+        differences = pd.DataFrame(draws[:, :, j] - draws[:, :1, j], columns=table.index)
+        table[f"{name}_diff"] = point[:, j] - point[0, j]
+        table[f"{name}_diff_lower"] = differences.quantile(0.025)
+        table[f"{name}_diff_upper"] = differences.quantile(0.975)
+    return table
+
+
+@suggest_keywords
+def validate(
+    models: Mapping[Any, Any],
+    data: Any,
+    *,
+    actual: Any = None,
+    weights: Any = None,
+    power: float | None = None,
+    unseen: str = "raise",
+    bootstrap: int = 0,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Score premiums against what happened, on the same rows for every model.
+
+    Read the scores together: on skewed losses, MAE alone rewards premiums that are too low.
+
+    Parameters
+    ----------
+    models : mapping
+        Results by name. A Series of premiums, such as today's tariff, may stand for a model.
+    data : table
+        Periods that the models were not fitted on.
+    actual : str or array, optional
+        What happened. By default the models' response; count times average for a `Compound`.
+    weights : str or array, optional
+        By default 1 for counts and totals, and the model's counts or weights for averages.
+    power : float, optional
+        The deviance's Tweedie power. By default 1 for counts, 2 for claim sizes, 1.5 for totals
+        and 0 for other averages.
+    unseen : {"raise", "base", "nan"}
+        As in ``predict``. With "nan" such rows are scored for no model.
+    bootstrap : int
+        How often to resample the policyholders.
+    seed : int, optional
+        For the bootstrap.
+
+    Returns
+    -------
+    DataFrame
+        A row for each model: ``nobs``, ``rmse``, ``mae``, ``actual_to_expected``, ``deviance``
+        and ``gini``. The bootstrap adds each score's difference from the first model, such as
+        ``rmse_diff``, with its 95% limits ``rmse_diff_lower`` and ``rmse_diff_upper``.
+
+    Notes
+    -----
+    Claim sizes are scored on the rows with claims, at the observed counts. For the Gini index,
+    rows are ordered by premium per unit of exposure or weight, with ties pooled. It is one minus
+    twice the area under the curve of cumulative loss against cumulative volume.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000, seed=0), time="year")
+    >>> results = cf.MVNB.from_formula("claims ~ sex", train, groups="policy").fit()
+    >>> list(cf.validate({"MVNB": results}, test))
+    ['nobs', 'rmse', 'mae', 'actual_to_expected', 'deviance', 'gini']
+    """
+    check_options(power, bootstrap)
+    return score(hold_out(models, data, actual, weights, unseen), power, bootstrap, seed)
