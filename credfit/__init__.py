@@ -21,6 +21,10 @@ from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.mvnb import MVNB
 from credfit.frequency.poisson_glm import PoissonGLM
 from credfit.frequency.poisson_glmm import PoissonGLMM
+from credfit.linear.buhlmann_straub import BuhlmannStraub
+from credfit.linear.common_effects import CommonEffects
+from credfit.linear.hachemeister import Hachemeister
+from credfit.linear.hierarchical import Hierarchical
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2

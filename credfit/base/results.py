@@ -221,6 +221,11 @@ class Results(Inference, Pricer):
         return next_period_query(self._schema, self._history, unseen)
 
     def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame:
+        if self.model._outcome in ("averages", "shares"):
+            raise DataError(
+                f"In this {type(self.model).__name__} the terms add to the mean and do not multiply "
+                "it, so there are no relativities. fe_params has the amounts to add."
+            )
         return log_relativities(self._schema.formula, self._estimates, self._base_rates(), grids)
 
     @property
@@ -365,6 +370,11 @@ class Results(Inference, Pricer):
         e = self._estimates
         return [f"Held fixed: {listing(e.fixed, 12)}."] * bool(e.fixed) + list(e.notes)
 
+    @property
+    def _row_labels(self) -> dict[str, str]:
+        """Names that the summary shows with a qualification."""
+        return {}
+
     def _estimate_rows(self, alpha: float) -> pd.DataFrame:
         parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         return pd.concat(parts, axis=1)
@@ -413,5 +423,6 @@ class Results(Inference, Pricer):
         status |= dict.fromkeys(e.unidentified, "unidentified")
         tables = [summary.facts_table(f"{name} Results", left, right)]
         if e.names:
-            tables.append(summary.estimates_table(self._estimate_rows(alpha), status, alpha))
+            rows = self._estimate_rows(alpha)
+            tables.append(summary.estimates_table(rows, status, self._row_labels, alpha))
         return summary.summary_of(tables, self._notes)

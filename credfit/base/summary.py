@@ -67,7 +67,9 @@ def facts_table(title: str, left: Facts, right: Facts) -> SimpleTable:
     return table
 
 
-def estimates_table(rows: pd.DataFrame, status: dict[str, str], alpha: float) -> SimpleTable:
+def estimates_table(
+    rows: pd.DataFrame, status: dict[str, str], labels: dict[str, str], alpha: float
+) -> SimpleTable:
     """``rows`` has the estimate, its error, z, the p-value and the two limits."""
     cells = [
         [
@@ -81,7 +83,7 @@ def estimates_table(rows: pd.DataFrame, status: dict[str, str], alpha: float) ->
         for name, value, error, z, p, low, high in rows.itertuples()
     ]
     headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return SimpleTable(cells, headers, list(rows.index), txt_fmt=fmt_params)
+    return SimpleTable(cells, headers, [labels.get(n, n) for n in rows.index], txt_fmt=fmt_params)
 
 
 def summary_of(tables: list[SimpleTable], notes: list[str]) -> Summary:

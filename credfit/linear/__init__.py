@@ -1,0 +1,1 @@
+"""Linear credibility: mixed models with normal effects, and the classical estimators."""

@@ -1,0 +1,42 @@
+"""The Bühlmann-Straub model."""
+
+from credfit.linear.hierarchy import Hierarchy
+
+
+class BuhlmannStraub(Hierarchy):
+    r"""Bühlmann-Straub credibility, which without weights is Bühlmann's.
+
+    The methods of `fit` are "moments", "iterative", "ml" and "reml". The default is "moments",
+    and "ml" with covariates.
+
+    Parameters
+    ----------
+    endog : array
+        The average per unit of weight.
+    exog : array or DataFrame
+        The design, with its own column of ones.
+    groups, time, weights, offset : array
+        As in `from_formula`.
+
+    Notes
+    -----
+    .. math:: y_{it} = x_{it} \beta + \Theta_i + \varepsilon_{it}, \quad
+        \mathrm{Var}\, \Theta_i = \tau^2, \quad \mathrm{Var}\, \varepsilon_{it} = \sigma^2 / w_{it}
+
+    A risk with total weight w has the credibility :math:`w / (w + \sigma^2 / \tau^2)`. The
+    collective mean is weighted by credibility; fix the intercept for another one.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = {"risk": [1, 1, 1, 2, 2, 2], "loss": [3, 5, 7, 6, 12, 9]}
+    >>> results = cf.BuhlmannStraub.from_formula("loss ~ 1", data, groups="risk").fit()
+    >>> results.predict_premium().round(4).to_dict()
+    {1: 5.5417, 2: 8.4583}
+    """
+
+    _methods = ("moments", "iterative", "ml", "reml")
+
+    @property
+    def _variances(self) -> list[str]:
+        return ["tau2"]

@@ -1,0 +1,236 @@
+"""Pricing with a common effect. Variances are in units of sigma2 until they are returned."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from credfit.base.history import Cells, Contributions, History
+from credfit.base.query import Query
+from credfit.data.rows import Rows
+from credfit.errors import DataError
+from credfit.linear.crossed import Crossed, LevelSystem, by_risk_and_level
+from credfit.linear.results import Forecast, LinearResults
+from credfit.linear.risks import Errors, reliability
+from credfit.numerics.design import SplitMatrix
+from credfit.numerics.distribution import Predictive
+from credfit.numerics.families import GB2
+from credfit.numerics.jet import Array
+from credfit.numerics.ragged import batches, expand, lookup, sum_by
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """A forecast's weight on a past row of its own risk is ``on_weight`` w + ``on_root`` root(w)."""
+
+    on_weight: Array
+    on_root: Array
+    z_own: Array
+    own_variance: Array  # of the risk's effect, were the common effects known
+    error_variance: Array
+
+
+class CommonResults(LinearResults):
+    @property
+    def _is_log(self) -> bool:
+        return self.model._outcome == "positive"
+
+    @property
+    def _is_next(self) -> bool:
+        return self.model._options["target"] == "next"
+
+    @property
+    def _effect_variance(self) -> float:
+        return self._values["tau2"]
+
+    @property
+    def _row_labels(self) -> dict[str, str]:
+        given = ("sigma2", "tau2") if "rho" in self.unidentified else ()
+        return {name: f"{name} (given rho = 0)" for name in given}
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        return [(f"{name.title()}:", self.model._options[name]) for name in ("family", "target")]
+
+    def _response(self, rows: Rows) -> Array:
+        return np.log(rows.y) if self._is_log else rows.y
+
+    def _contributions(self, rows: Rows, predictor: Array) -> Contributions:
+        sums, root = super()._contributions(rows, predictor)[0], np.sqrt(rows.volume)
+        level = np.zeros(len(rows), dtype=np.intp) if rows.common is None else rows.common.codes
+        by_level = {"weight": rows.volume, "root": root, "residual": sums["residual"]}
+        own = {"rows": np.ones(len(rows)), "root": root, "root_residual": sums["residual"] / root}
+        return sums | own, Cells(rows.group, level, by_level)
+
+    def _compacted(self, history: History) -> History:
+        longest, rho = history.sums["rows"].max(), self._values["rho"]
+        if rho <= -1.0 / longest:
+            raise DataError(
+                f"rho = {rho:.4g} is no valid correlation for a history of {longest:g} rows and "
+                f"one more: it must exceed {-1 / longest:.4g}. Fit again on all rows."
+            )
+        return history
+
+    def _roles(self, task: str) -> tuple[set[str], set[str]]:
+        needed, optional = super()._roles(task)
+        carries_error = task != "prior" and self._is_next and self._values["rho"]
+        return needed | ({"weights"} if carries_error else set()), optional
+
+    def _next_period(self, unseen: str) -> Query:
+        query, history = super()._next_period(unseen), self._history
+        if history.commons is None or len(self._cells.owner) == len(history.ids):
+            return query
+        roles = self._schema.roles
+        if "time" not in roles:
+            raise DataError(
+                f"Risks cross the levels of {roles.title('common')}, so without time= the next "
+                "level is not known. Pass the rows to price as data."
+            )
+        # A level that is the same for all in a period, as the year is, has not been seen yet.
+        pairs = np.unique(np.stack([history.last, history.latest_common]), axis=1)
+        is_periodic = pairs.shape[1] == len(np.unique(history.last))
+        return replace(query, common=np.full(len(query.who), -1)) if is_periodic else query
+
+    @property
+    def _cells(self) -> Cells:
+        assert self._history.cells is not None
+        return self._history.cells
+
+    @cached_property
+    def _common(self) -> tuple[Array, Array, LevelSystem]:
+        """The common effects, and what they would be were every residual one; the same summed
+        over each risk with w and with root(w); and their precision."""
+        sums, cells = self._history.sums, self._cells
+        own, ratio, rho = self.model._ratios(self._values)
+        shape = (
+            len(self._history.ids),
+            1 if self._history.commons is None else len(self._history.commons),
+        )
+        weights, roots = (
+            by_risk_and_level(cells.owner, cells.key, cells.sums[n], shape)
+            for n in ("weight", "root")
+        )
+        mean, ones = sums["residual"] / sums["weight"], np.ones(shape[0])
+        structure = Crossed(
+            sums["rows"],
+            sums["weight"],
+            sums["root"],
+            SplitMatrix(np.array([mean, ones])),
+            SplitMatrix(np.array([sums["root_residual"] - sums["root"] * mean, 0.0 * ones])),
+            np.zeros((2, 2)),
+            weights,
+            roots,
+            np.column_stack(
+                [sum_by(cells.key, cells.sums[n], shape[1]) for n in ("residual", "weight")]
+            ),
+        )
+        _, evidence, information, _ = structure.without_common(own, rho)
+        system = LevelSystem(information, ratio)
+        effects = ratio * system.solve(evidence)
+        return effects, np.stack([weights @ effects, roots @ effects], axis=1), system
+
+    def _weights(self, who: Array, next_weight: Array | None) -> _Weights:
+        """For the risk's mean, or with ``next_weight`` for its next observation."""
+        ratio, _, rho = self.model._ratios(self._values)
+        errors = Errors(*(self._sum(name, who) for name in ("rows", "weight", "root")), rho)
+        z = ratio * reliability(errors.volume, ratio)
+        carried, noise = np.zeros(len(who)), np.zeros(len(who))
+        if next_weight is not None:
+            inverse = 1.0 / np.where(next_weight > 0, next_weight, np.inf)
+            carried = errors.overlap * np.sqrt(inverse)
+            noise = (1.0 - errors.rows * rho * errors.overlap) * inverse
+        remaining = 1.0 - carried * errors.root
+        on_weight = z * remaining / np.where(who < 0, 1.0, errors.net_weight)
+        on_root = carried - on_weight * errors.overlap * errors.root
+        return _Weights(on_weight, on_root, z, remaining**2 * ratio * (1.0 - z), noise)
+
+    def _level(self, query: Query) -> Array:
+        return np.zeros(len(query.who), np.intp) if self._history.commons is None else query.common
+
+    def _forecast_with(self, weights: _Weights, who: Array, level: Array) -> Forecast:
+        effects, by_risk, _ = self._common
+        common, explained = lookup(effects, level), lookup(by_risk, who)
+
+        def own(column: int, by_weight: str, by_root: str) -> Array:
+            first = weights.on_weight * (self._sum(by_weight, who) - explained[:, 0, column])
+            return first + weights.on_root * (self._sum(by_root, who) - explained[:, 1, column])
+
+        z_all = common[:, 1] + own(1, "weight", "root")
+        return Forecast(common[:, 0], own(0, "residual", "root_residual"), weights.z_own, z_all)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        system = self._common[2]
+        return system.solve(np.ones(system.size) if system.is_diagonal else np.eye(system.size))
+
+    def _common_variance(self, weights: _Weights, who: Array, level: Array) -> Array:
+        """What the uncertainty about the common effects adds: d' P^-1 d, for a sparse d."""
+        cells, ratio = self._cells, self.model._ratios(self._values)[1]
+        if not ratio:
+            return np.zeros(len(who))
+        row, cell = cells.of(who)
+        loading = weights.on_weight[row] * cells.sums["weight"][cell]
+        loading += weights.on_root[row] * cells.sums["root"][cell]
+        seen = np.flatnonzero(level >= 0)
+        entries = {"d": np.r_[-loading, np.ones(len(seen))]}
+        d = Cells(np.r_[row, seen], np.r_[cells.key[cell], level[seen]], entries).merged()
+        counts, total = np.bincount(d.owner, minlength=len(who)), np.zeros(len(d.owner))
+        starts, values = np.cumsum(counts) - counts, d.sums["d"]
+        if self._inverse.ndim == 1:
+            total = self._inverse[d.key] * values
+        for batch in batches(counts[d.owner], 1_000_000) if self._inverse.ndim == 2 else ():
+            i, place = expand(counts[d.owner[batch]])
+            j = starts[d.owner[batch]][i] + place
+            total[batch] = np.bincount(i, self._inverse[d.key[batch][i], d.key[j]] * values[j])
+        return ratio * (sum_by(d.owner, total * values, len(who)) + (level < 0))
+
+    def _total_variance(self, weights: _Weights, who: Array, level: Array) -> Array:
+        common = self._common_variance(weights, who, level)
+        return self._values["sigma2"] * (weights.own_variance + weights.error_variance + common)
+
+    def _forecast(self, query: Query) -> Forecast:
+        weights = self._weights(query.who, query.volume if self._is_next else None)
+        return self._forecast_with(weights, query.who, self._level(query))
+
+    def _premium_of(self, query: Query, forecast: Forecast) -> Array:
+        mean = super()._premium_of(query, forecast)
+        if not self._is_log:
+            return mean
+        weights = self._weights(query.who, query.volume if self._is_next else None)
+        variance = self._total_variance(weights, query.who, self._level(query))
+        return np.exp(mean + 0.5 * (variance + (0.0 if self._is_next else self._values["sigma2"])))
+
+    def _next_moments(self, query: Query) -> tuple[Array, Array]:
+        weights, level = self._weights(query.who, query.volume), self._level(query)
+        forecast = self._forecast_with(weights, query.who, level)
+        mean = query.predictor + forecast.portfolio + forecast.own
+        return mean, self._total_variance(weights, query.who, level)
+
+    def _effects(self, who: Array) -> dict[str, Array]:
+        weights, nowhere = self._weights(who, None), np.full(len(who), -1)
+        variance = self._total_variance(weights, who, nowhere) - self._values["a1"]
+        return {
+            "mean": self._forecast_with(weights, who, nowhere).own,
+            "sd": np.sqrt(np.abs(variance)),
+        }
+
+    def _base_rates(self) -> dict[str, dict[str, float]]:
+        slopes = dict.fromkeys(("sigma2", "tau2", "a1"), 0.5)
+        return {"": slopes | {"": 0.5 * sum(self._values[name] for name in slopes)}}
+
+    def _prior(self, query: Query) -> Array:
+        return (
+            np.exp(query.predictor + self._base_rates()[""][""])
+            if self._is_log
+            else query.predictor
+        )
+
+    def _variance(self, mean: Array, volume: Array) -> Any:
+        sigma2 = self._values["sigma2"]
+        return mean * mean * np.expm1(sigma2) if self._is_log else sigma2 / volume
+
+    def _distribution(self, query: Query) -> Predictive:
+        if not self._is_log:
+            return super()._distribution(query)
+        mean, variance = self._next_moments(query)
+        return GB2(np.exp(mean + 0.5 * variance), variance, np.zeros(len(mean)), p=0.0)

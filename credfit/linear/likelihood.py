@@ -1,0 +1,128 @@
+"""The normal likelihood of a linear model, with its coefficients profiled out."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg, sparse
+
+from credfit.base.basis import Basis
+from credfit.data.rows import Rows
+from credfit.linear.risks import Columns
+from credfit.numerics.differences import expand_by_differences
+from credfit.numerics.jet import Array, as_jet
+from credfit.numerics.newton import Expansion, Optimum, maximize
+from credfit.numerics.parameters import Space, Values
+from credfit.numerics.rank import solve_scaled
+
+_TOLERANCE = 1e-8  # differences resolve no more
+
+
+class Structure(Protocol):
+    def reduce(self, ratios: tuple[float, ...]) -> tuple[Array, float]:
+        """E' V^-1 E, and log det V without the weights' share, for V in units of sigma2."""
+
+
+def residual_columns(rows: Rows, y: Array, basis: Basis) -> tuple[Array, Columns]:
+    """The least-squares coefficients, and the columns led by their residual, which keeps digits."""
+    design, w = rows.design, rows.volume
+    gram = sum(rows.map_blocks(lambda block: block.design.gram(block.volume)), np.zeros(()))
+    residual = y - rows.predictor(basis.origin)
+    u = solve_scaled(
+        basis.columns.T @ gram @ basis.columns,
+        basis.columns.T @ design.transposed_dot(w * residual),
+    )
+    residual -= design.dot(basis.columns @ u)
+    weighted = w * residual
+    edge = np.r_[weighted @ residual, design.transposed_dot(weighted)]
+    whole = np.block([[edge[None]], [edge[1:, None], gram]])
+    return u, Columns(rows, design.led_by(residual), whole)
+
+
+class Likelihood:
+    """A function of the working values. ``ratios`` turns them into a structure's arguments."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        ratios: Callable[[Values], tuple[float, ...]],
+        rows: Rows,
+        basis: Basis,
+        is_restricted: bool,
+        tick: Callable[[], object],
+    ) -> None:
+        self._ratios, self._tick, self._is_restricted = ratios, tick, is_restricted
+        self._freedom = len(rows) - basis.size * is_restricted
+        self._log_weights = np.log(rows.volume).sum()
+        lift = sparse.block_diag([sparse.eye_array(1), basis.columns], format="csr")
+        self._reduce = lru_cache(64)(partial(_profile, structure, lift))
+
+    def _profiled(self, values: Values) -> tuple[Array, Array, float, float, float]:
+        # Rounded, so that a change of sigma2 alone finds its ratios in the cache.
+        return self._reduce(tuple(float(f"{ratio:.12e}") for ratio in self._ratios(values)))
+
+    def half_log_determinant(self, values: Values) -> float:
+        *_, log_determinant, restriction = self._profiled(values)
+        scale = self._freedom * np.log(2.0 * np.pi * values["sigma2"]) - self._log_weights
+        return 0.5 * (scale + log_determinant + (restriction if self._is_restricted else 0.0))
+
+    def __call__(self, values: Values) -> float:
+        try:
+            squares = self._profiled(values)[2]
+            return -self.half_log_determinant(values) - 0.5 * squares / values["sigma2"]
+        except linalg.LinAlgError:  # a trial step so far out that nothing is left of a column
+            return -np.inf
+
+    def expand(self, space: Space, u: Array) -> Expansion:
+        self._tick()
+        return expand_by_differences(lambda at: self(space.working(at)), u, space.box)
+
+    def maximize(self, space: Space, start: Values, maxiter: int) -> Optimum:
+        objective = partial(self.expand, space)
+        return maximize(objective, space.coordinates(start), space.box, maxiter, _TOLERANCE)
+
+    def at_estimates(self, space: Space, values: Values) -> Optimum:
+        """Moment estimates, with the expected information: the observed one needs an optimum."""
+        u = space.coordinates(values)
+        with np.errstate(all="ignore"):
+            bent = expand_by_differences(
+                lambda at: self.half_log_determinant(space.working(at)), u, space.box
+            )
+            value = self(space.working(u))
+        # V is linear in the variances, so that information is this curvature in them.
+        jets = [as_jet(space.working(u, derivatives=True)[p.key]) for p in space.free]
+        axes = range(len(u))
+        jacobian = np.reshape(
+            [[jet.first.get(i, 0.0) for i in axes] for jet in jets], (len(u),) * 2
+        )
+        scale = np.maximum(np.abs(jacobian).max(axis=1, initial=0.0), 1e-300)
+        slopes = (
+            np.linalg.lstsq((jacobian / scale[:, None]).T, bent.gradient, rcond=None)[0] / scale
+        )
+        curved = sum(
+            s * np.array([[jet.curvature(i, j) for j in axes] for i in axes])
+            for s, jet in zip(slopes, jets, strict=True)
+        )
+        return Optimum(u, Expansion(value, np.zeros(len(u)), bent.hessian - curved), True, 0)
+
+    def with_coefficients(self, space: Space, found: Optimum, u: Array, constant: float) -> Optimum:
+        """The optimum in all coordinates. The two blocks are asymptotically independent."""
+        values = space.working(found.x)
+        step, information, *_ = self._profiled(values)
+        hessian = linalg.block_diag(-information / values["sigma2"], found.at.hessian)
+        at = Expansion(self(values) + constant, np.r_[np.zeros(len(u)), found.at.gradient], hessian)
+        return Optimum(np.r_[u + step, found.x], at, found.converged, found.iterations)
+
+
+def _profile(
+    structure: Structure, lift: sparse.csr_array, ratios: tuple[float, ...]
+) -> tuple[Array, Array, float, float, float]:
+    """The coefficients, their information, the sum of squares, and both log determinants."""
+    matrix, log_determinant = structure.reduce(ratios)
+    matrix = lift.T @ (lift.T @ matrix).T
+    information = matrix[1:, 1:]
+    root = linalg.cho_factor(information, check_finite=False)
+    step = linalg.cho_solve(root, matrix[1:, 0], check_finite=False)
+    squares = max(matrix[0, 0] - step @ matrix[1:, 0], 0.0)
+    return step, information, squares, log_determinant, 2.0 * np.log(np.diag(root[0])).sum()

@@ -1,0 +1,105 @@
+"""What the results of linear models share: a premium that is a sum of effects."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from credfit.base.history import Contributions
+from credfit.base.query import Query
+from credfit.base.results import Results
+from credfit.data.rows import Rows
+from credfit.numerics.distribution import Predictive
+from credfit.numerics.families import Normal
+from credfit.numerics.jet import Array
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The effects on each row, and the weights on the risk's own data and on all data."""
+
+    portfolio: Array
+    own: Array
+    z_own: Array
+    z_all: Array
+    details: dict[str, Array] = field(default_factory=dict)
+
+
+class LinearResults(Results):
+    """A fitted linear credibility model.
+
+    ``explain_premium`` gives ``prior``, ``portfolio_effect`` and ``own_effect``, which add up to
+    the premium (lognormal: to its mean on the log scale); the risk's total ``weight`` and its
+    weighted mean ``experience``; and ``z_own``, ``z_portfolio`` and ``z_prior``, which add up to
+    one. `Hierarchical` adds each level's credibility factor as ``z_<column>``, and
+    `Hachemeister` each risk's coefficients as ``coef_<name>``.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = cf.datasets.simulate_portfolio(2000, 5, seed=0)
+    >>> results = cf.BuhlmannStraub.from_formula("claims ~ 1", data, groups="policy").fit()
+    >>> list(results.explain_premium())[:3]
+    ['prior', 'portfolio_effect', 'own_effect']
+    """
+
+    model: Any
+
+    @abstractmethod
+    def _forecast(self, query: Query) -> Forecast: ...
+
+    @abstractmethod
+    def _next_moments(self, query: Query) -> tuple[Array, Array]:
+        """The mean and the variance of the next observation."""
+
+    @property
+    @abstractmethod
+    def _effect_variance(self) -> float: ...
+
+    def _response(self, rows: Rows) -> Array:
+        return rows.y
+
+    def _contributions(self, rows: Rows, predictor: Array) -> Contributions:
+        weighted = rows.volume * self._response(rows)
+        residual = weighted - rows.volume * predictor
+        return {"weight": rows.volume, "total": weighted, "residual": residual}, None
+
+    def _roles(self, task: str) -> tuple[set[str], set[str]]:
+        needed, optional = super()._roles(task)
+        return needed | ({"weights"} if task == "distribution" else set()), optional
+
+    def _prior(self, query: Query) -> Array:
+        return query.predictor
+
+    def _variance(self, mean: Array, volume: Array) -> Array:
+        return self._values["sigma2"] / volume
+
+    def _premium_of(self, query: Query, forecast: Forecast) -> Array:
+        return query.predictor + forecast.portfolio + forecast.own
+
+    def _premium(self, query: Query) -> Array:
+        return self._premium_of(query, self._forecast(query))
+
+    def _explain(self, query: Query) -> dict[str, Array]:
+        forecast, weight = self._forecast(query), self._sum("weight", query.who)
+        return {
+            "prior": query.predictor,
+            "portfolio_effect": forecast.portfolio,
+            "own_effect": forecast.own,
+            "weight": weight,
+            "experience": self._sum("total", query.who) / np.where(weight > 0, weight, np.nan),
+            "z_own": forecast.z_own,
+            "z_portfolio": forecast.z_all - forecast.z_own,
+            "z_prior": 1.0 - forecast.z_all,
+            **forecast.details,
+            "premium": self._premium_of(query, forecast),
+        }
+
+    def _distribution(self, query: Query) -> Predictive:
+        return Normal(*self._next_moments(query))
+
+    def _effect_interval(self, alpha: float) -> Any:
+        half = float(special.ndtri(1.0 - alpha / 2.0) * np.sqrt(self._effect_variance))
+        return -half, half
