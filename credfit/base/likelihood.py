@@ -67,7 +67,7 @@ class Problem:
         prior: tuple[Array, Array] | None = None,
     ) -> "Problem":
         bare = model._bare
-        space = bare._space(request.fixed, rows)
+        space = bare._space(request.fixed, rows, basis)
         return cls(bare, rows, rows.map(_prepared, bare), basis, space, request, prior)
 
     def values(self, x: Array, derivatives: bool = False) -> Values:
@@ -118,9 +118,9 @@ class LikelihoodModel(Model, Generic[R]):
     @abstractmethod
     def _first_coefficients(self, rows: Partitions, basis: Basis) -> Array: ...
 
-    @abstractmethod
     def _starts(self, pilot: Values) -> list[Values]:
-        """Working values to search from."""
+        """Working values to search from, in place of the pilot's."""
+        return [{}]
 
     def _as_pilot(self, pilot: Values) -> Values:
         """The working values at which this model is its pilot."""
@@ -129,7 +129,7 @@ class LikelihoodModel(Model, Generic[R]):
     def _prepare(self, rows: Rows) -> Any:
         return rows
 
-    def _space(self, fixed: dict[str, float], rows: Partitions) -> Space:
+    def _space(self, fixed: dict[str, float], rows: Partitions, basis: Basis) -> Space:
         names = {p.name for p in self._parameters}
         return Space(self._parameters, {k: v for k, v in fixed.items() if k in names})
 

@@ -111,7 +111,10 @@ class Model(ABC):
     def _reserved_names(self, columns: dict[str, Any]) -> list[str]:
         return [p.name for p in self._parameters + self._derived]
 
-    def _held_coefficients(self, fixed: dict[str, float]) -> dict[str, float]:
+    def _held_coefficients(self, request: Request) -> dict[str, float]:
+        return request.fixed
+
+    def _with_defaults(self, fixed: dict[str, float]) -> dict[str, float]:
         return fixed
 
     @property
@@ -161,7 +164,7 @@ class Model(ABC):
         check_whole("maxiter", maxiter, 0)
         if cov_type == "cluster" and "groups" not in self._schema.roles:
             raise DataError("cov_type='cluster' needs groups=, the policyholder of each row.")
-        fixed = as_named("fixed", fixed, self.data.param_names)
+        fixed = self._with_defaults(as_named("fixed", fixed, self.data.param_names))
         start = as_named("start_params", start_params, self.data.param_names)
         model = self._coded_for(sample, set(fixed))
         start = {
@@ -180,7 +183,7 @@ class Model(ABC):
             sum(name not in request.fixed for name in self.data.param_names),
             any(p.null is not None for p in free),
         )
-        held = self._held_coefficients(request.fixed)
+        held = self._held_coefficients(request)
         basis = find_basis(self._schema.formula, sample.rows, self._outcome, held)
         rows = sample.rows.map(_informative_rows, basis.blind)
         solution = self._estimate(rows, basis, census, request)

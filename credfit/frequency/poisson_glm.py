@@ -35,6 +35,3 @@ class PoissonGLM(FrequencyModel):
 
     def _law(self, values: Values) -> Law:
         return GammaLaw(0.0)
-
-    def _starts(self, pilot: Values) -> list[Values]:
-        return [{}]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from credfit.base.basis import Basis
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
 from credfit.errors import DataError
@@ -91,7 +92,7 @@ class MVGB2(SeverityModel):
     _sum_names = ("log_ratio", "log_ratio_remainder")
     _pilot = MVGP
 
-    def _space(self, fixed: dict[str, float], rows: Partitions) -> Space:
+    def _space(self, fixed: dict[str, float], rows: Partitions, basis: Basis) -> Space:
         return _PaperSpace(self._parameters, fixed)
 
     def _shift(self, values: Values) -> Value:

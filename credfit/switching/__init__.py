@@ -1,0 +1,1 @@
+"""Risks that switch between regimes (Ferenstein 2020)."""

@@ -1,0 +1,240 @@
+"""How a switching model is fitted: its blocks, its several starts, and the regimes' labels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from credfit.base.basis import Basis
+from credfit.base.census import Census
+from credfit.base.estimates import Solution
+from credfit.base.expansion import Point
+from credfit.base.likelihood import ROUGH, LikelihoodModel, Problem
+from credfit.base.panel import Panel, panels_of
+from credfit.base.request import Request
+from credfit.data.partitions import Partitions
+from credfit.data.rows import Rows
+from credfit.errors import DataError, FitError, IdentificationWarning
+from credfit.numerics.jet import Array
+from credfit.numerics.newton import TOLERANCE, Expansion, Optimum, best_of
+from credfit.numerics.parameters import Parameter, Values
+from credfit.switching.families import FAMILIES, Family, Regime
+from credfit.switching.laws import SwitchingLaw
+from credfit.switching.paths import expand_separate, expand_shared
+from credfit.switching.results import SwitchingResults
+from credfit.switching.space import SwitchingSpace, Typical, parameters_of
+
+_MOST_NUMBERS = 600_000  # in a block's scores
+_PADDED_BELOW = 30_000  # paths times contracts; one padded block then beats several small ones
+
+
+class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
+    _results = SwitchingResults
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self._options["family"]]
+
+    @property
+    def _law(self) -> SwitchingLaw:
+        return SwitchingLaw(
+            *(self._options[name] for name in ("switch", "regimes", "probabilities"))
+        )
+
+    @property
+    def _outcome(self) -> str:
+        return self._family.outcome
+
+    @property
+    def _volume_role(self) -> str:
+        return "exposure" if self._outcome == "counts" else "weights"
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return parameters_of(self._family, self._law)
+
+    @property
+    def _intercepts(self) -> list[str]:
+        name = "Intercept" if self.formula is not None else "const"
+        return [n for n in self._schema.formula.names if n in (name, "Intercept")][:1]
+
+    @property
+    def _coefficient_names(self) -> list[str]:
+        return [name for name in self._schema.formula.names if name not in self._intercepts]
+
+    def _with_defaults(self, fixed: dict[str, float]) -> dict[str, float]:
+        return self._law.defaults | fixed if self._options["shared"] else fixed
+
+    def _is_anchored(self, request: Request) -> bool:
+        """Whether the caller's values tie the regime means to covariates of zero."""
+        tied = ("mean_", "kappa_") if self._outcome == "counts" else ("mean_",)
+        return bool(request.start) or any(name.startswith(tied) for name in request.fixed)
+
+    def _held_coefficients(self, request: Request) -> dict[str, float]:
+        return request.fixed | dict.fromkeys(self._intercepts * self._is_anchored(request), 0.0)
+
+    def _framed(self, first: Array, last: Array) -> tuple[Array, Array]:
+        """Empty periods at the end of a path change nothing, so histories may be padded."""
+        if self._law.kind == "mixture":
+            return first, first
+        if self._options["shared"]:
+            return np.full_like(first, first.min()), np.full_like(last, last.max())
+        longest = int((last - first).max())
+        is_small = len(first) * len(self._law.paths(longest + 1)) < _PADDED_BELOW
+        return first, first + longest if is_small else last
+
+    def _prepare(self, rows: Rows) -> list[Panel]:
+        law, size = self._law, rows.design.width + len(self._parameters)
+
+        def capacity(periods: int) -> int:
+            return _MOST_NUMBERS // (size * len(law.paths(periods)))
+
+        return panels_of(rows, capacity, self._framed, by_entry=law.kind == "given")
+
+    def _expand(self, part: list[Panel], point: Point) -> Expansion:
+        expand = expand_shared if self._options["shared"] else expand_separate
+        return expand(part, point, self._family, self._law)
+
+    def _space(self, fixed: dict[str, float], rows: Partitions, basis: Basis) -> SwitchingSpace:
+        table = rows.parts[0]
+        typical = Typical.of(table, table.predictor(basis.origin), self._family)
+        return SwitchingSpace(self._family, self._law, fixed, typical)
+
+    def _stride(self, census: Census, basis: Basis) -> int:
+        return min(census.n_groups // 2_500, census.with_claims // (10 * basis.size + 1_500))
+
+    def _first_coefficients(self, rows: Partitions, basis: Basis) -> Array:
+        return np.zeros(basis.size)
+
+    def _is_symmetric(self, space: SwitchingSpace) -> bool:
+        """Whether the regimes' labels are interchangeable."""
+        defaults = self._law.defaults
+        is_plain = all(defaults.get(name) == value for name, value in space.held.items())
+        return self._law.kind in ("mixture", "markov") and is_plain
+
+    def _search(self, problem: Problem, u: Array, tolerance: float) -> Optimum:
+        options = self._options | {"switch": "mixture", "regimes": 1, "shared": False}
+        request = replace(problem.request, fixed={})
+        single: Any = Problem.of(
+            self._without_rows(self._schema, options),
+            problem.rows,
+            problem.basis,
+            request,
+            problem.prior,
+        )
+        pilot = single.maximize(single.at(u, single.space.first_start()), ROUGH)
+        u, one = pilot.x[: len(u)], Regime.of(single.values(pilot.x), 0)
+        space: Any = problem.space
+        alike = space.with_regimes([one.mean] * self._law.regimes, one.spread, one.phi)
+        starts = space.starts(one, self._is_symmetric(space)) + [alike] * self._options["shared"]
+        optima = [problem.maximize(problem.at(u, start), 10 * ROUGH) for start in starts]
+        if max(optimum.at.value for optimum in optima) < pilot.at.value + 0.1:
+            never = dict.fromkeys(self._law.defaults, 0.0)
+            optima.append(problem.maximize(problem.at(u, alike | never), ROUGH))
+        # A regime that shrinks onto one observation has an unbounded likelihood, and means nothing.
+        shrunk = np.array([p.name.startswith("phi") for p in space.free], dtype=bool)
+        sound = [o for o in optima if not (o.x[len(u) :] <= space.box.lower)[shrunk].any()]
+        return problem.maximize(best_of(sound or optima).x, tolerance)
+
+    def _optimise(self, problem: Problem, census: Census) -> Optimum:
+        optimum, space = super()._optimise(problem, census), problem.space
+        assert isinstance(space, SwitchingSpace)
+        values, regimes = problem.values(optimum.x), range(1, self._law.regimes + 1)
+        order = np.argsort([values[f"mean_{j}"] for j in regimes], kind="stable")
+        if not self._is_symmetric(space) or (np.diff(order) > 0).all():
+            return optimum
+        renamed = self._law.renamed(values, order) | {
+            f"{stem}_{j}": values.get(f"{stem}_{old + 1}")
+            for j, old in zip(regimes, order, strict=True)
+            for stem in ("mean", "1/kappa", "phi")
+        }
+        ordered = problem.maximize(problem.at(optimum.x[: problem.basis.size], renamed), TOLERANCE)
+        return replace(ordered, iterations=optimum.iterations + ordered.iterations)
+
+    def _unvisited(self, values: Values) -> list[int]:
+        """The regimes, from 1, that the law all but never visits within a history."""
+        assert self._sample is not None
+        period = self._sample.rows.parts[0].period
+        periods = np.arange(period.min(), period.max() + 1)
+        chances = self._law.marginal(values, np.full_like(periods, periods[0]), periods)
+        return [j + 1 for j in np.flatnonzero(chances.max(axis=0) < 1e-8)]
+
+    def _unknown(self, problem: Problem, optimum: Optimum) -> dict[str, str]:
+        return {
+            p.name: (
+                f"No contract is ever in regime {j}, so its parameters cannot be estimated. The "
+                "data show no such regime; if it is expected, give its parameters with fixed=."
+            )
+            for j in self._unvisited(problem.values(optimum.x))
+            for p in problem.space.free
+            if p.name in (f"mean_{j}", f"kappa_{j}", f"phi_{j}") or p.name.startswith(f"p_{j}")
+        }
+
+    def _check_means(self, solution: Solution, values: dict[str, float]) -> None:
+        for j in range(1, self._law.regimes + 1):
+            name, tail = f"kappa_{j}", 1.0 + values[f"kappa_{j}"] / values.get(f"phi_{j}", 1.0)
+            if tail < 1.002 and name not in (*solution.space.held, *solution.unidentified):
+                raise FitError(
+                    f"No premium exists: the best fit has an infinite mean in regime {j}, whose "
+                    f"tail index tends to 1. Cap the large losses, or fix {name}."
+                )
+
+    def _estimate(
+        self, rows: Partitions, basis: Basis, census: Census, request: Request
+    ) -> Solution:
+        names = [*basis.formula.names, *(p.name for p in self._parameters)]
+        is_centred = not self._is_anchored(request) and basis.constant is not None
+        if is_centred and not self._intercepts:
+            raise DataError(
+                "The regime means take the intercept's place: keep the intercept in the formula."
+            )
+        if is_centred:
+            basis = _without_intercept(basis, names.index(self._intercepts[0]))
+        solution = super()._estimate(rows, replace(basis, constant=None), census, request)
+        for name in set(solution.boundary) & self._law.defaults.keys():
+            solution.values[names.index(name)] = round(solution.values[names.index(name)], 9)
+        if self._outcome == "positive":
+            self._check_means(solution, dict(zip(names, solution.values, strict=True)))
+        if is_centred:
+            _absorb_intercept(solution, names, names.index(self._intercepts[0]), self._outcome)
+        if (
+            not census.repeated
+            and self._family.has_phi
+            and {"phi_1", "kappa_1"}.isdisjoint(request.fixed)
+        ):
+            text = "No contract has two rows, so phi and kappa are told apart by shape alone, if at all."
+            solution.notes.append((text, IdentificationWarning))
+        if self._options["shared"] and self._law.defaults:
+            solution.notes.append(
+                ("One shared path cannot determine the switching law, so it is held.", None)
+            )
+        return solution
+
+
+def _without_intercept(basis: Basis, place: int) -> Basis:
+    """The other coefficients still move it, by minus their covariates' centres."""
+    others = np.flatnonzero(np.flatnonzero(basis.estimated) != place)
+    estimated = basis.estimated & (np.arange(len(basis.held)) != place)
+    directions, columns = basis.directions[:, others], basis.columns[:, others]
+    return replace(basis, estimated=estimated, directions=directions, columns=columns)
+
+
+def _absorb_intercept(solution: Solution, names: list[str], place: int, outcome: str) -> None:
+    """Move the intercept that centring left into the regime means."""
+    intercept, jacobian = solution.values[place], np.eye(len(names))
+    first = len(names) - len(solution.space.parameters)
+    for i, name in enumerate(names[first:], start=first):
+        sign = (
+            1.0
+            if name.startswith("mean")
+            else -1.0 * (name.startswith("kappa") and outcome == "counts")
+        )
+        if sign and outcome in ("averages", "shares"):
+            solution.values[i] += intercept
+            jacobian[i, place] = 1.0
+        elif sign and np.isfinite(solution.values[i]):
+            jacobian[i, i] = np.exp(sign * intercept)
+            solution.values[i] *= jacobian[i, i]
+            jacobian[i, place] = sign * solution.values[i]
+    cov = jacobian @ np.nan_to_num(solution.cov) @ jacobian.T
+    solution.cov = np.where(np.isnan(solution.cov), np.nan, cov)

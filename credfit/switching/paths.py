@@ -1,0 +1,158 @@
+"""The likelihood as a sum over paths, in log space, with its exact derivatives.
+
+The gradient of log(sum of f) is the posterior mean of the paths' scores, and its Hessian is the
+posterior mean of their Hessians plus the posterior covariance of their scores.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from credfit.base.expansion import (
+    Point,
+    coordinates_last,
+    expand_rows,
+    expand_structural,
+    gradients_by,
+)
+from credfit.base.panel import Panel
+from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
+from credfit.numerics.newton import Expansion
+from credfit.numerics.threads import in_threads
+from credfit.switching.families import Family, Regime
+from credfit.switching.laws import SwitchingLaw
+
+_TOTAL = -1
+
+
+def normalised(logs: Array) -> tuple[Array, Array]:
+    """The log of the sum over the first axis, and each term's share of it."""
+    top = logs.max(axis=0)
+    shares = np.exp(logs - top)
+    total = shares.sum(axis=0)
+    return top + np.log(total), shares / total
+
+
+def memberships(law: SwitchingLaw, periods: int) -> list[Array]:
+    """For each regime, which periods each path spends in it."""
+    return [(law.paths(periods) == j).astype(float) for j in range(law.regimes)]
+
+
+@dataclass(frozen=True)
+class _Stretches:
+    """One regime on a panel: the rows' jets, and the likelihood of each path's stay in it."""
+
+    member: Array
+    term: Value
+    total: Value
+    mixing: Jet
+    log_likelihood: Array
+
+
+def _stretches(panel: Panel, point: Point, family: Family, law: SwitchingLaw) -> list[_Stretches]:
+    eta, found = point.predictor(panel.rows), []
+    for j, member in enumerate(memberships(law, panel.periods)):
+        regime = Regime.of(point.values, j)
+        term, count, total = family.kernel(panel.rows, eta, regime)
+        summed = member @ panel.table(plain(total))
+        variable = Jet.variable(summed, _TOTAL) if isinstance(total, Jet) else summed
+        mixing = as_jet(family.mixing(member @ panel.table(count), variable, regime))
+        logs = member @ panel.table(plain(term)) + mixing.value
+        found.append(_Stretches(member, term, total, mixing, logs))
+    return found
+
+
+def _weighted(jet: Jet, posterior: Array) -> Jet:
+    """The derivatives in the structural coordinates, times the posterior."""
+    own = jet.holding(_TOTAL)
+    return Jet(0.0, own.first, own.second) * posterior
+
+
+def _expected_expansion(
+    panel: Panel, point: Point, regimes: list[_Stretches], posterior: Array
+) -> tuple[Expansion, Array]:
+    """The posterior mean of the paths' derivatives, and their scores with the coordinates first."""
+    rows, whole, by_row = panel.rows, point.zero(), as_jet(0.0)
+    scores, bent = np.zeros((point.size, *posterior.shape)), np.zeros((point.size,) * 2)
+
+    def by_path(jet: Value, member: Array) -> Array:
+        cells = gradients_by(jet, rows.design, panel.cell, panel.size, point).toarray().T
+        return member @ cells.reshape(-1, *panel.shape)
+
+    for regime in regimes:
+        mixing, member = regime.mixing, regime.member
+        slope = mixing.first.get(_TOTAL, 0.0)
+        weights = [(member.T @ w).ravel()[panel.cell] for w in (posterior, posterior * slope)]
+        by_row = linearised(by_row, weights, [regime.term, regime.total])
+        whole += expand_structural(_weighted(mixing, posterior), posterior.shape, point)
+        if isinstance(regime.term, Jet):
+            scores += by_path(regime.term, member)
+        for i in range(point.n_free):
+            scores[i] += mixing.first.get(i, 0.0)
+        if _TOTAL in mixing.first:
+            gradient = by_path(regime.total, member)
+            scores += gradient * slope
+            flat = gradient.reshape(point.size, -1)
+            bent += (flat * (posterior * mixing.curvature(_TOTAL, _TOTAL)).ravel()) @ flat.T
+            for i in (i for i in range(point.n_free) if (_TOTAL, i) in mixing.second):
+                mixed = flat @ (posterior * mixing.second[_TOTAL, i]).ravel()
+                bent[i] += mixed
+                bent[:, i] += mixed
+    whole += expand_rows(by_row, rows.design, point)
+    return replace(whole, hessian=whole.hessian + coordinates_last(bent, point)), scores
+
+
+def _over_paths(
+    prior: Jet, scores: Array, posterior: Array, value: float, point: Point
+) -> Expansion:
+    """The law's own derivatives, and the covariance of the scores. Paths run along axis -2."""
+    for i, slope in prior.first.items():
+        scores[i] += slope[:, None]
+    scores -= np.einsum("kpg,pg->kg", scores, posterior)[:, None]
+    scores *= np.sqrt(posterior)
+    flat = scores.reshape(point.size, -1)
+    own = expand_structural(_weighted(prior, posterior.sum(axis=1)), len(posterior), point)
+    return Expansion(value, own.gradient, own.hessian + coordinates_last(flat @ flat.T, point))
+
+
+def expand_separate(
+    panels: list[Panel], point: Point, family: Family, law: SwitchingLaw
+) -> Expansion:
+    """Each contract follows its own path."""
+
+    def expand(panel: Panel) -> Expansion:
+        regimes = _stretches(panel, point, family, law)
+        prior = as_jet(law.log_probabilities(point.values, panel.periods, panel.entry))
+        logs, posterior = normalised(sum(r.log_likelihood for r in regimes) + prior.value[:, None])
+        if not point.n_free and not point.has_coefficients:
+            return replace(point.zero(), value=logs.sum())
+        expected, scores = _expected_expansion(panel, point, regimes, posterior)
+        return expected + _over_paths(prior, scores, posterior, logs.sum(), point)
+
+    return sum(in_threads(expand, panels), point.zero())
+
+
+def expand_shared(
+    panels: list[Panel], point: Point, family: Family, law: SwitchingLaw
+) -> Expansion:
+    """The portfolio follows one path, so the posterior needs a pass of its own."""
+    values = {key: plain(value) for key, value in point.values.items()}
+    bare = replace(point, values=values, has_coefficients=False)
+
+    def path_logs(panel: Panel) -> Array:
+        return np.sum([r.log_likelihood for r in _stretches(panel, bare, family, law)], axis=(0, 2))
+
+    prior = as_jet(law.log_probabilities(point.values, panels[0].periods, panels[0].entry))
+    value, posterior = normalised(sum(in_threads(path_logs, panels), prior.value)[:, None])
+
+    def expand(panel: Panel) -> tuple[Expansion, Array]:
+        repeated = np.repeat(posterior, panel.rows.n_groups, axis=1)
+        expected, scores = _expected_expansion(
+            panel, point, _stretches(panel, point, family, law), repeated
+        )
+        return expected, scores.sum(axis=2, keepdims=True)
+
+    total, scores = point.zero(), np.zeros((point.size, *posterior.shape))
+    for expected, own in in_threads(expand, panels):
+        total, scores = total + expected, scores + own
+    return total + _over_paths(prior, scores, posterior, value.item(), point)

@@ -1,0 +1,286 @@
+"""Pricing by averaging over the posterior of the path."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.base.history import Cells, Contributions, History
+from credfit.base.panel import like_histories
+from credfit.base.query import Query, policyholder_index
+from credfit.base.results import Results
+from credfit.data.rows import Rows
+from credfit.errors import DataError
+from credfit.numerics.distribution import Predictive
+from credfit.numerics.jet import Array
+from credfit.numerics.mixing import shortest_interval
+from credfit.numerics.mixtures import FiniteMixture
+from credfit.switching.families import Family, Regime
+from credfit.switching.laws import SwitchingLaw
+from credfit.switching.paths import memberships, normalised
+
+_BATCH = 200_000  # paths times contracts
+
+
+@dataclass(frozen=True)
+class _Posterior:
+    """Some rows' histories. ``level`` and ``spread`` go by regime, path and row."""
+
+    rows: Array
+    paths: Array
+    logs: Array  # of the data, by path and row
+    prior: Array
+    level: Array
+    spread: Array
+
+
+class SwitchingResults(Results):
+    """A fitted `RegimeSwitching` model. It has all that `Results` has, and `switch_probabilities`.
+
+    ``explain_premium`` gives, for each regime j, the probability ``prob_j`` that it governs the
+    priced period, and the premium ``premium_j`` if it does. ``random_effects`` describes the risk
+    level of the next period, and ``effect_interval`` has a row for each regime.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = {"fleet": [1, 1, 1], "year": [1, 2, 3], "n": [0, 1, 6]}
+    >>> model = cf.RegimeSwitching.from_formula(
+    ...     "n ~ 1", data, groups="fleet", time="year", family="poisson"
+    ... )
+    >>> filed = {"mean_1": 0.5, "kappa_1": 9, "mean_2": 4, "kappa_2": 2, "hazard": 0.1}
+    >>> list(model.fit(fixed=filed).explain_premium())
+    ['prob_1', 'prob_2', 'premium_1', 'premium_2', 'premium']
+    """
+
+    model: Any
+    _is_ordered = True
+
+    @property
+    def _family(self) -> Family:
+        return self.model._family
+
+    @property
+    def _law(self) -> SwitchingLaw:
+        return self.model._law
+
+    @property
+    def _regimes(self) -> list[Regime]:
+        return [Regime.of(self._values, j) for j in range(self._law.regimes)]
+
+    @property
+    def _is_shared(self) -> bool:
+        return self.model._options["shared"]
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        switch = self._law.kind + ", shared" * self._is_shared
+        return [("Family:", self.model._options["family"]), ("Switch:", switch)]
+
+    def _roles(self, task: str) -> tuple[set[str], set[str]]:
+        weights = {"weights"} if task == "distribution" else set()
+        return {"offset", "exposure", "groups", "time"} | weights, set()
+
+    def _contributions(self, rows: Rows, predictor: Array) -> Contributions:
+        assert rows.period is not None
+        sums = {}
+        for j, regime in enumerate(self._regimes, start=1):
+            sums[f"term_{j}"], sums["count"], sums[f"total_{j}"] = self._family.kernel(
+                rows, predictor, regime
+            )
+        return {}, Cells(rows.group, rows.period, sums)
+
+    def _compacted(self, history: History) -> History:
+        cells = history.cells
+        assert cells is not None
+        if self._law.kind == "mixture":  # no path changes regime, so all periods share one cell
+            return replace(history, cells=replace(cells, key=history.first[cells.owner]).merged())
+        spans = np.ptp(cells.key) if self._is_shared else (history.last - history.first).max()
+        self._law.check_span(int(spans) + 1)
+        return history
+
+    @property
+    def _cells(self) -> Cells:
+        assert self._history.cells is not None
+        return self._history.cells
+
+    @cached_property
+    def _portfolio_frame(self) -> tuple[int, int]:
+        return self._history.first.min(), self._history.last.max()
+
+    def _frame(self, who: Array, period: Array | None) -> tuple[Array, Array, Array]:
+        """The first and last period of each row's path, and the period that is priced."""
+        history, known = self._history, who >= 0
+        if self._is_shared:
+            first, last = (np.full(len(who), end) for end in self._portfolio_frame)
+            return first, last, last + 1 if period is None else period
+        period = history.last[who] + 1 if period is None else period
+        return (
+            np.where(known, history.first[who], period),
+            np.where(known, history.last[who], period),
+            period,
+        )
+
+    def _posteriors(self, who: Array, first: Array, last: Array) -> Iterator[_Posterior]:
+        law, cells = self._law, self._cells
+        span = np.ones_like(first) if law.kind == "mixture" else last - first + 1
+        for rows in like_histories(
+            first, span, law.kind == "given", lambda n: _BATCH // len(law.paths(n))
+        ):
+            periods, (row, cell) = int(span[rows[0]]), cells.of(who[rows])
+            tables = {name: np.zeros((periods, len(rows))) for name in cells.sums}
+            for name, table in tables.items():
+                table[np.minimum(cells.key[cell] - first[rows][row], periods - 1), row] = (
+                    cells.sums[name][cell]
+                )
+            logs, levels = 0.0, []
+            for j, (member, regime) in enumerate(
+                zip(memberships(law, periods), self._regimes, strict=True), 1
+            ):
+                sums = member @ tables["count"], member @ tables[f"total_{j}"]
+                logs = logs + member @ tables[f"term_{j}"] + self._family.mixing(*sums, regime)
+                levels.append(self._family.level(*sums, regime))
+            prior = law.log_probabilities(self._values, periods, int(first[rows[0]]))[:, None]
+            yield _Posterior(
+                rows, law.paths(periods), np.asarray(logs), prior, *np.swapaxes(levels, 0, 1)
+            )
+
+    @cached_property
+    def _shared_posterior(self) -> Array:
+        who, total = np.arange(len(self._history.ids)), 0.0
+        for part in self._posteriors(who, *self._frame(who, None)[:2]):
+            total = total + part.logs.sum(axis=1, keepdims=True)
+        return normalised(total + part.prior)[1]
+
+    def _path_shares(self, part: _Posterior) -> Array:
+        return self._shared_posterior if self._is_shared else normalised(part.logs + part.prior)[1]
+
+    def _outlooks(self, who: Array, period: Array | None) -> Iterator[tuple[_Posterior, Array]]:
+        """With the joint probability of the priced period's regime and the path so far."""
+        first, last, period = self._frame(who, period)
+        has_past = self._is_shared | (who >= 0)
+        period = np.maximum(period, last + has_past)
+        for part in self._posteriors(who, first, last):
+            moves = self._law.transitions(self._values, last[part.rows], period[part.rows])
+            yield part, moves[:, part.paths[:, -1]].T * self._path_shares(part)
+
+    def _refuse_unknown(self, query: Query, chances: Array) -> None:
+        for j, chance in enumerate(chances, start=1):
+            if f"mean_{j}" in self.unidentified and (needed := query.valid & (chance > 1e-6)).any():
+                raise DataError(
+                    f"The premium of {query.describe(needed)} depends on regime {j}, about which "
+                    f"the data say nothing. Fit again with mean_{j} and kappa_{j} in fixed=."
+                )
+
+    def _explain(self, query: Query) -> dict[str, Array]:
+        chances, levels = np.zeros((2, self._law.regimes, len(query.who)))
+        for part, joint in self._outlooks(query.who, query.period):
+            chance = chances[:, part.rows] = joint.sum(axis=1)
+            weights = np.where(chance[:, None] > 0, joint, self._path_shares(part))
+            levels[:, part.rows] = (weights * part.level).sum(axis=1) / weights.sum(axis=1)
+        self._refuse_unknown(query, chances)
+        premiums = self._family.scaled(levels, query.predictor)
+        columns = {f"prob_{j}": chance for j, chance in enumerate(chances, start=1)}
+        for j, premium in enumerate(premiums, start=1):
+            columns[f"premium_{j}"] = (
+                premium * np.nan if f"mean_{j}" in self.unidentified else premium
+            )
+        return columns | {"premium": (chances * premiums).sum(axis=0)}
+
+    def _prior(self, query: Query) -> Array:
+        first, _, period = self._frame(query.who, query.period)
+        chances = self._law.marginal(self._values, first, np.maximum(period, first))
+        self._refuse_unknown(query, chances.T)
+        return self._family.scaled(
+            chances @ [regime.mean for regime in self._regimes], query.predictor
+        )
+
+    def _variance(self, mean: Array, volume: Array) -> Array:
+        phi = np.mean([regime.phi for regime in self._regimes])
+        return (
+            phi
+            * self._family.unit_variance(mean)
+            / (1.0 if self._family.outcome == "counts" else volume)
+        )
+
+    def _mixture(self, who: Array, period: Array | None) -> list[Array]:
+        """The row, weight, level, spread and phi of every regime and path that counts."""
+        parts, phi = (
+            [[np.zeros(0, np.intp), *np.zeros((4, 0))]],
+            np.array([r.phi for r in self._regimes]),
+        )
+        for part, joint in self._outlooks(who, period):
+            j, _, row = place = np.nonzero(joint > 1e-15)
+            parts.append(
+                [part.rows[row], joint[place], part.level[place], part.spread[place], phi[j]]
+            )
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        order = np.argsort(columns[0], kind="stable")
+        return [column[order] for column in columns]
+
+    def _distribution(self, query: Query) -> Predictive:
+        self._explain(query)  # it refuses what cannot be priced
+        row, weights, level, spread, phi = self._mixture(query.who, query.period)
+        mean = self._family.scaled(level, query.predictor[row])
+        parts = self._family.predictive(mean, level, spread, phi, query.volume[row])
+        return FiniteMixture(np.bincount(row, minlength=len(query.who)), weights, parts)
+
+    def _effects(self, who: Array) -> dict[str, Array]:
+        row, weights, level, spread, phi = self._mixture(who, None)
+        mean = np.bincount(row, weights * level)
+        squares = self._family.level_variance(level, spread, phi) + (level - mean[row]) ** 2
+        return {"mean": mean, "sd": np.sqrt(np.bincount(row, weights * squares))}
+
+    def _effect_interval(self, alpha: float) -> pd.DataFrame:
+        ends = [
+            shortest_interval(partial(self._family.prior_quantile, r), alpha) for r in self._regimes
+        ]
+        return pd.DataFrame(
+            ends, pd.RangeIndex(1, len(ends) + 1, name="regime"), ["lower", "upper"]
+        )
+
+    def _base_rates(self) -> dict[str, dict[str, float]]:
+        means = self.params.filter(regex=r"^mean_\d$")
+        return {f"regime {name[-1]}": {name: 1.0 / m, "": np.log(m)} for name, m in means.items()}
+
+    def switch_probabilities(self) -> pd.DataFrame | pd.Series:
+        """The posterior of the first period that is not in regime 1.
+
+        Returns
+        -------
+        DataFrame or Series
+            A row for each contract and a column for each period, and last ``"not yet"``, for no
+            switch within the history. Each row adds up to one. With ``shared=True`` it is the
+            portfolio's one Series.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = {"fleet": [1, 1, 1], "year": [2018, 2019, 2020], "n": [0, 0, 6]}
+        >>> model = cf.RegimeSwitching.from_formula(
+        ...     "n ~ 1", data, groups="fleet", time="year", family="poisson"
+        ... )
+        >>> filed = {"mean_1": 0.5, "kappa_1": 9, "mean_2": 4, "kappa_2": 2, "hazard": 0.1}
+        >>> model.fit(fixed=filed).switch_probabilities().loc[1].idxmax()
+        2020
+        """
+        index, who = policyholder_index(self._schema, self._history)
+        who, (start, end) = who[:1] if self._is_shared else who, self._portfolio_frame
+        first, last, _ = self._frame(who, None)
+        table = np.zeros((len(who), end - start + 2))
+        for part in self._posteriors(who, first, last):
+            has_left, shares = part.paths > 0, self._path_shares(part)
+            when = np.where(has_left.any(axis=1), has_left.argmax(axis=1), -1)
+            table[part.rows, -1] = shares[when < 0].sum(axis=0)
+            for age in range(has_left.shape[1]):
+                table[part.rows, first[part.rows] - start + age] = shares[when == age].sum(axis=0)
+        calendar = self._schema.calendar
+        assert calendar is not None
+        periods = pd.Index(
+            [*map(calendar.label, range(start, end + 1)), "not yet"], name=calendar.name
+        )
+        if self._is_shared:
+            return pd.Series(table[0], periods, name="probability")
+        return pd.DataFrame(table, index, periods)

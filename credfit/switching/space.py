@@ -1,0 +1,157 @@
+"""The parameters of a switching model, their scales on given data, and where to start."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from credfit.data.rows import Rows
+from credfit.errors import DataError, listing
+from credfit.numerics.jet import Array
+from credfit.numerics.parameters import (
+    Between,
+    FromZero,
+    Linear,
+    Log,
+    Parameter,
+    Scale,
+    Space,
+    Values,
+    dispersion,
+    heterogeneity,
+)
+from credfit.switching.families import Family, Regime
+from credfit.switching.laws import SwitchingLaw
+
+_EDGE = 1e-11  # probabilities stop this far from 0 and 1, where their logs have no slope
+_RANGES = {"averages": (-np.inf, np.inf), "shares": (0.0, 1.0)}
+
+
+def parameters_of(family: Family, law: SwitchingLaw) -> tuple[Parameter, ...]:
+    parameters, (low, high) = [], _RANGES.get(family.outcome, (0.0, np.inf))
+    for j in range(1, law.regimes + 1):
+        alike = f"At inf, the contracts in regime {j} differ no more than chance explains."
+        parameters += [
+            Parameter(
+                f"mean_{j}", Linear(), low, high, at_edge=f"Regime {j} has one outcome only."
+            ),
+            replace(heterogeneity(f"kappa_{j}", reciprocal=0.0), at_edge=alike),
+            *[dispersion(f"phi_{j}")] * family.has_phi,
+        ]
+    chance = Between(_EDGE, 1.0 - _EDGE)
+    for name in (name for names in law.simplices for name in names):
+        reason = "The data are explained best if that event never happens, or always does."
+        parameters.append(
+            Parameter(name, chance, high=1.0, edges=(0.0, 1.0), null=0.0, at_edge=reason)
+        )
+    return tuple(parameters)
+
+
+@dataclass(frozen=True)
+class Typical:
+    """The data's own units: the mean level, its spread by row, a dispersion, a contract's weight."""
+
+    mean: float
+    sd: float
+    phi: float
+    weight: float
+
+    @classmethod
+    def of(cls, rows: Rows, eta: Array, family: Family) -> "Typical":
+        with np.errstate(all="ignore"):  # a table with every parameter fixed may have one row
+            x, w = family.standardised(rows, eta)
+            mean, weights = np.average(x, weights=w), rows.total(w)
+            own = (rows.total(w * x) / weights)[rows.group]
+            squares = (
+                w * (x - own) ** 2 / family.unit_variance(own if family.has_phi else np.array(mean))
+            )
+            sd = np.sqrt(np.average((x - mean) ** 2, weights=w))
+            phi = squares.sum() / (len(x) - len(weights)) or np.nan
+            if not np.isfinite(phi):
+                phi = sd * sd * w.mean() / family.unit_variance(np.array(mean))
+        sizes = [value if 0 < value < np.inf else 1.0 for value in (sd, phi, weights.mean())]
+        return cls(mean, *sizes)
+
+
+class SwitchingSpace(Space):
+    """Each free probability is a share of what the earlier ones in its set leave over."""
+
+    def __init__(
+        self, family: Family, law: SwitchingLaw, fixed: dict[str, float], typical: Typical
+    ) -> None:
+        self.family, self.law, self.typical = family, law, typical
+        parameters = [replace(p, scale=self._scale(p)) for p in parameters_of(family, law)]
+        super().__init__(parameters, {p.name: fixed[p.name] for p in parameters if p.name in fixed})
+        self._sets = []
+        for names in law.simplices:
+            left = 1.0 - sum(self.held.get(name, 0.0) for name in names)
+            if left < -1e-12:
+                raise DataError(f"The fixed values of {listing(names)} add up to more than 1.")
+            self._sets.append((max(left, 0.0), [name for name in names if name not in self.held]))
+
+    def _scale(self, p: Parameter) -> Scale:
+        typical, outcome = self.typical, self.family.outcome
+        if p.name.startswith("kappa"):
+            most = 1e4 / (typical.phi if self.family.has_phi else 1.0)
+            return FromZero(
+                0.05 / typical.weight, high=most if outcome == "positive" else 1e7 / typical.weight
+            )
+        if p.name.startswith("phi"):
+            return Log(low=1e-6 * typical.phi)
+        if not p.name.startswith("mean"):
+            return p.scale
+        if outcome == "shares":
+            return Between(_EDGE, 1.0 - _EDGE, margin=1e-3)
+        mean = typical.mean or 1.0
+        if outcome == "counts":
+            return FromZero(0.01 * mean, low=1e-9 * mean)
+        return Linear(typical.sd) if outcome == "averages" else Log()
+
+    def linked(self, values: Values) -> Values:
+        values = dict(values)
+        for left, names in self._sets:
+            for name in names:
+                values[name], left = values[name] * left, (1.0 - values[name]) * left
+        return values
+
+    def unlinked(self, values: Values) -> Values:
+        values = dict(values)
+        for left, names in self._sets:
+            for name in names:
+                values[name], left = values[name] / max(left, _EDGE), left - values[name]
+        return values
+
+    def with_regimes(self, means: list[float], spread: float, phi: float) -> Values:
+        values: Values = dict(self.law.defaults)
+        for j, mean in enumerate(means, start=1):
+            values |= {f"mean_{j}": mean, f"1/kappa_{j}": spread, f"phi_{j}": phi}
+        return values
+
+    def first_start(self) -> Values:
+        """For the model with one regime."""
+        typical = self.typical
+        spread = (
+            min(1.0 / typical.weight, 0.5 / typical.phi)
+            if self.family.outcome == "positive"
+            else 1.0 / typical.weight
+        )
+        return self.with_regimes([typical.mean], spread, typical.phi)
+
+    def _moved(self, one: Regime, steps: Array) -> list[float]:
+        """Means that lie these steps from the single regime's, on the scale of the link."""
+        if self.family.outcome == "averages":
+            return list(
+                one.mean + steps * np.sqrt(one.phi * (one.spread + 1.0 / self.typical.weight))
+            )
+        odds = one.mean * np.exp(steps)
+        return list(odds / (odds + 1.0 - one.mean) if self.family.outcome == "shares" else odds)
+
+    def starts(self, one: Regime, is_symmetric: bool) -> list[Values]:
+        """Regimes set apart in several ways, from the fit with one regime."""
+        ladder, spread = (
+            np.linspace(-1.0, 1.0, self.law.regimes),
+            0.7 * one.spread + 0.02 / self.typical.weight,
+        )
+        patterns = [0.4 * ladder, 0.8 * ladder + 0.7, 0.8 * ladder - 0.7]
+        if not is_symmetric:
+            patterns = [0.4 * ladder, -0.4 * ladder, 0.7 * (ladder + 1.0), -0.7 * (ladder + 1.0)]
+        return [self.with_regimes(self._moved(one, steps), spread, one.phi) for steps in patterns]
