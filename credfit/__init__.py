@@ -4,9 +4,10 @@ The public interface is what ``__all__`` lists here and in ``datasets``, ``plots
 Everything else is private, and may change.
 """
 
-from credfit import datasets
+from credfit import datasets, plots, pricing
 from credfit.base.results import Results
 from credfit.compound import Compound
+from credfit.data.files.reader import read_portfolio
 from credfit.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -35,5 +36,41 @@ from credfit.validation.criteria import compare
 from credfit.validation.rolling import backtest
 from credfit.validation.scores import validate
 from credfit.validation.split import holdout_split
+from credfit.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
+
+__all__ = [
+    "MVGB2",
+    "MVGP",
+    "MVNB",
+    "BoundaryWarning",
+    "BuhlmannStraub",
+    "CommonEffects",
+    "Compound",
+    "ConvergenceWarning",
+    "CredfitError",
+    "CredfitWarning",
+    "DataError",
+    "DataWarning",
+    "DynamicMVNB",
+    "FitError",
+    "GammaGLM",
+    "GammaGLMM",
+    "Hachemeister",
+    "Hierarchical",
+    "IdentificationWarning",
+    "PoissonGLM",
+    "PoissonGLMM",
+    "RegimeSwitching",
+    "Results",
+    "backtest",
+    "compare",
+    "datasets",
+    "holdout_split",
+    "load",
+    "plots",
+    "pricing",
+    "read_portfolio",
+    "validate",
+]

@@ -1,0 +1,126 @@
+"""What each command does."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from credfit.compound import Compound
+from credfit.data.files.reader import read_portfolio
+from credfit.data.writing import as_csv, write_text, write_workbook
+from credfit.datasets.simulated import RATING, simulate_portfolio
+from credfit.errors import DataError, check_whole, import_extra, warn
+from credfit.report.page import as_html
+from credfit.report.study import Recipe, Study, run_study
+from credfit.report.tables import as_text, write_xlsx
+from credfit.storage import load
+
+_READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
+_EXTRAS = {".html": ("matplotlib", "plots"), ".xlsx": ("openpyxl", "files")}
+
+
+def _check_output(path: str | None, suffixes: tuple[str, ...], *inputs: str | None) -> None:
+    """Before any work is done."""
+    if path is None:
+        return
+    target = Path(path).expanduser()
+    for source in (Path(name).expanduser() for name in inputs if name is not None):
+        if target.exists() and source.exists() and target.samefile(source):
+            raise DataError(
+                f"{path} is also an input, and would be overwritten. Choose another name."
+            )
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise DataError(f"{path} must end in {' or '.join(suffixes)}.")
+    if target.is_dir() or not target.parent.is_dir():
+        raise DataError(f"{path} cannot be written: it is a folder, or its folder does not exist.")
+    if suffixes and target.suffix.lower() in _EXTRAS:
+        import_extra(*_EXTRAS[target.suffix.lower()])
+
+
+def _read(path: str, arguments: Namespace) -> pd.DataFrame:
+    return read_portfolio(path, **{name: getattr(arguments, name) for name in _READER_OPTIONS})
+
+
+def _recipe(a: Namespace) -> Recipe:
+    if a.severity is None and (a.dependence or getattr(a, "severity_model", None)):
+        raise DataError("--dependence and --severity-model need --severity.")
+    return Recipe(a.groups, a.time, a.frequency, a.severity, a.exposure, a.dependence)
+
+
+def _finish(study: Study, report: str | None) -> None:
+    for text, steps in study.warnings.items():
+        more = f" and {len(steps) - 2} more" if len(steps) > 2 else ""
+        warn(f"{', '.join(steps[:2])}{more}: {text}")
+    if report is None:
+        return
+    if report.lower().endswith(".xlsx"):
+        write_xlsx(study, report)
+    else:
+        write_text(report, as_html(study))
+    print(f"Wrote {report}", file=sys.stderr)
+
+
+def demo(arguments: Namespace) -> None:
+    _check_output(arguments.report, tuple(_EXTRAS))
+    data = simulate_portfolio(10_000, 6, seed=1, r=1.2, delta=0.85)
+    recipe = Recipe("policy", "year", f"claims ~ {RATING}", f"average ~ {RATING}", "exposure", True)
+    study = Study("A simulated motor portfolio", recipe, 500 if arguments.report else 0)
+    run_study(study, data, 1, "raise", 0, None)
+    tariff, name = study.tariff, study.sections[-1].chosen
+    renewals = tariff.explain_premium(study.test).set_axis(study.test["policy"])
+    ordered = renewals.sort_values("frequency_factor")
+    shown = ordered.iloc[[(len(ordered) - 1) * i // 4 for i in range(5)]]
+    print("The data are simulated: a motor portfolio drawn from DynamicMVNB and MVGP.\n")
+    print(tariff.frequency.summary(), as_text(study), sep="\n\n")
+    print(f"\nFive renewals under {name}, from the largest bonus to the largest malus")
+    print(shown.T.to_string(float_format="{:,.3f}".format))
+    _finish(study, arguments.report)
+
+
+def validate(arguments: Namespace) -> None:
+    _check_output(arguments.report, tuple(_EXTRAS), arguments.file)
+    check_whole("--bootstrap", arguments.bootstrap, 0)
+    check_whole("--seed", arguments.seed, 0)
+    study = Study(
+        Path(arguments.file).name,
+        _recipe(arguments),
+        arguments.bootstrap if arguments.report else 0,
+    )
+    with study.noting("Reading"):
+        table = _read(arguments.file, arguments)
+    run_study(study, table, arguments.periods, arguments.unseen, arguments.seed, arguments.progress)
+    _finish(study, arguments.report)
+    print(as_text(study))
+
+
+def fit(arguments: Namespace) -> None:
+    _check_output(arguments.output, (), arguments.file)
+    recipe, table = _recipe(arguments), _read(arguments.file, arguments)
+    results = recipe.fit_frequency(arguments.frequency_model, table, arguments.progress)
+    if recipe.severity is not None:
+        name = arguments.severity_model or "MVGP"
+        results = Compound(results, recipe.fit_severity(name, table, results, arguments.progress))
+    results.save(arguments.output)
+    print(results.summary())
+    print(f"Wrote {arguments.output}", file=sys.stderr)
+
+
+def price(arguments: Namespace) -> None:
+    output = arguments.output
+    _check_output(output, (".csv", ".xlsx"), arguments.model, arguments.renewals, arguments.history)
+    results, renewals = load(arguments.model), _read(arguments.renewals, arguments)
+    if arguments.history is not None:
+        results = results.update(_read(arguments.history, arguments), unseen=arguments.unseen)
+    table = renewals.join(
+        results.explain_premium(renewals, unseen=arguments.unseen), lsuffix="_input"
+    )
+    if output is None:
+        sys.stdout.write(as_csv(table))
+        return
+    if output.lower().endswith(".xlsx"):
+        write_workbook(output, {"Premiums": table})
+    else:
+        text = as_csv(table)
+        write_text(output, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark
+    print(f"Wrote {output}", file=sys.stderr)

@@ -1,0 +1,153 @@
+"""The commands' arguments and their help."""
+
+import argparse
+from typing import Any
+
+from credfit.cli import commands
+from credfit.report.study import FREQUENCY, SEVERITY
+from credfit.version import VERSION
+
+_MODEL = '--groups policy --time year --frequency "claims ~ cover + ncd" --exposure exposure'
+
+
+def _reader_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading files", "Needed only where a file is ambiguous."
+    ).add_argument
+    add(
+        "--sep",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        help="the character between fields, or 'tab'",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as cp1250")
+    add("--header", type=int, metavar="ROW", help="the row of the column names, counting from 0")
+    add("--sheet", help="the sheet of a workbook")
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2020 is in February",
+    )
+    add(
+        "--text",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="keep a column as text; may be repeated",
+    )
+    add(
+        "--na-values",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="a text that means missing; may be repeated",
+    )
+
+
+def _model_options(parser: argparse.ArgumentParser, needs_time: bool) -> Any:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a CSV, xlsx or Parquet file with a row for each policyholder and period",
+    )
+    add = parser.add_argument_group("the model").add_argument
+    add("--groups", required=True, metavar="COLUMN", help="the policyholder")
+    add("--time", required=needs_time, metavar="COLUMN", help="the period")
+    add(
+        "--frequency",
+        required=True,
+        metavar="FORMULA",
+        help="of the claim count, such as 'n ~ age + zone'",
+    )
+    add("--severity", metavar="FORMULA", help="of the average claim, such as 'I(total / n) ~ zone'")
+    add("--exposure", metavar="COLUMN", help="the time insured")
+    add("--dependence", action="store_true", help="let the average claim depend on the count")
+    return add
+
+
+def _unseen(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--unseen",
+        choices=["raise", "base", "nan"],
+        default=default,
+        help="at a level that the fit never saw: stop, use the base level, or leave the row unpriced (default: %(default)s)",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="credfit", description="Experience rating: fit, validate and price."
+    )
+    parser.add_argument("--version", action="version", version=f"credfit {VERSION}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, example: str) -> argparse.ArgumentParser:
+        own = subparsers.add_parser(
+            name,
+            help=text,
+            description=f"{text[0].upper()}{text[1:]}.",
+            epilog=f"example: credfit {name} {example}",
+        )
+        own.set_defaults(run=getattr(commands, name))
+        return own
+
+    demo = command("demo", "fit, compare and price a simulated portfolio", "--report demo.html")
+    validate = command(
+        "validate",
+        "fit all models on the earlier periods, and score them on the last",
+        f"motor.csv {_MODEL} --report out.html",
+    )
+    _model_options(validate, needs_time=True)
+    validate.add_argument(
+        "--periods", type=int, default=1, help="how many to hold out (default: %(default)s)"
+    )
+    validate.add_argument(
+        "--bootstrap",
+        type=int,
+        default=500,
+        metavar="N",
+        help="resamples for the report's intervals (default: %(default)s)",
+    )
+    validate.add_argument(
+        "--seed", type=int, default=0, help="of the bootstrap (default: %(default)s)"
+    )
+    _unseen(validate, "nan")
+    for own in (demo, validate):
+        own.add_argument("--report", metavar="FILE", help="write a report: .html or .xlsx")
+
+    fit = command(
+        "fit",
+        "fit one model on all periods, and save it",
+        f"motor.csv {_MODEL} --output model.json",
+    )
+    add = _model_options(fit, needs_time=False)
+    add("--frequency-model", choices=list(FREQUENCY), default="MVNB", help="(default: %(default)s)")
+    add("--severity-model", choices=list(SEVERITY), help="(default: MVGP)")
+    fit.add_argument("--output", required=True, metavar="FILE", help="the model file to write")
+
+    price = command(
+        "price",
+        "price renewals with a saved model",
+        "model.json renewals.csv --output premiums.xlsx",
+    )
+    price.add_argument("model", metavar="MODEL", help="a file from 'credfit fit'")
+    price.add_argument("renewals", metavar="RENEWALS", help="the rows to price")
+    price.add_argument(
+        "--history",
+        metavar="FILE",
+        help="periods to add to the history first; the model file is not changed",
+    )
+    price.add_argument(
+        "--output", metavar="FILE", help=".csv or .xlsx (default: CSV on standard output)"
+    )
+    _unseen(price, "raise")
+
+    for own in (validate, fit):
+        own.add_argument(
+            "--progress",
+            action=argparse.BooleanOptionalAction,
+            help="on standard error (default: on a terminal)",
+        )
+    for own in (validate, fit, price):
+        _reader_options(own)
+    return parser

@@ -1,0 +1,77 @@
+"""From the bytes of a text file to UTF-8."""
+
+import codecs
+import re
+
+from credfit.errors import DataError, import_extra, warn
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 936, 949, 950)] + [
+    "mac_roman",
+    "cp850",
+]
+_COMMON = set("àâäáãåçéèêëíîïñóôöœúüÿß")
+# With one of these, a file could also be Central European, so its letters must fit one language.
+_ALPHABETS = [
+    set(v) for v in ("àâæçéèêëîïôœùûüÿäöß", "æøåäöéü", "àèéìòù", "áâãàçéêíóôõú", "áðéíóúýþæö")
+]
+_SIGNS = set("€£¥°§²³µ«»\u2018\u2019“”„\u2013—…·\xa0ºª")
+
+
+def _is_western(text: str) -> bool:
+    """Whether this reads as a language that Windows-1252 is for."""
+    letters = {c.lower() for c in set(text) if not c.isascii()} - _SIGNS
+    is_spelt = letters <= _COMMON or any(letters <= alphabet for alphabet in _ALPHABETS)
+    odd = r"[À-ÿ]{4}|[£¥³²°§µ«“„…][a-zà-ÿ]{2}(?<=[à-ÿ].)|[a-z][£¥³«»“”„…][a-z]|[a-zà-ÿ][À-Þ]"
+    return is_spelt and not re.search(odd, text)
+
+
+def _guess(raw: bytes, name: str) -> str:
+    head = raw[:4096]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        pass
+    else:
+        return "utf-8"
+    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw)))
+    if _is_western(words.decode("cp1252", errors="replace")):
+        return "cp1252"
+    best = (
+        import_extra("charset_normalizer", "files")
+        .from_bytes(words, cp_isolation=_CODE_PAGES)
+        .best()
+    )
+    if best is None:
+        raise DataError(f"{name} is in no encoding that can be recognised. Name it with encoding=.")
+    warn(
+        f"{name} does not say which code page it is in. It was read as {best.encoding}, which gives "
+        f"{str(best)[:40]!r}. If that is wrong, pass encoding=, such as encoding='cp1250'."
+    )
+    return best.encoding
+
+
+def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
+    if encoding is None and not (raw.isascii() and b"\0" not in raw):
+        encoding = next((v for mark, v in _MARKS.items() if raw.startswith(mark)), None) or _guess(
+            raw, name
+        )
+    if encoding is not None:
+        try:
+            raw = raw.decode(encoding).lstrip("\ufeff").encode()
+        except (UnicodeError, LookupError) as error:
+            raise DataError(
+                f"{name} cannot be read as {encoding}: {error}. Set encoding=."
+            ) from error
+    raw = raw.rstrip(b"\0\x1a")  # padding, and the end-of-file mark of old exports
+    if b"\0" in raw:
+        raise DataError(f"{name} is not a CSV, xlsx or Parquet file, or is damaged.")
+    return raw

@@ -1,0 +1,151 @@
+"""CSV and its kin. pandas reads plain number columns itself, and all others as distinct texts."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.data.files.columns import Conventions, typed_table
+from credfit.data.files.layout import column_names, data_rows, find_header
+from credfit.errors import DataError, warn
+
+_SEPARATORS = "\t;|,"  # on a tie, a comma is more likely a decimal mark
+_SAMPLE_ROWS = 200
+_WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})")
+_DECIMAL = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?")
+_UNCLEAR = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+
+
+def _records(raw: bytes, sep: str) -> Iterator[tuple[list[str], int]]:
+    """Each row, and how many bytes have been read by its end."""
+    read = 0
+
+    def lines() -> Iterator[str]:
+        nonlocal read
+        for line in io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8", newline=""):
+            read += len(line.encode())
+            yield line
+
+    try:
+        for row in csv.reader(lines(), delimiter=sep, skipinitialspace=sep != " "):
+            yield row, read
+    except csv.Error:  # an open quote, which pandas reports below
+        return
+
+
+def _separator(raw: bytes) -> str:
+    def evenness(sep: str) -> int:
+        lengths = Counter(len(row) for row, _ in itertools.islice(_records(raw, sep), _SAMPLE_ROWS))
+        return max((count for length, count in lengths.items() if length > 1), default=0)
+
+    best = max(_SEPARATORS, key=evenness)
+    return best if evenness(best) else ","
+
+
+def _plain_kind(cells: list[str]) -> str | None:
+    """ "i" or "f" if these first cells are numbers that can be read in one way only."""
+    if cells and all(map(_WHOLE.fullmatch, cells)):
+        return "i"
+    filled = [cell for cell in cells if cell]
+    is_clear = any("." in cell and not _UNCLEAR.fullmatch(cell) for cell in filled)
+    return "f" if is_clear and all(map(_DECIMAL.fullmatch, filled)) else None
+
+
+def _has_leading_zero(body: bytes, sep: str) -> bool:
+    data = np.frombuffer(body, np.uint8)
+    starts = np.zeros(256, dtype=bool)
+    starts[list(f'{sep[0]}\n\r" '.encode())] = True
+    for start in range(0, len(data), 1 << 18):
+        chunk = data[start : start + (1 << 18) + 2]
+        zeros = np.flatnonzero(
+            (chunk[1:-1] == ord("0")) & (chunk[2:] - ord("0") < 10) & (chunk[:-2] - ord(".") > 11)
+        )
+        if starts[chunk[zeros]].any():
+            return True
+    return False
+
+
+def _parse(
+    body: bytes, sep: str, names: list[str], texts: list[str], name: str, **options: Any
+) -> pd.DataFrame:
+    try:
+        with warnings.catch_warnings():
+            # A column of mixed types is read again, as text.
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                io.BytesIO(body),
+                sep=sep,
+                names=names,
+                dtype=dict.fromkeys(texts, "category"),
+                keep_default_na=False,
+                na_values={column: [""] for column in names if column not in texts},
+                skipinitialspace=sep != " " and b' "' in body[:65536],
+                **options,
+            )
+    except pd.errors.EmptyDataError:
+        raise DataError(f"{name} has column names but no rows.") from None
+    except ValueError as error:
+        raise DataError(
+            f"{name} is not a table with sep={sep!r}: {str(error).strip()} (counting from the line "
+            "after the column names). Put quotes around text that has the separator, or set sep=."
+        ) from error
+
+
+def _check_lengths(body: bytes, sep: str, width: int, name: str) -> None:
+    for number, (row, _) in enumerate(_records(body, sep), start=1):
+        if any(row[width:]):
+            raise DataError(
+                f"Row {number} below the column names of {name} has {len(row)} fields and not "
+                f"{width}: {sep.join(row)[:60]!r}. Put quotes around values that have {sep!r}."
+            )
+        if 1 < len(row) < width:
+            warn(
+                f"Row {number} below the column names of {name} has only {len(row)} of {width} fields. Is the file cut short?"
+            )
+            return
+
+
+def read_delimited(
+    raw: bytes, sep: str | None, header: int | None, conventions: Conventions, name: str
+) -> pd.DataFrame:
+    if declared := re.match(rb'"?sep=([\x09 -~])"?\r?\n', raw):  # Excel's hint
+        sep, raw = sep or declared[1].decode(), b"\n" + raw[declared.end() :]
+    sep = sep or _separator(raw)
+    sample = list(itertools.islice(_records(raw, sep), _SAMPLE_ROWS + (header or 0)))
+    rows = [row for row, _ in sample]
+    top = find_header(rows, header, name)
+    body, below = b"\n" + raw[sample[top][1] :], [row for row in rows[top + 1 :] if row]
+    width = len(rows[top])
+    names = column_names(rows[top], max([width, *map(len, below)]), name)
+    is_plain = conventions.decimal != "," and not conventions.na_values
+    kinds = {
+        column: _plain_kind([row[j] if j < len(row) else "" for row in below])
+        for j, column in enumerate(names)
+        if is_plain and column not in conventions.text
+    }
+    texts = [column for column in names if kinds.get(column) is None]
+    table = _parse(body, sep, names, texts, name)
+    again = [c for c in names if c not in texts and table[c].dtype.kind != kinds[c]]
+    if "i" in kinds.values() and _has_leading_zero(body, sep):
+        again = [c for c in names if c in again or kinds.get(c) == "i"]
+    if again:
+        texts += again
+        table = _parse(body, sep, names, texts, name)
+    last = table[names[width - 1]]
+    may_be_short = last.isna().any() or (last.name in texts and "" in last.cat.categories)
+    if len(names) > width or (
+        may_be_short and body.count(sep.encode()) != len(table) * (width - 1)
+    ):
+        _check_lengths(body, sep, width, name)
+    table = data_rows(table, name)
+    marks = {"."} if any(kinds.get(c) == "f" and c not in texts for c in names) else set()
+    conventions = replace(conventions, usual_decimal="." if sep == "," else None)
+    return typed_table(table, conventions, [c for c in table.columns if c in texts], marks)

@@ -1,0 +1,93 @@
+"""From a list of claims to counts and amounts by policy row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.data.labels import Labels, combine, encode_ids, locate
+from credfit.data.tables import as_numbers, as_table, column, column_or_values, describe_rows
+from credfit.errors import DataError, listing, suggest_keywords, warn
+from credfit.numerics.ragged import sum_by
+
+_ADDED = ("claim_count", "claim_total", "claim_average", "claim_excess")
+
+
+def _keys(table: pd.DataFrame, on: list[str]) -> Labels:
+    return combine([encode_ids(column(table, name), repr(name)) for name in on])
+
+
+@suggest_keywords
+def aggregate_claims(
+    claims: Any, policies: Any, *, on: str | list[str], amount: Any, cap: float | None = None
+) -> pd.DataFrame:
+    """The policy table with each row's claims counted and added up.
+
+    Every row of ``claims`` is one claim. A claim without a policy row is reported in a warning.
+
+    Parameters
+    ----------
+    claims, policies : table
+    on : str or list of str
+        The columns that identify a row of ``policies``, such as the policy and the year.
+    amount : str or array
+        Each claim's amount.
+    cap : float, optional
+        The large-loss limit, which applies to each claim.
+
+    Returns
+    -------
+    DataFrame
+        ``policies`` with ``claim_count``, ``claim_total`` and ``claim_average`` (capped, and NaN
+        without a claim), and ``claim_excess`` above the cap. ``attrs["unmatched"]`` has the
+        ``count``, the ``amount`` and the ``index`` labels of the claims without a policy row, so
+        that every claim and every amount is accounted for.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> policies = {"policy": [1, 2]}
+    >>> claims = {"policy": [1, 1], "paid": [400, 5000]}
+    >>> cf.pricing.aggregate_claims(claims, policies, on="policy", amount="paid", cap=1000)
+       policy  claim_count  claim_total  claim_average  claim_excess
+    0       1            2       1400.0          700.0        4000.0
+    1       2            0          0.0            NaN           0.0
+    """
+    claims, policies = as_table(claims), as_table(policies)
+    on = [on] if isinstance(on, str) else list(on)
+    if not on or (cap is not None and not cap > 0):
+        raise DataError("on must name at least one column, and cap must be positive.")
+    if taken := [name for name in _ADDED if name in policies.columns]:
+        raise DataError(f"The policy table already has {listing(taken)}. Drop or rename them.")
+    paid = as_numbers(column_or_values(claims, amount, "amount"), "The claim amount")
+    if not np.isfinite(paid).all():
+        rows = describe_rows(claims.index, ~np.isfinite(paid))
+        raise DataError(
+            f"The claim amount is missing in {rows}. Fill it in, or remove these claims."
+        )
+    own, theirs = _keys(policies, on), _keys(claims, on)
+    if (repeated := pd.Series(own.codes).duplicated(keep=False).to_numpy() & ~own.missing).any():
+        raise DataError(
+            f"{listing(on)} is the same in {describe_rows(policies.index, repeated)} of the policy "
+            "table, so a claim would be counted twice. Add the columns that tell them apart to on=."
+        )
+    key = Labels(theirs.translate(locate(theirs.values, own.values, listing(on))), own.values)
+    row = key.translate(np.flatnonzero(~own.missing))
+    lost, n = row < 0, len(policies)
+    if lost.any():
+        keys = claims.loc[lost, on].drop_duplicates().itertuples(index=False, name=None)
+        warn(
+            f"Claims of {paid[lost].sum():,.2f} in all have no policy row and are left out: "
+            f"{describe_rows(claims.index, lost)}, with {listing(on)} = {listing(keys, 3)}."
+        )
+    capped = paid if cap is None else np.minimum(paid, cap)
+    count = np.bincount(row[~lost], minlength=n)
+    total, excess = (sum_by(row[~lost], values[~lost], n) for values in (capped, paid - capped))
+    average = total / np.where(count > 0, count, np.nan)
+    table = policies.assign(**dict(zip(_ADDED, (count, total, average, excess), strict=True)))
+    table.attrs["unmatched"] = {
+        "count": int(lost.sum()),
+        "amount": float(paid[lost].sum()),
+        "index": claims.index[lost].tolist(),
+    }
+    return table
