@@ -76,7 +76,8 @@ class Compound(Pricer):
     >>> import credfit as cf
     >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000, 5, seed=0), time="year")
     >>> frequency = cf.MVNB.from_formula("claims ~ sex", train, groups="policy").fit()
-    >>> severity = cf.MVGP.from_formula("average ~ 1", train, groups="policy", counts="claims").fit()
+    >>> model = cf.MVGP.from_formula("average ~ 1", train, groups="policy", counts="claims")
+    >>> severity = model.fit()
     >>> cf.Compound(frequency, severity).explain_premium(test).shape[1]
     6
     """
@@ -169,10 +170,10 @@ class Compound(Pricer):
         place = locate(first.index, second.index, "groups")
         if (place < 0).any():
             raise DataError(
-                f"The severity model was fitted without {(place < 0).sum():,} of the policyholders, "
-                "so their latest rows are not known. Pass the rows to price as data."
+                f"The severity model was fitted without {(place < 0).sum():,} of the "
+                "policyholders, so their latest rows are not known. Pass the rows to price as data."
             )
-        arrays = {
+        arrays: dict[str, Any] = {
             n: lookup(getattr(second, n), place) for n in ("valid", "predictor", "volume", "who")
         }
         return first, replace(second, index=first.index, **arrays)
@@ -188,14 +189,14 @@ class Compound(Pricer):
                 f"The dependence factor is infinite in {query.describe(infinite)}: gamma is "
                 f"{gamma:.4g}"
                 + (f", and its limit there is {limit:.4g}" if limit <= gamma else "")
-                + ". Fit the severity with dependence=False or a fixed gamma, or use a frequency "
+                + ". Fit the severity without dependence or with a fixed gamma, or use a frequency "
                 "model with a lighter tail."
             )
         if (perverse := query.valid & (gamma * expected < -1.0)).any():
             query.notes.append(
                 f"In {query.describe(perverse)} the expected count is above -1 / gamma = "
                 f"{-1 / gamma:.4g}, where more claims lower the premium. Check these premiums, or "
-                "use dependence=False."
+                "fit without dependence."
             )
         return np.exp(log_factor)
 
@@ -248,7 +249,7 @@ class Compound(Pricer):
         Examples
         --------
         >>> import credfit as cf
-        >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000, seed=0), time="year")
+        >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000), time="year")
         >>> panel = {"groups": "policy", "time": "year"}
         >>> frequency = cf.MVNB.from_formula("claims ~ 1", train, **panel).fit()
         >>> severity = cf.MVGP.from_formula("average ~ 1", train, **panel, counts="claims").fit()

@@ -56,7 +56,7 @@ class Basis:
 def is_blind(design: Design, blind: Array) -> Array:
     if not blind.size:
         return np.zeros(len(design), dtype=bool)
-    return (np.abs(design.dot(blind)) > _BLIND).any(axis=0)
+    return np.abs(design.dot(blind)).max(axis=0) > _BLIND
 
 
 def informative(rows: Rows, blind: Array) -> Array:

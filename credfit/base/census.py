@@ -44,8 +44,8 @@ class Census:
             raise DataError("The table has no claim, so nothing can be estimated from it.")
         if self.nobs < free:
             raise DataError(
-                f"{free} parameters cannot be estimated from {self.nobs} usable rows. Use a smaller "
-                "formula, or hold parameters with fixed=."
+                f"{free} parameters cannot be estimated from {self.nobs} usable rows. Use a "
+                "smaller formula, or hold parameters with fixed=."
             )
         if has_free_effect and self.n_groups < 2:
             raise DataError(

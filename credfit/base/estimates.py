@@ -74,7 +74,8 @@ def _refuse_degenerate(space: Space, u: Array, optimum: Optimum) -> None:
         if isinstance(p.scale, Log) and coordinate <= lower:
             raise FitError(
                 f"The likelihood has no maximum: {p.name} tends to zero, because the model can "
-                f"reproduce the responses exactly. Use a smaller model, or hold {p.name} with fixed=."
+                f"reproduce the responses exactly. Use a smaller model, or hold {p.name} with "
+                "fixed=."
             )
 
 
@@ -144,7 +145,7 @@ def solve(
     names = [q.name for q in space.parameters]
     values = np.r_[basis.held + basis.directions @ u, [value.value for value in natural]]
     boundary = [q.name for q in on_edge]
-    silent = ~jacobian.any(axis=1)
+    silent: Array = np.count_nonzero(jacobian, axis=1) == 0
     silent[p:] |= np.isin(names, [*boundary, *unknown])
     cov[silent], cov[:, silent] = np.nan, np.nan
 

@@ -1,4 +1,4 @@
-"""The estimation engine: Newton steps on a likelihood that is a sum over blocks of policyholders."""
+"""The estimation engine: Newton steps on a likelihood summed over blocks of policyholders."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ from credfit.numerics.newton import TOLERANCE, Expansion, Optimum, best_of, maxi
 from credfit.numerics.parameters import Space, Values
 
 ROUGH = 1e-3  # the tolerance of a search that only has to give starting values
+_SUBSAMPLE = 0.5  # and of one on a subsample, whose own error is larger still
 R = TypeVar("R")
 
 
@@ -96,10 +97,10 @@ class Problem:
         pull = -precision * distance
         return total + Expansion(0.5 * pull @ distance, pull, -np.diag(precision))
 
-    def maximize(self, start: Array, tolerance: float) -> Optimum:
+    def maximize(self, start: Array, tolerance: float, resolution: Array | float = 0.0) -> Optimum:
         box = self.space.box.after(self.basis.size)
         maxiter = self.request.maxiter if tolerance == TOLERANCE else MAXITER
-        return maximize(self.expand, start, box, maxiter, tolerance)
+        return maximize(self.expand, start, box, maxiter, tolerance, resolution)
 
 
 class LikelihoodModel(Model, Generic[R]):
@@ -151,13 +152,13 @@ class LikelihoodModel(Model, Generic[R]):
         shared = {k: v for k, v in problem.request.fixed.items() if k == "gamma"}
         request = replace(problem.request, fixed=shared)
         smaller = Problem.of(pilot, problem.rows, problem.basis, request, problem.prior)
-        found = pilot._search(smaller, u, ROUGH)
+        found = pilot._search(smaller, u, max(tolerance, ROUGH))
         u, values = found.x[: len(u)], smaller.values(found.x)
         optima = [
             problem.maximize(problem.at(u, values | s), tolerance) for s in self._starts(values)
         ]
         best = best_of(optima)
-        if not best.converged or best.at.value < found.at.value + ROUGH:
+        if not best.converged or best.at.value < found.at.value + max(tolerance, ROUGH):
             optima.append(problem.maximize(problem.at(u, self._as_pilot(values)), tolerance))
         return best_of(optima)
 
@@ -191,9 +192,12 @@ class LikelihoodModel(Model, Generic[R]):
             return problem.maximize(self._given_start(problem, u), TOLERANCE)
         if stride < 3:
             return self._search(problem, u, TOLERANCE)
-        prior = u, basis.columns.power(2).T @ np.maximum.reduce(rows.gather(_column_squares))
-        rough = self._search(Problem.of(self, rows, basis, problem.request, prior), u, ROUGH)
-        return problem.maximize(rough.x, TOLERANCE)
+        squares = basis.columns.power(2).T @ np.maximum.reduce(rows.gather(_column_squares))
+        subsample = Problem.of(self, rows, basis, problem.request, (u, squares))
+        start = self._search(subsample, u, _SUBSAMPLE).x
+        values = subsample.values(start)
+        units = np.r_[np.sqrt(np.maximum(squares, 1e-300)), np.ones(len(problem.space.free))]
+        return problem.maximize(problem.at(start[: len(u)], values), TOLERANCE, 5e-5 / units)
 
     def _unknown(self, problem: Problem, optimum: Optimum) -> dict[str, str]:
         """Parameters that cannot be determined at this optimum, each with the reason."""

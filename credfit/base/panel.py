@@ -69,7 +69,10 @@ def panels_of(
     frame: Callable[[Array, Array], tuple[Array, Array]] | None = None,
     by_entry: bool = False,
 ) -> list[Panel]:
-    """``capacity`` gives the policyholders in a block by its span. ``frame`` may widen the spans."""
+    """``capacity`` gives the policyholders in a block by its span.
+
+    ``frame`` may widen the spans.
+    """
     assert rows.groups is not None and rows.period is not None
     sizes = np.bincount(rows.group, minlength=rows.n_groups)
     starts = np.cumsum(sizes) - sizes

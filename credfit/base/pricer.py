@@ -209,7 +209,8 @@ class Pricer(ABC):
         empty = query.valid & (query.volume == 0) & np.isfinite(query.predictor)
         if empty.any():
             raise DataError(
-                f"An average of no claims or no weight has no distribution: {query.describe(empty)}."
+                "An average of no claims or no weight has no distribution: "
+                f"{query.describe(empty)}."
             )
         law = self._distribution(query)
         for note in query.notes:

@@ -30,7 +30,8 @@ def as_named(argument: str, values: Any, names: Sequence[str]) -> dict[str, floa
     if not hasattr(values, "items"):
         if np.shape(values) != (len(names),):
             raise DataError(
-                f"{argument} must map names to values, or give all {len(names)} parameters in order."
+                f"{argument} must map names to values, or give all {len(names)} parameters in "
+                "order."
             )
         values = dict(zip(names, values, strict=True))
     named = {}

@@ -30,7 +30,6 @@ from credfit.data.roles import Columns
 from credfit.data.rows import Rows
 from credfit.data.sample import left_out_note
 from credfit.data.schema import Schema, held_note
-from credfit.data.tables import is_dask
 from credfit.errors import DataError, check_keywords, check_share, listing, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
@@ -58,6 +57,17 @@ def _joined(parts: list[list[History]]) -> History:
     return History.joined([history for part in parts for history in part])
 
 
+@dataclass(frozen=True)
+class _Pending:
+    """The rows of a fit, which are summed up when a premium first needs them."""
+
+    rows: Partitions
+    results: "Results"
+
+    def joined(self) -> Any:
+        return self.rows.map(_history_of, self.results).join(_joined)
+
+
 def _with_history(results: "Results", history: History) -> "Results":
     return type(results)(results.model, results._estimates, history)
 
@@ -83,7 +93,7 @@ class Results(Inference, Pricer):
 
     def __init__(self, model: Model, estimates: Estimates, history: Any = None) -> None:
         self.model, self._estimates = model, estimates
-        self._stored_history = history  # lazy after a fit with Dask
+        self._stored_history = history
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
@@ -146,7 +156,10 @@ class Results(Inference, Pricer):
         stored = self._stored_history
         if stored is None:
             raise DataError("This needs the policyholder of each row: fit with groups=.")
-        return self._compacted(stored.compute()) if is_dask(stored) else stored
+        if not isinstance(stored, _Pending):
+            return stored
+        history = stored.joined()
+        return self._compacted(history.compute() if stored.rows.is_remote else history)
 
     def _each_policyholder(self, function: Callable[[Array], Array], who: Array) -> Array:
         """``function(who)``, computed once for each policyholder where that is less work."""
@@ -171,13 +184,15 @@ class Results(Inference, Pricer):
     def _with_rows(self, rows: Partitions) -> Self:
         if "groups" in self._schema.roles:
             bare = type(self)(self.model._bare, self._estimates)
-            history = rows.map(_history_of, bare).join(_joined)
-            self._stored_history = history if rows.is_remote else self._compacted(history)
+            self._stored_history = _Pending(rows, bare)
         return self
 
     def _shipped(self) -> Any:
         bare = type(self)(self.model._bare, self._estimates)
-        return cluster.remotely(_with_history, bare, self._stored_history)
+        stored = self._stored_history
+        is_remote = isinstance(stored, _Pending) and stored.rows.is_remote
+        history = stored.joined() if is_remote else self._state().history
+        return cluster.remotely(_with_history, bare, history)
 
     def _state(self) -> Fitted:
         history = None if self._stored_history is None else self._history
@@ -223,8 +238,8 @@ class Results(Inference, Pricer):
     def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame:
         if self.model._outcome in ("averages", "shares"):
             raise DataError(
-                f"In this {type(self.model).__name__} the terms add to the mean and do not multiply "
-                "it, so there are no relativities. fe_params has the amounts to add."
+                f"In this {type(self.model).__name__} the terms add to the mean and do not "
+                "multiply it, so there are no relativities. fe_params has the amounts to add."
             )
         return log_relativities(self._schema.formula, self._estimates, self._base_rates(), grids)
 

@@ -13,7 +13,6 @@ from credfit.errors import CredfitError
 _KEYWORDS = {
     r"dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
     r"\bdependence=True": "--dependence",
-    r"\bdependence=False": "no --dependence",
     r"\btext=\[(.*?)\]": r"--text \1",
     r"\bna_values=": "--na-values",
     r"\b(sep|decimal|encoding|header|sheet|unseen|groups|time|exposure)=('.*?')": r"--\1 \2",

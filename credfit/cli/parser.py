@@ -70,7 +70,10 @@ def _unseen(parser: argparse.ArgumentParser, default: str) -> None:
         "--unseen",
         choices=["raise", "base", "nan"],
         default=default,
-        help="at a level that the fit never saw: stop, use the base level, or leave the row unpriced (default: %(default)s)",
+        help=(
+            "at a level that the fit never saw: stop, use the base level, or leave the row "
+            "unpriced (default: %(default)s)"
+        ),
     )
 
 

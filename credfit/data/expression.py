@@ -258,7 +258,10 @@ class Expression:
             return replace(self, states=(*self.states, learner(parts, **parts[0].options)))
 
     def evaluate(self, table: pd.DataFrame, as_levels: bool | None = None) -> Evaluated:
-        """The value on every row. ``as_levels`` settles the kind, which the dtype does otherwise."""
+        """The value on every row.
+
+        ``as_levels`` settles the kind, which the dtype does otherwise.
+        """
         if (name := self._program.bare_column) is not None:
             return _classify(Categorical(column(table, name)), as_levels, repr(name))
         scope, present, held = self._bind(table)

@@ -11,7 +11,7 @@ import pandas as pd
 from credfit.data.expression import Evaluated, Expression
 from credfit.data.labels import locate
 from credfit.errors import DataError
-from credfit.numerics.design import Coded, Design
+from credfit.numerics.design import Coded, Design, packed
 from credfit.numerics.jet import Array
 
 
@@ -116,10 +116,10 @@ class Formula:
                 for factor in reversed(part.categorical):
                     codes *= self.factors[factor].size
                     codes += values[factor][rows].astype(codes.dtype, copy=False)
-                coded.append(Coded(codes, part.size, product))
+                coded.append(Coded(codes, (part.size,), product))
             elif product is not None:
                 np.subtract(product, part.centre, out=dense[part.start])
-        return Design(dense, tuple(coded))
+        return Design(dense, packed(coded))
 
     def cell_part(self, term: Term) -> Part | None:
         """The indicators of a term's cells, if the design has them."""

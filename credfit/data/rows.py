@@ -14,7 +14,6 @@ from credfit.data.screening import Screen
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
-from credfit.numerics.threads import in_threads
 
 BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
 
@@ -108,27 +107,21 @@ class Rows:
         rows = np.flatnonzero(mask)
         return self.take(rows, None if self.groups is None else self.groups.take(rows))
 
-    def spans(self, size: int = BLOCK_ROWS) -> list[slice]:
-        """Runs of whole policyholders with about ``size`` rows."""
-        cuts = np.arange(0, len(self), size)
+    def blocks(self) -> Iterator["Rows"]:
+        """Runs of whole policyholders, each numbered from 0."""
+        cuts = np.arange(0, len(self), BLOCK_ROWS)
         if self.groups is not None:
             cuts = np.unique(np.searchsorted(self.group, self.group[cuts]))
-        return [slice(start, stop) for start, stop in pairwise([*cuts, len(self)])]
-
-    def block(self, span: slice) -> "Rows":
-        if self.groups is None:
-            return self.take(span)
-        codes = self.groups.codes[span]
-        return self.take(
-            span, Labels(codes - codes[0], self.groups.values[codes[0] : codes[-1] + 1])
-        )
-
-    def blocks(self, size: int = BLOCK_ROWS) -> Iterator["Rows"]:
-        return map(self.block, self.spans(size))
+        for start, stop in pairwise([*cuts, len(self)]):
+            groups = self.groups
+            if groups is not None:
+                codes = groups.codes[start:stop]
+                groups = Labels(codes - codes[0], groups.values[codes[0] : codes[-1] + 1])
+            yield self.take(slice(start, stop), groups)
 
     def map_blocks(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """``function(block, *args)`` for each block, in order."""
-        return in_threads(lambda span: function(self.block(span), *args), self.spans())
+        return (function(block, *args) for block in self.blocks())
 
 
 def _panel_order(group: Array, period: Array | None) -> Array | None:

@@ -62,7 +62,7 @@ def write_workbook(path: PathLike, sheets: dict[str, pd.DataFrame]) -> None:
     def cell(sheet: Any, value: Any, is_heading: bool = False) -> Any:
         if pd.isna(value):
             return None
-        is_number = isinstance(value, int | float | np.number) and abs(value) < 1e15
+        is_number = isinstance(value, int | float | np.number) and abs(float(value)) < 1e15
         if not is_heading and (is_number or isinstance(value, pd.Timestamp | np.bool_)):
             return value
         text = openpyxl.cell.WriteOnlyCell(sheet, illegal.sub("\ufffd", str(value)))

@@ -2,7 +2,7 @@
 
 The state is the mean m and the scale c of the effect's gamma law. The exact Hessian costs one
 sweep backwards, which carries a quadratic model of the likelihood still to come, and one
-forwards, which carries the state's derivatives. Both are linear in the number of periods.
+forwards, which carries the state's derivatives.
 """
 
 from dataclasses import replace
@@ -22,12 +22,12 @@ from credfit.data.rows import BLOCK_ROWS, Rows
 from credfit.frequency.dynamic_results import DynamicResults
 from credfit.frequency.model import FrequencyModel
 from credfit.frequency.mvnb import MVNB
+from credfit.numerics.design import inner_products
 from credfit.numerics.jet import Array, Jet, Value, as_jet, compose, linearised, log, plain, take
 from credfit.numerics.mixing import GammaLaw, Law
 from credfit.numerics.newton import Expansion
-from credfit.numerics.parameters import Between, Parameter, Values, heterogeneity
+from credfit.numerics.parameters import Linear, Parameter, Values, heterogeneity
 from credfit.numerics.special import log1p_over, log_gamma_moment
-from credfit.numerics.threads import in_threads
 
 _MEAN, _SCALE, _RATE = -3, -2, -1
 _MOST_NUMBERS = 4_000_000  # in a block's derivatives, which have one for each design column
@@ -60,7 +60,8 @@ def _sweep_back(n: Array, rate: Array, values: Values) -> tuple[list[Jet], tuple
         m[t + 1], c[t + 1] = _advance(m[t], c[t], n[t], rate[t], plain(v), plain(d))
     local = Jet.variable(m, _MEAN), Jet.variable(c, _SCALE), n, Jet.variable(rate, _RATE)
     terms = _log_mixing(*local)
-    moves = _advance(*(take(x, slice(-1)) for x in local), v, d)
+    mean, scale, claims, rates = (take(x, slice(-1)) for x in local)
+    moves = _advance(mean, scale, claims, rates, v, d)
     onward = [take(terms, -1)]
     for t in reversed(range(len(n) - 1)):
         later = onward[-1].holding(_RATE)
@@ -73,27 +74,28 @@ def _sweep_back(n: Array, rate: Array, values: Values) -> tuple[list[Jet], tuple
 
 def _sweep_forward(onward: list[Jet], moves: tuple[Jet, Jet], rates: Array, point: Point) -> Array:
     """The Hessian's part from the curvature in the cells' rates, whose gradients are ``rates``."""
-    half = np.zeros((point.size, point.size))
-    state = {_MEAN: np.zeros_like(rates[:, 0]), _SCALE: np.zeros_like(rates[:, 0])}
+    half, free = np.zeros((point.size, point.size)), point.n_free
+    # The state's derivatives in the structural coordinates, and then in each period's rate
+    state = {i: np.zeros((free + len(onward), rates.shape[2])) for i in (_MEAN, _SCALE)}
     for i, slope in as_jet(point.values["1/r"]).first.items():
         state[_SCALE][i] = slope
 
-    def pushed(slopes: dict[int, Value], gradient: Array) -> Array:
-        total = gradient * slopes[_RATE]
-        for i, slope in slopes.items():
-            if i >= 0:
-                total[i] += slope
-            elif i in state:
-                total += state[i] * slope
+    def chained(slopes: dict[int, Value], t: int) -> Array:
+        total = state[_MEAN] * slopes.get(_MEAN, 0.0) + state[_SCALE] * slopes[_SCALE]
+        total[free + t] = slopes[_RATE]
+        for i in range(free):
+            total[i] += slopes.get(i, 0.0)
         return total
 
     for t, rest in enumerate(onward):
         bends = {i: rest.curvature(i, _RATE) for i in rest.first}
-        half += rates[:, t] @ pushed(bends | {_RATE: 0.5 * bends[_RATE]}, rates[:, t]).T
+        row = chained(bends | {_RATE: 0.5 * bends[_RATE]}, t)
+        pushed = np.einsum("sg,ksg->kg", row[free : free + t + 1], rates[:, : t + 1])
+        pushed[:free] += row[:free]
+        half += inner_products(rates[:, t], pushed)
         if t + 1 < len(onward):
             state = {
-                i: pushed(take(move, t).first, rates[:, t])
-                for i, move in zip(state, moves, strict=True)
+                i: chained(take(move, t).first, t) for i, move in zip(state, moves, strict=True)
             }
     return coordinates_last(half + half.T, point)
 
@@ -136,7 +138,7 @@ class DynamicMVNB(FrequencyModel):
         heterogeneity("r", reciprocal=0.0),
         Parameter(
             "delta",
-            Between(),
+            Linear(0.25, 0.0, 1.0),
             high=1.0,
             edges=(0.0, 1.0),
             null=1.0,
@@ -160,7 +162,7 @@ class DynamicMVNB(FrequencyModel):
         return panels_of(rows, lambda periods: cells // periods)
 
     def _expand(self, part: list[Panel], point: Point) -> Expansion:  # type: ignore[override]
-        return sum(in_threads(lambda panel: self._expand_panel(panel, point), part), point.zero())
+        return sum((self._expand_panel(panel, point) for panel in part), point.zero())
 
     def _expand_panel(self, panel: Panel, point: Point) -> Expansion:
         rows = panel.rows

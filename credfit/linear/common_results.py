@@ -22,7 +22,7 @@ from credfit.numerics.ragged import batches, expand, lookup, sum_by
 
 @dataclass(frozen=True)
 class _Weights:
-    """A forecast's weight on a past row of its own risk is ``on_weight`` w + ``on_root`` root(w)."""
+    """The weight on a past row of the same risk is ``on_weight`` w + ``on_root`` root(w)."""
 
     on_weight: Array
     on_root: Array
@@ -132,7 +132,9 @@ class CommonResults(LinearResults):
     def _weights(self, who: Array, next_weight: Array | None) -> _Weights:
         """For the risk's mean, or with ``next_weight`` for its next observation."""
         ratio, _, rho = self.model._ratios(self._values)
-        errors = Errors(*(self._sum(name, who) for name in ("rows", "weight", "root")), rho)
+        errors = Errors(
+            self._sum("rows", who), self._sum("weight", who), self._sum("root", who), rho
+        )
         z = ratio * reliability(errors.volume, ratio)
         carried, noise = np.zeros(len(who)), np.zeros(len(who))
         if next_weight is not None:

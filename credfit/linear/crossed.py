@@ -33,7 +33,7 @@ def by_risk_and_level(risk: Array, level: Array, values: Array, shape: tuple[int
 
 
 class LevelSystem:
-    """I + ratio L' C^-1 L, factorised: the common effects' posterior precision over their prior's."""
+    """I + ratio L' C^-1 L, factorised: the common effects' posterior precision, relative."""
 
     def __init__(self, information: Any, ratio: float) -> None:
         self.size = information.shape[0]

@@ -123,7 +123,7 @@ class Hachemeister(LinearModel[HachemeisterResults]):
         if text is None:
             return list(formula.names)
         terms = {frozenset(formula.factors[i].name for i in t.factors): t for t in formula.terms}
-        names = []
+        names: list[str] = []
         for factors in parse(text)[1]:
             if frozenset(factors) in terms:
                 names += formula.names[terms[frozenset(factors)].columns]

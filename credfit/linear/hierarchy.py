@@ -133,8 +133,8 @@ class Hierarchy(LinearModel[LinearResults]):
         is_likelihood = request.method in ("ml", "reml")
         if not is_likelihood and basis.size > (basis.constant is not None):
             raise DataError(
-                f"method={request.method!r} estimates one collective mean, and takes no covariates. "
-                "Use method='ml' or method='reml'."
+                f"method={request.method!r} estimates one collective mean, and takes no "
+                "covariates. Use method='ml' or method='reml'."
             )
         start = nested_moments(
             columns, parents, names, held, "ohlsson" if is_likelihood else request.method

@@ -13,7 +13,10 @@ from credfit.numerics.ragged import sum_by
 
 
 def parents_of(ids: pd.Index) -> list[Array]:
-    """For each level, outermost first, the parent of each node. The last level's nodes are the ids."""
+    """For each level, outermost first, the parent of each node.
+
+    The last level's nodes are the ids.
+    """
     node, parents = np.zeros(len(ids), dtype=np.intp), []
     for codes in ids.codes[:-1] if isinstance(ids, pd.MultiIndex) else ():
         child = pd.factorize(node * (int(codes.max()) + 1) + codes)[0]

@@ -53,7 +53,8 @@ class Regression:
         size = len(self.whitening)
         spread = self._roots @ np.reshape(ratios, (size, size)) @ transposed(self._roots)
         root = np.linalg.cholesky(spread + np.eye(size))
-        matrix, solved = self._within, []
+        matrix = self._within
+        solved: list[Array] = []
         for j in range(size):  # forward substitution, for all risks at once
             known = sum(root[:, j, i, None] * solved[i] for i in range(j))
             solved.append((self._reduced[:, j] - known) / root[:, j, j, None])
@@ -61,7 +62,7 @@ class Regression:
         return matrix, 2.0 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum()
 
     def iterate(self, sigma2: float) -> tuple[Array, bool]:
-        """The whitened covariance, from the risks that have a fit of their own, and if it settled."""
+        """The whitened covariance, from the risks with a fit of their own, and if it settled."""
         inverse = np.linalg.inv(self._roots[self.is_full])
         own = inverse @ self._reduced[self.is_full][:, :, :1]
         noise, count = sigma2 * inverse @ transposed(inverse), len(own)
@@ -129,5 +130,5 @@ class CholeskySpace(Space):
 
     def unlinked(self, values: Values) -> Values:
         squares, axes = np.linalg.eigh(self.whitened(values))
-        root = np.linalg.qr((axes * np.sqrt(np.maximum(squares, 0.0))).T, mode="r").T
+        root = np.linalg.qr((axes * np.sqrt(np.maximum(squares, 0.0))).T, mode="reduced")[1].T
         return values | {name: root[place] for name, place in self._entries.items()}

@@ -49,7 +49,7 @@ class Errors:
 
 
 def reliability(volume: Array, ratio: float) -> Array:
-    """The precision of a mean once its own effect, with this variance ratio, is counted as noise."""
+    """The precision of a mean once its own effect, with this variance ratio, counts as noise."""
     return volume / (1.0 + ratio * volume)
 
 

@@ -4,8 +4,10 @@ Its columns are the dense ones, led by a column of ones, and then one indicator 
 of every coded part. Contrasts are a linear map on the coefficients and never touch the rows.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,18 +16,88 @@ from scipy import sparse
 from credfit.numerics.jet import Array
 
 WIDE = 64  # past this many levels a part's sums by policyholder are kept sparse
+_MOST_CELLS = 2_048
+_SMALL_PRODUCT = 250_000
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """left @ right.T for few long rows, in pieces that BLAS multiplies in the cache, unthreaded."""
+    piece = _SMALL_PRODUCT // max(len(left) * len(right), 1)
+    whole = left.shape[1] // piece * piece if piece >= 32 else 0
+    product = left[:, whole:] @ right[:, whole:].T
+    if whole:
+        a, b = (m[:, :whole].reshape(len(m), -1, piece) for m in (left, right))
+        product += (a.transpose(1, 0, 2) @ b.transpose(1, 2, 0)).sum(axis=0)
+    return product
+
+
+@lru_cache(maxsize=64)
+def _levels_of_cells(sizes: tuple[int, ...]) -> tuple[Array, Any]:
+    """Each cell's column in each factor, and the matrix from cells to all those columns."""
+    cells = np.arange(math.prod(sizes))
+    columns = np.array(np.unravel_index(cells, sizes)) + (np.cumsum(sizes) - sizes)[:, None]
+    if len(sizes) == 1:
+        return columns, None
+    indicators = np.zeros((sum(sizes), len(cells)))
+    indicators[columns, cells] = 1.0
+    return columns, indicators
 
 
 @dataclass(frozen=True)
 class Coded:
-    """Indicators of ``size`` levels, each times ``values`` if there are any."""
+    """The indicators of one or more factors, each times ``values`` if there are any.
+
+    A code stands for a cell of all these factors, so that one pass over the rows serves them all.
+    """
 
     codes: Array
-    size: int
+    sizes: tuple[int, ...]
     values: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.sizes[0] > WIDE
 
     def scaled(self, weights: Array) -> Array:
         return weights if self.values is None else weights * self.values
+
+    def by_cell(self, weights: Array) -> Array:
+        return np.bincount(self.codes, self.scaled(weights), self.cells)
+
+    def by_level(self, by_cell: Array) -> Array:
+        indicators = _levels_of_cells(self.sizes)[1]
+        return by_cell if indicators is None else indicators @ by_cell
+
+    def square(self, by_cell: Array) -> Array:
+        indicators = _levels_of_cells(self.sizes)[1]
+        return np.diag(by_cell) if indicators is None else (indicators * by_cell) @ indicators.T
+
+
+def packed(parts: list[Coded]) -> tuple[Coded, ...]:
+    """With neighbouring narrow factors sharing one code."""
+    packs: list[Coded] = []
+    for part in parts:
+        last = packs[-1] if packs else None
+        is_plain = last is not None and last.values is None and part.values is None
+        if (
+            last is not None
+            and is_plain
+            and not part.is_wide
+            and last.cells * part.cells <= _MOST_CELLS
+        ):
+            codes = last.codes.astype(np.int16) * np.int16(part.cells) + part.codes
+            packs[-1] = Coded(codes, last.sizes + part.sizes)
+        else:
+            packs.append(part)
+    return tuple(packs)
 
 
 @dataclass(frozen=True)
@@ -45,7 +117,7 @@ class SplitMatrix:
 
     def cross(self, other: "SplitMatrix") -> Array:
         """self' other, as a dense matrix."""
-        corner = self.narrow @ other.narrow.T
+        corner = inner_products(self.narrow, other.narrow)
         if self.wide is None:
             return corner
         return np.block(
@@ -103,12 +175,12 @@ class Design:
         coded = tuple(
             Coded(
                 part.codes[rows].astype(np.intp) if is_block else part.codes[rows],
-                part.size,
+                part.sizes,
                 None if part.values is None else part.values[rows],
             )
             for part in self.coded
         )
-        return Design(self.dense[:, rows], coded)
+        return Design(self.dense[:, rows] if is_block else self.dense.take(rows, axis=1), coded)
 
     def led_by(self, column: Array) -> "Design":
         return Design(np.vstack([column, self.dense]), self.coded)
@@ -126,53 +198,57 @@ class Design:
         """The matrix times a vector, or times a matrix (a row for each of its columns)."""
         total = coefficients[: len(self.dense)].T @ self.dense
         for columns, part in self._placed():
-            total += part.scaled(coefficients[columns].T.take(part.codes, axis=-1))
+            by_cell = coefficients[columns][_levels_of_cells(part.sizes)[0]].sum(axis=0)
+            total += part.scaled(by_cell.T.take(part.codes, axis=-1))
         return total
 
     def transposed_dot(self, vector: Any) -> Array:
-        vector = np.broadcast_to(vector, len(self))
-        sums = [np.bincount(part.codes, part.scaled(vector), part.size) for part in self.coded]
+        vector = np.ascontiguousarray(np.broadcast_to(vector, len(self)))
+        sums = [part.by_level(part.by_cell(vector)) for part in self.coded]
         return np.concatenate([self.dense @ vector, *sums])
 
     def gram(self, weights: Any) -> Array:
-        """The matrix's transpose times diag(weights) times the matrix."""
-        weights = np.broadcast_to(weights, len(self))
+        """X' diag(weights) X. The first dense column must be the ones."""
         weighted = self.dense * weights
-        k = len(weighted)
-        lower = np.zeros((self.width, self.width))
-        lower[:k, :k] = weighted @ self.dense.T
-        placed = list(self._placed())
+        k, placed = len(weighted), list(self._placed())
+        gram = np.empty((self.width, self.width))
+        gram[:k, :k] = inner_products(weighted, self.dense)
         for i, (columns, part) in enumerate(placed):
-            codes = part.codes.astype(np.intp, copy=False)
-            for j in range(k):
-                lower[columns, j] = np.bincount(codes, part.scaled(weighted[j]), part.size)
-            own = part.scaled(weights)
-            np.fill_diagonal(
-                lower[columns, columns], np.bincount(codes, part.scaled(own), part.size)
-            )
+            by_cell = np.column_stack([part.by_cell(column) for column in weighted])
+            gram[columns, :k] = part.by_level(by_cell)
+            own = part.scaled(weighted[0])
+            squares = by_cell[:, 0] if part.values is None else part.by_cell(own)
+            gram[columns, columns] = part.square(squares)
             for earlier, other in placed[:i]:
-                pairs = codes * other.size + other.codes
-                table = np.bincount(pairs, other.scaled(own), part.size * other.size)
-                lower[columns, earlier] = table.reshape(part.size, other.size)
-                lower[earlier, columns] = lower[columns, earlier].T
-        lower[:k, k:] = lower[k:, :k].T
-        return lower
+                gram[columns, earlier] = _cross(part, other, other.scaled(own))
+                gram[earlier, columns] = gram[columns, earlier].T
+        gram[:k, k:] = gram[k:, :k].T
+        return gram
 
     def sums_by(self, owner: Array, weights: Any, size: int, spare: int = 0) -> SplitMatrix:
         """The weighted sum of the rows of each owner, after ``spare`` columns left to fill."""
         weights = np.broadcast_to(weights, len(self))
-        narrow = [part for part in self.coded if part.size <= WIDE]
-        whole = np.empty((spare + len(self.dense) + sum(part.size for part in narrow), size))
-        sums = whole[spare:]
-        for j, column in enumerate(self.dense):
-            sums[j] = np.bincount(owner, column * weights, size)
-        wide = []
+        narrow = sum(part.size for part in self.coded if not part.is_wide)
+        whole, wide = np.zeros((spare + len(self.dense) + narrow, size)), []
+        for j, column in enumerate(self.dense, start=spare):
+            whole[j] = np.bincount(owner, column * weights, size)
         for columns, part in self._placed():
-            if part.size <= WIDE:
-                cells = part.codes.astype(np.intp, copy=False) * size + owner
-                table = np.bincount(cells, part.scaled(weights), part.size * size)
-                sums[columns] = table.reshape(part.size, size)
-            else:
-                entries = (part.scaled(weights), (owner, part.codes))
-                wide.append(sparse.csr_array(entries, shape=(size, part.size)))
+            scaled = np.ascontiguousarray(part.scaled(weights))
+            if part.is_wide:
+                wide.append(
+                    sparse.csr_array((scaled, (owner, part.codes)), shape=(size, part.size))
+                )
+                continue
+            for levels in _levels_of_cells(part.sizes)[0] + spare + columns.start:
+                np.add.at(whole.ravel(), (levels * size).take(part.codes) + owner, scaled)
         return SplitMatrix(whole, sparse.hstack(wide, format="csr") if wide else None)
+
+
+def _cross(one: Coded, other: Coded, weights: Array) -> Array:
+    """The weighted count of each pair of levels."""
+    table = np.zeros(one.size * other.size)
+    for rows in _levels_of_cells(one.sizes)[0]:
+        starts = (rows * other.size).take(one.codes)
+        for columns in _levels_of_cells(other.sizes)[0]:
+            np.add.at(table, starts + columns.take(other.codes), weights)
+    return table.reshape(one.size, other.size)

@@ -83,7 +83,7 @@ class GammaLaw(Law):
 
 
 def shortest_interval(quantile: Callable[[float], float], alpha: float) -> tuple[float, float]:
-    """The shortest interval that holds 1 - alpha of a law with this increasing quantile function."""
+    """The shortest interval that holds 1 - alpha of a law with this quantile function."""
 
     def ends(below: float) -> tuple[float, float]:
         with np.errstate(divide="ignore"):

@@ -144,21 +144,38 @@ def _leave_saddle(
 
 
 def maximize(
-    objective: Objective, start: Array, box: Box, maxiter: int, tolerance: float = TOLERANCE
+    objective: Objective,
+    start: Array,
+    box: Box,
+    maxiter: int,
+    tolerance: float = TOLERANCE,
+    resolution: Array | float = 0.0,
 ) -> Optimum:
-    """Climb from ``start`` to a local maximum inside the box."""
+    """Climb from ``start`` to a local maximum inside the box.
+
+    Close to the top, a step within ``resolution`` is the last: it leaves an error of its square.
+    """
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
-        return _climb(objective, np.clip(start, box.lower, box.upper), box, maxiter, tolerance)
+        return _climb(
+            objective, np.clip(start, box.lower, box.upper), box, maxiter, tolerance, resolution
+        )
 
 
-def _climb(objective: Objective, x: Array, box: Box, maxiter: int, tolerance: float) -> Optimum:
+def _climb(
+    objective: Objective,
+    x: Array,
+    box: Box,
+    maxiter: int,
+    tolerance: float,
+    resolution: Array | float,
+) -> Optimum:
     at = objective(x)
     if not at.finite:
         return Optimum(x, Expansion(-np.inf, at.gradient, at.hessian), False, 0)
     for iteration in range(maxiter + 1):
         step, escape = _direction(x, at, box)
         decrement = at.gradient @ step
-        if decrement < tolerance:
+        if decrement < tolerance or (decrement < 1e-3 and (np.abs(step) <= resolution).all()):
             moved = None if escape is None else _leave_saddle(objective, x, at, escape, box)
             if moved is None:
                 # Convergence is quadratic, so the step in hand doubles the digits for free.

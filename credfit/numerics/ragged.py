@@ -11,7 +11,8 @@ from credfit.numerics.jet import Array
 
 def sum_by(owner: Array, values: Any, size: int) -> Array:
     """The sum of the values of each of ``size`` owners."""
-    values = np.broadcast_to(values, owner.shape)
+    if np.shape(values) != owner.shape:
+        values = np.broadcast_to(values, owner.shape)
     return np.bincount(owner, values, size).astype(float, copy=False)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -20,22 +21,31 @@ def _with_series(
 
     ``direct`` yields the value, the slope and the curvature in turn.
     """
-    series = [polynomial.polyder(coefficients, order)[::-1] for order in range(3)]
+    derivatives = [polynomial.polyder(coefficients, order) for order in range(3)]
+    series = np.array([np.pad(terms, (0, order)) for order, terms in enumerate(derivatives)])
+
+    def near_zero(x: Array, orders: int) -> Array:
+        powers = np.ones((len(coefficients), len(x)))
+        if len(x) < 100:
+            powers[1:] = x
+            np.cumprod(powers, axis=0, out=powers)
+        else:
+            for j in range(1, len(powers)):
+                np.multiply(powers[j - 1], x, out=powers[j])
+        return series[:orders] @ powers
 
     def function(x: Value) -> Value:
-        at = np.atleast_1d(np.asarray(plain(x), dtype=float))
-        near = np.abs(at) < _SERIES_RADIUS
-        small, parts = at[near], []
-        far = direct(np.where(near, 1.0, at)) if small.size < at.size else None
-        for terms in series[: 3 if isinstance(x, Jet) else 1]:
-            part = np.empty_like(at) if far is None else next(far)
-            if small.size:
-                total = np.full_like(small, terms[0])
-                for term in terms[1:]:
-                    total *= small
-                    total += term
-                part[near] = total
-            parts.append(part if np.ndim(plain(x)) else part[0])
+        at, orders = np.ravel(plain(x)).astype(float, copy=False), 3 if isinstance(x, Jet) else 1
+        near = np.flatnonzero(np.abs(at) < _SERIES_RADIUS)
+        if len(near) == len(at):
+            parts = list(near_zero(at, orders))
+        else:
+            far = at.copy()
+            far[near] = 1.0
+            parts = list(islice(direct(far), orders))
+            for part, values in zip(parts, near_zero(at[near], orders), strict=True):
+                part[near] = values
+        parts = [part.reshape(np.shape(plain(x)))[()] for part in parts]
         return x.through(*parts) if isinstance(x, Jet) else parts[0]
 
     return function

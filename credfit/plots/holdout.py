@@ -93,7 +93,7 @@ def lift(
     unseen: str = "raise",
     ax: Any = None,
 ) -> Any:
-    """Premium and outcome by band of the premium. Good models rise steeply, with the dots on the line.
+    """Premium and outcome by band of the premium. A good model is steep, with dots on its line.
 
     Parameters
     ----------

@@ -41,11 +41,22 @@ def _p(text: str, style: str = "") -> str:
     return f'<p class="{style}">{escape(text)}</p>'
 
 
+def _cell(value: Any, is_text: bool) -> str:
+    if isinstance(value, _Markup):
+        return value
+    return escape(
+        f"{value:.6g}"
+        if is_text and isinstance(value, float)
+        else str(value)
+        if is_text
+        else number(value)
+    )
+
+
 def _table(frame: pd.DataFrame, text_columns: int = 1, chosen: str | None = None) -> str:
     def row(tag: str, values: Any) -> str:
         cells = (
-            f'<{tag} class="{"text" * (j < text_columns)}">'
-            f"{v if isinstance(v, _Markup) else escape(str(v) if j < text_columns else number(v))}</{tag}>"
+            f'<{tag} class="{"text" * (j < text_columns)}">{_cell(v, j < text_columns)}</{tag}>'
             for j, v in enumerate(values)
         )
         return f'<tr class="{"chosen" * (values[0] == chosen)}">{"".join(cells)}</tr>'
@@ -74,7 +85,8 @@ def _verdict(scores: pd.Series, name: str) -> str:
 
 def _interval(scores: pd.Series, name: str) -> str:
     ends = (scores[f"{name}_diff_{end}"] for end in ("lower", "upper"))
-    return " to ".join("+" * bool(end > 0) + number(end, 2) for end in ends)
+    text = " to ".join("+" * bool(end > 0) + number(end, 2) for end in ends)
+    return f'<small class="{_verdict(scores, name)}">{text}</small>'
 
 
 def _scores_table(section: Section) -> str:
@@ -83,9 +95,7 @@ def _scores_table(section: Section) -> str:
         cells = [number(scores[name]) for name in _SCORES]
         if "rmse_diff" in scores and model != section.baseline:
             cells = [
-                _Markup(
-                    f'{cell}<small class="{_verdict(scores, name)}">{_interval(scores, name)}</small>'
-                )
+                _Markup(cell + _interval(scores, name))
                 for cell, name in zip(cells, _SCORES, strict=True)
             ]
         rows.append([model, *cells])
@@ -109,7 +119,9 @@ def _finding(section: Section) -> str:
         )
         text += judgement if "deviance_diff" in chosen else "."
     text += f" Actual was {chosen['actual_to_expected']:.0%} of expected."
-    return f"<p><b>{_HEADINGS[section.title]}.</b> {escape(text)}</p>"
+    is_off = abs(chosen["actual_to_expected"] - 1.0) > 0.15
+    caution = " <b>Its level needs review before any use.</b>" * bool(is_off)
+    return f"<p><b>{_HEADINGS[section.title]}.</b> {escape(text)}{caution}</p>"
 
 
 def _section(section: Section, bootstrap: int) -> list[str]:
@@ -136,8 +148,9 @@ def _section(section: Section, bootstrap: int) -> list[str]:
     )
     if bootstrap:
         method += (
-            f" Under each score is the 95% interval of its difference from {section.baseline}, from "
-            f"{bootstrap:,} resamples of the policyholders: green where better, red where worse."
+            f" Under each score is the 95% interval of its difference from {section.baseline}, "
+            f"from {bootstrap:,} resamples of the policyholders: green where better, red where "
+            "worse."
         )
     charts = _chart(lambda ax: draw_lift(pair, 10, ax), "Lift") + _chart(
         lambda ax: draw_lorenz(pair, ax), "Lorenz curve"
@@ -161,14 +174,15 @@ def _tariff(study: Study) -> list[str]:
         _table(tables.factor_quantiles(study).reset_index(names="")),
     ]
     if study.relativities is not None:
-        note = f"The a priori tariff of {name}, with 95% intervals. It leaves out the experience factors"
-        note += " and the dependence factor." if study.recipe.dependence else "."
+        note = f"The a priori tariff of {name}, with 95% intervals, before experience"
+        note += " and dependence." if study.recipe.dependence else "."
         parts += ["<h2>Relativities</h2>", _p(note, "aside"), _table(study.relativities, 2)]
     return [*parts, "<h2>Estimates</h2>", _table(tables.estimates(study), 2)]
 
 
 def as_html(study: Study) -> str:
-    cautions = f"{len(study.warnings)} warnings and {len(study.failures)} left-out models are listed at the end."
+    cautions = f"Listed at the end: warnings ({len(study.warnings)}) and "
+    cautions += f"models left out ({len(study.failures)})."
     findings = [
         *map(_finding, study.sections),
         _p(cautions) * bool(study.warnings or study.failures),
@@ -177,12 +191,13 @@ def as_html(study: Study) -> str:
     parts = [
         "<h1>Experience rating: validation report</h1>",
         _p(
-            f"{study.source}. Fitted on {study.counts.iloc[0, 0]}, and scored on {study.counts.iloc[0, 1]}.",
+            "{}. Fitted on {}, and scored on {}.".format(study.source, *study.counts.iloc[0]),
             "aside",
         ),
         f'<div class="findings">{"".join(findings)}</div>',
         _p(
-            "Models are chosen by AIC, without the held-out periods. Read the scores together: on skewed losses, MAE alone rewards premiums that are too low.",
+            "Models are chosen by AIC, without the held-out periods. Read the scores together: on "
+            "skewed losses, MAE alone rewards premiums that are too low.",
             "aside",
         ),
         "<h2>Data</h2>",

@@ -12,7 +12,7 @@ import pandas as pd
 
 from credfit.base.progress import progress_bar
 from credfit.compound import Compound
-from credfit.errors import CredfitError, DataError
+from credfit.errors import CredfitError, DataError, warn
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.mvnb import MVNB
 from credfit.frequency.poisson_glm import PoissonGLM
@@ -81,7 +81,7 @@ class Section:
 
 @dataclass
 class Study:
-    """``warnings`` gives the steps that raised each message, and ``failures`` each model's reason."""
+    """``warnings`` gives the steps that raised each message."""
 
     source: str
     recipe: Recipe
@@ -96,7 +96,7 @@ class Study:
     relativities: pd.DataFrame | None = None
 
     @contextmanager
-    def noting(self, step: str) -> Iterator[None]:
+    def noting(self, step: str, only_new: bool = False) -> Iterator[None]:
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always")
             try:
@@ -104,7 +104,8 @@ class Study:
             finally:
                 for warning in raised:
                     steps = self.warnings.setdefault(str(warning.message), [])
-                    steps += [step] * (step not in steps)
+                    if step not in steps and not (only_new and steps):
+                        steps.append(step)
 
     def attempt(self, name: str, work: Callable[[], Any]) -> Any:
         with self.noting(name):
@@ -150,7 +151,8 @@ def run_study(
 
     def priced(build: Callable[[], Any]) -> Any:
         fit = build()
-        check_prices(fit, study.test, unseen, has_actual=False)
+        for note in check_prices(fit, study.test, unseen, has_actual=False):
+            warn(note)
         return fit
 
     def add(title: str, builders: dict[str, Callable[[], Any]]) -> dict[str, Any]:
@@ -161,7 +163,7 @@ def run_study(
                     fits[name] = fit
                 tick()
         if fits:
-            with study.noting(f"{title} scores"):
+            with study.noting(f"{title} scores", only_new=True):
                 held = hold_out(fits, study.test, None, None, unseen)
                 scores = score(held, None, study.bootstrap, seed)
             study.sections.append(Section(title, fits, compare(fits), scores, held))

@@ -184,7 +184,7 @@ class SeverityModel(MixedModel[SeverityResults]):
             if least == most:
                 raise DataError(
                     f"Every row with claims has {least:g} of them, so gamma cannot be told from "
-                    "the intercept. Use dependence=False."
+                    "the intercept. Fit without dependence."
                 )
         solution = super()._estimate(rows, basis, census, request)
         assert self._sample is not None
@@ -197,9 +197,9 @@ class SeverityModel(MixedModel[SeverityResults]):
         free = [p.name for p in solution.space.free if p.name != "gamma"][:2]
         if len(free) == 2 and free[0] == self._own_parameters[0].name and not census.repeated:
             text = (
-                f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told apart "
-                "only by the shape of the distribution, and the experience factors rest on that. "
-                "Add periods, or hold one of them with fixed=."
+                f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told "
+                "apart only by the shape of the distribution, and the experience factors rest on "
+                "that. Add periods, or hold one of them with fixed=."
             )
             solution.notes.append((text, IdentificationWarning))
         return solution

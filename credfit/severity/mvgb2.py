@@ -158,7 +158,7 @@ class MVGB2(SeverityModel):
 
     def _starts(self, pilot: Values) -> list[Values]:
         s2, t2 = pilot["phi"], pilot["1/(k+1)"]
-        return [{"s2": s2, "t2": min(max(t2, 0.05 * s2), 0.9), "p": 0.5}]
+        return [{"s2": s2, "t2": min(max(t2, 0.05 * s2), 0.9), "p": 0.9}]
 
     def _as_pilot(self, pilot: Values) -> Values:
         return pilot | {"s2": pilot["phi"], "t2": pilot["1/(k+1)"], "p": 1.0}

@@ -157,7 +157,7 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
         period = self._sample.rows.parts[0].period
         periods = np.arange(period.min(), period.max() + 1)
         chances = self._law.marginal(values, np.full_like(periods, periods[0]), periods)
-        return [j + 1 for j in np.flatnonzero(chances.max(axis=0) < 1e-8)]
+        return [int(j) + 1 for j in np.flatnonzero(chances.max(axis=0) < 1e-8)]
 
     def _unknown(self, problem: Problem, optimum: Optimum) -> dict[str, str]:
         return {
@@ -202,7 +202,7 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
             and self._family.has_phi
             and {"phi_1", "kappa_1"}.isdisjoint(request.fixed)
         ):
-            text = "No contract has two rows, so phi and kappa are told apart by shape alone, if at all."
+            text = "No contract has two rows, so phi and kappa can hardly be told apart."
             solution.notes.append((text, IdentificationWarning))
         if self._options["shared"] and self._law.defaults:
             solution.notes.append(

@@ -69,8 +69,8 @@ class SwitchingLaw:
         check_span(periods)
         if self.kind == "markov" and self.regimes**periods > MAX_PATHS:
             raise DataError(
-                f"{self.regimes} regimes over {periods} periods make {self.regimes}^{periods} Markov "
-                f"paths, and the limit is {MAX_PATHS:,}. Use fewer periods or regimes, or "
+                f"{self.regimes} regimes over {periods} periods make {self.regimes}^{periods} "
+                f"Markov paths, and the limit is {MAX_PATHS:,}. Use fewer periods or regimes, or "
                 "switch='geometric'."
             )
 

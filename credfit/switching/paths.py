@@ -18,7 +18,6 @@ from credfit.base.expansion import (
 from credfit.base.panel import Panel
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
 from credfit.numerics.newton import Expansion
-from credfit.numerics.threads import in_threads
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw
 
@@ -129,7 +128,7 @@ def expand_separate(
         expected, scores = _expected_expansion(panel, point, regimes, posterior)
         return expected + _over_paths(prior, scores, posterior, logs.sum(), point)
 
-    return sum(in_threads(expand, panels), point.zero())
+    return sum(map(expand, panels), point.zero())
 
 
 def expand_shared(
@@ -143,7 +142,7 @@ def expand_shared(
         return np.sum([r.log_likelihood for r in _stretches(panel, bare, family, law)], axis=(0, 2))
 
     prior = as_jet(law.log_probabilities(point.values, panels[0].periods, panels[0].entry))
-    value, posterior = normalised(sum(in_threads(path_logs, panels), prior.value)[:, None])
+    value, posterior = normalised(sum(map(path_logs, panels), prior.value)[:, None])
 
     def expand(panel: Panel) -> tuple[Expansion, Array]:
         repeated = np.repeat(posterior, panel.rows.n_groups, axis=1)
@@ -153,6 +152,6 @@ def expand_shared(
         return expected, scores.sum(axis=2, keepdims=True)
 
     total, scores = point.zero(), np.zeros((point.size, *posterior.shape))
-    for expected, own in in_threads(expand, panels):
+    for expected, own in map(expand, panels):
         total, scores = total + expected, scores + own
     return total + _over_paths(prior, scores, posterior, value.item(), point)

@@ -78,7 +78,7 @@ class RegimeSwitching(SwitchingEstimator):
             )
         if (weights if family == "poisson" else exposure) is not None:
             raise DataError("The Poisson family takes exposure=, and the others take weights=.")
-        options = {
+        options: dict[str, Any] = {
             "family": family,
             "switch": "given" if is_given else switch,
             "probabilities": {},

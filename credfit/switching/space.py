@@ -48,7 +48,7 @@ def parameters_of(family: Family, law: SwitchingLaw) -> tuple[Parameter, ...]:
 
 @dataclass(frozen=True)
 class Typical:
-    """The data's own units: the mean level, its spread by row, a dispersion, a contract's weight."""
+    """The data's own units: mean level, spread by row, dispersion, a contract's weight."""
 
     mean: float
     sd: float

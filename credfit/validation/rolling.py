@@ -18,11 +18,11 @@ from credfit.validation.split import last_periods
 
 def check_prices(
     fit: Results | Compound, test: pd.DataFrame, unseen: str, has_actual: bool
-) -> None:
-    """Raise whatever would keep this one model from being scored."""
+) -> list[str]:
+    """Raise whatever would keep this one model from being scored, and give its warnings."""
     target = target_of(fit, test, has_actual)
     rows = ~pd.isna(target.y)
-    fit._priced("premium", test[rows], unseen, at_observed_counts(target, rows))
+    return fit._priced("premium", test[rows], unseen, at_observed_counts(target, rows))[1]
 
 
 @suggest_keywords

@@ -115,13 +115,14 @@ class Column:
                 self._example(lambda r: r.point is None),
             )
             raise DataError(
-                f"{self.name!r} mixes decimal marks, as in {point!r} and {comma!r}. Correct the file."
+                f"{self.name!r} mixes decimal marks, as in {point!r} and {comma!r}. Correct the "
+                "file."
             )
         if self.conventions.usual_decimal == "." and "," not in unclear:
             return "."
         raise DataError(
-            f"{self.name!r} has numbers such as {unclear!r}, whose mark could be for decimals or for "
-            "thousands. Pass decimal='.' or decimal=','."
+            f"{self.name!r} has numbers such as {unclear!r}, whose mark could be for decimals or "
+            "for thousands. Pass decimal='.' or decimal=','."
         )
 
     def _spread(self, chosen: list[int], values: Any) -> pd.Series:
@@ -135,7 +136,8 @@ class Column:
         marks = set(self.given) - set(self.content)
         if odd := sorted(i for i in marks if self.cells[i].lower() not in _USUAL_BLANKS):
             warn(
-                f"{self.name!r} has {listing(self.cells[i] for i in odd)} in {self._rows(odd)}, read as missing."
+                f"{self.name!r} has {listing(self.cells[i] for i in odd)} in {self._rows(odd)}, "
+                "read as missing."
             )
 
     def _numbers(self, elsewhere: set[str]) -> pd.Series:
@@ -143,8 +145,8 @@ class Column:
         values = {i: reading.under(decimal) for i, reading in self.readings.items()}
         if wrong := [i for i, value in values.items() if value is None]:
             raise DataError(
-                f"{self.name!r} has {listing(self.cells[i] for i in wrong)} in {self._rows(wrong)}, "
-                f"which is no number with decimal={decimal!r}."
+                f"{self.name!r} has {listing(self.cells[i] for i in wrong)} in "
+                f"{self._rows(wrong)}, which is no number with decimal={decimal!r}."
             )
         return self._spread(list(values), np.array(list(values.values())))
 
@@ -189,7 +191,10 @@ class Column:
 def typed_table(
     table: pd.DataFrame, conventions: Conventions, names: list[str], marks: set[str]
 ) -> pd.DataFrame:
-    """The table with the named, categorical columns typed. ``marks`` are the other columns' decimals."""
+    """The table with the named, categorical columns typed.
+
+    ``marks`` are the other columns' decimals.
+    """
     columns = [Column(name, table[name], conventions) for name in names]
     marks = marks.union(*(column.decimals for column in columns))
     typed = {column.name: column.typed(marks) for column in columns}

@@ -53,8 +53,8 @@ def _guess(raw: bytes, name: str) -> str:
     if best is None:
         raise DataError(f"{name} is in no encoding that can be recognised. Name it with encoding=.")
     warn(
-        f"{name} does not say which code page it is in. It was read as {best.encoding}, which gives "
-        f"{str(best)[:40]!r}. If that is wrong, pass encoding=, such as encoding='cp1250'."
+        f"{name} does not say which code page it is in. It was read as {best.encoding}, which "
+        f"gives {str(best)[:40]!r}. If that is wrong, pass encoding=, such as encoding='cp1250'."
     )
     return best.encoding
 

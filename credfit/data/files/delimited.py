@@ -108,7 +108,8 @@ def _check_lengths(body: bytes, sep: str, width: int, name: str) -> None:
             )
         if 1 < len(row) < width:
             warn(
-                f"Row {number} below the column names of {name} has only {len(row)} of {width} fields. Is the file cut short?"
+                f"Row {number} below the column names of {name} has only {len(row)} of {width} "
+                "fields. Is the file cut short?"
             )
             return
 

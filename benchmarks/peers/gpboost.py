@@ -1,0 +1,26 @@
+"""GPBoost's GLMMs. They use the Laplace approximation, so they agree only roughly."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.portfolio import FACTORS, NUMBERS
+
+
+def _fit(table, likelihood, y, offset=None):
+    import gpboost
+
+    x = pd.get_dummies(table[NUMBERS + FACTORS], drop_first=True, dtype=float)
+    x.insert(0, "Intercept", 1.0)
+    model = gpboost.GPModel(group_data=table["policy"].to_numpy(), likelihood=likelihood)
+    model.fit(y=y.to_numpy(float), X=x, offset=offset)
+    return {"age": np.asarray(model.get_coef(std_err=True))[0, 1]}
+
+
+def poisson(table):
+    return _fit(table, "poisson", table["claims"], np.log(table["exposure"].to_numpy()))
+
+
+def gamma(table):
+    """Without the counts: its weights multiply the log-likelihood, which is another model."""
+    table = table[table["claims"] > 0]
+    return _fit(table, "gamma", table["average"])

@@ -1,0 +1,201 @@
+"""Time credfit and its peers in turn, from a table with text factors to standard errors.
+
+python -m benchmarks.speed [part of a case's name ...]
+"""
+
+import functools
+import gc
+import platform
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+
+import numpy as np
+
+import credfit as cf
+from benchmarks.peers import (
+    Unavailable,
+    actuarcredibility,
+    glmmtmb,
+    glum,
+    gpboost,
+    lme4,
+    statsmodels,
+)
+from benchmarks.portfolio import RATING, portfolio
+
+PANEL = {"groups": "policy", "time": "year"}
+
+
+def figures(results):
+    assert results.converged and results.bse.dropna().gt(0).all()
+    return {**results.params, "age_error": results.bse.get("age")}
+
+
+def frequency(model, **options):
+    panel = {} if model is cf.PoissonGLM else PANEL
+    return lambda table: figures(
+        model.from_formula(
+            f"claims ~ {RATING}", table, **panel, exposure="exposure", **options
+        ).fit()
+    )
+
+
+def severity(model):
+    panel = {} if model is cf.GammaGLM else PANEL
+    return lambda table: figures(
+        model.from_formula(f"average ~ {RATING}", table, **panel, counts="claims").fit()
+    )
+
+
+def buhlmann_straub(table):
+    return figures(
+        cf.BuhlmannStraub.from_formula(
+            "ratio ~ 1", table, groups="policy", weights="exposure"
+        ).fit()
+    )
+
+
+def common_effects(table):
+    model = cf.CommonEffects.from_formula(
+        f"ratio ~ {RATING}", table, groups="policy", weights="exposure", common="year"
+    )
+    return figures(model.fit(fixed={"rho": 0}))
+
+
+@functools.cache
+def table_of(kind):
+    if kind == "claims":
+        return table_of("usual").query("claims > 0")
+    return portfolio(
+        250_000 if kind == "quarter" else 1_000_000, regions=500 if kind == "wide" else 20
+    )
+
+
+@dataclass
+class Case:
+    """``agree`` is the relative tolerance on the peer's figures, where the models are the same."""
+
+    name: str
+    ours: Callable
+    against: str
+    peer: Callable
+    limit: float
+    table: str = "usual"
+    agree: float | None = None
+
+
+CASES = [
+    Case("PoissonGLM", frequency(cf.PoissonGLM), "glum", glum.poisson, 0.8, agree=1e-3),
+    Case("MVNB", frequency(cf.MVNB), "glum", glum.poisson, 1.0),
+    Case("MVNB, 500 levels", frequency(cf.MVNB), "glum", glum.poisson, 2.0, "wide"),
+    Case(
+        "MVNB against statsmodels", frequency(cf.MVNB), "statsmodels", statsmodels.poisson, 1 / 15
+    ),
+    Case("PoissonGLMM", frequency(cf.PoissonGLMM), "gpboost", gpboost.poisson, 0.15, agree=0.05),
+    Case("GammaGLM", severity(cf.GammaGLM), "glum", glum.gamma, 2.0, agree=1e-3),
+    Case(
+        "GammaGLM, claim rows only", severity(cf.GammaGLM), "glum", glum.gamma, 2.0, "claims", 1e-3
+    ),
+    Case("MVGP", severity(cf.MVGP), "glum", glum.gamma, 2.0),
+    Case("MVGP, claim rows only", severity(cf.MVGP), "glum", glum.gamma, 2.0, "claims"),
+    Case("GammaGLMM", severity(cf.GammaGLMM), "gpboost", gpboost.gamma, 0.5, agree=0.05),
+    Case("MVGB2", severity(cf.MVGB2), "gpboost", gpboost.gamma, 0.5),
+    Case(
+        "GammaGLMM, quarter size",
+        severity(cf.GammaGLMM),
+        "glmmTMB",
+        glmmtmb.gamma,
+        0.01,
+        "quarter",
+        0.02,
+    ),
+    Case("DynamicMVNB", frequency(cf.DynamicMVNB), "our MVNB", frequency(cf.MVNB), 5.0),
+    Case(
+        "BuhlmannStraub",
+        buhlmann_straub,
+        "actuarcredibility",
+        actuarcredibility.buhlmann_straub,
+        1.0,
+        agree=1e-8,
+    ),
+    Case(
+        "CommonEffects, quarter size", common_effects, "lme4", lme4.crossed, 0.05, "quarter", 1e-3
+    ),
+]
+
+
+def timed(function, *args):
+    """Seconds and the result. The pause lets the last run's threads go to sleep."""
+    gc.collect()
+    time.sleep(0.2)
+    start = time.perf_counter()
+    result = function(*args)
+    seconds = time.perf_counter() - start
+    return result.pop("seconds", seconds) if isinstance(result, dict) else seconds, result
+
+
+def measure(case):
+    """Medians of five turns each. A peer that takes long has one."""
+    table, ours, theirs = table_of(case.table), [], []
+    for _ in range(5):
+        seconds, found = timed(case.ours, table)
+        ours.append(seconds)
+        if not theirs or theirs[0] < 4.0:
+            seconds, expected = timed(case.peer, table)
+            theirs.append(seconds)
+    for name, value in expected.items() if case.agree else ():
+        np.testing.assert_allclose(
+            found[name], value, rtol=case.agree, err_msg=f"{case.name}: {name}"
+        )
+    return np.median(ours), np.median(theirs)
+
+
+def import_seconds(module):
+    code = f"import time; start = time.perf_counter(); import {module}; print(time.perf_counter() - start)"
+    return np.median(
+        [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    )
+
+
+def report(name, against, ours, theirs, limit):
+    ratio = ours / theirs
+    verdict = "" if ratio <= limit else " MISSED"
+    print(
+        f"| {name} | {against} | {ours:.3f} | {theirs:.3f} | {ratio:.3g} | {limit:.3g}{verdict} |",
+        flush=True,
+    )
+
+
+def main(chosen):
+    installed = {d.name: d.version for d in metadata.distributions()}
+    names = ["numpy", "scipy", "pandas", "statsmodels", "glum", "gpboost", "actuarcredibility"]
+    print(
+        f"Python {platform.python_version()},", ", ".join(f"{n} {installed.get(n)}" for n in names)
+    )
+    print(
+        "\n| ours | against | our seconds | their seconds | ratio | limit "
+        "|\n|---|---|---|---|---|---|"
+    )
+    for case in (c for c in CASES if not chosen or any(part in c.name for part in chosen)):
+        try:
+            report(case.name, case.against, *measure(case), case.limit)
+        except (Unavailable, ImportError) as reason:
+            print(f"| {case.name} | {case.against} | skipped: {reason} | | | |")
+    if not chosen or "import" in chosen:
+        report(
+            "import credfit",
+            "statsmodels.api",
+            *map(import_seconds, ("credfit", "statsmodels.api")),
+            1.0,
+        )
+
+
+if __name__ == "__main__":
+    # The portfolio's effect is static, so DynamicMVNB rightly ends on or near its boundary.
+    warnings.simplefilter("once", cf.BoundaryWarning)
+    main(sys.argv[1:])
