@@ -9,7 +9,7 @@ from benchmarks.peers import Unavailable
 
 
 def run_in_r(package, table, fit, figures):
-    """``fit`` is an expression on the data frame d, and ``figures`` are expressions on its result m."""
+    """``fit`` is R code on the data frame d, and ``figures`` are R code on its result m."""
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         raise Unavailable(f"R with {package} is not installed")

@@ -138,7 +138,7 @@ def _refuse_collinear(formula: Formula, free: Array, gram: Array, columns: Any) 
             others = [formula.names[free[i]] for i in np.flatnonzero(share > 1e-6 * share.max())]
             name = formula.names[free[j]]
             others = [other for other in others if other != name]
-            cause = f"is collinear with {listing(others, 12)}" if others else "is constant"
+            cause = f"is collinear with {listing(others, 12) or 'a constant'}"
             raise DataError(
                 f"{name!r} {cause}, so its coefficient cannot be estimated. Remove it from the "
                 "formula, or hold it with fixed=."

@@ -99,8 +99,7 @@ class Problem:
 
     def maximize(self, start: Array, tolerance: float, resolution: Array | float = 0.0) -> Optimum:
         box = self.space.box.after(self.basis.size)
-        maxiter = self.request.maxiter if tolerance == TOLERANCE else MAXITER
-        return maximize(self.expand, start, box, maxiter, tolerance, resolution)
+        return maximize(self.expand, start, box, self.request.maxiter, tolerance, resolution)
 
 
 class LikelihoodModel(Model, Generic[R]):

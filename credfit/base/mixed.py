@@ -11,9 +11,6 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from credfit.base.basis import Basis
-from credfit.base.census import Census
-from credfit.base.estimates import Solution
 from credfit.base.expansion import (
     Point,
     coordinates_last,
@@ -23,11 +20,8 @@ from credfit.base.expansion import (
     outer_scores,
 )
 from credfit.base.likelihood import LikelihoodModel
-from credfit.base.request import Request
-from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
 from credfit.data.sample import claims_of
-from credfit.errors import DataWarning
 from credfit.numerics.design import SplitMatrix
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
 from credfit.numerics.newton import Expansion
@@ -54,15 +48,6 @@ def _through_sums(rows: Rows, sums: tuple[Value, ...], mixing: Jet, point: Point
                 hessian[i] += mixed
                 hessian[:, i] += mixed
     return coordinates_last(hessian, point)
-
-
-def _offset_totals(rows: Rows, is_count: bool) -> Array:
-    """The observed total, the total that the offset implies, and that were it not a log."""
-    offset = rows.offset - np.log(rows.volume) if is_count else rows.offset
-    observed = rows.y.sum() if is_count else rows.y @ rows.volume
-    return np.array(
-        [observed, rows.volume @ np.exp(offset), rows.volume @ offset, np.sum(offset < 0)]
-    )
 
 
 class MixedModel(LikelihoodModel[R]):
@@ -94,30 +79,3 @@ class MixedModel(LikelihoodModel[R]):
         total = expand_rows(by_row, rows.design, point)
         total += expand_structural(mixing, rows.n_groups, point)
         return replace(total, hessian=total.hessian + _through_sums(rows, sums, mixing, point))
-
-    def _estimate(
-        self, rows: Partitions, basis: Basis, census: Census, request: Request
-    ) -> Solution:
-        solution = super()._estimate(rows, basis, census, request)
-        if "offset" in self._schema.roles and (basis.size or not len(basis.held)):
-            solution.notes += [(text, DataWarning) for text in offset_notes(self, rows, basis)]
-        return solution
-
-
-def offset_notes(model: LikelihoodModel[R], rows: Partitions, basis: Basis) -> list[str]:
-    """A warning if the offset looks like a premium and not like its log."""
-    observed, implied, unlogged, negative = rows.total(_offset_totals, model._outcome == "counts")
-    if not observed or not implied:
-        return []
-    apart = abs(np.log10(implied / observed))
-    fits_unlogged = (
-        not negative and unlogged > 0 and abs(np.log10(unlogged / observed)) < apart - 0.4
-    )
-    if apart < (2 if basis.constant is None else 6) and not (
-        fits_unlogged and unlogged < 3 * observed
-    ):
-        return []
-    return [
-        f"The offset implies a total of {implied:,.4g} where {observed:,.4g} was observed. An "
-        "offset is on the log scale: give the log of a rate or premium, not the premium itself."
-    ]

@@ -11,6 +11,7 @@ import numpy as np
 from credfit.base.basis import Basis, find_basis, informative, unidentified_note
 from credfit.base.census import Census, take_census
 from credfit.base.estimates import Estimates, Solution
+from credfit.base.offsets import offset_note
 from credfit.base.progress import progress_bar
 from credfit.base.request import Request, as_named, check_values
 from credfit.data.partitions import Partitions
@@ -43,6 +44,7 @@ class Model(ABC):
     _needs: ClassVar[tuple[str, ...]] = ("groups",)
     _cov_types: ClassVar[tuple[str, ...]] = ("nonrobust",)
     _takes_dask: ClassVar[bool] = False
+    _sets_own_level: ClassVar[bool] = False  # by structural parameters, in place of an intercept
     _is_hierarchy: ClassVar[bool] = False
     _results: ClassVar[type[Any]]
 
@@ -176,6 +178,13 @@ class Model(ABC):
             request = Request(fixed, start, cov_type, maxiter, method, tick)
             return model._answer(sample, request)
 
+    def _offset_notes(self, rows: Partitions, basis: Basis) -> list[str]:
+        if "offset" not in self._schema.roles or self._outcome in ("averages", "shares"):
+            return []
+        has_level = basis.constant is not None or basis.held.any() or self._sets_own_level
+        note = offset_note(rows, self._outcome == "counts", has_level)
+        return [] if note is None else [note]
+
     def _answer(self, sample: Sample, request: Request) -> "Results":
         census = sample.rows.total(take_census, self._outcome)
         free = [p for p in self._parameters if p.name not in request.fixed]
@@ -186,6 +195,9 @@ class Model(ABC):
         held = self._held_coefficients(request)
         basis = find_basis(self._schema.formula, sample.rows, self._outcome, held)
         rows = sample.rows.map(_informative_rows, basis.blind)
+        remarks = self._offset_notes(rows, basis)
+        for remark in remarks:  # before the fit, which such an offset may well defeat
+            warn(remark)
         solution = self._estimate(rows, basis, census, request)
         if basis.unidentified:
             solution.notes.insert(0, (unidentified_note(basis), IdentificationWarning))
@@ -213,7 +225,7 @@ class Model(ABC):
             iterations=solution.optimum.iterations,
             method=request.method,
             cov_type=request.cov_type,
-            notes=(*sample.notes, *(text for text, _ in solution.notes)),
+            notes=(*sample.notes, *remarks, *(text for text, _ in solution.notes)),
             digests=census.digests,
             blind=basis.blind,
             exposure=np.asarray(census.exposure),

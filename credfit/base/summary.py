@@ -33,13 +33,14 @@ class EscapingSummary(Summary):
     def as_csv(self) -> str:
         rows = [[str(cell.data).strip() for cell in row] for table in self.tables for row in table]
         rows += [[line] for line in (self.extra_txt or "").splitlines()]
-        cells = pd.DataFrame(rows, dtype=object)
+        width = max(map(len, rows))
+        cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
         return as_csv(cells.map(_number_or_text)).split("\n", 1)[1]
 
 
-def _number_or_text(cell: str | None) -> float | str | None:
+def _number_or_text(cell: str) -> float | str:
     try:
-        return float(cell or "")
+        return float(cell)
     except ValueError:
         return cell
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from credfit.errors import DataError
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array, Value
 from credfit.numerics.parameters import Parameter, Signed, Space, Values
@@ -28,12 +27,8 @@ class Regression:
     def __init__(self, columns: Columns, varying: Array) -> None:
         rows = columns.rows
         gram = varying.T @ columns.gram[1:, 1:] @ varying / rows.n_groups
-        try:
-            self.whitening = np.linalg.inv(np.linalg.cholesky(gram)).T
-        except np.linalg.LinAlgError:
-            raise DataError(
-                "The columns of re_formula are collinear. Remove one of them."
-            ) from None
+        ridge = 1e-9 * np.diag(gram) + (np.diag(gram) == 0)  # one row may be priced as it stands
+        self.whitening = np.linalg.inv(np.linalg.cholesky(gram + np.diag(ridge))).T
         varying = varying @ self.whitening
         sums = [columns.sums(rows.volume * z).toarray() for z in rows.design.dot(varying)]
         cross = np.stack(sums, axis=1)

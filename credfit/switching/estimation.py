@@ -30,6 +30,7 @@ _PADDED_BELOW = 30_000  # paths times contracts; one padded block then beats sev
 
 class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
     _results = SwitchingResults
+    _sets_own_level = True
 
     @property
     def _family(self) -> Family:

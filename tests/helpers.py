@@ -1,0 +1,142 @@
+"""Checks and portfolios that several test files share."""
+
+import functools
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate
+
+import credfit as cf
+from benchmarks.simulators import MODELS
+
+FREQUENCY = ["PoissonGLM", "MVNB", "PoissonGLMM", "DynamicMVNB"]
+SEVERITY = ["GammaGLM", "GammaGLMM", "MVGP", "MVGB2"]
+LINEAR = ["BuhlmannStraub", "CommonEffects", "Hierarchical", "Hachemeister"]
+COUNTS = [*FREQUENCY, "RegimeSwitching"]
+MIXED = [name for name in MODELS if not name.endswith("GLM")]
+WISCONSIN_RATING = (
+    "LnCoverage + lnDeduct + TypeCity + TypeCounty + TypeMisc + TypeSchool + TypeTown"
+)
+
+
+def for_models(names=MODELS):
+    return pytest.mark.parametrize("name", list(names))
+
+
+@functools.cache
+def _split(name):
+    return cf.holdout_split(MODELS[name].simulate(300, 6, seed=1), time="year")
+
+
+def tables(name):
+    """Five years to fit on, and a sixth to price."""
+    return [table.copy() for table in _split(name)]
+
+
+@functools.cache
+def fitted(name):
+    return MODELS[name].build(_split(name)[0]).fit()
+
+
+def filed(name, table=None, formula=None, extra=None, **changes):
+    """A fit with every parameter held at the truth."""
+    case = MODELS[name]
+    model = case.build(_split(name)[0] if table is None else table, formula, **changes)
+    known = case.truth | (extra or {})
+    return model.fit(fixed={key: known.get(key, 0.01) for key in model.data.param_names})
+
+
+def close(actual, expected, rtol=1e-7, atol=0.0):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
+
+
+def same_fit(results, expected, rtol=1e-6):
+    assert results.nobs == expected.nobs
+    close(results.llf, expected.llf, 1e-10)
+    close(results.params, expected.params, rtol, 1e-8)
+
+
+@contextmanager
+def caught():
+    """The warnings of ours that the block gives, for where several may come."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", cf.CredfitWarning)
+        yield raised
+
+
+def over_log_scale(log_integrand):
+    """The log of an integral over z, by adaptive Gauss-Kronrod around its peak."""
+    grid = np.linspace(-40, 25, 26_001)
+    with np.errstate(all="ignore"):
+        values = np.nan_to_num(log_integrand(grid), nan=-np.inf)
+    top, inside = values.max(), grid[values > values.max() - 45]
+    ends = inside[0] - 0.003, inside[-1] + 0.003
+    area = integrate.quad(
+        lambda z: np.exp(log_integrand(np.array([z]))[0] - top),
+        *ends,
+        points=[grid[values.argmax()]],
+        epsabs=0,
+        epsrel=1e-10,
+        limit=200,
+    )
+    return top + np.log(area[0])
+
+
+def engine_problem(model, fixed=None):
+    """The engine's own objective, which gives the exact derivatives."""
+    from credfit.base.basis import find_basis
+    from credfit.base.likelihood import Problem
+    from credfit.base.model import _informative_rows
+    from credfit.base.request import Request
+
+    request = Request(fixed or {}, {}, "nonrobust", 50, "ml", lambda: None)
+    rows = model._sample.rows
+    basis = find_basis(model._schema.formula, rows, model._outcome, request.fixed)
+    return Problem.of(model, rows.map(_informative_rows, basis.blind), basis, request)
+
+
+def check_derivatives(problem, truth):
+    """The gradient against differences of the value, and the Hessian against those of the gradient."""
+    values = {p.key: p.working(truth[p.name]) for p in problem.model._parameters}
+    coefficients = np.array([truth.get(name, 0.0) for name in problem.basis.formula.names])
+    x = problem.at(problem.basis.coordinates(coefficients), values)
+    at = problem.expand(x)
+    pairs = [(problem.expand(x + step), problem.expand(x - step)) for step in 1e-5 * np.eye(len(x))]
+    scale = np.abs(at.hessian).max()
+    close(at.gradient, [(up.value - down.value) / 2e-5 for up, down in pairs], 1e-6, 1e-7 * scale)
+    close(
+        at.hessian, [(up.gradient - down.gradient) / 2e-5 for up, down in pairs], 1e-6, 1e-7 * scale
+    )
+
+
+def meets(results, expected):
+    """The tolerances that come with the reference fits."""
+    errors, params = pd.Series(expected["bse"]), pd.Series(expected["params"])
+    assert results.converged
+    assert abs(results.llf - expected["llf"]) < 1e-4
+    assert results.nobs == expected["nobs"]
+    assert cf.compare({"": results})["k_params"].item() == expected["k_params"]
+    assert ((results.params - params)[errors.index].abs() < 1e-3 * errors).all()
+    close(results.bse[errors.index], errors, 5e-3)
+
+
+def recovers(results, truth, within=3.5):
+    gaps = (results.params - pd.Series(truth)).abs() / results.bse
+    assert results.converged and (gaps < within).all(), gaps
+
+
+def matches_draws(law, draws):
+    """The law's functions against draws from the model's own definition, a column for each row."""
+    n = len(draws)
+    for q in (0.1, 0.5, 0.9, 0.99):
+        x = np.quantile(draws, q, axis=0, method="inverted_cdf")
+        close(law.cdf(x), (draws <= x).mean(axis=0), 0, 2.2 / np.sqrt(n))
+        close(law.cdf(x) + law.sf(x), 1.0, 1e-9)
+        capped = np.minimum(draws, x)
+        assert (
+            np.abs(law.limited_mean(x) - capped.mean(axis=0))
+            <= 4.5 * capped.std(axis=0) / np.sqrt(n) + 1e-9
+        ).all()
