@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import strategies as st
 from scipy import integrate
 
 import credfit as cf
@@ -49,6 +50,25 @@ def filed(name, table=None, formula=None, extra=None, **changes):
     return model.fit(fixed={key: known.get(key, 0.01) for key in model.data.param_names})
 
 
+@functools.cache
+def motor():
+    """The simulated motor portfolio, for models of counts and sizes on the same table."""
+    return cf.holdout_split(cf.datasets.simulate_portfolio(2000, 5, seed=2, delta=0.85), "year")
+
+
+@functools.cache
+def motor_fit(name, **fixed):
+    model, panel = getattr(cf, name), {"groups": "policy", "time": "year"}
+    if name in FREQUENCY:
+        formula, panel = "claims ~ cover + ncd", panel | {"exposure": "exposure"}
+    else:
+        formula, panel = (
+            "average ~ cover + capacity",
+            panel | {"counts": "claims", "dependence": True},
+        )
+    return model.from_formula(formula, motor()[0], **panel).fit(fixed=fixed)
+
+
 def close(actual, expected, rtol=1e-7, atol=0.0):
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
 
@@ -65,6 +85,17 @@ def caught():
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", cf.CredfitWarning)
         yield raised
+
+
+@st.composite
+def damaged(draw, content):
+    """The bytes with a few stretches cut out, overwritten or inserted, or with the end lost."""
+    signs = st.sampled_from([bytes([sign]) for sign in b'",;.\n\r\t\0 -0e\xff'])
+    for _ in range(draw(st.integers(1, 3))):
+        start = draw(st.integers(0, len(content)))
+        stop = start + draw(st.sampled_from([0, 1, 1, 7, len(content)]))
+        content = content[:start] + draw(signs | st.binary(max_size=4)) + content[stop:]
+    return content
 
 
 def over_log_scale(log_integrand):
@@ -99,7 +130,7 @@ def engine_problem(model, fixed=None):
 
 
 def check_derivatives(problem, truth):
-    """The gradient against differences of the value, and the Hessian against those of the gradient."""
+    """The gradient against differences of the value, and the Hessian of the gradient."""
     values = {p.key: p.working(truth[p.name]) for p in problem.model._parameters}
     coefficients = np.array([truth.get(name, 0.0) for name in problem.basis.formula.names])
     x = problem.at(problem.basis.coordinates(coefficients), values)

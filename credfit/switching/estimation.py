@@ -25,6 +25,7 @@ from credfit.switching.results import SwitchingResults
 from credfit.switching.space import SwitchingSpace, Typical, parameters_of
 
 _MOST_NUMBERS = 600_000  # in a block's scores
+_LARGEST_LOG_LEVEL = 330.0  # its square, in a variance, still fits a float
 _PADDED_BELOW = 30_000  # paths times contracts; one padded block then beats several small ones
 
 
@@ -223,6 +224,11 @@ def _without_intercept(basis: Basis, place: int) -> Basis:
 def _absorb_intercept(solution: Solution, names: list[str], place: int, outcome: str) -> None:
     """Move the intercept that centring left into the regime means."""
     intercept, jacobian = solution.values[place], np.eye(len(names))
+    if outcome in ("counts", "positive") and abs(intercept) > _LARGEST_LOG_LEVEL:
+        raise FitError(
+            "The regime means are those at covariates of zero, which lie too far from the data "
+            "for floating point. Centre the covariates, as in center(x) or I(year - 2020)."
+        )
     first = len(names) - len(solution.space.parameters)
     for i, name in enumerate(names[first:], start=first):
         sign = (

@@ -142,7 +142,7 @@ def test_units_do_not_change_premiums(name):
 @for_models()
 def test_collinear_columns_are_named(name):
     train = tables(name)[0].assign(twice=lambda t: 2 * t["x"] + 1, flat=3.0)
-    with pytest.raises(cf.DataError, match="'twice' is collinear with.*'x'"):
+    with pytest.raises(cf.DataError, match=r"'twice' is collinear with.*'x'"):
         MODELS[name].build(train, "y ~ x + twice").fit()
     with pytest.raises(cf.DataError, match="'flat' is collinear"):
         MODELS[name].build(train, "y ~ x + flat").fit()

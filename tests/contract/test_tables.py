@@ -72,7 +72,7 @@ def test_a_later_change_to_the_table_does_not_reach_the_model(name):
 
 @for_models()
 def test_a_series_is_aligned_by_index_or_refused(name):
-    train, test = tables(name)
+    train = tables(name)[0]
     role, backwards = MODELS[name].role, train["v"].iloc[::-1]
     close(filed(name, **{role: backwards}).llf, filed(name).llf, 1e-13)
     with pytest.raises(cf.DataError, match="index of"):

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from credfit.data.files.columns import Conventions, typed_table
+from credfit.data.files.columns import Conventions, as_distinct, typed_table
 from credfit.data.files.layout import column_names, data_rows, find_header
 from credfit.errors import DataError, import_extra, listing, suggestion
 
@@ -55,11 +55,6 @@ def _choose(sheets: dict[str, list[list[Any]]], sheet: str | int | None, name: s
     raise DataError(f"{name} has no sheet {sheet!r}. {suggestion(sheet, titles)}")
 
 
-def _as_distinct(values: Any) -> pd.Series:
-    codes, distinct = pd.factorize(pd.Series(values, dtype=object))
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object)))
-
-
 def read_workbook(
     raw: bytes, sheet: str | int | None, header: int | None, conventions: Conventions, name: str
 ) -> pd.DataFrame:
@@ -68,7 +63,7 @@ def read_workbook(
     top = find_header(rows[: 200 + (header or 0)], header, name)
     names = column_names(rows[top], max(map(len, rows[top:])), name)
     cells = {
-        column: _as_distinct([row[j] if j < len(row) else None for row in rows[top + 1 :]])
+        column: as_distinct([row[j] if j < len(row) else None for row in rows[top + 1 :]])
         for j, column in enumerate(names)
     }
     table = data_rows(pd.DataFrame(cells), name)
@@ -89,5 +84,5 @@ def read_parquet(raw: bytes, conventions: Conventions, name: str) -> pd.DataFram
         if pd.api.types.infer_dtype(table[c]) == "string" or c in conventions.text
     ]
     for column in texts:
-        table[column] = _as_distinct(table[column])
+        table[column] = as_distinct(table[column])
     return typed_table(table, conventions, texts, set())

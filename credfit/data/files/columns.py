@@ -40,6 +40,11 @@ class Conventions:
     usual_decimal: str | None = None
 
 
+def as_distinct(values: Any) -> pd.Series:
+    codes, distinct = pd.factorize(pd.Series(values, dtype=object))
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object)))
+
+
 def _unwrapped(cell: Any) -> Any:
     cell = tidy(cell)
     if isinstance(cell, str) and cell[:1] in ("=", "'") and (inner := _WRAPPED.fullmatch(cell)):

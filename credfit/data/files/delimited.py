@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.data.files.columns import Conventions, typed_table
+from credfit.data.files.columns import Conventions, as_distinct, typed_table
 from credfit.data.files.layout import column_names, data_rows, find_header
 from credfit.errors import DataError, warn
 
@@ -80,11 +80,11 @@ def _parse(
         with warnings.catch_warnings():
             # A column of mixed types is read again, as text.
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
+            table = pd.read_csv(
                 io.BytesIO(body),
                 sep=sep,
                 names=names,
-                dtype=dict.fromkeys(texts, "category"),
+                dtype=dict.fromkeys(texts, object),
                 keep_default_na=False,
                 na_values={column: [""] for column in names if column not in texts},
                 skipinitialspace=sep != " " and b' "' in body[:65536],
@@ -97,6 +97,10 @@ def _parse(
             f"{name} is not a table with sep={sep!r}: {str(error).strip()} (counting from the line "
             "after the column names). Put quotes around text that has the separator, or set sep=."
         ) from error
+    # Asked for categories, pandas would turn "007" and "1.234" into numbers on its own.
+    for column in texts:
+        table[column] = as_distinct(table[column].to_numpy())
+    return table
 
 
 def _check_lengths(body: bytes, sep: str, width: int, name: str) -> None:

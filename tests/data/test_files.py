@@ -1,0 +1,225 @@
+import gzip
+import io
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import credfit as cf
+from tests.helpers import caught, damaged
+
+CLEAN = pd.DataFrame(
+    {
+        "id": ["007", "012", "130"],
+        "year": [2019, 2020, 2020],
+        "town": ["Zürich", "Besançon, Doubs", "Köln"],
+        "paid": [1234.5, -80.0, 1250000.25],
+    }
+)
+
+
+def read(content, name="file.csv", **options):
+    Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return cf.read_portfolio(name, **options)
+
+
+def is_clean(table):
+    assert table.to_dict("list") == CLEAN.to_dict("list")
+    assert (table["year"].dtype.kind, table["paid"].dtype.kind) == ("i", "f")
+
+
+def workbook(sheets):
+    book, file = openpyxl.Workbook(write_only=True), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+ROWS = [list(CLEAN), *CLEAN.to_numpy().tolist()]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+@pytest.mark.parametrize(
+    ("sep", "decimal"), [(",", "."), (";", ","), ("\t", "."), ("\t", ","), (",", ",")]
+)
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_separators_and_line_ends(encoding, sep, decimal, newline):
+    text = CLEAN.to_csv(index=False, sep=sep, decimal=decimal, lineterminator=newline)
+    is_clean(read(text.encode(encoding)))
+
+
+@pytest.mark.parametrize(
+    "paid",
+    [
+        ["1,234.50", "-80.00", "1,250,000.25"],
+        ["1.234,50 €", "-80,00 €", "1.250.000,25 €"],
+        ["1\xa0234,50", "\u221280", "1 250 000,25"],
+        ["$1,234.50", "($80.00)", "$1,250,000.25"],
+        ["CHF 1'234.50", "80.00-", "CHF 1'250'000.25"],
+        ["1.2345E3", " -80 ", "12,50,000.25"],
+    ],
+)
+def test_amounts_as_people_write_them(paid):
+    is_clean(read(CLEAN.assign(paid=paid).to_csv(index=False, sep=";")))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: "Motor portfolio\nAs of 31 December\n\n" + text,
+        lambda text: "Motor portfolio;;;\n;;;\n" + text + ";;;\n\n",
+        lambda text: "sep=;\n" + text,
+        lambda text: text.replace("\n", "\n\n"),
+        lambda text: text.replace("\n", ";\n"),
+        lambda text: text.replace("id;year", " id ; year "),
+        lambda text: text.replace("012", "id;year;town;paid\n012"),
+        lambda text: text.replace("007", '="007"'),
+        lambda text: gzip.compress(text.encode()),
+    ],
+)
+def test_layouts(change):
+    is_clean(read(change(CLEAN.to_csv(index=False, sep=";"))))
+
+
+def test_xlsx_and_parquet():
+    is_clean(read(workbook({"Notes": [["Read me"]], "Data": [["Title"], [], *ROWS]}), "file.xlsx"))
+    is_clean(read(CLEAN.to_parquet(), "file.parquet"))
+
+
+def test_two_sheets_with_tables():
+    content = workbook({"2019": ROWS[:2], "2020": ROWS})
+    with pytest.raises(cf.DataError, match="Choose one with sheet="):
+        read(content, "file.xlsx")
+    is_clean(read(content, "file.xlsx", sheet="2020"))
+
+
+def test_a_leading_zero_far_down_the_file():
+    table = read("id,n\n" + "".join(f"{i},1\n" for i in range(1, 5000)) + "007,2\n")
+    assert table["id"].iloc[[6, -1]].tolist() == ["7", "007"] and table["n"].dtype.kind == "i"
+
+
+@pytest.mark.parametrize(
+    ("text", "argument", "readings"),
+    [
+        ("a;b\n1;1.234\n2;5.678\n", "decimal", {".": 1.234, ",": 1234}),
+        ('a,b\n1,"1,234"\n2,"5,678"\n', "decimal", {".": 1234, ",": 1.234}),
+        (
+            "a,b\n1,01/02/2020\n2,03/04/2020\n",
+            "dayfirst",
+            {True: pd.Timestamp("2020-02-01"), False: pd.Timestamp("2020-01-02")},
+        ),
+    ],
+)
+def test_an_ambiguous_file_names_the_argument_that_settles_it(text, argument, readings):
+    with pytest.raises(cf.DataError, match=f"'b' has.*{argument}="):
+        read(text)
+    for choice, value in readings.items():
+        assert read(text, **{argument: choice})["b"][0] == value
+
+
+def test_another_column_or_row_settles_it():
+    assert read("a;b\n0,5;1.234\n2;5.678\n")["b"][0] == 1234
+    assert read("a,b\n1,01/02/2020\n2,13/04/2020\n")["b"][0] == pd.Timestamp("2020-02-01")
+
+
+def test_a_code_page_that_is_not_western_is_not_guessed_silently():
+    content = "town;n\nŁódź;1\nGdańsk;2\nBiałystok;3\n".encode("cp1250")
+    with pytest.warns(cf.DataWarning, match="encoding="):
+        read(content)
+    assert read(content, encoding="cp1250")["town"][0] == "Łódź"
+
+
+def test_stray_texts_among_numbers():
+    with pytest.warns(cf.DataWarning, match=r"'n/a', '-' in 2 rows.*missing"):
+        table = read("a,b\n1,2.5\n2,n/a\n3,-\n4,7\n5,\n")
+    np.testing.assert_array_equal(table["b"], [2.5, np.nan, np.nan, 7, np.nan])
+    text = "a,b\n1,2.5\n2,unknown\n3,4\n4,7\n"
+    with pytest.warns(cf.DataWarning, match=r"mostly numbers.*'unknown'.*na_values="):
+        read(text)
+    assert read(text, na_values="unknown")["b"].sum() == 13.5
+    assert read(text, text="b")["b"][0] == "2.5"
+
+
+def test_a_level_named_na_stays_a_level():
+    assert read("a,zone\n1,NA\n2,EU\n3,None\n")["zone"].tolist() == ["NA", "EU", "None"]
+
+
+def test_levels_that_look_alike():
+    with pytest.warns(cf.DataWarning, match="only in case or in surrounding spaces"):
+        assert read("a,b\n1,Van\n2,van\n3,Van \n")["b"].tolist() == ["Van", "van", "Van"]
+
+
+def test_a_total_row_is_left_out_with_a_word():
+    with pytest.warns(cf.DataWarning, match="A total"):
+        is_clean(read(CLEAN.to_csv(index=False) + "Total,,,1251154.75\n"))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "is empty"),
+        ("a,b\n", "no rows"),
+        ("1,2\n3,4\n", "no column names"),
+        ("a,a\n1,2\n", "several columns named 'a'"),
+        ("a,b\n1,2\n3,4\n5,6,7\n", "3 fields and not 2"),
+        ('a,b\n1,"2\n3,4\n', "not a table"),
+        ("a;b\n1;1.5\n2;2,5\n", "mixes decimal marks"),
+        (b"\xd0\xcf\x11\xe0", r"old \.xls"),
+        (gzip.compress(b"a,b\n1,2\n")[:-6], "cannot be read"),
+    ],
+)
+def test_a_broken_file_names_the_cause(content, cause):
+    with pytest.raises(cf.DataError, match=cause):
+        read(content)
+
+
+def test_a_missing_file():
+    with pytest.raises(cf.DataError, match=r"nowhere\.csv cannot be read"):
+        cf.read_portfolio("nowhere.csv")
+
+
+GERMAN = "Bestand\n" + CLEAN.assign(start="31.01.2020").to_csv(index=False, sep=";", decimal=",")
+SAMPLES = [
+    CLEAN.to_csv(index=False).encode(),
+    GERMAN.encode("cp1252"),
+    GERMAN.encode("utf-16"),
+    gzip.compress(GERMAN.encode(), mtime=0),
+    workbook({"Data": ROWS}),
+    CLEAN.to_parquet(),
+]
+
+
+@settings(max_examples=600)
+@given(st.sampled_from(SAMPLES).flatmap(damaged))
+def test_a_damaged_file_gives_a_table_or_our_own_error(content):
+    with caught():
+        try:
+            table = read(content)
+        except cf.DataError:
+            return
+    assert len(table) and table.columns.is_unique
+
+
+@given(
+    st.lists(st.integers(-(10**11), 10**11), min_size=1, max_size=8),
+    st.sampled_from([",.", ".,", " ,", "'."]),
+    st.integers(0, 4),
+)
+def test_a_number_is_read_rightly_or_refused(units, marks, digits):
+    amounts = [unit / 10**digits for unit in units]
+    cells = [f"{amount:,.{digits}f}".translate(str.maketrans(",.", marks)) for amount in amounts]
+    try:
+        table = read("id;paid\n" + "".join(f"x;{cell}\n" for cell in cells))
+    except cf.DataError as error:
+        assert "decimal=" in str(error)
+    else:
+        assert table["paid"].tolist() == amounts

@@ -1,0 +1,84 @@
+"""The design is built from codes, and must be the one that patsy builds from rows."""
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import statsmodels.api as sm
+
+import credfit as cf
+from tests.helpers import close
+
+FORMULAS = [
+    "cover + sex + capacity",
+    "0 + cover + capacity",
+    "cover * sex",
+    "cover:sex",
+    "cover * capacity + sex:driver_age",
+    "capacity:driver_age + I(ncd / 10) + np.log(capacity)",
+    "C(cover, Treatment('third_party')) + C(ncd)",
+    "C(cover, Sum) * sex + C(vehicle_type, Helmert) + C(ncd, Poly)",
+    "C(cover, levels=['third_party', 'fire_theft', 'comprehensive'])",
+    "bs(driver_age, df=5) + center(capacity) + standardize(ncd)",
+    "bs(driver_age, knots=[30, 50], degree=2):sex",
+    "cr(driver_age, df=4, constraints='center') + cc(ncd, df=3, constraints='center')",
+    "te(cr(driver_age, df=3), cr(capacity, df=3), constraints='center')",
+    "bs(center(driver_age), df=4) + I(driver_age > 40)",
+    "C(policy % 70) + cover",
+]
+
+
+@pytest.fixture(scope="module")
+def motor():
+    data = cf.datasets.simulate_portfolio(1500, 4, seed=3)
+    return data.astype(dict.fromkeys(["cover", "sex", "vehicle_type"], object))
+
+
+@pytest.mark.parametrize("terms", FORMULAS)
+def test_names_estimates_and_predictions_are_those_of_patsy(motor, terms):
+    design = patsy.dmatrix(terms, motor, return_type="dataframe")
+    theirs = sm.GLM(motor["claims"], design, sm.families.Poisson()).fit(tol=1e-12)
+    ours = cf.PoissonGLM.from_formula(f"claims ~ {terms}", motor).fit()
+    assert list(ours.params.index) == list(design.columns)
+    close(ours.params, theirs.params, 1e-6, 1e-8)
+    close(ours.bse, theirs.bse, 1e-5)
+    close(ours.predict(motor.iloc[::97]), theirs.fittedvalues.iloc[::97], 1e-7)
+
+
+@pytest.mark.parametrize("term", ["I(ncd - ncd.mean())", "pd.cut(ncd, 3)", "pd.qcut(capacity, 3)"])
+def test_a_term_that_depends_on_the_other_rows_is_refused(motor, term):
+    with pytest.raises(cf.DataError, match="another value alone"):
+        cf.PoissonGLM.from_formula(f"claims ~ {term}", motor)
+
+
+def test_the_callers_functions_and_values(motor):
+    limit = 40
+
+    def young(age):
+        return np.maximum(limit - age, 0)
+
+    fits = [
+        cf.PoissonGLM.from_formula("claims ~ young(driver_age)", motor).fit(),
+        cf.PoissonGLM.from_formula("claims ~ np.maximum(limit - driver_age, 0)", motor).fit(),
+    ]
+    close(fits[0].params, fits[1].params)
+
+
+def test_numbers_with_a_stray_text_are_no_factor(motor):
+    ages = motor["driver_age"].astype(str).mask(motor.index == 5, "n/a")
+    with pytest.raises(cf.DataError, match="numbers and also 'n/a'"):
+        cf.PoissonGLM.from_formula("claims ~ age", motor.assign(age=ages))
+
+
+def test_levels_that_look_alike_are_pointed_out(motor):
+    sex = motor["sex"].mask((motor.index % 3 == 0) & (motor["sex"] == "male"), "Male ")
+    with pytest.warns(cf.DataWarning, match="differ only in case or spaces"):
+        cf.PoissonGLM.from_formula("claims ~ sex", motor.assign(sex=sex))
+
+
+def test_integers_do_not_overflow():
+    table = pd.DataFrame({"n": [0, 1, 1, 3], "age": np.array([20, 40, 60, 80], dtype=np.int8)})
+    small, wide = (
+        cf.PoissonGLM.from_formula("n ~ I(age**3)", t).fit() for t in (table, table.astype(float))
+    )
+    close(small.params, wide.params)

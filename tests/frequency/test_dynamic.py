@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.simulators import MODELS, predictor
+from tests.helpers import close, filed, matches_draws, tables
+
+CASE = MODELS["DynamicMVNB"]
+
+
+def plain_filter(rows, until, r=0.8, delta=0.7):
+    """One policyholder's log-likelihood, and the shape and rate of its effect in a later year."""
+    a, b, llf = r, r, 0.0
+    rate = rows["v"] * np.exp(predictor(rows, CASE.truth))
+    for n, nu, gap in zip(rows["y"], rate, np.diff([*rows["year"], until]), strict=True):
+        llf += stats.nbinom.logpmf(n, a, b / (b + nu))
+        a, b, d = a + n, b + nu, delta**gap
+        later = 1 / (d * d / b + (1 - d * d) / r)
+        a, b = later * (d * a / b + 1 - d), later
+    return llf, a, b
+
+
+@pytest.mark.parametrize("year", [2020, 2023])
+def test_against_the_plain_filter_with_gaps_and_late_entry(year):
+    train, test = tables("DynamicMVNB")
+    train = train.sample(frac=0.6, random_state=1).sort_index().query("id <= 40")
+    test = test[test["id"].isin(train["id"])].assign(year=year)
+    llf, a, b = np.array([plain_filter(rows, year) for _, rows in train.groupby("id")]).T
+    results = filed("DynamicMVNB", train)
+    close(results.llf, llf.sum(), 1e-12)
+    close(results.explain_premium(test)["factor"], a / b, 1e-12)
+    rng, rate = np.random.default_rng(0), results.predict(test).to_numpy()[:3]
+    draws = rng.poisson(rate * rng.gamma(a[:3], 1 / b[:3], (200_000, 3)))
+    matches_draws(results.get_distribution(test.head(3)), draws)
+
+
+def test_delta_one_is_mvnb():
+    train, test = tables("DynamicMVNB")
+    dynamic, static = CASE.build(train).fit(fixed={"delta": 1}), MODELS["MVNB"].build(train).fit()
+    close(dynamic.llf, static.llf, 1e-12)
+    close(dynamic.bse.drop("delta"), static.bse, 1e-5)
+    close(dynamic.predict_premium(test), static.predict_premium(test), 1e-7)
+
+
+def test_delta_zero_is_the_independent_negative_binomial():
+    train, test = tables("DynamicMVNB")
+    results = CASE.build(train).fit(fixed={"delta": 0})
+    r, mean = results.params["r"], results.predict(train)
+    close(results.llf, stats.nbinom.logpmf(train["y"], r, r / (r + mean)).sum(), 1e-12)
+    close(results.predict_premium(test), results.predict(test), 1e-12)
+
+
+def test_period_by_period_is_the_whole_history():
+    train, test = tables("DynamicMVNB")
+    train = train.sample(frac=0.8, random_state=2)
+    results = filed("DynamicMVNB", train.query("year == 2015"))
+    for _, rows in train.query("year > 2015").groupby("year"):
+        results = results.update(rows)
+    close(results.predict_premium(test), filed("DynamicMVNB", train).predict_premium(test), 1e-12)
+
+
+def test_two_hundred_periods_and_exposures_in_the_millions():
+    rows = CASE.simulate(12, 200, seed=1)
+    rows = rows.assign(v=rows["v"] * 3e6, y=(rows["y"] + 1) * 10**6)
+    llf, a, b = np.array([plain_filter(own, 2215) for _, own in rows.groupby("id")]).T
+    results = filed("DynamicMVNB", rows)
+    close(results.llf, llf.sum(), 1e-7)
+    close(results.explain_premium()["factor"], a / b, 1e-8)

@@ -1,0 +1,174 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import credfit as cf
+from benchmarks.simulators import MODELS, predictor
+from tests.helpers import (
+    FREQUENCY,
+    check_derivatives,
+    close,
+    engine_problem,
+    filed,
+    fitted,
+    for_models,
+    matches_draws,
+    over_log_scale,
+    tables,
+)
+
+EFFECTS = {
+    "MVNB": stats.gamma(1.5, scale=1 / 1.5),
+    "PoissonGLMM": stats.lognorm(np.sqrt(0.6), scale=np.exp(-0.3)),
+}
+
+
+def rates(name, rows):
+    return rows["v"].to_numpy() * np.exp(predictor(rows, MODELS[name].truth))
+
+
+def log_integral(name, rows, order=0):
+    y, rate = rows["y"].to_numpy()[:, None], rates(name, rows)[:, None]
+    return over_log_scale(
+        lambda z: (
+            stats.poisson.logpmf(y, rate * np.exp(z)).sum(axis=0)
+            + EFFECTS[name].logpdf(np.exp(z))
+            + (1 + order) * z
+        )
+    )
+
+
+@for_models(EFFECTS)
+def test_likelihood_and_premium_against_integration(name):
+    rows = tables(name)[0].query("id <= 6").copy()
+    rows.loc[rows["id"] == 1, "y"] = 0
+    rows.loc[rows["id"] == 2, "y"] += 60
+    logs = np.array([[log_integral(name, g, j) for j in range(3)] for _, g in rows.groupby("id")])
+    mean, square = np.exp(logs[:, 1:] - logs[:, :1]).T
+    results = filed(name, rows)
+    close(results.llf, logs[:, 0].sum(), 1e-10)
+    close(results.explain_premium()["factor"], mean, 1e-8)
+    close(results.random_effects, np.c_[mean, np.sqrt(square - mean**2)], 1e-6)
+
+
+@for_models(FREQUENCY)
+def test_derivatives(name):
+    rows = tables(name)[0].sample(frac=0.7, random_state=0)
+    check_derivatives(engine_problem(MODELS[name].build(rows)), MODELS[name].truth)
+
+
+@pytest.mark.parametrize(
+    ("name", "near"), [("MVNB", {"r": 2e3}), ("PoissonGLMM", {"sigma2": 5e-4})]
+)
+def test_derivatives_near_the_boundary(name, near):
+    problem = engine_problem(MODELS[name].build(tables(name)[0]))
+    check_derivatives(problem, MODELS[name].truth | near)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "cluster"])
+def test_the_glm_is_that_of_statsmodels(cov_type):
+    rows = tables("MVNB")[0].astype({"zone": object})
+    ours = MODELS["PoissonGLM"].build(rows).fit(cov_type=cov_type)
+    model = sm.GLM.from_formula(
+        "y ~ zone + x", rows, family=sm.families.Poisson(), exposure=rows["v"]
+    )
+    options = {"groups": rows["id"]} if cov_type == "cluster" else None
+    theirs = model.fit(tol=1e-12, cov_type=cov_type, cov_kwds=options)
+    for member in [
+        "params",
+        "bse",
+        "pvalues",
+        "llf",
+        "aic",
+        "df_model",
+        "df_resid",
+        "fittedvalues",
+        "resid_pearson",
+    ]:
+        close(getattr(ours, member), getattr(theirs, member), 1e-6, 1e-12)
+    close(ours.bic, theirs.bic_llf)
+    close(ours.conf_int(0.1), theirs.conf_int(0.1), 1e-6)
+    close(ours.t_test("x = 0.2").pvalue, theirs.t_test("x = 0.2").pvalue, 1e-5)
+    terms = theirs.wald_test_terms(scalar=True).table
+    close(ours.wald_test_terms().table["statistic"], terms["statistic"].astype(float), 1e-6)
+
+
+@for_models(["MVNB", "PoissonGLMM", "DynamicMVNB"])
+def test_the_sandwich_against_differences_by_policyholder(name):
+    rows = tables(name)[0].query("id <= 60")
+    model = MODELS[name].build(rows, "y ~ 1")
+    held = {"delta": 0.7} if name == "DynamicMVNB" else {}
+    results = model.fit(fixed=held)
+    free = results.bse.dropna().index
+    scores = []
+    for _, own in rows.groupby("id"):
+        one, at = MODELS[name].build(own, "y ~ 1"), results.params
+        steps = [1e-5 * (at.index == p) for p in free]
+        scores.append(
+            [(one.fit(fixed=at + s).llf - one.fit(fixed=at - s).llf) / 2e-5 for s in steps]
+        )
+    bread, scores = results.cov_params().loc[free, free].to_numpy(), np.array(scores)
+    robust = model.fit(fixed=held, cov_type="cluster").cov_params().loc[free, free]
+    close(robust, 60 / 59 * bread @ scores.T @ scores @ bread, 1e-5)
+
+
+@for_models(["MVNB", "PoissonGLMM"])
+def test_an_under_dispersed_portfolio_is_the_glm(name):
+    rows = tables(name)[0].assign(v=1.0, y=lambda t: t["year"] % 2 + (t["x"] > 1))
+    with pytest.warns(cf.BoundaryWarning):
+        results = MODELS[name].build(rows).fit()
+    plain = MODELS["PoissonGLM"].build(rows).fit()
+    close(results.llf, plain.llf, 1e-12)
+    close(results.fe_params, plain.params, 1e-7, 1e-10)
+    close(results.bse[plain.bse.index], plain.bse, 1e-5)
+    assert results.compare_lr_test(plain)[:2] == (0.0, 1.0)
+
+
+def test_a_null_on_the_boundary_halves_the_p_value():
+    rows = MODELS["MVNB"].simulate(80, 4, seed=2, r=4.0)
+    mixed, plain = (MODELS[name].build(rows).fit() for name in ("MVNB", "PoissonGLM"))
+    statistic, pvalue, df = mixed.compare_lr_test(plain)
+    assert df == 1 and statistic > 0
+    close(pvalue, stats.chi2.sf(2 * (mixed.llf - plain.llf), 1) / 2)
+    statistic, pvalue, df = mixed.compare_lr_test(MODELS["MVNB"].build(rows, "y ~ x").fit())
+    close(pvalue, stats.chi2.sf(statistic, 2))
+
+
+@for_models(FREQUENCY)
+def test_splitting_a_rows_exposure_changes_no_premium(name):
+    train, test = tables(name)
+    first = train.assign(v=0.3 * train["v"], y=train["y"] // 2)
+    rest = train.assign(v=0.7 * train["v"], y=train["y"] - first["y"])
+    split = MODELS[name].build(pd.concat([first, rest])).fit()
+    close(split.predict_premium(test), fitted(name).predict_premium(test), 1e-6)
+
+
+@for_models(FREQUENCY)
+def test_the_bonus_malus_table_is_the_premium_of_such_a_history(name):
+    row = {"zone": "b", "x": 0.5, "v": 1.0}
+    history = pd.DataFrame({"id": 0, "year": [2015, 2016, 2017], "y": 1, **row})
+    results = filed(name)
+    table = results.bonus_malus(row)
+    assert list(table.index) == [1, 2, 3, 4, 5] and list(table) == [0, 1, 2, 3, 4]
+    close(table.loc[3, 3], results.update(history).explain_premium().loc[0, "factor"], 1e-10)
+
+
+@for_models(EFFECTS)
+def test_the_distribution_against_simulated_histories(name):
+    rng = np.random.default_rng(0)
+    train, test = (t.query("id == 3") for t in tables(name))
+    effect = EFFECTS[name].rvs(1_500_000, random_state=rng)
+    effect = effect[rng.poisson(rates(name, train).sum() * effect) == train["y"].sum()]
+    draws = rng.poisson(6 * rates(name, test) * effect[:, None])
+    matches_draws(filed(name).get_distribution(test.assign(v=6 * test["v"])), draws)
+
+
+def test_a_large_portfolio_in_blocks_has_the_likelihood_of_its_parts():
+    rows = MODELS["MVNB"].simulate(16_000, 5, seed=4)
+    results = MODELS["MVNB"].build(rows).fit()
+    parts = [MODELS["MVNB"].build(part) for _, part in rows.groupby(rows["id"] % 4)]
+    close(results.llf, sum(part.fit(fixed=results.params).llf for part in parts), 1e-12)
+    again = MODELS["MVNB"].build(rows).fit(start_params=results.params * 0.9)
+    close(again.params, results.params, 1e-7)

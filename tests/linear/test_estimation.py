@@ -1,0 +1,90 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import credfit as cf
+from benchmarks.simulators import MODELS
+from tests.helpers import caught, close, filed, recovers, tables
+
+CASE = MODELS["CommonEffects"]
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize("rho", [-0.1, 0.0, 0.7])
+def test_all_four_parameters_are_recovered(rho, method):
+    results = CASE.build(CASE.simulate(3000, 5, seed=7, rho=rho)).fit(method=method)
+    recovers(results, CASE.truth | {"rho": rho})
+    assert results.bse["rho"] < 0.03
+
+
+def test_one_portfolio_cannot_determine_a1():
+    train, test = tables("CommonEffects")
+    with pytest.warns(cf.IdentificationWarning, match="several draws of the common effect"):
+        results = CASE.build(train, common=None).fit()
+    assert results.unidentified == ["a1"] and np.isnan(results.params["a1"])
+    assert cf.compare({"": results})["k_params"].item() == 7
+    chosen = CASE.build(train, common=None).fit(fixed=results.structural_params.fillna(5.0))
+    close(results.predict_premium(test), chosen.predict_premium(test), 1e-8)
+    manual = CASE.build(train, common=None).fit(fixed={"Intercept": 8})
+    assert manual.params["a1"] > 0 and "one degree of freedom" in str(manual.summary())
+
+
+def test_equal_weights_cannot_determine_rho():
+    train, test = tables("CommonEffects")
+    with pytest.warns(cf.IdentificationWarning, match=r"weights that vary.*target='next'.*fixed="):
+        results = CASE.build(train, weights=None).fit()
+    assert np.isnan(results.params["rho"]) and "tau2 (given rho = 0)" in str(results.summary())
+    chosen = CASE.build(train, weights=None, target="next").fit(fixed={"rho": 0.15})
+    close(chosen.llf, results.llf, 1e-10)
+    close(results.predict_premium(test), chosen.predict_premium(test), 1e-5)
+
+
+def test_rho_is_checked_against_the_longest_history():
+    train, test = tables("CommonEffects")
+    with pytest.raises(cf.DataError, match=r"rho lies between -0.2 and 1"):
+        filed("CommonEffects", extra={"rho": -0.21})
+    with pytest.raises(cf.DataError, match="no valid correlation"):
+        filed("CommonEffects", train, extra={"rho": -0.19}).update(test)
+
+
+def test_the_lognormal_family_takes_no_weights():
+    with pytest.raises(cf.DataError, match="takes no weights"):
+        CASE.build(tables("CommonEffects")[0], family="lognormal")
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_random_slopes_are_those_of_statsmodels(method):
+    rows = tables("Hachemeister")[0].query("id <= 80")
+    ours = MODELS["Hachemeister"].build(rows, "y ~ x", weights=None).fit(method=method)
+    x = sm.add_constant(rows[["x"]])
+    model = sm.MixedLM(rows["y"], x, rows["id"], x)
+    theirs = model.fit(reml=method == "reml", method="bfgs", gtol=1e-7)
+    close(ours.llf, theirs.llf, 0, 1e-6)
+    close(ours.fe_params, theirs.fe_params, 1e-4)
+    close(ours.cov_re, theirs.cov_re, 1e-3, 1e-4)
+
+
+def test_reml_is_compared_only_with_its_like():
+    model = CASE.build(tables("CommonEffects")[0])
+    with pytest.raises(cf.DataError, match="REML"):
+        cf.compare({"a": model.fit(method="reml"), "b": model.fit()})
+    fits = {"a": model.fit(method="reml"), "b": model.fit(method="reml", fixed={"rho": 0})}
+    assert cf.compare(fits)["k_params"].tolist() == [8, 7]
+
+
+@pytest.mark.parametrize("common", ["year", "region"])
+def test_a_million_rows_take_less_than_a_gigabyte(common):
+    rows = CASE.simulate(200_000, 5, seed=1)
+    rows["region"] //= 4
+    rows["y"] += rows["year"] % 3
+    tracemalloc.start()
+    try:
+        with caught() as raised:
+            results = CASE.build(rows, common=common).fit()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert results.converged and not raised and results.n_groups == 200_000
+    assert peak < 1e9

@@ -1,0 +1,186 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+
+import credfit as cf
+from benchmarks.simulators import MODELS, predictor
+from tests.helpers import (
+    SEVERITY,
+    check_derivatives,
+    close,
+    engine_problem,
+    filed,
+    fitted,
+    for_models,
+    matches_draws,
+    over_log_scale,
+    recovers,
+    tables,
+)
+
+POWERS = [1.0, 0.3, 0.0, -0.3]
+CASES = [("GammaGLMM", {}), ("MVGP", {}), *(("MVGB2", {"p": p}) for p in [2.0, *POWERS])]
+
+
+def unit_law(spread, p):
+    """The generalized gamma with mean one, which at p = 0 is lognormal."""
+    if p == 0:
+        return stats.lognorm(np.sqrt(spread), scale=np.exp(-spread / 2))
+    shape = 1 / (spread * p * p)
+    return stats.gengamma(shape, p, scale=1 / special.poch(shape, 1 / p))
+
+
+def effect_law(truth):
+    if "k" in truth:
+        return stats.invgamma(truth["k"] + 1, scale=truth["k"])
+    return unit_law(truth["t2"], -truth["p"]) if "p" in truth else unit_law(truth["sigma2"], 0)
+
+
+def noise_law(truth, n):
+    return unit_law(truth.get("phi", truth.get("s2")) / n, truth.get("p", 1))
+
+
+def log_density(truth, rows, effect):
+    n, y = rows["v"].to_numpy()[:, None], rows["y"].to_numpy()[:, None]
+    mean = np.exp(predictor(rows, truth)[:, None] + truth["gamma"] * n) * effect
+    return (noise_law(truth, n).logpdf(y / mean) - np.log(mean)).sum(axis=0)
+
+
+@pytest.mark.parametrize(("name", "changes"), CASES)
+def test_likelihood_and_premium_against_integration(name, changes):
+    truth = MODELS[name].truth | changes
+    rows, prior = tables(name)[0].query("id <= 5 and v > 0"), effect_law(truth)
+
+    def log_moment(own, j):
+        return over_log_scale(
+            lambda z: log_density(truth, own, np.exp(z)) + prior.logpdf(np.exp(z)) + (1 + j) * z
+        )
+
+    logs = np.array([[log_moment(own, j) for j in (0, 1)] for _, own in rows.groupby("id")])
+    results = filed(name, rows, extra=changes)
+    close(results.llf, logs[:, 0].sum(), 1e-10)
+    close(results.explain_premium()["factor"], np.exp(logs[:, 1] - logs[:, 0]), 1e-8)
+    low, high = results.effect_interval(0.1)
+    close(prior.cdf(high) - prior.cdf(low), 0.9)
+    close(prior.pdf(low), prior.pdf(high), 1e-4)
+
+
+@pytest.mark.parametrize(("name", "changes"), CASES)
+def test_the_distribution_against_draws_from_the_posterior(name, changes):
+    truth, rng = MODELS[name].truth | changes, np.random.default_rng(1)
+    train, test = (t.query("id == 2") for t in tables(name))
+    effect = effect_law(truth).rvs(400_000, random_state=rng)
+    logs = log_density(truth, train.query("v > 0"), effect)
+    effect = effect[np.log(rng.random(len(logs))) < logs - logs.max()]
+    noise = noise_law(truth, 2).rvs(len(effect), random_state=rng)
+    draws = np.exp(predictor(test, truth) + 2 * truth["gamma"]) * (effect * noise)[:, None]
+    matches_draws(filed(name, extra=changes).get_distribution(test, counts=2), draws)
+
+
+@pytest.mark.parametrize("dependence", [False, True])
+@pytest.mark.parametrize(("name", "changes"), [("GammaGLM", {}), ("MVGB2", {"p": 0.02}), *CASES])
+def test_derivatives(name, changes, dependence):
+    model = MODELS[name].build(tables(name)[0], dependence=dependence)
+    check_derivatives(engine_problem(model), MODELS[name].truth | changes)
+
+
+@for_models(SEVERITY)
+def test_derivatives_with_a_fixed_intercept(name):
+    problem = engine_problem(MODELS[name].build(tables(name)[0]), {"Intercept": 7.0})
+    check_derivatives(problem, MODELS[name].truth)
+
+
+@pytest.mark.parametrize("dependence", [False, True])
+def test_the_glm_is_that_of_statsmodels(dependence):
+    rows = tables("MVGP")[0].query("v > 0").astype({"zone": object})
+    ours = MODELS["GammaGLM"].build(rows, dependence=dependence).fit()
+    family = sm.families.Gamma(sm.families.links.Log())
+    formula = "y ~ zone + x" + " + v" * dependence
+    theirs = sm.GLM.from_formula(formula, rows, family=family, var_weights=rows["v"]).fit(tol=1e-13)
+    phi = ours.params["phi"]
+    close(ours.params.drop("phi"), theirs.params, 1e-6)
+    close(ours.llf, theirs.llf_scaled(phi), 1e-12)
+    information = -theirs.model.hessian(theirs.params, scale=phi, observed=True)
+    close(ours.bse.drop("phi"), np.sqrt(np.diag(np.linalg.inv(information))), 1e-5)
+
+
+@pytest.mark.parametrize("p", POWERS)
+def test_mvgb2_converges_through_zero_and_is_never_below_mvgp(p):
+    rows = MODELS["MVGB2"].simulate(2000, 5, seed=3, p=p)
+    results = MODELS["MVGB2"].build(rows).fit()
+    recovers(results, MODELS["MVGB2"].truth | {"p": p})
+    assert results.llf >= MODELS["MVGP"].build(rows).fit().llf
+
+
+def test_mvgb2_at_one_is_mvgp():
+    train, test = tables("MVGP")
+    results = MODELS["MVGB2"].build(train).fit(fixed={"p": 1})
+    close(results.llf, fitted("MVGP").llf, 1e-11)
+    close(results.derived_params, fitted("MVGP").params[["phi", "k"]], 1e-6)
+    close(results.predict_premium(test), fitted("MVGP").predict_premium(test), 1e-6)
+
+
+@pytest.mark.parametrize("held", [["phi"], ["k"], ["phi", "k"]])
+def test_the_papers_parameters_can_be_fixed(held):
+    free, model = fitted("MVGB2"), MODELS["MVGB2"].build(tables("MVGB2")[0])
+    close(model.fit(fixed=free.derived_params[held]).params, free.params, 1e-5)
+    moved = model.fit(fixed=1.5 * free.derived_params[held])
+    close(moved.derived_params[held], 1.5 * free.derived_params[held])
+    assert moved.llf < free.llf
+
+
+def test_equal_amounts_stop_p_at_its_limit():
+    rows = tables("MVGB2")[0].assign(v=1, y=lambda t: np.clip(t["y"], 50, 400))
+    with pytest.warns(cf.BoundaryWarning) as raised:
+        results = cf.MVGB2.from_formula("y ~ 1", rows.query("y > 50"), groups="id").fit()
+    assert results.params["p"] == 25 and "p" in results.boundary
+    assert any("equal amounts" in str(w.message) for w in raised)
+    assert np.isfinite(results.predict_premium()).all()
+
+
+@for_models(["GammaGLMM", "MVGP"])
+def test_an_under_dispersed_portfolio_is_the_glm(name):
+    rows = tables(name)[0].assign(v=1, y=lambda t: 100.0 * (1 + (t["year"] + t["id"]) % 5))
+    with pytest.warns(cf.BoundaryWarning):
+        results = MODELS[name].build(rows, dependence=False).fit()
+    plain = MODELS["GammaGLM"].build(rows, dependence=False).fit()
+    close(results.llf, plain.llf, 1e-12)
+    close(results.params[plain.params.index], plain.params, 1e-6, 1e-9)
+    close(results.predict_premium(), plain.predict_premium(), 1e-7)
+
+
+def test_an_infinite_mean(data_folder):
+    claims = pd.read_csv(data_folder / "lgpif_claims.csv").query("Year == 2010")
+    model = cf.MVGP.from_formula("Claim ~ 1", claims, groups=np.arange(len(claims)))
+    with pytest.raises(cf.FitError, match=r"k \+ 1 is 0.847.*Cap the large losses.*fix k"):
+        model.fit()
+
+
+@for_models(["MVGP", "MVGB2"])
+def test_an_infinite_mean_in_a_simulated_portfolio(name):
+    rows, rng = tables(name)[0], np.random.default_rng(0)
+    rows["y"] = rng.exponential(size=len(rows)) / rng.gamma(0.6, size=301)[rows["id"]]
+    with pytest.raises(cf.FitError, match="infinite mean"):
+        MODELS[name].build(rows.assign(v=1), dependence=False).fit()
+
+
+def test_an_infinite_variance_is_reported():
+    newcomer = tables("MVGP")[1].head(2).assign(id=[1, 9999])
+    law = filed("MVGP", extra={"k": 0.9}).get_distribution(newcomer)
+    assert np.isfinite(law.var()).tolist() == [True, False] and np.isfinite(law.tvar(0.99)).all()
+
+
+@for_models(SEVERITY)
+def test_the_future_count_is_never_read(name):
+    results, test = fitted(name), tables(name)[1]
+    single = results.predict_premium(test.drop(columns="v"))
+    close(results.predict_premium(test.assign(v=7)), single, 0)
+    close(results.predict_premium(test, counts=3), single * np.exp(2 * results.params["gamma"]))
+
+
+def test_a_heavy_tail_points_to_the_sandwich():
+    results = MODELS["GammaGLM"].build(MODELS["MVGP"].simulate(500, seed=1, k=1.0)).fit()
+    assert "cov_type='cluster'" in str(results.summary())
+    assert "cluster" not in str(fitted("GammaGLM").summary())

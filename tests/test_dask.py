@@ -1,0 +1,140 @@
+import cloudpickle
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import credfit as cf
+from credfit.base.likelihood import Problem
+from credfit.data.cluster import DaskPartitions
+from tests.helpers import FREQUENCY, SEVERITY, close, for_models, motor
+
+pytestmark = pytest.mark.xdist_group("dask")
+STATIC = [*FREQUENCY[:3], *SEVERITY]
+TERMS = "cover + C(sex, Treatment('male')) * center(capacity) + bs(driver_age, df=4)"
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def parquet(tmp_path_factory):
+    """Each policyholder is spread over the files, and only one file has third-party cover."""
+    folder, train = tmp_path_factory.mktemp("portfolio"), motor()[0].reset_index(drop=True)
+    part = np.where(train["cover"] == "third_party", 3, train["year"] % 3)
+    for number, rows in train.groupby(part):
+        rows.to_parquet(folder / f"part{number}.parquet")
+    return folder
+
+
+def build(name, table, terms=TERMS):
+    model, panel = getattr(cf, name), {"groups": "policy", "time": "year"}
+    if name in FREQUENCY:
+        return model.from_formula(f"claims ~ {terms}", table, **panel, exposure="exposure")
+    return model.from_formula(
+        f"average ~ {terms}", table, **panel, counts="claims", dependence=True
+    )
+
+
+def same_estimates(spread, local):
+    assert spread.converged and (spread.nobs, spread.n_groups) == (local.nobs, local.n_groups)
+    assert list(spread.params.index) == list(local.params.index)
+    close(spread.params, local.params, 1e-8, 1e-10)
+    close(spread.bse, local.bse, 1e-8)
+    close(spread.llf, local.llf, 1e-12)
+
+
+def renewals():
+    return motor()[1].query("25 < driver_age < 60")
+
+
+@for_models(STATIC)
+def test_a_cluster_gives_the_estimates_and_premiums_of_one_machine(client, parquet, name):
+    spread = build(name, dd.read_parquet(parquet)).fit(cov_type="cluster")
+    local = build(name, motor()[0]).fit(cov_type="cluster")
+    same_estimates(spread, local)
+    premiums = spread.predict_premium(dd.from_pandas(renewals(), 3))
+    assert isinstance(premiums, dd.Series)
+    pd.testing.assert_series_equal(premiums.compute(), local.predict_premium(renewals()), rtol=1e-8)
+
+
+def test_a_worker_is_lost_during_the_fit(client, parquet, monkeypatch):
+    local, expand, passes = build("MVNB", motor()[0]).fit(), Problem.expand, []
+    before = set(client.nthreads())
+
+    def expand_after_a_loss(*args, **kwargs):
+        passes.append(None)
+        if len(passes) == 3:
+            busiest = max(client.has_what().items(), key=lambda held: len(held[1]))
+            assert busiest[1]
+            client.restart_workers([busiest[0]])
+        return expand(*args, **kwargs)
+
+    monkeypatch.setattr(Problem, "expand", expand_after_a_loss)
+    same_estimates(build("MVNB", dd.read_parquet(parquet)).fit(), local)
+    assert len(passes) > 3 and len(before - set(client.nthreads())) == 1
+
+
+def test_what_reaches_the_client_does_not_grow_with_the_rows(monkeypatch):
+    gather, largest = DaskPartitions.gather, {}
+
+    def measured(self, function, *args):
+        found = gather(self, function, *args)
+        largest[size] = max(largest.get(size, 0), len(cloudpickle.dumps(found)))
+        return found
+
+    monkeypatch.setattr(DaskPartitions, "gather", measured)
+    with dask.config.set(scheduler="synchronous"):
+        for size in (1000, 20_000):
+            build("MVNB", dd.from_pandas(cf.datasets.simulate_portfolio(size), 3)).fit()
+    assert largest[20_000] < 1.1 * largest[1000]
+
+
+def test_a_compound_tariff_prices_and_saves(client, parquet):
+    tariffs = [
+        cf.Compound(build("MVNB", table, "cover").fit(), build("MVGP", table, "cover").fit())
+        for table in (dd.read_parquet(parquet), motor()[0])
+    ]
+    expected = tariffs[1].explain_premium(renewals())
+    for tariff in tariffs:
+        close(tariff.explain_premium(dd.from_pandas(renewals(), 2)).compute(), expected, 1e-8)
+    tariffs[0].save("model.json")
+    close(cf.load("model.json").explain_premium(renewals()), expected, 1e-8)
+
+
+def test_bad_rows_are_reported_from_the_workers(client):
+    train = motor()[0].assign(ncd=lambda t: t["ncd"].mask(t["policy"].isin([3, 900])))
+    with pytest.warns(cf.DataWarning, match=f"Left out: {train['ncd'].isna().sum()} rows"):
+        results = build("MVNB", dd.from_pandas(train, 3), "ncd + cover").fit()
+    with pytest.raises(cf.DataError, match="is negative"):
+        build("MVNB", dd.from_pandas(train.assign(exposure=-1.0), 3))
+    with pytest.raises(cf.DataError, match="level 'new'"):
+        results.predict_premium(dd.from_pandas(renewals().assign(cover="new"), 2)).compute()
+    with pytest.warns(cf.DataWarning, match="Not priced"):
+        premiums = results.predict_premium(
+            dd.from_pandas(renewals().assign(ncd=np.nan), 1)
+        ).compute()
+    assert premiums.isna().all()
+
+
+def test_what_dask_cannot_do_is_refused_by_name(client):
+    table = dd.from_pandas(motor()[0], 2)
+    results = build("MVNB", table, "cover").fit()
+    refusals = {
+        "DynamicMVNB does not take a Dask": lambda: build("DynamicMVNB", table),
+        "groups must be the name": lambda: cf.MVNB.from_formula(
+            "claims ~ 1", table, groups=table["policy"]
+        ),
+        "Fitted values need the rows": lambda: results.fittedvalues,
+        r"call \.compute": lambda: results.get_distribution(table),
+        "works only in fitting and pricing": lambda: results.update(table),
+    }
+    for cause, call in refusals.items():
+        with pytest.raises(cf.DataError, match=cause):
+            call()

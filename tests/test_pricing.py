@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import credfit as cf
+from tests.helpers import close
+
+POLICIES = pd.DataFrame({"id": [1, 1, 2], "year": [2019, 2020, 2020]}, index=list("abc"))
+CLAIMS = pd.DataFrame({"id": ["1", "1", "2"], "year": 2020, "paid": [400.0, 5000.0, 70.0]})
+
+
+def aggregate(claims=CLAIMS, policies=POLICIES, on=("id", "year")):
+    return cf.pricing.aggregate_claims(claims, policies, on=on, amount="paid", cap=1000)
+
+
+def test_claims_are_capped_one_by_one():
+    table = aggregate()
+    assert list(table.index) == list("abc") and "claim_count" not in POLICIES
+    close(table.iloc[:, 2:], [[0, 0, np.nan, 0], [2, 1400, 700, 4000], [1, 70, 70, 0]])
+
+
+def test_a_claim_is_never_lost_or_counted_twice():
+    with pytest.warns(cf.DataWarning, match=r"70\.00 in all have no policy row"):
+        table = aggregate(policies=POLICIES.iloc[:2])
+    assert table.attrs["unmatched"] == {"count": 1, "amount": 70.0, "index": [2]}
+    with pytest.raises(cf.DataError, match="counted twice"):
+        aggregate(on="id")
+    with pytest.raises(cf.DataError, match="amount is missing in 1 row"):
+        aggregate(CLAIMS.assign(paid=[1, None, 2]))
+
+
+@given(st.integers(0, 10**6), st.floats(0.05, 2.0), st.booleans())
+def test_capped_factors_keep_their_limits_order_and_total(seed, spread, by_row):
+    rng = np.random.default_rng(seed)
+    prior, factor = rng.lognormal(5, 2, 200), rng.lognormal(0, spread, 200)
+    factor /= np.average(factor, weights=prior)
+    lower, upper = (rng.uniform(0.5, 0.9, 200), rng.uniform(1.1, 3, 200)) if by_row else (0.8, 1.25)
+    capped = cf.pricing.cap_factors(prior, factor, lower=lower, upper=upper)
+    assert ((lower <= capped) & (capped <= upper)).all()
+    close(prior @ capped, prior @ factor, 1e-10)
+    assert by_row or (np.diff(capped[np.argsort(factor)]) >= 0).all()
+
+
+def test_limits_that_cannot_keep_the_total():
+    prior, factor = pd.Series([100, 50], ["a", "b"]), pd.Series([3.0, 1.0], ["b", "a"])
+    with pytest.raises(cf.DataError, match="cannot stay at 250"):
+        cf.pricing.cap_factors(prior, factor, lower=0.5, upper=1.5)
+    capped = cf.pricing.cap_factors(prior, factor, lower=0.5, upper=1.5, rebalance=False)
+    assert capped.to_dict() == {"b": 1.5, "a": 1.0}
+
+
+def test_the_classical_standards_for_full_credibility():
+    close(cf.pricing.limited_fluctuation(100), np.sqrt(100 / 1082.217), 1e-6)
+    close(cf.pricing.limited_fluctuation(100, probability=0.95, cv=2), np.sqrt(20 / 1536.584), 1e-6)
+    assert cf.pricing.limited_fluctuation(5000) == 1
+    with pytest.raises(cf.DataError, match="at least 0"):
+        cf.pricing.limited_fluctuation([-1])

@@ -1,0 +1,207 @@
+import hashlib
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import credfit as cf
+from benchmarks.simulators import MODELS
+from tests.helpers import (
+    caught,
+    close,
+    damaged,
+    filed,
+    fitted,
+    for_models,
+    motor,
+    motor_fit,
+    tables,
+)
+
+FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1"
+RICH = "y ~ bs(x, df=4) + C(zone, Treatment('b')) * center(age) + np.log(age)"
+IN_A_NEW_PROCESS = """
+import sys
+import pandas as pd
+import credfit as cf
+for name in sys.argv[1:]:
+    rows = pd.read_pickle(f"{name}.rows")
+    premiums = [cf.load(f"{name}.json"), pd.read_pickle(f"{name}.pickle")]
+    pd.to_pickle([results.predict_premium(rows) for results in premiums], f"{name}.out")
+"""
+
+
+def test_every_model_prices_the_same_in_a_new_process():
+    fits = {"Compound": (cf.Compound(motor_fit("DynamicMVNB"), motor_fit("MVGB2")), motor()[1])}
+    for name, case in MODELS.items():
+        train, test = (t.assign(age=20 + t["id"] % 50) for t in tables(name))
+        fits[name] = case.build(train, RICH).fit(), test[test["x"].abs() < 2]
+    for name, (results, rows) in fits.items():
+        results.save(f"{name}.json")
+        pd.to_pickle(results, f"{name}.pickle")
+        rows.to_pickle(f"{name}.rows")
+    subprocess.run([sys.executable, "-W", "error", "-c", IN_A_NEW_PROCESS, *fits], check=True)
+    for name, (results, rows) in fits.items():
+        for premiums in pd.read_pickle(f"{name}.out"):
+            close(premiums, results.predict_premium(rows), 1e-12)
+
+
+@for_models()
+def test_a_loaded_model_is_whole_and_can_be_updated_and_saved(name):
+    results, test = fitted(name), tables(name)[1]
+    results.save("first.json")
+    loaded = cf.load("first.json")
+    assert str(loaded.summary()) == str(results.summary())
+    close(loaded.cov_params(), results.cov_params(), 0)
+    close(loaded.random_effects, results.random_effects, 0)
+    loaded.update(test).save("second.json")
+    later = test.assign(year=2021)
+    expected = results.update(test).get_distribution(later.assign(v=2))
+    close(cf.load("second.json").get_distribution(later.assign(v=2)).sf(1), expected.sf(1), 1e-12)
+    close(pickle.loads(pickle.dumps(results)).resid_pearson, results.resid_pearson, 0)
+    with pytest.raises(cf.DataError, match="Call predict on the table"):
+        _ = loaded.fittedvalues
+
+
+@for_models([*MODELS, "Compound"])
+def test_a_file_of_format_1_opens(name):
+    case = json.loads((FORMAT_1 / "expected.json").read_text())[name]
+    results, rows = cf.load(FORMAT_1 / f"{name}.json"), pd.DataFrame(case["rows"])
+    close(results.predict_premium(rows), case["premiums"], 1e-12)
+    close(results.update(rows).predict_premium(rows.assign(year=2030)), case["updated"], 1e-12)
+    assert f"{case['llf']:.2f}" in str(results.summary())
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"id": lambda t: t["id"].map("{:05}".format)},
+        {"year": lambda t: pd.PeriodIndex([f"{y}Q1" for y in t["year"]], freq="Q")},
+        {"year": lambda t: pd.to_datetime(t["year"].astype(str))},
+        {"zone": lambda t: pd.cut(t["id"], [0, 100, 200, 300])},
+        {"zone": lambda t: t["zone"] == "a"},
+    ],
+)
+def test_labels_of_any_type(change):
+    train, test = (table.assign(**change) for table in tables("DynamicMVNB"))
+    results = filed("DynamicMVNB", train)
+    results.save("model.json")
+    close(cf.load("model.json").predict_premium(test), results.predict_premium(test), 0)
+
+
+def test_the_file_holds_no_rows():
+    sizes = []
+    for years in (3, 30):
+        filed("MVNB", MODELS["MVNB"].simulate(200, years)).save("model.json")
+        sizes.append(Path("model.json").stat().st_size)
+    assert sizes[1] < 1.1 * sizes[0]
+
+
+def write_with_checksum(document):
+    canonical = json.dumps(document["model"], sort_keys=True, separators=(",", ":"))
+    document["sha256"] = hashlib.sha256(canonical.encode()).hexdigest()
+    Path("model.json").write_text(json.dumps(document))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open('ran', 'w').close() or x",
+        "__import__('pathlib').Path('ran').touch() or x",
+        "x.to_csv('ran')",
+        "np.savetxt('ran', x)",
+        "pd.Series.to_csv(x, 'ran')",
+        "x.map(lambda v: open('ran', 'w'))",
+        "x.map(open)",
+        "[open('ran', 'w') for _ in x]",
+        "I(x).__class__",
+        "eval('x')",
+    ],
+)
+def test_an_edited_formula_is_refused_and_does_not_run(code):
+    filed("MVNB", formula="y ~ np.exp(x)").save("model.json")
+    text = Path("model.json").read_text().replace("np.exp(x)", code)
+    Path("model.json").write_text(text)
+    with pytest.raises(cf.DataError, match="checksum"):
+        cf.load("model.json")
+    write_with_checksum(json.loads(text))
+    with pytest.raises(cf.DataError, match="a saved model may not run"):
+        cf.load("model.json")
+    assert not Path("ran").exists()
+
+
+def test_a_users_own_function_is_refused_at_save_and_nothing_is_lost():
+    def halved(x):
+        return x / 2
+
+    Path("model.json").write_text("the last model")
+    results = cf.PoissonGLM.from_formula("y ~ halved(x)", tables("MVNB")[0]).fit()
+    with pytest.raises(cf.DataError, match="'halved'"):
+        results.save("model.json")
+    assert [p.read_text() for p in Path().iterdir()] == ["the last model"]
+
+
+def test_a_failed_write_leaves_the_old_file(monkeypatch):
+    def disk_full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    Path("model.json").write_text("the last model")
+    monkeypatch.setattr("os.fsync", disk_full)
+    with pytest.raises(cf.DataError, match="No space left"):
+        fitted("MVNB").save("model.json")
+    assert [p.read_text() for p in Path().iterdir()] == ["the last model"]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda text: text[:-40], "truncated"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer format"),
+        (lambda text: "[1, 2]", "not a saved credfit model"),
+    ],
+)
+def test_a_file_that_cannot_be_opened(change, cause):
+    Path("model.json").write_text(change((FORMAT_1 / "MVNB.json").read_text()))
+    with pytest.raises(cf.DataError, match=cause):
+        cf.load("model.json")
+
+
+@settings(max_examples=200)
+@given(st.sampled_from([*MODELS, "Compound"]), st.data())
+def test_damaged_bytes_are_refused_or_change_nothing(name, data):
+    Path("model.json").write_bytes(data.draw(damaged((FORMAT_1 / f"{name}.json").read_bytes())))
+    try:
+        results = cf.load("model.json")
+    except cf.DataError:
+        return
+    case = json.loads((FORMAT_1 / "expected.json").read_text())[name]
+    close(results.predict_premium(case["rows"]), case["premiums"], 1e-12)
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(list(MODELS)), st.data())
+def test_wrong_content_under_a_right_checksum_loads_or_gets_our_own_error(name, data):
+    document = json.loads((FORMAT_1 / f"{name}.json").read_text())
+    node, key = document, "model"
+    for _ in range(data.draw(st.integers(1, 6))):
+        if isinstance(node[key], dict | list) and node[key]:
+            node = node[key]
+            key = data.draw(
+                st.sampled_from(list(node if isinstance(node, dict) else range(len(node))))
+            )
+    node[key] = data.draw(st.sampled_from([None, -1, 1e300, "x", [], {}, {"type": "eval"}, [[0]]]))
+    write_with_checksum(document)
+    with caught():
+        try:
+            results = cf.load("model.json")
+        except cf.DataError as error:
+            assert "model" in str(error)
+        else:
+            assert isinstance(results.params, pd.Series) and np.ndim(results.params) == 1
