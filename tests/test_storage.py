@@ -42,7 +42,8 @@ def test_every_model_prices_the_same_in_a_new_process():
     fits = {"Compound": (cf.Compound(motor_fit("DynamicMVNB"), motor_fit("MVGB2")), motor()[1])}
     for name, case in MODELS.items():
         train, test = (t.assign(age=20 + t["id"] % 50) for t in tables(name))
-        fits[name] = case.build(train, RICH).fit(), test[test["x"].abs() < 2]
+        options = {"re_formula": "~ 1"} if name == "Hachemeister" else {}
+        fits[name] = case.build(train, RICH, **options).fit(), test[test["x"].abs() < 2]
     for name, (results, rows) in fits.items():
         results.save(f"{name}.json")
         pd.to_pickle(results, f"{name}.pickle")

@@ -112,9 +112,8 @@ def price(arguments: Namespace) -> None:
     results, renewals = load(arguments.model), _read(arguments.renewals, arguments)
     if arguments.history is not None:
         results = results.update(_read(arguments.history, arguments), unseen=arguments.unseen)
-    table = renewals.join(
-        results.explain_premium(renewals, unseen=arguments.unseen), lsuffix="_input"
-    )
+    priced = results.explain_premium(renewals, unseen=arguments.unseen)
+    table = renewals.rename(columns={name: f"{name}_input" for name in priced}).join(priced)
     if output is None:
         sys.stdout.write(as_csv(table))
         return

@@ -82,4 +82,4 @@ def map_table(
     frames = import_extra("dask.dataframe", "dask")
     parts = [_call(function, part, pricer) for part in table.to_delayed()]
     meta = like.iloc[:0].set_axis(table._meta.index)
-    return frames.from_delayed(parts, meta, divisions=table.divisions, verify_meta=False)
+    return frames.from_delayed(parts, meta, divisions=table.divisions)

@@ -3,8 +3,6 @@
 import ast
 import builtins
 import functools
-import importlib
-import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -17,6 +15,7 @@ import patsy.builtins
 
 from credfit.data import transforms
 from credfit.data.labels import Labels, encode
+from credfit.data.portable import portable, restored
 from credfit.data.tables import as_numbers, column, is_missing, plain_column
 from credfit.errors import CredfitError, DataError, suggestion
 from credfit.numerics.jet import Array
@@ -49,13 +48,6 @@ class Evaluated:
     order: list[Any] | None = None  # of the levels, where the data or the formula gives one
     is_declared: bool = False  # by C(levels=...): levels without rows stay
     held: Array | None = None  # rows held at a spline's boundary
-
-
-@dataclass(frozen=True)
-class _Module:
-    """A module of the caller's, by name, because modules do not pickle."""
-
-    name: str
 
 
 def quoted_name(node: ast.AST) -> str | None:
@@ -161,7 +153,7 @@ class Expression:
                 subject = "A formula knows no" if use == "called" else "The table has no"
                 raise DataError(f"{subject} {kind} {name!r}. {hint}")
             elif not is_ours and name in scope and (use == "value" or callable(value)):
-                constants[name] = _Module(value.__name__) if inspect.ismodule(value) else value
+                constants[name] = portable(value)
         if not columns:
             raise DataError(f"{code} uses no column of the table. Put its values in a column.")
         return cls(code, tuple(dict.fromkeys(columns)), constants)
@@ -216,11 +208,7 @@ class Expression:
             held[present] |= beyond
             return values
 
-        constants = {
-            name: importlib.import_module(value.name) if isinstance(value, _Module) else value
-            for name, value in self.constants.items()
-        }
-        scope = NAMESPACE | constants
+        scope = NAMESPACE | {name: restored(value) for name, value in self.constants.items()}
         scope["__columns__"] = {name: self._operand(values) for name, values in inputs.items()}
         scope["__arguments__"] = lambda *args, **kwargs: (args, kwargs)
         scope["__transform__"] = transform
@@ -292,7 +280,8 @@ def _classify(value: Categorical, as_levels: bool | None, name: str) -> Evaluate
     order = None if value.levels is None else pd.Index(list(value.levels)).tolist()
     if order is None and isinstance(values.dtype, pd.CategoricalDtype):
         order = values.dtype.categories.tolist()
-    return Evaluated(labels.missing, None, labels, value.contrast, order, value.levels is not None)
+    contrast, is_declared = portable(value.contrast), value.levels is not None
+    return Evaluated(labels.missing, None, labels, contrast, order, is_declared)
 
 
 def _spread(result: Evaluated, present: Array) -> Evaluated:

@@ -10,6 +10,7 @@ import pandas as pd
 from credfit.data.coding import MAX_COLUMNS, refuse_width, sorted_levels, treatment_base
 from credfit.data.expression import Evaluated, Expression
 from credfit.data.formula import Factor
+from credfit.data.portable import restored
 from credfit.data.tables import as_numbers, column, plain_column
 from credfit.errors import DataError, listing, warn
 from credfit.numerics.jet import Array
@@ -147,7 +148,7 @@ def agree_on_factor(name: str, expression: Expression, profiles: list[Profile]) 
     if alike := look_alikes(levels):
         warn(f"{name} has levels that differ only in case or spaces: {listing(alike, 6)}.")
     claimless = tuple(i for i, level in enumerate(levels) if not claims.get(level))
-    base = treatment_base(levels, profiles[0].contrast)
+    base = treatment_base(levels, restored(profiles[0].contrast))
     if base is None:
         base = next((i for i in range(len(levels)) if i not in claimless), 0)
     return Factor(name, expression, levels, base, claimless)

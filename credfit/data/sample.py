@@ -15,6 +15,7 @@ from credfit.data.expression import Evaluated, Expression
 from credfit.data.formula import Factor, Formula
 from credfit.data.partitions import Partitions
 from credfit.data.periods import Calendar, renewal_gaps
+from credfit.data.portable import restored
 from credfit.data.profile import Profile, agree_on_factor, profile_of
 from credfit.data.roles import Roles, hierarchy_levels
 from credfit.data.rows import Rows
@@ -247,7 +248,7 @@ def read_sample(
         agree_on_factor(name, expression, [survey.profiles[i] for survey in surveys])
         for i, (name, expression) in enumerate(expressions.items())
     ]
-    contrasts = [profile.contrast for profile in surveys[0].profiles]
+    contrasts = [restored(profile.contrast) for profile in surveys[0].profiles]
     formula = _apart_from(coding.code_formula(source.terms, factors, contrasts), reserved)
     rebased = _rebased(source.terms, factors, contrasts)
     calendar = None

@@ -63,7 +63,7 @@ def test_summary(name):
     summary = fitted(name).summary()
     assert isinstance(summary, Summary)
     for text in (str(summary), summary.as_html(), summary.as_latex(), summary.as_csv()):
-        assert name in text and f"{fitted(name).aic:.1f}"[:-2] in text
+        assert name in text and f"{fitted(name).aic:.2f}".rstrip("0") in text
     assert "zone[T.b]" in str(summary_col([fitted(name), filed(name)]))
     assert "Held fixed" in str(filed(name).summary())
 

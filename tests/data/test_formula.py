@@ -1,10 +1,13 @@
 """The design is built from codes, and must be the one that patsy builds from rows."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
+from scipy import special
 
 import credfit as cf
 from tests.helpers import close
@@ -62,6 +65,15 @@ def test_the_callers_functions_and_values(motor):
         cf.PoissonGLM.from_formula("claims ~ np.maximum(limit - driver_age, 0)", motor).fit(),
     ]
     close(fits[0].params, fits[1].params)
+
+
+def test_the_callers_modules_and_contrasts_pickle(motor):
+    coding = patsy.Sum()
+    results = cf.PoissonGLM.from_formula(
+        "claims ~ C(sex, coding) + special.expit(ncd)", motor
+    ).fit()
+    assert coding and special and "C(sex, coding)[S.female]" in results.params
+    close(pickle.loads(pickle.dumps(results)).predict(motor), results.predict(motor), 0)
 
 
 def test_numbers_with_a_stray_text_are_no_factor(motor):

@@ -76,17 +76,8 @@ def test_the_glm_is_that_of_statsmodels(cov_type):
     )
     options = {"groups": rows["id"]} if cov_type == "cluster" else None
     theirs = model.fit(tol=1e-12, cov_type=cov_type, cov_kwds=options)
-    for member in [
-        "params",
-        "bse",
-        "pvalues",
-        "llf",
-        "aic",
-        "df_model",
-        "df_resid",
-        "fittedvalues",
-        "resid_pearson",
-    ]:
+    members = ["params", "bse", "pvalues", "llf", "aic", "df_model", "df_resid"]
+    for member in [*members, "fittedvalues", "resid_pearson"]:
         close(getattr(ours, member), getattr(theirs, member), 1e-6, 1e-12)
     close(ours.bic, theirs.bic_llf)
     close(ours.conf_int(0.1), theirs.conf_int(0.1), 1e-6)
