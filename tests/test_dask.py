@@ -1,3 +1,5 @@
+import gc
+
 import cloudpickle
 import dask
 import dask.dataframe as dd
@@ -61,6 +63,8 @@ def test_a_cluster_gives_the_estimates_and_premiums_of_one_machine(client, parqu
     same_estimates(spread, local)
     premiums = spread.predict_premium(dd.from_pandas(renewals(), 3))
     assert isinstance(premiums, dd.Series)
+    del spread  # the lazy premiums must keep the history alive on their own
+    gc.collect()
     pd.testing.assert_series_equal(premiums.compute(), local.predict_premium(renewals()), rtol=1e-8)
 
 

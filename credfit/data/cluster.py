@@ -45,7 +45,12 @@ class DaskPartitions(Partitions):
         return list(import_extra("dask", "dask").compute(*self._tasks(function, args)))
 
     def join(self, function: Callable[[list[Any]], Any]) -> Any:
-        return _call(function, self.parts)
+        # One by one: inside a list, Dask would not keep the workers' results alive.
+        return _call(_apply_to_all, function, *self.parts)
+
+
+def _apply_to_all(function: Callable[[list[Any]], Any], *parts: Any) -> Any:
+    return function(list(parts))
 
 
 def _apply(function: Callable[..., Any], part: Any, args: tuple[Any, ...]) -> Any:
