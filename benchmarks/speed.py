@@ -69,6 +69,8 @@ def common_effects(table):
 
 @functools.cache
 def table_of(kind):
+    if kind == "text ids":
+        return table_of("usual").assign(policy=lambda table: table["policy"].map("P{:07}".format))
     if kind == "claims":
         return table_of("usual").query("claims > 0")
     return portfolio(
@@ -122,6 +124,15 @@ CASES = [
         actuarcredibility.buhlmann_straub,
         1.0,
         agree=1e-8,
+    ),
+    Case(
+        "BuhlmannStraub, text ids",
+        buhlmann_straub,
+        "actuarcredibility",
+        actuarcredibility.buhlmann_straub,
+        1.0,
+        "text ids",
+        1e-8,
     ),
     Case(
         "CommonEffects, quarter size", common_effects, "lme4", lme4.crossed, 0.05, "quarter", 1e-3

@@ -125,7 +125,7 @@ def engine_problem(model, fixed=None):
 
     request = Request(fixed or {}, {}, "nonrobust", 50, "ml", lambda: None)
     rows = model._sample.rows
-    basis = find_basis(model._schema.formula, rows, model._outcome, request.fixed)
+    basis = find_basis(model._schema.formula, rows, rows, model._outcome, request.fixed)
     return Problem.of(model, rows.map(_informative_rows, basis.blind), basis, request)
 
 

@@ -159,14 +159,17 @@ def _gram_without_separated(rows: Partitions, unsupported: Array) -> Array:
     return rows.total(_gram, None, unsupported @ separating_direction(patterns))
 
 
-def find_basis(formula: Formula, rows: Partitions, outcome: str, fixed: dict[str, float]) -> Basis:
+def find_basis(
+    formula: Formula, rows: Partitions, weighted: Partitions, outcome: str, fixed: dict[str, float]
+) -> Basis:
+    """``weighted`` is ``rows`` without those that have no weight in the likelihood."""
     held = np.array([fixed.get(name, 0.0) for name in formula.names])
     estimated = np.array([name not in fixed for name in formula.names], dtype=bool)
     free = np.flatnonzero(estimated)
     coding, blind = formula.coding[:, free], np.zeros((formula.coding.shape[0], 0))
     constant, lost = None, free[:0]
     if len(free):
-        live = rows.total(_gram, outcome)
+        live = weighted.total(_gram, outcome)
         constant = _intercept(live, coding)
         if constant is None or _rank(live, _centred(coding, constant)[1])[1].any():
             everything = rows.total(_gram, None)

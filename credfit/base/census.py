@@ -56,17 +56,13 @@ class Census:
 
 def _count_block(block: Rows, outcome: str) -> Census:
     claims = claims_of(outcome, block.y, block.volume)
-    exposure = np.ones(len(block)) if outcome == "sizes" else block.volume
-    by_column = block.design.transposed_dot(exposure), block.design.transposed_dot(claims)
-    used = block.volume > 0
-    y, group = (block.y, block.group) if used.all() else (block.y[used], block.group[used])
+    by_column = block.design.transposed_dot(block.volume), block.design.transposed_dot(claims)
     # The last bits are dropped, so that total / n and a column of averages agree.
-    bits = _scramble((y + 0.0).view(np.uint64) + np.uint64(2**29 + 12345) >> np.uint64(30))
-    sizes = np.bincount(group)
-    sizes = sizes[sizes > 0]
+    bits = _scramble((block.y + 0.0).view(np.uint64) + np.uint64(2**29 + 12345) >> np.uint64(30))
+    sizes = np.bincount(block.group)
     histories = np.diff(np.cumsum(bits)[np.cumsum(sizes) - 1], prepend=np.uint64(0))
     digests = int(bits.sum()), int(_scramble(histories).sum())
-    counts = len(y), len(sizes), int(np.count_nonzero(claims)), int((sizes > 1).sum())
+    counts = len(block), len(sizes), int(np.count_nonzero(claims)), int((sizes > 1).sum())
     return Census(*counts, *digests, *by_column)
 
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -81,6 +82,12 @@ class Problem:
         """What the effect's mean-one scaling adds to the constant."""
         return self.model._shift(self.values(x, derivatives=True))
 
+    @cached_property
+    def _to_coordinates(self) -> Any:
+        """Takes derivatives by design column to derivatives in x."""
+        identity = sparse.eye_array(len(self.space.free))
+        return sparse.block_diag([self.basis.columns.T, identity], format="csr")
+
     def expand(self, x: Array, outer: bool = False) -> Expansion:
         f, m = self.basis.size, len(self.space.free)
         # A free constant absorbs the scaling, and the search may then pass an infinite mean.
@@ -89,8 +96,8 @@ class Problem:
         point = Point(coefficients, self.values(x, derivatives=True), m, f > 0, shift, outer)
         total = self.parts.total(_expand_part, self.model, point)
         self.request.tick()
-        lift = sparse.block_diag([self.basis.columns, sparse.eye_array(m)], format="csr")
-        total = Expansion(total.value, lift.T @ total.gradient, lift.T @ total.hessian @ lift)
+        down = self._to_coordinates
+        total = Expansion(total.value, down @ total.gradient, down @ (down @ total.hessian).T)
         if self.prior is None:
             return total
         distance, precision = np.pad(x[:f] - self.prior[0], (0, m)), np.pad(self.prior[1], (0, m))

@@ -7,7 +7,7 @@ plus a term of low rank for each policyholder.
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from credfit.base.expansion import (
     outer_scores,
 )
 from credfit.base.likelihood import LikelihoodModel
-from credfit.data.rows import Rows
+from credfit.data.rows import BLOCK_ROWS, Rows
 from credfit.data.sample import claims_of
 from credfit.numerics.design import SplitMatrix
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
@@ -64,14 +64,25 @@ class MixedModel(LikelihoodModel[R]):
     def _mixing(self, claims: Array, sums: list[Value], values: Values) -> Value:
         """Each policyholder's term."""
 
-    def _expand(self, part: Rows, point: Point) -> Expansion:
-        return sum(part.map_blocks(self._expand_block, point), point.zero())
+    def _prepare(self, rows: Rows) -> Any:
+        """Policyholders with one row are set apart where they are many, as among claims."""
+        if len(rows) < BLOCK_ROWS or not 0.5 * len(rows) < rows.n_groups < len(rows):
+            return [rows]
+        is_alone = (np.bincount(rows.group) == 1)[rows.group]
+        return [rows.where(is_alone), rows.where(~is_alone)]
+
+    def _expand(self, part: Any, point: Point) -> Expansion:
+        blocks = (block for rows in part for block in rows.blocks())
+        return sum((self._expand_block(block, point) for block in blocks), point.zero())
 
     def _expand_block(self, rows: Rows, point: Point) -> Expansion:
         term, sums = self._kernel(rows, point.predictor(rows), point.values)
-        claims = rows.total(claims_of(self._outcome, rows.y, rows.volume))
+        claims = claims_of(self._outcome, rows.y, rows.volume)
+        if rows.n_groups == len(rows) and not point.outer:  # no sums: the Hessian is a GLM's
+            whole = term + self._mixing(claims, list(sums), point.values)
+            return expand_rows(as_jet(whole), rows.design, point)
         totals = [Jet.variable(rows.total(plain(s)), -1 - k) for k, s in enumerate(sums)]
-        mixing = as_jet(self._mixing(claims, totals, point.values))
+        mixing = as_jet(self._mixing(rows.total(claims), totals, point.values))
         slopes = [mixing.first[-1 - k] for k in range(len(sums))]
         by_row = linearised(term, [s[rows.group] if np.ndim(s) else s for s in slopes], sums)
         if point.outer:

@@ -29,6 +29,14 @@ if TYPE_CHECKING:
 MAXITER = 200
 
 
+def _weighted_rows(rows: Rows) -> Rows:
+    return rows.where(rows.volume > 0)
+
+
+def _row_counts(rows: Rows) -> Array:
+    return rows.design.transposed_dot(1.0)
+
+
 def _informative_rows(rows: Rows, blind: Array) -> Rows:
     return rows.where(informative(rows, blind))
 
@@ -186,15 +194,18 @@ class Model(ABC):
         return [] if note is None else [note]
 
     def _answer(self, sample: Sample, request: Request) -> "Results":
-        census = sample.rows.total(take_census, self._outcome)
+        weighted = sample.rows.map(_weighted_rows)
+        census = weighted.total(take_census, self._outcome)
+        if self._outcome == "sizes":  # its exposure is the rows, with claims or without
+            census = replace(census, exposure=sample.rows.total(_row_counts))
         free = [p for p in self._parameters if p.name not in request.fixed]
         census.check_enough(
             sum(name not in request.fixed for name in self.data.param_names),
             any(p.null is not None for p in free),
         )
         held = self._held_coefficients(request)
-        basis = find_basis(self._schema.formula, sample.rows, self._outcome, held)
-        rows = sample.rows.map(_informative_rows, basis.blind)
+        basis = find_basis(self._schema.formula, sample.rows, weighted, self._outcome, held)
+        rows = weighted.map(_informative_rows, basis.blind) if basis.blind.size else weighted
         remarks = self._offset_notes(rows, basis)
         for remark in remarks:  # before the fit, which such an offset may well defeat
             warn(remark)

@@ -109,7 +109,8 @@ class Rows:
 
     def blocks(self) -> Iterator["Rows"]:
         """Runs of whole policyholders, each numbered from 0."""
-        cuts = np.arange(0, len(self), BLOCK_ROWS)
+        count = max(round(len(self) / BLOCK_ROWS), 1)  # equal ones: a short block costs overhead
+        cuts = np.arange(0, len(self), len(self) // count + 1)
         if self.groups is not None:
             cuts = np.unique(np.searchsorted(self.group, self.group[cuts]))
         for start, stop in pairwise([*cuts, len(self)]):

@@ -161,7 +161,7 @@ class DynamicMVNB(FrequencyModel):
         cells = min(BLOCK_ROWS, _MOST_NUMBERS // rows.design.width)
         return panels_of(rows, lambda periods: cells // periods)
 
-    def _expand(self, part: list[Panel], point: Point) -> Expansion:  # type: ignore[override]
+    def _expand(self, part: list[Panel], point: Point) -> Expansion:
         return sum((self._expand_panel(panel, point) for panel in part), point.zero())
 
     def _expand_panel(self, panel: Panel, point: Point) -> Expansion:

@@ -77,8 +77,10 @@ class Coded:
         return by_cell if indicators is None else indicators @ by_cell
 
     def square(self, by_cell: Array) -> Array:
-        indicators = _levels_of_cells(self.sizes)[1]
-        return np.diag(by_cell) if indicators is None else (indicators * by_cell) @ indicators.T
+        columns = _levels_of_cells(self.sizes)[0]
+        pairs = columns[:, None] * self.size + columns
+        weights = np.broadcast_to(by_cell, pairs.shape).ravel()
+        return np.bincount(pairs.ravel(), weights, self.size**2).reshape(self.size, self.size)
 
 
 def packed(parts: list[Coded]) -> tuple[Coded, ...]:

@@ -114,6 +114,21 @@ def test_mvgb2_converges_through_zero_and_is_never_below_mvgp(p):
     assert results.llf >= MODELS["MVGP"].build(rows).fit().llf
 
 
+@for_models(SEVERITY)
+def test_a_large_portfolio_with_rare_claims_has_the_derivatives_of_its_parts(name):
+    rows = MODELS[name].simulate(30_000, 3, seed=1).sample(frac=0.65, random_state=0)
+    held = {"Intercept": 7.0, "x": 0.25}
+    whole, *parts = (
+        engine_problem(MODELS[name].build(table), held)
+        for table in (rows, rows[rows["id"] % 2 == 0], rows[rows["id"] % 2 == 1])
+    )
+    assert [len(problem.parts.parts[0]) for problem in (whole, *parts)] == [2, 1, 1]
+    x = np.full(whole.basis.size + len(whole.space.free), 0.1)
+    found, expected = whole.expand(x), parts[0].expand(x) + parts[1].expand(x)
+    for member in ("value", "gradient", "hessian"):
+        close(getattr(found, member), getattr(expected, member), 1e-9)
+
+
 def test_mvgb2_at_one_is_mvgp():
     train, test = tables("MVGP")
     results = MODELS["MVGB2"].build(train).fit(fixed={"p": 1})

@@ -1,0 +1,101 @@
+"""Growth in time and memory, and the cost of pricing and of reading a file.
+
+python -m benchmarks.scale [fremotor2.csv.gz]
+
+With the French motor portfolio's file, regime switching is timed on it too.
+"""
+
+import sys
+import tempfile
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import credfit as cf
+from benchmarks.portfolio import RATING, portfolio
+from benchmarks.speed import PANEL, timed
+
+
+def seconds(function, turns=3):
+    return np.median([timed(function)[0] for _ in range(turns)])
+
+
+def peak_megabytes(function):
+    """Beyond what was allocated before. Arrow's buffers are not traced, so their peak is added."""
+    import pyarrow
+
+    pool = pyarrow.proxy_memory_pool(before := pyarrow.default_memory_pool())
+    pyarrow.set_memory_pool(pool)
+    tracemalloc.start()
+    try:
+        function()
+        return (tracemalloc.get_traced_memory()[1] + pool.max_memory()) / 1e6
+    finally:
+        tracemalloc.stop()
+        pyarrow.set_memory_pool(before)
+        _POOLS.append(pool)
+
+
+_POOLS = []  # a pool must outlive the buffers that it gave out
+
+
+def line(what, ours, theirs, limit):
+    verdict = "" if ours / theirs <= limit else " MISSED"
+    print(
+        f"| {what} | {ours:.3g} | {theirs:.3g} | {ours / theirs:.3g} | {limit:g}{verdict} |",
+        flush=True,
+    )
+
+
+def fit(table):
+    return cf.MVNB.from_formula(f"claims ~ {RATING}", table, **PANEL, exposure="exposure").fit()
+
+
+def at_size(rows):
+    table = portfolio(rows)
+    results, quote = fit(table), table.tail(1).assign(year=2021)
+    results.predict_premium(quote)
+    fitting = seconds(lambda: fit(table))
+    quoting = seconds(lambda: [results.predict_premium(quote) for _ in range(50)]) / 50
+    memory = peak_megabytes(lambda: fit(table).predict_premium(quote))
+    print(f"| {rows:,} | {fitting:.2f} | {memory:,.0f} | {1e3 * quoting:.1f} |", flush=True)
+    return fitting, quoting
+
+
+def growth():
+    print("| rows | MVNB, seconds | MB beyond the table | one quote, ms |\n|---|---|---|---|")
+    small, usual, large = map(at_size, (100_000, 1_000_000, 10_000_000))
+    print("\n| what | seconds | against, seconds | ratio | limit |\n|---|---|---|---|---|")
+    line("ten million rows against one million", large[0], usual[0], 12)
+    line("one quote, ten million rows against 100,000", large[1], small[1], 1.5)
+
+
+def pricing_and_reading(table):
+    renewals, fits = table.assign(year=2021), [fit(table) for _ in range(3)]
+    first_pricing = seconds(lambda: fits.pop().predict_premium(renewals))
+    line("pricing a million rows against the fit", first_pricing, seconds(lambda: fit(table)), 0.5)
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder) / "portfolio.csv", index=False)
+        ours, theirs = (seconds(lambda r=r: r(path)) for r in (cf.read_portfolio, pd.read_csv))
+    line("read_portfolio against pandas.read_csv", ours, theirs, 1.5)
+
+
+def switching(table):
+    columns = {"groups": "IDpol", "time": "Year", "exposure": "Expo"}
+    for formula in ("NbClaim ~ 1", "NbClaim ~ VehPower"):
+        ours = seconds(
+            lambda f=formula: cf.RegimeSwitching.from_formula(
+                f, table, **columns, family="poisson"
+            ).fit()
+        )
+        theirs = seconds(lambda f=formula: cf.MVNB.from_formula(f, table, **columns).fit())
+        line(f"RegimeSwitching against MVNB, `{formula}`", ours, theirs, 30)
+
+
+if __name__ == "__main__":
+    growth()
+    pricing_and_reading(portfolio())
+    for file in sys.argv[1:]:
+        switching(pd.read_csv(file))
