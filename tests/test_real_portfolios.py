@@ -67,6 +67,15 @@ def test_french_motor(fremotor, reference, name):
     close(deviance, expected["holdout_mean_poisson_deviance"], 1e-4)
 
 
+def test_switching_finds_the_better_of_two_optima(fremotor):
+    columns = {"groups": "IDpol", "time": "Year", "exposure": "Expo", "family": "poisson"}
+    model = cf.RegimeSwitching.from_formula("NbClaim ~ VehPower", fremotor, **columns)
+    best = model.fit()
+    lesser = {"mean_1": 0.034, "kappa_1": 23, "mean_2": 0.015, "kappa_2": 100, "hazard": 0.042}
+    other = model.fit(start_params=best.fe_params.to_dict() | lesser)
+    assert best.converged and other.converged and best.llf > other.llf + 40
+
+
 def test_every_wisconsin_claim_and_dollar_is_accounted_for(lgpif, data_folder):
     claims = pd.read_csv(data_folder / "lgpif_claims.csv")
     with pytest.warns(cf.DataWarning, match="no policy row and are left out: 1 row"):

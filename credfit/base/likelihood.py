@@ -72,6 +72,17 @@ class Problem:
         space = bare._space(request.fixed, rows, basis)
         return cls(bare, rows, rows.map(_prepared, bare), basis, space, request, prior)
 
+    def thinned(self, stride: int, u: Array | None = None) -> tuple["Problem", Array]:
+        """The problem on every so many policyholders, and coefficients to start from."""
+        rows = self.rows.map(_every, stride)
+        u = self.model._first_coefficients(rows, self.basis) if u is None else u
+        squares = self.basis.columns.power(2).T @ np.maximum.reduce(rows.gather(_column_squares))
+        return Problem.of(self.model, rows, self.basis, self.request, (u, squares)), u
+
+    def carried(self, x: Array, other: "Problem") -> Array:
+        """A point of another problem with the same basis, in this one's coordinates."""
+        return self.at(x[: self.basis.size], other.values(x))
+
     def values(self, x: Array, derivatives: bool = False) -> Values:
         return self.space.working(x[self.basis.size :], derivatives)
 
@@ -192,18 +203,17 @@ class LikelihoodModel(Model, Generic[R]):
         basis, stride = problem.basis, self._stride(census, problem.basis)
         if not basis.size + len(problem.space.free):
             return problem.maximize(np.zeros(0), TOLERANCE)
-        rows = problem.rows if stride < 3 else problem.rows.map(_every, stride)
-        u = self._first_coefficients(rows, basis)
-        if problem.request.start:
-            return problem.maximize(self._given_start(problem, u), TOLERANCE)
-        if stride < 3:
+        if problem.request.start or stride < 3:
+            u = self._first_coefficients(problem.rows, basis)
+            if problem.request.start:
+                return problem.maximize(self._given_start(problem, u), TOLERANCE)
             return self._search(problem, u, TOLERANCE)
-        squares = basis.columns.power(2).T @ np.maximum.reduce(rows.gather(_column_squares))
-        subsample = Problem.of(self, rows, basis, problem.request, (u, squares))
-        start = self._search(subsample, u, _SUBSAMPLE).x
-        values = subsample.values(start)
-        units = np.r_[np.sqrt(np.maximum(squares, 1e-300)), np.ones(len(problem.space.free))]
-        return problem.maximize(problem.at(start[: len(u)], values), TOLERANCE, 5e-5 / units)
+        subsample, u = problem.thinned(stride)
+        start = problem.carried(self._search(subsample, u, _SUBSAMPLE).x, subsample)
+        assert subsample.prior is not None
+        squares = np.maximum(subsample.prior[1], 1e-300)
+        units = np.r_[np.sqrt(squares), np.ones(len(problem.space.free))]
+        return problem.maximize(start, TOLERANCE, 5e-5 / units)
 
     def _unknown(self, problem: Problem, optimum: Optimum) -> dict[str, str]:
         """Parameters that cannot be determined at this optimum, each with the reason."""

@@ -277,6 +277,8 @@ def _classify(value: Categorical, as_levels: bool | None, name: str) -> Evaluate
         numbers = as_numbers(values, name)
         return Evaluated(~np.isfinite(numbers), numbers[None])
     labels = encode(values)
+    small = np.min_scalar_type(-len(labels.values) - 1)
+    labels = replace(labels, codes=labels.codes.astype(small))
     order = None if value.levels is None else pd.Index(list(value.levels)).tolist()
     if order is None and isinstance(values.dtype, pd.CategoricalDtype):
         order = values.dtype.categories.tolist()

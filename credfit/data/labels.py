@@ -60,11 +60,10 @@ def _changes(text: Any) -> Array:
     return pd.array(text[1:] != text[:-1], "boolean").to_numpy(bool, na_value=True)
 
 
-def _factorize(values: pd.Series) -> tuple[Array, Any]:
+def factorize_text(values: pd.Series) -> tuple[Array, Any]:
     """A panel's text comes in runs, and comparing neighbours costs less than hashing them."""
-    is_long_text = isinstance(values.dtype, pd.StringDtype) and len(values) > 10_000
-    if not is_long_text or _changes(values.array[:1000]).mean() > 0.4:
-        return pd.factorize(plain_column(values) if values.dtype.kind == "O" else values)
+    if len(values) < 10_000 or _changes(values.array[:1000]).mean() > 0.4:
+        return pd.factorize(values)
     starts = np.flatnonzero(np.r_[True, _changes(values.array)])
     codes, distinct = pd.factorize(values.array.take(starts))
     return np.repeat(codes, np.diff(starts, append=len(values))), distinct
@@ -79,7 +78,9 @@ def encode(values: pd.Series) -> Labels:
             codes = np.cumsum(starts)
             codes -= 1
             return Labels(codes, pd.Index(numbers[starts]))
-    codes, distinct = _factorize(values)
+    values = plain_column(values) if values.dtype.kind == "O" else values
+    is_text = isinstance(values.dtype, pd.StringDtype)
+    codes, distinct = factorize_text(values) if is_text else pd.factorize(values)
     labels = Labels(codes, _plain_index(distinct))
     return _without(labels, np.isinf(labels.values)) if labels.values.dtype.kind == "f" else labels
 

@@ -1,7 +1,6 @@
 """How a switching model is fitted: its blocks, its several starts, and the regimes' labels."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -9,22 +8,23 @@ from credfit.base.basis import Basis
 from credfit.base.census import Census
 from credfit.base.estimates import Solution
 from credfit.base.expansion import Point
-from credfit.base.likelihood import ROUGH, LikelihoodModel, Problem
+from credfit.base.likelihood import LikelihoodModel, Problem
 from credfit.base.panel import Panel, panels_of
 from credfit.base.request import Request
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
 from credfit.errors import DataError, FitError, IdentificationWarning
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import TOLERANCE, Expansion, Optimum, best_of
+from credfit.numerics.newton import TOLERANCE, Expansion, Optimum
 from credfit.numerics.parameters import Parameter, Values
-from credfit.switching.families import FAMILIES, Family, Regime
+from credfit.switching.families import FAMILIES, Family
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.paths import expand_separate, expand_shared
 from credfit.switching.results import SwitchingResults
+from credfit.switching.search import search
 from credfit.switching.space import SwitchingSpace, Typical, parameters_of
 
-_MOST_NUMBERS = 600_000  # in a block's scores
+_MOST_NUMBERS = 400_000  # in a block's scores
 _LARGEST_LOG_LEVEL = 330.0  # its square, in a variance, still fits a float
 _PADDED_BELOW = 30_000  # paths times contracts; one padded block then beats several small ones
 
@@ -103,47 +103,20 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
         return SwitchingSpace(self._family, self._law, fixed, typical)
 
     def _stride(self, census: Census, basis: Basis) -> int:
-        return min(census.n_groups // 2_500, census.with_claims // (10 * basis.size + 1_500))
+        return 1  # the search thins the portfolio itself, in stages
 
     def _first_coefficients(self, rows: Partitions, basis: Basis) -> Array:
         return np.zeros(basis.size)
 
-    def _is_symmetric(self, space: SwitchingSpace) -> bool:
-        """Whether the regimes' labels are interchangeable."""
-        defaults = self._law.defaults
-        is_plain = all(defaults.get(name) == value for name, value in space.held.items())
-        return self._law.kind in ("mixture", "markov") and is_plain
-
     def _search(self, problem: Problem, u: Array, tolerance: float) -> Optimum:
-        options = self._options | {"switch": "mixture", "regimes": 1, "shared": False}
-        request = replace(problem.request, fixed={})
-        single: Any = Problem.of(
-            self._without_rows(self._schema, options),
-            problem.rows,
-            problem.basis,
-            request,
-            problem.prior,
-        )
-        pilot = single.maximize(single.at(u, single.space.first_start()), ROUGH)
-        u, one = pilot.x[: len(u)], Regime.of(single.values(pilot.x), 0)
-        space: Any = problem.space
-        alike = space.with_regimes([one.mean] * self._law.regimes, one.spread, one.phi)
-        starts = space.starts(one, self._is_symmetric(space)) + [alike] * self._options["shared"]
-        optima = [problem.maximize(problem.at(u, start), 10 * ROUGH) for start in starts]
-        if max(optimum.at.value for optimum in optima) < pilot.at.value + 0.1:
-            never = dict.fromkeys(self._law.defaults, 0.0)
-            optima.append(problem.maximize(problem.at(u, alike | never), ROUGH))
-        # A regime that shrinks onto one observation has an unbounded likelihood, and means nothing.
-        shrunk = np.array([p.name.startswith("phi") for p in space.free], dtype=bool)
-        sound = [o for o in optima if not (o.x[len(u) :] <= space.box.lower)[shrunk].any()]
-        return problem.maximize(best_of(sound or optima).x, tolerance)
+        return search(problem, u, tolerance)
 
     def _optimise(self, problem: Problem, census: Census) -> Optimum:
         optimum, space = super()._optimise(problem, census), problem.space
         assert isinstance(space, SwitchingSpace)
         values, regimes = problem.values(optimum.x), range(1, self._law.regimes + 1)
         order = np.argsort([values[f"mean_{j}"] for j in regimes], kind="stable")
-        if not self._is_symmetric(space) or (np.diff(order) > 0).all():
+        if not space.is_symmetric or (np.diff(order) > 0).all():
             return optimum
         renamed = self._law.renamed(values, order) | {
             f"{stem}_{j}": values.get(f"{stem}_{old + 1}")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from credfit.base.expansion import (
+    ETA,
     Point,
     coordinates_last,
     expand_rows,
@@ -16,6 +17,7 @@ from credfit.base.expansion import (
     gradients_by,
 )
 from credfit.base.panel import Panel
+from credfit.numerics.design import inner_products
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
 from credfit.numerics.newton import Expansion
 from credfit.switching.families import Family, Regime
@@ -67,6 +69,13 @@ def _weighted(jet: Jet, posterior: Array) -> Jet:
     return Jet(0.0, own.first, own.second) * posterior
 
 
+def _beyond(term: Value, base: Value) -> dict[int, Array]:
+    """The slopes in which one regime's terms differ from another's."""
+    own, other = as_jet(term).first, as_jet(base).first
+    gaps = {i: own.get(i, 0.0) - other.get(i, 0.0) for i in own | other}
+    return {i: gap for i, gap in gaps.items() if np.any(gap)}
+
+
 def _expected_expansion(
     panel: Panel, point: Point, regimes: list[_Stretches], posterior: Array
 ) -> tuple[Expansion, Array]:
@@ -84,19 +93,25 @@ def _expected_expansion(
         weights = [(member.T @ w).ravel()[panel.cell] for w in (posterior, posterior * slope)]
         by_row = linearised(by_row, weights, [regime.term, regime.total])
         whole += expand_structural(_weighted(mixing, posterior), posterior.shape, point)
-        if isinstance(regime.term, Jet):
-            scores += by_path(regime.term, member)
+        # What all paths have in common is no part of the scores' covariance.
+        for i, slope_of_term in _beyond(regime.term, regimes[0].term).items():
+            if i == ETA:
+                scores += by_path(Jet(0.0, {ETA: slope_of_term}, {}), member)
+            else:
+                scores[i] += member @ panel.table(slope_of_term)
         for i in range(point.n_free):
             scores[i] += mixing.first.get(i, 0.0)
         if _TOTAL in mixing.first:
             gradient = by_path(regime.total, member)
-            scores += gradient * slope
             flat = gradient.reshape(point.size, -1)
-            bent += (flat * (posterior * mixing.curvature(_TOTAL, _TOTAL)).ravel()) @ flat.T
+            bent += inner_products(
+                flat * (posterior * mixing.curvature(_TOTAL, _TOTAL)).ravel(), flat
+            )
             for i in (i for i in range(point.n_free) if (_TOTAL, i) in mixing.second):
                 mixed = flat @ (posterior * mixing.second[_TOTAL, i]).ravel()
                 bent[i] += mixed
                 bent[:, i] += mixed
+            scores += np.multiply(gradient, slope, out=gradient)
     whole += expand_rows(by_row, rows.design, point)
     return replace(whole, hessian=whole.hessian + coordinates_last(bent, point)), scores
 
@@ -111,7 +126,9 @@ def _over_paths(
     scores *= np.sqrt(posterior)
     flat = scores.reshape(point.size, -1)
     own = expand_structural(_weighted(prior, posterior.sum(axis=1)), len(posterior), point)
-    return Expansion(value, own.gradient, own.hessian + coordinates_last(flat @ flat.T, point))
+    return Expansion(
+        value, own.gradient, own.hessian + coordinates_last(inner_products(flat, flat), point)
+    )
 
 
 def expand_separate(

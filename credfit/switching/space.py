@@ -88,6 +88,12 @@ class SwitchingSpace(Space):
                 raise DataError(f"The fixed values of {listing(names)} add up to more than 1.")
             self._sets.append((max(left, 0.0), [name for name in names if name not in self.held]))
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the regimes' labels are interchangeable."""
+        is_plain = all(self.law.defaults.get(name) == value for name, value in self.held.items())
+        return self.law.kind in ("mixture", "markov") and is_plain
+
     def _scale(self, p: Parameter) -> Scale:
         typical, outcome = self.typical, self.family.outcome
         if p.name.startswith("kappa"):
@@ -145,13 +151,13 @@ class SwitchingSpace(Space):
         odds = one.mean * np.exp(steps)
         return list(odds / (odds + 1.0 - one.mean) if self.family.outcome == "shares" else odds)
 
-    def starts(self, one: Regime, is_symmetric: bool) -> list[Values]:
+    def starts(self, one: Regime) -> list[Values]:
         """Regimes set apart in several ways, from the fit with one regime."""
         ladder, spread = (
             np.linspace(-1.0, 1.0, self.law.regimes),
             0.7 * one.spread + 0.02 / self.typical.weight,
         )
         patterns = [0.4 * ladder, 0.8 * ladder + 0.7, 0.8 * ladder - 0.7]
-        if not is_symmetric:
+        if not self.is_symmetric:
             patterns = [0.4 * ladder, -0.4 * ladder, 0.7 * (ladder + 1.0), -0.7 * (ladder + 1.0)]
         return [self.with_regimes(self._moved(one, steps), spread, one.phi) for steps in patterns]

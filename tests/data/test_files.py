@@ -102,6 +102,11 @@ def test_two_sheets_with_tables():
     is_clean(read(content, "file.xlsx", sheet="2020"))
 
 
+def test_a_long_column_of_codes_that_turn_into_numbers():
+    table = read("id,n\nA7,1\n" + "A8,1\n" * 300_000 + "1.50,1\n" * 900_000, text="id")
+    assert table["id"].iloc[[0, -1]].tolist() == ["A7", "1.50"]
+
+
 def test_a_leading_zero_far_down_the_file():
     table = read("id,n\n" + "".join(f"{i},1\n" for i in range(1, 5000)) + "007,2\n")
     assert table["id"].iloc[[6, -1]].tolist() == ["7", "007"] and table["n"].dtype.kind == "i"

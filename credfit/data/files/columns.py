@@ -10,6 +10,7 @@ import pandas as pd
 from credfit.data.files.dates import read_dates
 from credfit.data.files.layout import tidy
 from credfit.data.files.numbers import Readings, read_number
+from credfit.data.labels import factorize_text
 from credfit.data.profile import look_alikes
 from credfit.data.tables import describe_rows
 from credfit.errors import DataError, listing, warn
@@ -41,7 +42,10 @@ class Conventions:
 
 
 def as_distinct(values: Any) -> pd.Series:
-    codes, distinct = pd.factorize(pd.Series(values, dtype=object))
+    is_text = isinstance(getattr(values, "dtype", None), pd.StringDtype)
+    codes, distinct = (
+        factorize_text(values) if is_text else pd.factorize(pd.Series(values, dtype=object))
+    )
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object)))
 
 
@@ -71,7 +75,9 @@ def _reading(cell: Any) -> Readings | None:
 class Column:
     def __init__(self, name: str, values: pd.Series, conventions: Conventions) -> None:
         self.name, self.conventions = name, conventions
-        values = values.cat.remove_unused_categories() if values.cat.categories.size > 1 else values
+        used = np.zeros(len(values.cat.categories) + 1, dtype=bool)
+        used[values.cat.codes] = True
+        values = values if used[:-1].all() else values.cat.remove_unused_categories()
         self.codes, self.raw = values.cat.codes.to_numpy(), values.cat.categories.tolist()
         self.cells = [_unwrapped(cell) for cell in self.raw]
         self.given = [
@@ -157,7 +163,7 @@ class Column:
 
     def _text(self) -> pd.Series:
         texts = [str(self.cells[i]) for i in self.given]
-        if (
+        if self.readings and (
             2 * np.isin(self.codes, list(self.readings)).sum()
             > np.isin(self.codes, self.content).sum()
         ):

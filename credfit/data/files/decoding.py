@@ -66,7 +66,9 @@ def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
         )
     if encoding is not None:
         try:
-            raw = raw.decode(encoding).lstrip("\ufeff").encode()
+            text = raw.decode(encoding)
+            if encoding != "utf-8" or text.startswith("\ufeff"):
+                raw = text.lstrip("\ufeff").encode()
         except (UnicodeError, LookupError) as error:
             raise DataError(
                 f"{name} cannot be read as {encoding}: {error}. Set encoding=."

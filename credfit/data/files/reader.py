@@ -16,10 +16,11 @@ from credfit.data.writing import PathLike
 from credfit.errors import DataError, check_choice, check_whole, suggest_keywords
 
 
-def _content(path: PathLike) -> bytes:
+def _content(path: PathLike) -> tuple[bytes, bool]:
+    """The bytes, and whether they were compressed."""
     try:
         raw = Path(path).expanduser().read_bytes()
-        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+        return (gzip.decompress(raw), True) if raw.startswith(b"\x1f\x8b") else (raw, False)
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(
             f"{path} cannot be read: {getattr(error, 'strerror', None) or error}."
@@ -87,7 +88,7 @@ def read_portfolio(
         check_whole("header", header, 0)
     if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n'):
         raise DataError(f"sep must be one character, not {sep!r}.")
-    raw, name = _content(path), str(path)
+    (raw, is_zipped), name = _content(path), str(path)
     conventions = Conventions(decimal, dayfirst, _as_list(text), _as_list(na_values))
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name} is an old .xls file, or has a password. Save it as a plain .xlsx.")
@@ -96,7 +97,11 @@ def read_portfolio(
     elif raw.startswith(b"PAR1"):
         table = read_parquet(raw, conventions, name)
     else:
-        table = read_delimited(as_utf8(raw, encoding, name), sep, header, conventions, name)
+        content, file = as_utf8(raw, encoding, name), Path(path).expanduser()
+        is_as_saved = content is raw and file.is_file() and not is_zipped
+        table = read_delimited(
+            content, sep, header, conventions, name, file if is_as_saved else None
+        )
     for kept in conventions.text:
         column(table, kept)
     return table
