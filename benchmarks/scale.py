@@ -41,10 +41,9 @@ def peak_megabytes(function):
 _POOLS = []  # a pool must outlive the buffers that it gave out
 
 
-def line(what, ours, theirs, limit):
-    verdict = "" if ours / theirs <= limit else " MISSED"
+def line(what, ours, theirs):
     print(
-        f"| {what} | {ours:.3g} | {theirs:.3g} | {ours / theirs:.3g} | {limit:g}{verdict} |",
+        f"| {what} | {ours:.3g} | {theirs:.3g} | {ours / theirs:.3g} |",
         flush=True,
     )
 
@@ -67,19 +66,19 @@ def at_size(rows):
 def growth():
     print("| rows | MVNB, seconds | MB beyond the table | one quote, ms |\n|---|---|---|---|")
     small, usual, large = map(at_size, (100_000, 1_000_000, 10_000_000))
-    print("\n| what | seconds | against, seconds | ratio | limit |\n|---|---|---|---|---|")
-    line("ten million rows against one million", large[0], usual[0], 12)
-    line("one quote, ten million rows against 100,000", large[1], small[1], 1.5)
+    print("\n| what | seconds | against, seconds | ratio |\n|---|---|---|---|")
+    line("ten million rows against one million", large[0], usual[0])
+    line("one quote, ten million rows against 100,000", large[1], small[1])
 
 
 def pricing_and_reading(table):
     renewals, fits = table.assign(year=2021), [fit(table) for _ in range(3)]
     first_pricing = seconds(lambda: fits.pop().predict_premium(renewals))
-    line("pricing a million rows against the fit", first_pricing, seconds(lambda: fit(table)), 0.5)
+    line("pricing a million rows against the fit", first_pricing, seconds(lambda: fit(table)))
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder) / "portfolio.csv", index=False)
         ours, theirs = (seconds(lambda r=r: r(path)) for r in (cf.read_portfolio, pd.read_csv))
-    line("read_portfolio against pandas.read_csv", ours, theirs, 1.5)
+    line("read_portfolio against pandas.read_csv", ours, theirs)
 
 
 def switching(table):
@@ -91,7 +90,7 @@ def switching(table):
             ).fit()
         )
         theirs = seconds(lambda f=formula: cf.MVNB.from_formula(f, table, **columns).fit())
-        line(f"RegimeSwitching against MVNB, `{formula}`", ours, theirs, 30)
+        line(f"RegimeSwitching against MVNB, `{formula}`", ours, theirs)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Clean rows, in the order of their policyholders, and blocks of them."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -16,6 +17,15 @@ from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 
 BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
+
+
+@functools.cache
+def _keep_scratch_memory() -> None:
+    """Free one large array, never touched, so that glibc stops handing smaller ones back.
+
+    It would otherwise map each block's temporaries afresh, which can double the time of a fit.
+    """
+    np.empty(31_000_000, dtype=np.uint8)
 
 
 def _pick(values: Array, rows: Any, n: int) -> Array:
@@ -109,6 +119,7 @@ class Rows:
 
     def blocks(self) -> Iterator["Rows"]:
         """Runs of whole policyholders, each numbered from 0."""
+        _keep_scratch_memory()
         count = max(round(len(self) / BLOCK_ROWS), 1)  # equal ones: a short block costs overhead
         cuts = np.arange(0, len(self), len(self) // count + 1)
         if self.groups is not None:
