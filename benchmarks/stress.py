@@ -82,27 +82,31 @@ def awkward(case, kind, rng):
     return table.sample(frac=0.5, random_state=rng) if kind == "gaps" else table
 
 
+def _neighbours(results, values, name):
+    """Values a little to either side of an estimate, or a little inside its edge."""
+    value, error = values[name], results.bse[name]
+    if name in results.boundary:
+        unit = values.get("sigma2") or 1.0 if name.startswith(("tau2", "a1")) else 1.0
+        return {np.inf: [1e5], 0.0: [1e-5 * unit], 1.0: [1 - 1e-5]}.get(value, [])
+    assert np.isfinite(error), f"the standard error of {name} is silently NaN"
+    step = 0.02 * error if name in results.fe_params else min(0.02 * error, 0.01 * abs(value))
+    return [value - step, value + step]
+
+
 def _check_optimum(model, results):
     """No single parameter, moved a little, may raise the likelihood."""
-    params, errors = results.params, results.bse
-    if params.isna().any() or results.boundary or results._estimates.method != "ml":
-        return  # a NaN cannot be held, and a point beyond an edge does not exist
-    assert errors.notna().all(), "a standard error is silently NaN"
-    for name in params.index:
-        for sign in (-1, 1):
-            step = sign * min(
-                0.02 * errors[name],
-                0.01 * abs(params[name]) if name not in model.exog_names else np.inf,
-            )
+    estimates = results._estimates  # it has the values at which unidentified parameters are held
+    if estimates.method != "ml" or results.fe_params.isna().any():
+        return  # moments are no optimum, and a level without claims has none
+    values = dict(zip(estimates.names, estimates.values, strict=True))
+    for name in (name for name in values if name not in results.unidentified):
+        for value in _neighbours(results, values, name):
             try:
-                nearby = model.fit(
-                    fixed=params.to_dict() | {name: params[name] + step}, **_method(model)
-                )
+                nearby = model.fit(fixed=values | {name: value}, **_method(model))
             except cf.CredfitError:  # outside the range, or no finite likelihood
                 continue
-            assert nearby.llf < results.llf + 1e-5, (
-                f"false convergence: {name} gains {nearby.llf - results.llf:.2g}"
-            )
+            gain = nearby.llf - results.llf
+            assert gain < 1e-5, f"false convergence: {name} gains {gain:.2g}"
 
 
 def _method(model):

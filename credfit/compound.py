@@ -12,7 +12,7 @@ from credfit.base.results import Fitted, Results
 from credfit.base.tariff import multiplied
 from credfit.data import cluster
 from credfit.data.labels import locate
-from credfit.data.roles import Columns
+from credfit.data.roles import Columns, without_none
 from credfit.errors import DataError, check_keywords, suggest_keywords, warn
 from credfit.frequency.results import FrequencyResults
 from credfit.numerics.distribution import Predictive
@@ -256,7 +256,7 @@ class Compound(Pricer):
         >>> len(cf.Compound(frequency, severity).update(test).predict_premium())
         2000
         """
-        given = {role: source for role, source in columns.items() if source is not None}
+        given = without_none(columns)
         roles = [role for part in self._parts for role in part._schema.roles.sources]
         check_keywords("update()", given, ["data", "unseen", *roles])
         self._check_offset(given)

@@ -11,7 +11,7 @@ from credfit.base.query import Query
 from credfit.base.tariff import relativity_table
 from credfit.data import cluster
 from credfit.data.codec import write_model
-from credfit.data.roles import Columns
+from credfit.data.roles import Columns, without_none
 from credfit.data.tables import is_dask
 from credfit.data.writing import PathLike
 from credfit.errors import DataError, check_keywords, check_share, suggest_keywords, warn
@@ -82,7 +82,7 @@ class Pricer(ABC):
         return query.table({"premium": premium})["premium"].rename(task), query.notes
 
     def _given(self, caller: str, columns: Any) -> dict[str, Any]:
-        given = {role: source for role, source in columns.items() if source is not None}
+        given = without_none(columns)
         check_keywords(f"{caller}()", given, ["data", "unseen", *self._keywords])
         return given
 

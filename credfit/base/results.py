@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from credfit.base.basis import informative, is_blind
+from credfit.base.basis import is_blind
 from credfit.base.estimates import Estimates
 from credfit.base.history import Contributions, History
 from credfit.base.inference import Inference
@@ -22,11 +22,11 @@ from credfit.base.query import (
     read_query,
     settle_unseen,
 )
+from credfit.base.residuals import residual_table
 from credfit.base.tariff import log_relativities
 from credfit.data import cluster
-from credfit.data.labels import locate
 from credfit.data.partitions import Partitions
-from credfit.data.roles import Columns
+from credfit.data.roles import Columns, without_none
 from credfit.data.rows import Rows
 from credfit.data.sample import left_out_note
 from credfit.data.schema import Schema, held_note
@@ -34,8 +34,6 @@ from credfit.errors import DataError, check_keywords, check_share, listing, sugg
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import lookup
-
-_METHODS = {"ml": "ML", "reml": "REML"}
 
 
 @dataclass(frozen=True)
@@ -300,7 +298,7 @@ class Results(Inference, Pricer):
         >>> int(old.update(test).explain_premium()["actual"].sum()) == int(data["claims"].sum())
         True
         """
-        given = {role: source for role, source in columns.items() if source is not None}
+        given = without_none(columns)
         updated, notes = self._updated(data, unseen, given)
         for note in notes:
             warn(note)
@@ -338,30 +336,7 @@ class Results(Inference, Pricer):
 
     @cached_property
     def _fitted(self) -> pd.DataFrame:
-        sample = self.model._sample
-        if sample is None or sample.index is None:
-            raise DataError(
-                "Fitted values need the rows of the fit, which a saved file and a fit with Dask do "
-                "not keep at hand. Call predict on the table instead."
-            )
-        rows = sample.rows.parts[0]
-        rows = rows.where(rows.volume > 0)
-        who = np.full(len(rows), -1)
-        if rows.groups is not None:
-            who = rows.groups.translate(locate(rows.groups.values, self._history.ids, "groups"))
-        valid, predictor = (
-            informative(rows, self._estimates.blind),
-            rows.predictor(self._coefficients),
-        )
-        index = sample.index[rows.position]
-        query = Query(
-            index, valid, predictor, rows.volume, who, np.full(len(rows), -1), rows.period
-        )
-        mean = self._prior(query)
-        residual = rows.y - mean
-        pearson = residual / np.sqrt(self._variance(mean, rows.volume))
-        table = query.table({"premium": mean, "response": residual, "pearson": pearson})
-        return table.iloc[np.argsort(rows.position)]
+        return residual_table(self)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -418,26 +393,4 @@ class Results(Inference, Pricer):
         """
         from credfit.base import summary
 
-        e, name = self._estimates, type(self.model).__name__
-        left = [
-            ("Dep. Variable:", self.model.endog_names),
-            ("Model:", name),
-            ("Method:", _METHODS.get(e.method, e.method)),
-            ("Covariance Type:", e.cov_type),
-            ("Converged:", str(e.converged)),
-            ("No. Iterations:", str(e.iterations)),
-            *self._summary_facts(),
-        ]
-        right = [
-            ("No. Observations:", str(e.nobs)),
-            ("No. Groups:", str(e.n_groups) if "groups" in self._schema.roles else "none"),
-            ("No. Parameters:", str(e.k_params)),
-            *summary.criteria(self),
-        ]
-        status = dict.fromkeys(e.fixed, "fixed") | dict.fromkeys(e.boundary, "boundary")
-        status |= dict.fromkeys(e.unidentified, "unidentified")
-        tables = [summary.facts_table(f"{name} Results", left, right)]
-        if e.names:
-            rows = self._estimate_rows(alpha)
-            tables.append(summary.estimates_table(rows, status, self._row_labels, alpha))
-        return summary.summary_of(tables, self._notes)
+        return summary.of_results(self, alpha)

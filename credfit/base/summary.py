@@ -15,6 +15,7 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from credfit.data.writing import as_csv
 
 Facts = list[tuple[str, str]]
+_METHODS = {"ml": "ML", "reml": "REML"}
 
 
 class EscapingSummary(Summary):
@@ -97,3 +98,29 @@ def summary_of(tables: list[SimpleTable], notes: list[str]) -> Summary:
     if lines:
         summary.add_extra_txt(["Notes:", *lines])
     return summary
+
+
+def of_results(results: Any, alpha: float) -> Summary:
+    e, name = results._estimates, type(results.model).__name__
+    left = [
+        ("Dep. Variable:", results.model.endog_names),
+        ("Model:", name),
+        ("Method:", _METHODS.get(e.method, e.method)),
+        ("Covariance Type:", e.cov_type),
+        ("Converged:", str(e.converged)),
+        ("No. Iterations:", str(e.iterations)),
+        *results._summary_facts(),
+    ]
+    right = [
+        ("No. Observations:", str(e.nobs)),
+        ("No. Groups:", str(e.n_groups) if "groups" in results._schema.roles else "none"),
+        ("No. Parameters:", str(e.k_params)),
+        *criteria(results),
+    ]
+    status = dict.fromkeys(e.fixed, "fixed") | dict.fromkeys(e.boundary, "boundary")
+    status |= dict.fromkeys(e.unidentified, "unidentified")
+    tables = [facts_table(f"{name} Results", left, right)]
+    if e.names:
+        rows = results._estimate_rows(alpha)
+        tables.append(estimates_table(rows, status, results._row_labels, alpha))
+    return summary_of(tables, results._notes)

@@ -1,5 +1,6 @@
 """The columns that play a part beside the formula: groups, time, exposure and the like."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -25,6 +26,10 @@ class Columns(TypedDict, total=False):
     counts: Any
     weights: Any
     common: Any
+
+
+def without_none(columns: Mapping[str, Any]) -> dict[str, Any]:
+    return {role: source for role, source in columns.items() if source is not None}
 
 
 def _name_of(source: Any) -> str | None:

@@ -17,7 +17,7 @@ from credfit.data.partitions import Partitions
 from credfit.data.periods import Calendar, renewal_gaps
 from credfit.data.portable import restored
 from credfit.data.profile import Profile, agree_on_factor, profile_of
-from credfit.data.roles import Roles, hierarchy_levels
+from credfit.data.roles import Roles, hierarchy_levels, without_none
 from credfit.data.rows import Rows
 from credfit.data.schema import Schema, held_note, note_factor
 from credfit.data.screening import Screen, Tally, describe
@@ -228,7 +228,7 @@ def read_sample(
     source: Source, outcome: str, given: dict[str, Any], reserved: list[str], is_hierarchy: bool
 ) -> Sample:
     """Read a table. A coefficient may not take one of the ``reserved`` names."""
-    given = {role: value for role, value in given.items() if value is not None}
+    given = without_none(given)
     if is_hierarchy:
         given["groups"] = hierarchy_levels(given["groups"])
     sources = Roles.sources_of(given, is_hierarchy)

@@ -1,6 +1,7 @@
 """Risks with correlated errors, and a common effect that is nested above them or crosses them."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,8 @@ class LevelSystem:
             )
             matrix[np.diag_indices(self.size)] += 1.0
             root = linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
-            self.solve, self.is_diagonal = (
-                lambda b: linalg.cho_solve(root, b, check_finite=False),
-                False,
-            )
+            self.solve = partial(linalg.cho_solve, root, check_finite=False)
+            self.is_diagonal = False
             self.log_determinant = 2.0 * np.log(np.diag(root[0])).sum()
 
 

@@ -49,10 +49,8 @@ class HachemeisterResults(LinearResults):
     def _contributions(self, rows: Rows, predictor: Array) -> Contributions:
         sums, z = super()._contributions(rows, predictor)[0], rows.design.dot(self._varying[0])
         for i, column in enumerate(z):
-            sums[f"residual_{i}"], sums[f"weight_{i}"] = (
-                column * sums["residual"],
-                column * rows.volume,
-            )
+            sums[f"residual_{i}"] = column * sums["residual"]
+            sums[f"weight_{i}"] = column * rows.volume
             sums |= {f"weight_{i}_{j}": sums[f"weight_{i}"] * z[j] for j in range(i + 1)}
         return sums, None
 
@@ -72,10 +70,8 @@ class HachemeisterResults(LinearResults):
 
     def _applied(self, query: Query) -> tuple[Array, Array, Array]:
         assert query.design is not None
-        z, posterior = (
-            query.design.dot(self._varying[0]).T,
-            self._each_policyholder(self._posterior, query.who),
-        )
+        z = query.design.dot(self._varying[0]).T
+        posterior = self._each_policyholder(self._posterior, query.who)
         return z, posterior, np.einsum("ni,nij->nj", z, posterior)
 
     def _forecast(self, query: Query) -> Forecast:

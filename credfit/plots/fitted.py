@@ -219,7 +219,6 @@ def predictive(
     if len(law) != 1 or np.isnan(law.mean()[0]):
         raise DataError("predictive takes one row, which can be priced.")
     mean, (low, risk, high) = law.mean()[0], law.ppf([1e-3, q, 1.0 - (1.0 - q) / 2.0])
-    is_total = isinstance(results, Compound)
     name = "Total claims" if isinstance(results, Compound) else literal(results.model.endog_names)
     if not isinstance(results, Compound) and results.model._outcome == "counts":
         ax = labelled_axes(ax, "Predictive distribution", name, "Probability")
@@ -231,7 +230,11 @@ def predictive(
     else:
         ax = labelled_axes(ax, "Predictive distribution", name, "Probability of more")
         x = np.linspace(min(low, mean), max(high, 1.5 * mean), 300)
-        label = f"No claim with probability {law.cdf(0.0)[0]:.1%}" if is_total else None
+        label = (
+            f"No claim with probability {law.cdf(0.0)[0]:.1%}"
+            if isinstance(results, Compound)
+            else None
+        )
         ax.plot(x, law.sf(x), label=label)
         ax.set_ylim(bottom=0.0)
         plain_numbers(ax.xaxis)

@@ -48,10 +48,8 @@ def draw_lift(held: Holdout, bins: int, ax: Any) -> Any:
     means = []
     for name, premium in held.premiums.items():
         band = _bands(held.weight * premium / held.volume, held.volume, bins)
-        x, expected, actual = (
-            np.arange(band.max() + 1) + 1,
-            *(_band_means(held, band, v) for v in (premium, held.y)),
-        )
+        x = np.arange(band.max() + 1) + 1
+        expected, actual = (_band_means(held, band, v) for v in (premium, held.y))
         (line,) = ax.plot(x, expected, label=f"{literal(name)}: premium")
         ax.plot(x, actual, "o", color=line.get_color(), label=f"{literal(name)}: actual")
         means += [*expected, *actual]

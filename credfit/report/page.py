@@ -75,7 +75,7 @@ def _chart(draw: Callable[[Any], Any], description: str) -> str:
 
 
 def _verdict(scores: pd.Series, name: str) -> str:
-    """ "better" or "worse" than the baseline where the interval leaves out zero."""
+    """Better or worse than the baseline, where the interval leaves out zero."""
     ends = [
         _BETTER_SIGN.get(name, 0) * scores.get(f"{name}_diff_{end}", 0.0)
         for end in ("lower", "upper")

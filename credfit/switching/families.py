@@ -122,10 +122,8 @@ class Exponential(Family):
         return GammaLaw(inverse_k / (1.0 + inverse_k))
 
     def kernel(self, rows: Rows, eta: Value, regime: Regime) -> tuple[Value, Array, Value]:
-        location, log_y = (
-            eta + (log(regime.mean) - log1p(regime.spread * regime.phi)),
-            np.log(rows.y),
-        )
+        location = eta + (log(regime.mean) - log1p(regime.spread * regime.phi))
+        log_y = np.log(rows.y)
         term = gamma_term(log_y, location, rows.volume, regime.phi)
         return term, rows.volume, rows.volume * exp(log_y - location)
 

@@ -207,10 +207,8 @@ class SwitchingResults(Results):
 
     def _mixture(self, who: Array, period: Array | None) -> list[Array]:
         """The row, weight, level, spread and phi of every regime and path that counts."""
-        parts, phi = (
-            [[np.zeros(0, np.intp), *np.zeros((4, 0))]],
-            np.array([r.phi for r in self._regimes]),
-        )
+        parts = [[np.zeros(0, np.intp), *np.zeros((4, 0))]]
+        phi = np.array([regime.phi for regime in self._regimes])
         for part, joint in self._outlooks(who, period):
             j, _, row = place = np.nonzero(joint > 1e-15)
             parts.append(

@@ -153,10 +153,8 @@ class SwitchingSpace(Space):
 
     def starts(self, one: Regime) -> list[Values]:
         """Regimes set apart in several ways, from the fit with one regime."""
-        ladder, spread = (
-            np.linspace(-1.0, 1.0, self.law.regimes),
-            0.7 * one.spread + 0.02 / self.typical.weight,
-        )
+        ladder = np.linspace(-1.0, 1.0, self.law.regimes)
+        spread = 0.7 * one.spread + 0.02 / self.typical.weight
         patterns = [0.4 * ladder, 0.8 * ladder + 0.7, 0.8 * ladder - 0.7]
         if not self.is_symmetric:
             patterns = [0.4 * ladder, -0.4 * ladder, 0.7 * (ladder + 1.0), -0.7 * (ladder + 1.0)]

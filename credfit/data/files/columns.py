@@ -121,10 +121,8 @@ class Column:
         if len(marks) == 1 or unclear is None:
             return next(iter(marks), None) or "."
         if len(self.decimals) == 2:
-            point, comma = (
-                self._example(lambda r: r.comma is None),
-                self._example(lambda r: r.point is None),
-            )
+            point = self._example(lambda r: r.comma is None)
+            comma = self._example(lambda r: r.point is None)
             raise DataError(
                 f"{self.name!r} mixes decimal marks, as in {point!r} and {comma!r}. Correct the "
                 "file."

@@ -62,7 +62,7 @@ def _separator(raw: bytes) -> str:
 
 
 def _plain_kind(cells: list[str]) -> str | None:
-    """ "i" or "f" if these first cells are numbers that can be read in one way only."""
+    """The dtype's kind, if these first cells are numbers that can be read in one way only."""
     if cells and all(map(_WHOLE.fullmatch, cells)):
         return "i"
     filled = [cell for cell in cells if cell]
