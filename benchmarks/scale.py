@@ -81,6 +81,26 @@ def pricing_and_reading(table):
     line("read_portfolio against pandas.read_csv", ours, theirs)
 
 
+def on_a_cluster(table):
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(host="127.0.0.1", **options) as cluster,
+        Client(cluster),
+    ):
+        for year, rows in table.groupby("year"):
+            rows.to_parquet(Path(folder) / f"{year}.parquet")
+        ours = seconds(lambda: fit(dd.read_parquet(folder)))
+    line(
+        "five million rows from Parquet on two Dask workers, against in memory",
+        ours,
+        seconds(lambda: fit(table)),
+    )
+
+
 def switching(table):
     columns = {"groups": "IDpol", "time": "Year", "exposure": "Expo"}
     for formula in ("NbClaim ~ 1", "NbClaim ~ VehPower"):
@@ -96,5 +116,6 @@ def switching(table):
 if __name__ == "__main__":
     growth()
     pricing_and_reading(portfolio())
+    on_a_cluster(portfolio(5_000_000))
     for file in sys.argv[1:]:
         switching(pd.read_csv(file))

@@ -93,7 +93,7 @@ def _neighbours(results, values, name):
     return [value - step, value + step]
 
 
-def _check_optimum(model, results):
+def check_optimum(model, results):
     """No single parameter, moved a little, may raise the likelihood."""
     estimates = results._estimates  # it has the values at which unidentified parameters are held
     if estimates.method != "ml" or results.fe_params.isna().any():
@@ -134,7 +134,7 @@ def outcome(seed):
         assert set(results.params.index[results.params.isna()]) == set(results.unidentified)
         str(results.summary())
         if results.converged:
-            _check_optimum(model, results)
+            check_optimum(model, results)
     order = [cf.ConvergenceWarning, cf.IdentificationWarning, cf.BoundaryWarning, cf.DataWarning]
     return name, kind, next((category.__name__ for category in order if category in kinds), "clean")
 

@@ -1,7 +1,6 @@
 import gc
 
 import cloudpickle
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -85,7 +84,7 @@ def test_a_worker_is_lost_during_the_fit(client, parquet, monkeypatch):
     assert len(passes) > 3 and len(before - set(client.nthreads())) == 1
 
 
-def test_what_reaches_the_client_does_not_grow_with_the_rows(monkeypatch):
+def test_what_reaches_the_client_does_not_grow_with_the_rows(client, monkeypatch):
     gather, largest = DaskPartitions.gather, {}
 
     def measured(self, function, *args):
@@ -94,9 +93,8 @@ def test_what_reaches_the_client_does_not_grow_with_the_rows(monkeypatch):
         return found
 
     monkeypatch.setattr(DaskPartitions, "gather", measured)
-    with dask.config.set(scheduler="synchronous"):
-        for size in (1000, 20_000):
-            build("MVNB", dd.from_pandas(cf.datasets.simulate_portfolio(size), 3)).fit()
+    for size in (1000, 20_000):
+        build("MVNB", dd.from_pandas(cf.datasets.simulate_portfolio(size), 3)).fit()
     assert largest[20_000] < 1.1 * largest[1000]
 
 

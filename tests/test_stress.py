@@ -1,7 +1,16 @@
 import pytest
 
 import credfit as cf
-from benchmarks.stress import CASES, KINDS, outcome
+from benchmarks.stress import CASES, KINDS, check_optimum, outcome
+from tests.helpers import tables
+
+
+def test_the_check_notices_a_fit_that_stopped_short():
+    model = dict(CASES)["MVNB"].build(tables("MVNB")[0])
+    with pytest.warns(cf.ConvergenceWarning):
+        results = model.fit(maxiter=0)
+    with pytest.raises(AssertionError, match="false convergence"):
+        check_optimum(model, results)
 
 
 @pytest.mark.parametrize("seed", range(len(CASES) * len(KINDS)))
