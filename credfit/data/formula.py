@@ -104,19 +104,21 @@ class Formula:
 
     def design(self, values: Sequence[Array], rows: Any, n: int) -> Design:
         """The design of ``n`` of the rows, from each factor's values."""
-        dense = np.ones((sum(not part.categorical for part in self.parts), n))
-        coded = []
+        dense, coded = np.empty((sum(not part.categorical for part in self.parts), n)), []
+        dense[0] = 1.0
         for part in self.parts:
             product = None
             for factor, j in part.numeric:
                 numbers = values[factor][j][rows]
-                product = np.array(numbers) if product is None else product * numbers
+                product = numbers if product is None else product * numbers
             if part.categorical:
                 codes = np.zeros(n, dtype=np.min_scalar_type(-part.size - 1))
                 for factor in reversed(part.categorical):
                     codes *= self.factors[factor].size
                     codes += values[factor][rows].astype(codes.dtype, copy=False)
-                coded.append(Coded(codes, (part.size,), product))
+                coded.append(
+                    Coded(codes, (part.size,), None if product is None else product.copy())
+                )
             elif product is not None:
                 np.subtract(product, part.centre, out=dense[part.start])
         return Design(dense, packed(coded))

@@ -29,7 +29,7 @@ class Labels:
 
     def translate(self, table: Array) -> Array:
         """Each row's entry in a table that has one for each value, and -1 where it is missing."""
-        return np.append(table, -1).astype(table.dtype)[self.codes]
+        return np.append(table, -1).astype(table.dtype).take(self.codes)
 
     def take(self, rows: Any) -> "Labels":
         """Rows that all have a label, without the values that none of them has."""

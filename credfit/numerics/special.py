@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from credfit.numerics.jet import Array, Jet, Value, log, log1p, plain, take
+from credfit.numerics.jet import Array, Jet, Value, compose, log, log1p, plain, take
 
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
 _SERIES_RADIUS = 0.1
@@ -91,10 +91,30 @@ stirling_remainder = _with_series(
 
 def log1p_over(v: Value, x: Value) -> Value:
     """log(1 + v x) / v, which is x at v = 0."""
-    product = v * x
-    if np.min(np.abs(plain(v)), initial=np.inf) > 1e-3 or np.min(plain(product), initial=1.0) > 0.1:
-        return log1p(product) / v
-    return x * _log1p_ratio(product)
+    if (
+        np.min(np.abs(plain(v)), initial=np.inf) > 1e-3
+        or np.min(plain(v) * plain(x), initial=1.0) > 0.1
+    ):
+        return _log1p_over(v, x)
+    return x * _log1p_ratio(v * x)
+
+
+def _log1p_over(v: Value, x: Value) -> Value:
+    """Most of a fit's time goes here, so the derivatives are written out."""
+    a, b = plain(v), plain(x)
+    product, inverse = a * b, np.divide(1.0, a)
+    value = np.log1p(product) * inverse
+    if not isinstance(v, Jet) and not isinstance(x, Jet):
+        return value
+    in_x = 1.0 / (1.0 + product)
+    share = b * in_x
+    in_v = (share - value) * inverse
+    second = {
+        (0, 0): (share * share + 2.0 * in_v) * -inverse,
+        (0, 1): -share * in_x,
+        (1, 1): -a * in_x * in_x,
+    }
+    return compose(Jet(value, {0: in_v, 1: in_x}, second), {0: v, 1: x})
 
 
 def _log1p_ratio_direct(x: Array) -> Iterator[Array]:
