@@ -178,6 +178,7 @@ def test_a_total_row_is_left_out_with_a_word():
         ("a,b\n1,2\n3,4\n5,6,7\n", "3 fields and not 2"),
         ('a,b\n1,"2\n3,4\n', "not a table"),
         ("a;b\n1;1.5\n2;2,5\n", "mixes decimal marks"),
+        ("a,b\n1,Zürich\n2,Köln\n3,Genève".encode() + b"\xff\n", "UTF-8, but line 4"),
         (b"\xd0\xcf\x11\xe0", r"old \.xls"),
         (gzip.compress(b"a,b\n1,2\n")[:-6], "cannot be read"),
     ],
@@ -185,6 +186,12 @@ def test_a_total_row_is_left_out_with_a_word():
 def test_a_broken_file_names_the_cause(content, cause):
     with pytest.raises(cf.DataError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize("end", ["9", "9,8"])
+def test_a_file_cut_short(end):
+    with pytest.warns(cf.DataWarning, match="cut short"):
+        read(f"a,b,c\n1,2,3\n4,5,6\n{end}")
 
 
 def test_a_missing_file():

@@ -38,8 +38,14 @@ def _guess(raw: bytes, name: str) -> str:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         raw.decode("utf-8")
-    except UnicodeDecodeError:
-        pass
+    except UnicodeDecodeError as error:
+        text = raw.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd"):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise DataError(
+                f"{name} is UTF-8, but line {line} has a byte that is not. Correct that line, or "
+                "name another encoding with encoding=."
+            ) from None
     else:
         return "utf-8"
     words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw)))

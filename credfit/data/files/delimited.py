@@ -128,7 +128,8 @@ def _check_lengths(body: _Body, width: int) -> None:
                 f"Row {number} below the column names of {name} has {len(row)} fields and not "
                 f"{width}: {sep.join(row)[:60]!r}. Put quotes around values that have {sep!r}."
             )
-        if 1 < len(row) < width:
+        is_note = len(row) == 1 and " " in row[0]  # it is reported with the totals
+        if 0 < len(row) < width and not is_note:
             warn(
                 f"Row {number} below the column names of {name} has only {len(row)} of {width} "
                 "fields. Is the file cut short?"
