@@ -130,7 +130,8 @@ def _coding_block(
     if not subterm.num_columns:
         return sparse.coo_array((width, 0))
     product = functools.reduce(
-        lambda left, right: sparse.kron(right, left, format="coo"), matrices, sparse.eye_array(1)
+        lambda left, right: sparse.kron(right, left, format="coo"),
+        matrices or [sparse.eye_array(1)],
     ).tocoo()
     sizes = [factors[i].size for i in members]
     cell, variant = np.zeros((2, product.nnz), dtype=np.intp)

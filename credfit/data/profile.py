@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 @dataclass(frozen=True)
 class Profile:
-    """One factor in one partition: the claims of each level, or sums and ranges of numbers."""
+    """One factor in one partition: each level's rows with claims, or sums and ranges."""
 
     count: int
     claims: dict[Any, float] | None = None
@@ -65,23 +65,23 @@ def _span(expression: Expression, table: pd.DataFrame, rows: Any) -> Any:
 
 
 def profile_of(
-    expression: Expression, value: Evaluated, table: pd.DataFrame, rows: Any, claims: Array
+    expression: Expression, value: Evaluated, table: pd.DataFrame, rows: Any, with_claims: Array
 ) -> Profile:
-    """``claims`` is for the chosen rows alone."""
+    """``with_claims`` has the positions, among the chosen rows, of those with a claim."""
     if not expression.is_column:
         _check_row_by_row(expression, table[list(expression.columns)], value)
     if value.numbers is not None:
         x = value.numbers[:, rows]
         numbers = np.array([x.sum(axis=1), x.min(axis=1), x.max(axis=1)])
-        return Profile(len(claims), numbers=numbers, span=_span(expression, table, rows))
+        return Profile(x.shape[1], numbers=numbers, span=_span(expression, table, rows))
     assert value.labels is not None
     labels = value.labels if isinstance(rows, slice) else value.labels.take(rows)
     if len(labels.values) > MAX_COLUMNS:
         _refuse_numbers_as_text(expression, labels.values[:MAX_COLUMNS].tolist())
         refuse_width(f"{expression.code}, with a column for each level,", len(labels.values))
-    totals = np.bincount(labels.codes, claims, len(labels.values))
+    totals = np.bincount(labels.codes[with_claims], minlength=len(labels.values))
     by_level = dict(zip(labels.values.tolist(), totals, strict=True))
-    return Profile(len(claims), by_level, value.contrast, value.order, value.is_declared)
+    return Profile(len(labels.codes), by_level, value.contrast, value.order, value.is_declared)
 
 
 def _refuse_numbers_as_text(expression: Expression, levels: list[Any]) -> None:

@@ -149,9 +149,9 @@ def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> 
     if not screen.keep.any():
         return None
     rows = slice(None) if screen.keep.all() else screen.keep
-    claims = claims_of(screen.roles.outcome, screen.y, screen.volume)[rows]
+    with_claims = np.flatnonzero(claims_of(screen.roles.outcome, screen.y, screen.volume)[rows] > 0)
     profiles = [
-        profile_of(expression, value, screen.table, rows, claims)
+        profile_of(expression, value, screen.table, rows, with_claims)
         for expression, value in zip(expressions.values(), scan.values, strict=True)
         if value is not None
     ]

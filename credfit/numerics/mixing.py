@@ -54,7 +54,7 @@ class GammaLaw(Law):
             return -b
         prior = tabulated(lambda n: log_gamma_moment(v, n * unit), counts)
         decay = log1p_over(v, b)
-        return prior - decay * (1.0 + counts * (unit * v))
+        return prior + decay * (counts * -(unit * v) - 1.0)
 
     def moment(self, a: Array, b: Array, order: int) -> Array:
         v = self.variance

@@ -200,4 +200,4 @@ def poisson_term(counts: Array, log_mean: Value) -> Value:
 def gamma_term(log_y: Array, log_mean: Value, weights: Array, phi: Value) -> Value:
     """The gamma log-density at shape weights / phi, without its -shape y / mean."""
     peak = tabulated(lambda n: log_gamma_peak(phi / n), weights)
-    return (weights * (log_y + 1.0 - log_mean)) / phi + peak - log_y
+    return (log_mean - (log_y + 1.0)) * weights * (-1.0 / phi) + peak - log_y

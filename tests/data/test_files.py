@@ -1,5 +1,7 @@
 import gzip
 import io
+import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -180,7 +182,7 @@ def test_a_total_row_is_left_out_with_a_word():
         ("a;b\n1;1.5\n2;2,5\n", "mixes decimal marks"),
         ("a,b\n1,Zürich\n2,Köln\n3,Genève".encode() + b"\xff\n", "UTF-8, but line 4"),
         (b"\xd0\xcf\x11\xe0", r"old \.xls"),
-        (gzip.compress(b"a,b\n1,2\n")[:-6], "cannot be read"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-6], "cannot be read"),
     ],
 )
 def test_a_broken_file_names_the_cause(content, cause):
@@ -199,13 +201,23 @@ def test_a_missing_file():
         cf.read_portfolio("nowhere.csv")
 
 
+def timeless(book):
+    """The same bytes in every run, so that the damage done to them is the same too."""
+    file = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(book)) as old, zipfile.ZipFile(file, "w") as new:
+        for name in old.namelist():
+            content = re.sub(rb"\d{4}-\d\d-\d\dT[\d:]+", b"2020-01-01T00:00:00", old.read(name))
+            new.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return file.getvalue()
+
+
 GERMAN = "Bestand\n" + CLEAN.assign(start="31.01.2020").to_csv(index=False, sep=";", decimal=",")
 SAMPLES = [
     CLEAN.to_csv(index=False).encode(),
     GERMAN.encode("cp1252"),
     GERMAN.encode("utf-16"),
     gzip.compress(GERMAN.encode(), mtime=0),
-    workbook({"Data": ROWS}),
+    timeless(workbook({"Data": ROWS})),
     CLEAN.to_parquet(),
 ]
 
