@@ -162,6 +162,12 @@ def check_whole(argument: str, value: Any, least: int) -> None:
         raise DataError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
 
 
+def check_flag(argument: str, value: Any) -> None:
+    """Refuse text such as "no", which Python would take as true."""
+    if value not in (True, False):
+        raise DataError(f"{argument} must be True or False, not {value!r}.")
+
+
 def check_share(argument: str, value: float) -> None:
     """Refuse a probability outside the open unit interval."""
     if not 0 < value < 1:

@@ -6,6 +6,7 @@ It is shown one made-up row, never the table.
 import functools
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -45,6 +46,10 @@ def parse(text: str) -> tuple[str | None, TermNames]:
     if len(left) > 1:
         raise DataError(f"The formula {text!r} has several responses. Wrap arithmetic in I().")
     terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
+    if any(re.match(r"[01] \|", code) for term in terms for code in term):
+        raise DataError(
+            "A random effect is no term of the formula, as in lme4: name it in groups=."
+        )
     return left[0] if left else None, terms
 
 

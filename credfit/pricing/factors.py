@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from credfit.data.tables import aligned, as_numbers, describe_rows
-from credfit.errors import DataError, check_share, suggest_keywords
+from credfit.errors import DataError, check_flag, check_share, suggest_keywords
 from credfit.numerics.jet import Array
 
 
@@ -71,6 +71,7 @@ def cap_factors(prior: Any, factor: Any, *, lower: Any, upper: Any, rebalance: b
     >>> cf.pricing.cap_factors([100, 100, 100], [0.6, 0.9, 1.8], lower=0.7, upper=1.5).round(2)
     array([0.72, 1.08, 1.5 ])
     """
+    check_flag("rebalance", rebalance)
     labelled = next((v for v in (factor, prior) if isinstance(v, pd.Series)), None)
     index = pd.RangeIndex(np.size(factor)) if labelled is None else labelled.index
     weights, factors = _column(prior, index, "prior"), _column(factor, index, "factor")

@@ -13,7 +13,14 @@ from credfit.base.request import Request
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
 from credfit.data.sample import Source
-from credfit.errors import DataError, DataWarning, FitError, IdentificationWarning, suggest_keywords
+from credfit.errors import (
+    DataError,
+    DataWarning,
+    FitError,
+    IdentificationWarning,
+    check_flag,
+    suggest_keywords,
+)
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array, Value
 from credfit.numerics.parameters import Linear, Parameter, Values
@@ -73,6 +80,7 @@ class SeverityModel(MixedModel[SeverityResults]):
         offset: Any = None,
         dependence: bool = False,
     ) -> None:
+        check_flag("dependence", dependence)
         options = {"dependence": bool(dependence)}
         self._read(endog, exog, options, groups=groups, time=time, counts=counts, offset=offset)
 

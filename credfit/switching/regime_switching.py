@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.data.sample import Source
-from credfit.errors import DataError, check_choice, check_whole, suggest_keywords
+from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
 from credfit.switching.estimation import SwitchingEstimator
 from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS
@@ -69,6 +69,7 @@ class RegimeSwitching(SwitchingEstimator):
     ) -> None:
         check_choice("family", family, FAMILIES)
         check_whole("regimes", regimes, 2)
+        check_flag("shared", shared)
         is_given = isinstance(switch, Mapping | pd.Series)
         if not is_given:
             check_choice("switch", switch, KINDS)

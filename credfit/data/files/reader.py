@@ -13,7 +13,7 @@ from credfit.data.files.decoding import as_utf8
 from credfit.data.files.delimited import read_delimited
 from credfit.data.tables import column
 from credfit.data.writing import PathLike
-from credfit.errors import DataError, check_choice, check_whole, suggest_keywords
+from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
 
 
 def _content(path: PathLike) -> tuple[bytes, bool]:
@@ -84,6 +84,8 @@ def read_portfolio(
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
+    if dayfirst is not None:
+        check_flag("dayfirst", dayfirst)
     if header is not None:
         check_whole("header", header, 0)
     if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n'):
