@@ -31,6 +31,11 @@ def inner_products(left: Array, right: Array) -> Array:
     return product
 
 
+def _add_at(table: Array, places: Array, values: Array) -> None:
+    # An unpickled dtype, as on a Dask worker, is only a copy of float64, and misses the fast path.
+    np.add.at(table, places, np.asarray(values, dtype=float).view(np.float64))
+
+
 @lru_cache(maxsize=64)
 def _levels_of_cells(sizes: tuple[int, ...]) -> tuple[Array, Any]:
     """Each cell's column in each factor, and the matrix from cells to all those columns."""
@@ -242,7 +247,7 @@ class Design:
                 )
                 continue
             for levels in _levels_of_cells(part.sizes)[0] + spare + columns.start:
-                np.add.at(whole.ravel(), (levels * size).take(part.codes) + owner, scaled)
+                _add_at(whole.ravel(), (levels * size).take(part.codes) + owner, scaled)
         return SplitMatrix(whole, sparse.hstack(wide, format="csr") if wide else None)
 
 
@@ -252,5 +257,5 @@ def _cross(one: Coded, other: Coded, weights: Array) -> Array:
     for rows in _levels_of_cells(one.sizes)[0]:
         starts = (rows * other.size).take(one.codes)
         for columns in _levels_of_cells(other.sizes)[0]:
-            np.add.at(table, starts + columns.take(other.codes), weights)
+            _add_at(table, starts + columns.take(other.codes), weights)
     return table.reshape(one.size, other.size)
