@@ -82,9 +82,11 @@ def pricing_and_reading(table):
 
 
 def on_a_cluster(table):
+    import dask
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
         tempfile.TemporaryDirectory() as folder,
