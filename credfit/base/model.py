@@ -189,7 +189,7 @@ class Model(ABC):
     def _offset_notes(self, rows: Partitions, basis: Basis) -> list[str]:
         if "offset" not in self._schema.roles or self._outcome in ("averages", "shares"):
             return []
-        has_level = basis.constant is not None or basis.held.any() or self._sets_own_level
+        has_level = basis.constant is not None or bool(basis.held.any()) or self._sets_own_level
         note = offset_note(rows, self._outcome == "counts", has_level)
         return [] if note is None else [note]
 

@@ -22,7 +22,7 @@ _GROWTH = 5  # of the share, from one stage to the next
 
 def _strides(problem: Problem) -> list[int]:
     rows = problem.rows.parts[0]
-    claims = np.count_nonzero(claims_of(problem.model._outcome, rows.y, rows.volume))
+    claims = int(np.count_nonzero(claims_of(problem.model._outcome, rows.y, rows.volume)))
     stride, strides = min(rows.n_groups // 2_500, claims // (10 * problem.basis.size + 1_500)), []
     while stride >= 3:
         strides.append(stride)
