@@ -195,6 +195,14 @@ def _switching(family, switch="geometric", **truth):
 
 _TRENDS = {"cov_re[Intercept, Intercept]": 1.0, "cov_re[Intercept, x]": 0.2, "cov_re[x, x]": 0.3}
 _TWO_RATES = {"mean_1": 0.3, "kappa_1": 10.0, "mean_2": 1.5, "kappa_2": 3.0}
+_TWO_LEVELS = {
+    "mean_1": 10.0,
+    "kappa_1": 2.0,
+    "phi_1": 2.0,
+    "mean_2": 14.0,
+    "kappa_2": 1.5,
+    "phi_2": 3.0,
+}
 
 MODELS = {
     "PoissonGLM": _frequency(cf.PoissonGLM),
@@ -228,30 +236,11 @@ SWITCHING = {
     "exponential": _switching(
         "exponential", mean_1=100.0, kappa_1=6.0, mean_2=400.0, kappa_2=5.0, hazard=0.15
     ),
-    "normal": _switching(
-        "normal",
-        mean_1=10.0,
-        kappa_1=2.0,
-        phi_1=2.0,
-        mean_2=14.0,
-        kappa_2=1.5,
-        phi_2=3.0,
-        hazard=0.15,
-    ),
+    "normal": _switching("normal", **_TWO_LEVELS, hazard=0.15),
     "binomial": _switching(
         "binomial", mean_1=0.1, kappa_1=30.0, mean_2=0.35, kappa_2=12.0, hazard=0.15
     ),
-    "mixture": _switching(
-        "normal",
-        "mixture",
-        mean_1=10.0,
-        kappa_1=2.0,
-        phi_1=2.0,
-        mean_2=14.0,
-        kappa_2=1.5,
-        phi_2=3.0,
-        pi=0.3,
-    ),
+    "mixture": _switching("normal", "mixture", **_TWO_LEVELS, pi=0.3),
     "both": _switching("poisson", "both", **_TWO_RATES, pi=0.2, hazard=0.15),
     "markov": _switching("poisson", "markov", **_TWO_RATES, pi=0.3, p_12=0.15, p_21=0.25),
 }

@@ -203,11 +203,11 @@ class LikelihoodModel(Model, Generic[R]):
         basis, stride = problem.basis, self._stride(census, problem.basis)
         if not basis.size + len(problem.space.free):
             return problem.maximize(np.zeros(0), TOLERANCE)
-        if problem.request.start or stride < 3:
+        if problem.request.start:
             u = self._first_coefficients(problem.rows, basis)
-            if problem.request.start:
-                return problem.maximize(self._given_start(problem, u), TOLERANCE)
-            return self._search(problem, u, TOLERANCE)
+            return problem.maximize(self._given_start(problem, u), TOLERANCE)
+        if stride < 3:
+            return self._search(problem, self._first_coefficients(problem.rows, basis), TOLERANCE)
         subsample, u = problem.thinned(stride)
         start = problem.carried(self._search(subsample, u, _SUBSAMPLE).x, subsample)
         assert subsample.prior is not None

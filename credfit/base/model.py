@@ -29,10 +29,6 @@ if TYPE_CHECKING:
 MAXITER = 200
 
 
-def _weighted_rows(rows: Rows) -> Rows:
-    return rows.where(rows.volume > 0)
-
-
 def _row_counts(rows: Rows) -> Array:
     return rows.design.transposed_dot(1.0)
 
@@ -194,7 +190,7 @@ class Model(ABC):
         return [] if note is None else [note]
 
     def _answer(self, sample: Sample, request: Request) -> "Results":
-        weighted = sample.rows.map(_weighted_rows)
+        weighted = sample.rows.map(Rows.weighted)
         census = weighted.total(take_census, self._outcome)
         if self._outcome == "sizes":  # its exposure is the rows, with claims or without
             census = replace(census, exposure=sample.rows.total(_row_counts))

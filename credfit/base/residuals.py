@@ -19,8 +19,7 @@ def residual_table(results: Any) -> pd.DataFrame:
             "Fitted values need the rows of the fit, which a saved file and a fit with Dask do "
             "not keep at hand. Call predict on the table instead."
         )
-    rows = sample.rows.parts[0]
-    rows = rows.where(rows.volume > 0)
+    rows = sample.rows.parts[0].weighted()
     who = np.full(len(rows), -1)
     if rows.groups is not None:
         who = rows.groups.translate(locate(rows.groups.values, results._history.ids, "groups"))

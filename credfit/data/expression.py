@@ -14,7 +14,7 @@ import pandas as pd
 import patsy.builtins
 
 from credfit.data import transforms
-from credfit.data.labels import Labels, encode
+from credfit.data.labels import Labels, code_type, encode
 from credfit.data.portable import portable, restored
 from credfit.data.tables import as_numbers, column, is_missing, plain_column
 from credfit.errors import CredfitError, DataError, suggestion
@@ -277,8 +277,7 @@ def _classify(value: Categorical, as_levels: bool | None, name: str) -> Evaluate
         numbers = as_numbers(values, name)
         return Evaluated(~np.isfinite(numbers), numbers[None])
     labels = encode(values)
-    small = np.min_scalar_type(-len(labels.values) - 1)
-    labels = replace(labels, codes=labels.codes.astype(small))
+    labels = replace(labels, codes=labels.codes.astype(code_type(len(labels.values))))
     order = None if value.levels is None else pd.Index(list(value.levels)).tolist()
     if order is None and isinstance(values.dtype, pd.CategoricalDtype):
         order = values.dtype.categories.tolist()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.data.expression import Evaluated, Expression
-from credfit.data.labels import locate
+from credfit.data.labels import code_type, locate
 from credfit.errors import DataError
 from credfit.numerics.design import Coded, Design, packed
 from credfit.numerics.jet import Array
@@ -47,7 +47,7 @@ class Factor:
         """Level positions (-1 if missing or unseen), or numbers with a row for each column."""
         n = len(evaluated.missing)
         if self.levels is not None:
-            small = np.min_scalar_type(-self.size - 1)
+            small = code_type(self.size)
             if evaluated.labels is None:
                 return np.full(n, -1, dtype=small)
             positions = locate(evaluated.labels.values, self._index, self.name)
@@ -112,7 +112,7 @@ class Formula:
                 numbers = values[factor][j][rows]
                 product = numbers if product is None else product * numbers
             if part.categorical:
-                codes = np.zeros(n, dtype=np.min_scalar_type(-part.size - 1))
+                codes = np.zeros(n, dtype=code_type(part.size))
                 for factor in reversed(part.categorical):
                     codes *= self.factors[factor].size
                     codes += values[factor][rows].astype(codes.dtype, copy=False)

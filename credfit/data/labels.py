@@ -41,6 +41,11 @@ class Labels:
         return Labels((np.cumsum(used) - 1)[codes], self.values[used])
 
 
+def code_type(size: int) -> np.dtype[Any]:
+    """The smallest integer type that holds -1 and this many codes."""
+    return np.min_scalar_type(-size - 1)
+
+
 def _plain_index(values: Any) -> pd.Index:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.dtype.categories.dtype)
@@ -60,9 +65,10 @@ def _changes(text: Any) -> Array:
     return pd.array(text[1:] != text[:-1], "boolean").to_numpy(bool, na_value=True)
 
 
-def factorize_text(values: pd.Series) -> tuple[Array, Any]:
+def factorize(values: pd.Series) -> tuple[Array, Any]:
     """A panel's text comes in runs, and comparing neighbours costs less than hashing them."""
-    if len(values) < 10_000 or _changes(values.array[:1000]).mean() > 0.4:
+    is_long_text = isinstance(values.dtype, pd.StringDtype) and len(values) >= 10_000
+    if not is_long_text or _changes(values.array[:1000]).mean() > 0.4:
         return pd.factorize(values)
     starts = np.flatnonzero(np.r_[True, _changes(values.array)])
     codes, distinct = pd.factorize(values.array.take(starts))
@@ -78,9 +84,7 @@ def encode(values: pd.Series) -> Labels:
             codes = np.cumsum(starts)
             codes -= 1
             return Labels(codes, pd.Index(numbers[starts]))
-    values = plain_column(values) if values.dtype.kind == "O" else values
-    is_text = isinstance(values.dtype, pd.StringDtype)
-    codes, distinct = factorize_text(values) if is_text else pd.factorize(values)
+    codes, distinct = factorize(plain_column(values) if values.dtype.kind == "O" else values)
     labels = Labels(codes, _plain_index(distinct))
     return _without(labels, np.isinf(labels.values)) if labels.values.dtype.kind == "f" else labels
 

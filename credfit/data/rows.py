@@ -117,6 +117,10 @@ class Rows:
         rows = np.flatnonzero(mask)
         return self.take(rows, None if self.groups is None else self.groups.take(rows))
 
+    def weighted(self) -> "Rows":
+        """Without the rows that have no weight, as claim-free ones have none in a severity."""
+        return self.where(self.volume > 0)
+
     def blocks(self) -> Iterator["Rows"]:
         """Runs of whole policyholders, each numbered from 0."""
         _keep_scratch_memory()

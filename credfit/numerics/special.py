@@ -100,7 +100,7 @@ def log1p_over(v: Value, x: Value) -> Value:
 
 
 def _log1p_over(v: Value, x: Value) -> Value:
-    """Most of a fit's time goes here, so the derivatives are written out."""
+    """With the derivatives written out, which takes fewer passes over the arrays."""
     a, b = plain(v), plain(x)
     product, inverse = a * b, np.divide(1.0, a)
     value = np.log1p(product) * inverse

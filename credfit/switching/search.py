@@ -16,7 +16,7 @@ from credfit.numerics.newton import Optimum, best_of
 from credfit.switching.families import Regime
 
 _LOOSE = 10 * ROUGH
-_RULED_OUT = 5.0  # chance puts the better optimum this far behind at most once in e^5 samples
+_RULED_OUT = 5.0  # chance puts the better optimum this far behind in about one sample in e^5
 _GROWTH = 5  # of the share, from one stage to the next
 
 

@@ -63,7 +63,9 @@ def read_workbook(
     top = find_header(rows[: 200 + (header or 0)], header, name)
     names = column_names(rows[top], max(map(len, rows[top:])), name)
     cells = {
-        column: as_distinct([row[j] if j < len(row) else None for row in rows[top + 1 :]])
+        column: as_distinct(
+            pd.Series([row[j] if j < len(row) else None for row in rows[top + 1 :]], dtype=object)
+        )
         for j, column in enumerate(names)
     }
     table = data_rows(pd.DataFrame(cells), name)
@@ -84,5 +86,5 @@ def read_parquet(raw: bytes, conventions: Conventions, name: str) -> pd.DataFram
         if pd.api.types.infer_dtype(table[c]) == "string" or c in conventions.text
     ]
     for column in texts:
-        table[column] = as_distinct(table[column])
+        table[column] = as_distinct(table[column].astype(object))
     return typed_table(table, conventions, texts, set())

@@ -10,7 +10,7 @@ import pandas as pd
 from credfit.data.files.dates import read_dates
 from credfit.data.files.layout import tidy
 from credfit.data.files.numbers import Readings, read_number
-from credfit.data.labels import factorize_text
+from credfit.data.labels import factorize
 from credfit.data.profile import look_alikes
 from credfit.data.tables import describe_rows
 from credfit.errors import DataError, listing, warn
@@ -41,11 +41,8 @@ class Conventions:
     usual_decimal: str | None = None
 
 
-def as_distinct(values: Any) -> pd.Series:
-    is_text = isinstance(getattr(values, "dtype", None), pd.StringDtype)
-    codes, distinct = (
-        factorize_text(values) if is_text else pd.factorize(pd.Series(values, dtype=object))
-    )
+def as_distinct(values: pd.Series) -> pd.Series:
+    codes, distinct = factorize(values)
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object)))
 
 
