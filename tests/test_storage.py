@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import credfit as cf
 from benchmarks.simulators import MODELS
+from tests.fixtures import write_saved_models
 from tests.helpers import (
     caught,
     close,
@@ -78,6 +79,19 @@ def test_a_file_of_format_1_opens(name):
     close(results.predict_premium(rows), case["premiums"], 1e-12)
     close(results.update(rows).predict_premium(rows.assign(year=2030)), case["updated"], 1e-12)
     assert f"{case['llf']:.2f}" in str(results.summary())
+
+
+@pytest.mark.parametrize("name", write_saved_models.cases())
+def test_every_kind_of_format_1_prices_as_it_did(name):
+    case = json.loads((FORMAT_1 / "kinds" / "expected.json").read_text())[name]
+    results, rows = cf.load(FORMAT_1 / "kinds" / f"{name}.json"), write_saved_models.tables(name)[1]
+    results.save("again.json")
+    for opened in (results, cf.load("again.json")):
+        with caught():
+            close(opened.predict_premium(rows), case["premiums"], 1e-12)
+            if "updated" in case:
+                close(opened.update(rows).predict_premium()[:12], case["updated"], 1e-12)
+        assert f"{case['llf']:.2f}" in str(opened.summary())
 
 
 @pytest.mark.parametrize(
