@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_PREFIXES = ("non", "un", "no", "not", "log", "ln", "re")
+_SLIP = 0.75  # the likeness of a slip of the pen to a word of ours; less is another word
 
 
 class CredfitError(Exception):
@@ -132,11 +134,17 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def _is_misspelling(given: str, known: str) -> bool:
+    """A few letters differ, and they do not make another word of it, as "non" or "log" does."""
+    short, long = sorted((given, known), key=len)
+    return not (long.endswith(short) and long.removesuffix(short).rstrip("_") in _PREFIXES)
+
+
+def suggestion(name: Any, known: Iterable[Any], likeness: float = 0.6) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
-    names = {str(k).lower(): k for k in known}
-    near = difflib.get_close_matches(str(name).lower(), names, n=1)
-    if near:
+    given, names = str(name).lower(), {str(k).lower(): k for k in known}
+    near = difflib.get_close_matches(given, names, n=1, cutoff=likeness)
+    if near and _is_misspelling(given, near[0]):
         return f"Did you mean {names[near[0]]!r}?"
     return f"The choices are {listing(names.values(), 12)}." if names else ""
 
@@ -145,7 +153,7 @@ def check_choice(argument: str, value: Any, choices: Iterable[str]) -> None:
     """Refuse a value that is not among an argument's choices."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise DataError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+        raise DataError(f"{argument}={value!r} is not known. {suggestion(value, choices, _SLIP)}")
 
 
 def check_keywords(caller: str, given: Iterable[str], known: Iterable[str]) -> None:
@@ -153,7 +161,8 @@ def check_keywords(caller: str, given: Iterable[str], known: Iterable[str]) -> N
     known = list(known)
     for name in given:
         if name not in known:
-            raise KeywordError(f"{caller} has no keyword {name!r}. {suggestion(name, known)}")
+            hint = suggestion(name, known, _SLIP)
+            raise KeywordError(f"{caller} has no keyword {name!r}. {hint}")
 
 
 def check_whole(argument: str, value: Any, least: int) -> None:

@@ -3,12 +3,13 @@
 import copy
 import html
 import textwrap
+from collections.abc import Callable
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary import Summary, summary_return
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
@@ -16,27 +17,68 @@ from credfit.data.writing import as_csv
 
 Facts = list[tuple[str, str]]
 _METHODS = {"ml": "ML", "reml": "REML"}
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    | dict.fromkeys(range(32), " ")
+)
+
+
+def _latex(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def _csv(rows: list[list[str]]) -> str:
+    width = max(map(len, rows))
+    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    return as_csv(cells.map(_number_or_text)).split("\n", 1)[1]
+
+
+def _cells(table: SimpleTable) -> list[list[str]]:
+    return [[str(cell.data).strip() for cell in row] for row in table]
+
+
+class EscapingTable(SimpleTable):
+    """A statsmodels table in which a level's name can never become markup or a formula."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        table = copy.deepcopy(self)
+        table.title = escape(table.title or "")
+        for row in table:
+            for cell in row:
+                cell.data = escape(str(cell.data))
+        return table
+
+    def as_html(self, **formats: Any) -> str:
+        return SimpleTable.as_html(self._escaped(html.escape), **formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        formats |= {"replacements": {}}
+        return SimpleTable.as_latex_tabular(self._escaped(_latex), center, **formats)
+
+    def as_csv(self, **formats: Any) -> str:
+        return _csv(_cells(self))
 
 
 class EscapingSummary(Summary):
-    """A statsmodels summary in which a level's name can never become markup or a formula."""
+    """A summary of such tables, whose notes are escaped too."""
+
+    @property
+    def _lines(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
 
     def as_html(self) -> str:
-        tables = copy.deepcopy(self.tables)
-        for table in tables:
-            table.title = html.escape(table.title or "")
-            for row in table:
-                for cell in row:
-                    cell.data = html.escape(str(cell.data))
-        notes = html.escape(self.extra_txt or "").replace("\n", "<br/>")
-        return "\n".join(table.as_html() for table in tables) + f"<p>{notes}</p>"
+        notes = "<br/>".join(map(html.escape, self._lines))
+        return "\n".join(table.as_html() for table in self.tables) + f"<p>{notes}</p>"
+
+    def as_latex(self) -> str:
+        notes = " \\newline\n ".join(map(_latex, self._lines))
+        return f"{summary_return(self.tables, 'latex')}\n\n{notes}".rstrip()
 
     def as_csv(self) -> str:
-        rows = [[str(cell.data).strip() for cell in row] for table in self.tables for row in table]
-        rows += [[line] for line in (self.extra_txt or "").splitlines()]
-        width = max(map(len, rows))
-        cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
-        return as_csv(cells.map(_number_or_text)).split("\n", 1)[1]
+        rows = [row for table in self.tables for row in _cells(table)]
+        return _csv(rows + [[line] for line in self._lines])
 
 
 def _number_or_text(cell: str) -> float | str:
@@ -61,7 +103,7 @@ def criteria(fit: Any) -> Facts:
 
 def facts_table(title: str, left: Facts, right: Facts) -> SimpleTable:
     pairs = list(zip_longest(left, right, fillvalue=("", "")))
-    table = SimpleTable(
+    table = EscapingTable(
         [[a[1]] for a, _ in pairs], None, [a[0] for a, _ in pairs], title, txt_fmt=fmt_2cols
     )
     stubs = [f"  {b[0]}" for _, b in pairs]
@@ -85,7 +127,7 @@ def estimates_table(
         for name, value, error, z, p, low, high in rows.itertuples()
     ]
     headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return SimpleTable(cells, headers, [labels.get(n, n) for n in rows.index], txt_fmt=fmt_params)
+    return EscapingTable(cells, headers, [labels.get(n, n) for n in rows.index], txt_fmt=fmt_params)
 
 
 def summary_of(tables: list[SimpleTable], notes: list[str]) -> Summary:

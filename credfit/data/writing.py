@@ -1,9 +1,11 @@
 """Writing files so that a failure leaves nothing half written, and text stays text."""
 
 import os
+import re
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +15,52 @@ import pandas as pd
 from credfit.errors import DataError, import_extra
 
 PathLike = str | os.PathLike[str]
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_START = re.compile(r"[\t\r]|\s*[=+@-]")
 _MOST_SHEET_ROWS = 1_048_575
+
+
+def _create(scratch: Path, replaced: Path) -> None:
+    """An empty file that nobody may read who could not read the one that it will replace."""
+    old = replaced.stat() if replaced.exists() else None
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    os.close(os.open(scratch, flags, 0o666 if old is None else 0o600))
+    if old is not None and hasattr(os, "chown"):
+        for owner in (old.st_uid, -1):  # only root may give a file away
+            with suppress(OSError):
+                os.chown(scratch, owner, old.st_gid)
+                break
+
+
+def _inherit_mode(scratch: Path, replaced: Path) -> None:
+    if replaced.exists():
+        old = replaced.stat()
+        lost = 0 if scratch.stat().st_gid == old.st_gid else stat.S_IRWXG
+        scratch.chmod(stat.S_IMODE(old.st_mode) & ~lost)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of ``path`` once it is complete."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    """A scratch file that takes the place of ``path`` once it is complete.
+
+    A pipe or a device is written to as it is.
+    """
+    named = Path(path).expanduser()
+    target = Path(os.path.realpath(named))
+    scratch = target.parent / f".{uuid.uuid4().hex[:12]}{target.suffix}"
     try:
+        if named.exists() and not named.is_file():
+            yield named
+            return
+        _create(scratch, target)
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        if target.is_file():
-            scratch.chmod(target.stat().st_mode)
+        _inherit_mode(scratch, target)
         scratch.replace(target)
     except OSError as error:
         raise DataError(f"{path} cannot be written: {error.strerror or error}.") from error
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
 
 
@@ -43,15 +71,18 @@ def write_text(path: PathLike, text: str) -> None:
 
 def inert(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
 
 
 def as_csv(table: pd.DataFrame) -> str:
     safe = table.rename(columns=inert)
     for i, dtype in enumerate(table.dtypes):
-        if dtype.kind == "O":
+        if dtype.kind in "OU":
             safe.isetitem(i, table.iloc[:, i].astype(object).map(inert))
-    return safe.to_csv(index=False, lineterminator="\n")
+    # The csv module quotes a carriage return only if it is part of the line ending.
+    stretches = safe.to_csv(index=False, lineterminator="\r\n").split('"')
+    stretches[::2] = [unquoted.replace("\r\n", "\n") for unquoted in stretches[::2]]
+    return '"'.join(stretches)
 
 
 def write_workbook(path: PathLike, sheets: dict[str, pd.DataFrame]) -> None:
