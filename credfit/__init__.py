@@ -30,7 +30,7 @@ from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2
 from credfit.severity.mvgp import MVGP
-from credfit.storage import load
+from credfit.storage.loading import load
 from credfit.switching.regime_switching import RegimeSwitching
 from credfit.validation.criteria import compare
 from credfit.validation.rolling import backtest

@@ -6,6 +6,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
+from credfit.base.next_period import has_covariates
 from credfit.base.pricer import Pricer
 from credfit.base.query import Query
 from credfit.base.results import Fitted, Results
@@ -13,7 +14,7 @@ from credfit.base.tariff import multiplied
 from credfit.data import cluster
 from credfit.data.labels import locate
 from credfit.data.roles import Columns, without_none
-from credfit.errors import DataError, check_keywords, suggest_keywords, warn
+from credfit.errors import DataError, check_keywords, listing, suggest_keywords, warn
 from credfit.frequency.results import FrequencyResults
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array
@@ -166,7 +167,11 @@ class Compound(Pricer):
         )
 
     def _next_periods(self, unseen: str) -> tuple[Query, Query]:
-        first, second = (part._query("premium", None, unseen, {}) for part in self._parts)
+        """The severity may have been fitted on the rows with claims, and lack the latest ones."""
+        first = self.frequency._query("premium", None, unseen, {})
+        if not has_covariates(self.severity._schema):
+            return first, self._severity_of_all(first)
+        second = self.severity._query("premium", None, unseen, {})
         place = locate(first.index, second.index, "groups")
         if (place < 0).any():
             raise DataError(
@@ -176,7 +181,39 @@ class Compound(Pricer):
         arrays: dict[str, Any] = {
             n: lookup(getattr(second, n), place) for n in ("valid", "predictor", "volume", "who")
         }
-        return first, replace(second, index=first.index, **arrays)
+        second = replace(second, index=first.index, **arrays)
+        self._check_same_rows(first, second)
+        return first, second
+
+    def _severity_of_all(self, query: Query) -> Query:
+        """Without covariates, a policyholder's severity needs no row."""
+        severity, size = self.severity, len(query.who)
+        who = np.full(size, -1)
+        if "groups" in severity._schema.roles:
+            who = locate(query.index, severity._history.ids, "groups")
+        predictor = np.full(size, severity._coefficients[0])
+        return Query(query.index, query.valid, predictor, np.ones(size), who, query.common)
+
+    def _check_same_rows(self, first: Query, second: Query) -> None:
+        counts, sizes = (part._history for part in self._parts)
+        units = {getattr(part._schema.calendar, "unit", None) for part in self._parts}
+        if len(units) == 1 and None not in units:
+            gap = sizes.latest_period[second.who] - counts.latest_period[first.who]
+        else:  # which row is the latest can be told only where there is one
+            gap = np.where(counts.sums["periods"][first.who] > 1, -1, 0)
+        if (gap < 0).any():
+            raise DataError(
+                f"The severity model lacks the latest row of {listing(first.index[gap < 0], 3)}, "
+                "so their covariates are out of date. Fit it on all rows, with claims or without, "
+                "or pass the rows to price as data."
+            )
+        if (gap > 0).any() and (
+            has_covariates(self.frequency._schema) or self.frequency.model._is_ordered
+        ):
+            first.notes.append(
+                f"The frequency model lacks the latest row of {listing(first.index[gap > 0], 3)}, "
+                "so their claim count is priced from an earlier one."
+            )
 
     def _dependence(self, query: _Pair, counts: MixedPoisson, expected: Array) -> Array:
         gamma = self.severity._gamma

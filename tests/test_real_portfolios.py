@@ -73,7 +73,9 @@ def test_switching_finds_the_better_of_two_optima(fremotor):
     best = model.fit()
     lesser = {"mean_1": 0.034, "kappa_1": 23, "mean_2": 0.015, "kappa_2": 100, "hazard": 0.042}
     other = model.fit(start_params=best.fe_params.to_dict() | lesser)
-    assert best.converged and other.converged and best.llf > other.llf + 40
+    near = model.fit(fixed=lesser)  # at the other optimum
+    assert best.converged and best.llf > near.llf + 40
+    close(other.params, best.params, 1e-5)
 
 
 def test_every_wisconsin_claim_and_dollar_is_accounted_for(lgpif, data_folder):

@@ -1,12 +1,15 @@
 """Which coefficients the data can determine, and well-conditioned coordinates for them."""
 
+import re
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from credfit.data.formula import Formula
+from credfit.data.orthogonal import RESOLVED
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
 from credfit.data.sample import claims_of
@@ -16,7 +19,7 @@ from credfit.numerics.jet import Array
 from credfit.numerics.rank import dependent_columns, null_space, separating_direction, solve_scaled
 
 _COLLINEAR = 1e-10  # the share of a column's squared length that others must leave unexplained
-_BLIND = 1e-6
+BLIND = 1e-6
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Basis:
 def is_blind(design: Design, blind: Array) -> Array:
     if not blind.size:
         return np.zeros(len(design), dtype=bool)
-    return np.abs(design.dot(blind)).max(axis=0) > _BLIND
+    return np.abs(design.dot(blind)).max(axis=0) > BLIND
 
 
 def informative(rows: Rows, blind: Array) -> Array:
@@ -119,10 +122,55 @@ def _centred(coding: Any, constant: Array | None) -> tuple[Any, Any]:
     return directions.tocsr(), (coding - ones @ centres).tocsr()
 
 
+def _orthogonal(
+    formula: Formula, gram: Array, coding: Any, constant: Array | None
+) -> tuple[Any, Any]:
+    """As `_centred`, but each numeric column is taken less its regression on the earlier ones."""
+    numeric = np.concatenate([np.full(part.size, bool(part.numeric)) for part in formula.parts])
+    moves = numeric @ abs(coding) > 0
+    moves &= True if constant is None else constant == 0
+    # On independent design columns, no large multiple can hide in a sum that is zero on the rows.
+    kept = ~dependent_columns(gram, _COLLINEAR * np.diag(gram))
+    reduction = np.eye(len(gram)) * kept[:, None]
+    reduction[np.ix_(kept, ~kept)] = -null_space(gram, ~kept)[kept]
+    original, columns = coding.toarray(), coding.toarray()
+    columns[:, moves] = reduction @ columns[:, moves]
+    directions, plain = np.eye(len(moves)), np.flatnonzero(~moves)
+    plain = plain[~_rank(gram, coding[:, plain])[1]]
+    weighted = columns[:, plain].T @ gram
+    for _ in range(2):  # twice, which makes Gram-Schmidt exact to rounding
+        multiples = solve_scaled(weighted @ columns[:, plain], weighted @ columns[:, moves])
+        columns[:, moves] -= reduction @ columns[:, plain] @ multiples
+        directions[np.ix_(plain, moves)] -= multiples
+    earlier: list[int] = []
+    for j in np.flatnonzero(moves).tolist():
+        weighted = columns[:, earlier].T @ gram
+        for _ in range(2):
+            multiples = (
+                weighted @ columns[:, j] / np.einsum("ij,ji->i", weighted, columns[:, earlier])
+            )
+            columns[:, j] -= columns[:, earlier] @ multiples
+            directions[:, j] -= directions[:, earlier] @ multiples
+        own, whole = (v @ gram @ v for v in (columns[:, j], original[:, j]))
+        if own > RESOLVED**2 * whole:
+            earlier.append(j)
+        else:
+            columns[:, j], directions[:, j] = original[:, j], np.eye(1, len(moves), j)
+    return sparse.csr_array(directions), sparse.csr_array(columns)
+
+
 def _normalised(directions: Array, gram: Array) -> Array:
     spread = np.sqrt(np.diag(gram) / gram[0, 0])
     spread[spread == 0] = 1.0
     return directions / np.abs(directions * spread[:, None]).max(axis=0, initial=1e-300)
+
+
+def _remedy(name: str, formula: Formula) -> str:
+    if re.search(r"\b(cr|cc|te)\(", name) and "constraints" not in name:
+        return "This spline's columns add up to one: give it constraints='center'."
+    is_power = "**" in name and any(part.less for part in formula.parts)
+    powers = " For high powers, write poly(x, degree)." * is_power
+    return f"Remove it from the formula, or hold it with fixed=.{powers}"
 
 
 def _refuse_collinear(formula: Formula, free: Array, gram: Array, columns: Any) -> None:
@@ -140,8 +188,8 @@ def _refuse_collinear(formula: Formula, free: Array, gram: Array, columns: Any) 
             others = [other for other in others if other != name]
             cause = f"is collinear with {listing(others, 12) or 'a constant'}"
             raise DataError(
-                f"{name!r} {cause}, so its coefficient cannot be estimated. Remove it from the "
-                "formula, or hold it with fixed=."
+                f"{name!r} {cause}, so its coefficient cannot be estimated. "
+                + _remedy(name, formula)
             )
 
 
@@ -149,7 +197,7 @@ def _patterns(rows: Rows, directions: Array) -> Array:
     found = [np.zeros((0, directions.shape[1]))]
     for block in rows.blocks():
         along = np.round(block.design.dot(directions).T, 9)
-        found.append(np.unique(along[(np.abs(along) > _BLIND).any(axis=1)], axis=0))
+        found.append(np.unique(along[(np.abs(along) > BLIND).any(axis=1)], axis=0))
     return np.unique(np.vstack(found), axis=0)
 
 
@@ -167,13 +215,15 @@ def find_basis(
     estimated = np.array([name not in fixed for name in formula.names], dtype=bool)
     free = np.flatnonzero(estimated)
     coding, blind = formula.coding[:, free], np.zeros((formula.coding.shape[0], 0))
-    constant, lost = None, free[:0]
+    constant, lost, centred = None, free[:0], _centred
+    if len(free) and any(part.less for part in formula.parts):
+        centred = partial(_orthogonal, formula, rows.total(_gram, None))
     if len(free):
         live = weighted.total(_gram, outcome)
         constant = _intercept(live, coding)
-        if constant is None or _rank(live, _centred(coding, constant)[1])[1].any():
+        if constant is None or _rank(live, centred(coding, constant)[1])[1].any():
             everything = rows.total(_gram, None)
-            directions, columns = _centred(coding, _constant(everything, coding))
+            directions, columns = centred(coding, _constant(everything, coding))
             _refuse_collinear(formula, free, everything, columns)
 
             def undetermined(gram: Array) -> tuple[Array, Array]:
@@ -188,7 +238,7 @@ def find_basis(
             lost, free, coding = free[dependent], free[~dependent], coding[:, ~dependent]
             estimated[lost] = False
             constant = _constant(live, coding)
-    directions, columns = _centred(coding, constant)
+    directions, columns = centred(coding, constant)
     placed = sparse.eye_array(len(held), format="csr")[:, free] @ directions
     unidentified = [formula.names[j] for j in lost]
     return Basis(formula, held, estimated, placed, columns, constant, unidentified, blind)

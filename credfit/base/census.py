@@ -27,6 +27,7 @@ class Census:
     n_groups: int = 0
     with_claims: int = 0
     repeated: int = 0  # policyholders with more than one row
+    negatives: int = 0
     response_digest: int = 0
     panel_digest: int = 0
     exposure: Array | float = 0.0  # by design column
@@ -63,7 +64,7 @@ def _count_block(block: Rows, outcome: str) -> Census:
     histories = np.diff(np.cumsum(bits)[np.cumsum(sizes) - 1], prepend=np.uint64(0))
     digests = int(bits.sum()), int(_scramble(histories).sum())
     counts = len(block), len(sizes), int(np.count_nonzero(claims)), int((sizes > 1).sum())
-    return Census(*counts, *digests, *by_column)
+    return Census(*counts, int(np.count_nonzero(block.y < 0)), *digests, *by_column)
 
 
 def take_census(rows: Rows, outcome: str) -> Census:

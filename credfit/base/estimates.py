@@ -48,6 +48,7 @@ class Estimates:
     blind: Array
     exposure: Array
     claims: Array
+    has_negatives: bool  # among the responses
 
 
 @dataclass

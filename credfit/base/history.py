@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from credfit.data.labels import concatenate, unite
+from credfit.data.labels import concatenate, loosely, unite
 from credfit.data.periods import Calendar
 from credfit.data.rows import Rows
+from credfit.data.tables import is_missing, plain_column
 from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand, lookup, run_starts, sum_by
@@ -54,6 +55,25 @@ def _stack_cells(cells: list[Cells]) -> Cells:
     return Cells(owner, key, _stack([c.sums for c in cells]))
 
 
+def _plain_values(values: pd.Series) -> pd.Index:
+    """Python's own values, so that tables of different types can follow each other."""
+    present = ~is_missing(values)
+    plain = np.full(len(values), None)
+    plain[present] = plain_column(values[present]).astype(object)
+    return pd.Index(plain, dtype=object, tupleize_cols=False)
+
+
+def _stack_inputs(inputs: list[Any]) -> dict[str, pd.Index] | None:
+    if any(part is None for part in inputs):
+        return None
+    return {
+        name: pd.Index(
+            np.concatenate([part[name].to_numpy(object) for part in inputs]), dtype=object
+        )
+        for name in inputs[0]
+    }
+
+
 Contributions: TypeAlias = tuple[Sums, Cells | None]  # by row
 
 
@@ -61,19 +81,23 @@ Contributions: TypeAlias = tuple[Sums, Cells | None]  # by row
 class History:
     """Arrays by policyholder.
 
-    ``first`` and ``last`` are periods. ``latest`` is the latest row's linear predictor for a unit
-    of exposure, ``latest_common`` its place among ``commons``, and ``doubt`` its flags.
+    ``first`` and ``last`` are the periods of entry and of the last observation, which without one
+    is the period before. The latest row is in ``latest_period``: ``latest`` is its linear predictor
+    for a unit of exposure, ``latest_common`` its place among ``commons``, and ``doubt`` its flags.
+    ``inputs`` has its values in the terms that change with time.
     """
 
     ids: pd.Index
     first: Array
     last: Array
+    latest_period: Array
     latest: Array
     latest_common: Array
     doubt: Array
     sums: Sums
     cells: Cells | None = None
     commons: pd.Index | None = None
+    inputs: dict[str, pd.Index] | None = None
 
     @classmethod
     def of_block(
@@ -93,7 +117,13 @@ class History:
         doubt = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row]
         common = np.zeros(size, np.intp) if rows.common is None else rows.common.codes[last_row]
         first, last = period[np.r_[0, last_row[:-1] + 1]], period[last_row]
-        latest = rate[last_row]
+        latest, latest_period, inputs = rate[last_row], last, None
+        if rows.entry is not None:
+            last, observed = first - 1, rows.volume > 0
+            np.maximum.at(last, group[observed], period[observed])
+        if rows.inputs is not None:
+            table = rows.inputs.iloc[rows.position[last_row]]
+            inputs = {name: _plain_values(values) for name, values in table.items()}
         if not used.all():
             rows, predictor = rows.take(np.flatnonzero(used)), predictor[used]
             opens = run_starts(rows.group, period[used])
@@ -104,12 +134,14 @@ class History:
             rows.groups.values,
             first,
             last,
+            latest_period,
             latest,
             common,
             doubt.astype(np.int8),
             {name: rows.total(values) for name, values in by_row.items()},
             None if cells is None else cells.merged(),
             None if rows.common is None else rows.common.values,
+            inputs,
         )
 
     @classmethod
@@ -123,12 +155,11 @@ class History:
         ]
         return cls(
             concatenate([part.ids for part in parts]),
-            **{
-                name: np.concatenate([getattr(p, name) for p in parts]) for name in _BY_POLICYHOLDER
-            },
+            **{name: np.concatenate([getattr(p, name) for p in parts]) for name in BY_POLICYHOLDER},
             sums=_stack([part.sums for part in parts]),
             cells=_stack_cells(cells) if cells else None,
             commons=parts[0].commons,
+            inputs=_stack_inputs([part.inputs for part in parts]),
         )
 
     @cached_property
@@ -136,11 +167,16 @@ class History:
         """Positions in the order of the ids."""
         return self.ids.argsort()
 
-    def check(self) -> None:
-        """Refuse arrays that do not belong together, as those from a file might not."""
-        arrays = [*(getattr(self, name) for name in _BY_POLICYHOLDER), *self.sums.values()]
-        if any(array.shape != (len(self.ids),) for array in arrays) or not self.ids.is_unique:
-            raise ValueError("the sums do not match the policyholders")
+    @cached_property
+    def _loose_ids(self) -> pd.Index:
+        return loosely(self.ids).unique()
+
+    def respelt(self, strangers: pd.Index) -> pd.Index:
+        """Which of these unknown ids differ from a known one only in how they are written."""
+        levels = self.ids.levels if isinstance(self.ids, pd.MultiIndex) else [self.ids]
+        if not len(strangers) or all(level.dtype.kind != "O" for level in levels):
+            return strangers[:0]
+        return strangers[self._loose_ids.get_indexer(loosely(strangers)) >= 0]
 
     def _check_new(self, new: "History", who: Array, calendar: Calendar, is_ordered: bool) -> None:
         clash = (who >= 0) & (new.first <= lookup(self.last, who))
@@ -169,12 +205,17 @@ class History:
         def grown(values: Array) -> Array:
             return np.pad(values, (0, len(ids) - len(values)))
 
-        arrays = {name: grown(getattr(self, name)) for name in _BY_POLICYHOLDER}
+        arrays = {name: grown(getattr(self, name)) for name in BY_POLICYHOLDER}
         is_earlier = (who < 0) | (new.first < arrays["first"][place])
         is_later = (who < 0) | (new.last > arrays["last"][place])
+        is_latest = (who < 0) | (new.latest_period >= arrays["latest_period"][place])
         for name, values in arrays.items():
-            chosen = is_earlier if name == "first" else is_later
+            chosen = {"first": is_earlier, "last": is_later}.get(name, is_latest)
             values[place[chosen]] = getattr(new, name)[chosen]
+        source = np.arange(len(ids))
+        source[place[is_latest]] = len(self.ids) + np.flatnonzero(is_latest)
+        both = _stack_inputs([self.inputs, new.inputs])
+        inputs = both and {name: values[source] for name, values in both.items()}
         sums = {
             name: grown(v) + sum_by(place, new.sums[name], len(ids))
             for name, v in self.sums.items()
@@ -182,7 +223,7 @@ class History:
         cells = self.cells
         if cells is not None and new.cells is not None:
             cells = _stack_cells([cells, replace(new.cells, owner=place[new.cells.owner])]).merged()
-        return History(ids, **arrays, sums=sums, cells=cells, commons=commons)
+        return History(ids, **arrays, sums=sums, cells=cells, commons=commons, inputs=inputs)
 
 
-_BY_POLICYHOLDER = ("first", "last", "latest", "latest_common", "doubt")
+BY_POLICYHOLDER = ("first", "last", "latest_period", "latest", "latest_common", "doubt")

@@ -224,6 +224,30 @@ class LikelihoodModel(Model, Generic[R]):
     ) -> Solution:
         problem = Problem.of(self, rows, basis, request)
         optimum = self._optimise(problem, census)
+        found = self._solve(problem, optimum, census)
+        nulls = {
+            p.name: p
+            for p in problem.space.free
+            if p.name in found.unidentified and p.null is not None
+        }
+        if not nulls:
+            return found
+        # What the data leave open is priced as in the smaller model, not where the search left it.
+        values = problem.values(optimum.x) | {
+            p.key: p.working(p.null or 0.0) for p in nulls.values()
+        }
+        moved = problem.maximize(problem.at(optimum.x[: basis.size], values), TOLERANCE)
+        if not moved.converged or abs(moved.at.value - optimum.at.value) > 1e-6:
+            return found
+        other = self._solve(problem, replace(moved, iterations=optimum.iterations), census)
+        if (other.unidentified, other.boundary) != (found.unidentified, found.boundary):
+            return found
+        held = ", ".join(f"{name} = {p.null:g}" for name, p in nulls.items())
+        other.notes.append((f"Where a premium needs what is unidentified, it takes {held}.", None))
+        return other
+
+    def _solve(self, problem: Problem, optimum: Optimum, census: Census) -> Solution:
+        basis, request = problem.basis, problem.request
         self._check_optimum(problem.values(optimum.x))
         meat = None
         if request.cov_type == "cluster":

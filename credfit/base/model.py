@@ -16,10 +16,18 @@ from credfit.base.progress import progress_bar
 from credfit.base.request import Request, as_named, check_values
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
-from credfit.data.sample import Sample, Source, read_sample
+from credfit.data.sample import Needs, Sample, read_sample
 from credfit.data.schema import Schema
+from credfit.data.source import Source
 from credfit.data.tables import is_dask
-from credfit.errors import DataError, IdentificationWarning, check_choice, check_whole, warn
+from credfit.errors import (
+    DataError,
+    FitError,
+    IdentificationWarning,
+    check_choice,
+    check_whole,
+    warn,
+)
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Parameter
 
@@ -50,6 +58,9 @@ class Model(ABC):
     _takes_dask: ClassVar[bool] = False
     _sets_own_level: ClassVar[bool] = False  # by structural parameters, in place of an intercept
     _is_hierarchy: ClassVar[bool] = False
+    _is_ordered: ClassVar[bool] = False  # whether the order of the periods matters to a premium
+    _has_clock: ClassVar[bool] = False  # whether time counts from a policyholder's first row
+    _has_local_optima: ClassVar[bool] = False
     _results: ClassVar[type[Any]]
 
     _options: dict[str, Any]
@@ -71,8 +82,9 @@ class Model(ABC):
                 raise DataError(f"{name} needs {role}=, the column that says {what}.")
         self._options = options
         self._check_source(source, columns)
-        reserved = self._reserved_names(columns)
-        self._sample = read_sample(source, self._outcome, columns, reserved, self._is_hierarchy)
+        traits = self._is_hierarchy, self._is_ordered, self._has_clock
+        needs = Needs(self._outcome, self._reserved_names(columns), *traits)
+        self._sample = read_sample(source, columns, needs)
         self._schema = self._sample.schema
 
     @classmethod
@@ -189,6 +201,21 @@ class Model(ABC):
         note = offset_note(rows, self._outcome == "counts", has_level)
         return [] if note is None else [note]
 
+    def _from_any_start(
+        self, rows: Partitions, basis: Basis, census: Census, request: Request
+    ) -> Solution:
+        """The caller's start must not choose a point on a ridge, or the lower of two optima."""
+        found = self._estimate(rows, basis, census, request)
+        is_doubtful = found.unidentified or found.boundary or self._has_local_optima
+        if not (request.start and found.optimum.converged and is_doubtful):
+            return found
+        try:
+            usual = self._estimate(rows, basis, census, replace(request, start={}))
+        except FitError:
+            return found
+        gain = usual.optimum.at.value - found.optimum.at.value
+        return usual if usual.optimum.converged and gain > -1e-6 else found
+
     def _answer(self, sample: Sample, request: Request) -> "Results":
         weighted = sample.rows.map(Rows.weighted)
         census = weighted.total(take_census, self._outcome)
@@ -205,7 +232,7 @@ class Model(ABC):
         remarks = self._offset_notes(rows, basis)
         for remark in remarks:  # before the fit, which such an offset may well defeat
             warn(remark)
-        solution = self._estimate(rows, basis, census, request)
+        solution = self._from_any_start(rows, basis, census, request)
         if basis.unidentified:
             solution.notes.insert(0, (unidentified_note(basis), IdentificationWarning))
         for text, category in solution.notes:
@@ -237,5 +264,6 @@ class Model(ABC):
             blind=basis.blind,
             exposure=np.asarray(census.exposure),
             claims=np.asarray(census.claims),
+            has_negatives=bool(census.negatives),
         )
         return self._results(self, estimates)._with_rows(sample.rows)

@@ -77,6 +77,7 @@ def panels_of(
     sizes = np.bincount(rows.group, minlength=rows.n_groups)
     starts = np.cumsum(sizes) - sizes
     first, last = rows.period[starts], rows.period[starts + sizes - 1]
+    first = first if rows.entry is None else rows.entry[starts]
     if frame is not None:
         first, last = frame(first, last)
     span, panels = last - first + 1, []

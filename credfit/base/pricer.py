@@ -1,7 +1,7 @@
 """The pricing calls that single models and compound tariffs have in common."""
 
 from abc import ABC, abstractmethod
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,12 +10,17 @@ import pandas as pd
 from credfit.base.query import Query
 from credfit.base.tariff import relativity_table
 from credfit.data import cluster
-from credfit.data.codec import write_model
 from credfit.data.roles import Columns, without_none
 from credfit.data.tables import is_dask
 from credfit.data.writing import PathLike
 from credfit.errors import DataError, check_keywords, check_share, suggest_keywords, warn
 from credfit.numerics.distribution import Distribution, Predictive
+
+
+@singledispatch
+def write_model(results: Any, path: PathLike) -> None:
+    """The saved format lies on a higher floor, which registers its writer here."""
+    raise TypeError(f"{type(results).__name__} cannot be saved.")
 
 
 def _price_partition(
@@ -35,7 +40,7 @@ class Pricer(ABC):
     def _keywords(self) -> list[str]: ...
 
     @abstractmethod
-    def _query(self, task: str, data: Any, unseen: str, given: dict[str, Any]) -> Query: ...
+    def _query(self, task: str, data: Any, unseen: Any, given: dict[str, Any]) -> Query: ...
 
     @abstractmethod
     def _prior(self, query: Any) -> np.ndarray: ...
@@ -72,10 +77,10 @@ class Pricer(ABC):
         return self.summary().as_html()
 
     def _priced(
-        self, task: str, data: Any, unseen: str, given: dict[str, Any]
+        self, task: str, data: Any, unseen: Any, given: dict[str, Any]
     ) -> tuple[Any, list[str]]:
-        query = self._query(task, data, unseen, given)
-        with np.errstate(over="ignore", invalid="ignore"):  # the table reports an overflow
+        with np.errstate(all="ignore"):  # the table reports what is not finite
+            query = self._query(task, data, unseen, given)
             if task == "explain":
                 return query.table(self._explain(query)), query.notes
             premium = self._prior(query) if task == "prior" else self._premium(query)
@@ -86,7 +91,7 @@ class Pricer(ABC):
         check_keywords(f"{caller}()", given, ["data", "unseen", *self._keywords])
         return given
 
-    def _price(self, task: str, data: Any, unseen: str, given: dict[str, Any]) -> Any:
+    def _price(self, task: str, data: Any, unseen: Any, given: dict[str, Any]) -> Any:
         if is_dask(data) and self._explained_columns:
             like = pd.DataFrame(columns=self._explained_columns, dtype=float)
             price = partial(_price_partition, task=task, unseen=unseen, given=given)
@@ -104,8 +109,10 @@ class Pricer(ABC):
         ----------
         data : table
             The rows to price.
-        unseen : {"raise", "base", "nan"}
-            What to do with a level that the fit never saw, or never saw a claim in.
+        unseen : {"raise", "base", "nan", "latest"}
+            What to do with a level that the fit never saw, or never saw a claim in. "latest"
+            prices a later period under ``C(year)`` at the last fitted one, and raises for any
+            other level.
         **columns
             ``exposure``, ``offset`` and the model's other column keywords, as names or arrays.
             One that the model was given as an array must be given again. A severity model
@@ -135,7 +142,8 @@ class Pricer(ABC):
         ----------
         data : table, optional
             The rows to price. Without it, each policyholder is priced for one unit of exposure
-            in its next period, at the covariates of its latest row.
+            in its next period, at the covariates of its latest row, with the ``time`` column
+            moved on by one period.
         unseen, **columns
             As in `predict`.
 
@@ -262,4 +270,4 @@ class Pricer(ABC):
         >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
         >>> cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit().save("model.json")
         """
-        write_model(path, self._state())
+        write_model(self, path)

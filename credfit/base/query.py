@@ -9,12 +9,13 @@ import pandas as pd
 
 from credfit.base.basis import claimless_levels, is_blind
 from credfit.base.estimates import Estimates
-from credfit.base.history import SEVERAL_ROWS, UNSEEN_LEVEL, History
-from credfit.data.labels import Labels, locate
-from credfit.data.schema import UNSEEN_REMEDY, Reading, Schema, held_note
-from credfit.data.screening import describe
+from credfit.base.history import History
+from credfit.data.labels import Labels, locate, loosely
+from credfit.data.schema import Reading, Schema, held_note
+from credfit.data.screening import Screen, describe
 from credfit.data.tables import describe_rows
-from credfit.errors import DataError, check_choice, listing
+from credfit.data.unseen import REMEDY, Unseen
+from credfit.errors import DataError, listing
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 
@@ -37,6 +38,7 @@ class Query:
     design: Design | None = None
     groups: Labels | None = None
     notes: list[str] = field(default_factory=list)
+    may_be_negative: bool = True
 
     def describe(self, mask: Array) -> str:
         return describe_rows(self.index, mask)
@@ -49,20 +51,29 @@ class Query:
                 f"The premium overflows in {self.describe(overflow)}. A covariate or the offset "
                 "lies far outside the range of the fit: check its unit."
             )
+        if not self.may_be_negative and (negative := self.valid & (columns["premium"] < 0)).any():
+            self.notes.append(
+                f"The premium is negative in {self.describe(negative)}, although no response ever "
+                "was: this model's terms add. Use a multiplicative model, such as MVNB for counts, "
+                "MVGP for claim sizes or a Compound of the two."
+            )
         if not self.valid.all():
             columns = {name: np.where(self.valid, v, np.nan) for name, v in columns.items()}
         return pd.DataFrame(columns, index=self.index)
 
 
 def settle_unseen(
-    schema: Schema, estimates: Estimates, reading: Reading, unseen: str, matters: Array
+    schema: Schema, estimates: Estimates, reading: Reading, unseen: Unseen
 ) -> tuple[Design, Array]:
     """The design, and the rows with a level that the fit never saw or never saw a claim in.
 
     The reading's values are changed to the base level in those rows.
     """
     formula, index = schema.formula, reading.screen.table.index
-    design = formula.design(reading.values, slice(None), len(index))
+    design, matters = (
+        formula.design(reading.values, slice(None), len(index)),
+        reading.screen.needs_levels(),
+    )
     blind = is_blind(design, estimates.blind) & reading.screen.keep
     if not blind.any():
         return design, reading.unseen
@@ -72,14 +83,40 @@ def settle_unseen(
         rows = blind & np.isin(codes, claimless)
         if levels := [(factor.levels or [])[code] for code in np.unique(codes[rows & matters])]:
             causes.append(f"{factor.name} has the level {listing(levels)}")
-        codes[rows] = next(j for j in [factor.base, *range(factor.size)] if j not in claimless)
-    if unseen == "raise" and (blind & matters).any():
+        codes[rows] = min([factor.base, *range(factor.size)], key=claimless.__contains__)
+    if unseen.action == "raise" and (blind & matters).any():
         lost = [name for name in estimates.unidentified if name in formula.names]
         raise DataError(
             f"{' and '.join(causes) or f'The premium needs {listing(lost)}'}, for which the fit "
-            f"saw no claim, in {describe_rows(index, blind & matters)}. {UNSEEN_REMEDY}"
+            f"saw no claim, in {describe_rows(index, blind & matters)}. {REMEDY}"
         )
     return formula.design(reading.values, slice(None), len(index)), blind | reading.unseen
+
+
+def _respelt_note(title: str, respelt: pd.Index, outcome: str) -> list[str]:
+    note = (
+        f"{len(respelt):,} values of {title} ({listing(respelt, 3)}) are not in the history, but "
+        f"differ from one that is only in leading zeros, case or spaces. They are {outcome}. If "
+        "they are the same, write them the same way."
+    )
+    return [note] * bool(len(respelt))
+
+
+def spelling_notes(schema: Schema, history: History, labels: dict[str, Labels]) -> list[str]:
+    """On labels that are new only by their spelling."""
+    notes, title = [], schema.roles.title
+    if "groups" in labels:
+        ids = labels["groups"].values
+        strangers = ids[locate(ids, history.ids, title("groups")) < 0]
+        notes += _respelt_note(
+            title("groups"), history.respelt(strangers), "taken as new customers"
+        )
+    if "common" in labels and history.commons is not None:
+        levels = labels["common"].values
+        strangers = levels[locate(levels, history.commons, title("common")) < 0]
+        respelt = strangers[loosely(strangers).isin(loosely(history.commons))]
+        notes += _respelt_note(title("common"), respelt, "taken as new levels")
+    return notes
 
 
 def _place(query: Query, schema: Schema, history: History, labels: dict[str, Labels]) -> None:
@@ -119,15 +156,15 @@ def read_query(
     table: pd.DataFrame,
     given: dict[str, Any],
     wanted: Iterable[str],
-    unseen: str,
+    unseen: Unseen,
     is_renewal: bool,
 ) -> Query:
     """``is_renewal`` says that the experience will be used, and so has to be checked."""
     wanted = list(wanted)
-    reading = schema.read(table, given, wanted, unseen)
-    screen = reading.screen
-    design, strangers = settle_unseen(schema, estimates, reading, unseen, screen.keep)
-    valid = screen.keep & ~strangers if unseen == "nan" else screen.keep
+    screen = Screen(table, schema.roles, given, wanted)
+    reading = schema.read(screen, unseen)
+    design, strangers = settle_unseen(schema, estimates, reading, unseen)
+    valid = screen.keep & ~strangers if unseen.action == "nan" else screen.keep
     predictor, volume = design.dot(coefficients), screen.volume
     with np.errstate(divide="ignore", invalid="ignore"):
         predictor += screen.offset + np.log(volume) if "exposure" in wanted else screen.offset
@@ -137,13 +174,17 @@ def read_query(
     query = Query(table.index, valid, predictor, volume, nobody, nobody, design=design)
     if screen.left_out:
         query.notes.append(f"Not priced (NaN): {describe([screen.left_out])}.")
-    query.notes += held_note([screen.remarks])
+    query.notes += held_note([screen.remarks]) + reading.notes
     if "time" in screen.labels and schema.calendar is not None:
         query.period = schema.calendar.periods(screen.labels["time"])
     if history is not None:
         _place(query, schema, history, screen.labels)
         if is_renewal:
             _check_history(query, schema, history)
+            has_strangers = (query.who < 0).any() or (
+                "common" in wanted and (query.common < 0).any()
+            )
+            query.notes += spelling_notes(schema, history, screen.labels) if has_strangers else []
     return query
 
 
@@ -157,26 +198,3 @@ def policyholder_index(schema: Schema, history: History) -> tuple[pd.Index, Arra
         order = innermost.argsort()
         return innermost[order].rename(names[-1]), order
     return history.ids[history.order].rename(names[0]), history.order
-
-
-def next_period_query(schema: Schema, history: History, unseen: str) -> Query:
-    """One unit of exposure for each policyholder, at the covariates of its latest row."""
-    check_choice("unseen", unseen, ("raise", "base", "nan"))
-    index, who = policyholder_index(schema, history)
-    doubt = history.doubt[who]
-    several, strangers = doubt & SEVERAL_ROWS > 0, doubt & UNSEEN_LEVEL > 0
-    if several.any() and (schema.formula.factors or "offset" in schema.roles):
-        cause = "several rows in the last period" if "time" in schema.roles else "no time column"
-        raise DataError(
-            f"With {cause}, the latest covariates of {listing(index[several], 3)} are not defined. "
-            "Pass the rows to price as data."
-        )
-    if strangers.any() and unseen == "raise":
-        raise DataError(
-            f"The latest row of {listing(index[strangers], 3)} has a level for which the fit saw "
-            f"no claim. {UNSEEN_REMEDY}"
-        )
-    valid = ~strangers if unseen == "nan" else np.ones(len(who), dtype=bool)
-    groups = Labels(who, history.ids)
-    latest, common = history.latest[who], history.latest_common[who]
-    return Query(index, valid, latest, np.ones(len(who)), who, common, groups=groups)

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,25 @@ from credfit.base.estimates import Estimates
 from credfit.base.history import Contributions, History
 from credfit.base.inference import Inference
 from credfit.base.model import Model
+from credfit.base.next_period import next_period_query
 from credfit.base.pricer import Pricer
 from credfit.base.query import (
     Query,
-    next_period_query,
     policyholder_index,
     read_query,
     settle_unseen,
+    spelling_notes,
 )
 from credfit.base.residuals import residual_table
 from credfit.base.tariff import log_relativities
 from credfit.data import cluster
 from credfit.data.partitions import Partitions
 from credfit.data.roles import Columns, without_none
-from credfit.data.rows import Rows
+from credfit.data.rows import Rows, log_exposure
 from credfit.data.sample import left_out_note
 from credfit.data.schema import Schema, held_note
+from credfit.data.screening import Screen
+from credfit.data.unseen import Unseen
 from credfit.errors import DataError, check_keywords, check_share, listing, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
@@ -86,8 +89,6 @@ class Results(Inference, Pricer):
     >>> list(results.params.index), results.converged
     (['Intercept', 'sex[T.male]', 'r'], True)
     """
-
-    _is_ordered: ClassVar[bool] = False  # whether the order of the periods matters to a premium
 
     def __init__(self, model: Model, estimates: Estimates, history: Any = None) -> None:
         self.model, self._estimates = model, estimates
@@ -171,12 +172,14 @@ class Results(Inference, Pricer):
             return np.zeros(len(who))
         return lookup(self._history.sums[name], who)
 
-    def _history_of_block(self, rows: Rows, unseen: Array | None = None) -> History:
+    def _history_of_block(self, rows: Rows) -> History:
         predictor = rows.predictor(self._coefficients)
-        rate = predictor - np.log(rows.volume) if "exposure" in self._schema.roles else predictor
+        rate = (
+            predictor - log_exposure(rows.volume) if "exposure" in self._schema.roles else predictor
+        )
         blind = is_blind(rows.design, self._estimates.blind)
         used = (rows.volume > 0) & ~blind
-        doubtful = blind if unseen is None else blind | unseen[rows.position]
+        doubtful = blind if rows.unseen is None else blind | rows.unseen[rows.position]
         return History.of_block(rows, predictor, rate, doubtful, used, self._contributions)
 
     def _with_rows(self, rows: Partitions) -> Self:
@@ -211,11 +214,18 @@ class Results(Inference, Pricer):
         common = ["common"] if "common" in self._schema.roles else []
         return ["groups", "time", "offset", self.model._volume_role, *common]
 
-    def _query(self, task: str, data: Any, unseen: str, given: dict[str, Any]) -> Query:
-        if data is None:
-            if task in ("prior", "distribution") or given or self._stored_history is None:
-                raise DataError("Pass the rows to price as data.")
-            return self._next_period(unseen)
+    def _query(self, task: str, data: Any, unseen: Any, given: dict[str, Any]) -> Query:
+        if data is not None:
+            query = self._rows_query(task, data, Unseen.of(unseen), given)
+        elif task in ("prior", "distribution") or given or self._stored_history is None:
+            raise DataError("Pass the rows to price as data.")
+        else:
+            query = self._next_period(Unseen.of(unseen))
+        is_additive = self.model._outcome == "averages"
+        query.may_be_negative = not is_additive or self._estimates.has_negatives
+        return query
+
+    def _rows_query(self, task: str, data: Any, unseen: Unseen, given: dict[str, Any]) -> Query:
         table, roles = self._schema.table(data), self._schema.roles
         needed, optional = self._roles(task)
         wanted = [
@@ -230,8 +240,9 @@ class Results(Inference, Pricer):
         fit = self._schema, self._estimates, self._coefficients, history
         return read_query(*fit, table, given, wanted, unseen, is_renewal)
 
-    def _next_period(self, unseen: str) -> Query:
-        return next_period_query(self._schema, self._history, unseen)
+    def _next_period(self, unseen: Unseen) -> Query:
+        fit = self._schema, self._estimates, self._coefficients, self._history
+        return next_period_query(*fit, unseen)
 
     def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame:
         if self.model._outcome in ("averages", "shares"):
@@ -279,7 +290,7 @@ class Results(Inference, Pricer):
         ----------
         data : table
             New periods of known policyholders, or the history of new ones.
-        unseen : {"raise", "base", "nan"}
+        unseen : {"raise", "base", "nan", "latest"}
             As in `predict`. With "nan" such rows are left out.
         **columns
             As in `predict`, and ``endog`` for a model made from arrays.
@@ -312,25 +323,29 @@ class Results(Inference, Pricer):
         if self._stored_history is None:  # a GLM without groups has no history to add to
             return self, []
         history, table = self._history, schema.table(data)
-        reading = schema.read(table, given, schema.roles.sources, unseen, with_response=True)
-        screen = reading.screen
-        matters = screen.keep & (screen.volume > 0)
-        _, strangers = settle_unseen(schema, self._estimates, reading, unseen, matters)
-        if unseen == "nan":
-            screen.drop(strangers & matters, "with an unseen level")
-        rows = Rows.of(screen, schema.formula, reading.values, schema.calendar)
+        rule, screen = Unseen.of(unseen), Screen(table, schema.roles, given, schema.roles.sources)
+        screen.read_response(given, self.model._has_clock)
+        reading = schema.read(screen, rule)
+        _, strangers = settle_unseen(schema, self._estimates, reading, rule)
+        if rule.action == "nan":
+            screen.drop(strangers & screen.needs_levels(), "with an unseen level")
+        rows = Rows.of(replace(reading, unseen=strangers & (rule.action != "base")), schema)
+        notes = reading.notes + spelling_notes(schema, history, screen.labels)
         if len(rows):
-            doubtful = None if unseen == "base" else strangers
-            new = History.joined(list(rows.map_blocks(self._history_of_block, doubtful)))
-            history = self._compacted(history.extended(new, schema.calendar, self._is_ordered))
+            new = History.joined(list(rows.map_blocks(self._history_of_block)))
+            history = self._compacted(
+                history.extended(new, schema.calendar, self.model._is_ordered)
+            )
         remark = "The history has been updated since the fit; the estimates are the fit's."
         estimates = replace(
-            self._estimates, notes=(*dict.fromkeys([*self._estimates.notes, remark]),)
+            self._estimates,
+            notes=(*dict.fromkeys([*self._estimates.notes, remark]),),
+            has_negatives=self._estimates.has_negatives or bool((rows.y < 0).any()),
         )
         updated = type(self)(self.model, estimates, history)
         if "_fitted" in vars(self):
             updated._fitted = self._fitted
-        return updated, left_out_note([screen.left_out]) + held_note([screen.remarks])
+        return updated, left_out_note([screen.left_out]) + held_note([screen.remarks]) + notes
 
     # Residuals
 

@@ -1,6 +1,7 @@
 """A formula's coefficients as a table of multipliers."""
 
 import itertools
+import math
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from credfit.numerics.jet import Array
 
 BASE_RATE = "base rate"
 _COLUMNS = ["term", "level", "log", "variance", "exposure", "claims"]
+_MOST_ENTRIES = 20_000_000  # of one term's design
 Grids = dict[str, tuple[float, ...]]
 
 
@@ -21,7 +23,7 @@ def _settings(factor: Factor, term: Term, grids: Grids) -> tuple[list[object], A
     """The labels under which a factor is tabulated, and its values there."""
     if factor.levels is not None:
         return factor.levels, np.arange(factor.size)
-    if factor.size == 1 and not factor.expression.states:
+    if factor.size == 1 and not factor.expression.is_curve:
         return ["per unit"], np.ones((1, 1))
     if not factor.grid:
         raise DataError(
@@ -36,6 +38,8 @@ def _settings(factor: Factor, term: Term, grids: Grids) -> tuple[list[object], A
 def _term_rows(formula: Formula, term: Term, grids: Grids) -> tuple[list[object], Array, Array]:
     """A term's labels, the position of each factor's setting, and the term's own design."""
     settings = [_settings(formula.factors[i], term, grids) for i in term.factors]
+    if math.prod(len(labels) for labels, _ in settings) * formula.width > _MOST_ENTRIES:
+        raise DataError(f"The term {term.name} has too many cells to tabulate. Price with predict.")
     picks = np.array(list(itertools.product(*(range(len(labels)) for labels, _ in settings))))
     n = len(picks)
     values = [np.zeros((f.size, n) if f.levels is None else n, int) for f in formula.factors]
@@ -47,12 +51,19 @@ def _term_rows(formula: Formula, term: Term, grids: Grids) -> tuple[list[object]
     return [v[0] if len(v) == 1 else ":".join(map(str, v)) for v in names], picks, rows
 
 
-def _tallies(formula: Formula, term: Term, picks: Array, by_column: Array) -> Array:
+def _by_cell(formula: Formula, term: Term, picks: Array, by_column: Array) -> Array:
+    """The total in the cell of each row's levels."""
     part = formula.cell_part(term)
-    if part is None or not part.categorical or len(part.categorical) < len(term.factors):
+    if part is None or not part.categorical or not by_column.ndim:
         return np.full(len(picks), np.nan)
-    sizes = [formula.factors[i].size for i in term.factors]
-    return by_column[part.start + np.ravel_multi_index(tuple(picks.T), sizes, order="F")]
+    levels = tuple(picks[:, term.factors.index(i)] for i in part.categorical)
+    sizes = [formula.factors[i].size for i in part.categorical]
+    return by_column[part.start + np.ravel_multi_index(levels, sizes, order="F")]
+
+
+def _tallies(formula: Formula, term: Term, picks: Array, by_column: Array) -> Array:
+    is_numeric = any(formula.factors[i].levels is None for i in term.factors)
+    return np.full(len(picks), np.nan) if is_numeric else _by_cell(formula, term, picks, by_column)
 
 
 def log_relativities(
@@ -68,12 +79,14 @@ def log_relativities(
         slope = np.array([slopes.get(name, 0.0) for name in names])
         is_intercept = names.isin([formula.names[t.start] for t in formula.terms if not t.factors])
         log, slope = slopes[""] + values[is_intercept].sum(), slope + is_intercept
-        totals = estimates.exposure[0], estimates.claims[0]
+        totals = estimates.exposure.flat[0], estimates.claims.flat[0]
         table.append([BASE_RATE, level, log, slope @ cov @ slope, *totals])
     for term in (term for term in formula.terms if term.factors):
         labels, picks, rows = _term_rows(formula, term, grids)
         own = names.get_indexer(formula.names[term.columns])
         unknown = (np.abs(rows[:, is_lost[own]]) > 1e-9).any(axis=1)
+        if unknown.any() and (empty := _by_cell(formula, term, picks, estimates.claims) == 0).any():
+            unknown = empty  # whichever coefficient was lost, the other cells' products hold
         for i, pick in zip(term.factors, picks.T, strict=True):
             unknown |= np.isin(pick, claimless.get(i, ()))
         log = np.where(unknown, np.nan, rows @ values[own])

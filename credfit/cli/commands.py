@@ -14,7 +14,7 @@ from credfit.errors import DataError, check_whole, import_extra, warn
 from credfit.report.page import as_html
 from credfit.report.study import Recipe, Study, run_study
 from credfit.report.tables import as_text, write_xlsx
-from credfit.storage import load
+from credfit.storage.loading import load
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
 _EXTRAS = {".html": ("matplotlib", "plots"), ".xlsx": ("openpyxl", "files")}

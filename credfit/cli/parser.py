@@ -68,11 +68,11 @@ def _model_options(parser: argparse.ArgumentParser, needs_time: bool) -> Any:
 def _unseen(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--unseen",
-        choices=["raise", "base", "nan"],
+        choices=["raise", "base", "nan", "latest"],
         default=default,
         help=(
-            "at a level that the fit never saw: stop, use the base level, or leave the row "
-            "unpriced (default: %(default)s)"
+            "at a level that the fit never saw: stop, use the base level, leave the row unpriced, "
+            "or take a later period at the last fitted one (default: %(default)s)"
         ),
     )
 

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from credfit.data.column_types import ColumnType
 from credfit.data.partitions import Partitions
 from credfit.errors import CredfitWarning, DataError, DataWarning, import_extra, warn
 
@@ -19,6 +21,33 @@ def opaque(value: Any) -> Any:
     return import_extra("dask", "dask").delayed(value, traverse=False)
 
 
+def _types_made_text(table: Any) -> dict[str, ColumnType]:
+    """Dask turns a column of Python objects into text: decimals, flags beside a gap, dates.
+
+    Where the table came from pandas, the original still tells what they were.
+    """
+    texts = [name for name in table.columns if isinstance(table.dtypes[name], pd.StringDtype)]
+    sources = [e.operand("frame") for e in table.expr.walk() if type(e).__name__ == "FromPandas"]
+    originals = [getattr(source, "_data", source) for source in sources]
+    found = {}
+    for name in texts:
+        own = [t[name] for t in originals if name in getattr(t, "columns", ())]
+        objects = [values.dropna().head(1_000) for values in own if values.dtype == object]
+        kind = ColumnType.common([ColumnType.of(values) for values in objects])
+        if kind.kind in ("integer", "float", "boolean", "day", "date"):
+            found[name] = kind
+    return found
+
+
+def _with_types(table: pd.DataFrame, types: dict[str, ColumnType]) -> pd.DataFrame:
+    table = table.copy()
+    for name, kind in types.items():
+        present, values = table[name].notna().to_numpy(), np.full(len(table), None)
+        values[present] = kind.conform(table[name][present]).astype(object)
+        table[name] = pd.Series(values, table.index, dtype=object)
+    return table
+
+
 class DaskPartitions(Partitions):
     """Parts that stay with Dask's workers."""
 
@@ -28,10 +57,14 @@ class DaskPartitions(Partitions):
     def of(cls, table: Any, columns: list[str], groups: str | None) -> "DaskPartitions":
         """The needed columns, with each policyholder's rows brought into one part."""
         table = table[[name for name in dict.fromkeys(columns) if name in table.columns]]
+        made_text = _types_made_text(table)
         if groups is not None and table.npartitions > 1:
             # Tasks, unlike the peer-to-peer method, can be redone one at a time.
             table = table.shuffle(on=groups, shuffle_method="tasks")
-        return cls(list(table.to_delayed()))
+        parts = list(table.to_delayed())
+        if made_text:
+            parts = [_call(_with_types, part, opaque(made_text)) for part in parts]
+        return cls(parts)
 
     def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
         shared = opaque(args)
@@ -46,7 +79,10 @@ class DaskPartitions(Partitions):
 
     def join(self, function: Callable[[list[Any]], Any]) -> Any:
         # One by one: inside a list, Dask would not keep the workers' results alive.
-        return _call(_apply_to_all, function, *self.parts)
+        return _call(_apply_to_all, opaque(function), *self.parts)
+
+    def reduce(self, function: Callable[[list[Any]], Any]) -> Any:
+        return self.join(function).compute()
 
 
 def _apply_to_all(function: Callable[[list[Any]], Any], *parts: Any) -> Any:
@@ -84,7 +120,7 @@ def map_table(
     for role, source in columns.items():
         if not pd.api.types.is_scalar(source):
             raise DataError(f"With Dask, {role} must be the name of a column, or one number.")
-    frames = import_extra("dask.dataframe", "dask")
-    parts = [_call(function, part, pricer) for part in table.to_delayed()]
+    # Only a result that descends from the table is paired with it partition by partition. Dask
+    # joins any other by index, and so at random where the index repeats.
     meta = like.iloc[:0].set_axis(table._meta.index)
-    return frames.from_delayed(parts, meta, divisions=table.divisions)
+    return table.map_partitions(function, pricer, meta=meta, enforce_metadata=False)

@@ -13,34 +13,40 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
+from patsy.desc import Evaluator
+from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 from scipy import sparse
 
+from credfit.data.expressions import hints
+from credfit.data.expressions.transforms import MAX_COLUMNS
 from credfit.data.formula import Factor, Formula, Part, Term
-from credfit.errors import DataError
+from credfit.data.labels import as_number, locate
+from credfit.data.orthogonal import to_orthogonal
+from credfit.errors import DataError, listing, suggestion
 from credfit.numerics.design import WIDE
 from credfit.numerics.jet import Array
 
-MAX_COLUMNS = 3_000
 TermNames = list[tuple[str, ...]]  # each term as the names of its factors
 
 
 @contextmanager
-def _explaining(subject: str) -> Iterator[None]:
+def _explaining(subject: str, hint: str | None = None) -> Iterator[None]:
     try:
         yield
     except DataError:
         raise
     except Exception as error:  # patsy also lets the tokenizer's and numpy's errors through
-        raise DataError(f"{subject} cannot be used: {error}") from error
+        raise DataError(f"{subject} cannot be used: {hint or error}") from error
 
 
 def parse(text: str) -> tuple[str | None, TermNames]:
     """The response, if there is one, and the terms."""
     if not isinstance(text, str):
         raise DataError(f"A formula is text such as 'claims ~ age', not {type(text).__name__}.")
-    with _explaining(f"The formula {text!r}"):
+    with _explaining(f"The formula {text!r}", hints.for_text(text)):
         description = patsy.ModelDesc.from_formula(text)
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
@@ -51,6 +57,35 @@ def parse(text: str) -> tuple[str | None, TermNames]:
             "A random effect is no term of the formula, as in lme4: name it in groups=."
         )
     return left[0] if left else None, terms
+
+
+def _only_factor(terms: Sequence[Any]) -> str | None:
+    return terms[0].name() if len(terms) == 1 and len(terms[0].factors) == 1 else None
+
+
+def arithmetic_notes(text: str, factors: Sequence[Factor]) -> list[str]:
+    """Where a sign of the formula's grammar was evidently meant as arithmetic."""
+    numeric = {factor.name for factor in factors if factor.levels is None}
+    notes, waiting = [], [parse_formula(text)]
+    while waiting:
+        waiting += (node := waiting.pop()).args
+        if node.type not in ("**", "*", ":", "/", "-") or len(node.args) != 2:
+            continue
+        terms = Evaluator().eval(node.args[0]).terms
+        others = [] if node.type == "**" else Evaluator().eval(node.args[1]).terms
+        left, right, typed = _only_factor(terms), _only_factor(others), node.origin.relevant_code()
+        if left and (node.type == "**" or (left == right and node.type != "-")):
+            fitted, meant = f"as {left} alone", typed.replace(":", "*")
+        elif node.type == "/" and {left, right} <= numeric:
+            fitted, meant = f"as {left} + {left}:{right}", typed
+        elif node.type == "-" and right and terms and others[0] not in terms:
+            fitted, meant = f"without {right}, as a term to remove", f"{terms[-1].name()} - {right}"
+        else:
+            continue
+        notes.append(
+            f"{typed} in the formula is fitted {fitted}. For arithmetic, write I({meant})."
+        )
+    return notes
 
 
 def linear_constraint(names: Sequence[str], hypothesis: Any) -> tuple[Array, Array]:
@@ -70,6 +105,30 @@ def refuse_width(what: str, columns: int) -> None:
             f"{what} would take {columns:,} design columns, and the limit is {MAX_COLUMNS:,}. "
             "An id belongs in groups=, and a number that was read as text must be converted."
         )
+
+
+def with_reference(
+    name: str, contrast: Any, levels: list[Any], declared: list[Any]
+) -> tuple[Any, list[str]]:
+    """A contrast whose reference is a level that has rows, and a note if it may be another.
+
+    patsy takes a whole number that is no level as a position among the ``declared`` ones.
+    """
+    kind = type(contrast)
+    named = getattr(contrast, "reference" if kind is patsy.Treatment else "omit", None)
+    if kind not in (patsy.Treatment, patsy.Sum) or named is None or named in levels:
+        return contrast, []
+    is_position = isinstance(named, int) and -len(declared) <= named < len(declared)
+    if is_position and named not in declared and declared[named] in levels:
+        is_code = named >= 0 and not all(isinstance(as_number(level), str) for level in levels)
+        note = f"{name} has no level {named}, so that is taken as a position, counted from 0: "
+        note += f"the reference is {listing([declared[named]])}."
+        return kind(declared[named]), [note] * is_code
+    if (place := locate(pd.Index([named]), pd.Index(levels, tupleize_cols=False), name)[0]) >= 0:
+        return kind(levels[place]), []
+    instead = levels[0 if kind is patsy.Treatment else -1]
+    note = f"No row has the reference level {listing([named])} of {name}, so the reference is "
+    return kind(instead), [f"{note}{listing([instead])}. {suggestion(named, levels)}"]
 
 
 def treatment_base(levels: list[Any], contrast: Any) -> int | None:
@@ -126,12 +185,17 @@ def _coding_block(
     subterm: Any, members: list[int], factors: Sequence[Factor], parts: dict[Any, Part], width: int
 ) -> Any:
     """The rows of the coding matrix are design columns, and its columns the subterm's own."""
-    matrices = [
-        sparse.coo_array(subterm.contrast_matrices[lookup].matrix)
-        if lookup in subterm.contrast_matrices
-        else sparse.eye_array(factors[i].size)
-        for i, lookup in zip(members, subterm.factors, strict=True)
-    ]
+    lookups = {lookup.name(): lookup for lookup in subterm.factors}
+
+    def matrix(factor: Factor) -> Any:
+        if factor.name not in lookups:  # the sum over its levels
+            return sparse.coo_array(np.ones((factor.size, 1)))
+        contrast = subterm.contrast_matrices.get(lookups[factor.name])
+        return (
+            sparse.eye_array(factor.size) if contrast is None else sparse.coo_array(contrast.matrix)
+        )
+
+    matrices = [matrix(factors[i]) for i in members]
     if not subterm.num_columns:
         return sparse.coo_array((width, 0))
     product = functools.reduce(
@@ -176,3 +240,26 @@ def code_formula(terms: TermNames, factors: Sequence[Factor], contrasts: Sequenc
     return Formula(
         tuple(factors), tuple(parts.values()), described, tuple(info.column_names), coding
     )
+
+
+def recode_terms(
+    formula: Formula, contrasts: Sequence[Any], terms: Sequence[Term | None]
+) -> tuple[list[str], Array]:
+    """Some of a formula's terms, coded as if they stood alone: their names and design columns.
+
+    None is the intercept.
+    """
+    members = [() if term is None else term.factors for term in terms]
+    named = [tuple(formula.factors[i].name for i in own) for own in members]
+    info = _design_info(named, formula.factors, contrasts)
+    parts = {(part.categorical, part.numeric): part for part in formula.parts}
+    names, blocks = [], []
+    for own, factor_names in zip(members, named, strict=True):
+        term = next(t for t in info.terms if {f.name() for f in t.factors} == set(factor_names))
+        names += info.column_names[info.term_slices[term]]
+        blocks += [
+            _coding_block(subterm, list(own), formula.factors, parts, formula.width)
+            for subterm in info.term_codings[term]
+        ]
+    columns = sparse.hstack(blocks).toarray() if blocks else np.zeros((formula.width, 0))
+    return names, to_orthogonal(formula.parts) @ columns

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.data.expression import Evaluated, Expression
+from credfit.data.expressions.evaluated import Evaluated
+from credfit.data.expressions.expression import Expression
 from credfit.data.labels import code_type, locate
 from credfit.errors import DataError
 from credfit.numerics.design import Coded, Design, packed
@@ -36,7 +37,7 @@ class Factor:
         return len(self.centres if self.levels is None else self.levels)
 
     @cached_property
-    def _index(self) -> pd.Index:
+    def index(self) -> pd.Index:
         index = pd.Index(self.levels, tupleize_cols=False)
         return index.astype(object) if index.inferred_type == "string" else index
 
@@ -50,7 +51,7 @@ class Factor:
             small = code_type(self.size)
             if evaluated.labels is None:
                 return np.full(n, -1, dtype=small)
-            positions = locate(evaluated.labels.values, self._index, self.name)
+            positions = locate(evaluated.labels.values, self.index, self.name)
             return evaluated.labels.translate(positions.astype(small))
         if evaluated.missing.all():
             return np.zeros((self.size, n))
@@ -61,13 +62,17 @@ class Factor:
 
 @dataclass(frozen=True)
 class Part:
-    """A run of design columns: the cells of some factors, times a product of numeric columns."""
+    """A run of design columns: the cells of some factors, times a product of numeric columns.
+
+    The product is less its ``centre``, and ``less`` multiples of other parts' with the same cells.
+    """
 
     categorical: tuple[int, ...]
     numeric: tuple[tuple[int, int], ...]  # factor and column
     start: int
     size: int
     centre: float = 0.0
+    less: tuple[tuple[int, float], ...] = ()  # part and multiple
 
     @property
     def columns(self) -> slice:
@@ -88,6 +93,14 @@ class Term:
         return slice(self.start, self.stop)
 
 
+def product_of(numeric: tuple[tuple[int, int], ...], values: Sequence[Array], rows: Any) -> Any:
+    product = None
+    for factor, j in numeric:
+        numbers = values[factor][j][rows]
+        product = numbers if product is None else product * numbers
+    return product
+
+
 @dataclass(frozen=True)
 class Formula:
     """``coding`` turns the coefficients, named as patsy does, into those of the design."""
@@ -102,25 +115,36 @@ class Formula:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(c for f in self.factors for c in f.expression.columns))
 
+    @property
+    def width(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    def factors_beside(self, column: str | None) -> list[int]:
+        """The factors that use a column, with all that share a term with them."""
+        using = {i for i, f in enumerate(self.factors) if column in f.expression.columns}
+        return sorted({i for t in self.terms if using.intersection(t.factors) for i in t.factors})
+
     def design(self, values: Sequence[Array], rows: Any, n: int) -> Design:
         """The design of ``n`` of the rows, from each factor's values."""
         dense, coded = np.empty((sum(not part.categorical for part in self.parts), n)), []
         dense[0] = 1.0
-        for part in self.parts:
-            product = None
-            for factor, j in part.numeric:
-                numbers = values[factor][j][rows]
-                product = numbers if product is None else product * numbers
+        columns: dict[int, Array] = {}
+        for i, part in enumerate(self.parts):
+            product = product_of(part.numeric, values, rows)
+            if product is not None and not part.categorical:
+                product = np.subtract(product, part.centre, out=dense[part.start])
+            elif product is not None:
+                product = product.astype(float)
+            for other, multiple in part.less:
+                product -= multiple * columns.get(other, 1.0)
+            if product is not None:
+                columns[i] = product
             if part.categorical:
                 codes = np.zeros(n, dtype=code_type(part.size))
                 for factor in reversed(part.categorical):
                     codes *= self.factors[factor].size
                     codes += values[factor][rows].astype(codes.dtype, copy=False)
-                coded.append(
-                    Coded(codes, (part.size,), None if product is None else product.copy())
-                )
-            elif product is not None:
-                np.subtract(product, part.centre, out=dense[part.start])
+                coded.append(Coded(codes, (part.size,), product))
         return Design(dense, packed(coded))
 
     def cell_part(self, term: Term) -> Part | None:

@@ -1,7 +1,9 @@
 """Policyholder ids and factor levels: coding them, and matching them between tables."""
 
+import math
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import run_starts
 
+_SPELT_KINDS = ("boolean", "date", "datetime", "datetime64", "interval", "period")
+_PADDING = re.compile(r"(?<!\d)0+(?=\d)")
 _WHOLE = re.compile(r"\s*([+-]?\d+)(\.0*)?\s*")
 
 
@@ -94,9 +98,24 @@ def as_text(values: pd.Index) -> pd.Index:
     return pd.Index([str(v) for v in whole], dtype=object)
 
 
+def _exact_ids(values: pd.Series) -> Labels | None:
+    """Decimals, and Python's integers beside a gap, which must not pass through floats."""
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.StringDtype):
+        return None
+    if types.infer_dtype(values.dropna().head(100).astype(object)) not in ("decimal", "integer"):
+        return None
+    codes, distinct = pd.factorize(values.astype(object))
+    if not all(
+        isinstance(v, Decimal | int | np.integer) and math.isfinite(v) and v == int(v)
+        for v in distinct
+    ):
+        return None
+    return Labels(codes, pd.Index([int(v) for v in distinct]))
+
+
 def encode_ids(values: pd.Series, name: str) -> Labels:
     """Ids as integers or as text where they are either. Blank text is a missing id."""
-    labels = encode(values)
+    labels = _exact_ids(values) or encode(values)
     ids = labels.values
     if ids.dtype.kind == "f":
         rounded = np.abs(ids.to_numpy()) >= 2.0 ** (np.finfo(ids.dtype).nmant + 1)
@@ -130,7 +149,7 @@ def combine(levels: list[Labels]) -> Labels:
     return _without(Labels(codes, paths), incomplete)
 
 
-def _as_number(text: Any) -> Any:
+def as_number(text: Any) -> Any:
     if whole := _WHOLE.fullmatch(str(text)):
         return int(whole[1])
     try:
@@ -155,16 +174,51 @@ def conform(new: pd.Index, known: pd.Index, name: str) -> pd.Index:
         return new.set_levels([conform(ours, theirs, name) for ours, theirs in pairs])
     if not len(new) or not len(known):
         return new
+    if new.inferred_type in ("mixed", "mixed-integer") and known.inferred_type in (
+        "string",
+        *NUMBER_KINDS,
+    ):  # as a workbook's column may be
+        is_text = np.array([isinstance(label, str) for label in new])
+        labels = new.to_numpy(object, copy=True)
+        for own in (is_text, ~is_text):
+            part = pd.Index(labels[own].tolist(), tupleize_cols=False)
+            labels[own] = (
+                part if part.inferred_type.startswith("mixed") else conform(part, known, name)
+            )
+        return pd.Index(labels, dtype=object, tupleize_cols=False)
     if new.inferred_type == "string" and known.inferred_type in NUMBER_KINDS:
-        numbers = pd.Index([_as_number(text) for text in new])
+        numbers = pd.Index([as_number(text) for text in new])
         _refuse_clash(name, new[numbers.duplicated(keep=False)])
         return numbers
     if new.inferred_type in NUMBER_KINDS and known.inferred_type == "string":
-        numbers = pd.Index([_as_number(text) for text in known], dtype=object)
+        numbers = pd.Index([as_number(text) for text in known], dtype=object)
         _refuse_clash(name, known[numbers.duplicated(keep=False) & numbers.isin(new)])
         spelling = dict(zip(numbers, known, strict=True))
         return as_text(pd.Index([spelling.get(n, n) for n in new], dtype=object))
+    kinds = {new.inferred_type, known.inferred_type}
+    if len(kinds) == 2 and kinds <= {"string", *_SPELT_KINDS}:
+        spelling = {_spelling(label): label for label in known}
+        if len(spelling) == len(known):
+            matched = [spelling.get(_spelling(label), label) for label in new]
+            return pd.Index(matched, tupleize_cols=False)
     return new
+
+
+def _spelling(label: Any) -> str:
+    """As a file would have it, so that a date, a flag or a band is known again as text."""
+    return re.sub(r"[T ]00:00:00$", "", str(label), flags=re.IGNORECASE).lower()
+
+
+def _folded(label: Any) -> str:
+    text = str(label).strip().casefold()
+    return _PADDING.sub("", text.removesuffix(".0"))
+
+
+def loosely(labels: pd.Index) -> pd.Index:
+    """Labels without their case, outer spaces and leading zeros. Paths become one text."""
+    if isinstance(labels, pd.MultiIndex):
+        return pd.Index(["\n".join(map(_folded, path)) for path in labels], dtype=object)
+    return pd.Index([_folded(label) for label in labels], dtype=object)
 
 
 def locate(new: pd.Index, known: pd.Index, name: str) -> Array:

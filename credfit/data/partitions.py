@@ -31,3 +31,7 @@ class Partitions:
     def join(self, function: Callable[[list[Any]], Any]) -> Any:
         """One object made of all the parts, left where they are."""
         return function(self.parts)
+
+    def reduce(self, function: Callable[[list[Any]], Any]) -> Any:
+        """The same for a small object, which comes here."""
+        return function(self.parts)

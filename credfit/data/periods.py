@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,8 @@ from credfit.numerics.jet import Array
 _QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNORECASE)
 _MONTH = re.compile(r"(\d{4})[-M](0[1-9]|1[0-2])")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+_EXCEL_ORIGIN, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (25_569, 73_050)  # 1970 to 2099
+_MONTHS = {"Y": 12, "Q-DEC": 3, "M": 1}
 
 
 def _refusal(name: str, values: Any, reason: str) -> DataError:
@@ -74,13 +77,25 @@ def _parse(values: pd.Index, name: str) -> pd.Index:
     raise _refusal(name, values, "their order and spacing cannot be told")
 
 
+def _from_serials(days: pd.Index) -> pd.DatetimeIndex:
+    return _EXCEL_ORIGIN + pd.to_timedelta(days, "D")
+
+
+def _are_serials(times: pd.Index) -> bool:
+    return times.dtype.kind in "iu" and _within(times, *_EXCEL_DAYS)
+
+
 def _months(dates: pd.DatetimeIndex) -> Array:
     return np.asarray(dates.year * 12 + dates.month, dtype=np.int64)
 
 
 def renewal_gaps(time: Labels, groups: Labels | None, name: str) -> Counter[int]:
     """How often a policyholder's successive dates lie so many months apart."""
-    if groups is None or not isinstance(dates := _parse(time.values, name), pd.DatetimeIndex):
+    if groups is None:
+        return Counter()
+    dates = _parse(time.values, name)
+    dates = _from_serials(dates) if _are_serials(dates) else dates
+    if not isinstance(dates, pd.DatetimeIndex):
         return Counter()
     days = dates.to_numpy().astype("datetime64[D]").astype(np.int64)[time.codes]
     order = np.lexsort((days, groups.codes))
@@ -102,19 +117,58 @@ def _unit_of_dates(dates: pd.DatetimeIndex, gaps: Counter[int], name: str) -> st
     return "Y" if step % 12 == 0 else "Q-DEC" if step % 3 == 0 else "M"
 
 
+def _respelt(value: Any, time: Any) -> Any:
+    """A time in the spelling of another one, ``value``."""
+    if isinstance(value, pd.Period | pd.Timestamp):
+        return time
+    if hasattr(value, "day"):
+        return time if hasattr(value, "hour") else time.date()
+    text = str(value).strip()
+    if quarter := _QUARTER.fullmatch(text):
+        return re.sub(
+            r"\d{4}|\d", lambda m: str(time.year if len(m[0]) > 1 else time.quarter), quarter[0]
+        )
+    if _MONTH.fullmatch(text) or _DATE.fullmatch(text):
+        return time.strftime(f"%Y{text[4]}%m" + "-%d" * (len(text) > 7)) + text[10:]
+    digits, point, zeros = text.partition(".")
+    if isinstance(time, pd.Timestamp) and len(digits) == 5:
+        time = (time - _EXCEL_ORIGIN).days
+    elif isinstance(time, pd.Period | pd.Timestamp):
+        time = int(time.strftime({5: "%Y%q", 6: "%Y%m", 8: "%Y%m%d"}[len(digits)]))
+    if isinstance(value, str):
+        return str(time).zfill(len(digits) * digits.startswith("0")) + point + zeros
+    return float(time) if isinstance(value, float) else int(time)
+
+
 @dataclass(frozen=True)
 class Calendar:
-    """The length of a period: "step" for plain numbers, "Y", or a pandas frequency."""
+    """The length of a period: "step" for plain numbers, "Y", or a pandas frequency.
+
+    pandas numbers a frequency such as "6M" in months, which ``step`` and ``phase`` undo.
+    ``is_serial`` says that numbers are a spreadsheet's dates. ``column`` is the time column where
+    the model also prices by it, and ``latest`` its value in the last fitted period.
+    """
 
     name: str
     unit: str
+    step: int = 1
+    phase: int = 0
+    is_serial: bool = False
+    column: str | None = None
+    latest: Any = None
 
     @classmethod
     def infer(cls, name: str, seen: list[pd.Index], gaps: Counter[int]) -> "Calendar":
         raw = concatenate(seen).unique()
         times = _parse(raw, name)
         if isinstance(times, pd.PeriodIndex):
-            return cls(name, "Y" if times.freqstr == "Y-DEC" else times.freqstr)
+            unit, step = "Y" if times.freqstr == "Y-DEC" else times.freqstr, int(times.freq.n)
+            return cls(name, unit, step, int(times.asi8.min() % step))
+        if _are_serials(times) and len(times) > 1:
+            with suppress(DataError):  # they follow no month, so they are plain numbers after all
+                unit = _unit_of_dates(_from_serials(times), gaps, name)
+                if gaps or np.diff(np.sort(times)).min() >= 28:
+                    return cls(name, unit, is_serial=True)
         if not isinstance(times, pd.DatetimeIndex):
             return cls(name, "Y" if _within(times, 1800, 2400) else "step")
         has_no_day = len(str(raw[0]).removesuffix(".0")) <= len("2019-01")
@@ -122,19 +176,23 @@ class Calendar:
             raise _refusal(name, raw, "01 to 04 could be months or quarters")
         return cls(name, _unit_of_dates(times, gaps, name))
 
+    def _times(self, values: pd.Index) -> pd.Index:
+        is_plain = self.unit == "step" and values.dtype.kind in "iu"
+        times = values if is_plain else _parse(values, self.name)
+        return _from_serials(times) if self.is_serial and _are_serials(times) else times
+
     def ordinals(self, values: pd.Index) -> Array:
         """Period numbers that step by one."""
         if not len(values):
             return np.zeros(0, dtype=np.int64)
-        is_plain = self.unit == "step" and values.dtype.kind in "iu"
-        times = values if is_plain else _parse(values, self.name)
+        times = self._times(values)
         if isinstance(times, pd.DatetimeIndex) and self.unit != "step":
             times = times.to_period(self.unit)
         if isinstance(times, pd.PeriodIndex):
             if self.unit == "Y" and times.freqstr == "Y-DEC":
                 return np.asarray(times.year, dtype=np.int64)
             if times.freqstr == self.unit:
-                return times.asi8
+                return (times.asi8 - self.phase) // self.step
         elif times.dtype.kind in "iu" and (
             self.unit == "step" or (self.unit == "Y" and _within(times, 1000, 9999))
         ):
@@ -147,7 +205,22 @@ class Calendar:
     def label(self, ordinal: int) -> Any:
         if self.unit in ("step", "Y"):
             return int(ordinal)
-        return pd.Period(ordinal=int(ordinal), freq=self.unit)
+        return pd.Period(ordinal=int(ordinal) * self.step + self.phase, freq=self.unit)
+
+    def following(self, values: pd.Index) -> pd.Index:
+        """The times one period later, spelt as these are."""
+        time = encode(pd.Series(values))
+        later = (
+            time.values if isinstance(time.values, pd.DatetimeIndex) else self._times(time.values)
+        )
+        if isinstance(later, pd.DatetimeIndex):
+            if self.unit not in _MONTHS:
+                raise _refusal(self.name, values, "the fitted table counted time in another way")
+            shifted = later + pd.DateOffset(months=_MONTHS[self.unit])
+            later = shifted.where(~later.is_month_end, shifted + pd.offsets.MonthEnd(0))
+        else:
+            later = later + 1
+        return pd.Index([*map(_respelt, time.values.tolist(), later)])[time.codes]
 
 
 def read_periods(values: pd.Series, name: str) -> tuple[Calendar, Array, Array]:

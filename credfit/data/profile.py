@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.data.coding import MAX_COLUMNS, refuse_width, sorted_levels, treatment_base
-from credfit.data.expression import Evaluated, Expression
+from credfit.data.coding import refuse_width, sorted_levels, treatment_base, with_reference
+from credfit.data.expressions.evaluated import Evaluated
+from credfit.data.expressions.expression import Expression
+from credfit.data.expressions.transforms import MAX_COLUMNS
+from credfit.data.expressions.trial import check_row_by_row
 from credfit.data.formula import Factor
-from credfit.data.portable import restored
 from credfit.data.tables import as_numbers, column, plain_column
-from credfit.errors import DataError, listing, warn
+from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
@@ -24,34 +26,9 @@ class Profile:
 
     count: int
     claims: dict[Any, float] | None = None
-    contrast: Any = None
     order: list[Any] | None = None
-    is_declared: bool = False
     numbers: Array | None = None  # sums, minima and maxima
     span: tuple[float, float, bool] | None = None  # of the source column, and if it is whole
-
-
-def _check_row_by_row(expression: Expression, table: pd.DataFrame, whole: Evaluated) -> None:
-    """Refuse a term such as x - x.mean(), which would mean something else in a renewal file."""
-    usable = np.flatnonzero(~whole.missing)
-    for row in np.unique(usable[np.linspace(0, len(usable) - 1, 3).astype(int)]):
-        try:
-            alone = expression.evaluate(table.iloc[[row]], as_levels=whole.labels is not None)
-        except DataError:
-            alone = Evaluated(np.ones(1, dtype=bool))
-        if whole.labels is not None and alone.labels is not None:
-            same = alone.labels.values.tolist() == [whole.labels.values[whole.labels.codes[row]]]
-        elif whole.numbers is not None and alone.numbers is not None:
-            expected = whole.numbers[:, [row]]
-            same = alone.numbers.shape == expected.shape and np.allclose(alone.numbers, expected)
-        else:
-            same = False
-        if not same:
-            raise DataError(
-                f"{expression.code} gives a row another value alone than among the other rows, so "
-                "a premium would depend on what it is quoted with. Use center(), standardize() or "
-                "fixed breaks, or compute the term in a column of the table."
-            )
 
 
 def _span(expression: Expression, table: pd.DataFrame, rows: Any) -> Any:
@@ -60,16 +37,17 @@ def _span(expression: Expression, table: pd.DataFrame, rows: Any) -> Any:
     source = plain_column(column(table, expression.columns[0]))
     if source.dtype.kind not in "iuf":
         return None
-    x = as_numbers(source, expression.code)[rows]
-    return x.min(), x.max(), bool((x == np.rint(x)).all())
+    x = as_numbers(source, expression.text)[rows]
+    x = x[np.isfinite(x)]
+    return (x.min(), x.max(), bool((x == np.rint(x)).all())) if len(x) else None
 
 
 def profile_of(
     expression: Expression, value: Evaluated, table: pd.DataFrame, rows: Any, with_claims: Array
 ) -> Profile:
     """``with_claims`` has the positions, among the chosen rows, of those with a claim."""
-    if not expression.is_column:
-        _check_row_by_row(expression, table[list(expression.columns)], value)
+    if expression.has_own_code:
+        check_row_by_row(expression, table, value)
     if value.numbers is not None:
         x = value.numbers[:, rows]
         numbers = np.array([x.sum(axis=1), x.min(axis=1), x.max(axis=1)])
@@ -78,10 +56,10 @@ def profile_of(
     labels = value.labels if isinstance(rows, slice) else value.labels.take(rows)
     if len(labels.values) > MAX_COLUMNS:
         _refuse_numbers_as_text(expression, labels.values[:MAX_COLUMNS].tolist())
-        refuse_width(f"{expression.code}, with a column for each level,", len(labels.values))
+        refuse_width(f"{expression.text}, with a column for each level,", len(labels.values))
     totals = np.bincount(labels.codes[with_claims], minlength=len(labels.values))
     by_level = dict(zip(labels.values.tolist(), totals, strict=True))
-    return Profile(len(labels.codes), by_level, value.contrast, value.order, value.is_declared)
+    return Profile(len(labels.codes), by_level, value.order)
 
 
 def _refuse_numbers_as_text(expression: Expression, levels: list[Any]) -> None:
@@ -94,7 +72,7 @@ def _refuse_numbers_as_text(expression: Expression, levels: list[Any]) -> None:
     if texts and (has_numbers or is_mostly_numbers):
         raise DataError(
             f"{expression.columns[0]!r} holds numbers and also {listing(texts)}. Correct these or "
-            f"set them to NaN; or write C({expression.code}) if it is a factor."
+            f"set them to NaN; or write C({expression.text}) if it is a factor."
         )
 
 
@@ -105,12 +83,13 @@ def look_alikes(levels: Any) -> list[Any]:
     return sorted(texts[folded.duplicated(keep=False)], key=lambda text: text.strip().casefold())
 
 
-def _levels(name: str, profiles: list[Profile], seen: dict[Any, float]) -> list[Any]:
-    order = profiles[0].order
-    if profiles[0].is_declared and order is not None:
-        if undeclared := [level for level in seen if level not in order]:
+def _levels(name: str, declared: Any, profiles: list[Profile], seen: dict[Any, float]) -> list[Any]:
+    if declared is not None:
+        listed = pd.Index(list(declared)).tolist()
+        if undeclared := [level for level in seen if level not in listed]:
             raise DataError(f"{name} does not list the levels {listing(undeclared)}. Add them.")
-        return order
+        return listed
+    order = profiles[0].order
     if order is not None and all(profile.order == order for profile in profiles):
         return [level for level in order if level in seen]
     if all(isinstance(level, bool) for level in seen):
@@ -128,27 +107,60 @@ def _grid(profiles: list[Profile]) -> tuple[float, ...]:
     return tuple(np.linspace(low, high, 21).tolist())
 
 
-def agree_on_factor(name: str, expression: Expression, profiles: list[Profile]) -> Factor:
-    numbers = [profile.numbers for profile in profiles if profile.numbers is not None]
-    if numbers and len(numbers) < len(profiles):
+@dataclass(frozen=True)
+class Agreed:
+    """A factor with what only the fit needs. ``is_far`` says that it varies little for its size."""
+
+    factor: Factor
+    contrast: Any = None
+    notes: tuple[str, ...] = ()
+    is_far: bool = False
+
+
+def _agree_on_numbers(name: str, expression: Expression, profiles: list[Profile]) -> Agreed:
+    sums, lows, highs = np.stack([p.numbers for p in profiles if p.numbers is not None], axis=1)
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    mean = sums.sum(axis=0) / sum(profile.count for profile in profiles)
+    centres = np.clip(mean, low, high)  # exact for a constant
+    factor = Factor(name, expression, centres=tuple(centres.tolist()), grid=_grid(profiles))
+    return Agreed(factor, is_far=bool(((high > low) & (np.abs(mean) > 5.0 * (high - low))).any()))
+
+
+def _level_notes(name: str, levels: list[Any], is_from_dask: bool) -> list[str]:
+    notes = []
+    if alike := look_alikes(levels):
+        notes.append(f"{name} has levels that differ only in case or spaces: {listing(alike, 6)}.")
+    are_numbers = all(isinstance(v, str) and _NUMBER.fullmatch(v) for v in levels)
+    if is_from_dask and are_numbers and any("." in level for level in levels):
+        notes.append(
+            f"{name} is fitted as a factor, because it is text, as Dask makes of decimals. Write "
+            f"{name}.astype(float) for a slope, or C({name}) for a factor."
+        )
+    return notes
+
+
+def agree_on_factor(
+    name: str, expression: Expression, profiles: list[Profile], is_remote: bool
+) -> Agreed:
+    if all(profile.numbers is not None for profile in profiles):
+        return _agree_on_numbers(name, expression, profiles)
+    if any(profile.numbers is not None for profile in profiles):
         raise DataError(f"{name} holds numbers in some partitions and text in others.")
-    if numbers:
-        sums, lows, highs = np.stack(numbers, axis=1)
-        mean = sums.sum(axis=0) / sum(profile.count for profile in profiles)
-        centres = np.clip(mean, lows.min(axis=0), highs.max(axis=0))  # exact for a constant
-        return Factor(name, expression, centres=tuple(centres.tolist()), grid=_grid(profiles))
     claims: dict[Any, float] = {}
     for profile in profiles:
         for level, total in (profile.claims or {}).items():
             claims[level] = claims.get(level, 0.0) + total
     if profiles[0].order is None:
         _refuse_numbers_as_text(expression, list(claims))
-    levels = _levels(name, profiles, claims)
+    declared = expression.coding_option("levels")
+    levels = _levels(name, declared, profiles, claims)
     refuse_width(f"{name}, with a column for each level,", len(levels))
-    if alike := look_alikes(levels):
-        warn(f"{name} has levels that differ only in case or spaces: {listing(alike, 6)}.")
     claimless = tuple(i for i, level in enumerate(levels) if not claims.get(level))
-    base = treatment_base(levels, restored(profiles[0].contrast))
+    listed = (declared is None and profiles[0].order) or levels
+    contrast, notes = with_reference(name, expression.coding_option("contrast"), levels, listed)
+    notes += _level_notes(name, levels, is_remote and expression.is_column)
+    base = treatment_base(levels, contrast)
     if base is None:
         base = next((i for i in range(len(levels)) if i not in claimless), 0)
-    return Factor(name, expression, levels, base, claimless)
+    factor = Factor(name, expression.for_pricing(), levels, base, claimless)
+    return Agreed(factor, contrast, tuple(notes))

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import pandas as pd
 
-from credfit.data.expression import Expression
+from credfit.data.expressions.expression import Expression
 from credfit.data.labels import Labels, combine, encode_ids
 from credfit.data.tables import as_numbers, column_or_values
 from credfit.errors import DataError, suggestion

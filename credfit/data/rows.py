@@ -1,20 +1,19 @@
 """Clean rows, in the order of their policyholders, and blocks of them."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from credfit.data.formula import Formula
 from credfit.data.labels import Labels
-from credfit.data.periods import Calendar
-from credfit.data.screening import Screen
+from credfit.data.schema import Reading, Schema
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import sum_by
+from credfit.numerics.ragged import run_starts, sum_by
 
 BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
 
@@ -35,12 +34,21 @@ def _pick(values: Array, rows: Any, n: int) -> Array:
     return values[rows].copy() if isinstance(rows, slice) else values[rows]
 
 
+def log_exposure(volume: Array) -> Array:
+    """0 in the rows without any, which no likelihood has."""
+    return np.log(volume if volume.all() else np.where(volume > 0, volume, 1.0))
+
+
 @dataclass(frozen=True)
 class Rows:
     """Rows sorted by policyholder and period.
 
     ``volume`` is the exposure, the number of claims or the weight. ``offset`` includes the log of
-    an exposure. ``position`` is each row's place in the caller's table.
+    an exposure. ``position`` is each row's place in the caller's table. ``entry`` is the
+    first period of its policyholder, where that may be one without weight.
+
+    Two things go by position, for the latest rows: the mask of those with an ``unseen`` level, and
+    the ``inputs`` of the terms that change with time.
     """
 
     y: Array
@@ -51,12 +59,14 @@ class Rows:
     groups: Labels | None = None
     period: Array | None = None
     common: Labels | None = None
+    entry: Array | None = None
+    unseen: Array | None = None
+    inputs: pd.DataFrame | None = None
 
     @classmethod
-    def of(
-        cls, screen: Screen, formula: Formula, values: Sequence[Array], calendar: Calendar | None
-    ) -> "Rows":
-        position = np.flatnonzero(screen.keep)
+    def of(cls, reading: Reading, schema: Schema) -> "Rows":
+        screen, calendar = reading.screen, schema.calendar
+        position = np.flatnonzero(screen.kept_or_idle())
         n = len(position)
         rows: Any = slice(None) if n == len(screen.keep) else position
         labels = {role: column.take(rows) for role, column in screen.labels.items()}
@@ -70,9 +80,21 @@ class Rows:
             labels = {role: Labels(v.codes[order], v.values) for role, v in labels.items()}
         y, volume, offset = (_pick(v, rows, n) for v in (screen.y, screen.volume, screen.offset))
         if "exposure" in screen.roles:
-            offset = offset + np.log(volume)
-        design = formula.design(values, rows, n)
-        return cls(y, volume, offset, design, position, period=period, **labels)
+            offset = offset + log_exposure(volume)
+        entry = None
+        if screen.idle is not None and period is not None:
+            group = labels["groups"].codes
+            entry = period[run_starts(group)][group]
+        design = schema.formula.design(reading.values, rows, n)
+        inputs = screen.table[schema.timed_columns].copy() if schema.timed_columns else None
+        groups, common, unseen = (
+            labels.get("groups"),
+            labels.get("common"),
+            reading.unseen if reading.unseen.any() else None,
+        )
+        return cls(
+            y, volume, offset, design, position, groups, period, common, entry, unseen, inputs
+        )
 
     def __len__(self) -> int:
         return len(self.y)
@@ -108,6 +130,9 @@ class Rows:
             groups,
             None if self.period is None else self.period[rows],
             None if self.common is None else replace(self.common, codes=self.common.codes[rows]),
+            None if self.entry is None else self.entry[rows],
+            self.unseen,
+            self.inputs,
         )
 
     def where(self, mask: Array) -> "Rows":

@@ -1,99 +1,49 @@
 """The table that a model is fitted to: screened, learnt from, and turned into rows."""
 
-import inspect
-from collections import ChainMap, Counter
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from credfit.data import coding
+from credfit.data import coding, orthogonal
 from credfit.data.cluster import DaskPartitions
-from credfit.data.expression import Evaluated, Expression
+from credfit.data.column_types import ColumnType
+from credfit.data.expressions.evaluated import Evaluated
+from credfit.data.expressions.expression import Expression
+from credfit.data.expressions.portable import portable
 from credfit.data.formula import Factor, Formula
+from credfit.data.labels import concatenate
 from credfit.data.partitions import Partitions
 from credfit.data.periods import Calendar, renewal_gaps
-from credfit.data.portable import restored
-from credfit.data.profile import Profile, agree_on_factor, profile_of
+from credfit.data.profile import Agreed, Profile, agree_on_factor, profile_of
 from credfit.data.roles import Roles, hierarchy_levels, without_none
 from credfit.data.rows import Rows
-from credfit.data.schema import Schema, held_note, note_factor
+from credfit.data.schema import Reading, Schema, held_note, note_factor
 from credfit.data.screening import Screen, Tally, describe
-from credfit.data.tables import aligned, as_table, is_dask
+from credfit.data.source import Source
+from credfit.data.tables import column, is_dask
 from credfit.errors import DataError, suggestion, warn
 from credfit.numerics.jet import Array
 
-
-@dataclass(frozen=True)
-class Source:
-    """A table, and the expressions that give the response and the terms."""
-
-    table: Any
-    text: str | None
-    response_name: str
-    response: Expression | None
-    terms: coding.TermNames
-    expressions: dict[str, Expression]
-    endog: Any = None
-
-    @classmethod
-    def of_formula(cls, text: str, data: Any) -> "Source":
-        response, terms = coding.parse(text)
-        if response is None:
-            raise DataError(f"The formula {text!r} needs a response to the left of '~'.")
-        table = data if is_dask(data) and hasattr(data, "columns") else as_table(data)
-        scope = _caller_scope()
-        names = dict.fromkeys(name for term in terms for name in term)
-        left = Expression.parse(response, table.columns, scope)
-        if not left.is_learnt:
-            raise DataError(f"The response {response} may not be centred or scaled in the formula.")
-        expressions = {name: Expression.parse(name, table.columns, scope) for name in names}
-        return cls(table, text, response, left, terms, expressions)
-
-    @classmethod
-    def of_arrays(cls, endog: Any, exog: Any) -> "Source":
-        if is_dask(endog) or is_dask(exog):
-            raise DataError("Dask input needs from_formula, not arrays.")
-        if np.ndim(endog) == 0 or np.ndim(exog) not in (1, 2):
-            raise DataError("Give the arrays endog and exog, or use from_formula for a formula.")
-        if isinstance(exog, pd.Series | pd.DataFrame) or hasattr(exog, "to_pandas"):
-            table = pd.DataFrame(exog) if isinstance(exog, pd.Series) else as_table(exog)
-            table = table.rename(columns=str)
-        else:
-            table = pd.DataFrame(np.asarray(exog))
-            is_constant = (table == 1).all().to_numpy()
-            is_constant = is_constant & (np.cumsum(is_constant) == 1)
-            numbers = np.cumsum(~is_constant)
-            table.columns = np.where(is_constant, "const", [f"x{i}" for i in numbers])
-            if isinstance(endog, pd.Series) and len(endog) == len(table):
-                table.index = endog.index
-        values = aligned(endog, table.index, "endog")
-        name = "y" if values.name is None else str(values.name)
-        expressions = {column: Expression.of_column(column) for column in table.columns}
-        return cls(table, None, name, None, [(c,) for c in table.columns], expressions, values)
-
-
-def _caller_scope() -> Mapping[str, Any]:
-    """The names of the first caller outside this package."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "credfit":
-        if frame.f_code.co_filename.startswith("<"):  # an example in one of our docstrings
-            break
-        frame = frame.f_back
-    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+_LEAST_ODD_STEP = 7  # of plain period numbers: from here on they look like a count of days
 
 
 @dataclass(frozen=True)
 class Sample:
-    """``rebased`` is the formula with new reference levels where the usual ones have no claim."""
+    """``rebased`` is the formula with new reference levels where the usual ones have no claim.
+
+    ``contrasts`` has each factor's, in portable form.
+    """
 
     schema: Schema
     rebased: Formula | None
     rows: Partitions
     index: pd.Index | None
     notes: list[str]
+    contrasts: list[Any]
 
 
 @dataclass(frozen=True)
@@ -117,10 +67,14 @@ def claims_of(outcome: str, y: Array, volume: Array) -> Array:
 
 
 def _scan(
-    table: pd.DataFrame, roles: Roles, given: dict[str, Any], expressions: dict[str, Expression]
+    table: pd.DataFrame,
+    roles: Roles,
+    given: dict[str, Any],
+    expressions: dict[str, Expression],
+    has_clock: bool,
 ) -> _Scan:
     screen = Screen(table, roles, given, roles.sources)
-    screen.read_response(given)
+    screen.read_response(given, has_clock)
     for name, expression in expressions.items():
         if not expression.is_learnt:
             screen.drop_missing(expression.unusable_inputs(table), name)
@@ -136,8 +90,39 @@ def _evaluate(scan: _Scan, expressions: dict[str, Expression]) -> _Scan:
     return _Scan(screen, values)
 
 
-def _summarise(scan: _Scan, expression: Expression, is_remote: bool) -> Any:
-    return expression.summarise(scan.screen.table, scan.screen.keep, is_remote)
+def _summarise_kept(scan: _Scan, expression: Expression) -> list[Any]:
+    return expression.summarise(scan.screen.table, scan.screen.keep)
+
+
+def _summarise_all(table: pd.DataFrame, expression: Expression) -> list[Any]:
+    return expression.summarise(table, np.ones(len(table), dtype=bool))
+
+
+def _types_of(table: pd.DataFrame, names: list[str]) -> list[ColumnType | None]:
+    return [ColumnType.of(column(table, name)) for name in names]
+
+
+def _typed(source: Source, tables: Partitions) -> Source:
+    """With each expression told the types of its columns. A bare column needs none."""
+    every = [e for e in (source.response, *source.expressions.values()) if e and not e.is_column]
+    if not (names := list(dict.fromkeys(name for e in every for name in e.columns))):
+        return source
+    found = map(list, zip(*tables.gather(_types_of, names), strict=True))
+    types = dict(zip(names, map(ColumnType.common, found), strict=True))
+
+    def told(e: Expression) -> Expression:
+        return e if e.is_column else replace(e, types={name: types[name] for name in e.columns})
+
+    expressions = {name: told(e) for name, e in source.expressions.items()}
+    return replace(
+        source, response=source.response and told(source.response), expressions=expressions
+    )
+
+
+def _learnt(expression: Expression, parts: Partitions, summarise: Callable[..., Any]) -> Expression:
+    while not expression.is_learnt:
+        expression = parts.map(summarise, expression).reduce(expression.learn)
+    return expression
 
 
 def _tallies(scan: _Scan) -> tuple[Tally, Tally, int]:
@@ -158,15 +143,27 @@ def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> 
     if "time" not in screen.labels:
         return _Survey(profiles, None, Counter())
     time, groups = screen.labels["time"], screen.labels.get("groups")
-    if not isinstance(rows, slice):
-        time, groups = time.take(rows), None if groups is None else groups.take(rows)
+    if not (dated := screen.kept_or_idle()).all():
+        time, groups = time.take(dated), None if groups is None else groups.take(dated)
     return _Survey(profiles, time.values, renewal_gaps(time, groups, time_name))
 
 
+def _values(scan: _Scan, formula: Formula) -> list[Array]:
+    pairs = zip(formula.factors, scan.values, strict=True)
+    return [factor.values(value) for factor, value in pairs if value is not None]
+
+
+def _root_of_products(scan: _Scan, formula: Formula) -> Array:
+    return orthogonal.root_of_products(formula, _values(scan, formula), scan.screen.keep)
+
+
 def _to_rows(scan: _Scan, schema: Schema) -> Rows:
-    pairs = zip(schema.formula.factors, scan.values, strict=True)
-    values = [factor.values(value) for factor, value in pairs if value is not None]
-    return Rows.of(scan.screen, schema.formula, values, schema.calendar)
+    values, unseen = _values(scan, schema.formula), np.zeros(len(scan.screen.keep), dtype=bool)
+    for factor, codes in zip(schema.formula.factors, values, strict=True):
+        if factor.levels is not None and scan.screen.idle is not None:  # it taught no level
+            unseen |= codes < 0
+            codes[codes < 0] = factor.base
+    return Rows.of(Reading(scan.screen, values, unseen), schema)
 
 
 def _partition(source: Source, roles: Roles) -> Partitions:
@@ -183,15 +180,6 @@ def _partition(source: Source, roles: Roles) -> Partitions:
     columns = [name for e in expressions if e is not None for name in e.columns]
     columns += roles.sources.values()
     return DaskPartitions.of(source.table, columns, roles.sources.get("groups"))
-
-
-def _learn(scans: Partitions, expressions: dict[str, Expression]) -> dict[str, Expression]:
-    learnt = {}
-    for name, expression in expressions.items():
-        while not expression.is_learnt:
-            expression = expression.learn(scans.gather(_summarise, expression, scans.is_remote))
-        learnt[name] = expression
-    return learnt
 
 
 def left_out_note(tallies: list[Tally]) -> list[str]:
@@ -224,44 +212,107 @@ def _apart_from(formula: Formula, reserved: list[str]) -> Formula:
     return replace(formula, names=tuple(names))
 
 
-def read_sample(
-    source: Source, outcome: str, given: dict[str, Any], reserved: list[str], is_hierarchy: bool
-) -> Sample:
-    """Read a table. A coefficient may not take one of the ``reserved`` names."""
+def _coded(
+    terms: coding.TermNames, agreed: list[Agreed], scans: Partitions, reserved: list[str]
+) -> list[Formula]:
+    """The formula, and after it the rebased one if there is one."""
+    factors, contrasts = [a.factor for a in agreed], [a.contrast for a in agreed]
+    formulas = [coding.code_formula(terms, factors, contrasts)]
+    formulas += filter(None, [_rebased(terms, factors, contrasts)])
+    if orthogonal.needs_it(formulas[0], {i for i, a in enumerate(agreed) if a.is_far}):
+        root = np.vstack(scans.gather(_root_of_products, formulas[0]))
+        formulas = [orthogonal.orthogonalised(formula, root) for formula in formulas]
+    return [_apart_from(formula, reserved) for formula in formulas]
+
+
+def _time_column(source: Source, roles: Roles, given: dict[str, Any], formula: Formula) -> Any:
+    """The column that holds the time, if the formula or the common effect uses it."""
+    used = [*formula.columns, *filter(None, roles.names("common"))]
+    if (name := roles.sources["time"]) is not None:
+        return name if name in used else None
+    time = roles.series("time", source.table, given).to_numpy()
+    alike = (n for n in used if pd.Series(source.table[n].to_numpy()).equals(pd.Series(time)))
+    return next(alike, None)
+
+
+def _calendar(name: str, surveys: list[_Survey], time_column: str | None) -> Calendar:
+    seen = [survey.times for survey in surveys]
+    calendar = Calendar.infer(name, seen, sum((survey.gaps for survey in surveys), Counter[int]()))
+    if time_column is None:
+        return calendar
+    times = concatenate(seen)
+    (latest,) = times[[calendar.ordinals(times).argmax()]].tolist()
+    return replace(calendar, column=time_column, latest=latest)
+
+
+def _step_notes(calendar: Calendar, surveys: list[_Survey]) -> list[str]:
+    if calendar.unit != "step":
+        return []
+    steps = np.diff(np.unique(calendar.ordinals(concatenate([s.times for s in surveys]))))
+    if not len(steps) or steps.min() < _LEAST_ODD_STEP:
+        return []
+    return [
+        f"The values of {calendar.name!r} lie at least {steps.min():,} apart, and each unit counts "
+        "as one period. If they are days, give dates or period numbers."
+    ]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model asks of its table.
+
+    A coefficient may not take a ``reserved`` name. In a model that ``is_ordered`` the spacing of
+    the periods matters, and in one that ``has_clock`` so do the periods without weight.
+    """
+
+    outcome: str
+    reserved: list[str]
+    is_hierarchy: bool = False
+    is_ordered: bool = False
+    has_clock: bool = False
+
+
+def read_sample(source: Source, given: dict[str, Any], needs: Needs) -> Sample:
     given = without_none(given)
-    if is_hierarchy:
+    if needs.is_hierarchy:
         given["groups"] = hierarchy_levels(given["groups"])
-    sources = Roles.sources_of(given, is_hierarchy)
-    roles = Roles(outcome, source.response_name, source.response, sources)
+    sources = Roles.sources_of(given, needs.is_hierarchy)
+    roles = Roles(needs.outcome, source.response_name, source.response, sources)
     if source.endog is not None:
         given["endog"] = source.endog
-    scans = _partition(source, roles).map(_scan, roles, given, source.expressions)
+    tables = _partition(source, roles)
+    source = _typed(source, tables)
+    if source.response is not None:
+        roles = replace(roles, response=_learnt(source.response, tables, _summarise_all))
     expressions = source.expressions
+    scans = tables.map(_scan, roles, given, expressions, needs.has_clock)
     if not all(expression.is_learnt for expression in expressions.values()):
         _notes(scans)  # an empty table is the cause to name, if it is one
-        expressions = _learn(scans, expressions)
+        expressions = {name: _learnt(e, scans, _summarise_kept) for name, e in expressions.items()}
         scans = scans.map(_evaluate, expressions)
     notes = _notes(scans)
     time_name = sources.get("time") or "time"
     surveys = [s for s in scans.gather(_survey, expressions, time_name) if s is not None]
-    factors = [
-        agree_on_factor(name, expression, [survey.profiles[i] for survey in surveys])
+    agreed = [
+        agree_on_factor(name, expression, [s.profiles[i] for s in surveys], scans.is_remote)
         for i, (name, expression) in enumerate(expressions.items())
     ]
-    contrasts = [restored(profile.contrast) for profile in surveys[0].profiles]
-    formula = _apart_from(coding.code_formula(source.terms, factors, contrasts), reserved)
-    rebased = _rebased(source.terms, factors, contrasts)
+    formula, *rebased = _coded(source.terms, agreed, scans, needs.reserved)
+    notes += [note for factor in agreed for note in factor.notes]
+    if source.text is not None:
+        notes += coding.arithmetic_notes(source.text, formula.factors)
     calendar = None
     if "time" in roles:
-        gaps = sum((survey.gaps for survey in surveys), Counter[int]())
-        calendar = Calendar.infer(time_name, [survey.times for survey in surveys], gaps)
+        calendar = _calendar(time_name, surveys, _time_column(source, roles, given, formula))
+        notes += _step_notes(calendar, surveys) if needs.is_ordered or calendar.column else []
     schema = Schema(source.text, roles, formula, calendar)
     for note in notes:
         warn(note)
     return Sample(
         schema,
-        None if rebased is None else _apart_from(rebased, reserved),
+        next(iter(rebased), None),
         scans.map(_to_rows, schema),
         None if scans.is_remote else source.table.index,
         notes,
+        [portable(factor.contrast) for factor in agreed],
     )

@@ -33,13 +33,18 @@ def is_fractional(values: Array) -> Array:
 
 
 class Screen:
-    """A table's role columns as arrays, with the rows to ``keep`` and why the others go."""
+    """A table's role columns as arrays, with the rows to ``keep`` and why the others go.
+
+    An ``idle`` row is not kept, only because it has no exposure or weight.
+    """
 
     def __init__(
         self, table: pd.DataFrame, roles: Roles, given: dict[str, Any], wanted: Iterable[str]
     ) -> None:
         self.table, self.roles = table, roles
         self.keep = np.ones(len(table), dtype=bool)
+        self.has_response = False
+        self.idle: Array | None = None
         self.left_out: Tally = {}
         self.remarks: Tally = {}
         self.labels: dict[str, Labels] = {}
@@ -68,6 +73,15 @@ class Screen:
     def drop(self, mask: Array, reason: str) -> None:
         if self.count(self.left_out, mask, reason):
             self.keep = self.keep & ~mask
+        if self.idle is not None:
+            self.idle = self.idle & ~mask
+
+    def needs_levels(self) -> Array:
+        """A row that is only added to a history, and adds nothing to it, needs no level."""
+        return self.keep & (self.volume > 0) if self.has_response else self.keep
+
+    def kept_or_idle(self) -> Array:
+        return self.keep if self.idle is None else self.keep | self.idle
 
     def drop_missing(self, mask: Array, what: str) -> None:
         self.drop(mask, f"where {what} is missing or not finite")
@@ -114,9 +128,10 @@ class Screen:
         if role == "counts" or self.roles.outcome == "shares":
             self.volume = self._whole(self.volume, title)
 
-    def read_response(self, given: dict[str, Any]) -> None:
+    def read_response(self, given: dict[str, Any], notes_idle: bool = False) -> None:
         roles, name = self.roles, f"the response {self.roles.response_name}"
         self.y = y = roles.observed(self.table, given)
+        self.has_response = True
         empty, finite = self.volume == 0, np.isfinite(y)
         not_positive = f"where {name} is 0 or less"
         if roles.outcome == "sizes":
@@ -140,6 +155,7 @@ class Screen:
                 f"{roles.title('exposure')} is 0 although there is a claim",
                 "Correct the exposure or remove these rows.",
             )
+        idle = empty & self.keep if notes_idle else None
         self.drop(empty, f"where {roles.title(roles.volume or 'weights')} is 0")
         self.drop_missing(~finite, name)
         if roles.outcome == "positive":
@@ -152,3 +168,5 @@ class Screen:
                 f"{roles.response_name} is not a share of whole trials",
                 "Give successes / trials as the response, and the trials as weights.",
             )
+        if idle is not None and idle.any():
+            self.idle, self.y = idle, np.where(idle, 0.0, self.y)

@@ -1,20 +1,48 @@
 """Tables and columns of any common type, as plain pandas and numpy."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from credfit.errors import DataError, listing, suggestion
 from credfit.numerics.jet import Array
 
 NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_FRACTIONS = NUMBER_KINDS[1:-1]
 
 
 def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
+
+
+def _from_arrow(data: Any) -> Any:
+    """An Arrow or polars table or column. pandas would make floats of integers beside a null."""
+    converted = data.to_pandas()
+    if isinstance(converted, pd.Series):
+        return _with_integers(converted, data)
+    for name in converted.columns.drop_duplicates(keep=False):
+        if converted[name].dtype.kind == "f" and converted[name].hasnans:
+            converted[name] = _with_integers(converted[name], data[name])
+    return converted
+
+
+def _with_integers(converted: pd.Series, source: Any) -> pd.Series:
+    kind = str(getattr(source, "type", None) or getattr(source, "dtype", "")).lower()
+    if converted.dtype.kind != "f" or not re.fullmatch(r"u?int\d+", kind):
+        return converted
+    present = ~np.isnan(converted.to_numpy())
+    whole = np.zeros(len(converted), dtype=np.uint64 if kind == "uint64" else np.int64)
+    whole[present] = source.drop_nulls() if hasattr(source, "drop_nulls") else source.drop_null()
+    return pd.Series(pd.arrays.IntegerArray(whole, ~present), converted.index, name=converted.name)
+
+
+def densified(values: Any) -> Any:
+    return values.toarray() if sparse.issparse(values) else values
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -29,7 +57,7 @@ def as_table(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return _from_arrow(data)
     if isinstance(data, Mapping):
         is_one_row = all(np.ndim(value) == 0 for value in data.values())
         try:
@@ -63,6 +91,10 @@ def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
         )
     if is_dask(values):
         raise DataError(f"With Dask, {name} must be the name of a column.")
+    if hasattr(values, "to_pandas"):
+        converted = _from_arrow(values)
+        values = converted.array if isinstance(converted, pd.Series) else converted.to_numpy()
+    values = densified(values)
     if np.ndim(values) == 0:
         return pd.Series(values, index=index)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
@@ -72,7 +104,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
             f"{name} has shape {np.shape(values)}, but needs one value for each of the table's "
             f"{len(index):,} rows."
         )
-    return pd.Series(values.to_numpy() if hasattr(values, "to_pandas") else values, index=index)
+    return pd.Series(values, index=index)
 
 
 def column_or_values(table: pd.DataFrame, source: Any, name: str) -> pd.Series:
@@ -94,7 +126,8 @@ def plain_column(values: pd.Series) -> pd.Series:
     """The column in a numpy dtype where it has one. Text and categories stay as they are."""
     dtype = values.dtype
     if isinstance(dtype, pd.ArrowDtype):
-        values = values.array.__arrow_array__().to_pandas().set_axis(values.index)
+        plain = values.array.__arrow_array__().to_pandas()
+        values = plain.set_axis(values.index).rename(values.name)
         dtype = values.dtype
     if types.is_object_dtype(dtype):
         kind = types.infer_dtype(values, skipna=True)
@@ -105,16 +138,21 @@ def plain_column(values: pd.Series) -> pd.Series:
             return values.infer_objects()
     elif types.is_numeric_dtype(dtype) and not isinstance(dtype, np.dtype):
         if not values.hasnans:
-            return values.astype(dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else float)
+            return values.astype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", float)))
         if not types.is_bool_dtype(dtype):
-            return pd.Series(values.to_numpy(float, na_value=np.nan), index=values.index)
+            return pd.Series(
+                values.to_numpy(float, na_value=np.nan), values.index, name=values.name
+            )
     return values
 
 
 def is_missing(values: pd.Series) -> Array:
     if values.dtype.kind == "f":
         return ~np.isfinite(values.to_numpy(float, na_value=np.nan))
-    return values.isna().to_numpy()
+    missing = values.isna().to_numpy()
+    if values.dtype == object and types.infer_dtype(values, skipna=True) in _FRACTIONS:
+        return ~np.isfinite(values.mask(missing, np.nan).to_numpy(float))
+    return missing
 
 
 def as_numbers(values: pd.Series, name: str) -> Array:

@@ -132,6 +132,7 @@ class DynamicMVNB(FrequencyModel):
 
     _needs = ("groups", "time")
     _takes_dask = False
+    _is_ordered = True
     _results = DynamicResults
     _pilot = MVNB
     _parameters = (

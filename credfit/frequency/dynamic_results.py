@@ -17,8 +17,6 @@ from credfit.numerics.ragged import expand, lookup
 
 
 class DynamicResults(FrequencyResults):
-    _is_ordered = True
-
     def _aged(self, claims: Array, expected: Array, periods: Array | int) -> tuple[Array, Array]:
         v, d = self._values["1/r"], self._values["delta"] ** periods
         remaining = d * d * expected / (1.0 + (1.0 - d * d) * v * expected)

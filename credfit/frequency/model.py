@@ -9,7 +9,7 @@ from credfit.base.basis import Basis
 from credfit.base.mixed import MixedModel
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
-from credfit.data.sample import Source
+from credfit.data.source import Source
 from credfit.errors import suggest_keywords
 from credfit.frequency.results import FrequencyResults
 from credfit.numerics.jet import Array, Value, exp

@@ -8,7 +8,7 @@ import numpy as np
 from credfit.base.basis import Basis
 from credfit.base.estimates import Solution
 from credfit.base.request import Request, check_values
-from credfit.data.sample import Source
+from credfit.data.source import Source
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.linear.common_results import CommonResults
 from credfit.linear.crossed import Crossed, by_risk_and_level

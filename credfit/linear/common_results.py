@@ -9,6 +9,7 @@ import numpy as np
 from credfit.base.history import Cells, Contributions, History
 from credfit.base.query import Query
 from credfit.data.rows import Rows
+from credfit.data.unseen import Unseen
 from credfit.errors import DataError
 from credfit.linear.crossed import Crossed, LevelSystem, by_risk_and_level
 from credfit.linear.results import Forecast, LinearResults
@@ -76,11 +77,17 @@ class CommonResults(LinearResults):
         carries_error = task != "prior" and self._is_next and self._values["rho"]
         return needed | ({"weights"} if carries_error else set()), optional
 
-    def _next_period(self, unseen: str) -> Query:
+    def _next_period(self, unseen: Unseen) -> Query:
         query, history = super()._next_period(unseen), self._history
+        roles, calendar = self._schema.roles, self._schema.calendar
         if history.commons is None or len(self._cells.owner) == len(history.ids):
             return query
-        roles = self._schema.roles
+        if (
+            calendar is not None
+            and calendar.column is not None
+            and [calendar.column] == roles.names("common")
+        ):
+            return query  # it has moved on with the time
         if "time" not in roles:
             raise DataError(
                 f"Risks cross the levels of {roles.title('common')}, so without time= the next "

@@ -9,11 +9,18 @@ import pandas as pd
 from credfit.base.basis import Basis
 from credfit.base.estimates import Solution
 from credfit.base.request import Request
-from credfit.data.coding import parse
-from credfit.data.sample import Source
-from credfit.errors import BoundaryWarning, DataError, suggest_keywords
+from credfit.data.coding import parse, recode_terms
+from credfit.data.expressions.portable import restored
+from credfit.data.source import Source
+from credfit.errors import (
+    BoundaryWarning,
+    DataError,
+    IdentificationWarning,
+    listing,
+    suggest_keywords,
+)
 from credfit.linear.model import SIGMA2, LinearModel, Plan
-from credfit.linear.regression import CholeskySpace, Regression, as_matrix, entries
+from credfit.linear.regression import CholeskySpace, Regression, as_matrix, entries, flattest
 from credfit.linear.regression_results import HachemeisterResults
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array
@@ -74,7 +81,11 @@ class Hachemeister(LinearModel[HachemeisterResults]):
         re_formula: str | None = None,
     ) -> None:
         columns = {"groups": groups, "time": time, "weights": weights, "offset": offset}
-        self._read(endog, exog, {"re_formula": re_formula}, **columns)
+        options: dict[str, Any] = {"re_formula": re_formula, "varying": None, "recoded": None}
+        self._read(endog, exog, options, **columns)
+        if re_formula is not None:
+            options["varying"] = self._terms_of(re_formula)
+            options["recoded"] = self._recoded(options["varying"])
         if not 0 < len(self._varying_names) <= MAX_VARYING:
             raise DataError(
                 f"{len(self._varying_names)} coefficients would vary by risk, and from 1 to "
@@ -117,31 +128,61 @@ class Hachemeister(LinearModel[HachemeisterResults]):
     def _reserved_names(self, columns: dict[str, Any]) -> list[str]:
         return ["sigma2", "cov_re"]
 
+    def _terms_of(self, text: str) -> list[int]:
+        """The place of each term among the formula's, and -1 for the intercept."""
+        formula = self._schema.formula
+        places: dict[frozenset[str], int] = {
+            frozenset(formula.factors[i].name for i in term.factors): place
+            for place, term in enumerate(formula.terms)
+        }
+        places[frozenset()] = -1
+        terms = parse(text)[1]
+        if lacking := [":".join(names) for names in terms if frozenset(names) not in places]:
+            raise DataError(f"re_formula has {lacking[0]}, which the formula lacks. Add it there.")
+        return [places[frozenset(names)] for names in terms]
+
+    def _recoded(self, places: list[int]) -> tuple[list[str], Array, Array] | None:
+        """Where re_formula on its own has other contrasts than the formula, as in "0 + zone".
+
+        Its coefficients' names, their design columns, and their shares of the formula's.
+        """
+        assert self._sample is not None
+        formula = self._schema.formula
+        terms = [None if place < 0 else formula.terms[place] for place in places]
+        names, columns = recode_terms(formula, [*map(restored, self._sample.contrasts)], terms)
+        if self.formula is None or len(names) == len(self._varying_names):
+            return None
+        gram, coding = self._sample.rows.parts[0].design.gram(1.0), formula.coding.toarray()
+        shares = np.linalg.lstsq(columns.T @ gram @ columns, columns.T @ gram @ coding, None)[0]
+        rest = coding - columns @ shares
+        squares = [np.einsum("ij,ij->j", m, gram @ m) for m in (rest, coding)]
+        return names, columns, shares * (squares[0] <= 1e-10 * squares[1])
+
     @property
     def _varying_names(self) -> list[str]:
-        formula, text = self._schema.formula, self._options["re_formula"]
-        if text is None:
+        formula, places = self._schema.formula, self._options["varying"]
+        if self._options["recoded"] is not None:
+            return self._options["recoded"][0]
+        if places is None:
             return list(formula.names)
-        terms = {frozenset(formula.factors[i].name for i in t.factors): t for t in formula.terms}
-        names: list[str] = []
-        for factors in parse(text)[1]:
-            if frozenset(factors) in terms:
-                names += formula.names[terms[frozenset(factors)].columns]
-            elif factors:
-                raise DataError(
-                    f"re_formula has {':'.join(factors)}, which the formula lacks. Add it there."
-                )
-            else:
-                names.append("const" if "const" in formula.names else "Intercept")
-        return list(dict.fromkeys(names))
+        level = ["const" if "const" in formula.names else "Intercept"]
+        by_term = (level if i < 0 else formula.names[formula.terms[i].columns] for i in places)
+        return list(dict.fromkeys(name for names in by_term for name in names))
+
+    def _collective(self, coefficients: dict[str, float]) -> Array:
+        """The portfolio's value of each varying coefficient."""
+        if self._options["recoded"] is None:
+            return np.array([coefficients.get(name, 0.0) for name in self._varying_names])
+        return self._options["recoded"][2] @ [coefficients[name] for name in self.exog_names]
 
     def _varying(self) -> tuple[Array, Array]:
         """The varying columns, centred if the level varies too, and what that does to effects."""
         formula, names = self._schema.formula, self._varying_names
-        coding, ones = formula.coding.toarray(), np.eye(formula.coding.shape[0])[0]
-        columns = np.array(
-            [coding[:, formula.names.index(n)] if n in formula.names else ones for n in names]
-        ).T
+        if self._options["recoded"] is None:
+            known = dict(zip(formula.names, formula.coding.toarray().T, strict=True))
+            columns = np.array([known.get(n, np.eye(1, formula.width)[0]) for n in names]).T
+        else:
+            columns = self._options["recoded"][1].astype(float)
         centring = np.eye(len(names))
         if level := [i for i, name in enumerate(names) if name in ("Intercept", "const")]:
             centring[level[0]] = columns[0]
@@ -193,7 +234,9 @@ class Hachemeister(LinearModel[HachemeisterResults]):
                 "cov_re. Add periods, use a smaller re_formula, or hold sigma2 with fixed=."
             )
         sigma2, colouring = self._sigma2(columns), np.linalg.solve(centring, structure.whitening)
-        space = CholeskySpace([sigma2, *self._parameters[1:]], held, names, colouring)
+        space = CholeskySpace(
+            [sigma2, *self._parameters[1:]], held, names, colouring, structure.ridge
+        )
         within = held.get("sigma2", max(structure.within_variance, sigma2.scale.low))
         if places.keys() <= held.keys():
             squares = np.linalg.eigvalsh(space.whitened(held | {"sigma2": within}))
@@ -218,20 +261,48 @@ class Hachemeister(LinearModel[HachemeisterResults]):
     def _solution(
         self, basis: Basis, space: Space, optimum: Optimum, unknown: dict[str, str]
     ) -> Solution:
+        assert isinstance(space, CholeskySpace)
         values = space.working(optimum.x[basis.size :])
         names = [p.name for p in space.free if p.name != "sigma2"]
         squares = np.linalg.eigvalsh(values["whitened"].astype(float))
+        spare = len(space.ridge) if names else 0
         if not names or squares[0] > _SINGULAR * max(1.0, 1e-2 * squares[-1]):
-            return super()._solution(basis, space, optimum, unknown)
-        kept = slice(len(optimum.x) - len(names))
+            own = slice(len(optimum.x) - len(names), None)
+            flat = flattest(optimum.at.hessian[own, own], spare)
+            held_still = dict.fromkeys((names[i] for i in flat), "")
+            solution = super()._solution(basis, space, optimum, unknown | held_still)
+        else:
+            solution = self._singular_solution(basis, space, optimum, names)
+            solution.k_params -= spare
+        return _off_the_ridge(solution, space, values) if spare else solution
+
+    def _singular_solution(
+        self, basis: Basis, space: Space, optimum: Optimum, names: list[str]
+    ) -> Solution:
+        values, kept = space.working(optimum.x[basis.size :]), slice(len(optimum.x) - len(names))
         at = Expansion(optimum.at.value, optimum.at.gradient[kept], optimum.at.hessian[kept, kept])
         held = Space(space.parameters, space.held | {name: values[name] for name in names})
-        solution = super()._solution(
-            basis, held, replace(optimum, x=optimum.x[kept], at=at), unknown
-        )
+        solution = super()._solution(basis, held, replace(optimum, x=optimum.x[kept], at=at), {})
         text = (
             "cov_re is singular, which is the boundary of its range: the risks differ in fewer "
             "directions than there are varying coefficients. The premiums are valid."
         )
         solution.notes.append((text, BoundaryWarning))
         return replace(solution, boundary=names, k_params=solution.k_params + len(names))
+
+
+def _off_the_ridge(solution: Solution, space: CholeskySpace, values: Values) -> Solution:
+    """With the entries of cov_re that the data leave open at one stated choice, and marked."""
+    settled, first = space.settled(values), len(solution.values) - len(space.parameters)
+    places = [first + i for i, p in enumerate(space.parameters) if p.name in settled]
+    solution.values[places] = list(settled.values())
+    solution.cov[places], solution.cov[:, places] = np.nan, np.nan
+    text = (
+        f"{listing(settled)} cannot be estimated, because that takes covariates that vary within "
+        "a risk. The effects are taken to be as uncorrelated as the data allow, which matters only "
+        "to a risk priced at covariates unlike its own. Leave such a term out of re_formula."
+    )
+    notes = [note for note in solution.notes if note[1] is not IdentificationWarning]
+    boundary = [name for name in solution.boundary if name not in settled]
+    notes.append((text, IdentificationWarning))
+    return replace(solution, unidentified=list(settled), boundary=boundary, notes=notes)

@@ -13,7 +13,7 @@ from credfit.base.model import MAXITER, Model
 from credfit.base.request import Request
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
-from credfit.data.sample import Source
+from credfit.data.source import Source
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.linear.likelihood import Likelihood, Structure, residual_columns
 from credfit.linear.risks import Columns

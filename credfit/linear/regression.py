@@ -6,6 +6,7 @@ The varying columns Z are whitened, so that the average risk's Z' W Z is the ide
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array, Value
@@ -18,10 +19,31 @@ def transposed(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2)
 
 
+def _ridge(axes: Array) -> Array:
+    """The symmetric matrices that vanish on every risk's own axes, and so escape the likelihood."""
+    size = axes.shape[1]
+    projections = (axes @ transposed(axes)).reshape(len(axes), -1)
+    products = (projections.T @ projections).reshape((size,) * 4)
+    units = np.eye(size * size).reshape(-1, size, size)[np.flatnonzero(np.tri(size))]
+    units = units + transposed(units)
+    squares, vectors = np.linalg.eigh(np.einsum("aij,ikjl,bkl->ab", units, products, units))
+    return np.einsum("an,aij->nij", vectors[:, squares < 1e-10 * squares[-1]], units)
+
+
+def flattest(hessian: Array, count: int) -> Array:
+    """The coordinates that best stand for the directions of least curvature."""
+    if not count:
+        return np.zeros(0, dtype=np.intp)
+    squares, vectors = np.linalg.eigh(hessian)
+    directions = vectors[:, np.argsort(np.abs(squares))[:count]]
+    return linalg.qr(directions.T, pivoting=True)[2][:count]
+
+
 class Regression:
     """Each risk's rows, reduced to as many as it has varying coefficients.
 
     ``whitening`` takes whitened coefficients to those of ``varying``, given by design column.
+    ``ridge`` has the changes of their covariance that the likelihood cannot see.
     """
 
     def __init__(self, columns: Columns, varying: Array) -> None:
@@ -35,6 +57,7 @@ class Regression:
         squares, axes = np.linalg.eigh(cross[:, :, 1:] @ varying)
         is_seen = squares > 1e-10 * squares[:, -1:]
         self.is_full = is_seen.all(axis=1)
+        self.ridge = axes[:0] if self.is_full.any() else _ridge(axes * is_seen[:, None])
         length = np.sqrt(np.where(is_seen, squares, 1.0))[:, :, None]
         self._roots = transposed(axes) * length * is_seen[:, :, None]
         self._reduced = transposed(axes) @ cross / length * is_seen[:, :, None]
@@ -101,10 +124,29 @@ class CholeskySpace(Space):
         held: dict[str, float],
         names: list[str],
         colouring: Array,
+        ridge: Array,
     ) -> None:
         first, *others = parameters
         super().__init__([first, *(replace(p, scale=Signed(-1e9, 1e9)) for p in others)], held)
         self._names, self._entries, self._colouring = names, entries(names), colouring
+        self.ridge = colouring @ ridge @ colouring.T
+
+    def settled(self, values: Values) -> dict[str, float]:
+        """The entries that move along the ridge, at its point with the least covariances."""
+        scale = np.linalg.norm(self._colouring, axis=1)
+        units, found = np.outer(scale, scale), as_matrix(values, self._names)
+        ridge = self.ridge / units
+        moves = np.abs(ridge).max(axis=0) > 1e-6
+        weights = np.where(np.eye(len(scale)), 1e-6, 1.0)  # the variances decide only what is left
+        system = (ridge * weights).reshape(len(ridge), -1).T
+        steps = np.linalg.lstsq(system, -(found / units * weights).ravel(), None)[0]
+        change, low, high = np.tensordot(steps, self.ridge, 1), 0.0, 2.0
+        for _ in range(50):  # as far as the matrix stays a covariance
+            share = min((low + high) / 2, 1.0)
+            is_valid = np.linalg.eigvalsh((found + share * change) / units)[0] >= 0
+            low, high = (share, high) if is_valid else (low, share)
+        matrix = found + low * change
+        return {name: matrix[place] for name, place in self._entries.items() if moves[place]}
 
     def whitened(self, values: Values) -> Array:
         whitening = np.linalg.inv(self._colouring)

@@ -10,6 +10,7 @@ from scipy import special
 from credfit.base.history import Contributions
 from credfit.base.query import Query
 from credfit.data.rows import Rows
+from credfit.data.unseen import Unseen
 from credfit.errors import DataError
 from credfit.linear.regression import as_matrix, transposed
 from credfit.linear.results import Forecast, LinearResults
@@ -77,10 +78,8 @@ class HachemeisterResults(LinearResults):
     def _forecast(self, query: Query) -> Forecast:
         _, posterior, applied = self._applied(query)
         own = np.linalg.solve(self._varying[1], posterior[:, :, 0].T)
-        details = {
-            f"coef_{name}": self._natural.get(name, 0.0) + effect
-            for name, effect in zip(self.model._varying_names, own, strict=True)
-        }
+        own += self.model._collective(self._natural)[:, None]
+        details = {f"coef_{n}": v for n, v in zip(self.model._varying_names, own, strict=True)}
         return Forecast(
             np.zeros(len(applied)), applied[:, 0], applied[:, 1], applied[:, 1], details
         )
@@ -90,7 +89,7 @@ class HachemeisterResults(LinearResults):
         spread = np.einsum("ni,ni->n", z, applied[:, 2:]) + 1.0 / query.volume
         return query.predictor + applied[:, 0], self._values["sigma2"] * spread
 
-    def _next_period(self, unseen: str) -> Query:
+    def _next_period(self, unseen: Unseen) -> Query:
         raise DataError(
             "A trend needs the next period's covariates. Pass the rows to price as data."
         )

@@ -27,6 +27,10 @@ class Predictive(ABC):
     @abstractmethod
     def draw(self, rows: Array, rng: np.random.Generator) -> Array: ...
 
+    def top(self) -> float:
+        """The largest value that the law can have."""
+        return np.inf
+
     def lattice(self) -> Array | None:
         """For a discrete law, how many of its points there are in a unit."""
         return None
@@ -157,7 +161,8 @@ class Distribution:
         if ((q < 0) | (q > 1)).any():
             raise DataError("q is a probability between 0 and 1, such as 0.995.")
         law, inside = self._law, (q > 0) & (q < 1)
-        quantile = np.select([q == 0, q == 1], [-np.inf if law.is_signed else 0.0, np.inf], np.nan)
+        top = np.where(law.is_signed | (law.mean()[rows] > 0), law.top(), 0.0)
+        quantile = np.select([q == 0, q == 1], [-np.inf if law.is_signed else 0.0, top], np.nan)
         if (density := law.lattice()) is None:
             quantile[inside] = _continuous_quantile(law, rows[inside], q[inside])
         else:

@@ -9,8 +9,9 @@ from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array
 from credfit.numerics.special import log_power_mean
 
-_LOGNORMAL_BELOW = 1e-6  # a power this small has shapes beyond what the beta function resolves
+_LOGNORMAL_BELOW = 1e-6  # a power this small leaves no digits in a draw
 _NO_SPREAD = 1e-13
+_NEARLY_NORMAL = 1e-9  # the inverse of gamma shapes for which the skewness is all that is left
 
 
 def _gamma_ratio_tail(shape: Array, other: Array, log_ratio: Array, is_upper: bool) -> Array:
@@ -30,7 +31,7 @@ def _mixed_gamma_tail(
     shape: Array, spread: Array, added: float, log_x: Array, is_upper: bool
 ) -> Array:
     """A tail of G / V: G is standard gamma, and V has shape 1 / spread + added and scale spread."""
-    tail, mixed = np.empty(len(shape)), spread > _NO_SPREAD
+    tail, mixed = np.empty(len(shape)), spread * np.maximum(shape, 1.0) > _NO_SPREAD
     with np.errstate(over="ignore"):
         x = np.exp(log_x[~mixed])
     tail[~mixed] = (special.gammaincc if is_upper else special.gammainc)(shape[~mixed], x)
@@ -97,6 +98,15 @@ class Normal(Predictive):
         return rng.normal(self.location[rows], np.sqrt(self.variance[rows]))
 
 
+def _normal_score(e: Array, within: Array, between: Array, p: float, by_size: bool) -> Array:
+    """The Cornish-Fisher score of log(U / V) / p, to first order in p."""
+    variance, third = within + between, p * (between**2 - within**2)
+    mean = 0.5 * p * (between - within) + by_size * (variance + 0.5 * third)
+    variance = variance + by_size * third
+    z = np.clip((e - mean) / np.sqrt(variance), -40.0, 40.0)
+    return z - third / variance**1.5 * (z * z - 1.0) / 6.0
+
+
 @dataclass(frozen=True)
 class GB2(Predictive):
     """A multiple of (U / V)^(1/p), for gamma U and V with variances p^2 ``within`` and ``between``.
@@ -130,12 +140,14 @@ class GB2(Predictive):
 
     def _tail(self, rows: Array, e: Array, is_upper: bool, by_size: bool = False) -> Array:
         within, between, p = self.within[rows], self.between[rows], self.p
-        if abs(p) < _LOGNORMAL_BELOW:
-            z = (e - by_size * (within + between)) / np.sqrt(within + between)
-            return special.ndtr(-z if is_upper else z)
-        shape, bias = 1.0 / (within * p * p), by_size / p
-        log_x = p * e + np.log(shape)
-        return _mixed_gamma_tail(shape + bias, between * p * p, -bias, log_x, is_upper == (p > 0))
+        tail, near = np.empty(len(e)), (within + between) * p * p < _NEARLY_NORMAL
+        z = _normal_score(e[near], within[near], between[near], p, by_size)
+        tail[near] = special.ndtr(-z if is_upper else z)
+        if not near.all():
+            shape, bias = 1.0 / (within[~near] * p * p), by_size / p
+            log_x, spread = p * e[~near] + np.log(shape), between[~near] * p * p
+            tail[~near] = _mixed_gamma_tail(shape + bias, spread, -bias, log_x, is_upper == (p > 0))
+        return tail
 
     def at(self, what: str, rows: Array, x: Array) -> Array:
         with np.errstate(divide="ignore"):

@@ -35,9 +35,11 @@ class Peak:
     @classmethod
     def of(cls, a: Array, b: Array, variance: float) -> "Peak":
         variance = max(variance, _LEAST_VARIANCE)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             omega = special.wrightomega(np.log(variance * b) + a * variance)
-        return cls(a * variance - omega, omega / variance, variance)
+            # The two are equal, but with many claims the difference loses the digits.
+            mode = np.where(omega > 1.0, np.log(omega / (variance * b)), a * variance - omega)
+        return cls(mode, omega / variance, variance)
 
     def take(self, rows: Any) -> "Peak":
         return Peak(self.mode[rows], self.pull[rows], self.variance)

@@ -65,6 +65,9 @@ class FiniteMixture(Mixture):
         gap = self.law.mean() - np.repeat(self.mean(), self.counts)
         return self._total(self.law.var() + gap * gap)
 
+    def top(self) -> float:
+        return self.law.top()
+
     def lattice(self) -> Array | None:
         density = self.law.lattice()
         return None if density is None else density[self._starts]
@@ -117,6 +120,9 @@ class BetaBinomialShare(Predictive):
     def var(self) -> Array:
         binomial = self.expected * (1.0 - self.expected) / self.trials
         return binomial * (1.0 + self.trials * self.spread) / (1.0 + self.spread)
+
+    def top(self) -> float:
+        return 1.0
 
     def lattice(self) -> Array:
         return self.trials

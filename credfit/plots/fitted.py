@@ -43,7 +43,7 @@ def qq(
     results : Results or Compound
     data : table
         Periods that the model was not fitted on, with their outcomes.
-    unseen : {"raise", "base", "nan"}
+    unseen : {"raise", "base", "nan", "latest"}
     seed : int
         For the residuals of counts and zero totals, which are randomised.
     ax : Axes, optional
@@ -84,7 +84,7 @@ def credibility_factors(
     results : Results or Compound
     data : table, optional
         The rows to price, as in ``predict_premium``.
-    unseen : {"raise", "base", "nan"}
+    unseen : {"raise", "base", "nan", "latest"}
     ax : Axes, optional
 
     Returns
@@ -102,7 +102,7 @@ def credibility_factors(
     return draw_factors(experience_factors(results, data, unseen), ax)
 
 
-def experience_factors(results: Results | Compound, data: Any, unseen: str) -> pd.DataFrame:
+def experience_factors(results: Results | Compound, data: Any, unseen: Any) -> pd.DataFrame:
     table = results.explain_premium(data, unseen=unseen)
     factors = table.filter(["factor", "frequency_factor", "severity_factor", "z_own"])
     if factors.columns.empty:  # regime switching has no single factor
@@ -200,7 +200,7 @@ def predictive(
     row : Series, mapping or table of one row
     q : float
         The quantile to mark.
-    unseen : {"raise", "base", "nan"}
+    unseen : {"raise", "base", "nan", "latest"}
     ax : Axes, optional
 
     Returns

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from credfit.base.progress import progress_bar
 from credfit.compound import Compound
+from credfit.data.unseen import Unseen
 from credfit.errors import CredfitError, DataError, warn
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.mvnb import MVNB
@@ -143,9 +144,10 @@ def _counts(study: Study, frequency: Any) -> pd.DataFrame:
 
 
 def run_study(
-    study: Study, table: pd.DataFrame, periods: int, unseen: str, seed: int, progress: bool | None
+    study: Study, table: pd.DataFrame, periods: int, action: str, seed: int, progress: bool | None
 ) -> Study:
-    recipe = study.recipe
+    # A held-out period is never a level of the fit, so under C(year) it is priced as the last one.
+    recipe, unseen = study.recipe, replace(Unseen.of(action), latest=True)
     with study.noting("Data"):
         study.train, study.test = holdout_split(table, recipe.time, periods)
 
@@ -184,6 +186,6 @@ def run_study(
         )
     study.counts = _counts(study, baseline)
     with study.noting(study.sections[-1].chosen):
-        study.factors = experience_factors(study.tariff, study.test, "nan")
+        study.factors = experience_factors(study.tariff, study.test, replace(unseen, action="nan"))
     study.relativities = study.attempt("Relativities", study.tariff.relativities)
     return study

@@ -12,7 +12,7 @@ from credfit.base.mixed import MixedModel
 from credfit.base.request import Request
 from credfit.data.partitions import Partitions
 from credfit.data.rows import Rows
-from credfit.data.sample import Source
+from credfit.data.source import Source
 from credfit.errors import (
     DataError,
     DataWarning,

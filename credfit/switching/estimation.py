@@ -31,7 +31,7 @@ _PADDED_BELOW = 30_000  # paths times contracts; one padded block then beats sev
 
 class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
     _results = SwitchingResults
-    _sets_own_level = True
+    _sets_own_level = _is_ordered = _has_clock = _has_local_optima = True
 
     @property
     def _family(self) -> Family:
@@ -114,15 +114,9 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
     def _optimise(self, problem: Problem, census: Census) -> Optimum:
         optimum, space = super()._optimise(problem, census), problem.space
         assert isinstance(space, SwitchingSpace)
-        values, regimes = problem.values(optimum.x), range(1, self._law.regimes + 1)
-        order = np.argsort([values[f"mean_{j}"] for j in regimes], kind="stable")
-        if not space.is_symmetric or (np.diff(order) > 0).all():
+        values = problem.values(optimum.x)
+        if (renamed := space.in_order(values)) is values:
             return optimum
-        renamed = self._law.renamed(values, order) | {
-            f"{stem}_{j}": values.get(f"{stem}_{old + 1}")
-            for j, old in zip(regimes, order, strict=True)
-            for stem in ("mean", "1/kappa", "phi")
-        }
         ordered = problem.maximize(problem.at(optimum.x[: problem.basis.size], renamed), TOLERANCE)
         return replace(ordered, iterations=optimum.iterations + ordered.iterations)
 

@@ -6,13 +6,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from credfit.data.sample import Source
+from credfit.data.source import Source
 from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
 from credfit.switching.estimation import SwitchingEstimator
 from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS
 
 _MOST_REGIMES = 9  # so that p_12 names one transition
+
+
+def most_regimes(switch: str) -> int:
+    return _MOST_REGIMES if switch in ("mixture", "markov") else 2
 
 
 class RegimeSwitching(SwitchingEstimator):
@@ -73,7 +77,7 @@ class RegimeSwitching(SwitchingEstimator):
         is_given = isinstance(switch, Mapping | pd.Series)
         if not is_given:
             check_choice("switch", switch, KINDS)
-        if regimes > (2 if is_given or switch in ("geometric", "both") else _MOST_REGIMES):
+        if regimes > most_regimes("given" if is_given else switch):
             raise DataError(
                 f"A single switch has 2 regimes; 'mixture' and 'markov' take up to {_MOST_REGIMES}."
             )
@@ -165,8 +169,10 @@ class RegimeSwitching(SwitchingEstimator):
 
     def _check_paths(self) -> None:
         assert self._sample is not None
-        rows = self._sample.rows.parts[0]
-        entry = rows.period[np.searchsorted(rows.group, np.arange(rows.n_groups))][rows.group]
+        rows = self._sample.rows.parts[0].weighted()
+        entry = rows.entry
+        if entry is None:
+            entry = rows.period[np.searchsorted(rows.group, np.arange(rows.n_groups))][rows.group]
         if self._law.kind != "mixture":
             ages = rows.period - (entry.min() if self._options["shared"] else entry)
             self._law.check_span(int(ages.max()) + 1)

@@ -23,6 +23,7 @@ from credfit.switching.laws import SwitchingLaw
 from credfit.switching.paths import memberships, normalised
 
 _BATCH = 200_000  # paths times contracts
+_MOST_COLUMNS = 20_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,6 @@ class SwitchingResults(Results):
     """
 
     model: Any
-    _is_ordered = True
 
     @property
     def _family(self) -> Family:
@@ -97,7 +97,8 @@ class SwitchingResults(Results):
         assert cells is not None
         if self._law.kind == "mixture":  # no path changes regime, so all periods share one cell
             return replace(history, cells=replace(cells, key=history.first[cells.owner]).merged())
-        spans = np.ptp(cells.key) if self._is_shared else (history.last - history.first).max()
+        first, last = history.first[cells.owner], history.last[cells.owner]
+        spans = cells.key.max() - first.min() if self._is_shared else (last - first).max()
         self._law.check_span(int(spans) + 1)
         return history
 
@@ -108,7 +109,12 @@ class SwitchingResults(Results):
 
     @cached_property
     def _portfolio_frame(self) -> tuple[int, int]:
-        return self._history.first.min(), self._history.last.max()
+        """A shared path runs over the contracts that have been observed."""
+        owners = self._cells.owner if self._is_shared else slice(None)
+        first, last = self._history.first[owners], self._history.last[owners]
+        if self._is_shared:  # periods without weight after the last observation hold no cell
+            return first.min(), last.max() if self._law.kind == "mixture" else self._cells.key.max()
+        return first.min(), np.maximum(first, last).max()
 
     def _frame(self, who: Array, period: Array | None) -> tuple[Array, Array, Array]:
         """The first and last period of each row's path, and the period that is priced."""
@@ -116,12 +122,10 @@ class SwitchingResults(Results):
         if self._is_shared:
             first, last = (np.full(len(who), end) for end in self._portfolio_frame)
             return first, last, last + 1 if period is None else period
-        period = history.last[who] + 1 if period is None else period
-        return (
-            np.where(known, history.first[who], period),
-            np.where(known, history.last[who], period),
-            period,
-        )
+        period = history.latest_period[who] + 1 if period is None else period
+        first = np.where(known, history.first[who], period)
+        last = np.where(self._sum("periods", who) > 0, history.last[who], first)
+        return first, last, period
 
     def _posteriors(self, who: Array, first: Array, last: Array) -> Iterator[_Posterior]:
         law, cells = self._law, self._cells
@@ -160,7 +164,7 @@ class SwitchingResults(Results):
     def _outlooks(self, who: Array, period: Array | None) -> Iterator[tuple[_Posterior, Array]]:
         """With the joint probability of the priced period's regime and the path so far."""
         first, last, period = self._frame(who, period)
-        has_past = self._is_shared | (who >= 0)
+        has_past = self._is_shared | (self._sum("periods", who) > 0)
         period = np.maximum(period, last + has_past)
         for part in self._posteriors(who, first, last):
             moves = self._law.transitions(self._values, last[part.rows], period[part.rows])
@@ -267,6 +271,10 @@ class SwitchingResults(Results):
         index, who = policyholder_index(self._schema, self._history)
         who, (start, end) = who[:1] if self._is_shared else who, self._portfolio_frame
         first, last, _ = self._frame(who, None)
+        if end - start >= _MOST_COLUMNS:
+            raise DataError(
+                f"The contracts span {end - start + 1:,} periods: too many to tabulate."
+            )
         table = np.zeros((len(who), end - start + 2))
         for part in self._posteriors(who, first, last):
             has_left, shares = part.paths > 0, self._path_shares(part)

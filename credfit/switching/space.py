@@ -1,5 +1,6 @@
 """The parameters of a switching model, their scales on given data, and where to start."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,6 +94,30 @@ class SwitchingSpace(Space):
         """Whether the regimes' labels are interchangeable."""
         is_plain = all(self.law.defaults.get(name) == value for name, value in self.held.items())
         return self.law.kind in ("mixture", "markov") and is_plain
+
+    def _swapped(self, values: Values, j: int, k: int) -> Values:
+        order = np.arange(self.law.regimes)
+        order[[j, k]] = k, j
+        own = {
+            f"{stem}_{new + 1}": values.get(f"{stem}_{old + 1}")
+            for new, old in enumerate(order)
+            for stem in ("mean", "1/kappa", "phi")
+        }
+        return self.law.renamed(values, order) | own
+
+    def in_order(self, values: Values) -> Values:
+        """The same model, with any two regimes whose labels are interchangeable ordered by mean."""
+        if self.law.kind not in ("mixture", "markov"):
+            return values
+        held = self._held_values()
+        for j, k in itertools.combinations(range(self.law.regimes), 2):
+            other = self._swapped(values, j, k)
+            is_alike = all(
+                np.isclose(other[key], value, 1e-12, 1e-15) for key, value in held.items()
+            )
+            if is_alike and values[f"mean_{j + 1}"] > values[f"mean_{k + 1}"]:
+                values = other
+        return values
 
     def _scale(self, p: Parameter) -> Scale:
         typical, outcome = self.typical, self.family.outcome

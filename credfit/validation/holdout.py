@@ -11,6 +11,7 @@ from credfit.base.results import Results
 from credfit.compound import Compound
 from credfit.data.screening import Screen, describe
 from credfit.data.tables import as_numbers, as_table, column_or_values, describe_rows
+from credfit.data.unseen import Unseen
 from credfit.errors import DataError, warn
 from credfit.numerics.jet import Array
 from credfit.validation.criteria import check_named
@@ -116,7 +117,7 @@ def _numbers(table: pd.DataFrame, source: Any, name: str) -> Array:
 
 
 def hold_out(
-    models: Mapping[Any, Any], data: Any, actual: Any, weights: Any, unseen: str
+    models: Mapping[Any, Any], data: Any, actual: Any, weights: Any, unseen: str | Unseen
 ) -> Holdout:
     check_named(models)
     table = as_table(data)

@@ -9,7 +9,8 @@ from credfit.base.progress import progress_bar
 from credfit.base.results import Results
 from credfit.compound import Compound
 from credfit.data.tables import as_table, column_or_values
-from credfit.errors import CredfitWarning, DataError, check_choice, suggest_keywords, warn
+from credfit.data.unseen import Unseen
+from credfit.errors import CredfitWarning, DataError, suggest_keywords, warn
 from credfit.validation.criteria import check_named
 from credfit.validation.holdout import at_observed_counts, hold_out, target_of
 from credfit.validation.scores import SCORES, check_options, score
@@ -17,7 +18,7 @@ from credfit.validation.split import last_periods
 
 
 def check_prices(
-    fit: Results | Compound, test: pd.DataFrame, unseen: str, has_actual: bool
+    fit: Results | Compound, test: pd.DataFrame, unseen: str | Unseen, has_actual: bool
 ) -> list[str]:
     """Raise whatever would keep this one model from being scored, and give its warnings."""
     target = target_of(fit, test, has_actual)
@@ -75,7 +76,7 @@ def backtest(
     """
     check_named(models)
     check_options(power, bootstrap)
-    check_choice("unseen", unseen, ("raise", "base", "nan"))
+    Unseen.of(unseen)
     if any(isinstance(model, Results | Compound) for model in models.values()):
         raise DataError("backtest fits the models itself: give functions from a table to results.")
     table = as_table(data)

@@ -139,7 +139,7 @@ def validate(
     power : float, optional
         The deviance's Tweedie power. By default 1 for counts, 2 for claim sizes, 1.5 for totals
         and 0 for other averages.
-    unseen : {"raise", "base", "nan"}
+    unseen : {"raise", "base", "nan", "latest"}
         As in ``predict``. With "nan" such rows are scored for no model.
     bootstrap : int
         How often to resample the policyholders.

@@ -229,9 +229,9 @@ def test_single_periods_gaps_and_late_entry(name):
 @for_models([*COUNTS, *LINEAR])
 def test_no_exposure_and_no_claim(name):
     train, test = tables(name)
-    train.loc[train.index[:3], ["v", "y"]] = 0
+    train.loc[train.index[1:4], ["v", "y"]] = 0
     with pytest.warns(cf.DataWarning, match="3 rows.*is 0"):
-        same_fit(filed(name, train), filed(name, train.iloc[3:]))
+        same_fit(filed(name, train), filed(name, train.drop(train.index[1:4])))
     if name in COUNTS:
         assert (fitted(name).predict_premium(test.assign(v=0)) == 0).all()
 

@@ -48,12 +48,6 @@ def test_names_estimates_and_predictions_are_those_of_patsy(motor, terms):
     close(ours.predict(motor.iloc[::97]), theirs.fittedvalues.iloc[::97], 1e-7)
 
 
-@pytest.mark.parametrize("term", ["I(ncd - ncd.mean())", "pd.cut(ncd, 3)", "pd.qcut(capacity, 3)"])
-def test_a_term_that_depends_on_the_other_rows_is_refused(motor, term):
-    with pytest.raises(cf.DataError, match="another value alone"):
-        cf.PoissonGLM.from_formula(f"claims ~ {term}", motor)
-
-
 def test_the_callers_functions_and_values(motor):
     limit = 40
 

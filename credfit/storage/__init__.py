@@ -1,0 +1,1 @@
+"""The saved format: its records, the checks of what a file holds, and the older versions."""

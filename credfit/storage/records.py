@@ -1,0 +1,251 @@
+"""The records of the saved format: each one's tag, its class, and its fields with their types.
+
+This table is the format. To change it, raise the version and add a migration.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from credfit.base.estimates import Estimates
+from credfit.base.history import Cells, History
+from credfit.base.results import Fitted
+from credfit.compound import FittedPair
+from credfit.data.column_types import ColumnType
+from credfit.data.expressions.expression import Expression
+from credfit.data.formula import Factor, Formula, Part, Term
+from credfit.data.periods import Calendar
+from credfit.data.roles import Roles
+from credfit.data.schema import Schema
+from credfit.storage.codec import DamageError, Record, expect, is_label
+
+Reader = Callable[[Any], Any]  # it returns a field's value, and raises if that has the wrong type
+
+
+def _such_that(test: Callable[[Any], Any]) -> Reader:
+    def read(value: Any) -> Any:
+        expect(test(value), "")
+        return value
+
+    return read
+
+
+def _optional(read: Reader) -> Reader:
+    return lambda value: None if value is None else read(value)
+
+
+def _each(kind: type, read: Reader) -> Reader:
+    return lambda values: kind(map(read, _such_that(lambda v: isinstance(v, kind))(values)))
+
+
+def _by_name(read: Reader) -> Reader:
+    return lambda mapping: {_text(name): read(value) for name, value in mapping.items()}
+
+
+def _pair(first: Reader, second: Reader) -> Reader:
+    return lambda pair: tuple(read(v) for read, v in zip((first, second), pair, strict=True))
+
+
+def _array(kind: str, dimensions: int = 1) -> Reader:
+    return _such_that(
+        lambda v: isinstance(v, np.ndarray) and (v.dtype.kind, v.ndim) == (kind, dimensions)
+    )
+
+
+def _is_data(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_data, value.items() if isinstance(value, dict) else value))
+    return value is None or is_label(value) or isinstance(value, np.ndarray | pd.Series)
+
+
+def _record(*tags: str) -> Reader:
+    return lambda value: from_record(value, *tags)
+
+
+_text = _such_that(lambda v: isinstance(v, str) and v.encode(errors="ignore").decode() == v)
+_flag = _such_that(lambda v: isinstance(v, bool))
+_count = _such_that(lambda v: type(v) is int and 0 <= v < 2**62)
+_number = _such_that(lambda v: type(v) in (int, float) and math.isfinite(v))
+_label = _such_that(lambda v: is_label(v) and v == v)
+_data = _such_that(_is_data)
+_labels = _such_that(lambda v: isinstance(v, pd.Index))
+_texts, _counts = _each(tuple, _text), _each(tuple, _count)
+_sums = _by_name(_array("f"))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``renamed`` has the class's name for a field, where that is not the file's."""
+
+    kind: type
+    fields: dict[str, Reader]
+    renamed: dict[str, str] = field(default_factory=dict)
+
+
+LAYOUTS = {
+    "FittedPair": Layout(FittedPair, dict.fromkeys(("frequency", "severity"), _record("Fitted"))),
+    "Fitted": Layout(
+        Fitted,
+        {
+            "model": _text,
+            "options": _by_name(_data),
+            "schema": _record("Schema"),
+            "estimates": _record("Estimates"),
+            "history": _optional(_record("History")),
+        },
+    ),
+    "Schema": Layout(
+        Schema,
+        {
+            "text": _optional(_text),
+            "roles": _record("Roles"),
+            "formula": _record("Formula"),
+            "calendar": _optional(_record("Calendar")),
+        },
+    ),
+    "Roles": Layout(
+        Roles,
+        {
+            "outcome": _text,
+            "response_name": _text,
+            "response": _optional(_record("Expression")),
+            "sources": _by_name(_data),
+        },
+    ),
+    "Calendar": Layout(
+        Calendar,
+        {
+            "name": _text,
+            "unit": _text,
+            "step": _count,
+            "phase": _count,
+            "is_serial": _flag,
+            "column": _optional(_text),
+            "latest": _optional(_label),
+        },
+    ),
+    "Formula": Layout(
+        Formula,
+        {
+            "factors": _each(tuple, _record("Factor")),
+            "parts": _each(tuple, _record("Part")),
+            "terms": _each(tuple, _record("Term")),
+            "names": _texts,
+            "coding": _such_that(sparse.issparse),
+        },
+    ),
+    "Factor": Layout(
+        Factor,
+        {
+            "name": _text,
+            "expression": _record("Expression"),
+            "levels": _optional(_each(list, _label)),
+            "base": _count,
+            "claimless": _counts,
+            "centres": _each(tuple, _number),
+            "grid": _each(tuple, _number),
+        },
+    ),
+    "Expression": Layout(
+        Expression,
+        {
+            "text": _text,
+            "code": _text,
+            "columns": _texts,
+            "constants": _by_name(_data),
+            "types": _by_name(_record("ColumnType")),
+        },
+    ),
+    "ColumnType": Layout(
+        ColumnType,
+        {
+            "kind": _text,
+            "unit": _optional(_text),
+            "zone": _optional(_text),
+            "values": _each(tuple, _label),
+            "is_ordered": _flag,
+            "width": _optional(_count),
+        },
+    ),
+    "Part": Layout(
+        Part,
+        {
+            "categorical": _counts,
+            "numeric": _each(tuple, _pair(_count, _count)),
+            "start": _count,
+            "size": _count,
+            "centre": _number,
+            "less": _each(tuple, _pair(_count, _number)),
+        },
+    ),
+    "Term": Layout(Term, {"name": _text, "factors": _counts, "start": _count, "stop": _count}),
+    "Estimates": Layout(
+        Estimates,
+        {
+            "names": _texts,
+            "values": _array("f"),
+            "cov": _array("f", 2),
+            "ranges": _array("f", 2),
+            **dict.fromkeys(("fixed", "boundary", "unidentified"), _texts),
+            "llf": _number,
+            **dict.fromkeys(("k_params", "nobs", "n_groups"), _count),
+            "converged": _flag,
+            "iterations": _count,
+            "method": _text,
+            "cov_type": _text,
+            "notes": _texts,
+            "digests": _pair(_text, _text),
+            "blind": _array("f", 2),
+            "exposure": _such_that(lambda v: isinstance(v, np.ndarray)),
+            "claims": _such_that(lambda v: isinstance(v, np.ndarray)),
+            "has_negatives": _flag,
+        },
+    ),
+    "History": Layout(
+        History,
+        {
+            "ids": _labels,
+            **dict.fromkeys(("first", "last", "latest_period"), _array("i")),
+            "latest": _array("f"),
+            "latest_common": _array("i"),
+            "doubt": _array("i"),
+            "sums": _sums,
+            "cells": _optional(_record("Cells")),
+            "commons": _optional(_labels),
+            "inputs": _optional(_by_name(_labels)),
+        },
+    ),
+    "Cells": Layout(Cells, {"owner": _array("i"), "key": _array("i"), "sums": _sums}),
+}
+_TAGS = {layout.kind: tag for tag, layout in LAYOUTS.items()}
+
+
+def from_record(record: Any, *tags: str) -> Any:
+    expect(isinstance(record, Record) and record.tag in tags, f"a missing {tags[0]}")
+    layout, fields = LAYOUTS[record.tag], {}
+    expect(record.fields.keys() == layout.fields.keys(), f"the fields of {record.tag}")
+    for name, read in layout.fields.items():
+        try:
+            fields[layout.renamed.get(name, name)] = read(record.fields[name])
+        except DamageError as error:
+            raise DamageError(str(error) or f"{record.tag}.{name}") from None
+    return layout.kind(**fields)
+
+
+def to_record(value: Any) -> Any:
+    if isinstance(value, Expression):
+        value = value.for_saving()
+    if isinstance(value, tuple):
+        return tuple(map(to_record, value))
+    if isinstance(value, dict):
+        return {name: to_record(item) for name, item in value.items()}
+    if (tag := _TAGS.get(type(value))) is None:
+        return value
+    layout = LAYOUTS[tag]
+    own = {name: getattr(value, layout.renamed.get(name, name)) for name in layout.fields}
+    return Record(tag, to_record(own))
