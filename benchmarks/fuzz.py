@@ -48,34 +48,25 @@ ODD = [
     {"type": "timestamp", "value": "9999-12-31T00:00:00"},
     {"type": "period", "ordinal": 2**61, "freq": "M"},
 ]
+SIZES = [1e-300, 1e-30, 1e-9, 0.5, 1.0, 3.0, 1e3, 1e9, 1e30, 1e300]
 ATOMS = [
     *("0", "-1", "2", "0.5", "9**99", "10**18", "99999999", "1e308", "None", "True", "'a'", "''"),
     *("'%999999999d'", "'(a*)*b'", "'x' * 999", "[0, 1]", "[]", "{'a': 9}", "(1, 2)", "np.inf"),
     *("str", "int", "object", "np", "open", "__import__", "Q(name='__builtins__')", "[[1], [2]]"),
 ]
+SHAPES = {  # with NAME for each of the words
+    "({} NAME {})": "+ - * / // % ** << >> & | ^ @ == < in and",
+    "NAME({})": "C I Q log abs round np.exp center eval open te np.array - ~",
+    "NAME({}, {})": "round np.power pd.cut np.digitize np.isin bs poly",
+    "({}).NAME({})": "astype map isin round fillna clip apply to_csv str.zfill",
+    "({}).NAME({}, {})": "str.replace replace where",
+    "({}).NAME({}, {}, regex=True)": "str.replace replace",
+    "({}).NAME": "dt.year cat.codes values __class__ str.upper() mean() astype(str) astype(object)",
+}
 FORMS = [
-    *(f"({{}} {sign} {{}})" for sign in "+ - * / // % ** << >> & | ^ @ == < in and".split()),
-    *(
-        f"{name}({{}})"
-        for name in "C I Q log abs round np.exp center eval open te np.array".split()
-    ),
-    *(
-        f"{name}({{}}, {{}})"
-        for name in "round np.power pd.cut np.digitize np.isin bs poly".split()
-    ),
-    *(f"({{}}).{name}({{}})" for name in "astype map isin round fillna clip apply to_csv".split()),
-    *(f"({{}}).{name}" for name in "dt.year cat.codes values __class__ str.upper() mean()".split()),
-    *("({}).str.replace({}, {})", "({}).str.replace({}, {}, regex=True)", "({}).str.zfill({})"),
-    *("({}).replace({}, {})", "({}).str[{}:{}]", "({})[{}]", "({})[:, {}]", "({}).where({}, {})"),
-    *(
-        "np.where({}, {}, {})",
-        "[{}, {}][0]",
-        "(lambda: {})()",
-        "[{} for _ in {}]",
-        "(-{})",
-        "(~{})",
-    ),
-    *("({}).astype(str)", "({}).astype(object)", "scale({}, learnt={})", "te({}, {}, learnt={})"),
+    *(shape.replace("NAME", word) for shape, words in SHAPES.items() for word in words.split()),
+    *("({}).str[{}:{}]", "({})[{}]", "({})[:, {}]", "np.where({}, {}, {})", "[{}, {}][0]"),
+    *("(lambda: {})()", "[{} for _ in {}]", "scale({}, learnt={})", "te({}, {}, learnt={})"),
     "open('ran', 'w').write({})",
 ]
 
@@ -145,8 +136,11 @@ def change_value(rng, every):
 def mutated(rng, document):
     document = copy.deepcopy(document)
     codes = [node for node, key in places(document) if key == "code" and isinstance(node, dict)]
-    if codes and rng.random() < 0.25:
+    if (how := rng.random()) < 0.25 and codes:
         change_code(rng, rng.choice(codes))
+    elif how < 0.55:  # these pass more of the checks, and so reach the arithmetic
+        node, key = rng.choice([(n, k) for n, k in places(document) if type(n[k]) is float])
+        node[key] = rng.choice([0.0, 1.0, -1.0, node[key], -node[key]]) * rng.choice(SIZES)
     else:
         for _ in range(rng.choice([1, 1, 1, 2, 3])):
             change_value(rng, list(places(document["model"])))

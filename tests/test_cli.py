@@ -163,3 +163,13 @@ def test_bad_input_ends_in_one_message(run, portfolio, arguments, cause):
     out, err = run(*arguments, status=1)
     assert not out and cause in err and err.count("credfit: ") == 1 and "Traceback" not in err
     assert {path.name: path.read_bytes() for path in Path().iterdir()} == {"motor.csv": before}
+
+
+def test_a_factor_of_the_year_is_validated_at_the_last_fitted_one(capsys):
+    table = cf.datasets.simulate_portfolio(600, 5, seed=1)
+    table.to_csv("years.csv", index=False)
+    options = ["--groups", "policy", "--time", "year", "--frequency", "claims ~ C(year)"]
+    assert main(["validate", "years.csv", *options]) == 0
+    means = table.groupby("year")["claims"].mean()
+    row = capsys.readouterr().out.split("held out")[-1].split("PoissonGLM ")[1].split()
+    assert float(row[3]) == pytest.approx(means[2020] / means[2019])

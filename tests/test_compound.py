@@ -149,3 +149,33 @@ def test_a_spline_is_tabulated_and_a_surface_refused():
     surface = "te(cr(driver_age, df=3), cr(ncd, df=3), constraints='center')"
     with pytest.raises(cf.DataError, match=r"The term te\(cr"):
         cf.PoissonGLM.from_formula(f"claims ~ {surface}", train).fit().relativities()
+
+
+def test_without_data_the_severity_is_that_of_the_latest_row():
+    table = pd.DataFrame(
+        {"id": [1, 1, 2, 2], "t": [1, 2] * 2, "big": [0, 1] * 2, "n": [1, 0, 1, 1], "avg": 90.0}
+    )
+    table["avg"] *= table["n"]
+    held = {"Intercept": np.log(100), "big": np.log(2), "t": np.log(3), "phi": 1}
+
+    def premiums(formula, rows, time="t"):
+        panel = {"groups": "id", "time": time}
+        counts = cf.PoissonGLM.from_formula("n ~ 1", table, **panel).fit(fixed=[0])
+        model = cf.GammaGLM.from_formula(formula, rows, counts="n", **panel)
+        sizes = model.fit(fixed={name: held[name] for name in model.data.param_names})
+        return cf.Compound(counts, sizes).predict_premium()
+
+    close(premiums("avg ~ big", table), [200, 200])
+    close(premiums("avg ~ t", table), [2700, 2700])
+    close(premiums("avg ~ 1", table.tail(1)), [100, 100])
+    with pytest.raises(cf.DataError, match="lacks the latest row of 1,"):
+        premiums("avg ~ big", table[table["n"] > 0])
+    with pytest.raises(cf.DataError, match="lacks the latest row of 1, 2"):
+        premiums("avg ~ big", table.iloc[[0, 2]], time=None)
+
+
+@PAIRS
+def test_without_data_the_next_period_is_priced(count, size):
+    both, latest = tariff(count, size), motor()[0].groupby("policy").tail(1)
+    by_hand = both.explain_premium(latest.assign(exposure=1.0, year=latest["year"] + 1))
+    close(both.explain_premium(), by_hand, 1e-12)

@@ -1,4 +1,5 @@
 import gc
+from decimal import Decimal
 
 import cloudpickle
 import dask.dataframe as dd
@@ -65,6 +66,32 @@ def test_a_cluster_gives_the_estimates_and_premiums_of_one_machine(client, parqu
     del spread  # the lazy premiums must keep the history alive on their own
     gc.collect()
     pd.testing.assert_series_equal(premiums.compute(), local.predict_premium(renewals()), rtol=1e-8)
+
+
+@pytest.mark.parametrize("index", ["repeated", "shuffled"])
+def test_each_premium_lands_on_its_own_row(client, index):
+    results, rows = build("MVNB", motor()[0]).fit(), renewals().sample(frac=1, random_state=0)
+    parts = [rows.iloc[i::5] for i in range(5)]
+    parts = [part.reset_index(drop=True) if index == "repeated" else part for part in parts]
+    whole = dd.from_map(lambda i: parts[i], range(5), meta=rows.head(0))
+    for table in (whole, whole[whole["ncd"] > 10].repartition(npartitions=3)):
+        premiums, explained = results.predict_premium(table), results.explain_premium(table)
+        found = table.assign(p=premiums, rate=explained["premium"] / table["exposure"]).compute()
+        close(found["p"], results.predict_premium(found), 1e-12)
+        close(found["rate"] * found["exposure"], found["p"], 1e-12)
+
+
+def test_types_and_statistics_are_those_of_the_whole_table(client):
+    train = motor()[0].assign(rate=lambda t: [Decimal(v) / 10 for v in t["ncd"].tolist()])
+    terms = (
+        "rate + np.minimum(capacity, capacity.quantile(0.9)) + pd.qcut(driver_age, 3)"
+        " + ns(capacity * driver_age, df=2) + year + I(year**2) + I(ncd // 30).astype(str)"
+    )
+    spread, local = (build("MVNB", t, terms).fit() for t in (dd.from_pandas(train, 3), train))
+    assert list(spread.params.index) == list(local.params.index)
+    close(spread.predict_premium(), local.predict_premium(), 1e-7)
+    with pytest.warns(cf.DataWarning, match="rate is fitted as a factor"):
+        build("MVNB", dd.from_map(lambda i: train.iloc[i::2], range(2)), "rate")
 
 
 def test_a_worker_is_lost_during_the_fit(client, parquet, monkeypatch):

@@ -1,6 +1,8 @@
+import ast
 import hashlib
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -201,23 +203,120 @@ def test_damaged_bytes_are_refused_or_change_nothing(name, data):
     close(results.predict_premium(case["rows"]), case["premiums"], 1e-12)
 
 
-@settings(max_examples=300)
-@given(st.sampled_from(list(MODELS)), st.data())
-def test_wrong_content_under_a_right_checksum_loads_or_gets_our_own_error(name, data):
-    document = json.loads((FORMAT_1 / f"{name}.json").read_text())
-    node, key = document, "model"
-    for _ in range(data.draw(st.integers(1, 6))):
-        if isinstance(node[key], dict | list) and node[key]:
-            node = node[key]
-            key = data.draw(
-                st.sampled_from(list(node if isinstance(node, dict) else range(len(node))))
-            )
-    node[key] = data.draw(st.sampled_from([None, -1, 1e300, "x", [], {}, {"type": "eval"}, [[0]]]))
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps on memory and time are Linux's")
+def test_mutated_files_give_a_model_or_our_own_error():
+    command = [sys.executable, "-m", "benchmarks.fuzz", "400"]
+    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert int(re.search(r"(\d+) loaded and priced", run.stdout)[1]) > 100
+
+
+def test_no_text_is_ever_run_as_python():
+    sources = Path(cf.__file__).parent.rglob("*.py")
+    nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    names = {node.id for node in nodes if isinstance(node, ast.Name)}
+    attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    assert not names & {"eval", "exec", "compile", "__import__", "pickle"}
+    assert not attributes & {"dmatrix", "dmatrices", "EvalFactor", "read_pickle"}
+
+
+def document_of(version, name="MVNB"):
+    if version == 1:
+        return json.loads((FORMAT_1 / f"{name}.json").read_text())
+    cf.load(FORMAT_1 / f"{name}.json").save("model.json")
+    return json.loads(Path("model.json").read_text())
+
+
+def with_code(version, code):
+    """A file whose last factor, of the column age, is this expression."""
+    document = document_of(version)
+    expression = document["model"]["schema"]["formula"]["factors"]["values"][-1]["expression"]
+    expression["code"] = code
     write_with_checksum(document)
-    with caught():
-        try:
-            results = cf.load("model.json")
-        except cf.DataError as error:
-            assert "model" in str(error)
-        else:
-            assert isinstance(results.params, pd.Series) and np.ndim(results.params) == 1
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    "code",
+    [
+        "Q(name='__builtins__')['eval']('1') + age",
+        "age.map(Q(name='__columns__'))",
+        "age.apply('to_csv', args=('ran',))",
+        "age.pipe(np.savetxt)",
+        "np.log(age, out=age)",
+        "age.astype('U999999999')",
+        "age + round(1, -999999999)",
+        "age + [9, age][0] ** [9**99, age][0]",
+        "age + (1 << 99999999999)",
+        "pd.cut(age, 60000000)",
+        "age.astype(str) * 99999999",
+        "'%999999999d' % age",
+        "age.astype(str).str.zfill(99999999)",
+        "age.astype(str)" + ".str.replace('', 'aaaaaaaaa')" * 9,
+        "age.astype(str).str.replace('(1+)+x', '', regex=True)",
+        "age.astype(str).replace('1*1*1*1*x', '', regex=True)",
+        "age[:, None] * age",
+        "age * np.log([1, 2, 3])",
+        "age + " * 9000 + "age",
+        "age.rank()",
+    ],
+    ids=lambda code: code[:40],
+)
+def test_an_expression_that_could_run_away_is_refused_at_loading(version, code):
+    with_code(version, code)
+    with pytest.raises(cf.DataError, match=r"model\.json"):
+        cf.load("model.json")
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_arithmetic_on_text_or_on_huge_numbers_ends_at_once(version):
+    rows = {"x": 0, "zone": "a", "v": 1, "age": "30"}
+    with_code(version, "age * 9999999999")
+    with pytest.raises(cf.DataError, match="calculates with text"):
+        cf.load("model.json").predict(rows)
+    with_code(version, "age.replace('30', 9) ** 9**9**9")
+    with pytest.warns(cf.DataWarning, match="Not priced"):
+        assert cf.load("model.json").predict(rows).isna().all()
+
+
+def option(document, name, value):
+    options = document["model"]["options"]
+    options["values"][options["keys"].index(name)] = value
+
+
+def estimate(document, place, value):
+    document["model"]["estimates"]["values"]["values"][place] = value
+
+
+def formula_of(document):
+    return document["model"]["schema"]["formula"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("RegimeSwitching", lambda d: option(d, "regimes", 10**9), "number of regimes"),
+        ("RegimeSwitching", lambda d: option(d, "family", "eval"), "switching law"),
+        ("CommonEffects", lambda d: option(d, "target", "both"), "the target"),
+        ("MVGP", lambda d: option(d, "dependence", 10**9), "dependence"),
+        ("MVNB", lambda d: estimate(d, -1, -2.0), "the value of r"),
+        ("MVNB", lambda d: estimate(d, 0, "inf"), "the coefficients"),
+        ("MVNB", lambda d: formula_of(d)["coding"].update(shape=[10**9, 10]), "a matrix's shape"),
+        ("MVNB", lambda d: formula_of(d)["parts"]["values"][-1].update(size=10**9), "a part's"),
+        ("MVNB", lambda d: d["model"].update(model="PoissonGLMM"), "parameters' names"),
+        ("MVNB", lambda d: d["model"]["history"]["first"].update(shape=[0, 10**12]), "shape"),
+    ],
+)
+def test_sizes_and_options_are_checked(version, name, change, cause):
+    change(document := document_of(version, name))
+    write_with_checksum(document)
+    with pytest.raises(cf.DataError, match=cause):
+        cf.load("model.json")
+
+
+def test_a_trend_of_format_1_moves_on():
+    results = cf.load(FORMAT_1 / "kinds" / "trend.json")
+    latest = write_saved_models.tables("trend")[0].groupby("id").tail(1)
+    close(results.predict_premium(), results.predict_premium(latest.assign(v=1, year=2019)), 1e-11)

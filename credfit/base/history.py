@@ -207,7 +207,7 @@ class History:
 
         arrays = {name: grown(getattr(self, name)) for name in BY_POLICYHOLDER}
         is_earlier = (who < 0) | (new.first < arrays["first"][place])
-        is_later = (who < 0) | (new.last > arrays["last"][place])
+        is_later = (who < 0) | ((new.last >= new.first) & (new.last > arrays["last"][place]))
         is_latest = (who < 0) | (new.latest_period >= arrays["latest_period"][place])
         for name, values in arrays.items():
             chosen = {"first": is_earlier, "last": is_later}.get(name, is_latest)

@@ -220,7 +220,9 @@ class Pricer(ABC):
                 "An average of no claims or no weight has no distribution: "
                 f"{query.describe(empty)}."
             )
-        law = self._distribution(query)
+        with np.errstate(all="ignore"):
+            law = self._distribution(query)
+            query.check_finite(law.mean())
         for note in query.notes:
             warn(note)
         return Distribution(law, query.valid)

@@ -43,14 +43,16 @@ class Query:
     def describe(self, mask: Array) -> str:
         return describe_rows(self.index, mask)
 
-    def table(self, columns: dict[str, Array]) -> pd.DataFrame:
-        """The columns under the caller's index, with NaN in the rows that cannot be priced."""
-        overflow = self.valid & ~np.isfinite(columns["premium"])
-        if overflow.any():
+    def check_finite(self, premium: Array) -> None:
+        if (overflow := self.valid & ~np.isfinite(premium)).any():
             raise DataError(
                 f"The premium overflows in {self.describe(overflow)}. A covariate or the offset "
                 "lies far outside the range of the fit: check its unit."
             )
+
+    def table(self, columns: dict[str, Array]) -> pd.DataFrame:
+        """The columns under the caller's index, with NaN in the rows that cannot be priced."""
+        self.check_finite(columns["premium"])
         if not self.may_be_negative and (negative := self.valid & (columns["premium"] < 0)).any():
             self.notes.append(
                 f"The premium is negative in {self.describe(negative)}, although no response ever "

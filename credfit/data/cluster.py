@@ -124,3 +124,10 @@ def map_table(
     # joins any other by index, and so at random where the index repeats.
     meta = like.iloc[:0].set_axis(table._meta.index)
     return table.map_partitions(function, pricer, meta=meta, enforce_metadata=False)
+
+
+def possibly_numbers(table: Any) -> set[str]:
+    """The columns that Dask made text of, where nothing tells what they held before."""
+    sources = [e.frame for e in table.expr.walk() if type(e).__name__ == "ArrowStringConversion"]
+    frames = [source._meta for source in sources if source.ndim == 2]
+    return {name for frame in frames for name in frame if frame[name].dtype == object}

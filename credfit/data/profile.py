@@ -126,21 +126,21 @@ def _agree_on_numbers(name: str, expression: Expression, profiles: list[Profile]
     return Agreed(factor, is_far=bool(((high > low) & (np.abs(mean) > 5.0 * (high - low))).any()))
 
 
-def _level_notes(name: str, levels: list[Any], is_from_dask: bool) -> list[str]:
+def _level_notes(name: str, levels: list[Any], is_made_text: bool) -> list[str]:
     notes = []
     if alike := look_alikes(levels):
         notes.append(f"{name} has levels that differ only in case or spaces: {listing(alike, 6)}.")
     are_numbers = all(isinstance(v, str) and _NUMBER.fullmatch(v) for v in levels)
-    if is_from_dask and are_numbers and any("." in level for level in levels):
+    if is_made_text and are_numbers:
         notes.append(
-            f"{name} is fitted as a factor, because it is text, as Dask makes of decimals. Write "
+            f"{name} is fitted as a factor, because Dask has made text of its values. Write "
             f"{name}.astype(float) for a slope, or C({name}) for a factor."
         )
     return notes
 
 
 def agree_on_factor(
-    name: str, expression: Expression, profiles: list[Profile], is_remote: bool
+    name: str, expression: Expression, profiles: list[Profile], made_text: set[str]
 ) -> Agreed:
     if all(profile.numbers is not None for profile in profiles):
         return _agree_on_numbers(name, expression, profiles)
@@ -158,7 +158,7 @@ def agree_on_factor(
     claimless = tuple(i for i, level in enumerate(levels) if not claims.get(level))
     listed = (declared is None and profiles[0].order) or levels
     contrast, notes = with_reference(name, expression.coding_option("contrast"), levels, listed)
-    notes += _level_notes(name, levels, is_remote and expression.is_column)
+    notes += _level_notes(name, levels, expression.is_column and expression.columns[0] in made_text)
     base = treatment_base(levels, contrast)
     if base is None:
         base = next((i for i in range(len(levels)) if i not in claimless), 0)

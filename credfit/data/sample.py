@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.data import coding, orthogonal
-from credfit.data.cluster import DaskPartitions
+from credfit.data.cluster import DaskPartitions, possibly_numbers
 from credfit.data.column_types import ColumnType
 from credfit.data.expressions.evaluated import Evaluated
 from credfit.data.expressions.expression import Expression
@@ -293,8 +293,9 @@ def read_sample(source: Source, given: dict[str, Any], needs: Needs) -> Sample:
     notes = _notes(scans)
     time_name = sources.get("time") or "time"
     surveys = [s for s in scans.gather(_survey, expressions, time_name) if s is not None]
+    made_text = possibly_numbers(source.table) if scans.is_remote else set()
     agreed = [
-        agree_on_factor(name, expression, [s.profiles[i] for s in surveys], scans.is_remote)
+        agree_on_factor(name, expression, [s.profiles[i] for s in surveys], made_text)
         for i, (name, expression) in enumerate(expressions.items())
     ]
     formula, *rebased = _coded(source.terms, agreed, scans, needs.reserved)

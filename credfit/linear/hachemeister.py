@@ -20,7 +20,7 @@ from credfit.errors import (
     suggest_keywords,
 )
 from credfit.linear.model import SIGMA2, LinearModel, Plan
-from credfit.linear.regression import CholeskySpace, Regression, as_matrix, entries, flattest
+from credfit.linear.regression import CholeskySpace, Regression, as_matrix, entries
 from credfit.linear.regression_results import HachemeisterResults
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array
@@ -256,7 +256,7 @@ class Hachemeister(LinearModel[HachemeisterResults]):
             between, settled = structure.iterate(within)
         natural = colouring @ between @ colouring.T
         start = {"sigma2": within} | {name: natural[place] for name, place in places.items()}
-        return Plan(structure, space, start, settled)
+        return Plan(structure, space, start, settled, len(structure.ridge))
 
     def _solution(
         self, basis: Basis, space: Space, optimum: Optimum, unknown: dict[str, str]
@@ -267,13 +267,10 @@ class Hachemeister(LinearModel[HachemeisterResults]):
         squares = np.linalg.eigvalsh(values["whitened"].astype(float))
         spare = len(space.ridge) if names else 0
         if not names or squares[0] > _SINGULAR * max(1.0, 1e-2 * squares[-1]):
-            own = slice(len(optimum.x) - len(names), None)
-            flat = flattest(optimum.at.hessian[own, own], spare)
-            held_still = dict.fromkeys((names[i] for i in flat), "")
-            solution = super()._solution(basis, space, optimum, unknown | held_still)
+            solution = super()._solution(basis, space, optimum, unknown)
         else:
             solution = self._singular_solution(basis, space, optimum, names)
-            solution.k_params -= spare
+        solution.k_params -= spare
         return _off_the_ridge(solution, space, values) if spare else solution
 
     def _singular_solution(

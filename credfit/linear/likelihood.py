@@ -1,6 +1,7 @@
 """The normal likelihood of a linear model, with its coefficients profiled out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Protocol
 
@@ -51,7 +52,9 @@ class Likelihood:
         basis: Basis,
         is_restricted: bool,
         tick: Callable[[], object],
+        ridges: int,
     ) -> None:
+        self._ridges = ridges
         self._ratios, self._tick, self._is_restricted = ratios, tick, is_restricted
         self._freedom = len(rows) - basis.size * is_restricted
         self._log_weights = np.log(rows.volume).sum()
@@ -76,7 +79,13 @@ class Likelihood:
 
     def expand(self, space: Space, u: Array) -> Expansion:
         self._tick()
-        return expand_by_differences(lambda at: self(space.working(at)), u, space.box)
+        found = expand_by_differences(lambda at: self(space.working(at)), u, space.box)
+        if not self._ridges or not found.finite:
+            return found
+        # A step along a ridge would follow the rounding errors, so the ridge is given a curvature.
+        curvatures, axes = np.linalg.eigh(found.hessian)
+        curvatures[np.argsort(np.abs(curvatures))[: self._ridges]] = -np.abs(curvatures).mean()
+        return replace(found, hessian=(axes * curvatures) @ axes.T)
 
     def maximize(self, space: Space, start: Values, maxiter: int) -> Optimum:
         objective = partial(self.expand, space)

@@ -47,12 +47,16 @@ class RatioSpace(Space):
 
 @dataclass
 class Plan:
-    """How a model is fitted to one table. ``start`` is the estimate under a moment method."""
+    """How a model is fitted to one table. ``start`` is the estimate under a moment method.
+
+    The likelihood is known to be flat in ``ridges`` directions.
+    """
 
     structure: Structure
     space: Space
     start: Values
     converged: bool = True
+    ridges: int = 0
 
 
 def is_absorbed(columns: Columns, basis: Basis, owner: Array) -> bool:
@@ -209,7 +213,7 @@ class LinearModel(Model, Generic[R]):
         plan = self._plan(columns, basis, held, request)
         is_restricted = request.method == "reml"
         likelihood = Likelihood(
-            plan.structure, self._ratios, table, basis, is_restricted, request.tick
+            plan.structure, self._ratios, table, basis, is_restricted, request.tick, plan.ridges
         )
         if request.method in _LIKELIHOOD_METHODS:
             found = self._maximize(likelihood, plan, request, len(table))

@@ -6,7 +6,6 @@ The varying columns Z are whitened, so that the average risk's Z' W Z is the ide
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array, Value
@@ -28,15 +27,6 @@ def _ridge(axes: Array) -> Array:
     units = units + transposed(units)
     squares, vectors = np.linalg.eigh(np.einsum("aij,ikjl,bkl->ab", units, products, units))
     return np.einsum("an,aij->nij", vectors[:, squares < 1e-10 * squares[-1]], units)
-
-
-def flattest(hessian: Array, count: int) -> Array:
-    """The coordinates that best stand for the directions of least curvature."""
-    if not count:
-        return np.zeros(0, dtype=np.intp)
-    squares, vectors = np.linalg.eigh(hessian)
-    directions = vectors[:, np.argsort(np.abs(squares))[:count]]
-    return linalg.qr(directions.T, pivoting=True)[2][:count]
 
 
 class Regression:

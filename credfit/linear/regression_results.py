@@ -66,7 +66,10 @@ class HachemeisterResults(LinearResults):
         ).T
         # The covariance between risks is often singular, so it is never inverted.
         system = np.eye(len(axes)) + self._ratio @ gram
-        covariance = np.linalg.solve(system, np.broadcast_to(self._ratio, system.shape))
+        try:
+            covariance = np.linalg.solve(system, np.broadcast_to(self._ratio, system.shape))
+        except np.linalg.LinAlgError:
+            raise DataError("cov_re is too large for floating point beside sigma2.") from None
         return np.concatenate([covariance @ sums, covariance], axis=2)
 
     def _applied(self, query: Query) -> tuple[Array, Array, Array]:

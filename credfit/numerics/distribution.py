@@ -52,6 +52,8 @@ def _discrete_quantile(law: Predictive, rows: Array, q: Array, density: Array) -
     short = np.arange(len(q))
     while len(short := short[~reaches(short, high[short])]):
         low[short], high[short] = high[short], 2.0 * high[short] + 1.0
+        if not np.isfinite(high).all():
+            raise DataError("The quantile is beyond floating point. Check the rows' covariates.")
     while len(wide := np.flatnonzero(high - low > np.maximum(1.0, 1e-15 * high))):
         middle = np.floor((low[wide] + high[wide]) / 2.0)
         is_enough = reaches(wide, middle)
@@ -179,7 +181,7 @@ class Distribution:
     def tvar(self, q: Any) -> Array:
         """The mean of the worst 1 - ``q`` of outcomes: the tail value at risk."""
         q, risk = np.asarray(q, dtype=float), self.ppf(q)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", divide="ignore"):
             tail = risk + (self.mean() - self.limited_mean(risk)) / (1.0 - q)
         return np.where(q == 0, self.mean(), np.where(q == 1, risk, tail))
 

@@ -116,6 +116,9 @@ def _check_cells(model: Any, history: History) -> None:
         return
     first, last = history.first[cells.owner], history.last[cells.owner]
     expect(((first <= cells.key) & (cells.key <= last)).all(), "the periods")
+    if model._outcome == "shares":
+        totals = [v for name, v in cells.sums.items() if name.startswith("total")]
+        expect(all(((v >= 0) & (v <= cells.sums["count"])).all() for v in totals), "the successes")
     if isinstance(model, DynamicMVNB):
         expect(np.array_equal(cells.owner, np.arange(len(history.ids))), "the filter's states")
 

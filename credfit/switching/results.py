@@ -159,7 +159,14 @@ class SwitchingResults(Results):
         return normalised(total + part.prior)[1]
 
     def _path_shares(self, part: _Posterior) -> Array:
-        return self._shared_posterior if self._is_shared else normalised(part.logs + part.prior)[1]
+        shares = (
+            self._shared_posterior if self._is_shared else normalised(part.logs + part.prior)[1]
+        )
+        if not np.isfinite(shares).all():
+            raise DataError(
+                "A history is impossible under every path. Check it, and the parameters."
+            )
+        return shares
 
     def _outlooks(self, who: Array, period: Array | None) -> Iterator[tuple[_Posterior, Array]]:
         """With the joint probability of the priced period's regime and the path so far."""

@@ -139,6 +139,22 @@ def test_units_do_not_change_premiums(name):
     close(premiums(2017, 1e7, 1 if name in COUNTS else 100), premiums(0, 0.01, 1), 1e-5)
 
 
+@for_models([name for name in MODELS if name != "RegimeSwitching"])
+@pytest.mark.parametrize(
+    "terms", ["{t} + I({t}**2) + I({t}**3)", "zone * ({t} + I({t}**2))", "0 + zone + zone:{t}"]
+)
+def test_powers_of_a_calendar_year(name, terms):
+    train, test = (t.assign(t=t["year"] - 2017) for t in tables(name))
+    with caught():
+        raw, centred = (
+            MODELS[name].build(train, f"y ~ {terms.format(t=t)} + x").fit() for t in ("year", "t")
+        )
+    close(raw.llf, centred.llf, 1e-8)
+    close(raw.predict_premium(test), centred.predict_premium(test), 2e-5)
+    last = raw.fe_params.index.drop("x")[-1]
+    close(raw.tvalues[last], centred.tvalues[last.replace("year", "t")], 1e-3)
+
+
 @for_models()
 def test_collinear_columns_are_named(name):
     train = tables(name)[0].assign(twice=lambda t: 2 * t["x"] + 1, flat=3.0)

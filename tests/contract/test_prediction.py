@@ -12,6 +12,7 @@ from tests.helpers import (
     LINEAR,
     MIXED,
     SEVERITY,
+    caught,
     close,
     filed,
     fitted,
@@ -129,6 +130,76 @@ def test_without_data_the_next_period_is_priced(name):
             filed(name, time=None).predict_premium()
 
 
+def next_rows(train, step=lambda year: year + 1):
+    latest = train.sort_values("year").groupby("id").tail(1).sort_values("id")
+    return latest.assign(v=1, year=step(latest["year"]))
+
+
+@for_models([name for name in MODELS if name != "Hachemeister"])
+@pytest.mark.parametrize(
+    "terms", ["year", "C(year)", "zone * I(year - born) + bs(year, df=2, degree=1)"]
+)
+def test_the_next_period_is_that_of_rows_built_by_hand(name, terms):
+    table = pd.concat(tables(name)).sample(frac=0.8, random_state=0)
+    table["born"] = 2005 + table["id"] % 7
+    train, later = table[table["year"] < 2020], table[table["year"] == 2020]
+    with caught():
+        results = filed(name, train, f"y ~ x + {terms}", {"year": 1e-4})
+        results.save("model.json")
+        for fit in (results, cf.load("model.json")):
+            for model, rows in ((fit, train), (fit.update(later, unseen="latest"), table)):
+                by_hand = model.explain_premium(next_rows(rows), unseen="latest")
+                close(model.explain_premium(unseen="latest"), by_hand, 1e-10, 1e-12)
+
+
+@for_models()
+def test_a_later_period_under_a_factor_of_time(name):
+    train, test = tables(name)
+    results = filed(name, train, "y ~ x + zone + C(year)", {"C(year)[T.2019]": 0.5})
+    with pytest.raises(cf.DataError, match=r"level 2020.*unseen='latest'"):
+        results.predict_premium(test)
+    with pytest.warns(cf.DataWarning, match="priced as 2015, its base level"):
+        oldest = results.predict_premium(test, unseen="base")
+    latest = results.predict_premium(test, unseen="latest")
+    close(latest, oldest + 0.5 if name in LINEAR else oldest * np.exp(0.5), 1e-12)
+    for other in ({"zone": "new"}, {"year": 2010}):
+        with pytest.raises(cf.DataError, match=r"the fit never saw.*Merge"):
+            results.predict_premium(test.assign(**other), unseen="latest")
+
+
+@for_models()
+def test_no_premium_depends_on_the_start(name):
+    """Also on a single period, which leaves some parameters open."""
+    train, test = tables(name)
+    case, truth = MODELS[name], pd.Series(MODELS[name].truth)
+    for rows in [train] + [train[train["year"] == 2019]] * (name not in LINEAR):
+        with caught():
+            model = case.build(rows)
+            expected = model.fit().predict_premium(test)
+            for start in (truth * 0.3, truth.tail(1) * 1.4, truth.tail(2) * 0.05):
+                close(model.fit(start_params=start).predict_premium(test), expected, 2e-4)
+
+
+@for_models(MIXED)
+def test_ids_that_are_new_only_in_their_spelling(name):
+    train, test = (t.assign(id=t["id"].map("P{:03}".format)) for t in tables(name))
+    results, respelt = filed(name, train), test.replace({"P001": "P1", "P002": "p002 "})
+    for call in (results.predict_premium, results.update):
+        with pytest.warns(cf.DataWarning, match="2 values of groups.*leading zeros"):
+            call(respelt)
+    results.predict_premium(test.replace({"P001": "P999"}))
+
+
+@for_models(LINEAR)
+def test_a_negative_premium_for_a_response_that_never_is(name):
+    train, test = tables(name)
+    test.loc[test.index[:2], "x"] = -99.0
+    assert (filed(name, train.assign(y=train["y"] - 9)).predict_premium(test) < 0).any()
+    filed(name, train.assign(y=train["y"].abs())).save("model.json")
+    with pytest.warns(cf.DataWarning, match=r"negative in \d rows? \(index 5.*multiplicative"):
+        cf.load("model.json").predict_premium(test)
+
+
 @for_models()
 def test_update_equals_a_fit_on_the_joined_rows(name):
     train, test = tables(name)
@@ -220,6 +291,23 @@ def test_relativities_multiply_back(name):
         table.loc[table["term"] == "x", ["lower", "upper"]].iloc[0],
         np.exp(results.conf_int().loc["x"]),
     )
+
+
+@for_models([*FREQUENCY, *SEVERITY])
+@pytest.mark.parametrize("empty", [("a", False), ("b", True), ("c", True)])
+def test_relativities_multiply_back_beside_an_empty_cell(name, empty):
+    train = tables(name)[0].assign(big=lambda t: t["x"] > 0)
+    train = train[(train["zone"] != empty[0]) | (train["big"] != empty[1])]
+    with caught():
+        results = MODELS[name].build(train, "y ~ zone * big").fit()
+    rate = results.relativities().set_index(["term", "level"])["relativity"]
+    assert rate.index[rate.isna()].tolist() == [("zone:big", "{}:{}".format(*empty))]
+    cells, rate = train.drop_duplicates(["zone", "big"]).assign(v=1), rate.to_dict()
+    products = [
+        rate["base rate", ""] * rate["zone", z] * rate["big", b] * rate["zone:big", f"{z}:{b}"]
+        for z, b in zip(cells["zone"], cells["big"], strict=True)
+    ]
+    close(products, results.predict(cells, **({"counts": 0} if name in SEVERITY else {})), 1e-11)
 
 
 @for_models()

@@ -162,6 +162,26 @@ def test_ids_match_between_text_and_numbers(name):
 
 
 @for_models(MIXED)
+def test_long_ids_stay_exact(name):
+    train, test = (t.assign(id=t["id"] + 10**17) for t in tables(name))
+    results, expected = filed(name, train), filed(name).predict_premium(tables(name)[1])
+    decimals = test.assign(id=[Decimal(i) for i in test["id"]])
+    for table in (decimals, pa.Table.from_pandas(decimals)):
+        close(results.predict_premium(table), expected, 1e-13)
+    gappy = test.astype({"id": "Int64"}).assign(id=lambda t: t["id"].mask(t.index == t.index[0]))
+    arrow = pa.Table.from_pandas(gappy).replace_schema_metadata()
+    for table in (pl.from_pandas(gappy), arrow, gappy.astype({"id": object})):
+        with pytest.warns(cf.DataWarning, match="1 row.*missing"):
+            close(results.predict_premium(table)[1:], expected[1:], 1e-13)
+
+
+@for_models([name for name in MIXED if name != "Hierarchical"])
+@pytest.mark.parametrize("convert", [pa.array, lambda ids: pa.chunked_array([ids]), pl.Series])
+def test_an_arrow_column_as_groups(name, convert):
+    same_fit(filed(name, groups=convert(tables(name)[0]["id"].map(str).tolist())), filed(name))
+
+
+@for_models(MIXED)
 def test_leading_zeros_make_another_id(name):
     train, test = tables(name)
     results = filed(name, train.assign(id=train["id"].astype(str).replace("8", "007")))
@@ -176,6 +196,9 @@ def test_leading_zeros_make_another_id(name):
     [
         lambda k: pd.Timestamp(2001 + k, 7, 1),
         lambda k: pd.Period("2019-10", "M") + k,
+        lambda k: pd.Period("2019-10", "6M") + k,
+        lambda k: pd.Period("2019", "2Y") + k,
+        lambda k: (pd.Timestamp(2018 + k, 1, 1) - pd.Timestamp("1899-12-30")).days,
         lambda k: str(pd.Period("2019Q3") + k),
         lambda k: int((pd.Period("2019-10", "M") + k).strftime("%Y%m")),
         lambda k: str((pd.Period("2019Q3") + k).end_time.date()),

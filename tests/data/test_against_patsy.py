@@ -134,7 +134,7 @@ def test_a_formula_means_one_thing(formula, seed, whole, real, at_fit, later):
     names, design = design.design_info.column_names, np.asarray(design)
     assume(np.isfinite(design).all() and design.shape[1] and design.shape[1] < 200)
     size = np.abs(design).max(axis=0)
-    assume(not ((0 < size) & (size < 1e-4)).any())  # a column of rounding errors
+    assume(not ((size > 0) & (size < 1e-4)).any())  # a column of rounding errors
     coefficients = np.random.default_rng(seed).uniform(-1, 1, len(names)) / (size + (size == 0))
     with caught():
         model = cf.PoissonGLM.from_formula(f"n ~ {formula}", at_fit(table))

@@ -1,4 +1,4 @@
-"""What an expression means: with gaps, with statistics, in other types, and as the user's own code."""
+"""What an expression means: with gaps, with statistics, in other types, as the user's code."""
 
 import datetime
 import pickle

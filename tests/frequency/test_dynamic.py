@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import credfit as cf
 from benchmarks.simulators import MODELS, predictor
 from tests.helpers import close, filed, matches_draws, tables
 
@@ -66,3 +67,11 @@ def test_two_hundred_periods_and_exposures_in_the_millions():
     results = filed("DynamicMVNB", rows)
     close(results.llf, llf.sum(), 1e-7)
     close(results.explain_premium()["factor"], a / b, 1e-8)
+
+
+def test_one_period_cannot_show_the_drift_and_is_priced_as_mvnb():
+    table = MODELS["MVNB"].simulate(3000, 1)
+    with pytest.warns(cf.IdentificationWarning, match="delta"):
+        results = MODELS["DynamicMVNB"].build(table).fit(start_params={"delta": 0.2})
+    assert results.unidentified == ["delta"] and "it takes delta = 1" in str(results.summary())
+    close(results.predict_premium(), MODELS["MVNB"].build(table).fit().predict_premium(), 1e-5)

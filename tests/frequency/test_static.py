@@ -163,3 +163,13 @@ def test_a_large_portfolio_in_blocks_has_the_likelihood_of_its_parts():
     close(results.llf, sum(part.fit(fixed=results.params).llf for part in parts), 1e-12)
     again = MODELS["MVNB"].build(rows).fit(start_params=results.params * 0.9)
     close(again.params, results.params, 1e-7)
+
+
+@pytest.mark.parametrize("exposure", [1e6, 1e8])
+def test_so_many_claims_that_each_effect_is_known(exposure):
+    rng, risk = np.random.default_rng(0), np.repeat(np.arange(50), 5)
+    effect, x = rng.normal(0, 0.4, 50), rng.normal(size=250)
+    table = {"id": risk, "x": x, "n": rng.poisson(exposure * np.exp(effect[risk] + 0.2 * x))}
+    results = cf.PoissonGLMM.from_formula("n ~ x", table, groups="id", exposure=exposure).fit()
+    assert results.converged
+    close(results.params[["x", "sigma2"]], [0.2, effect.var()], 2e-3)

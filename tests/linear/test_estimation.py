@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -88,3 +89,53 @@ def test_a_million_rows_take_less_than_a_gigabyte(common):
         tracemalloc.stop()
     assert results.converged and not raised and results.n_groups == 200_000
     assert peak < 1e9
+
+
+@pytest.mark.parametrize(
+    ("formula", "varying", "names"),
+    [
+        ("y ~ z", "~ 0 + z", ["z[a]", "z[b]"]),
+        ("y ~ 0 + z", "~ z", ["Intercept", "z[T.b]"]),
+    ],
+)
+def test_re_formula_has_its_own_coding(formula, varying, names):
+    rng, (risk, t) = np.random.default_rng(0), np.divmod(np.arange(800), 8)
+    table = pd.DataFrame({"id": risk, "z": np.array(["a", "b"])[t % 2]})
+    table["y"] = 10 + t % 2 + 3 * rng.normal(size=(100, 2))[risk, t % 2] + rng.normal(size=800)
+    cf.Hachemeister.from_formula(formula, table, groups="id", re_formula=varying).fit().save("m")
+    results = cf.load("m")
+    alike = cf.Hachemeister.from_formula(f"y {varying}", table, groups="id").fit(method="ml")
+    assert list(results.cov_re.index) == names
+    close(results.cov_re, alike.cov_re, 1e-4)
+    close(results.explain_premium(table), alike.explain_premium(table), 1e-4, 1e-6)
+    means = table.groupby(["id", "z"])["y"].mean().unstack()  # the design is balanced
+    within = ((table["y"] - table.groupby(["id", "z"])["y"].transform("mean")) ** 2).sum() / 600
+    close(results.cov_re.iloc[0, 0], means["a"].var(ddof=0) - within / 4, 1e-4)
+
+
+@pytest.mark.parametrize("ratio", [2.0, 0.5])
+def test_a_slope_on_what_never_varies_within_a_risk(ratio):
+    rng, risk = np.random.default_rng(0), np.repeat(np.arange(200), 6)
+    table = pd.DataFrame({"id": risk, "b": risk % 2})
+    table["y"] = 10 + rng.normal(size=200)[risk] * ratio ** table["b"] + rng.normal(size=1200)
+    model = cf.Hachemeister.from_formula("y ~ b", table, groups="id")
+    with pytest.warns(cf.IdentificationWarning, match="vary within a risk"):
+        results = model.fit(method="ml")
+        other = model.fit(method="ml", start_params={"cov_re": [[1, 0.9], [0.9, 1]]})
+    assert results.unidentified == ["cov_re[Intercept, b]", "cov_re[b, b]"]
+    assert results.aic == pytest.approx(2 * 5 - 2 * results.llf)
+    means = table.groupby(["b", "id"])["y"].mean().groupby("b").var(ddof=0)
+    (a, c), (_, v) = results.cov_re.to_numpy()
+    close([a, a + 2 * c + v], means - results.params["sigma2"] / 6, 1e-4)
+    close(c, 0 if ratio > 1 else -np.sqrt(a * v), 1e-6, 1e-9)
+    close(results.bse["cov_re[Intercept, Intercept]"], means[0] * np.sqrt(2 / 100), 0.01)
+    rows = {"id": [0, 1], "b": [1, 0]}
+    close(other.predict_premium(rows), results.predict_premium(rows), 1e-9)
+
+
+def test_a_common_effect_of_the_year_moves_on():
+    train = MODELS["CommonEffects"].simulate(60, 4).query("id > 9 or year < 2017")
+    results = filed("CommonEffects", train, common="year")
+    latest = train.groupby("id").tail(1).assign(v=1, year=lambda t: t["year"] + 1)
+    close(results.explain_premium(), results.explain_premium(latest), 1e-12, 1e-14)
+    assert (results.explain_premium()["portfolio_effect"] != 0).sum() == 9

@@ -199,3 +199,18 @@ def test_a_heavy_tail_points_to_the_sandwich():
     results = MODELS["GammaGLM"].build(MODELS["MVGP"].simulate(500, seed=1, k=1.0)).fit()
     assert "cov_type='cluster'" in str(results.summary())
     assert "cluster" not in str(fitted("GammaGLM").summary())
+
+
+@pytest.mark.parametrize("p", [1e-7, 1.2e-6, -2e-5, 9e-5, -1.1e-4, 1e-3])
+def test_the_distribution_is_smooth_through_the_lognormal(p):
+    model = cf.MVGB2.from_formula("a ~ 1", {"id": [1, 1], "a": [100.0, 200.0]}, groups="id")
+
+    def figures(power):
+        results = model.fit(fixed={"Intercept": 5, "s2": 0.07, "t2": 0.03, "p": power})
+        law = results.get_distribution({"id": [1, 9]})
+        return np.r_[law.ppf(0.99), law.limited_mean(200), results.effect_interval()]
+
+    close(figures(0)[1], np.exp(4.95 + stats.norm.ppf(0.99) * 0.1**0.5))
+    expected = figures(0) + p * (figures(0.002) - figures(-0.002)) / 0.004
+    close(figures(p)[:4], expected[:4], 1e-7)
+    close(np.diff(figures(p)[4:]), np.diff(expected[4:]), 1e-7)  # the length is what is minimised

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import credfit as cf
 from benchmarks.simulators import SWITCHING, panel
-from tests.helpers import close, for_models, recovers
+from tests.helpers import caught, close, for_models, recovers
 
 
 @for_models(SWITCHING)
@@ -35,3 +37,52 @@ def test_a_covariate_far_from_zero_is_refused_with_its_remedy():
     table = case.simulate(200, 5, seed=1)
     with pytest.raises(cf.FitError, match=r"center\(x\)"):
         case.build(table.assign(x=table["x"] + 1e4)).fit()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "fixed", [{"kappa_1": np.inf, "kappa_2": np.inf}, {"kappa_1": 9, "kappa_2": 9, "pi": 0.5}]
+)
+def test_regimes_that_are_held_alike_are_ordered_too(seed, fixed):
+    rng, (risk, t) = np.random.default_rng(seed), np.divmod(np.arange(800), 4)
+    table = {"id": risk, "t": t, "n": rng.poisson(np.where(rng.random(200) < 0.7, 3, 0.5)[risk])}
+    panel = {"groups": "id", "time": "t", "family": "poisson", "switch": "mixture"}
+    results = cf.RegimeSwitching.from_formula("n ~ 1", table, **panel).fit(fixed=fixed)
+    close(results.params[["mean_1", "mean_2"]], [0.5, 3], 0.35)
+
+
+@for_models(["poisson", "gamma", "normal", "binomial"])
+def test_time_passes_in_periods_without_weight(name):
+    """One row under equal regimes says nothing of the path, so the clock can be read off."""
+    case = SWITCHING[name]
+    same = {f"{p}_{j}": case.truth.get(f"{p}_1") for p in ("mean", "kappa", "phi") for j in (1, 2)}
+    same = {key: value for key, value in same.items() if value} | {"hazard": 0.2}
+    weights = {1: [0, 0, 0, 0, 2], 2: [0, 2, 0, 0, 0], 3: [0, 0, 0, 0, 0]}
+    table = pd.DataFrame(
+        [(i, t, v, v / 2) for i, row in weights.items() for t, v in enumerate(row, 1)],
+        columns=["id", "year", "v", "y"],
+    )
+    with caught():
+        results = case.build(table, "y ~ 1").fit(fixed=same)
+        updated = case.build(table[table["year"] < 3], "y ~ 1").fit(fixed=same)
+        updated = updated.update(table[table["year"] >= 3])
+    results.save("model.json")
+    for fit in (results, updated, cf.load("model.json")):
+        close(fit.explain_premium()["prob_2"], [1 - 0.8**6] * 3)
+        close(fit.explain_premium({"id": [2, 3], "year": [3, 1], "v": 1})["prob_2"], [0.488, 0.2])
+        close(fit.switch_probabilities().loc[1, 1], 0.2)
+
+
+def test_the_likelihood_counts_time_from_the_entry():
+    table = {"id": 1, "year": [1, 2, 3], "v": [0, 0, 1], "y": [0, 0, 2]}
+    held = {"mean_1": 1, "mean_2": 3, "kappa_1": np.inf, "kappa_2": np.inf, "hazard": 0.2}
+    with pytest.warns(cf.DataWarning, match="2 rows"):
+        results = SWITCHING["poisson"].build(table, "y ~ 1").fit(fixed=held)
+    close(np.exp(results.llf), stats.poisson.pmf(2, [1, 3]) @ [0.8**3, 1 - 0.8**3])
+
+
+def test_no_share_is_above_one():
+    case = SWITCHING["binomial"]
+    law = case.build(case.simulate(5)).fit(fixed=case.truth)
+    law = law.get_distribution({"id": 1, "year": 2020, "v": 4})
+    assert (law.ppf(1), law.tvar(1), law.ppf(0)) == (1, 1, 0)
