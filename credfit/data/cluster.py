@@ -1,6 +1,7 @@
 """The parts of a Dask table. Every step is a pure task, so a lost worker's share is redone."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,8 @@ def map_table(
     # Only a result that descends from the table is paired with it partition by partition. Dask
     # joins any other by index, and so at random where the index repeats.
     meta = like.iloc[:0].set_axis(table._meta.index)
+    with suppress(ImportError, AttributeError):  # early 2025 versions do not wrap it themselves
+        pricer = import_extra("dask.dataframe.dask_expr._expr", "dask")._DelayedExpr(pricer)
     return table.map_partitions(function, pricer, meta=meta, enforce_metadata=False)
 
 

@@ -298,7 +298,9 @@ define(".values .to_numpy np.asarray np.array", lambda x: np.asarray(x))
 def _text_method(name: str) -> Function:
     def method(x: Any, **options: Any) -> Any:
         given = {k: tuple(v) if isinstance(v, list) else v for k, v in options.items()}
-        return getattr(pd.Series(x).str, name)(**{k: v for k, v in given.items() if v is not None})
+        x = pd.Series(x)
+        x = x.astype(object) if x.dtype.kind == "f" and x.isna().all() else x
+        return getattr(x.str, name)(**{k: v for k, v in given.items() if v is not None})
 
     return method
 
