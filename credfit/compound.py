@@ -199,8 +199,13 @@ class Compound(Pricer):
         units = {getattr(part._schema.calendar, "unit", None) for part in self._parts}
         if len(units) == 1 and None not in units:
             gap = sizes.latest_period[second.who] - counts.latest_period[first.who]
-        else:  # which row is the latest can be told only where there is one
-            gap = np.where(counts.sums["periods"][first.who] > 1, -1, 0)
+        elif (counts.sums["periods"] > 1).any():
+            raise DataError(
+                "The two models do not share a time column, so the severity's latest rows may not "
+                "be the frequency's. Fit both with the same time=, or pass the rows as data."
+            )
+        else:
+            return
         if (gap < 0).any():
             raise DataError(
                 f"The severity model lacks the latest row of {listing(first.index[gap < 0], 3)}, "

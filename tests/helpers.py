@@ -100,11 +100,11 @@ def damaged(draw, content):
 
 def over_log_scale(log_integrand):
     """The log of an integral over z, by adaptive Gauss-Kronrod around its peak."""
-    grid = np.linspace(-40, 25, 26_001)
+    grid = np.linspace(-40, 120, 16_001)
     with np.errstate(all="ignore"):
         values = np.nan_to_num(log_integrand(grid), nan=-np.inf)
     top, inside = values.max(), grid[values > values.max() - 45]
-    ends = inside[0] - 0.003, inside[-1] + 0.003
+    ends = inside[0] - 0.01, inside[-1] + 0.01
     area = integrate.quad(
         lambda z: np.exp(log_integrand(np.array([z]))[0] - top),
         *ends,

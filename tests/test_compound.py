@@ -26,6 +26,8 @@ def test_the_premium_is_the_sum_over_next_years_count(count, size):
     close(both.get_distribution(rows).mean(), table["premium"], 1e-13)
     close(both.llf, both.frequency.llf + both.severity.llf)
     close(both.aic, both.frequency.aic + both.severity.aic)
+    k = both.frequency.bse.count() + both.severity.bse.count()
+    close(both.bic, k * np.log(len(motor()[0])) - 2 * both.llf)
     assert both.nobs == both.frequency.nobs and f"{count} x {size}" in str(both.summary())
 
 
@@ -138,6 +140,12 @@ def test_relativities_multiply_to_the_two_priors():
     )
     parts = both.explain_premium(rows)
     close(product, parts["frequency_prior"] * parts["severity_prior"], 1e-12)
+    names = ["Intercept", "cover[T.third_party]", "ncd", "capacity"]
+    fits, table = (both.frequency, both.severity), both.relativities(0.1).iloc[[0, 3, 4, 5]]
+    half = 1.6448536 * np.sqrt(sum(fit.bse.reindex(names).fillna(0) ** 2 for fit in fits))
+    close(table["upper"] / table["relativity"], np.exp(half))
+    close(table["lower"] / table["relativity"], np.exp(-half))
+    close(table.iloc[0, -2:].astype(float), motor()[0][["exposure", "claims"]].sum())
 
 
 def test_a_spline_is_tabulated_and_a_surface_refused():
@@ -170,7 +178,7 @@ def test_without_data_the_severity_is_that_of_the_latest_row():
     close(premiums("avg ~ 1", table.tail(1)), [100, 100])
     with pytest.raises(cf.DataError, match="lacks the latest row of 1,"):
         premiums("avg ~ big", table[table["n"] > 0])
-    with pytest.raises(cf.DataError, match="lacks the latest row of 1, 2"):
+    with pytest.raises(cf.DataError, match="do not share a time column"):
         premiums("avg ~ big", table.iloc[[0, 2]], time=None)
 
 

@@ -205,7 +205,12 @@ class Model(ABC):
         self, rows: Partitions, basis: Basis, census: Census, request: Request
     ) -> Solution:
         """The caller's start must not choose a point on a ridge, or the lower of two optima."""
-        found = self._estimate(rows, basis, census, request)
+        try:
+            found = self._estimate(rows, basis, census, request)
+        except FitError:
+            if not request.start:
+                raise
+            return self._estimate(rows, basis, census, replace(request, start={}))
         is_doubtful = found.unidentified or found.boundary or self._has_local_optima
         if not (request.start and found.optimum.converged and is_doubtful):
             return found

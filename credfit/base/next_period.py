@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.base.basis import BLIND
+from credfit.base.cells import NO_BASE, empty_cells, has_base
 from credfit.base.estimates import Estimates
 from credfit.base.history import SEVERAL_ROWS, UNSEEN_LEVEL, History
 from credfit.base.query import Query, policyholder_index
@@ -82,6 +83,11 @@ def next_period_query(
     schema: Schema, estimates: Estimates, coefficients: Array, history: History, unseen: Unseen
 ) -> Query:
     """One unit of exposure for each policyholder."""
+    cells = empty_cells(schema.formula, estimates).items()
+    is_baseless = not all(has_base(schema.formula, *cell) for cell in cells)
+    if unseen.action == "base" and is_baseless and (lost := history.doubt & UNSEEN_LEVEL > 0).any():
+        ids = listing(history.ids[lost], 3)
+        raise DataError(f"The latest row of {ids} is in a cell without a claim. {NO_BASE}")
     query, calendar = _latest_rows(schema, history, unseen), schema.calendar
     if calendar is None or calendar.column is None:
         return query

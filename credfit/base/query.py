@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.base.basis import claimless_levels, is_blind
+from credfit.base.cells import NO_BASE, describe_cells, empty_cells, has_base
 from credfit.base.estimates import Estimates
 from credfit.base.history import History
 from credfit.data.labels import Labels, locate, loosely
@@ -86,11 +87,17 @@ def settle_unseen(
         if levels := [(factor.levels or [])[code] for code in np.unique(codes[rows & matters])]:
             causes.append(f"{factor.name} has the level {listing(levels)}")
         codes[rows] = min([factor.base, *range(factor.size)], key=claimless.__contains__)
-    if unseen.action == "raise" and (blind & matters).any():
+    remedy = REMEDY
+    for term, empty in empty_cells(formula, estimates).items():
+        if (rows := blind & matters & empty[tuple(reading.values[i] for i in term.factors)]).any():
+            causes.append(describe_cells(formula, term, reading.values, rows))
+            remedy = remedy if has_base(formula, term, empty) else NO_BASE
+    is_refused = unseen.action == "raise" or (unseen.action == "base" and remedy is NO_BASE)
+    if is_refused and (blind & matters).any():
         lost = [name for name in estimates.unidentified if name in formula.names]
         raise DataError(
             f"{' and '.join(causes) or f'The premium needs {listing(lost)}'}, for which the fit "
-            f"saw no claim, in {describe_rows(index, blind & matters)}. {REMEDY}"
+            f"saw no claim, in {describe_rows(index, blind & matters)}. {remedy}"
         )
     return formula.design(reading.values, slice(None), len(index)), blind | reading.unseen
 
@@ -98,8 +105,8 @@ def settle_unseen(
 def _respelt_note(title: str, respelt: pd.Index, outcome: str) -> list[str]:
     note = (
         f"{len(respelt):,} values of {title} ({listing(respelt, 3)}) are not in the history, but "
-        f"differ from one that is only in leading zeros, case or spaces. They are {outcome}. If "
-        "they are the same, write them the same way."
+        f"differ from one that is only in leading zeros, case, spaces or type. They are "
+        f"{outcome}. If they are the same, write them the same way."
     )
     return [note] * bool(len(respelt))
 

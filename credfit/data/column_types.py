@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from credfit.data.labels import as_number, locate
-from credfit.data.tables import as_numbers, describe_rows, is_missing, plain_column
+from credfit.data.tables import as_numbers, describe_rows, is_missing, plain_column, zone_name
 from credfit.errors import DataError, listing
 
 KINDS = ("integer", "float", "boolean", "text", "category", "date", "day", "duration", "period")
@@ -69,11 +69,8 @@ class ColumnType:
         if isinstance(dtype, pd.PeriodDtype):
             return cls("period", values.array.freqstr)
         if dtype.kind in "mM":
-            zone = getattr(dtype, "tz", None)
-            name = zone and re.sub(r".*zoneinfo/(.*)'\)", r"\1", str(zone)).replace(
-                "tzutc()", "UTC"
-            )
-            return cls("date" if dtype.kind == "M" else "duration", values.dt.unit, name)
+            zone = zone_name(getattr(dtype, "tz", None))
+            return cls("date" if dtype.kind == "M" else "duration", values.dt.unit, zone)
         if dtype.kind == "f":
             return cls("float", dtype.name)
         inferred = types.infer_dtype(values)

@@ -210,7 +210,7 @@ def _spelling(label: Any) -> str:
 
 
 def _folded(label: Any) -> str:
-    text = str(label).strip().casefold()
+    text = re.sub(r"^b'(.*)'$", r"\1", str(label)).strip().casefold()  # as bytes are spelt
     return _PADDING.sub("", text.removesuffix(".0"))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.data.labels import Labels, concatenate, encode
+from credfit.data.tables import zone_name
 from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
 
@@ -17,6 +18,8 @@ _QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNOREC
 _MONTH = re.compile(r"(\d{4})[-M](0[1-9]|1[0-2])")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 _EXCEL_ORIGIN, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (25_569, 73_050)  # 1970 to 2099
+_LEAST_DAYS = 7  # plain numbers this far apart look like a count of days
+_SPACING = "If a period is longer, give period numbers, or pandas Periods such as '6M'."
 _MONTHS = {"Y": 12, "Q-DEC": 3, "M": 1}
 
 
@@ -145,7 +148,8 @@ class Calendar:
     """The length of a period: "step" for plain numbers, "Y", or a pandas frequency.
 
     pandas numbers a frequency such as "6M" in months, which ``step`` and ``phase`` undo.
-    ``is_serial`` says that numbers are a spreadsheet's dates. ``column`` is the time column where
+    ``is_serial`` says that numbers are a spreadsheet's dates. Dates are read in the time ``zone``
+    of the fit, where all may have been at a month's end. ``column`` is the time column where
     the model also prices by it, and ``latest`` its value in the last fitted period.
     """
 
@@ -154,6 +158,8 @@ class Calendar:
     step: int = 1
     phase: int = 0
     is_serial: bool = False
+    zone: str | None = None
+    is_month_end: bool = False
     column: str | None = None
     latest: Any = None
 
@@ -168,15 +174,19 @@ class Calendar:
             with suppress(DataError):  # they follow no month, so they are plain numbers after all
                 unit = _unit_of_dates(_from_serials(times), gaps, name)
                 if gaps or np.diff(np.sort(times)).min() >= 28:
-                    return cls(name, unit, is_serial=True)
+                    ends = bool(_from_serials(times).is_month_end.all())
+                    return cls(name, unit, is_serial=True, is_month_end=ends)
         if not isinstance(times, pd.DatetimeIndex):
             return cls(name, "Y" if _within(times, 1800, 2400) else "step")
         has_no_day = len(str(raw[0]).removesuffix(".0")) <= len("2019-01")
         if has_no_day and set(times.month) == {1, 2, 3, 4} and times.year.nunique() > 1:
             raise _refusal(name, raw, "01 to 04 could be months or quarters")
-        return cls(name, _unit_of_dates(times, gaps, name))
+        unit, ends = _unit_of_dates(times, gaps, name), bool(times.is_month_end.all())
+        return cls(name, unit, zone=zone_name(getattr(raw, "tz", None)), is_month_end=ends)
 
     def _times(self, values: pd.Index) -> pd.Index:
+        if self.zone and values.dtype.kind in "MO" and all(getattr(v, "tzinfo", 0) for v in values):
+            values = pd.to_datetime(values, utc=True).tz_convert(self.zone)
         is_plain = self.unit == "step" and values.dtype.kind in "iu"
         times = values if is_plain else _parse(values, self.name)
         return _from_serials(times) if self.is_serial and _are_serials(times) else times
@@ -199,6 +209,26 @@ class Calendar:
             return np.asarray(times, dtype=np.int64)
         raise _refusal(self.name, values, "the fitted table counted time in another way")
 
+    def spacing_note(self, seen: pd.Index, gaps: Counter[int]) -> str | None:
+        """Where the rows evidently lie several periods apart, as half-years do among quarters."""
+        periods, months = np.unique(self.ordinals(seen)), _MONTHS.get(self.unit)
+        step = int(np.gcd.reduce(np.diff(periods))) if len(periods) > 2 else 1
+        if gaps and months:
+            step = int(np.gcd.reduce(list(gaps))) // months if gaps.total() > 1 else 1
+        elif self.unit == "step" and len(periods) > 1 and np.diff(periods).min() >= _LEAST_DAYS:
+            step = np.diff(periods).min()
+        elif self.unit == "Q-DEC" and len(periods) > 3 and set(periods % 4) == {0, 1}:
+            return f"{self.name!r} is read as quarters, but has only the first two. {_SPACING}"
+        unit = {"Y": "year", "Q-DEC": "quarter", "M": "month", "step": "unit"}.get(
+            self.unit, self.unit
+        )
+        return (
+            f"The values of {self.name!r} lie at least {step:,} apart, counting each {unit} as one "
+            f"period. {_SPACING}"
+            if step > 1
+            else None
+        )
+
     def periods(self, time: Labels) -> Array:
         return time.translate(self.ordinals(time.values))
 
@@ -210,14 +240,12 @@ class Calendar:
     def following(self, values: pd.Index) -> pd.Index:
         """The times one period later, spelt as these are."""
         time = encode(pd.Series(values))
-        later = (
-            time.values if isinstance(time.values, pd.DatetimeIndex) else self._times(time.values)
-        )
+        later = self._times(time.values)
         if isinstance(later, pd.DatetimeIndex):
             if self.unit not in _MONTHS:
                 raise _refusal(self.name, values, "the fitted table counted time in another way")
             shifted = later + pd.DateOffset(months=_MONTHS[self.unit])
-            later = shifted.where(~later.is_month_end, shifted + pd.offsets.MonthEnd(0))
+            later = shifted + pd.offsets.MonthEnd(0) if self.is_month_end else shifted
         else:
             later = later + 1
         return pd.Index([*map(_respelt, time.values.tolist(), later)])[time.codes]

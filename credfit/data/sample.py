@@ -28,8 +28,6 @@ from credfit.data.tables import column, is_dask
 from credfit.errors import DataError, suggestion, warn
 from credfit.numerics.jet import Array
 
-_LEAST_ODD_STEP = 7  # of plain period numbers: from here on they look like a count of days
-
 
 @dataclass(frozen=True)
 class Sample:
@@ -235,26 +233,14 @@ def _time_column(source: Source, roles: Roles, given: dict[str, Any], formula: F
     return next(alike, None)
 
 
-def _calendar(name: str, surveys: list[_Survey], time_column: str | None) -> Calendar:
-    seen = [survey.times for survey in surveys]
-    calendar = Calendar.infer(name, seen, sum((survey.gaps for survey in surveys), Counter[int]()))
-    if time_column is None:
-        return calendar
-    times = concatenate(seen)
-    (latest,) = times[[calendar.ordinals(times).argmax()]].tolist()
-    return replace(calendar, column=time_column, latest=latest)
-
-
-def _step_notes(calendar: Calendar, surveys: list[_Survey]) -> list[str]:
-    if calendar.unit != "step":
-        return []
-    steps = np.diff(np.unique(calendar.ordinals(concatenate([s.times for s in surveys]))))
-    if not len(steps) or steps.min() < _LEAST_ODD_STEP:
-        return []
-    return [
-        f"The values of {calendar.name!r} lie at least {steps.min():,} apart, and each unit counts "
-        "as one period. If they are days, give dates or period numbers."
-    ]
+def _calendar(name: str, surveys: list[_Survey], time_column: str | None) -> tuple[Calendar, Any]:
+    """With its note on the spacing of the periods, if it has one."""
+    seen, gaps = [s.times for s in surveys], sum((s.gaps for s in surveys), Counter[int]())
+    calendar, times = Calendar.infer(name, seen, gaps), concatenate(seen)
+    if time_column is not None:
+        (latest,) = times[[calendar.ordinals(times).argmax()]].tolist()
+        calendar = replace(calendar, column=time_column, latest=latest)
+    return calendar, calendar.spacing_note(times, gaps)
 
 
 @dataclass(frozen=True)
@@ -304,8 +290,10 @@ def read_sample(source: Source, given: dict[str, Any], needs: Needs) -> Sample:
         notes += coding.arithmetic_notes(source.text, formula.factors)
     calendar = None
     if "time" in roles:
-        calendar = _calendar(time_name, surveys, _time_column(source, roles, given, formula))
-        notes += _step_notes(calendar, surveys) if needs.is_ordered or calendar.column else []
+        calendar, spacing = _calendar(
+            time_name, surveys, _time_column(source, roles, given, formula)
+        )
+        notes += [spacing] if spacing and (needs.is_ordered or calendar.column) else []
     schema = Schema(source.text, roles, formula, calendar)
     for note in notes:
         warn(note)

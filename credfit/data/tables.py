@@ -146,6 +146,13 @@ def plain_column(values: pd.Series) -> pd.Series:
     return values
 
 
+def zone_name(zone: Any) -> str | None:
+    """The name of a time zone, from whichever library."""
+    if zone is None:
+        return None
+    return re.sub(r".*zoneinfo/(.*)'\)", r"\1", str(zone)).replace("tzutc()", "UTC")
+
+
 def is_missing(values: pd.Series) -> Array:
     if values.dtype.kind == "f":
         return ~np.isfinite(values.to_numpy(float, na_value=np.nan))

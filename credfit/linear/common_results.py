@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from credfit.base.history import Cells, Contributions, History
 from credfit.base.query import Query
 from credfit.data.rows import Rows
 from credfit.data.unseen import Unseen
-from credfit.errors import DataError
+from credfit.errors import DataError, listing
 from credfit.linear.crossed import Crossed, LevelSystem, by_risk_and_level
 from credfit.linear.results import Forecast, LinearResults
 from credfit.linear.risks import Errors, reliability
@@ -93,10 +94,18 @@ class CommonResults(LinearResults):
                 f"Risks cross the levels of {roles.title('common')}, so without time= the next "
                 "level is not known. Pass the rows to price as data."
             )
-        # A level that is the same for all in a period, as the year is, has not been seen yet.
-        pairs = np.unique(np.stack([history.last, history.latest_common]), axis=1)
-        is_periodic = pairs.shape[1] == len(np.unique(history.last))
-        return replace(query, common=np.full(len(query.who), -1)) if is_periodic else query
+        periods, levels = np.unique(np.stack([history.last, history.latest_common]), axis=1)
+        if len(periods) > len(np.unique(periods)):
+            return query
+        # The level is the same for all in a period, as the year is. The next one may be known.
+        following = history.last[query.who] + 1
+        place = pd.Index(periods).get_indexer(following)
+        if (lapsed := (place < 0) & (following <= periods[-1])).any():
+            raise DataError(
+                f"The level of {roles.title('common')} in the next period of "
+                f"{listing(query.index[lapsed], 3)} is not known. Pass the rows to price as data."
+            )
+        return replace(query, common=lookup(levels, place, -1))
 
     @property
     def _cells(self) -> Cells:

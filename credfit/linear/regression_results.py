@@ -94,7 +94,7 @@ class HachemeisterResults(LinearResults):
 
     def _next_period(self, unseen: Unseen) -> Query:
         raise DataError(
-            "A trend needs the next period's covariates. Pass the rows to price as data."
+            "Hachemeister needs the next period's covariates. Pass the rows to price as data."
         )
 
     def _effects(self, who: Array) -> dict[Any, Array]:

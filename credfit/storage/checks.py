@@ -56,6 +56,12 @@ def _check_frequency(unit: Any) -> None:
     expect(0 < pd.PeriodDtype(unit).freq.n <= 10_000, "a period's length")
 
 
+def _check_zone(zone: str | None) -> None:
+    if zone is not None:  # pandas would open the file that "dateutil/..." names
+        expect(_ZONE.fullmatch(zone) and not zone.startswith("dateutil"), "a time zone")
+        pd.DatetimeTZDtype(tz=zone)
+
+
 def _check_type(kind: ColumnType) -> None:
     expect(kind.kind in _KINDS and _are_distinct(kind.values), "a column's type")
     if kind.kind == "period":
@@ -63,8 +69,7 @@ def _check_type(kind: ColumnType) -> None:
     else:
         expect(kind.unit in _UNITS.get(kind.kind, [None]), "a column's unit")
     expect((kind.width or 0) <= column_types.MOST_DIGITS, "a code's width")
-    if kind.zone is not None:  # pandas would open the file that "dateutil/..." names
-        expect(_ZONE.fullmatch(kind.zone) and not kind.zone.startswith("dateutil"), "a time zone")
+    _check_zone(kind.zone)
 
 
 def _check_expression(expression: Expression) -> None:
@@ -127,6 +132,7 @@ def _check_formula(formula: Formula) -> None:
 def _check_calendar(calendar: Calendar) -> None:
     if calendar.unit not in ("step", "Y"):
         _check_frequency(calendar.unit)
+    _check_zone(calendar.zone)
     expect(calendar.phase < calendar.step <= 10_000, "a period's length")
     expect(not calendar.is_serial or calendar.unit != "step", "a period's length")
 

@@ -59,7 +59,7 @@ def _calendar(schema: dict[str, Any]) -> None:
     time = sources.get("time")
     column = time if time in (*used, sources.get("common")) else None
     added = {"step": 1, "phase": 0, "is_serial": False, "column": column, "latest": None}
-    schema["calendar"].fields |= added
+    schema["calendar"].fields |= added | {"zone": None, "is_month_end": False}
 
 
 def _varying(fitted: dict[str, Any]) -> dict[str, Any]:

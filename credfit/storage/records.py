@@ -125,6 +125,8 @@ LAYOUTS = {
             "step": _count,
             "phase": _count,
             "is_serial": _flag,
+            "zone": _optional(_text),
+            "is_month_end": _flag,
             "column": _optional(_text),
             "latest": _optional(_label),
         },

@@ -302,6 +302,13 @@ def test_relativities_multiply_back_beside_an_empty_cell(name, empty):
         results = MODELS[name].build(train, "y ~ zone * big").fit()
     rate = results.relativities().set_index(["term", "level"])["relativity"]
     assert rate.index[rate.isna()].tolist() == [("zone:big", "{}:{}".format(*empty))]
+    hole = {"zone": empty[0], "big": empty[1], "v": 1}
+    with pytest.raises(cf.DataError, match="zone:big has the cell '{}:{}'".format(*empty)):
+        results.predict(hole, unseen="raise" if empty[1] else "base")
+    if empty[1]:
+        single = np.exp(results.params.get("gamma", 0.0))
+        main = rate.iloc[0] * rate["zone", empty[0]] * rate["big", True] * single
+        close(results.predict(hole, unseen="base"), main, 1e-11)
     cells, rate = train.drop_duplicates(["zone", "big"]).assign(v=1), rate.to_dict()
     products = [
         rate["base rate", ""] * rate["zone", z] * rate["big", b] * rate["zone:big", f"{z}:{b}"]

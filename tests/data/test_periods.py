@@ -47,6 +47,7 @@ def test_what_cannot_be_told_is_refused_by_name(values):
         ([20193, 20194], 20201),
         ([20190630, 20190930], 20191231),
         ([43101, 43466], 43831),
+        (["2019-08-30", "2019-09-30"], "2019-10-30"),
         (["2019Q3", "2019Q4"], "2020Q1"),
         (["Q3 2019", "Q4 2019"], "Q1 2020"),
         (["2019M11", "2019M12"], "2020M01"),
@@ -80,3 +81,32 @@ def test_the_latest_period_however_the_time_is_given(time, term):
         close(results.predict_premium(unseen="latest"), [3.75, 2.25])
     with pytest.raises(cf.DataError, match="level 3"):
         results.predict({"year": 2019, "band": 3}, unseen="latest")
+
+
+@pytest.mark.parametrize(
+    ("times", "said"),
+    [
+        (
+            pd.to_datetime(["2019-01-01", "2019-07-01", "2020-01-01"]),
+            "2 apart, counting each quarter",
+        ),
+        ([2005, 2010, 2015], "5 apart, counting each year"),
+        ([20191, 20192, 20201, 20202], "only the first two"),
+    ],
+)
+def test_periods_that_are_longer_than_they_are_counted(times, said):
+    table = {"id": 1, "t": times, "n": 1}
+    cf.MVNB.from_formula("n ~ 1", table, groups="id", time="t")
+    with pytest.warns(cf.DataWarning, match=said):
+        cf.DynamicMVNB.from_formula("n ~ 1", table, groups="id", time="t")
+
+
+def test_the_same_instant_in_another_zone_is_the_same_period():
+    years = pd.date_range("2019-01-01", periods=4, freq="YS", tz="Europe/Berlin")
+    table = pd.DataFrame({"id": 1, "t": years, "n": [0, 1, 5, 0]})
+    model = cf.DynamicMVNB.from_formula("n ~ t.dt.year", table[:2], groups="id", time="t")
+    model.fit(fixed={"Intercept": 0, "t.dt.year": 1e-4, "r": 1, "delta": 0.6}).save("model.json")
+    results, elsewhere = cf.load("model.json"), table.assign(t=years.tz_convert("UTC"))
+    expected = results.update(table[2:3]).predict_premium(table[3:])
+    close(results.update(elsewhere[2:3]).predict_premium(elsewhere[3:]), expected, 0)
+    close(results.update(elsewhere[2:3]).predict_premium(), expected, 1e-12)

@@ -30,6 +30,10 @@ def test_against_the_plain_filter_with_gaps_and_late_entry(year):
     results = filed("DynamicMVNB", train)
     close(results.llf, llf.sum(), 1e-12)
     close(results.explain_premium(test)["factor"], a / b, 1e-12)
+    _, following, rate = np.array(
+        [plain_filter(rows, rows["year"].max() + 1) for _, rows in train.groupby("id")]
+    ).T
+    close(results.random_effects, np.c_[following / rate, np.sqrt(following) / rate], 1e-10)
     rng, rate = np.random.default_rng(0), results.predict(test).to_numpy()[:3]
     draws = rng.poisson(rate * rng.gamma(a[:3], 1 / b[:3], (200_000, 3)))
     matches_draws(results.get_distribution(test.head(3)), draws)

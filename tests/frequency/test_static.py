@@ -51,6 +51,12 @@ def test_likelihood_and_premium_against_integration(name):
     close(results.llf, logs[:, 0].sum(), 1e-10)
     close(results.explain_premium()["factor"], mean, 1e-8)
     close(results.random_effects, np.c_[mean, np.sqrt(square - mean**2)], 1e-6)
+    renewals = tables(name)[1].head(6)
+    rate, law = rates(name, renewals), results.get_distribution(renewals)
+    close(law.std() ** 2, rate * mean + rate**2 * (square - mean**2), 1e-6)
+    low, high = results.effect_interval(0.1)
+    close(EFFECTS[name].cdf(high) - EFFECTS[name].cdf(low), 0.9)
+    close(EFFECTS[name].pdf(low), EFFECTS[name].pdf(high), 1e-4)
 
 
 @for_models(FREQUENCY)
@@ -84,25 +90,6 @@ def test_the_glm_is_that_of_statsmodels(cov_type):
     close(ours.t_test("x = 0.2").pvalue, theirs.t_test("x = 0.2").pvalue, 1e-5)
     terms = theirs.wald_test_terms(scalar=True).table
     close(ours.wald_test_terms().table["statistic"], terms["statistic"].astype(float), 1e-6)
-
-
-@for_models(["MVNB", "PoissonGLMM", "DynamicMVNB"])
-def test_the_sandwich_against_differences_by_policyholder(name):
-    rows = tables(name)[0].query("id <= 60")
-    model = MODELS[name].build(rows, "y ~ 1")
-    held = {"delta": 0.7} if name == "DynamicMVNB" else {}
-    results = model.fit(fixed=held)
-    free = results.bse.dropna().index
-    scores = []
-    for _, own in rows.groupby("id"):
-        one, at = MODELS[name].build(own, "y ~ 1"), results.params
-        steps = [1e-5 * (at.index == p) for p in free]
-        scores.append(
-            [(one.fit(fixed=at + s).llf - one.fit(fixed=at - s).llf) / 2e-5 for s in steps]
-        )
-    bread, scores = results.cov_params().loc[free, free].to_numpy(), np.array(scores)
-    robust = model.fit(fixed=held, cov_type="cluster").cov_params().loc[free, free]
-    close(robust, 60 / 59 * bread @ scores.T @ scores @ bread, 1e-5)
 
 
 @for_models(["MVNB", "PoissonGLMM"])

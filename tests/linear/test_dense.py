@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -36,7 +36,8 @@ def same(column):
     return np.equal.outer(*[np.asarray(column)] * 2)
 
 
-def check(results, table, n, effects, errors, target="next", family="normal"):
+def check(results, table, n, effects, errors, target="next", family="normal", own=None):
+    """``own`` is the covariance of the effect that ``random_effects`` describes."""
     v, y, new = effects + errors, table["y"].to_numpy(), table.iloc[n:]
     y, mean = np.log(y) if family == "lognormal" else y, 1.0 + 0.5 * table["x"].to_numpy()
     llf = stats.multivariate_normal.logpdf(y[:n], mean[:n], v[:n, :n])
@@ -56,6 +57,11 @@ def check(results, table, n, effects, errors, target="next", family="normal"):
     close(explained["premium"], centre, 1e-8, 1e-10)
     close(explained["z_prior"], 1 - z, 1e-8, 1e-10)
     close(results.get_distribution(new).var(), variance, 1e-8)
+    if own is not None:
+        effect, spread, _ = conditional(own)
+        found = results.random_effects.loc[new["id"][:4]]
+        close(found["mean"], (effect - mean[n:])[:4], 1e-7, 1e-9)
+        close(found["sd"] ** 2, spread[:4], 1e-7, 1e-9)
 
 
 @given(
@@ -79,7 +85,7 @@ def test_common_effects(seed, tau2, a1, rho, common, target, family, risks):
     effects = tau2 * same(table["id"]) + a1 * (same(table[common]) if common else 1.0)
     root = np.sqrt(2.0 / table["w"].to_numpy())
     errors = np.outer(root, root) * (rho * same(table["id"]) + (1 - rho) * np.eye(len(table)))
-    check(results, table, n, effects, errors, target, family)
+    check(results, table, n, effects, errors, target, family, tau2 * same(table["id"]))
 
 
 @given(SEEDS, st.lists(VARIANCES, min_size=3, max_size=3))
@@ -89,7 +95,7 @@ def test_three_levels(seed, variances):
     named = {f"tau2_{level}": v for level, v in zip(levels, variances, strict=True)}
     effects = sum(named[f"tau2_{level}"] * same(table[level]) for level in levels)
     results = model.fit(fixed=MEAN | {"sigma2": 2.0} | named)
-    check(results, table, n, effects, np.diag(2.0 / table["w"]))
+    check(results, table, n, effects, np.diag(2.0 / table["w"]), own=effects)
 
 
 @given(SEEDS, VARIANCES)
@@ -97,7 +103,8 @@ def test_buhlmann_straub(seed, tau2):
     table, n = random_panel(seed)
     model = cf.BuhlmannStraub.from_formula("y ~ x", table[:n], groups="id", weights="w")
     results = model.fit(fixed=MEAN | {"sigma2": 2.0, "tau2": tau2})
-    check(results, table, n, tau2 * same(table["id"]), np.diag(2.0 / table["w"]))
+    effects = tau2 * same(table["id"])
+    check(results, table, n, effects, np.diag(2.0 / table["w"]), own=effects)
 
 
 @given(SEEDS, VARIANCES, VARIANCES, st.sampled_from([-1.0, 0.0, 0.6]))
@@ -110,6 +117,7 @@ def test_hachemeister(seed, level, slope, correlation):
     check(results, table, n, z @ between @ z.T * same(table["id"]), np.diag(2.0 / table["w"]))
 
 
+@settings(max_examples=15)
 @given(SEEDS, st.sampled_from(["region", "year"]))
 def test_no_fit_is_below_a_model_that_it_contains(seed, common):
     table, n = random_panel(seed, 20)

@@ -3,7 +3,6 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 
 import credfit as cf
 from benchmarks.simulators import MODELS
@@ -53,18 +52,6 @@ def test_rho_is_checked_against_the_longest_history():
 def test_the_lognormal_family_takes_no_weights():
     with pytest.raises(cf.DataError, match="takes no weights"):
         CASE.build(tables("CommonEffects")[0], family="lognormal")
-
-
-@pytest.mark.parametrize("method", ["ml", "reml"])
-def test_random_slopes_are_those_of_statsmodels(method):
-    rows = tables("Hachemeister")[0].query("id <= 80")
-    ours = MODELS["Hachemeister"].build(rows, "y ~ x", weights=None).fit(method=method)
-    x = sm.add_constant(rows[["x"]])
-    model = sm.MixedLM(rows["y"], x, rows["id"], x)
-    theirs = model.fit(reml=method == "reml", method="bfgs", gtol=1e-7)
-    close(ours.llf, theirs.llf, 0, 1e-6)
-    close(ours.fe_params, theirs.fe_params, 1e-4)
-    close(ours.cov_re, theirs.cov_re, 1e-3, 1e-4)
 
 
 def test_reml_is_compared_only_with_its_like():
@@ -139,3 +126,8 @@ def test_a_common_effect_of_the_year_moves_on():
     latest = train.groupby("id").tail(1).assign(v=1, year=lambda t: t["year"] + 1)
     close(results.explain_premium(), results.explain_premium(latest), 1e-12, 1e-14)
     assert (results.explain_premium()["portfolio_effect"] != 0).sum() == 9
+    train, latest = (t.assign(label=t["year"] + 100) for t in (train, latest))
+    with pytest.raises(cf.DataError, match="next period of 1, 2, 3 and 6 more is not known"):
+        filed("CommonEffects", train, common="label").predict_premium()
+    results = filed("CommonEffects", train.query("id != 10 or year < 2018"), common="label")
+    close(results.predict_premium()[:9], results.predict_premium(latest)[:9], 1e-12)

@@ -58,10 +58,16 @@ def test_likelihood_and_premium_against_integration(name, changes):
             lambda z: log_density(truth, own, np.exp(z)) + prior.logpdf(np.exp(z)) + (1 + j) * z
         )
 
-    logs = np.array([[log_moment(own, j) for j in (0, 1)] for _, own in rows.groupby("id")])
+    logs = np.array([[log_moment(own, j) for j in (0, 1, 2)] for _, own in rows.groupby("id")])
     results = filed(name, rows, extra=changes)
     close(results.llf, logs[:, 0].sum(), 1e-10)
-    close(results.explain_premium()["factor"], np.exp(logs[:, 1] - logs[:, 0]), 1e-8)
+    mean, square = np.exp(logs[:, 1:] - logs[:, :1]).T
+    close(results.explain_premium()["factor"], mean, 1e-8)
+    close(results.random_effects, np.c_[mean, np.sqrt(square - mean**2)], 1e-6)
+    renewals = rows.drop_duplicates("id").assign(year=2020)
+    size = np.exp(predictor(renewals, truth) + 2 * truth["gamma"])
+    variance = size**2 * (square * (1 + noise_law(truth, 2).var()) - mean**2)
+    close(results.get_distribution(renewals, counts=2).var(), variance, 1e-6)
     low, high = results.effect_interval(0.1)
     close(prior.cdf(high) - prior.cdf(low), 0.9)
     close(prior.pdf(low), prior.pdf(high), 1e-4)
@@ -197,7 +203,10 @@ def test_the_future_count_is_never_read(name):
 
 def test_a_heavy_tail_points_to_the_sandwich():
     results = MODELS["GammaGLM"].build(MODELS["MVGP"].simulate(500, seed=1, k=1.0)).fit()
-    assert "cov_type='cluster'" in str(results.summary())
+    text, phi = " ".join(str(results.summary()).split()), results.params["phi"]
+    pearson = phi * (results.resid_pearson**2).sum() / results.df_resid
+    assert f"is {pearson:.4g}, against {phi:.4g}" in text and "cov_type='cluster'" in text
+    assert f"about {np.sqrt(pearson / phi):.1f} times" in text
     assert "cluster" not in str(fitted("GammaGLM").summary())
 
 
@@ -214,3 +223,8 @@ def test_the_distribution_is_smooth_through_the_lognormal(p):
     expected = figures(0) + p * (figures(0.002) - figures(-0.002)) / 0.004
     close(figures(p)[:4], expected[:4], 1e-7)
     close(np.diff(figures(p)[4:]), np.diff(expected[4:]), 1e-7)  # the length is what is minimised
+
+
+def test_a_start_at_an_infinite_mean_is_not_the_best_fit():
+    results = MODELS["MVGB2"].build(tables("MVGB2")[0]).fit(start_params={"p": -3})
+    close(results.params, fitted("MVGB2").params, 1e-6)

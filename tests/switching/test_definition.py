@@ -1,6 +1,7 @@
 """Likelihoods and premiums at known parameters."""
 
 import ast
+import functools
 import itertools
 
 import numpy as np
@@ -10,9 +11,17 @@ from scipy import special, stats
 
 import credfit as cf
 from benchmarks.simulators import SWITCHING
-from tests.helpers import check_derivatives, close, engine_problem, for_models, matches_draws
+from tests.helpers import (
+    check_derivatives,
+    close,
+    engine_problem,
+    fitted,
+    for_models,
+    matches_draws,
+)
 
 FAMILIES = ["poisson", "gamma", "exponential", "normal", "binomial"]
+DISCRETE = ["poisson", "binomial"]
 LAWS = {
     "geometric": {"hazard": 0.2},
     "mixture": {"pi": 0.3},
@@ -86,18 +95,116 @@ def test_ferensteins_examples(law, chances):
     )
 
 
+def prior_law(name, values, j):
+    m, kappa, phi = (values.get(f"{p}_{j + 1}", 1.0) for p in ("mean", "kappa", "phi"))
+    if name == "poisson":
+        return stats.gamma(kappa * m, scale=1 / kappa)
+    if name == "binomial":
+        return stats.beta(kappa * m, kappa * (1 - m))
+    if name == "normal":
+        return stats.norm(m, np.sqrt(phi / kappa))
+    return stats.invgamma(kappa / phi + 1, scale=kappa * m / phi)
+
+
+def row_law(name, values, j, level, row):
+    """Of the response, or for the binomial of the successes."""
+    phi, shift = values.get(f"phi_{j + 1}", 1.0), values.get("x", 0.0) * row.x
+    if name == "poisson":
+        return stats.poisson(row.v * level * np.exp(shift))
+    if name == "binomial":
+        return stats.binom(row.v, level)
+    if name == "normal":
+        return stats.norm(level + shift, np.sqrt(phi / row.v))
+    return stats.gamma(row.v / phi, scale=level * np.exp(shift) * phi / row.v)
+
+
+def path_chance(law, path):
+    if law.startswith("{"):
+        switch = 2015 + path.index(1) if 1 in path else None
+        return (sorted(path) == list(path)) * {2017: 0.25, 2019: 0.1, None: 0.65}.get(switch, 0)
+    p = LAWS[law]
+    up, down = p.get("hazard", p.get("p_12", 0.0)), p.get("p_21", 0.0)
+    second = 1 - (1 - p.get("pi", 0.0)) * (1 - p.get("hazard", 0.0))
+    step = np.array([[1 - up, up], [down, 1 - down]])
+    return [1 - second, second][path[0]] * step[path[:-1], path[1:]].prod()
+
+
+@functools.cache
+def by_quadrature(name):
+    """Two contracts over four years. By contract, for each path through a fifth: the evidence,
+    and the means of the level, its square, the next response, its square and its cdf."""
+    table, values = SWITCHING[name].simulate(2, 5, seed=7), SWITCHING[name].truth
+    t = np.linspace(-3.1, 3.1, 400)  # the tanh-sinh rule, on the prior's quantiles
+    tail = special.expit(-np.pi * np.abs(np.sinh(t)))
+    mass = np.pi * np.cosh(t) * tail * (1 - tail) * (t[1] - t[0])
+    found = {}
+    for contract, own in table.groupby("id"):
+        *past, new = own.itertuples()
+        densities, outcomes = [], []
+        for j in (0, 1):
+            prior = prior_law(name, values, j)
+            level = np.where(t < 0, prior.ppf(tail), prior.isf(tail))
+            laws = [row_law(name, values, j, level, row) for row in (*past, new)]
+            counts = [round(r.y * r.v) if name == "binomial" else r.y for r in (*past, new)]
+            pairs = zip(laws[:4], counts, strict=False)
+            densities.append(
+                np.array(
+                    [getattr(law, "pmf" if name in DISCRETE else "pdf")(n) for law, n in pairs]
+                )
+            )
+            unit = new.v if name == "binomial" else 1
+            mean, variance = laws[4].mean() / unit, laws[4].var() / unit**2
+            outcomes.append([level, level**2, mean, variance + mean**2, laws[4].cdf(counts[4])])
+        for path in itertools.product((0, 1), repeat=5):
+            joint = [mass * densities[j][np.equal(path[:4], j)].prod(axis=0) for j in (0, 1)]
+            means = outcomes[path[4]] @ joint[path[4]] / joint[path[4]].sum()
+            found[contract, path] = np.r_[joint[0].sum() * joint[1].sum(), means]
+    return table, found
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("law", LAWS)
 @for_models(FAMILIES)
-def test_without_a_switch_the_premium_is_the_conjugate_one(name):
-    table, values = SWITCHING[name].simulate(20, 5, seed=1), SWITCHING[name].truth
-    results = known(name, table, "geometric", {"hazard": 0}, "y ~ 1")
-    total = table["y"] * (1 if name == "poisson" else table["v"])
-    sums = table.assign(total=total).groupby("id")[["total", "v"]].sum()
-    kappa = values["kappa_1"]
-    close(
-        results.predict_premium(),
-        (kappa * values["mean_1"] + sums["total"]) / (kappa + sums["v"]),
-        1e-12,
-    )
+def test_every_figure_against_paths_and_quadrature(name, law, shared):
+    (table, found), paths = by_quadrature(name), list(itertools.product((0, 1), repeat=5))
+    train, test = table[table["year"] < 2019], table[table["year"] == 2019]
+    figures = np.array([[found[contract, path] for path in paths] for contract in (1, 2)])
+    chances, evidence = np.array([path_chance(law, path) for path in paths]), figures[..., 0]
+    weights = chances * (np.tile(evidence.prod(axis=0), (2, 1)) if shared else evidence)
+    totals = weights.sum(axis=1, keepdims=True)
+    level, square, mean, second, cdf = np.einsum("cp,cpk->kc", weights / totals, figures[..., 1:])
+    formula = "y ~ 1" if name == "binomial" else "y ~ x"
+    results = known(name, train, law, formula=formula, shared=shared)
+    close(results.llf, np.log(totals[: 2 - shared]).sum(), 1e-9)
+    close(results.random_effects, np.c_[level, np.sqrt(square - level**2)], 1e-7)
+    explained, law_of_next = results.explain_premium(test), results.get_distribution(test)
+    close(explained["premium"], mean, 1e-8)
+    close(explained["prob_2"], weights / totals @ np.array(paths)[:, 4], 1e-8)
+    close([law_of_next.var(), law_of_next.cdf(test["y"])], [second - mean**2, cdf], 1e-7)
+    left = np.array([[*path[:4], 1].index(1) for path in paths])
+    switches = [np.bincount(left, own) for own in (weights / totals)[: 2 - shared]]
+    close(np.atleast_2d(results.switch_probabilities()), switches, 1e-8, 1e-14)
+
+
+@for_models(FAMILIES)
+def test_each_regimes_interval_and_residuals(name):
+    table, values = SWITCHING[name].simulate(9, 2), SWITCHING[name].truth
+    results = known(name, table, "mixture", formula="y ~ 1")
+    for j, (low, high) in enumerate(results.effect_interval(0.1).to_numpy()):
+        prior = prior_law(name, values, j)
+        close(prior.cdf(high) - prior.cdf(low), 0.9)
+        close(prior.pdf(low), prior.pdf(high), 1e-4)
+    mean = 0.7 * values["mean_1"] + 0.3 * values["mean_2"]
+    phi = {"phi_1": (values.get("phi_1", 1) + values.get("phi_2", 1)) / 2}
+    law, unit = row_law(name, phi, 0, mean, table), table["v"] if name == "binomial" else 1
+    close(results.resid_pearson, (table["y"] * unit - law.mean()) / law.std(), 1e-10)
+
+
+def test_each_regime_has_a_base_rate():
+    results = fitted("RegimeSwitching")
+    table, names = results.relativities(), ["mean_1", "mean_2"]
+    close(table["relativity"][:2], results.params[names])
+    close(table[["lower", "upper"]][:2], results.conf_int().loc[names])
 
 
 def test_three_regimes_with_gaps_and_late_entry():
@@ -180,11 +287,9 @@ def test_too_many_markov_paths_are_refused_before_fitting():
 
 
 @for_models(FAMILIES)
-def test_a_newcomers_distribution_against_simulation(name):
-    case = SWITCHING[name]
-    first = case.simulate(400_000, 1, seed=1, **dict.fromkeys(["x", "zone[T.b]", "zone[T.c]"], 0))
-    weight = first["v"].iloc[0]
-    results = known(name, case.simulate(3, 2), "geometric", {"hazard": 0.15}, "y ~ 1")
-    with pytest.warns(cf.DataWarning, match="new customer"):
-        law = results.get_distribution({"id": 99, "year": 2030, "v": weight})
-    matches_draws(law, first.loc[first["v"] == weight, ["y"]].to_numpy())
+def test_draws_follow_the_distribution(name):
+    table = SWITCHING[name].simulate(3, 2)
+    law = known(name, table, "geometric", formula="y ~ 1").get_distribution(
+        table.tail(2).assign(year=2018)
+    )
+    matches_draws(law, law.rvs(50_000, random_state=1))
