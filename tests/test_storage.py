@@ -320,3 +320,12 @@ def test_a_trend_of_format_1_moves_on():
     results = cf.load(FORMAT_1 / "kinds" / "trend.json")
     latest = write_saved_models.tables("trend")[0].groupby("id").tail(1)
     close(results.predict_premium(), results.predict_premium(latest.assign(v=1, year=2019)), 1e-11)
+
+
+@pytest.mark.parametrize("name", ["x", "zone", "age"])
+def test_a_fit_of_format_1_never_saw_a_gap_filled(name):
+    rows = write_saved_models.tables("gaps")[1].head(2)
+    rows = rows.assign(**{name: rows[name].mask([True, False])})
+    with pytest.warns(cf.CredfitWarning, match="Not priced"):
+        premiums = cf.load(FORMAT_1 / "kinds" / "gaps.json").predict_premium(rows)
+    assert premiums.isna().tolist() == [True, False]

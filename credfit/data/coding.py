@@ -114,6 +114,8 @@ def with_reference(
 
     patsy takes a whole number that is no level as a position among the ``declared`` ones.
     """
+    if isinstance(contrast, str):
+        raise DataError(f"In {name}, write the base level as Treatment({contrast!r}).")
     kind = type(contrast)
     named = getattr(contrast, "reference" if kind is patsy.Treatment else "omit", None)
     if kind not in (patsy.Treatment, patsy.Sum) or named is None or named in levels:

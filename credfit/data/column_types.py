@@ -12,7 +12,10 @@ from credfit.data.labels import as_number, locate
 from credfit.data.tables import as_numbers, describe_rows, is_missing, plain_column, zone_name
 from credfit.errors import DataError, listing
 
-KINDS = ("integer", "float", "boolean", "text", "category", "date", "day", "duration", "period")
+KINDS = (
+    *("integer", "float", "boolean", "text", "mixed", "category"),
+    *("date", "day", "duration", "period"),
+)
 OTHER = "other"
 # In a file of format 1, which kept no types. It read numbers as floats, except inside C().
 UNRECORDED, UNRECORDED_FLOAT = "unrecorded", "unrecorded, as float"
@@ -24,6 +27,10 @@ _FLAGS = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0
 
 def _is_category(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _is_code(value: Any) -> bool:
+    return isinstance(value, str | int | float | np.number) and not isinstance(value, bool)
 
 
 def _text_type(distinct: Any) -> "ColumnType":
@@ -43,6 +50,7 @@ class ColumnType:
     """``unit`` is a float's dtype, a date's resolution or a period's frequency.
 
     ``values`` are the categories, or the spellings of text codes that no ``width`` describes.
+    A "mixed" column has numbers and text, as a workbook's may.
     """
 
     kind: str
@@ -76,6 +84,9 @@ class ColumnType:
         inferred = types.infer_dtype(values)
         if inferred == "string":
             return _text_type(values.unique().tolist())
+        if inferred in ("mixed", "mixed-integer") and all(map(_is_code, values)):
+            texts = [value for value in values.unique() if isinstance(value, str)]
+            return cls("mixed", values=tuple(t for t in texts if not isinstance(as_number(t), str)))
         return cls({"integer": "integer", "boolean": "boolean", "date": "day"}.get(inferred, OTHER))
 
     @classmethod
@@ -90,6 +101,8 @@ class ColumnType:
         if kinds == {"category"}:
             values = pd.Index([v for part in (first, *others) for v in part.values]).unique()
             return cls("category", values=tuple(values.sort_values()))
+        if "mixed" in kinds:
+            return cls("mixed", values=tuple({v: 0 for p in (first, *others) for v in p.values}))
         if kinds == {"text"}:
             spelt = {
                 (p.width, p.values): p for p in (first, *others) if p.values or p.width is not None
@@ -108,17 +121,19 @@ class ColumnType:
         if self.kind == UNRECORDED_FLOAT:
             numbers = plain.cat.categories if _is_category(plain) else plain
             plain = plain.astype(float) if numbers.dtype.kind in "iuf" else plain
-        elif self.kind in KINDS and len(plain) and (not is_level or self._is_rounded(plain)):
+        elif self.kind in KINDS and len(plain) and (not is_level or self._misleads(plain)):
             if _is_category(plain) and self.kind != "category":
                 plain = plain_column(plain.astype(plain.cat.categories.dtype))
             plain = getattr(self, f"_to_{self.kind}")(plain)
         return plain.reset_index(drop=True)
 
-    def _is_rounded(self, values: pd.Series) -> bool:
-        return self.kind == "float" and values.dtype.kind == "f"
+    def _misleads(self, values: pd.Series) -> bool:
+        """Whether a factor could not match the values as they are."""
+        return self.kind == "mixed" or (self.kind == "float" and values.dtype.kind == "f")
 
     def _refusal(self, values: pd.Series, wrong: Any, remedy: str) -> DataError:
         had = {"integer": "whole numbers", "float": "numbers", "text": "text", "day": "dates"}
+        had |= {"category": "categories", "boolean": "flags"}
         wrong = np.broadcast_to(wrong, len(values))
         return DataError(
             f"{values.name!r} held {had.get(self.kind, f'{self.kind}s')} in the fit, but has "
@@ -173,6 +188,15 @@ class ColumnType:
             return values
         return self._each(values, self._spelt, "Read the column as text.")
 
+    def _to_mixed(self, values: pd.Series) -> pd.Series:
+        """Text that spells a number is that number, unless the fit had it as text."""
+
+        def as_in_fit(value: Any) -> Any:
+            return as_number(value) if isinstance(value, str) and value not in texts else value
+
+        texts = set(self.values)
+        return self._each(values, as_in_fit, "Correct these values.")
+
     def _to_category(self, values: pd.Series) -> pd.Series:
         """A new category has no place in the order, so the column then has none."""
         known = pd.Index(list(self.values), tupleize_cols=False)
@@ -194,12 +218,13 @@ class ColumnType:
             is_date = (
                 _ISO_DATE.fullmatch(value) if isinstance(value, str) else hasattr(value, "day")
             )
-            return pd.to_datetime(value, errors="coerce") if is_date else None
+            date = pd.to_datetime(value, errors="coerce") if is_date else pd.NaT
+            return date if self.zone and date.tzinfo else date.tz_localize(self.zone)
 
         dates = values
         if values.dtype.kind != "M":
             each = self._each(values, parsed, "Convert it with pd.to_datetime.")
-            dates = pd.to_datetime(each, utc=each.iloc[0].tz is not None and bool(self.zone))
+            dates = pd.to_datetime(each, utc=bool(self.zone))
         if dates.dt.tz is None or self.zone is None:  # either way, the time on the clock stays
             dates = dates.dt.tz_localize(self.zone)
         elif str(dates.dt.tz) != self.zone:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from credfit.data.expressions.evaluated import Evaluated
 from credfit.data.expressions.expression import Expression
+from credfit.data.expressions.trial import Controls
 from credfit.data.labels import code_type, locate
 from credfit.errors import DataError
 from credfit.numerics.design import Coded, Design, packed
@@ -22,6 +23,7 @@ class Factor:
 
     ``base`` is the position of the reference level, and ``claimless`` those of the levels without
     a claim. ``grid`` spans the one column that a numeric factor is made from, for tables.
+    Only the user's own code needs ``controls``.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Factor:
     claimless: tuple[int, ...] = ()
     centres: tuple[float, ...] = ()
     grid: tuple[float, ...] = ()
+    controls: Controls | None = None
 
     @property
     def size(self) -> int:
@@ -42,7 +45,10 @@ class Factor:
         return index.astype(object) if index.inferred_type == "string" else index
 
     def evaluate(self, table: pd.DataFrame) -> Evaluated:
-        return self.expression.evaluate(table, as_levels=self.levels is not None)
+        value = self.expression.evaluate(table, as_levels=self.levels is not None)
+        if self.controls is not None:
+            self.controls.check(self.expression, table, value)
+        return value
 
     def values(self, evaluated: Evaluated) -> Array:
         """Level positions (-1 if missing or unseen), or numbers with a row for each column."""

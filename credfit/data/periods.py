@@ -211,6 +211,8 @@ class Calendar:
 
     def spacing_note(self, seen: pd.Index, gaps: Counter[int]) -> str | None:
         """Where the rows evidently lie several periods apart, as half-years do among quarters."""
+        if isinstance(seen, pd.PeriodIndex):  # the user has said how long a period is
+            return None
         periods, months = np.unique(self.ordinals(seen)), _MONTHS.get(self.unit)
         step = int(np.gcd.reduce(np.diff(periods))) if len(periods) > 2 else 1
         if gaps and months:

@@ -11,7 +11,7 @@ from credfit.data.coding import refuse_width, sorted_levels, treatment_base, wit
 from credfit.data.expressions.evaluated import Evaluated
 from credfit.data.expressions.expression import Expression
 from credfit.data.expressions.transforms import MAX_COLUMNS
-from credfit.data.expressions.trial import check_row_by_row
+from credfit.data.expressions.trial import Controls, check_row_by_row
 from credfit.data.formula import Factor
 from credfit.data.tables import as_numbers, column, plain_column
 from credfit.errors import DataError, listing
@@ -29,6 +29,7 @@ class Profile:
     order: list[Any] | None = None
     numbers: Array | None = None  # sums, minima and maxima
     span: tuple[float, float, bool] | None = None  # of the source column, and if it is whole
+    controls: Controls | None = None
 
 
 def _span(expression: Expression, table: pd.DataFrame, rows: Any) -> Any:
@@ -46,12 +47,11 @@ def profile_of(
     expression: Expression, value: Evaluated, table: pd.DataFrame, rows: Any, with_claims: Array
 ) -> Profile:
     """``with_claims`` has the positions, among the chosen rows, of those with a claim."""
-    if expression.has_own_code:
-        check_row_by_row(expression, table, value)
+    controls = check_row_by_row(expression, table, value) if expression.has_own_code else None
     if value.numbers is not None:
         x = value.numbers[:, rows]
         numbers = np.array([x.sum(axis=1), x.min(axis=1), x.max(axis=1)])
-        return Profile(x.shape[1], numbers=numbers, span=_span(expression, table, rows))
+        return Profile(x.shape[1], None, None, numbers, _span(expression, table, rows), controls)
     assert value.labels is not None
     labels = value.labels if isinstance(rows, slice) else value.labels.take(rows)
     if len(labels.values) > MAX_COLUMNS:
@@ -59,7 +59,7 @@ def profile_of(
         refuse_width(f"{expression.text}, with a column for each level,", len(labels.values))
     totals = np.bincount(labels.codes[with_claims], minlength=len(labels.values))
     by_level = dict(zip(labels.values.tolist(), totals, strict=True))
-    return Profile(len(labels.codes), by_level, value.order)
+    return Profile(len(labels.codes), by_level, value.order, controls=controls)
 
 
 def _refuse_numbers_as_text(expression: Expression, levels: list[Any]) -> None:
@@ -121,8 +121,9 @@ def _agree_on_numbers(name: str, expression: Expression, profiles: list[Profile]
     sums, lows, highs = np.stack([p.numbers for p in profiles if p.numbers is not None], axis=1)
     low, high = lows.min(axis=0), highs.max(axis=0)
     mean = sums.sum(axis=0) / sum(profile.count for profile in profiles)
-    centres = np.clip(mean, low, high)  # exact for a constant
-    factor = Factor(name, expression, centres=tuple(centres.tolist()), grid=_grid(profiles))
+    centres = tuple(np.clip(mean, low, high).tolist())  # exact for a constant
+    grid, controls = _grid(profiles), profiles[0].controls
+    factor = Factor(name, expression, centres=centres, grid=grid, controls=controls)
     return Agreed(factor, is_far=bool(((high > low) & (np.abs(mean) > 5.0 * (high - low))).any()))
 
 
@@ -162,5 +163,6 @@ def agree_on_factor(
     base = treatment_base(levels, contrast)
     if base is None:
         base = next((i for i in range(len(levels)) if i not in claimless), 0)
-    factor = Factor(name, expression.for_pricing(), levels, base, claimless)
+    controls = profiles[0].controls
+    factor = Factor(name, expression.for_pricing(), levels, base, claimless, controls=controls)
     return Agreed(factor, contrast, tuple(notes))

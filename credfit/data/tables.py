@@ -22,7 +22,13 @@ def is_dask(data: Any) -> bool:
 
 def _from_arrow(data: Any) -> Any:
     """An Arrow or polars table or column. pandas would make floats of integers beside a null."""
-    converted = data.to_pandas()
+    try:
+        converted = data.to_pandas()
+    except TypeError as error:  # as pyarrow does for categories that are intervals
+        raise DataError(
+            f"This {type(data).__name__} cannot be turned into pandas: {error}. If a column holds "
+            "the bands of pd.cut, give them as text."
+        ) from error
     if isinstance(converted, pd.Series):
         return _with_integers(converted, data)
     for name in converted.columns.drop_duplicates(keep=False):

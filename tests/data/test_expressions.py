@@ -1,6 +1,7 @@
 """What an expression means: with gaps, with statistics, in other types, as the user's code."""
 
 import datetime
+import functools
 import pickle
 from collections import defaultdict
 from types import SimpleNamespace
@@ -456,3 +457,107 @@ def test_flags_and_sparse_matrices_as_exog():
         close(results.params, [0, np.log(3)], 0, 1e-9)
         close(results.predict(exog), [3, 1, 3, 1])
     close(cf.PoissonGLM(y, pd.DataFrame({"urban": urban})).fit().params, np.log(3))
+
+
+def fill(x):
+    return x.fillna(x.median())
+
+
+def mend(x):
+    return x.where(x < 1000, x.median())
+
+
+def fraction(x):
+    return x / 100 if x.max() > 1 else x
+
+
+@pytest.mark.parametrize(
+    ("term", "later"),
+    [
+        ("fill(x)", [NAN, 30, 30]),
+        ("fill(x)", [NAN]),
+        ("mend(x)", [9999, 200, 200]),
+        ("mend(x)", [9999]),
+        ("fraction(x)", [1]),
+    ],
+)
+def test_a_function_that_uses_other_rows_only_in_a_later_table(term, later):
+    results = priced_by(term, {"x": AGES})
+    close(10 * np.log(results.predict({"x": [50, 70]})), eval(term[:-3])(pd.Series([50, 70])))
+    with pytest.raises(cf.DataError, match="another value alone"):
+        results.predict({"x": later})
+
+
+def test_a_wrapped_function_keeps_its_variables_and_any_other_change_is_refused():
+    limit = 50
+
+    class Rules:
+        cap = 50
+
+        def capped(self, x):
+            return np.minimum(x, limit)
+
+    scope = {
+        "__name__": __name__,
+        "each": np.vectorize(lambda v: min(v, limit)),
+        "part": functools.partial(lambda x, by: np.minimum(x, limit) / by, by=1),
+        "method": Rules().capped,
+        "ruled": lambda x: np.minimum(x, Rules.cap),
+    }
+    fits = {name: priced_by(f"{name}(x)", {"x": AGES}, scope) for name in list(scope)[1:]}
+    limit = Rules.cap = 20
+    with pytest.raises(cf.DataError, match="no longer gives"):
+        fits.pop("ruled").predict({"x": [60]})
+    for results in fits.values():
+        close(10 * np.log(results.predict({"x": [60]})), [50])
+
+
+@pytest.mark.parametrize("later", [["0", "M", "1"], pd.Series([0, "M", 1], dtype=object)])
+def test_a_column_of_numbers_and_text(later):
+    table = {"x": pd.Series([0, 1, "M", 2], dtype=object)}
+    close(values("x.map({0: 2, 1: 3}).fillna(5)", table, {"x": later}), [2, 5, 3])
+    fitted = pd.DataFrame(table).assign(n=[1, 2, 3, 4])
+    close(cf.PoissonGLM.from_formula("n ~ C(x)", fitted).fit().predict({"x": later}), [1, 3, 2])
+
+
+def test_a_value_outside_the_bands_has_the_code_of_pandas_only_if_the_fit_had_it():
+    term, later = "pd.cut(x, [17, 30, 80]).cat.codes", {"x": [20, 40, 101]}
+    close(values(term, {"x": AGES}, later), [0, 1, NAN])
+    close(values(term, {"x": [*AGES, 90]}, later), [0, 1, -1])
+
+
+def test_a_level_beside_bands():
+    term = "pd.cut(x, [0, 30]).cat.add_categories('other').fillna('other')"
+    results = cf.PoissonGLM.from_formula(f"n ~ {term}", {"x": [20, 40], "n": [2, 5]}).fit()
+    close(results.predict({"x": [99, 1]}), [5, 2])
+
+
+def test_a_statistic_of_some_rows():
+    close(values("I(x - x[x > 55].mean())", {"x": AGES}, {"x": [72, 20]}), [1, -51])
+
+
+@pytest.mark.parametrize(("zone", "hours"), [(None, [0, 0]), ("UTC", [23, 22])])
+def test_dates_as_text_with_the_offsets_of_winter_and_summer(zone, hours):
+    table = {"x": pd.date_range("2020-01-01", periods=3, freq="h", tz=zone)}
+    later = {"x": ["2021-02-01 00:00:00+01:00", "2021-07-01 00:00:00+02:00"]}
+    close(values("x.dt.hour", table, later) + 1, np.add(hours, 1))
+
+
+def test_one_knot_needs_no_list():
+    one, listed = (priced_by(f"ns(x, knots={k})", {"x": AGES}) for k in (40, [40]))
+    close(one.predict({"x": AGES}), listed.predict({"x": AGES}))
+
+
+@pytest.mark.parametrize(
+    ("term", "hint"),
+    [
+        ("I(x < 25 | x > 70)", "with brackets"),
+        ("min(x, 50)", "np.minimum"),
+        ("log(x, 10)", "np.log10"),
+        ("ns(x, df=2, Boundary.knots=c(1, 2))", "lower_bound"),
+        ("C(x, 'male')", "Treatment"),
+    ],
+)
+def test_a_slip_is_named(term, hint):
+    with pytest.raises(cf.DataError, match=hint):
+        priced_by(term, {"x": AGES})

@@ -44,9 +44,12 @@ def spread(result: Evaluated, present: Array) -> Evaluated:
         return result
     source = np.maximum(np.cumsum(present) - 1, 0)
     missing = ~present | result.missing[source]
+    if result.held is not None:
+        result = replace(result, held=present & result.held[source])
     if result.labels is not None:
         codes = np.where(missing, -1, result.labels.codes[source])
         return replace(result, missing=missing, labels=Labels(codes, result.labels.values))
-    assert result.numbers is not None
-    numbers = np.where(present, result.numbers[:, source], np.nan)
+    numbers = (
+        None if result.numbers is None else np.where(present, result.numbers[:, source], np.nan)
+    )
     return replace(result, missing=missing, numbers=numbers)

@@ -29,7 +29,7 @@ from credfit.data.expressions.program import (
     operation_of,
 )
 from credfit.data.expressions.transforms import CURVES
-from credfit.data.tables import column
+from credfit.data.tables import column, is_missing
 from credfit.errors import CredfitError, DataError, suggestion
 from credfit.numerics.jet import Array
 
@@ -54,8 +54,7 @@ def _explaining(text: str) -> Iterator[None]:
         raise depends_on_other_rows(text) from None
     except Exception as error:  # from numpy, pandas, patsy or the user's own code
         cause = str(error).rstrip(".") or type(error).__name__
-        if "truth value" in cause:
-            cause = "and, or, not, if and in take single values. Write &, |, ~, np.where or isin"
+        cause = hints.for_failure(text, cause)
         raise DataError(f"{text} in the formula cannot be evaluated: {cause}.") from error
 
 
@@ -180,7 +179,10 @@ class Expression:
         with _explaining(self.text):
             interpreter = Interpreter(table, self.types, self._values)
             operands = [interpreter.value(operand) for operand in node.operands]
-            if not (rows := rows & usable_rows(operands)).any():
+            takes_gaps = node.learner is not None and node.learner.takes_gaps
+            if not (
+                rows := rows & (~operands[0].missing if takes_gaps else usable_rows(operands))
+            ).any():
                 return []
             values = [operand.on(rows) for operand in operands]
             return [node.learner.summarise(*values, **node.options) if node.learner else values]
@@ -237,6 +239,15 @@ class Expression:
         program = self._program
         if isinstance(program.root, Input) and self.is_column:
             return classify(column(table, program.root.name), as_levels, repr(program.root.name))
+        if any(kind.is_unrecorded for kind in self.types.values()):  # such a fit filled no gap
+            gaps = np.any([is_missing(column(table, name)) for name in self.columns], axis=0)
+            if gaps.all():
+                return Evaluated(gaps)
+            return spread(self._evaluate(table[~gaps] if gaps.any() else table, as_levels), ~gaps)
+        return self._evaluate(table, as_levels)
+
+    def _evaluate(self, table: pd.DataFrame, as_levels: bool | None) -> Evaluated:
+        program = self._program
         with _explaining(self.text):
             interpreter = self._interpreter(table)
             value = interpreter.value(program.root)

@@ -33,6 +33,7 @@ _FROM_R = {
     "NA": "Write np.nan.",
 }
 _SIGNS = {
+    r"Boundary\s*\.\s*knots": "For Boundary.knots, write lower_bound= and upper_bound=.",
     r"%\s*in\s*%": "For %in%, write x.isin([...]).",
     r"\^": "For a square, write I(x**2); for all pairs of terms, (a + b + c)**2.",
     r"\w\s*\$\s*\w": "Name a column without its table.",
@@ -73,3 +74,16 @@ def for_tree(tree: ast.AST) -> str | None:
             if type(getattr(exponent, "value", None)) in (int, float):
                 return for_text("^")
     return None
+
+
+def for_failure(code: str, cause: str) -> str:
+    """What to say of an expression that raised an error."""
+    if re.search(r"\blog\([^(),]*,\s*\d", code):
+        return "log takes no base. Write np.log10(x), np.log2(x) or log(x) / log(base)"
+    if "truth value" not in cause:
+        return cause
+    if re.search(r"(?<![.\w])(min|max)\(", code):
+        return "min and max take single values. Write np.minimum(a, b) or np.maximum(a, b)"
+    if re.search(r"[<>=][^()]*[&|][^()]*[<>=]", code):
+        return "& and | bind before a comparison does. Write (a < 1) | (b > 2), with brackets"
+    return "and, or, not, if and in take single values. Write &, |, ~, np.where or isin"

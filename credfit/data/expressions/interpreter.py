@@ -62,8 +62,7 @@ class Interpreter:
     def _input(self, name: str) -> Masked:
         if name not in self._inputs:
             source, kind = column(self._table, name), self._types[name]
-            others = self._types if kind.is_unrecorded else [name]
-            missing = np.any([is_missing(column(self._table, n)) for n in others], axis=0)
+            missing = is_missing(source)
             values = kind.conform(source[~missing] if missing.any() else source, self._is_level)
             self._inputs[name] = Masked(values, missing, source.reset_index(drop=True))
         return self._inputs[name]

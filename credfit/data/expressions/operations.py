@@ -185,7 +185,8 @@ def _keep_where(condition: Any, x: Any, other: Any) -> Any:
     x, other = pd.Series(x), uncategorised(other)
     if isinstance(x.dtype, pd.CategoricalDtype):
         offered = pd.Series(other if np.ndim(other) else [other]).dropna().drop_duplicates()
-        x = x.cat.add_categories(offered[~offered.isin(x.cat.categories)].tolist())
+        known = set(x.cat.categories)
+        x = x.cat.add_categories([value for value in offered.tolist() if value not in known])
     elif x.dtype.kind not in "iufmM" or np.ndim(other) or isinstance(other, str):
         return pd.Series(np.where(condition, x.astype(object), np.asarray(other, dtype=object)))
     return x.where(np.asarray(condition, dtype=bool), other)

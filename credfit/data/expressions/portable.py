@@ -8,7 +8,7 @@ import dataclasses
 import importlib
 import inspect
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -30,6 +30,33 @@ class _Module:
 class _Instance:
     kind: Any
     state: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Wrapped:
+    """A function of the caller's inside another callable, which ``wrap`` makes again."""
+
+    wrap: Callable[..., Any]
+    function: Any
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+
+def _method(function: Any, owner: Any) -> Any:
+    return types.MethodType(function, owner)
+
+
+def _unwrapped(value: Any) -> _Wrapped | None:
+    if isinstance(value, partial):
+        return _Wrapped(partial, value.func, value.args, value.keywords)
+    if isinstance(value, np.vectorize):
+        options = {name: getattr(value, name) for name in ("otypes", "excluded", "signature")}
+        return _Wrapped(np.vectorize, value.pyfunc, (), options)
+    return (
+        _Wrapped(_method, value.__func__, (value.__self__,), {})
+        if inspect.ismethod(value)
+        else None
+    )
 
 
 @dataclass(frozen=True)
@@ -78,7 +105,7 @@ def _is_data(value: Any) -> bool:
 
 def portable(value: Any, module: str | None = None, within: tuple[Any, ...] = ()) -> Any:
     """``module`` is the caller's: the functions written there are copied with their variables."""
-    if isinstance(value, _Module | _Instance | _Function):
+    if isinstance(value, _Module | _Instance | _Function | _Wrapped):
         return value
     if inspect.ismodule(value):
         return _Module(value.__name__)
@@ -92,6 +119,9 @@ def portable(value: Any, module: str | None = None, within: tuple[Any, ...] = ()
         }
         defaults = {"*": portable(value.__defaults__), "**": portable(value.__kwdefaults__)}
         return _Function(value, variables | defaults)
+    if (parts := _unwrapped(value)) and _is_callers(parts.function, module):
+        function = portable(parts.function, module, within)
+        return _Wrapped(parts.wrap, function, portable(parts.args), portable(parts.keywords))
     if inspect.isbuiltin(value) and _is_data(value.__self__):  # such as a dictionary's get
         return getattr(portable(value.__self__), value.__name__)
     if isinstance(value, type({}.keys()) | type({}.values())):
@@ -109,6 +139,8 @@ def restored(value: Any) -> Any:
         return instance
     if isinstance(value, _Function):
         return value.rebuilt
+    if isinstance(value, _Wrapped):
+        return value.wrap(restored(value.function), *value.args, **value.keywords)
     return importlib.import_module(value.name) if isinstance(value, _Module) else value
 
 

@@ -253,6 +253,10 @@ class _Compiler:
         match args[0]:
             case ast.Call(func=ast.Attribute(attr="groupby")) as grouping:
                 return Unlearnt(tree, *self._operands(grouping))
+            case ast.Subscript(value=owner, slice=key) as subset if all(
+                is_by_row(self.node(part)) for part in (owner, key)
+            ) and all(map(self._is_constant, [*args[1:], *(k.value for k in keywords)])):
+                return Unlearnt(tree, *self._operands(subset))
             case ast.Call(func=ast.Attribute(attr="rolling" | "expanding" | "ewm")):
                 return None
         parts = [p for p in (*args, *(k.value for k in keywords)) if not self._is_constant(p)]

@@ -34,6 +34,7 @@ class Learner:
     summarise: Callable[..., Any]
     pool: Callable[[list[Any]], Any]
     learn: Callable[..., State]
+    takes_gaps: bool = False  # those that the expression makes, such as a value outside the bands
 
     @property
     def signature(self) -> inspect.Signature:
@@ -178,6 +179,8 @@ def _spline(name: str, learn: Callable[..., State], **checks: Function) -> Learn
 
     @functools.wraps(learn)
     def learn_with_unit(x: Any, **options: Any) -> State:
+        if options.get("knots") is not None:
+            options["knots"] = np.atleast_1d(options["knots"])
         return learn(x[0], **options) | {"unit": x[1]}
 
     def pooled(parts: list[Any]) -> Any:
@@ -238,13 +241,18 @@ def _codes(x: Any, learnt: State) -> pd.Series:
     codes = pd.Index(learnt["categories"]).get_indexer(uncategorised(pd.Series(x)))
     if (new := (codes < 0) & is_usable(x)).any():
         raise ValueError(f"the fit never saw the category {np.asarray(x)[new][0]!r}")
-    return pd.Series(codes)
+    is_unknown = (codes < 0) & (not learnt["has_gaps"])  # pandas' -1, which the fit never had
+    return pd.Series(np.where(is_unknown, np.nan, codes) if is_unknown.any() else codes)
 
 
-def _pooled_categories(parts: list[pd.Index]) -> pd.Index:
-    return functools.reduce(
-        lambda one, other: one if one.equals(other) else one.union(other), parts
-    )
+def _categories(x: pd.Series) -> tuple[pd.Index, bool]:
+    return x.cat.categories, bool(x.hasnans)
+
+
+def _pooled_categories(parts: list[tuple[pd.Index, bool]]) -> State:
+    every, gaps = zip(*parts, strict=True)
+    union = functools.reduce(lambda a, b: a if a.equals(b) else a.union(b), every)
+    return {"categories": items(union), "has_gaps": any(gaps)}
 
 
 def _as_text(x: Any, learnt: State) -> pd.Series:
@@ -277,7 +285,7 @@ define(
     held=lambda x, learnt: is_usable(x) & np.asarray(_inside(x, learnt) != uncategorised(x)),
     learnt=_record(low=scalar, high=scalar, **_BANDS),
 )
-define("codes", _codes, learnt=_record(categories=items))
+define("codes", _codes, learnt=_record(categories=items, has_gaps=_FLAG))
 define("as_text", _as_text, learnt=_record(kind=_among(None, "i", "f")))
 
 _STANDARDIZE = Learner("scale", _Moments.of, _Moments.pooled, _learn_scale)
@@ -296,9 +304,7 @@ LEARNERS = {
     "poly": _spline("poly", splines.learn_poly, centres=_finite(1), norms=_finite(1, True)),
     "pd.cut": Learner("bands", _as_is, _joined, _learn_cut),
     "pd.qcut": Learner("bands", _as_is, _joined, _learn_qcut),
-    ".cat.codes": Learner(
-        "codes", lambda x: x.cat.categories, _pooled_categories, lambda x: {"categories": items(x)}
-    ),
+    ".cat.codes": Learner("codes", _categories, _pooled_categories, lambda x: x, takes_gaps=True),
     "as_text": Learner(
         "as_text", _number_kind, lambda kinds: min(kinds, key=str), lambda x: {"kind": x}
     ),
