@@ -329,3 +329,11 @@ def test_a_fit_of_format_1_never_saw_a_gap_filled(name):
     with pytest.warns(cf.CredfitWarning, match="Not priced"):
         premiums = cf.load(FORMAT_1 / "kinds" / "gaps.json").predict_premium(rows)
     assert premiums.isna().tolist() == [True, False]
+
+
+def test_the_column_of_the_time_is_one_that_the_model_uses():
+    document = document_of(2)
+    document["model"]["schema"]["calendar"]["column"] = "other"
+    write_with_checksum(document)
+    with pytest.raises(cf.DataError, match="the column of the time"):
+        cf.load("model.json")

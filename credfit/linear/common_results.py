@@ -141,7 +141,10 @@ class CommonResults(LinearResults):
             ),
         )
         _, evidence, information, _ = structure.without_common(own, rho)
-        system = LevelSystem(information, ratio)
+        try:
+            system = LevelSystem(information, ratio)
+        except (np.linalg.LinAlgError, RuntimeError):  # from the dense and the sparse solver
+            raise DataError("The weights or the variances are too far apart for floats.") from None
         effects = ratio * system.solve(evidence)
         return effects, np.stack([weights @ effects, roots @ effects], axis=1), system
 

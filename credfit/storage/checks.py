@@ -147,6 +147,8 @@ def check_schema(schema: Schema) -> None:
     expect(("time" in schema.roles) == (schema.calendar is not None), "the calendar")
     if schema.calendar is not None:
         _check_calendar(schema.calendar)
+        used = [None, *schema.formula.columns, *schema.roles.names("common")]
+        expect(schema.calendar.column in used, "the column of the time")
 
 
 def check_estimates(estimates: Estimates, formula: Formula) -> None:
