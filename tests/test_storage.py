@@ -337,3 +337,10 @@ def test_the_column_of_the_time_is_one_that_the_model_uses():
     write_with_checksum(document)
     with pytest.raises(cf.DataError, match="the column of the time"):
         cf.load("model.json")
+
+
+def test_a_quantile_beyond_the_quadrature_is_refused():
+    results = cf.PoissonGLMM.from_formula("y ~ 1", {"y": [0, 2], "id": 1}, groups="id")
+    law = results.fit(fixed={"Intercept": 0, "sigma2": 1000}).get_distribution({"id": [2]})
+    with pytest.raises(cf.DataError, match="too far in the tail"):
+        law.sf(1e30)

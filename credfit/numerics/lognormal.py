@@ -2,6 +2,7 @@
 
 On the scale z = log u the integrand is log-concave, with its mode at a Wright omega value.
 The rule is the trapezoid's, between the points where the integrand has fallen by ``_DEPTH``.
+_MOST_FOR_A_TAIL = 20_000_000  # nodes
 It converges geometrically here, also in the skewed cases (no claim, a large variance) that
 need very many Gauss-Hermite points.
 """
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from credfit.errors import DataError
 from credfit.numerics.jet import Array, Jet, Value, compose, exp, plain, take
 from credfit.numerics.mixing import Law
 from credfit.numerics.ragged import expand, sum_by
@@ -66,8 +68,10 @@ class Peak:
     def grid(self, sharpness: Any) -> tuple[Array, Array, Array]:
         """Posterior nodes, as many for each as it needs: owner, z and probability."""
         left, right = self.ends()
-        counts = self.nodes_needed(right - left, sharpness).astype(np.intp)
-        owner, place = expand(counts)
+        counts = self.nodes_needed(right - left, sharpness)
+        if not (counts <= _MOST_FOR_A_TAIL).all():
+            raise DataError("This is too far in the tail of a lognormal effect to be integrated.")
+        owner, place = expand(counts := counts.astype(np.intp))
         d = left[owner] + place * ((right - left) / (counts - 1))[owner]
         weights = np.exp(-self.take(owner).fall(d, np.expm1(d)))
         return owner, self.mode[owner] + d, weights / sum_by(owner, weights, len(counts))[owner]

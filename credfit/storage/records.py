@@ -70,7 +70,9 @@ def _record(*tags: str) -> Reader:
 _text = _such_that(lambda v: isinstance(v, str) and v.encode(errors="ignore").decode() == v)
 _flag = _such_that(lambda v: isinstance(v, bool))
 _count = _such_that(lambda v: type(v) is int and 0 <= v < 2**62)
-_number = _such_that(lambda v: type(v) in (int, float) and math.isfinite(v))
+_number = _such_that(
+    lambda v: (type(v) is int and abs(v) < 2**62) or (type(v) is float and math.isfinite(v))
+)
 _label = _such_that(lambda v: is_label(v) and v == v)
 _data = _such_that(_is_data)
 _labels = _such_that(lambda v: isinstance(v, pd.Index))
