@@ -340,7 +340,7 @@ def test_the_column_of_the_time_is_one_that_the_model_uses():
 
 
 def test_a_quantile_beyond_the_quadrature_is_refused():
-    results = cf.PoissonGLMM.from_formula("y ~ 1", {"y": [0, 2], "id": 1}, groups="id")
-    law = results.fit(fixed={"Intercept": 0, "sigma2": 1000}).get_distribution({"id": [2]})
+    model = cf.PoissonGLMM.from_formula("y ~ 1", {"y": [0, 2], "id": 1}, groups="id")
+    results = model.fit(fixed={"Intercept": 0, "sigma2": 1000})
     with pytest.raises(cf.DataError, match="too far in the tail"):
-        law.sf(1e30)
+        results.get_distribution({"id": [1, 2]}).sf(1e30)

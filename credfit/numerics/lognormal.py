@@ -2,7 +2,6 @@
 
 On the scale z = log u the integrand is log-concave, with its mode at a Wright omega value.
 The rule is the trapezoid's, between the points where the integrand has fallen by ``_DEPTH``.
-_MOST_FOR_A_TAIL = 20_000_000  # nodes
 It converges geometrically here, also in the skewed cases (no claim, a large variance) that
 need very many Gauss-Hermite points.
 """
@@ -23,6 +22,7 @@ _DEPTH = 28.0
 _LEAST_VARIANCE = 1e-30
 _CHUNK = 2048  # policyholders whose nodes fit in the cache together
 _MOST_NODES = 2000  # enough for a log variance in the thousands
+_MOST_FOR_A_TAIL = 20_000_000
 _A, _B, _VARIANCE = -3, -2, -1
 
 
