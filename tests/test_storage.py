@@ -340,7 +340,8 @@ def test_the_column_of_the_time_is_one_that_the_model_uses():
 
 
 def test_a_quantile_beyond_the_quadrature_is_refused():
-    model = cf.PoissonGLMM.from_formula("y ~ 1", {"y": [0, 2], "id": 1}, groups="id")
-    results = model.fit(fixed={"Intercept": 0, "sigma2": 1000})
-    with pytest.raises(cf.DataError, match="too far in the tail"):
-        results.get_distribution({"id": [1, 2]}).sf(1e30)
+    table = {"y": [0, 2], "x": [0, 1], "id": 1}
+    model = cf.PoissonGLMM.from_formula("y ~ x", table, groups="id")
+    results = model.fit(fixed={"Intercept": 0, "x": 1, "sigma2": 0.5})
+    with pytest.raises(cf.DataError, match="too large to be integrated"):
+        results.get_distribution({"id": 1, "x": 100}).ppf(0.9)

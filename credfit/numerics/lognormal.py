@@ -70,7 +70,7 @@ class Peak:
         left, right = self.ends()
         counts = self.nodes_needed(right - left, sharpness)
         if not (counts <= _MOST_FOR_A_TAIL).all():
-            raise DataError("This is too far in the tail of a lognormal effect to be integrated.")
+            raise DataError("The count is too large to be integrated. Check the rows' covariates.")
         owner, place = expand(counts := counts.astype(np.intp))
         d = left[owner] + place * ((right - left) / (counts - 1))[owner]
         weights = np.exp(-self.take(owner).fall(d, np.expm1(d)))
