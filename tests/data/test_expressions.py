@@ -460,7 +460,7 @@ def test_flags_and_sparse_matrices_as_exog():
 
 
 def fill(x):
-    return x.fillna(x.median())
+    return x.fillna(x.max())
 
 
 def mend(x):

@@ -238,7 +238,8 @@ def _bands(x: Any, learnt: State) -> Any:
 
 
 def _codes(x: Any, learnt: State) -> pd.Series:
-    codes = pd.Index(learnt["categories"]).get_indexer(uncategorised(pd.Series(x)))
+    places, distinct = pd.factorize(pd.Series(x))
+    codes = np.append(pd.Index(learnt["categories"]).get_indexer(distinct.tolist()), -1)[places]
     if (new := (codes < 0) & is_usable(x)).any():
         raise ValueError(f"the fit never saw the category {np.asarray(x)[new][0]!r}")
     is_unknown = (codes < 0) & (not learnt["has_gaps"])  # pandas' -1, which the fit never had
