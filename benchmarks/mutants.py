@@ -148,9 +148,9 @@ def tests_for(mutant, traced, budget):
     turns, order = Counter(), []
     for name in sorted(names, key=lambda name: (seconds[name], name)):
         turns[function := name.partition("[")[0]] += 1
-        order.append((turns[function] * (seconds[name] + 0.1), name))
+        order.append((turns[function], seconds[name], name))
     chosen = []
-    for _, name in sorted(order):
+    for *_, name in sorted(order):
         if (budget := budget - seconds[name]) < 0:
             break
         chosen.append(name.partition("@")[0])

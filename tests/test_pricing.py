@@ -57,3 +57,19 @@ def test_the_classical_standards_for_full_credibility():
     assert cf.pricing.limited_fluctuation(5000) == 1
     with pytest.raises(cf.DataError, match="at least 0"):
         cf.pricing.limited_fluctuation([-1])
+
+
+def test_lower_limits_that_alone_exceed_the_total():
+    with pytest.raises(cf.DataError, match="between 240 and 300, so it cannot stay at 200"):
+        cf.pricing.cap_factors([100, 100], [0.5, 1.5], lower=1.2, upper=1.5)
+
+
+def test_a_factor_of_zero_cannot_rise_to_keep_the_total():
+    with pytest.raises(cf.DataError, match="between 100 and 200, so it cannot stay at 250"):
+        cf.pricing.cap_factors([100, 100], [0, 2.5], lower=0.5, upper=1.5)
+
+
+@pytest.mark.parametrize("options", [{"tolerance": -0.05}, {"tolerance": 0}, {"cv": -0.5}])
+def test_a_standard_of_full_credibility_that_cannot_be(options):
+    with pytest.raises(cf.DataError, match="tolerance must be positive"):
+        cf.pricing.limited_fluctuation([10], **options)

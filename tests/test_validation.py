@@ -125,3 +125,8 @@ def test_backtest_fits_on_earlier_periods_and_survives_a_failure(capsys):
     assert "no column 'z'" in found.loc[("fragile", 2018), "error"]
     assert found["rmse"].isna().tolist() == [False, False, True, False]
     assert "4/4" in capsys.readouterr().err
+
+
+def test_a_weight_just_below_zero_is_refused():
+    with pytest.raises(cf.DataError, match="weights is negative in 1 row"):
+        scores([0, 2, 6], [1, 2, 3], weights=[1, -0.5, 2])

@@ -327,3 +327,36 @@ def test_every_model_is_compared_and_validated(name):
     )
     ends = np.array(fitted(name).effect_interval())
     assert (ends[..., 0] <= ends[..., 1]).all()
+
+
+@for_models()
+def test_a_newcomer_in_a_table_with_more_rows_than_policyholders(name):
+    test = tables(name)[1]
+    newcomer = test.head(1).assign(id=10**6)
+    with caught():
+        alone = filed(name).predict_premium(newcomer)
+        among = filed(name).predict_premium(pd.concat([test, test, newcomer], ignore_index=True))
+    close(among.iloc[-1], alone.item(), 1e-12)
+
+
+@for_models()
+def test_the_ends_of_a_distribution(name):
+    law = filed(name).get_distribution(tables(name)[1].assign(n=1, w=1).head(2))
+    close(law.ppf([[0], [1]]).T, [[-np.inf if name in LINEAR else 0, np.inf]] * 2)
+
+
+def test_a_keyword_without_rows_is_not_ignored():
+    with pytest.raises(cf.DataError, match="Pass the rows"):
+        filed("MVNB").predict_premium(exposure=0.5)
+    with pytest.raises(cf.DataError, match="Pass the rows"):
+        filed("PoissonGLM", groups=None, time=None).predict_premium()
+
+
+def test_next_year_in_an_empty_cell_that_has_no_base():
+    train = tables("MVNB")[0].assign(big=lambda t: t["x"] > 0)
+    train.loc[(train["zone"] == "a") & ~train["big"], "y"] = 0
+    with caught():
+        results = MODELS["MVNB"].build(train, "y ~ zone * big").fit()
+        with pytest.raises(cf.DataError, match="in a cell without a claim"):
+            results.predict_premium(unseen="base")
+        assert results.predict_premium(unseen="nan").isna().any()

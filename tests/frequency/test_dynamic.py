@@ -4,7 +4,7 @@ from scipy import stats
 
 import credfit as cf
 from benchmarks.simulators import MODELS, predictor
-from tests.helpers import close, filed, matches_draws, tables
+from tests.helpers import caught, close, filed, matches_draws, tables
 
 CASE = MODELS["DynamicMVNB"]
 
@@ -79,3 +79,13 @@ def test_one_period_cannot_show_the_drift_and_is_priced_as_mvnb():
         results = MODELS["DynamicMVNB"].build(table).fit(start_params={"delta": 0.2})
     assert results.unidentified == ["delta"] and "it takes delta = 1" in str(results.summary())
     close(results.predict_premium(), MODELS["MVNB"].build(table).fit().predict_premium(), 1e-5)
+
+
+def test_an_effect_that_lasts_no_year_is_found_where_the_static_fit_has_none():
+    """Each policyholder's counts alternate, so the totals are alike and the years are not."""
+    table = CASE.simulate(200, 4, seed=1).assign(v=1.0)
+    table["y"] = 4 * ((table["id"] + table["year"]) % 2)
+    with caught():
+        results = CASE.build(table, "y ~ 1").fit()
+    r = np.exp(np.linspace(-2, 3, 5001))
+    close(results.llf, 400 * stats.nbinom.logpmf([[0], [4]], r, r / (r + 2)).sum(axis=0).max())

@@ -131,3 +131,34 @@ def test_a_common_effect_of_the_year_moves_on():
         filed("CommonEffects", train, common="label").predict_premium()
     results = filed("CommonEffects", train.query("id != 10 or year < 2018"), common="label")
     close(results.predict_premium()[:9], results.predict_premium(latest)[:9], 1e-12)
+
+
+@pytest.mark.parametrize("method", ["moments", "iterative", "ml"])
+@pytest.mark.parametrize("unit", [1e-15, 1e-4, 1e15])
+def test_the_estimates_follow_the_unit_of_money(method, unit):
+    case, train = MODELS["BuhlmannStraub"], tables("BuhlmannStraub")[0]
+    usual = case.build(train, "y ~ 1").fit(method=method)
+    scaled = case.build(train.assign(y=train["y"] * unit), "y ~ 1").fit(method=method)
+    close(scaled.params, usual.params * [unit, unit**2, unit**2], 1e-6)
+
+
+def test_a_given_cov_re_that_is_slightly_indefinite():
+    model = MODELS["Hachemeister"].build(tables("Hachemeister")[0], "y ~ x", re_formula=None)
+    with pytest.raises(cf.DataError, match="not a covariance matrix"):
+        model.fit(method="ml", fixed={"cov_re": [[1, 1.01], [1.01, 1]]})
+
+
+def test_a_level_that_repeats_a_fixed_one_takes_the_rest_of_the_variance():
+    train = tables("BuhlmannStraub")[0].assign(twin=lambda t: t["id"])
+    whole = cf.BuhlmannStraub.from_formula("y ~ 1", train, groups="id").fit(method="ml")
+    part = whole.params["tau2"] / 4
+    model = cf.Hierarchical.from_formula("y ~ 1", train, groups=["twin", "id"])
+    close(model.fit(method="ml", fixed={"tau2_twin": part}).params["tau2_id"], 3 * part, 1e-5)
+
+
+def test_a_level_that_repeats_a_free_one_is_unidentified():
+    train = tables("BuhlmannStraub")[0].assign(twin=lambda t: t["id"])
+    whole = cf.BuhlmannStraub.from_formula("y ~ 1", train, groups="id").fit(method="ml")
+    with pytest.warns(cf.IdentificationWarning, match="tau2_id cannot be told from tau2_twin"):
+        both = cf.Hierarchical.from_formula("y ~ 1", train, groups=["twin", "id"]).fit(method="ml")
+    close(both.params["tau2_twin"], whole.params["tau2"], 1e-5)

@@ -228,3 +228,14 @@ def test_the_distribution_is_smooth_through_the_lognormal(p):
 def test_a_start_at_an_infinite_mean_is_not_the_best_fit():
     results = MODELS["MVGB2"].build(tables("MVGB2")[0]).fit(start_params={"p": -3})
     close(results.params, fitted("MVGB2").params, 1e-6)
+
+
+def test_the_average_of_many_claims_under_a_lognormal_effect():
+    """Given the effect, that average is far narrower than the effect's own law."""
+    table = {"y": [1.0, 2.0], "n": 1, "id": 1}
+    model = cf.GammaGLMM.from_formula("y ~ 1", table, groups="id", counts="n")
+    results = model.fit(fixed={"Intercept": 0, "phi": 1, "sigma2": 0.5})
+    law, effect = results.get_distribution({"id": [2, 1]}, counts=2000), unit_law(0.5, 0)
+    averages = stats.gamma(2000, scale=1 / 2000)
+    expected = averages.expect(lambda a: effect.cdf(1.3 / a), lb=0.8, ub=1.2)
+    close(law.cdf(1.3)[0], expected, 1e-7)
