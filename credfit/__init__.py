@@ -7,7 +7,6 @@ Everything else is private, and may change.
 from credfit import datasets, plots, pricing
 from credfit.base.results import Results
 from credfit.compound import Compound
-from credfit.data.files.reader import read_portfolio
 from credfit.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -18,6 +17,7 @@ from credfit.errors import (
     FitError,
     IdentificationWarning,
 )
+from credfit.files.reader import read_portfolio
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.mvnb import MVNB
 from credfit.frequency.poisson_glm import PoissonGLM

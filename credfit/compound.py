@@ -8,19 +8,19 @@ import pandas as pd
 
 from credfit.base.next_period import has_covariates
 from credfit.base.pricer import Pricer
-from credfit.base.query import Query
+from credfit.base.query import Quotes
 from credfit.base.results import Fitted, Results
 from credfit.base.tariff import multiplied
-from credfit.data import cluster
-from credfit.data.labels import locate
-from credfit.data.roles import Columns, without_none
 from credfit.errors import DataError, check_keywords, listing, suggest_keywords, warn
 from credfit.frequency.results import FrequencyResults
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array
 from credfit.numerics.mixtures import CompoundTotal, MixedPoisson
 from credfit.numerics.ragged import lookup
+from credfit.portfolio.roles import Columns, without_none
 from credfit.severity.results import SeverityResults
+from credfit.tables import cluster
+from credfit.tables.labels import locate
 
 _FACTORS = (
     "frequency_prior",
@@ -40,7 +40,7 @@ class FittedPair:
 
 
 @dataclass
-class _Pair(Query):
+class _Pair(Quotes):
     """The frequency model's query, with the severity model's predictor and positions."""
 
     severity: Any = None
@@ -166,7 +166,7 @@ class Compound(Pricer):
             **vars(replace(first, valid=first.valid & second.valid, notes=notes)), severity=second
         )
 
-    def _next_periods(self, unseen: str) -> tuple[Query, Query]:
+    def _next_periods(self, unseen: str) -> tuple[Quotes, Quotes]:
         """The severity may have been fitted on the rows with claims, and lack the latest ones."""
         first = self.frequency._query("premium", None, unseen, {})
         if not has_covariates(self.severity._schema):
@@ -179,26 +179,26 @@ class Compound(Pricer):
                 "policyholders, so their latest rows are not known. Pass the rows to price as data."
             )
         arrays: dict[str, Any] = {
-            n: lookup(getattr(second, n), place) for n in ("valid", "predictor", "volume", "who")
+            n: lookup(getattr(second, n), place) for n in ("valid", "predictor", "volume", "group")
         }
         second = replace(second, index=first.index, **arrays)
         self._check_same_rows(first, second)
         return first, second
 
-    def _severity_of_all(self, query: Query) -> Query:
+    def _severity_of_all(self, quotes: Quotes) -> Quotes:
         """Without covariates, a policyholder's severity needs no row."""
-        severity, size = self.severity, len(query.who)
-        who = np.full(size, -1)
+        severity, size = self.severity, len(quotes.group)
+        group = np.full(size, -1)
         if "groups" in severity._schema.roles:
-            who = locate(query.index, severity._history.ids, "groups")
+            group = locate(quotes.index, severity._history.ids, "groups")
         predictor = np.full(size, severity._coefficients[0])
-        return Query(query.index, query.valid, predictor, np.ones(size), who, query.common)
+        return Quotes(quotes.index, quotes.valid, predictor, np.ones(size), group, quotes.common)
 
-    def _check_same_rows(self, first: Query, second: Query) -> None:
+    def _check_same_rows(self, first: Quotes, second: Quotes) -> None:
         counts, sizes = (part._history for part in self._parts)
         units = {getattr(part._schema.calendar, "unit", None) for part in self._parts}
         if len(units) == 1 and None not in units:
-            gap = sizes.latest_period[second.who] - counts.latest_period[first.who]
+            gap = sizes.latest_period[second.group] - counts.latest_period[first.group]
         elif (counts.sums["periods"] > 1).any():
             raise DataError(
                 "The two models do not share a time column, so the severity's latest rows may not "
@@ -220,52 +220,52 @@ class Compound(Pricer):
                 "so their claim count is priced from an earlier one."
             )
 
-    def _dependence(self, query: _Pair, counts: MixedPoisson, expected: Array) -> Array:
+    def _dependence(self, quotes: _Pair, counts: MixedPoisson, expected: Array) -> Array:
         gamma = self.severity._gamma
         if not gamma:
             return np.ones(len(expected))
         log_factor = counts.log_dependence(gamma)
-        if (infinite := query.valid & (log_factor > 700)).any():
+        if (infinite := quotes.valid & (log_factor > 700)).any():
             limit = counts.gamma_limit()[infinite].min()
             raise DataError(
-                f"The dependence factor is infinite in {query.describe(infinite)}: gamma is "
+                f"The dependence factor is infinite in {quotes.describe(infinite)}: gamma is "
                 f"{gamma:.4g}"
                 + (f", and its limit there is {limit:.4g}" if limit <= gamma else "")
                 + ". Fit the severity without dependence or with a fixed gamma, or use a frequency "
                 "model with a lighter tail."
             )
-        if (perverse := query.valid & (gamma * expected < -1.0)).any():
-            query.notes.append(
-                f"In {query.describe(perverse)} the expected count is above -1 / gamma = "
+        if (perverse := quotes.valid & (gamma * expected < -1.0)).any():
+            quotes.notes.append(
+                f"In {quotes.describe(perverse)} the expected count is above -1 / gamma = "
                 f"{-1 / gamma:.4g}, where more claims lower the premium. Check these premiums, or "
                 "fit without dependence."
             )
         return np.exp(log_factor)
 
-    def _prior(self, query: _Pair) -> Array:
-        counts = self.frequency._counts(query, with_history=False)
-        dependence = self._dependence(query, counts, counts.rate)
-        return counts.rate * np.exp(query.severity.predictor) * dependence
+    def _prior(self, quotes: _Pair) -> Array:
+        counts = self.frequency._counts(quotes, with_history=False)
+        dependence = self._dependence(quotes, counts, counts.rate)
+        return counts.rate * np.exp(quotes.severity.predictor) * dependence
 
-    def _explain(self, query: _Pair) -> dict[str, Array]:
-        counts, factor = self.frequency._counts(query), self.frequency._factor(query)
+    def _explain(self, quotes: _Pair) -> dict[str, Array]:
+        counts, factor = self.frequency._counts(quotes), self.frequency._factor(quotes)
         factors = [
             counts.rate,
             factor,
-            np.exp(query.severity.predictor),
-            self.severity._factor(query.severity),
-            self._dependence(query, counts, counts.rate * factor),
+            np.exp(quotes.severity.predictor),
+            self.severity._factor(quotes.severity),
+            self._dependence(quotes, counts, counts.rate * factor),
         ]
         return dict(zip(_FACTORS, factors, strict=True)) | {"premium": np.prod(factors, axis=0)}
 
-    def _distribution(self, query: _Pair) -> Predictive:
-        prior, who = np.exp(query.severity.predictor), query.severity.who
+    def _distribution(self, quotes: _Pair) -> Predictive:
+        prior, group = np.exp(quotes.severity.predictor), quotes.severity.group
 
         def sizes(rows: Array, n: Array, multiple: Array) -> Predictive:
-            return self.severity._average(prior[rows] * multiple, n, who[rows])
+            return self.severity._average(prior[rows] * multiple, n, group[rows])
 
-        counts = self.frequency._counts(query)
-        return CompoundTotal(counts, sizes, self.severity._gamma, self._premium(query))
+        counts = self.frequency._counts(quotes)
+        return CompoundTotal(counts, sizes, self.severity._gamma, self._premium(quotes))
 
     def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame:
         return multiplied(*(part._log_relativities(grids) for part in self._parts))

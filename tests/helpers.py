@@ -118,22 +118,22 @@ def over_log_scale(log_integrand):
 
 def engine_problem(model, fixed=None):
     """The engine's own objective, which gives the exact derivatives."""
-    from credfit.base.basis import find_basis
+    from credfit.base.basis import find_estimable
     from credfit.base.likelihood import Problem
     from credfit.base.model import _informative_rows
-    from credfit.base.request import Request
+    from credfit.base.request import FitOptions
 
-    request = Request(fixed or {}, {}, "nonrobust", 50, "ml", lambda: None)
+    request = FitOptions(fixed or {}, {}, "nonrobust", 50, "ml", lambda: None)
     rows = model._sample.rows
-    basis = find_basis(model._schema.formula, rows, rows, model._outcome, request.fixed)
-    return Problem.of(model, rows.map(_informative_rows, basis.blind), basis, request)
+    estimable = find_estimable(model._schema.formula, rows, rows, model._outcome, request.fixed)
+    return Problem.of(model, rows.map(_informative_rows, estimable.inestimable), estimable, request)
 
 
 def check_derivatives(problem, truth):
     """The gradient against differences of the value, and the Hessian of the gradient."""
     values = {p.key: p.working(truth[p.name]) for p in problem.model._parameters}
-    coefficients = np.array([truth.get(name, 0.0) for name in problem.basis.formula.names])
-    x = problem.at(problem.basis.coordinates(coefficients), values)
+    coefficients = np.array([truth.get(name, 0.0) for name in problem.estimable.formula.names])
+    x = problem.at(problem.estimable.coordinates(coefficients), values)
     at = problem.expand(x)
     pairs = [(problem.expand(x + step), problem.expand(x - step)) for step in 1e-5 * np.eye(len(x))]
     scale = np.abs(at.hessian).max()

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import credfit as cf
 from credfit.base.likelihood import Problem
-from credfit.data.cluster import DaskPartitions
+from credfit.tables.cluster import DaskPartitions
 from tests.helpers import FREQUENCY, SEVERITY, close, for_models, motor
 
 pytestmark = pytest.mark.xdist_group("dask")

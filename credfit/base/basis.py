@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from credfit.data.formula import Formula
-from credfit.data.orthogonal import RESOLVED
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
-from credfit.data.sample import claims_of
 from credfit.errors import DataError, listing
+from credfit.formula.formula import Formula
+from credfit.formula.orthogonal import RESOLVED
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import dependent_columns, null_space, separating_direction, solve_scaled
+from credfit.portfolio.rows import Rows
+from credfit.portfolio.sample import claims_of
+from credfit.tables.partitions import Partitions
 
 _COLLINEAR = 1e-10  # the share of a column's squared length that others must leave unexplained
-BLIND = 1e-6
+NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
-class Basis:
+class EstimableCoefficients:
     """Coordinates u for the estimated coefficients, with numeric columns centred.
 
     The coefficients are ``held + directions @ u``, and the design's are ``origin + columns @ u``.
-    A step along ``constant`` adds one to every row. A row that is not orthogonal to ``blind``
+    A step along ``constant`` adds one to every row. A row that is not orthogonal to ``inestimable``
     has a mean that the data say nothing about.
     """
 
@@ -38,7 +38,7 @@ class Basis:
     columns: Any
     constant: Array | None
     unidentified: list[str]
-    blind: Array
+    inestimable: Array
 
     @property
     def size(self) -> int:
@@ -56,15 +56,15 @@ class Basis:
         return np.linalg.solve(square, coefficients[self.estimated])
 
 
-def is_blind(design: Design, blind: Array) -> Array:
-    if not blind.size:
+def is_inestimable(design: Design, inestimable: Array) -> Array:
+    if not inestimable.size:
         return np.zeros(len(design), dtype=bool)
-    return np.abs(design.dot(blind)).max(axis=0) > BLIND
+    return np.abs(design.dot(inestimable)).max(axis=0) > NEGLIGIBLE
 
 
-def informative(rows: Rows, blind: Array) -> Array:
+def informative(rows: Rows, inestimable: Array) -> Array:
     """The rows that a likelihood or a history learns from."""
-    return (rows.volume > 0) & ~is_blind(rows.design, blind)
+    return (rows.volume > 0) & ~is_inestimable(rows.design, inestimable)
 
 
 def _gram(rows: Rows, outcome: str | None, separator: Array | None = None) -> Array:
@@ -197,7 +197,7 @@ def _patterns(rows: Rows, directions: Array) -> Array:
     found = [np.zeros((0, directions.shape[1]))]
     for block in rows.blocks():
         along = np.round(block.design.dot(directions).T, 9)
-        found.append(np.unique(along[(np.abs(along) > BLIND).any(axis=1)], axis=0))
+        found.append(np.unique(along[(np.abs(along) > NEGLIGIBLE).any(axis=1)], axis=0))
     return np.unique(np.vstack(found), axis=0)
 
 
@@ -207,14 +207,14 @@ def _gram_without_separated(rows: Partitions, unsupported: Array) -> Array:
     return rows.total(_gram, None, unsupported @ separating_direction(patterns))
 
 
-def find_basis(
+def find_estimable(
     formula: Formula, rows: Partitions, weighted: Partitions, outcome: str, fixed: dict[str, float]
-) -> Basis:
+) -> EstimableCoefficients:
     """``weighted`` is ``rows`` without those that have no weight in the likelihood."""
     held = np.array([fixed.get(name, 0.0) for name in formula.names])
     estimated = np.array([name not in fixed for name in formula.names], dtype=bool)
     free = np.flatnonzero(estimated)
-    coding, blind = formula.coding[:, free], np.zeros((formula.coding.shape[0], 0))
+    coding, inestimable = formula.coding[:, free], np.zeros((formula.coding.shape[0], 0))
     constant, lost, centred = None, free[:0], _centred
     if len(free) and any(part.less for part in formula.parts):
         centred = partial(_orthogonal, formula, rows.total(_gram, None))
@@ -231,17 +231,19 @@ def find_basis(
                 null = coding @ (directions @ null_space(own, dependent))
                 return dependent, _normalised(null, everything)
 
-            dependent, blind = undetermined(live)
+            dependent, inestimable = undetermined(live)
             if dependent.any() and outcome == "counts":
-                live = _gram_without_separated(rows, blind)
-                dependent, blind = undetermined(live)
+                live = _gram_without_separated(rows, inestimable)
+                dependent, inestimable = undetermined(live)
             lost, free, coding = free[dependent], free[~dependent], coding[:, ~dependent]
             estimated[lost] = False
             constant = _constant(live, coding)
     directions, columns = centred(coding, constant)
     placed = sparse.eye_array(len(held), format="csr")[:, free] @ directions
     unidentified = [formula.names[j] for j in lost]
-    return Basis(formula, held, estimated, placed, columns, constant, unidentified, blind)
+    return EstimableCoefficients(
+        formula, held, estimated, placed, columns, constant, unidentified, inestimable
+    )
 
 
 def claimless_levels(formula: Formula, unidentified: list[str]) -> dict[int, tuple[int, ...]]:
@@ -251,14 +253,15 @@ def claimless_levels(formula: Formula, unidentified: list[str]) -> dict[int, tup
     return {i: f.claimless for i, f in enumerate(formula.factors) if f.claimless and i in involved}
 
 
-def unidentified_note(basis: Basis) -> str:
+def unidentified_note(estimable: EstimableCoefficients) -> str:
     causes = [
         f"the level {listing([(factor.levels or [])[j] for j in levels])} of {factor.name}"
-        for i, levels in claimless_levels(basis.formula, basis.unidentified).items()
-        for factor in [basis.formula.factors[i]]
+        for i, levels in claimless_levels(estimable.formula, estimable.unidentified).items()
+        for factor in [estimable.formula.factors[i]]
     ]
     subject = " and ".join(causes) or "a class of rows"
     return (
-        f"There is no claim in {subject}, so {listing(basis.unidentified)} cannot be estimated, "
-        "and such rows count as an unseen level at prediction. Merge it with a similar level."
+        f"There is no claim in {subject}, so {listing(estimable.unidentified)} cannot be "
+        "estimated, and such rows count as an unseen level at prediction. Merge it with a similar "
+        "level."
     )

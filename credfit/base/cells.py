@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from credfit.base.estimates import Estimates
-from credfit.data.formula import Formula, Term
 from credfit.errors import listing
+from credfit.formula.formula import Formula, Term
 from credfit.numerics.jet import Array
 
 NO_BASE = (

@@ -4,10 +4,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from credfit.data.rows import Rows
-from credfit.data.sample import claims_of
 from credfit.errors import DataError
 from credfit.numerics.jet import Array
+from credfit.portfolio.rows import Rows
+from credfit.portfolio.sample import claims_of
 
 _MODULUS = 2**64
 
@@ -20,7 +20,7 @@ def _scramble(bits: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Census:
+class SampleTotals:
     """The two digests tell whether fits share their rows, whatever the order of the rows."""
 
     nobs: int = 0
@@ -33,8 +33,8 @@ class Census:
     exposure: Array | float = 0.0  # by design column
     claims: Array | float = 0.0
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+    def __add__(self, other: "SampleTotals") -> "SampleTotals":
+        return SampleTotals(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     @property
     def digests(self) -> tuple[str, str]:
@@ -55,7 +55,7 @@ class Census:
             )
 
 
-def _count_block(block: Rows, outcome: str) -> Census:
+def _count_block(block: Rows, outcome: str) -> SampleTotals:
     claims = claims_of(outcome, block.y, block.volume)
     by_column = block.design.transposed_dot(block.volume), block.design.transposed_dot(claims)
     # The last bits are dropped, so that total / n and a column of averages agree.
@@ -64,8 +64,8 @@ def _count_block(block: Rows, outcome: str) -> Census:
     histories = np.diff(np.cumsum(bits)[np.cumsum(sizes) - 1], prepend=np.uint64(0))
     digests = int(bits.sum()), int(_scramble(histories).sum())
     counts = len(block), len(sizes), int(np.count_nonzero(claims)), int((sizes > 1).sum())
-    return Census(*counts, int(np.count_nonzero(block.y < 0)), *digests, *by_column)
+    return SampleTotals(*counts, int(np.count_nonzero(block.y < 0)), *digests, *by_column)
 
 
-def take_census(rows: Rows, outcome: str) -> Census:
-    return sum(rows.map_blocks(_count_block, outcome), Census())
+def sum_totals(rows: Rows, outcome: str) -> SampleTotals:
+    return sum(rows.map_blocks(_count_block, outcome), SampleTotals())

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from credfit.base.basis import Basis
+from credfit.base.basis import EstimableCoefficients
 from credfit.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -14,7 +14,7 @@ from credfit.errors import (
 )
 from credfit.numerics.jet import Array, Jet, as_jet
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import Log, Space
+from credfit.numerics.parameters import Log, StructuralParameters
 from credfit.numerics.rank import dependent_columns, solve_scaled
 
 Note = tuple[str, type[CredfitWarning] | None]  # for the summary, and a warning if it has a class
@@ -24,7 +24,7 @@ Note = tuple[str, type[CredfitWarning] | None]  # for the summary, and a warning
 class Estimates:
     """Natural values, coefficients first. An unidentified one has the value it was held at.
 
-    ``ranges`` has each parameter's two limits. ``blind``, ``exposure`` and ``claims`` go by
+    ``ranges`` has each parameter's two limits. ``inestimable``, ``exposure`` and ``claims`` go by
     design column.
     """
 
@@ -45,7 +45,7 @@ class Estimates:
     cov_type: str
     notes: tuple[str, ...]
     digests: tuple[str, str]
-    blind: Array
+    inestimable: Array
     exposure: Array
     claims: Array
     has_negatives: bool  # among the responses
@@ -57,7 +57,7 @@ class Solution:
 
     values: Array
     cov: Array
-    space: Space
+    structural: StructuralParameters
     optimum: Optimum
     boundary: list[str]
     unidentified: list[str]
@@ -65,13 +65,13 @@ class Solution:
     notes: list[Note] = field(default_factory=list)
 
 
-def _refuse_degenerate(space: Space, u: Array, optimum: Optimum) -> None:
+def _refuse_degenerate(structural: StructuralParameters, u: Array, optimum: Optimum) -> None:
     if not np.isfinite(optimum.at.value):
         raise FitError(
             "The likelihood is not finite at the starting values. Check the offset, start_params "
             "and fixed: they may give a mean that is zero, infinite or far from the data."
         )
-    for p, coordinate, lower in zip(space.free, u, space.box.lower, strict=True):
+    for p, coordinate, lower in zip(structural.free, u, structural.box.lower, strict=True):
         if isinstance(p.scale, Log) and coordinate <= lower:
             raise FitError(
                 f"The likelihood has no maximum: {p.name} tends to zero, because the model can "
@@ -80,11 +80,13 @@ def _refuse_degenerate(space: Space, u: Array, optimum: Optimum) -> None:
             )
 
 
-def _classify(optimum: Optimum, f: int, space: Space, unknown: set[str]) -> tuple[Array, Array]:
+def _classify(
+    optimum: Optimum, f: int, structural: StructuralParameters, unknown: set[str]
+) -> tuple[Array, Array]:
     """Masks of the coordinates that are on an edge, and of those that the likelihood ignores."""
     at, is_structural = optimum.at, np.arange(len(optimum.x)) >= f
-    edge = space.box.after(f).on_edge(optimum.x)
-    flat = np.r_[np.zeros(f, dtype=bool), [p.name in unknown for p in space.free]].astype(bool)
+    edge = structural.box.after(f).on_edge(optimum.x)
+    flat = np.r_[np.zeros(f, dtype=bool), [p.name in unknown for p in structural.free]].astype(bool)
     if optimum.converged:
         flat |= edge & (np.abs(at.gradient) + np.abs(np.diag(at.hessian)) < 1e-9)
         inside = ~edge & ~flat
@@ -102,8 +104,8 @@ def _covariance(information: Array, meat: Array | None) -> Array:
 
 
 def solve(
-    basis: Basis,
-    space: Space,
+    estimable: EstimableCoefficients,
+    structural: StructuralParameters,
     optimum: Optimum,
     shift: Jet | None = None,
     meat: Array | None = None,
@@ -114,37 +116,40 @@ def solve(
     ``shift`` is added to the constant. ``unknown`` names the parameters that are known to be
     unidentified, each with its explanation.
     """
-    f, unknown = basis.size, dict(unknown or {})
+    f, unknown = estimable.size, dict(unknown or {})
     u, coordinates = optimum.x[:f], optimum.x[f:]
-    _refuse_degenerate(space, coordinates, optimum)
-    edge, flat = _classify(optimum, f, space, set(unknown))
-    working = space.working(coordinates, derivatives=True)
-    natural = [as_jet(space.held.get(p.name, p.natural(working[p.key]))) for p in space.parameters]
-    p = len(basis.held)
+    _refuse_degenerate(structural, coordinates, optimum)
+    edge, flat = _classify(optimum, f, structural, set(unknown))
+    working = structural.working(coordinates, derivatives=True)
+    natural = [
+        as_jet(structural.held.get(p.name, p.natural(working[p.key])))
+        for p in structural.parameters
+    ]
+    p = len(estimable.held)
     jacobian = np.zeros((p + len(natural), len(optimum.x)))
-    jacobian[:p, :f] = basis.directions.toarray()
+    jacobian[:p, :f] = estimable.directions.toarray()
     for row, value in enumerate(natural, start=p):
         for i, slope in value.first.items():
             jacobian[row, f + i] = slope
-    if shift is not None and basis.constant is not None:
-        u = u + shift.value * basis.constant
+    if shift is not None and estimable.constant is not None:
+        u = u + shift.value * estimable.constant
         for i, slope in shift.first.items():
-            jacobian[:p, f + i] = slope * (basis.directions @ basis.constant)
+            jacobian[:p, f + i] = slope * (estimable.directions @ estimable.constant)
     inside = np.ix_(~edge & ~flat, ~edge & ~flat)
     jacobian = jacobian[:, ~edge & ~flat]
     inner = _covariance(-optimum.at.hessian[inside], None if meat is None else meat[inside])
     cov = jacobian @ inner @ jacobian.T
 
-    on_edge = [q for q, is_on in zip(space.free, edge[f:], strict=True) if is_on]
-    for q, is_flat in zip(space.free, flat[f:], strict=True):
+    on_edge = [q for q, is_on in zip(structural.free, edge[f:], strict=True) if is_on]
+    for q, is_flat in zip(structural.free, flat[f:], strict=True):
         if is_flat and q.name not in unknown:
             unknown[q.name] = (
                 f"The likelihood does not depend on {q.name} here, so the data cannot determine "
                 "it. That takes longer histories or more varied policyholders; or hold it with "
                 "fixed=."
             )
-    names = [q.name for q in space.parameters]
-    values = np.r_[basis.held + basis.directions @ u, [value.value for value in natural]]
+    names = [q.name for q in structural.parameters]
+    values = np.r_[estimable.held + estimable.directions @ u, [value.value for value in natural]]
     boundary = [q.name for q in on_edge]
     silent: Array = np.count_nonzero(jacobian, axis=1) == 0
     silent[p:] |= np.isin(names, [*boundary, *unknown])
@@ -164,5 +169,5 @@ def solve(
     unidentified = [name for name in names if name in unknown]
     k_params = len(optimum.x) - int(flat.sum())
     return Solution(
-        values, (cov + cov.T) / 2, space, optimum, boundary, unidentified, k_params, notes
+        values, (cov + cov.T) / 2, structural, optimum, boundary, unidentified, k_params, notes
     )

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from credfit.data.rows import Rows
 from credfit.numerics.design import Design, SplitMatrix
 from credfit.numerics.jet import Array, Jet, Value, as_jet
-from credfit.numerics.newton import Expansion
+from credfit.numerics.newton import Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
+from credfit.portfolio.rows import Rows
 
 ETA = -100  # the jet variable of the linear predictor; structural coordinates are 0, 1, ...
 
 
 @dataclass(frozen=True)
-class Point:
+class Iterate:
     """Where a likelihood is evaluated. Derivatives go by design column, then by coordinate.
 
     With ``outer``, the Hessian's place is taken by the sum of the outer products of the
@@ -34,8 +34,8 @@ class Point:
     def size(self) -> int:
         return len(self.coefficients) + self.n_free
 
-    def zero(self) -> Expansion:
-        return Expansion(0.0, np.zeros(self.size), np.zeros((self.size, self.size)))
+    def zero(self) -> Derivatives:
+        return Derivatives(0.0, np.zeros(self.size), np.zeros((self.size, self.size)))
 
     def predictor(self, rows: Rows) -> Value:
         linear = rows.predictor(self.coefficients)
@@ -47,9 +47,9 @@ def add_up(term: Any, shape: Any) -> float:
     return np.sum(term) * (np.prod(shape) / np.size(term)) if np.size(term) else 0.0
 
 
-def expand_structural(jet: Jet, shape: Any, point: Point) -> Expansion:
+def structural_derivatives(jet: Jet, shape: Any, iterate: Iterate) -> Derivatives:
     """The sum of a jet's elements, with its derivatives in the structural coordinates."""
-    total, q = point.zero(), len(point.coefficients)
+    total, q = iterate.zero(), len(iterate.coefficients)
     for i, term in jet.first.items():
         if i >= 0:
             total.gradient[q + i] = add_up(term, shape)
@@ -59,9 +59,9 @@ def expand_structural(jet: Jet, shape: Any, point: Point) -> Expansion:
     return replace(total, value=add_up(jet.value, shape))
 
 
-def expand_rows(jet: Jet, design: Design, point: Point) -> Expansion:
+def row_derivatives(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
     """The sum of a jet over the rows, with the linear predictor's chain rule applied."""
-    total, q = expand_structural(jet, len(design), point), design.width
+    total, q = structural_derivatives(jet, len(design), iterate), design.width
     if ETA in jet.first:
         total.gradient[:q] = design.transposed_dot(jet.first[ETA])
     for (i, j), term in jet.second.items():
@@ -72,23 +72,25 @@ def expand_rows(jet: Jet, design: Design, point: Point) -> Expansion:
     return total
 
 
-def gradients_by(jet: Value, design: Design, owner: Array, size: int, point: Point) -> SplitMatrix:
+def gradients_by(
+    jet: Value, design: Design, owner: Array, size: int, iterate: Iterate
+) -> SplitMatrix:
     """The gradient of each owner's sum of a jet: the coordinates first, then the design columns."""
     first = as_jet(jet).first
-    sums = design.sums_by(owner, first.get(ETA, 0.0), size, spare=point.n_free)
-    for i in range(point.n_free):
+    sums = design.sums_by(owner, first.get(ETA, 0.0), size, spare=iterate.n_free)
+    for i in range(iterate.n_free):
         sums.narrow[i] = sum_by(owner, first[i], size) if i in first else 0.0
     return sums
 
 
-def coordinates_last(derivatives: Array, point: Point) -> Array:
+def coordinates_last(derivatives: Array, iterate: Iterate) -> Array:
     """From the order of `gradients_by` to that of an expansion."""
-    return np.roll(derivatives, -point.n_free, axis=tuple(range(derivatives.ndim)))
+    return np.roll(derivatives, -iterate.n_free, axis=tuple(range(derivatives.ndim)))
 
 
-def outer_scores(rows: Rows, by_row: Jet, by_group: Jet, point: Point) -> Expansion:
-    scores = gradients_by(by_row, rows.design, rows.group, rows.n_groups, point)
+def outer_scores(rows: Rows, by_row: Jet, by_group: Jet, iterate: Iterate) -> Derivatives:
+    scores = gradients_by(by_row, rows.design, rows.group, rows.n_groups, iterate)
     for i, slope in by_group.first.items():
         if i >= 0:
             scores.narrow[i] += slope
-    return replace(point.zero(), hessian=coordinates_last(scores.cross(scores), point))
+    return replace(iterate.zero(), hessian=coordinates_last(scores.cross(scores), iterate))

@@ -8,13 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from credfit.data.labels import concatenate, loosely, unite
-from credfit.data.periods import Calendar
-from credfit.data.rows import Rows
-from credfit.data.tables import is_missing, plain_column
 from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand, lookup, run_starts, sum_by
+from credfit.portfolio.rows import Rows
+from credfit.tables.frames import is_missing, plain_column
+from credfit.tables.labels import concatenate, loosely, unite
+from credfit.tables.periods import Calendar
 
 Sums: TypeAlias = dict[str, Array]
 
@@ -83,8 +83,8 @@ class History:
 
     ``first`` and ``last`` are the periods of entry and of the last observation, which without one
     is the period before. The latest row is in ``latest_period``: ``latest`` is its linear predictor
-    for a unit of exposure, ``latest_common`` its place among ``commons``, and ``doubt`` its flags.
-    ``inputs`` has its values in the terms that change with time.
+    for a unit of exposure, ``latest_common`` its place among ``commons``, and ``flags`` say why it
+    cannot be priced as it stands. ``inputs`` has its values in the terms that change with time.
     """
 
     ids: pd.Index
@@ -93,7 +93,7 @@ class History:
     latest_period: Array
     latest: Array
     latest_common: Array
-    doubt: Array
+    flags: Array
     sums: Sums
     cells: Cells | None = None
     commons: pd.Index | None = None
@@ -114,7 +114,7 @@ class History:
         last_row = np.append(np.flatnonzero(group[1:] != group[:-1]), len(rows) - 1)
         period = np.zeros(len(rows), dtype=np.int64) if rows.period is None else rows.period
         opens = run_starts(group, period)
-        doubt = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row]
+        flags = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row]
         common = np.zeros(size, np.intp) if rows.common is None else rows.common.codes[last_row]
         first, last = period[np.r_[0, last_row[:-1] + 1]], period[last_row]
         latest, latest_period, inputs = rate[last_row], last, None
@@ -137,7 +137,7 @@ class History:
             latest_period,
             latest,
             common,
-            doubt.astype(np.int8),
+            flags.astype(np.int8),
             {name: rows.total(values) for name, values in by_row.items()},
             None if cells is None else cells.merged(),
             None if rows.common is None else rows.common.values,
@@ -178,12 +178,14 @@ class History:
             return strangers[:0]
         return strangers[self._loose_ids.get_indexer(loosely(strangers)) >= 0]
 
-    def _check_new(self, new: "History", who: Array, calendar: Calendar, is_ordered: bool) -> None:
-        clash = (who >= 0) & (new.first <= lookup(self.last, who))
+    def _check_new(
+        self, new: "History", group: Array, calendar: Calendar, is_ordered: bool
+    ) -> None:
+        clash = (group >= 0) & (new.first <= lookup(self.last, group))
         if not is_ordered:
-            clash &= new.last >= lookup(self.first, who)
+            clash &= new.last >= lookup(self.first, group)
         if clash.any():
-            i = who[np.argmax(clash)]
+            i = group[np.argmax(clash)]
             raise DataError(
                 f"The history already covers these periods of {calendar.name!r} for "
                 f"{clash.sum():,} policyholders ({listing(new.ids[clash], 3)}); the first one's "
@@ -194,8 +196,8 @@ class History:
     def extended(self, new: "History", calendar: Calendar, is_ordered: bool) -> "History":
         """With more rows. A model in which order matters takes only later periods."""
         ids, place = unite(self.ids, new.ids, "groups")
-        who = np.where(place < len(self.ids), place, -1)
-        self._check_new(new, who, calendar, is_ordered)
+        group = np.where(place < len(self.ids), place, -1)
+        self._check_new(new, group, calendar, is_ordered)
         commons = self.commons
         if commons is not None and new.commons is not None and new.cells is not None:
             commons, level = unite(commons, new.commons, "common")
@@ -206,9 +208,9 @@ class History:
             return np.pad(values, (0, len(ids) - len(values)))
 
         arrays = {name: grown(getattr(self, name)) for name in BY_POLICYHOLDER}
-        is_earlier = (who < 0) | (new.first < arrays["first"][place])
-        is_later = (who < 0) | ((new.last >= new.first) & (new.last > arrays["last"][place]))
-        is_latest = (who < 0) | (new.latest_period >= arrays["latest_period"][place])
+        is_earlier = (group < 0) | (new.first < arrays["first"][place])
+        is_later = (group < 0) | ((new.last >= new.first) & (new.last > arrays["last"][place]))
+        is_latest = (group < 0) | (new.latest_period >= arrays["latest_period"][place])
         for name, values in arrays.items():
             chosen = {"first": is_earlier, "last": is_later}.get(name, is_latest)
             values[place[chosen]] = getattr(new, name)[chosen]
@@ -226,4 +228,4 @@ class History:
         return History(ids, **arrays, sums=sums, cells=cells, commons=commons, inputs=inputs)
 
 
-BY_POLICYHOLDER = ("first", "last", "latest_period", "latest", "latest_common", "doubt")
+BY_POLICYHOLDER = ("first", "last", "latest_period", "latest", "latest_common", "flags")

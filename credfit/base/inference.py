@@ -8,8 +8,8 @@ from scipy import special
 
 from credfit.base.estimates import Estimates
 from credfit.base.model import Model
-from credfit.data.coding import linear_constraint
 from credfit.errors import DataError, check_share, listing, suggest_keywords
+from credfit.formula.coding import linear_constraint
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import dependent_columns, solve_scaled
 

@@ -8,18 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from credfit.base.basis import Basis, find_basis, informative, unidentified_note
-from credfit.base.census import Census, take_census
+from credfit.base.basis import EstimableCoefficients, find_estimable, informative, unidentified_note
+from credfit.base.census import SampleTotals, sum_totals
 from credfit.base.estimates import Estimates, Solution
 from credfit.base.offsets import offset_note
-from credfit.base.progress import progress_bar
-from credfit.base.request import Request, as_named, check_values
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
-from credfit.data.sample import Needs, Sample, read_sample
-from credfit.data.schema import Schema
-from credfit.data.source import Source
-from credfit.data.tables import is_dask
+from credfit.base.request import FitOptions, as_named, check_values
 from credfit.errors import (
     DataError,
     FitError,
@@ -28,8 +21,15 @@ from credfit.errors import (
     check_whole,
     warn,
 )
+from credfit.formula.source import Source
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Parameter
+from credfit.portfolio.rows import Rows
+from credfit.portfolio.sample import Needs, Sample, read_sample
+from credfit.portfolio.schema import Schema
+from credfit.progress import progress_bar
+from credfit.tables.frames import is_dask
+from credfit.tables.partitions import Partitions
 
 if TYPE_CHECKING:
     from credfit.base.results import Results
@@ -41,8 +41,8 @@ def _row_counts(rows: Rows) -> Array:
     return rows.design.transposed_dot(1.0)
 
 
-def _informative_rows(rows: Rows, blind: Array) -> Rows:
-    return rows.where(informative(rows, blind))
+def _informative_rows(rows: Rows, inestimable: Array) -> Rows:
+    return rows.where(informative(rows, inestimable))
 
 
 class Model(ABC):
@@ -119,7 +119,11 @@ class Model(ABC):
 
     @abstractmethod
     def _estimate(
-        self, rows: Partitions, basis: Basis, census: Census, request: Request
+        self,
+        rows: Partitions,
+        estimable: EstimableCoefficients,
+        totals: SampleTotals,
+        request: FitOptions,
     ) -> Solution:
         """Fit to the rows that are in the likelihood."""
 
@@ -129,7 +133,7 @@ class Model(ABC):
     def _reserved_names(self, columns: dict[str, Any]) -> list[str]:
         return [p.name for p in self._parameters + self._derived]
 
-    def _held_coefficients(self, request: Request) -> dict[str, float]:
+    def _held_coefficients(self, request: FitOptions) -> dict[str, float]:
         return request.fixed
 
     def _with_defaults(self, fixed: dict[str, float]) -> dict[str, float]:
@@ -191,59 +195,69 @@ class Model(ABC):
         check_values("fixed", fixed, model.exog_names, self._parameters + self._derived)
         check_values("start_params", start, model.exog_names, self._parameters)
         with progress_bar(progress, f"Fitting {type(self).__name__}", "passes") as tick:
-            request = Request(fixed, start, cov_type, maxiter, method, tick)
+            request = FitOptions(fixed, start, cov_type, maxiter, method, tick)
             return model._answer(sample, request)
 
-    def _offset_notes(self, rows: Partitions, basis: Basis) -> list[str]:
+    def _offset_notes(self, rows: Partitions, estimable: EstimableCoefficients) -> list[str]:
         if "offset" not in self._schema.roles or self._outcome in ("averages", "shares"):
             return []
-        has_level = basis.constant is not None or bool(basis.held.any()) or self._sets_own_level
+        has_level = (
+            estimable.constant is not None or bool(estimable.held.any()) or self._sets_own_level
+        )
         note = offset_note(rows, self._outcome == "counts", has_level)
         return [] if note is None else [note]
 
     def _from_any_start(
-        self, rows: Partitions, basis: Basis, census: Census, request: Request
+        self,
+        rows: Partitions,
+        estimable: EstimableCoefficients,
+        totals: SampleTotals,
+        request: FitOptions,
     ) -> Solution:
         """The caller's start must not choose a point on a ridge, or the lower of two optima."""
         try:
-            found = self._estimate(rows, basis, census, request)
+            found = self._estimate(rows, estimable, totals, request)
         except FitError:
             if not request.start:
                 raise
-            return self._estimate(rows, basis, census, replace(request, start={}))
+            return self._estimate(rows, estimable, totals, replace(request, start={}))
         is_doubtful = found.unidentified or found.boundary or self._has_local_optima
         if not (request.start and found.optimum.converged and is_doubtful):
             return found
         try:
-            usual = self._estimate(rows, basis, census, replace(request, start={}))
+            usual = self._estimate(rows, estimable, totals, replace(request, start={}))
         except FitError:
             return found
         gain = usual.optimum.at.value - found.optimum.at.value
         return usual if usual.optimum.converged and gain > -1e-6 else found
 
-    def _answer(self, sample: Sample, request: Request) -> "Results":
+    def _answer(self, sample: Sample, request: FitOptions) -> "Results":
         weighted = sample.rows.map(Rows.weighted)
-        census = weighted.total(take_census, self._outcome)
+        totals = weighted.total(sum_totals, self._outcome)
         if self._outcome == "sizes":  # its exposure is the rows, with claims or without
-            census = replace(census, exposure=sample.rows.total(_row_counts))
+            totals = replace(totals, exposure=sample.rows.total(_row_counts))
         free = [p for p in self._parameters if p.name not in request.fixed]
-        census.check_enough(
+        totals.check_enough(
             sum(name not in request.fixed for name in self.data.param_names),
             any(p.null is not None for p in free),
         )
         held = self._held_coefficients(request)
-        basis = find_basis(self._schema.formula, sample.rows, weighted, self._outcome, held)
-        rows = weighted.map(_informative_rows, basis.blind) if basis.blind.size else weighted
-        remarks = self._offset_notes(rows, basis)
+        estimable = find_estimable(self._schema.formula, sample.rows, weighted, self._outcome, held)
+        rows = (
+            weighted.map(_informative_rows, estimable.inestimable)
+            if estimable.inestimable.size
+            else weighted
+        )
+        remarks = self._offset_notes(rows, estimable)
         for remark in remarks:  # before the fit, which such an offset may well defeat
             warn(remark)
-        solution = self._from_any_start(rows, basis, census, request)
-        if basis.unidentified:
-            solution.notes.insert(0, (unidentified_note(basis), IdentificationWarning))
+        solution = self._from_any_start(rows, estimable, totals, request)
+        if estimable.unidentified:
+            solution.notes.insert(0, (unidentified_note(estimable), IdentificationWarning))
         for text, category in solution.notes:
             if category is not None:
                 warn(text, category)
-        all_names = [*basis.formula.names, *(p.name for p in self._parameters)]
+        all_names = [*estimable.formula.names, *(p.name for p in self._parameters)]
         shown = np.isin(all_names, self.data.param_names)
         ranges = [(-np.inf, np.inf)] * len(self.exog_names)
         estimates = Estimates(
@@ -251,24 +265,24 @@ class Model(ABC):
             values=solution.values[shown],
             cov=solution.cov[np.ix_(shown, shown)],
             ranges=np.reshape(
-                ranges + [(p.low, p.high) for p in solution.space.parameters], (-1, 2)
+                ranges + [(p.low, p.high) for p in solution.structural.parameters], (-1, 2)
             ),
             fixed=tuple(request.fixed),
             boundary=tuple(solution.boundary),
-            unidentified=(*basis.unidentified, *solution.unidentified),
+            unidentified=(*estimable.unidentified, *solution.unidentified),
             llf=float(solution.optimum.at.value),
             k_params=solution.k_params,
-            nobs=census.nobs,
-            n_groups=census.n_groups,
+            nobs=totals.nobs,
+            n_groups=totals.n_groups,
             converged=solution.optimum.converged,
             iterations=solution.optimum.iterations,
             method=request.method,
             cov_type=request.cov_type,
             notes=(*sample.notes, *remarks, *(text for text, _ in solution.notes)),
-            digests=census.digests,
-            blind=basis.blind,
-            exposure=np.asarray(census.exposure),
-            claims=np.asarray(census.claims),
-            has_negatives=bool(census.negatives),
+            digests=totals.digests,
+            inestimable=estimable.inestimable,
+            exposure=np.asarray(totals.exposure),
+            claims=np.asarray(totals.claims),
+            has_negatives=bool(totals.negatives),
         )
         return self._results(self, estimates)._with_rows(sample.rows)

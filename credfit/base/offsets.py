@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
 from credfit.numerics.jet import Array
+from credfit.portfolio.rows import Rows
+from credfit.tables.partitions import Partitions
 
 
 def _totals(rows: Rows, is_count: bool) -> Array:

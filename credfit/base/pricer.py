@@ -7,14 +7,14 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from credfit.base.query import Query
+from credfit.base.query import Quotes
 from credfit.base.tariff import relativity_table
-from credfit.data import cluster
-from credfit.data.roles import Columns, without_none
-from credfit.data.tables import is_dask
-from credfit.data.writing import PathLike
 from credfit.errors import DataError, check_keywords, check_share, suggest_keywords, warn
+from credfit.files.writing import PathLike
 from credfit.numerics.distribution import Distribution, Predictive
+from credfit.portfolio.roles import Columns, without_none
+from credfit.tables import cluster
+from credfit.tables.frames import is_dask
 
 
 @singledispatch
@@ -40,16 +40,16 @@ class Pricer(ABC):
     def _keywords(self) -> list[str]: ...
 
     @abstractmethod
-    def _query(self, task: str, data: Any, unseen: Any, given: dict[str, Any]) -> Query: ...
+    def _query(self, task: str, data: Any, unseen: Any, given: dict[str, Any]) -> Quotes: ...
 
     @abstractmethod
-    def _prior(self, query: Any) -> np.ndarray: ...
+    def _prior(self, quotes: Any) -> np.ndarray: ...
 
     @abstractmethod
-    def _explain(self, query: Any) -> dict[str, np.ndarray]: ...
+    def _explain(self, quotes: Any) -> dict[str, np.ndarray]: ...
 
     @abstractmethod
-    def _distribution(self, query: Any) -> Predictive: ...
+    def _distribution(self, quotes: Any) -> Predictive: ...
 
     @abstractmethod
     def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame: ...
@@ -62,8 +62,8 @@ class Pricer(ABC):
     def _shipped(self) -> Any:
         """These results as a lazy object for Dask's workers."""
 
-    def _premium(self, query: Any) -> np.ndarray:
-        return self._explain(query)["premium"]
+    def _premium(self, quotes: Any) -> np.ndarray:
+        return self._explain(quotes)["premium"]
 
     @property
     def _explained_columns(self) -> list[str]:
@@ -80,11 +80,11 @@ class Pricer(ABC):
         self, task: str, data: Any, unseen: Any, given: dict[str, Any]
     ) -> tuple[Any, list[str]]:
         with np.errstate(all="ignore"):  # the table reports what is not finite
-            query = self._query(task, data, unseen, given)
+            quotes = self._query(task, data, unseen, given)
             if task == "explain":
-                return query.table(self._explain(query)), query.notes
-            premium = self._prior(query) if task == "prior" else self._premium(query)
-        return query.table({"premium": premium})["premium"].rename(task), query.notes
+                return quotes.table(self._explain(quotes)), quotes.notes
+            premium = self._prior(quotes) if task == "prior" else self._premium(quotes)
+        return quotes.table({"premium": premium})["premium"].rename(task), quotes.notes
 
     def _given(self, caller: str, columns: Any) -> dict[str, Any]:
         given = without_none(columns)
@@ -213,19 +213,19 @@ class Pricer(ABC):
         >>> results.get_distribution(data.head(3)).ppf(0.5)
         array([0., 0., 0.])
         """
-        query = self._query("distribution", data, unseen, self._given("get_distribution", columns))
-        empty = query.valid & (query.volume == 0) & np.isfinite(query.predictor)
+        quotes = self._query("distribution", data, unseen, self._given("get_distribution", columns))
+        empty = quotes.valid & (quotes.volume == 0) & np.isfinite(quotes.predictor)
         if empty.any():
             raise DataError(
                 "An average of no claims or no weight has no distribution: "
-                f"{query.describe(empty)}."
+                f"{quotes.describe(empty)}."
             )
         with np.errstate(all="ignore"):
-            law = self._distribution(query)
-            query.check_finite(law.mean())
-        for note in query.notes:
+            law = self._distribution(quotes)
+            quotes.check_finite(law.mean())
+        for note in quotes.notes:
             warn(note)
-        return Distribution(law, query.valid)
+        return Distribution(law, quotes.valid)
 
     @suggest_keywords
     def relativities(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.base.basis import claimless_levels, is_blind
+from credfit.base.basis import claimless_levels, is_inestimable
 from credfit.base.cells import NO_BASE, describe_cells, empty_cells, has_base
 from credfit.base.estimates import Estimates
 from credfit.base.history import History
-from credfit.data.labels import Labels, locate, loosely
-from credfit.data.schema import Reading, Schema, held_note
-from credfit.data.screening import Screen, describe
-from credfit.data.tables import describe_rows
-from credfit.data.unseen import REMEDY, Unseen
 from credfit.errors import DataError, listing
+from credfit.formula.unseen import REMEDY, Unseen
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
+from credfit.portfolio.schema import Reading, Schema, held_note
+from credfit.portfolio.screening import Screen, describe
+from credfit.tables.frames import describe_rows
+from credfit.tables.labels import Labels, locate, loosely
 
 
 @dataclass
-class Query:
+class Quotes:
     """Arrays with an entry for every row. A row that is not ``valid`` holds harmless values.
 
-    ``predictor`` includes the offset and the log of an exposure. ``who`` and ``common`` are
+    ``predictor`` includes the offset and the log of an exposure. ``group`` and ``common`` are
     positions in the history, or -1. ``notes`` are the warnings that the caller is owed.
     """
 
@@ -33,7 +33,7 @@ class Query:
     valid: Array
     predictor: Array
     volume: Array
-    who: Array
+    group: Array
     common: Array
     period: Array | None = None
     design: Design | None = None
@@ -77,29 +77,31 @@ def settle_unseen(
         formula.design(reading.values, slice(None), len(index)),
         reading.screen.needs_levels(),
     )
-    blind = is_blind(design, estimates.blind) & reading.screen.keep
-    if not blind.any():
+    inestimable = is_inestimable(design, estimates.inestimable) & reading.screen.keep
+    if not inestimable.any():
         return design, reading.unseen
     causes = []
     for i, claimless in claimless_levels(formula, list(estimates.unidentified)).items():
         factor, codes = formula.factors[i], reading.values[i]
-        rows = blind & np.isin(codes, claimless)
+        rows = inestimable & np.isin(codes, claimless)
         if levels := [(factor.levels or [])[code] for code in np.unique(codes[rows & matters])]:
             causes.append(f"{factor.name} has the level {listing(levels)}")
         codes[rows] = min([factor.base, *range(factor.size)], key=claimless.__contains__)
     remedy = REMEDY
     for term, empty in empty_cells(formula, estimates).items():
-        if (rows := blind & matters & empty[tuple(reading.values[i] for i in term.factors)]).any():
+        if (
+            rows := inestimable & matters & empty[tuple(reading.values[i] for i in term.factors)]
+        ).any():
             causes.append(describe_cells(formula, term, reading.values, rows))
             remedy = remedy if has_base(formula, term, empty) else NO_BASE
     is_refused = unseen.action == "raise" or (unseen.action == "base" and remedy is NO_BASE)
-    if is_refused and (blind & matters).any():
+    if is_refused and (inestimable & matters).any():
         lost = [name for name in estimates.unidentified if name in formula.names]
         raise DataError(
             f"{' and '.join(causes) or f'The premium needs {listing(lost)}'}, for which the fit "
-            f"saw no claim, in {describe_rows(index, blind & matters)}. {remedy}"
+            f"saw no claim, in {describe_rows(index, inestimable & matters)}. {remedy}"
         )
-    return formula.design(reading.values, slice(None), len(index)), blind | reading.unseen
+    return formula.design(reading.values, slice(None), len(index)), inestimable | reading.unseen
 
 
 def _respelt_note(title: str, respelt: pd.Index, outcome: str) -> list[str]:
@@ -128,36 +130,36 @@ def spelling_notes(schema: Schema, history: History, labels: dict[str, Labels]) 
     return notes
 
 
-def _place(query: Query, schema: Schema, history: History, labels: dict[str, Labels]) -> None:
+def _place(quotes: Quotes, schema: Schema, history: History, labels: dict[str, Labels]) -> None:
     if "common" in labels and history.commons is not None:
         known = locate(labels["common"].values, history.commons, schema.roles.title("common"))
-        query.common = labels["common"].translate(known)
+        quotes.common = labels["common"].translate(known)
     if "groups" in labels:
-        query.groups = groups = labels["groups"]
-        query.who = groups.translate(
+        quotes.groups = groups = labels["groups"]
+        quotes.group = groups.translate(
             locate(groups.values, history.ids, schema.roles.title("groups"))
         )
 
 
-def _check_history(query: Query, schema: Schema, history: History) -> None:
-    known = query.valid & (query.who >= 0)
-    if query.groups is not None and query.valid.any() and not known.any():
-        query.notes.append(
+def _check_history(quotes: Quotes, schema: Schema, history: History) -> None:
+    known = quotes.valid & (quotes.group >= 0)
+    if quotes.groups is not None and quotes.valid.any() and not known.any():
+        quotes.notes.append(
             f"No value of {schema.roles.title('groups')} is in the history, so every row is priced "
-            f"as a new customer. These are {listing(query.groups.values, 3)}; the history has "
+            f"as a new customer. These are {listing(quotes.groups.values, 3)}; the history has "
             f"{listing(history.ids[:3])}. If they are renewals, write the ids the same way."
         )
-    if query.period is not None:
-        early = known & (query.period <= history.last[query.who])
+    if quotes.period is not None:
+        early = known & (quotes.period <= history.last[quotes.group])
         if early.any():
-            query.notes.append(
-                f"The premium has seen the answer in {query.describe(early)}, where "
+            quotes.notes.append(
+                f"The premium has seen the answer in {quotes.describe(early)}, where "
                 f"{schema.roles.title('time')} is not later than the policyholder's history. "
                 "To judge a model, price periods that it was not fitted on."
             )
 
 
-def read_query(
+def read_quotes(
     schema: Schema,
     estimates: Estimates,
     coefficients: Array,
@@ -167,7 +169,7 @@ def read_query(
     wanted: Iterable[str],
     unseen: Unseen,
     is_renewal: bool,
-) -> Query:
+) -> Quotes:
     """``is_renewal`` says that the experience will be used, and so has to be checked."""
     wanted = list(wanted)
     screen = Screen(table, schema.roles, given, wanted)
@@ -180,21 +182,21 @@ def read_query(
     if not valid.all():
         predictor[~valid], volume = 0.0, np.where(valid, volume, 1.0)
     nobody = np.broadcast_to(np.intp(-1), len(table))
-    query = Query(table.index, valid, predictor, volume, nobody, nobody, design=design)
+    quotes = Quotes(table.index, valid, predictor, volume, nobody, nobody, design=design)
     if screen.left_out:
-        query.notes.append(f"Not priced (NaN): {describe([screen.left_out])}.")
-    query.notes += held_note([screen.remarks]) + reading.notes
+        quotes.notes.append(f"Not priced (NaN): {describe([screen.left_out])}.")
+    quotes.notes += held_note([screen.remarks]) + reading.notes
     if "time" in screen.labels and schema.calendar is not None:
-        query.period = schema.calendar.periods(screen.labels["time"])
+        quotes.period = schema.calendar.periods(screen.labels["time"])
     if history is not None:
-        _place(query, schema, history, screen.labels)
+        _place(quotes, schema, history, screen.labels)
         if is_renewal:
-            _check_history(query, schema, history)
-            has_strangers = (query.who < 0).any() or (
-                "common" in wanted and (query.common < 0).any()
+            _check_history(quotes, schema, history)
+            has_strangers = (quotes.group < 0).any() or (
+                "common" in wanted and (quotes.common < 0).any()
             )
-            query.notes += spelling_notes(schema, history, screen.labels) if has_strangers else []
-    return query
+            quotes.notes += spelling_notes(schema, history, screen.labels) if has_strangers else []
+    return quotes
 
 
 def policyholder_index(schema: Schema, history: History) -> tuple[pd.Index, Array]:

@@ -12,7 +12,7 @@ from credfit.numerics.parameters import Parameter
 
 
 @dataclass(frozen=True)
-class Request:
+class FitOptions:
     """``fixed`` and ``start`` hold natural values. ``tick`` counts a pass over the data."""
 
     fixed: dict[str, float]

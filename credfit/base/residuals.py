@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from credfit.base.basis import informative
-from credfit.base.query import Query
-from credfit.data.labels import locate
+from credfit.base.query import Quotes
 from credfit.errors import DataError
+from credfit.tables.labels import locate
 
 
 def residual_table(results: Any) -> pd.DataFrame:
@@ -20,15 +20,17 @@ def residual_table(results: Any) -> pd.DataFrame:
             "not keep at hand. Call predict on the table instead."
         )
     rows = sample.rows.parts[0].weighted()
-    who = np.full(len(rows), -1)
+    group = np.full(len(rows), -1)
     if rows.groups is not None:
-        who = rows.groups.translate(locate(rows.groups.values, results._history.ids, "groups"))
-    valid = informative(rows, results._estimates.blind)
+        group = rows.groups.translate(locate(rows.groups.values, results._history.ids, "groups"))
+    valid = informative(rows, results._estimates.inestimable)
     predictor = rows.predictor(results._coefficients)
     index = sample.index[rows.position]
-    query = Query(index, valid, predictor, rows.volume, who, np.full(len(rows), -1), rows.period)
-    mean = results._prior(query)
+    quotes = Quotes(
+        index, valid, predictor, rows.volume, group, np.full(len(rows), -1), rows.period
+    )
+    mean = results._prior(quotes)
     residual = rows.y - mean
     pearson = residual / np.sqrt(results._variance(mean, rows.volume))
-    table = query.table({"premium": mean, "response": residual, "pearson": pearson})
+    table = quotes.table({"premium": mean, "response": residual, "pearson": pearson})
     return table.iloc[np.argsort(rows.position)]

@@ -9,34 +9,34 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from credfit.base.basis import is_blind
+from credfit.base.basis import is_inestimable
 from credfit.base.estimates import Estimates
 from credfit.base.history import Contributions, History
 from credfit.base.inference import Inference
 from credfit.base.model import Model
-from credfit.base.next_period import next_period_query
+from credfit.base.next_period import next_period_quotes
 from credfit.base.pricer import Pricer
 from credfit.base.query import (
-    Query,
+    Quotes,
     policyholder_index,
-    read_query,
+    read_quotes,
     settle_unseen,
     spelling_notes,
 )
 from credfit.base.residuals import residual_table
 from credfit.base.tariff import log_relativities
-from credfit.data import cluster
-from credfit.data.partitions import Partitions
-from credfit.data.roles import Columns, without_none
-from credfit.data.rows import Rows, log_exposure
-from credfit.data.sample import left_out_note
-from credfit.data.schema import Schema, held_note
-from credfit.data.screening import Screen
-from credfit.data.unseen import Unseen
 from credfit.errors import DataError, check_keywords, check_share, listing, suggest_keywords, warn
+from credfit.formula.unseen import Unseen
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import lookup
+from credfit.portfolio.roles import Columns, without_none
+from credfit.portfolio.rows import Rows, log_exposure
+from credfit.portfolio.sample import left_out_note
+from credfit.portfolio.schema import Schema, held_note
+from credfit.portfolio.screening import Screen
+from credfit.tables import cluster
+from credfit.tables.partitions import Partitions
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Results(Inference, Pricer):
         """The variance of a row with this mean, were its policyholder's effect known."""
 
     @abstractmethod
-    def _effects(self, who: Array) -> dict[Any, Array]: ...
+    def _effects(self, group: Array) -> dict[Any, Array]: ...
 
     @abstractmethod
     def _effect_interval(self, alpha: float) -> Any: ...
@@ -160,26 +160,26 @@ class Results(Inference, Pricer):
         history = stored.joined()
         return self._compacted(history.compute() if stored.rows.is_remote else history)
 
-    def _each_policyholder(self, function: Callable[[Array], Array], who: Array) -> Array:
+    def _each_policyholder(self, function: Callable[[Array], Array], group: Array) -> Array:
         """``function(who)``, computed once for each policyholder where that is less work."""
-        if self._stored_history is None or len(who) <= len(self._history.ids):
-            return function(who)
-        return function(np.r_[np.arange(len(self._history.ids)), -1])[who]
+        if self._stored_history is None or len(group) <= len(self._history.ids):
+            return function(group)
+        return function(np.r_[np.arange(len(self._history.ids)), -1])[group]
 
-    def _sum(self, name: str, who: Array) -> Array:
+    def _sum(self, name: str, group: Array) -> Array:
         """One of the history's sums, which is 0 for a newcomer and without groups."""
-        if not (who >= 0).any():
-            return np.zeros(len(who))
-        return lookup(self._history.sums[name], who)
+        if not (group >= 0).any():
+            return np.zeros(len(group))
+        return lookup(self._history.sums[name], group)
 
     def _history_of_block(self, rows: Rows) -> History:
         predictor = rows.predictor(self._coefficients)
         rate = (
             predictor - log_exposure(rows.volume) if "exposure" in self._schema.roles else predictor
         )
-        blind = is_blind(rows.design, self._estimates.blind)
-        used = (rows.volume > 0) & ~blind
-        doubtful = blind if rows.unseen is None else blind | rows.unseen[rows.position]
+        inestimable = is_inestimable(rows.design, self._estimates.inestimable)
+        used = (rows.volume > 0) & ~inestimable
+        doubtful = inestimable if rows.unseen is None else inestimable | rows.unseen[rows.position]
         return History.of_block(rows, predictor, rate, doubtful, used, self._contributions)
 
     def _with_rows(self, rows: Partitions) -> Self:
@@ -214,18 +214,18 @@ class Results(Inference, Pricer):
         common = ["common"] if "common" in self._schema.roles else []
         return ["groups", "time", "offset", self.model._volume_role, *common]
 
-    def _query(self, task: str, data: Any, unseen: Any, given: dict[str, Any]) -> Query:
+    def _query(self, task: str, data: Any, unseen: Any, given: dict[str, Any]) -> Quotes:
         if data is not None:
-            query = self._rows_query(task, data, Unseen.of(unseen), given)
+            quotes = self._rows_query(task, data, Unseen.of(unseen), given)
         elif task in ("prior", "distribution") or given or self._stored_history is None:
             raise DataError("Pass the rows to price as data.")
         else:
-            query = self._next_period(Unseen.of(unseen))
+            quotes = self._next_period(Unseen.of(unseen))
         is_additive = self.model._outcome == "averages"
-        query.may_be_negative = not is_additive or self._estimates.has_negatives
-        return query
+        quotes.may_be_negative = not is_additive or self._estimates.has_negatives
+        return quotes
 
-    def _rows_query(self, task: str, data: Any, unseen: Unseen, given: dict[str, Any]) -> Query:
+    def _rows_query(self, task: str, data: Any, unseen: Unseen, given: dict[str, Any]) -> Quotes:
         table, roles = self._schema.table(data), self._schema.roles
         needed, optional = self._roles(task)
         wanted = [
@@ -238,11 +238,11 @@ class Results(Inference, Pricer):
         history = self._history if "groups" in wanted else None
         is_renewal = task != "prior" and "groups" in self.model._needs
         fit = self._schema, self._estimates, self._coefficients, history
-        return read_query(*fit, table, given, wanted, unseen, is_renewal)
+        return read_quotes(*fit, table, given, wanted, unseen, is_renewal)
 
-    def _next_period(self, unseen: Unseen) -> Query:
+    def _next_period(self, unseen: Unseen) -> Quotes:
         fit = self._schema, self._estimates, self._coefficients, self._history
-        return next_period_query(*fit, unseen)
+        return next_period_quotes(*fit, unseen)
 
     def _log_relativities(self, grids: dict[str, tuple[float, ...]]) -> pd.DataFrame:
         if self.model._outcome in ("averages", "shares"):
@@ -255,8 +255,8 @@ class Results(Inference, Pricer):
     @property
     def random_effects(self) -> pd.DataFrame:
         """The posterior ``mean`` and ``sd`` of each policyholder's effect."""
-        index, who = policyholder_index(self._schema, self._history)
-        return pd.DataFrame(self._effects(who), index=index)
+        index, group = policyholder_index(self._schema, self._history)
+        return pd.DataFrame(self._effects(group), index=index)
 
     @suggest_keywords
     def effect_interval(self, alpha: float = 0.05) -> Any:

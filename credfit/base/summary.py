@@ -13,7 +13,7 @@ from statsmodels.iolib.summary import Summary, summary_return
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
-from credfit.data.writing import as_csv
+from credfit.files.writing import as_csv
 
 Facts = list[tuple[str, str]]
 _METHODS = {"ml": "ML", "reml": "REML"}

@@ -9,8 +9,8 @@ from scipy import special
 
 from credfit.base.basis import claimless_levels
 from credfit.base.estimates import Estimates
-from credfit.data.formula import Factor, Formula, Term
 from credfit.errors import DataError
+from credfit.formula.formula import Factor, Formula, Term
 from credfit.numerics.jet import Array
 
 BASE_RATE = "base rate"

@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from credfit.compound import Compound
-from credfit.data.files.reader import read_portfolio
-from credfit.data.writing import as_csv, write_text, write_workbook
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import DataError, check_whole, import_extra, warn
+from credfit.files.reader import read_portfolio
+from credfit.files.writing import as_csv, write_text, write_workbook
 from credfit.report.page import as_html
 from credfit.report.study import Recipe, Study, run_study
 from credfit.report.tables import as_text, write_xlsx

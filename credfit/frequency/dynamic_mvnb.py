@@ -10,24 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from credfit.base.expansion import (
-    Point,
+    Iterate,
     coordinates_last,
-    expand_rows,
-    expand_structural,
     gradients_by,
     outer_scores,
+    row_derivatives,
+    structural_derivatives,
 )
-from credfit.base.panel import Panel, panels_of
-from credfit.data.rows import BLOCK_ROWS, Rows
 from credfit.frequency.dynamic_results import DynamicResults
 from credfit.frequency.model import FrequencyModel
 from credfit.frequency.mvnb import MVNB
 from credfit.numerics.design import inner_products
 from credfit.numerics.jet import Array, Jet, Value, as_jet, compose, linearised, log, plain, take
 from credfit.numerics.mixing import GammaLaw, Law
-from credfit.numerics.newton import Expansion
+from credfit.numerics.newton import Derivatives
 from credfit.numerics.parameters import Linear, Parameter, Values, heterogeneity
 from credfit.numerics.special import log1p_over, log_gamma_moment
+from credfit.portfolio.panel import Panel, panels_of
+from credfit.portfolio.rows import BLOCK_ROWS, Rows
 
 _MEAN, _SCALE, _RATE = -3, -2, -1
 _MOST_NUMBERS = 4_000_000  # in a block's derivatives, which have one for each design column
@@ -72,12 +72,14 @@ def _sweep_back(n: Array, rate: Array, values: Values) -> tuple[list[Jet], tuple
     return onward[::-1], moves, whole
 
 
-def _sweep_forward(onward: list[Jet], moves: tuple[Jet, Jet], rates: Array, point: Point) -> Array:
+def _sweep_forward(
+    onward: list[Jet], moves: tuple[Jet, Jet], rates: Array, iterate: Iterate
+) -> Array:
     """The Hessian's part from the curvature in the cells' rates, whose gradients are ``rates``."""
-    half, free = np.zeros((point.size, point.size)), point.n_free
+    half, free = np.zeros((iterate.size, iterate.size)), iterate.n_free
     # The state's derivatives in the structural coordinates, and then in each period's rate
     state = {i: np.zeros((free + len(onward), rates.shape[2])) for i in (_MEAN, _SCALE)}
-    for i, slope in as_jet(point.values["1/r"]).first.items():
+    for i, slope in as_jet(iterate.values["1/r"]).first.items():
         state[_SCALE][i] = slope
 
     def chained(slopes: dict[int, Value], t: int) -> Array:
@@ -97,7 +99,7 @@ def _sweep_forward(onward: list[Jet], moves: tuple[Jet, Jet], rates: Array, poin
             state = {
                 i: chained(take(move, t).first, t) for i, move in zip(state, moves, strict=True)
             }
-    return coordinates_last(half + half.T, point)
+    return coordinates_last(half + half.T, iterate)
 
 
 class DynamicMVNB(FrequencyModel):
@@ -134,7 +136,7 @@ class DynamicMVNB(FrequencyModel):
     _takes_dask = False
     _is_ordered = True
     _results = DynamicResults
-    _pilot = MVNB
+    _submodel = MVNB
     _parameters = (
         heterogeneity("r", reciprocal=0.0),
         Parameter(
@@ -150,36 +152,36 @@ class DynamicMVNB(FrequencyModel):
     def _law(self, values: Values) -> Law:
         return GammaLaw(values["1/r"])
 
-    def _starts(self, pilot: Values) -> list[Values]:
-        if pilot["1/r"] > 0.05:
+    def _starts(self, submodel: Values) -> list[Values]:
+        if submodel["1/r"] > 0.05:
             return [{"delta": 0.85}]
         return [{"1/r": 0.1, "delta": delta} for delta in (0.85, 0.1)]
 
-    def _as_pilot(self, pilot: Values) -> Values:
-        return pilot | {"delta": 1.0}
+    def _as_pilot(self, submodel: Values) -> Values:
+        return submodel | {"delta": 1.0}
 
     def _prepare(self, rows: Rows) -> list[Panel]:
         cells = min(BLOCK_ROWS, _MOST_NUMBERS // rows.design.width)
         return panels_of(rows, lambda periods: cells // periods)
 
-    def _expand(self, part: list[Panel], point: Point) -> Expansion:
-        return sum((self._expand_panel(panel, point) for panel in part), point.zero())
+    def _expand(self, part: list[Panel], iterate: Iterate) -> Derivatives:
+        return sum((self._expand_panel(panel, iterate) for panel in part), iterate.zero())
 
-    def _expand_panel(self, panel: Panel, point: Point) -> Expansion:
+    def _expand_panel(self, panel: Panel, iterate: Iterate) -> Derivatives:
         rows = panel.rows
-        term, (rate,) = self._kernel(rows, point.predictor(rows), point.values)
+        term, (rate,) = self._kernel(rows, iterate.predictor(rows), iterate.values)
         onward, moves, whole = _sweep_back(
-            panel.table(rows.y), panel.table(plain(rate)), point.values
+            panel.table(rows.y), panel.table(plain(rate)), iterate.values
         )
         slopes = np.array([rest.first[_RATE] for rest in onward])
         by_row = linearised(term, [slopes.ravel()[panel.cell]], [rate])
-        if point.outer:
-            return outer_scores(rows, by_row, whole, point)
-        total = expand_rows(by_row, rows.design, point) + expand_structural(
-            whole, rows.n_groups, point
+        if iterate.outer:
+            return outer_scores(rows, by_row, whole, iterate)
+        total = row_derivatives(by_row, rows.design, iterate) + structural_derivatives(
+            whole, rows.n_groups, iterate
         )
-        if not point.has_coefficients:
+        if not iterate.has_coefficients:
             return total
-        rates = gradients_by(rate, rows.design, panel.cell, panel.size, point).toarray().T
-        bent = _sweep_forward(onward, moves, rates.reshape(-1, *panel.shape), point)
+        rates = gradients_by(rate, rows.design, panel.cell, panel.size, iterate).toarray().T
+        bent = _sweep_forward(onward, moves, rates.reshape(-1, *panel.shape), iterate)
         return replace(total, hessian=total.hessian + bent)

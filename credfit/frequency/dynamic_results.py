@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from credfit.base.history import Cells, Contributions, History
-from credfit.base.query import Query
-from credfit.data.rows import Rows
+from credfit.base.query import Quotes
 from credfit.frequency.results import FrequencyResults
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand, lookup
+from credfit.portfolio.rows import Rows
 
 
 class DynamicResults(FrequencyResults):
@@ -36,22 +36,22 @@ class DynamicResults(FrequencyResults):
         place = expand(np.bincount(cells.owner))[1].astype(np.int16)
         order = np.argsort(place, kind="stable")
         for step in np.split(order, np.cumsum(np.bincount(place))[:-1]):
-            who = cells.owner[step]
-            a, b = self._aged(claims[who], expected[who], cells.key[step] - period[who])
-            claims[who] = a + cells.sums["actual"][step]
-            expected[who] = b + cells.sums["expected"][step]
-            period[who] = cells.key[step]
+            group = cells.owner[step]
+            a, b = self._aged(claims[group], expected[group], cells.key[step] - period[group])
+            claims[group] = a + cells.sums["actual"][step]
+            expected[group] = b + cells.sums["expected"][step]
+            period[group] = cells.key[step]
         state = Cells(np.arange(size), period, {"actual": claims, "expected": expected})
         return replace(history, cells=state)
 
-    def _experience(self, who: Array, period: Array | None = None) -> tuple[Array, Array]:
-        if not (who >= 0).any():
-            return np.zeros(len(who)), np.zeros(len(who))
+    def _experience(self, group: Array, period: Array | None = None) -> tuple[Array, Array]:
+        if not (group >= 0).any():
+            return np.zeros(len(group)), np.zeros(len(group))
         state = self._history.cells
         assert state is not None
-        period = self._history.last[who] + 1 if period is None else period
-        claims, expected = (lookup(state.sums[name], who) for name in ("actual", "expected"))
-        return self._aged(claims, expected, np.maximum(period - state.key[who], 1))
+        period = self._history.last[group] + 1 if period is None else period
+        claims, expected = (lookup(state.sums[name], group) for name in ("actual", "expected"))
+        return self._aged(claims, expected, np.maximum(period - state.key[group], 1))
 
     def _experience_after(self, years: Array, claims: Array, rate: float) -> tuple[Array, Array]:
         a, b = np.zeros(len(years)), np.zeros(len(years))
@@ -59,5 +59,5 @@ class DynamicResults(FrequencyResults):
             a, b = np.where(year < years, self._aged(a + claims / years, b + rate, 1), (a, b))
         return a, b
 
-    def _factor(self, query: Query) -> Array:
-        return self._law.moment(*self._experience(query.who, query.period), 1)
+    def _factor(self, quotes: Quotes) -> Array:
+        return self._law.moment(*self._experience(quotes.group, quotes.period), 1)

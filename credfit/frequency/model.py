@@ -5,17 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from credfit.base.basis import Basis
+from credfit.base.basis import EstimableCoefficients
 from credfit.base.mixed import MixedModel
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
-from credfit.data.source import Source
 from credfit.errors import suggest_keywords
+from credfit.formula.source import Source
 from credfit.frequency.results import FrequencyResults
 from credfit.numerics.jet import Array, Value, exp
 from credfit.numerics.mixing import Law
 from credfit.numerics.parameters import Values
 from credfit.numerics.special import poisson_term
+from credfit.portfolio.rows import Rows
+from credfit.tables.partitions import Partitions
 
 
 def _totals(rows: Rows, origin: Array) -> Array:
@@ -92,9 +92,9 @@ class FrequencyModel(MixedModel[FrequencyResults]):
     def _mixing(self, claims: Array, sums: list[Value], values: Values) -> Value:
         return self._law(values).log_m(claims, sums[0])
 
-    def _first_coefficients(self, rows: Partitions, basis: Basis) -> Array:
-        if basis.constant is None:
-            return np.zeros(basis.size)
+    def _first_coefficients(self, rows: Partitions, estimable: EstimableCoefficients) -> Array:
+        if estimable.constant is None:
+            return np.zeros(estimable.size)
         with np.errstate(all="ignore"):
-            actual, expected = rows.total(_totals, basis.origin)
-            return np.nan_to_num(np.log(actual / expected), posinf=0, neginf=0) * basis.constant
+            actual, expected = rows.total(_totals, estimable.origin)
+            return np.nan_to_num(np.log(actual / expected), posinf=0, neginf=0) * estimable.constant

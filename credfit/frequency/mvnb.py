@@ -36,10 +36,10 @@ class MVNB(FrequencyModel):
     """
 
     _parameters = (heterogeneity("r", reciprocal=0.0),)
-    _pilot = PoissonGLM
+    _submodel = PoissonGLM
 
     def _law(self, values: Values) -> Law:
         return GammaLaw(values["1/r"])
 
-    def _starts(self, pilot: Values) -> list[Values]:
+    def _starts(self, submodel: Values) -> list[Values]:
         return [{"1/r": 0.5}]

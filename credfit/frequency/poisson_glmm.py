@@ -36,10 +36,10 @@ class PoissonGLMM(FrequencyModel):
     """
 
     _parameters = (heterogeneity("sigma2"),)
-    _pilot = PoissonGLM
+    _submodel = PoissonGLM
 
     def _law(self, values: Values) -> Law:
         return LognormalLaw(values["sigma2"], -0.5 * values["sigma2"])
 
-    def _starts(self, pilot: Values) -> list[Values]:
+    def _starts(self, submodel: Values) -> list[Values]:
         return [{"sigma2": 0.5}]

@@ -7,14 +7,14 @@ import pandas as pd
 
 from credfit.base.history import Contributions
 from credfit.base.mixed_results import MixedResults
-from credfit.base.query import Query
-from credfit.data.roles import Columns
-from credfit.data.rows import Rows
+from credfit.base.query import Quotes
 from credfit.errors import DataError, check_whole
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array
 from credfit.numerics.mixing import Law
 from credfit.numerics.mixtures import MixedPoisson
+from credfit.portfolio.roles import Columns
+from credfit.portfolio.rows import Rows
 
 
 class FrequencyResults(MixedResults):
@@ -42,31 +42,31 @@ class FrequencyResults(MixedResults):
     def _contributions(self, rows: Rows, predictor: Array) -> Contributions:
         return {"actual": rows.y, "expected": np.exp(predictor)}, None
 
-    def _experience(self, who: Array, period: Array | None = None) -> tuple[Array, Array]:
+    def _experience(self, group: Array, period: Array | None = None) -> tuple[Array, Array]:
         """The claims and the expected claims that bear on a period, by default the next."""
-        return self._sum("actual", who), self._sum("expected", who)
+        return self._sum("actual", group), self._sum("expected", group)
 
     def _experience_after(self, years: Array, claims: Array, rate: float) -> tuple[Array, Array]:
         return claims, years * rate
 
-    def _moment(self, who: Array, order: int) -> Array:
-        return self._law.moment(*self._experience(who), order)
+    def _moment(self, group: Array, order: int) -> Array:
+        return self._law.moment(*self._experience(group), order)
 
     def _effect_quantile(self, q: float) -> float:
         return self._law.quantile(q)
 
-    def _prior(self, query: Query) -> Array:
-        return np.exp(query.predictor)
+    def _prior(self, quotes: Quotes) -> Array:
+        return np.exp(quotes.predictor)
 
     def _variance(self, mean: Array, volume: Array) -> Array:
         return mean
 
-    def _counts(self, query: Query, with_history: bool = True) -> MixedPoisson:
-        who = query.who if with_history else np.full(len(query.who), -1)
-        return MixedPoisson(self._prior(query), *self._experience(who, query.period), self._law)
+    def _counts(self, quotes: Quotes, with_history: bool = True) -> MixedPoisson:
+        group = quotes.group if with_history else np.full(len(quotes.group), -1)
+        return MixedPoisson(self._prior(quotes), *self._experience(group, quotes.period), self._law)
 
-    def _distribution(self, query: Query) -> Predictive:
-        return self._counts(query).predictive()
+    def _distribution(self, quotes: Quotes) -> Predictive:
+        return self._counts(quotes).predictive()
 
     def bonus_malus(
         self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[Columns]

@@ -5,20 +5,34 @@ from typing import Any, Self
 
 import numpy as np
 
-from credfit.base.basis import Basis
+from credfit.base.basis import EstimableCoefficients
 from credfit.base.estimates import Solution
-from credfit.base.request import Request, check_values
-from credfit.data.source import Source
+from credfit.base.request import FitOptions, check_values
 from credfit.errors import DataError, check_choice, suggest_keywords
+from credfit.formula.source import Source
 from credfit.linear.common_results import CommonResults
 from credfit.linear.crossed import Crossed, by_risk_and_level
-from credfit.linear.model import SIGMA2, LinearModel, Plan, RatioSpace, absorbed_note, is_absorbed
+from credfit.linear.model import (
+    SIGMA2,
+    LinearModel,
+    Plan,
+    VarianceRatios,
+    absorbed_note,
+    is_absorbed,
+)
 from credfit.linear.nested import between_variance
 from credfit.linear.results import LinearResults
 from credfit.linear.risks import Columns, reliability
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import Between, FromZero, Parameter, Space, Values, heterogeneity
+from credfit.numerics.parameters import (
+    Between,
+    FromZero,
+    Parameter,
+    StructuralParameters,
+    Values,
+    heterogeneity,
+)
 
 _TAU2 = heterogeneity("tau2")
 _A1 = replace(heterogeneity("a1"), at_edge="The common effect varies no more than chance explains.")
@@ -178,11 +192,13 @@ class CommonEffects(LinearModel[LinearResults]):
     def _ratios(self, values: Values) -> tuple[float, ...]:
         return values["tau2"] / values["sigma2"], values["a1"] / values["sigma2"], values["rho"]
 
-    def _unknown(self, columns: Columns, basis: Basis, fixed: dict[str, float]) -> dict[str, str]:
+    def _unknown(
+        self, columns: Columns, estimable: EstimableCoefficients, fixed: dict[str, float]
+    ) -> dict[str, str]:
         rows, level, unknown = columns.rows, _levels(columns), {}
-        if is_absorbed(columns, basis, rows.group):
+        if is_absorbed(columns, estimable, rows.group):
             unknown["tau2"] = absorbed_note("tau2", "risk")
-        if is_absorbed(columns, basis, level):
+        if is_absorbed(columns, estimable, level):
             unknown["a1"] = (
                 absorbed_note("a1", "level of common") if level.any() else _ONE_PORTFOLIO
             )
@@ -198,7 +214,11 @@ class CommonEffects(LinearModel[LinearResults]):
         return {name: text for name, text in unknown.items() if name not in fixed}
 
     def _plan(
-        self, columns: Columns, basis: Basis, held: dict[str, float], request: Request
+        self,
+        columns: Columns,
+        estimable: EstimableCoefficients,
+        held: dict[str, float],
+        request: FitOptions,
     ) -> Plan:
         structure = _structure(columns, has_rho=held.get("rho") != 0)
         least = -1.0 / structure.rows.max()
@@ -229,21 +249,25 @@ class CommonEffects(LinearModel[LinearResults]):
             "a1": a1,
             "rho": 0.0,
         }
-        return Plan(structure, RatioSpace(parameters, held), start)
+        return Plan(structure, VarianceRatios(parameters, held), start)
 
-    def _other_starts(self, space: Space, best: Values) -> list[Values]:
-        if "rho" in space.held:
+    def _other_starts(self, structural: StructuralParameters, best: Values) -> list[Values]:
+        if "rho" in structural.held:
             return []
         within = best["sigma2"] * (1.0 - best["rho"])
         return [
             best | {"sigma2": within / (1.0 - rho), "rho": rho}
-            for rho in (0.9 * space.parameters[-1].low, 0.7)
+            for rho in (0.9 * structural.parameters[-1].low, 0.7)
         ]
 
     def _solution(
-        self, basis: Basis, space: Space, optimum: Optimum, unknown: dict[str, str]
+        self,
+        estimable: EstimableCoefficients,
+        structural: StructuralParameters,
+        optimum: Optimum,
+        unknown: dict[str, str],
     ) -> Solution:
-        solution = super()._solution(basis, space, optimum, unknown)
-        if "a1" not in space.held and "common" not in self._schema.roles:
+        solution = super()._solution(estimable, structural, optimum, unknown)
+        if "a1" not in structural.held and "common" not in self._schema.roles:
             solution.notes.append(("a1 rests on one degree of freedom: one common effect.", None))
         return solution

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from credfit.base.history import Cells, Contributions, History
-from credfit.base.query import Query
-from credfit.data.rows import Rows
-from credfit.data.unseen import Unseen
+from credfit.base.query import Quotes
 from credfit.errors import DataError, listing
+from credfit.formula.unseen import Unseen
 from credfit.linear.crossed import Crossed, LevelSystem, by_risk_and_level
 from credfit.linear.results import Forecast, LinearResults
 from credfit.linear.risks import Errors, reliability
@@ -20,6 +19,7 @@ from credfit.numerics.distribution import Predictive
 from credfit.numerics.families import GB2
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import batches, expand, lookup, sum_by
+from credfit.portfolio.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -78,17 +78,17 @@ class CommonResults(LinearResults):
         carries_error = task != "prior" and self._is_next and self._values["rho"]
         return needed | ({"weights"} if carries_error else set()), optional
 
-    def _next_period(self, unseen: Unseen) -> Query:
-        query, history = super()._next_period(unseen), self._history
+    def _next_period(self, unseen: Unseen) -> Quotes:
+        quotes, history = super()._next_period(unseen), self._history
         roles, calendar = self._schema.roles, self._schema.calendar
         if history.commons is None or len(self._cells.owner) == len(history.ids):
-            return query
+            return quotes
         if (
             calendar is not None
             and calendar.column is not None
             and [calendar.column] == roles.names("common")
         ):
-            return query  # it has moved on with the time
+            return quotes  # it has moved on with the time
         if "time" not in roles:
             raise DataError(
                 f"Risks cross the levels of {roles.title('common')}, so without time= the next "
@@ -96,16 +96,16 @@ class CommonResults(LinearResults):
             )
         periods, levels = np.unique(np.stack([history.last, history.latest_common]), axis=1)
         if len(periods) > len(np.unique(periods)):
-            return query
+            return quotes
         # The level is the same for all in a period, as the year is. The next one may be known.
-        following = history.last[query.who] + 1
+        following = history.last[quotes.group] + 1
         place = pd.Index(periods).get_indexer(following)
         if (lapsed := (place < 0) & (following <= periods[-1])).any():
             raise DataError(
                 f"The level of {roles.title('common')} in the next period of "
-                f"{listing(query.index[lapsed], 3)} is not known. Pass the rows to price as data."
+                f"{listing(quotes.index[lapsed], 3)} is not known. Pass the rows to price as data."
             )
-        return replace(query, common=lookup(levels, place, -1))
+        return replace(quotes, common=lookup(levels, place, -1))
 
     @property
     def _cells(self) -> Cells:
@@ -148,33 +148,35 @@ class CommonResults(LinearResults):
         effects = ratio * system.solve(evidence)
         return effects, np.stack([weights @ effects, roots @ effects], axis=1), system
 
-    def _weights(self, who: Array, next_weight: Array | None) -> _Weights:
+    def _weights(self, group: Array, next_weight: Array | None) -> _Weights:
         """For the risk's mean, or with ``next_weight`` for its next observation."""
         ratio, _, rho = self.model._ratios(self._values)
         errors = Errors(
-            self._sum("rows", who), self._sum("weight", who), self._sum("root", who), rho
+            self._sum("rows", group), self._sum("weight", group), self._sum("root", group), rho
         )
         z = ratio * reliability(errors.volume, ratio)
-        carried, noise = np.zeros(len(who)), np.zeros(len(who))
+        carried, noise = np.zeros(len(group)), np.zeros(len(group))
         if next_weight is not None:
             inverse = 1.0 / np.where(next_weight > 0, next_weight, np.inf)
             carried = errors.overlap * np.sqrt(inverse)
             noise = (1.0 - errors.rows * rho * errors.overlap) * inverse
         remaining = 1.0 - carried * errors.root
-        on_weight = z * remaining / np.where(who < 0, 1.0, errors.net_weight)
+        on_weight = z * remaining / np.where(group < 0, 1.0, errors.net_weight)
         on_root = carried - on_weight * errors.overlap * errors.root
         return _Weights(on_weight, on_root, z, remaining**2 * ratio * (1.0 - z), noise)
 
-    def _level(self, query: Query) -> Array:
-        return np.zeros(len(query.who), np.intp) if self._history.commons is None else query.common
+    def _level(self, quotes: Quotes) -> Array:
+        return (
+            np.zeros(len(quotes.group), np.intp) if self._history.commons is None else quotes.common
+        )
 
-    def _forecast_with(self, weights: _Weights, who: Array, level: Array) -> Forecast:
+    def _forecast_with(self, weights: _Weights, group: Array, level: Array) -> Forecast:
         effects, by_risk, _ = self._common
-        common, explained = lookup(effects, level), lookup(by_risk, who)
+        common, explained = lookup(effects, level), lookup(by_risk, group)
 
         def own(column: int, by_weight: str, by_root: str) -> Array:
-            first = weights.on_weight * (self._sum(by_weight, who) - explained[:, 0, column])
-            return first + weights.on_root * (self._sum(by_root, who) - explained[:, 1, column])
+            first = weights.on_weight * (self._sum(by_weight, group) - explained[:, 0, column])
+            return first + weights.on_root * (self._sum(by_root, group) - explained[:, 1, column])
 
         z_all = common[:, 1] + own(1, "weight", "root")
         return Forecast(common[:, 0], own(0, "residual", "root_residual"), weights.z_own, z_all)
@@ -184,18 +186,18 @@ class CommonResults(LinearResults):
         system = self._common[2]
         return system.solve(np.ones(system.size) if system.is_diagonal else np.eye(system.size))
 
-    def _common_variance(self, weights: _Weights, who: Array, level: Array) -> Array:
+    def _common_variance(self, weights: _Weights, group: Array, level: Array) -> Array:
         """What the uncertainty about the common effects adds: d' P^-1 d, for a sparse d."""
         cells, ratio = self._cells, self.model._ratios(self._values)[1]
         if not ratio:
-            return np.zeros(len(who))
-        row, cell = cells.of(who)
+            return np.zeros(len(group))
+        row, cell = cells.of(group)
         loading = weights.on_weight[row] * cells.sums["weight"][cell]
         loading += weights.on_root[row] * cells.sums["root"][cell]
         seen = np.flatnonzero(level >= 0)
         entries = {"d": np.r_[-loading, np.ones(len(seen))]}
         d = Cells(np.r_[row, seen], np.r_[cells.key[cell], level[seen]], entries).merged()
-        counts, total = np.bincount(d.owner, minlength=len(who)), np.zeros(len(d.owner))
+        counts, total = np.bincount(d.owner, minlength=len(group)), np.zeros(len(d.owner))
         starts, values = np.cumsum(counts) - counts, d.sums["d"]
         if self._inverse.ndim == 1:
             total = self._inverse[d.key] * values
@@ -203,35 +205,35 @@ class CommonResults(LinearResults):
             i, place = expand(counts[d.owner[batch]])
             j = starts[d.owner[batch]][i] + place
             total[batch] = np.bincount(i, self._inverse[d.key[batch][i], d.key[j]] * values[j])
-        return ratio * (sum_by(d.owner, total * values, len(who)) + (level < 0))
+        return ratio * (sum_by(d.owner, total * values, len(group)) + (level < 0))
 
-    def _total_variance(self, weights: _Weights, who: Array, level: Array) -> Array:
-        common = self._common_variance(weights, who, level)
+    def _total_variance(self, weights: _Weights, group: Array, level: Array) -> Array:
+        common = self._common_variance(weights, group, level)
         return self._values["sigma2"] * (weights.own_variance + weights.error_variance + common)
 
-    def _forecast(self, query: Query) -> Forecast:
-        weights = self._weights(query.who, query.volume if self._is_next else None)
-        return self._forecast_with(weights, query.who, self._level(query))
+    def _forecast(self, quotes: Quotes) -> Forecast:
+        weights = self._weights(quotes.group, quotes.volume if self._is_next else None)
+        return self._forecast_with(weights, quotes.group, self._level(quotes))
 
-    def _premium_of(self, query: Query, forecast: Forecast) -> Array:
-        mean = super()._premium_of(query, forecast)
+    def _premium_of(self, quotes: Quotes, forecast: Forecast) -> Array:
+        mean = super()._premium_of(quotes, forecast)
         if not self._is_log:
             return mean
-        weights = self._weights(query.who, query.volume if self._is_next else None)
-        variance = self._total_variance(weights, query.who, self._level(query))
+        weights = self._weights(quotes.group, quotes.volume if self._is_next else None)
+        variance = self._total_variance(weights, quotes.group, self._level(quotes))
         return np.exp(mean + 0.5 * (variance + (0.0 if self._is_next else self._values["sigma2"])))
 
-    def _next_moments(self, query: Query) -> tuple[Array, Array]:
-        weights, level = self._weights(query.who, query.volume), self._level(query)
-        forecast = self._forecast_with(weights, query.who, level)
-        mean = query.predictor + forecast.portfolio + forecast.own
-        return mean, self._total_variance(weights, query.who, level)
+    def _next_moments(self, quotes: Quotes) -> tuple[Array, Array]:
+        weights, level = self._weights(quotes.group, quotes.volume), self._level(quotes)
+        forecast = self._forecast_with(weights, quotes.group, level)
+        mean = quotes.predictor + forecast.portfolio + forecast.own
+        return mean, self._total_variance(weights, quotes.group, level)
 
-    def _effects(self, who: Array) -> dict[str, Array]:
-        weights, nowhere = self._weights(who, None), np.full(len(who), -1)
-        variance = self._total_variance(weights, who, nowhere) - self._values["a1"]
+    def _effects(self, group: Array) -> dict[str, Array]:
+        weights, nowhere = self._weights(group, None), np.full(len(group), -1)
+        variance = self._total_variance(weights, group, nowhere) - self._values["a1"]
         return {
-            "mean": self._forecast_with(weights, who, nowhere).own,
+            "mean": self._forecast_with(weights, group, nowhere).own,
             "sd": np.sqrt(np.abs(variance)),
         }
 
@@ -239,19 +241,19 @@ class CommonResults(LinearResults):
         slopes = dict.fromkeys(("sigma2", "tau2", "a1"), 0.5)
         return {"": slopes | {"": 0.5 * sum(self._values[name] for name in slopes)}}
 
-    def _prior(self, query: Query) -> Array:
+    def _prior(self, quotes: Quotes) -> Array:
         return (
-            np.exp(query.predictor + self._base_rates()[""][""])
+            np.exp(quotes.predictor + self._base_rates()[""][""])
             if self._is_log
-            else query.predictor
+            else quotes.predictor
         )
 
     def _variance(self, mean: Array, volume: Array) -> Any:
         sigma2 = self._values["sigma2"]
         return mean * mean * np.expm1(sigma2) if self._is_log else sigma2 / volume
 
-    def _distribution(self, query: Query) -> Predictive:
+    def _distribution(self, quotes: Quotes) -> Predictive:
         if not self._is_log:
-            return super()._distribution(query)
-        mean, variance = self._next_moments(query)
+            return super()._distribution(quotes)
+        mean, variance = self._next_moments(quotes)
         return GB2(np.exp(mean + 0.5 * variance), variance, np.zeros(len(mean)), p=0.0)

@@ -6,12 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from credfit.base.basis import Basis
+from credfit.base.basis import EstimableCoefficients
 from credfit.base.estimates import Solution
-from credfit.base.request import Request
-from credfit.data.coding import parse, recode_terms
-from credfit.data.expressions.portable import restored
-from credfit.data.source import Source
+from credfit.base.request import FitOptions
 from credfit.errors import (
     BoundaryWarning,
     DataError,
@@ -19,13 +16,16 @@ from credfit.errors import (
     listing,
     suggest_keywords,
 )
+from credfit.formula.coding import parse, recode_terms
+from credfit.formula.compiler.portable import restored
+from credfit.formula.source import Source
 from credfit.linear.model import SIGMA2, LinearModel, Plan
-from credfit.linear.regression import CholeskySpace, Regression, as_matrix, entries
+from credfit.linear.regression import CholeskyParameters, Regression, as_matrix, entries
 from credfit.linear.regression_results import HachemeisterResults
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import Expansion, Optimum
-from credfit.numerics.parameters import Linear, Parameter, Space, Values
+from credfit.numerics.newton import Derivatives, Optimum
+from credfit.numerics.parameters import Linear, Parameter, StructuralParameters, Values
 
 MAX_VARYING = 8
 _SINGULAR = 1e-6  # the credibility that an average risk has in the least variable direction
@@ -218,11 +218,17 @@ class Hachemeister(LinearModel[HachemeisterResults]):
     def _ratios(self, values: Values) -> tuple[float, ...]:
         return tuple(values["whitened"].ravel())
 
-    def _unknown(self, columns: Columns, basis: Basis, fixed: dict[str, float]) -> dict[str, str]:
+    def _unknown(
+        self, columns: Columns, estimable: EstimableCoefficients, fixed: dict[str, float]
+    ) -> dict[str, str]:
         return {}
 
     def _plan(
-        self, columns: Columns, basis: Basis, held: dict[str, float], request: Request
+        self,
+        columns: Columns,
+        estimable: EstimableCoefficients,
+        held: dict[str, float],
+        request: FitOptions,
     ) -> Plan:
         names, (varying, centring) = self._varying_names, self._varying()
         places, structure = entries(names), Regression(columns, varying)
@@ -234,17 +240,17 @@ class Hachemeister(LinearModel[HachemeisterResults]):
                 "cov_re. Add periods, use a smaller re_formula, or hold sigma2 with fixed=."
             )
         sigma2, colouring = self._sigma2(columns), np.linalg.solve(centring, structure.whitening)
-        space = CholeskySpace(
+        structural = CholeskyParameters(
             [sigma2, *self._parameters[1:]], held, names, colouring, structure.ridge
         )
         within = held.get("sigma2", max(structure.within_variance, sigma2.scale.low))
         if places.keys() <= held.keys():
-            squares = np.linalg.eigvalsh(space.whitened(held | {"sigma2": within}))
+            squares = np.linalg.eigvalsh(structural.whitened(held | {"sigma2": within}))
             if squares[0] < -1e-7 * max(squares[-1], 1e-300):
                 raise DataError(
                     f"cov_re is not a covariance matrix: {as_matrix(held, names).tolist()}."
                 )
-            return Plan(structure, space, {"sigma2": within})
+            return Plan(structure, structural, {"sigma2": within})
         total = columns.gram[0, 0] / (columns.rows.n_groups * len(names))
         between, settled = np.eye(len(names)) * (0.5 * total + 0.1 * within), True
         if request.method == "iterative":
@@ -256,30 +262,47 @@ class Hachemeister(LinearModel[HachemeisterResults]):
             between, settled = structure.iterate(within)
         natural = colouring @ between @ colouring.T
         start = {"sigma2": within} | {name: natural[place] for name, place in places.items()}
-        return Plan(structure, space, start, settled, len(structure.ridge))
+        return Plan(structure, structural, start, settled, len(structure.ridge))
 
     def _solution(
-        self, basis: Basis, space: Space, optimum: Optimum, unknown: dict[str, str]
+        self,
+        estimable: EstimableCoefficients,
+        structural: StructuralParameters,
+        optimum: Optimum,
+        unknown: dict[str, str],
     ) -> Solution:
-        assert isinstance(space, CholeskySpace)
-        values = space.working(optimum.x[basis.size :])
-        names = [p.name for p in space.free if p.name != "sigma2"]
+        assert isinstance(structural, CholeskyParameters)
+        values = structural.working(optimum.x[estimable.size :])
+        names = [p.name for p in structural.free if p.name != "sigma2"]
         squares = np.linalg.eigvalsh(values["whitened"].astype(float))
-        spare = len(space.ridge) if names else 0
+        spare = len(structural.ridge) if names else 0
         if not names or squares[0] > _SINGULAR * max(1.0, 1e-2 * squares[-1]):
-            solution = super()._solution(basis, space, optimum, unknown)
+            solution = super()._solution(estimable, structural, optimum, unknown)
         else:
-            solution = self._singular_solution(basis, space, optimum, names)
+            solution = self._singular_solution(estimable, structural, optimum, names)
         solution.k_params -= spare
-        return _off_the_ridge(solution, space, values) if spare else solution
+        return _off_the_ridge(solution, structural, values) if spare else solution
 
     def _singular_solution(
-        self, basis: Basis, space: Space, optimum: Optimum, names: list[str]
+        self,
+        estimable: EstimableCoefficients,
+        structural: StructuralParameters,
+        optimum: Optimum,
+        names: list[str],
     ) -> Solution:
-        values, kept = space.working(optimum.x[basis.size :]), slice(len(optimum.x) - len(names))
-        at = Expansion(optimum.at.value, optimum.at.gradient[kept], optimum.at.hessian[kept, kept])
-        held = Space(space.parameters, space.held | {name: values[name] for name in names})
-        solution = super()._solution(basis, held, replace(optimum, x=optimum.x[kept], at=at), {})
+        values, kept = (
+            structural.working(optimum.x[estimable.size :]),
+            slice(len(optimum.x) - len(names)),
+        )
+        at = Derivatives(
+            optimum.at.value, optimum.at.gradient[kept], optimum.at.hessian[kept, kept]
+        )
+        held = StructuralParameters(
+            structural.parameters, structural.held | {name: values[name] for name in names}
+        )
+        solution = super()._solution(
+            estimable, held, replace(optimum, x=optimum.x[kept], at=at), {}
+        )
         text = (
             "cov_re is singular, which is the boundary of its range: the risks differ in fewer "
             "directions than there are varying coefficients. The premiums are valid."
@@ -288,10 +311,10 @@ class Hachemeister(LinearModel[HachemeisterResults]):
         return replace(solution, boundary=names, k_params=solution.k_params + len(names))
 
 
-def _off_the_ridge(solution: Solution, space: CholeskySpace, values: Values) -> Solution:
+def _off_the_ridge(solution: Solution, structural: CholeskyParameters, values: Values) -> Solution:
     """With the entries of cov_re that the data leave open at one stated choice, and marked."""
-    settled, first = space.settled(values), len(solution.values) - len(space.parameters)
-    places = [first + i for i, p in enumerate(space.parameters) if p.name in settled]
+    settled, first = structural.settled(values), len(solution.values) - len(structural.parameters)
+    places = [first + i for i, p in enumerate(structural.parameters) if p.name in settled]
     solution.values[places] = list(settled.values())
     solution.cov[places], solution.cov[:, places] = np.nan, np.nan
     text = (

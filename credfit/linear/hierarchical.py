@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from credfit.data.roles import hierarchy_levels
 from credfit.errors import DataError
 from credfit.linear.hierarchy import Hierarchy
+from credfit.portfolio.roles import hierarchy_levels
 
 
 class Hierarchical(Hierarchy):

@@ -8,18 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.base.basis import Basis
-from credfit.base.query import Query
-from credfit.base.request import Request
-from credfit.data.labels import Labels, locate
+from credfit.base.basis import EstimableCoefficients
+from credfit.base.query import Quotes
+from credfit.base.request import FitOptions
 from credfit.errors import DataError
-from credfit.linear.model import SIGMA2, LinearModel, Plan, RatioSpace, absorbed_note, is_absorbed
+from credfit.linear.model import (
+    SIGMA2,
+    LinearModel,
+    Plan,
+    VarianceRatios,
+    absorbed_note,
+    is_absorbed,
+)
 from credfit.linear.nested import Nested, credibilities, nested_moments, parents_of
 from credfit.linear.results import Forecast, LinearResults
 from credfit.linear.risks import Columns, reliability
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import FromZero, Parameter, Values, heterogeneity
 from credfit.numerics.ragged import lookup
+from credfit.tables.labels import Labels, locate
 
 
 def _prefixes(paths: pd.MultiIndex, depth: int) -> Labels:
@@ -45,15 +52,15 @@ class HierarchyResults(LinearResults):
         ids = self._history.ids
         return [_prefixes(ids, depth).values for depth in range(1, ids.nlevels)]
 
-    def _descend(self, groups: Labels, who: Array) -> tuple[list[Array], list[Array], Array]:
+    def _descend(self, groups: Labels, group: Array) -> tuple[list[Array], list[Array], Array]:
         """Down the levels: each one's factor and the effect so far; and the variance at the end."""
         nodes = []
         for known in self._outer_nodes:
             asked = _prefixes(groups.values, known.nlevels)
             nodes.append(groups.translate(asked.translate(locate(asked.values, known, "groups"))))
-        factors, effects, variance = [], [np.zeros(len(who))], np.zeros(len(who))
+        factors, effects, variance = [], [np.zeros(len(group))], np.zeros(len(group))
         for name, (z, mean), node in zip(
-            self.model._variances, self._levels, [*nodes, who], strict=True
+            self.model._variances, self._levels, [*nodes, group], strict=True
         ):
             factor = lookup(z, node)
             effects.append(factor * lookup(mean, node) + (1.0 - factor) * effects[-1])
@@ -61,22 +68,22 @@ class HierarchyResults(LinearResults):
             factors.append(factor)
         return factors, effects, variance
 
-    def _forecast(self, query: Query) -> Forecast:
-        assert query.groups is not None
-        factors, effects, _ = self._descend(query.groups, query.who)
+    def _forecast(self, quotes: Quotes) -> Forecast:
+        assert quotes.groups is not None
+        factors, effects, _ = self._descend(quotes.groups, quotes.group)
         details = dict(zip(self.model._factor_names, factors, strict=False))
         z_all = (
             1.0 - np.prod([1.0 - z for z in factors], axis=0) if len(factors) > 1 else factors[0]
         )
         return Forecast(effects[-2], effects[-1] - effects[-2], factors[-1], z_all, details)
 
-    def _next_moments(self, query: Query) -> tuple[Array, Array]:
-        assert query.groups is not None
-        _, effects, variance = self._descend(query.groups, query.who)
-        return query.predictor + effects[-1], variance + self._values["sigma2"] / query.volume
+    def _next_moments(self, quotes: Quotes) -> tuple[Array, Array]:
+        assert quotes.groups is not None
+        _, effects, variance = self._descend(quotes.groups, quotes.group)
+        return quotes.predictor + effects[-1], variance + self._values["sigma2"] / quotes.volume
 
-    def _effects(self, who: Array) -> dict[str, Array]:
-        _, effects, variance = self._descend(Labels(who, self._history.ids), who)
+    def _effects(self, group: Array) -> dict[str, Array]:
+        _, effects, variance = self._descend(Labels(group, self._history.ids), group)
         return {"mean": effects[-1], "sd": np.sqrt(variance)}
 
     @property
@@ -106,15 +113,17 @@ class Hierarchy(LinearModel[LinearResults]):
     def _ratios(self, values: Values) -> tuple[float, ...]:
         return tuple(values[name] / values["sigma2"] for name in self._variances)
 
-    def _unknown(self, columns: Columns, basis: Basis, fixed: dict[str, float]) -> dict[str, str]:
+    def _unknown(
+        self, columns: Columns, estimable: EstimableCoefficients, fixed: dict[str, float]
+    ) -> dict[str, str]:
         assert columns.rows.groups is not None
         unknown, node, names = {}, np.arange(columns.rows.n_groups), self._variances
         for level, parent in reversed(list(enumerate(parents_of(columns.rows.groups.values)))):
             name = names[level]
             if name in fixed:
                 pass
-            elif len(parent) <= basis.size and is_absorbed(
-                columns, basis, node[columns.rows.group]
+            elif len(parent) <= estimable.size and is_absorbed(
+                columns, estimable, node[columns.rows.group]
             ):
                 unknown[name] = absorbed_note(name, "group of that level")
             elif level and len(parent) == parent.max() + 1 and names[level - 1] not in fixed:
@@ -126,12 +135,16 @@ class Hierarchy(LinearModel[LinearResults]):
         return unknown
 
     def _plan(
-        self, columns: Columns, basis: Basis, held: dict[str, float], request: Request
+        self,
+        columns: Columns,
+        estimable: EstimableCoefficients,
+        held: dict[str, float],
+        request: FitOptions,
     ) -> Plan:
         assert columns.rows.groups is not None
         parents, names = parents_of(columns.rows.groups.values), self._variances
         is_likelihood = request.method in ("ml", "reml")
-        if not is_likelihood and basis.size > (basis.constant is not None):
+        if not is_likelihood and estimable.size > (estimable.constant is not None):
             raise DataError(
                 f"method={request.method!r} estimates one collective mean, and takes no "
                 "covariates. Use method='ml' or method='reml'."
@@ -146,4 +159,4 @@ class Hierarchy(LinearModel[LinearResults]):
             if name != names[0]:
                 volume = np.bincount(parent, reliability(volume, start[name] / start["sigma2"]))
         parameters: list[Any] = [replace(p, scale=scaled[p.name]) for p in self._parameters[1:]]
-        return Plan(Nested(columns, parents), RatioSpace([sigma2, *parameters], held), start)
+        return Plan(Nested(columns, parents), VarianceRatios([sigma2, *parameters], held), start)

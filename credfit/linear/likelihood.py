@@ -8,14 +8,14 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg, sparse
 
-from credfit.base.basis import Basis
-from credfit.data.rows import Rows
+from credfit.base.basis import EstimableCoefficients
 from credfit.linear.risks import Columns
-from credfit.numerics.differences import expand_by_differences
+from credfit.numerics.differences import central_differences
 from credfit.numerics.jet import Array, as_jet
-from credfit.numerics.newton import Expansion, Optimum, maximize
-from credfit.numerics.parameters import Space, Values
+from credfit.numerics.newton import Derivatives, Optimum, maximize
+from credfit.numerics.parameters import StructuralParameters, Values
 from credfit.numerics.rank import solve_scaled
+from credfit.portfolio.rows import Rows
 
 _TOLERANCE = 1e-8  # differences resolve no more
 
@@ -25,16 +25,18 @@ class Structure(Protocol):
         """E' V^-1 E, and log det V without the weights' share, for V in units of sigma2."""
 
 
-def residual_columns(rows: Rows, y: Array, basis: Basis) -> tuple[Array, Columns]:
+def residual_columns(
+    rows: Rows, y: Array, estimable: EstimableCoefficients
+) -> tuple[Array, Columns]:
     """The least-squares coefficients, and the columns led by their residual, which keeps digits."""
     design, w = rows.design, rows.volume
     gram = sum(rows.map_blocks(lambda block: block.design.gram(block.volume)), np.zeros(()))
-    residual = y - rows.predictor(basis.origin)
+    residual = y - rows.predictor(estimable.origin)
     u = solve_scaled(
-        basis.columns.T @ gram @ basis.columns,
-        basis.columns.T @ design.transposed_dot(w * residual),
+        estimable.columns.T @ gram @ estimable.columns,
+        estimable.columns.T @ design.transposed_dot(w * residual),
     )
-    residual -= design.dot(basis.columns @ u)
+    residual -= design.dot(estimable.columns @ u)
     weighted = w * residual
     edge = np.r_[weighted @ residual, design.transposed_dot(weighted)]
     whole = np.block([[edge[None]], [edge[1:, None], gram]])
@@ -49,16 +51,16 @@ class Likelihood:
         structure: Structure,
         ratios: Callable[[Values], tuple[float, ...]],
         rows: Rows,
-        basis: Basis,
+        estimable: EstimableCoefficients,
         is_restricted: bool,
         tick: Callable[[], object],
         ridges: int,
     ) -> None:
         self._ridges = ridges
         self._ratios, self._tick, self._is_restricted = ratios, tick, is_restricted
-        self._freedom = len(rows) - basis.size * is_restricted
+        self._freedom = len(rows) - estimable.size * is_restricted
         self._log_weights = np.log(rows.volume).sum()
-        lift = sparse.block_diag([sparse.eye_array(1), basis.columns], format="csr")
+        lift = sparse.block_diag([sparse.eye_array(1), estimable.columns], format="csr")
         self._reduce = lru_cache(64)(partial(_profile, structure, lift))
 
     def _profiled(self, values: Values) -> tuple[Array, Array, float, float, float]:
@@ -77,9 +79,9 @@ class Likelihood:
         except linalg.LinAlgError:  # a trial step so far out that nothing is left of a column
             return -np.inf
 
-    def expand(self, space: Space, u: Array) -> Expansion:
+    def expand(self, structural: StructuralParameters, u: Array) -> Derivatives:
         self._tick()
-        found = expand_by_differences(lambda at: self(space.working(at)), u, space.box)
+        found = central_differences(lambda at: self(structural.working(at)), u, structural.box)
         if not self._ridges or not found.finite:
             return found
         # A step along a ridge would follow the rounding errors, so the ridge is given a curvature.
@@ -87,20 +89,22 @@ class Likelihood:
         curvatures[np.argsort(np.abs(curvatures))[: self._ridges]] = -np.abs(curvatures).mean()
         return replace(found, hessian=(axes * curvatures) @ axes.T)
 
-    def maximize(self, space: Space, start: Values, maxiter: int) -> Optimum:
-        objective = partial(self.expand, space)
-        return maximize(objective, space.coordinates(start), space.box, maxiter, _TOLERANCE)
+    def maximize(self, structural: StructuralParameters, start: Values, maxiter: int) -> Optimum:
+        objective = partial(self.expand, structural)
+        return maximize(
+            objective, structural.coordinates(start), structural.box, maxiter, _TOLERANCE
+        )
 
-    def at_estimates(self, space: Space, values: Values) -> Optimum:
+    def at_estimates(self, structural: StructuralParameters, values: Values) -> Optimum:
         """Moment estimates, with the expected information: the observed one needs an optimum."""
-        u = space.coordinates(values)
+        u = structural.coordinates(values)
         with np.errstate(all="ignore"):
-            bent = expand_by_differences(
-                lambda at: self.half_log_determinant(space.working(at)), u, space.box
+            bent = central_differences(
+                lambda at: self.half_log_determinant(structural.working(at)), u, structural.box
             )
-            value = self(space.working(u))
+            value = self(structural.working(u))
         # V is linear in the variances, so that information is this curvature in them.
-        jets = [as_jet(space.working(u, derivatives=True)[p.key]) for p in space.free]
+        jets = [as_jet(structural.working(u, derivatives=True)[p.key]) for p in structural.free]
         axes = range(len(u))
         jacobian = np.reshape(
             [[jet.first.get(i, 0.0) for i in axes] for jet in jets], (len(u),) * 2
@@ -113,14 +117,18 @@ class Likelihood:
             s * np.array([[jet.curvature(i, j) for j in axes] for i in axes])
             for s, jet in zip(slopes, jets, strict=True)
         )
-        return Optimum(u, Expansion(value, np.zeros(len(u)), bent.hessian - curved), True, 0)
+        return Optimum(u, Derivatives(value, np.zeros(len(u)), bent.hessian - curved), True, 0)
 
-    def with_coefficients(self, space: Space, found: Optimum, u: Array, constant: float) -> Optimum:
+    def with_coefficients(
+        self, structural: StructuralParameters, found: Optimum, u: Array, constant: float
+    ) -> Optimum:
         """The optimum in all coordinates. The two blocks are asymptotically independent."""
-        values = space.working(found.x)
+        values = structural.working(found.x)
         step, information, *_ = self._profiled(values)
         hessian = linalg.block_diag(-information / values["sigma2"], found.at.hessian)
-        at = Expansion(self(values) + constant, np.r_[np.zeros(len(u)), found.at.gradient], hessian)
+        at = Derivatives(
+            self(values) + constant, np.r_[np.zeros(len(u)), found.at.gradient], hessian
+        )
         return Optimum(np.r_[u + step, found.x], at, found.converged, found.iterations)
 
 

@@ -6,21 +6,21 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from credfit.base.basis import Basis
-from credfit.base.census import Census
+from credfit.base.basis import EstimableCoefficients
+from credfit.base.census import SampleTotals
 from credfit.base.estimates import Solution, solve
 from credfit.base.model import MAXITER, Model
-from credfit.base.request import Request
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
-from credfit.data.source import Source
+from credfit.base.request import FitOptions
 from credfit.errors import DataError, check_choice, suggest_keywords
+from credfit.formula.source import Source
 from credfit.linear.likelihood import Likelihood, Structure, residual_columns
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import Log, Parameter, Space, Values
+from credfit.numerics.parameters import Log, Parameter, StructuralParameters, Values
 from credfit.numerics.rank import solve_scaled
+from credfit.portfolio.rows import Rows
+from credfit.tables.partitions import Partitions
 
 R = TypeVar("R")
 SIGMA2 = Parameter("sigma2", Log())
@@ -28,7 +28,7 @@ _LIKELIHOOD_METHODS = ("ml", "reml")
 _THOROUGH_BELOW = 20_000  # rows; larger portfolios are too informative for a second optimum
 
 
-class RatioSpace(Space):
+class VarianceRatios(StructuralParameters):
     """Free variances move as ratios to the variance within a risk, (1 - rho) sigma2."""
 
     def _relative(self) -> list[str]:
@@ -53,19 +53,19 @@ class Plan:
     """
 
     structure: Structure
-    space: Space
+    structural: StructuralParameters
     start: Values
     converged: bool = True
     ridges: int = 0
 
 
-def is_absorbed(columns: Columns, basis: Basis, owner: Array) -> bool:
+def is_absorbed(columns: Columns, estimable: EstimableCoefficients, owner: Array) -> bool:
     """Whether the formula already has a free coefficient for each value of ``owner``."""
     size, rows = owner.max() + 1, columns.rows
-    if size > basis.size:
+    if size > estimable.size:
         return False
-    sums = basis.columns.T @ rows.design.sums_by(owner, rows.volume, size).toarray().T
-    gram = basis.columns.T @ columns.gram[1:, 1:] @ basis.columns
+    sums = estimable.columns.T @ rows.design.sums_by(owner, rows.volume, size).toarray().T
+    gram = estimable.columns.T @ columns.gram[1:, 1:] @ estimable.columns
     return bool(np.sum(sums * solve_scaled(gram, sums)) > (1.0 - 1e-9) * columns.weight.sum())
 
 
@@ -146,12 +146,18 @@ class LinearModel(Model, Generic[R]):
         return "averages"
 
     @abstractmethod
-    def _unknown(self, columns: Columns, basis: Basis, fixed: dict[str, float]) -> dict[str, str]:
+    def _unknown(
+        self, columns: Columns, estimable: EstimableCoefficients, fixed: dict[str, float]
+    ) -> dict[str, str]:
         """The variances that these data cannot determine, each with its explanation."""
 
     @abstractmethod
     def _plan(
-        self, columns: Columns, basis: Basis, held: dict[str, float], request: Request
+        self,
+        columns: Columns,
+        estimable: EstimableCoefficients,
+        held: dict[str, float],
+        request: FitOptions,
     ) -> Plan: ...
 
     @abstractmethod
@@ -167,62 +173,76 @@ class LinearModel(Model, Generic[R]):
         least = (1e-11 * columns.gram[0, 0] + rounding) / len(rows)
         return replace(SIGMA2, scale=Log(low=max(least, 1e-290)))
 
-    def _other_starts(self, space: Space, best: Values) -> list[Values]:
+    def _other_starts(self, structural: StructuralParameters, best: Values) -> list[Values]:
         return []
 
-    def _maximize(self, likelihood: Likelihood, plan: Plan, request: Request, n: int) -> Optimum:
+    def _maximize(self, likelihood: Likelihood, plan: Plan, request: FitOptions, n: int) -> Optimum:
         """The optimum, which is never below that of a model with one effect less."""
-        space, maxiter = plan.space, request.maxiter
-        best = likelihood.maximize(space, plan.start | request.start, maxiter)
-        removable = [p.name for p in space.free if p.null is not None and n < _THOROUGH_BELOW]
-        removable += [p.name for p in space.free if p.name == "rho"]
-        if not isinstance(space, RatioSpace) or not np.isfinite(best.at.value):
+        structural, maxiter = plan.structural, request.maxiter
+        best = likelihood.maximize(structural, plan.start | request.start, maxiter)
+        removable = [p.name for p in structural.free if p.null is not None and n < _THOROUGH_BELOW]
+        removable += [p.name for p in structural.free if p.name == "rho"]
+        if not isinstance(structural, VarianceRatios) or not np.isfinite(best.at.value):
             return best
-        rivals = self._other_starts(space, space.working(best.x)) if n < _THOROUGH_BELOW else []
+        rivals = (
+            self._other_starts(structural, structural.working(best.x))
+            if n < _THOROUGH_BELOW
+            else []
+        )
         for name in removable:
-            smaller = RatioSpace(space.parameters, space.held | {name: 0.0})
+            smaller = VarianceRatios(structural.parameters, structural.held | {name: 0.0})
             found = likelihood.maximize(smaller, plan.start, maxiter)
             if found.at.value > best.at.value + 1e-8:
                 rivals.append(smaller.working(found.x))
         for start in rivals:
-            other = likelihood.maximize(space, start, maxiter)
+            other = likelihood.maximize(structural, start, maxiter)
             best = other if other.at.value > best.at.value + 1e-8 else best
         return best
 
     def _solution(
-        self, basis: Basis, space: Space, optimum: Optimum, unknown: dict[str, str]
+        self,
+        estimable: EstimableCoefficients,
+        structural: StructuralParameters,
+        optimum: Optimum,
+        unknown: dict[str, str],
     ) -> Solution:
-        return solve(basis, space, optimum, unknown=unknown)
+        return solve(estimable, structural, optimum, unknown=unknown)
 
     def _estimate(
-        self, rows: Partitions, basis: Basis, census: Census, request: Request
+        self,
+        rows: Partitions,
+        estimable: EstimableCoefficients,
+        totals: SampleTotals,
+        request: FitOptions,
     ) -> Solution:
         table: Rows = rows.parts[0]
         is_log = self._outcome == "positive"
         y = np.log(table.y) if is_log else table.y
-        u, columns = residual_columns(table, y, basis)
+        u, columns = residual_columns(table, y, estimable)
         fixed = {p.name: request.fixed[p.name] for p in self._parameters if p.name in request.fixed}
-        unknown = self._unknown(columns, basis, fixed)
+        unknown = self._unknown(columns, estimable, fixed)
         held = fixed | dict.fromkeys(unknown, 0.0)
         own = [p.name for p in self._parameters if p.null is not None and p.name != "a1"]
-        if not census.repeated and not held.keys() & {"sigma2", *own[-1:]}:
+        if not totals.repeated and not held.keys() & {"sigma2", *own[-1:]}:
             raise DataError(
                 "No risk has two rows, so the variance within risks cannot be told from the "
                 "variance between them. Add periods, or hold sigma2 with fixed=."
             )
-        plan = self._plan(columns, basis, held, request)
+        plan = self._plan(columns, estimable, held, request)
         is_restricted = request.method == "reml"
         likelihood = Likelihood(
-            plan.structure, self._ratios, table, basis, is_restricted, request.tick, plan.ridges
+            plan.structure, self._ratios, table, estimable, is_restricted, request.tick, plan.ridges
         )
         if request.method in _LIKELIHOOD_METHODS:
             found = self._maximize(likelihood, plan, request, len(table))
         else:
             found = replace(
-                likelihood.at_estimates(plan.space, plan.start), converged=plan.converged
+                likelihood.at_estimates(plan.structural, plan.start), converged=plan.converged
             )
-        optimum = likelihood.with_coefficients(plan.space, found, u, -y.sum() if is_log else 0.0)
-        solution = self._solution(basis, plan.space, optimum, unknown)
+        optimum = likelihood.with_coefficients(
+            plan.structural, found, u, -y.sum() if is_log else 0.0
+        )
+        solution = self._solution(estimable, plan.structural, optimum, unknown)
         if request.method not in _LIKELIHOOD_METHODS:
             text = (
                 "These are moment estimates. The log-likelihood, AIC, BIC and standard errors are "

@@ -9,7 +9,7 @@ import numpy as np
 
 from credfit.linear.risks import Columns
 from credfit.numerics.jet import Array, Value
-from credfit.numerics.parameters import Parameter, Signed, Space, Values
+from credfit.numerics.parameters import Parameter, Signed, StructuralParameters, Values
 
 _MOST_ROUNDS = 20_000
 
@@ -101,7 +101,7 @@ def as_matrix(values: Values, names: list[str]) -> Array:
     return matrix
 
 
-class CholeskySpace(Space):
+class CholeskyParameters(StructuralParameters):
     """The coordinates are the Cholesky factor of the whitened covariance over sigma2.
 
     Their signs are free, so a singular covariance is an ordinary optimum. The working values

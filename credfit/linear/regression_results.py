@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import special
 
 from credfit.base.history import Contributions
-from credfit.base.query import Query
-from credfit.data.rows import Rows
-from credfit.data.unseen import Unseen
+from credfit.base.query import Quotes
 from credfit.errors import DataError
+from credfit.formula.unseen import Unseen
 from credfit.linear.regression import as_matrix, transposed
 from credfit.linear.results import Forecast, LinearResults
 from credfit.numerics.jet import Array
+from credfit.portfolio.rows import Rows
 
 
 class HachemeisterResults(LinearResults):
@@ -55,14 +55,14 @@ class HachemeisterResults(LinearResults):
             sums |= {f"weight_{i}_{j}": sums[f"weight_{i}"] * z[j] for j in range(i + 1)}
         return sums, None
 
-    def _posterior(self, who: Array) -> Array:
+    def _posterior(self, group: Array) -> Array:
         """By risk: its effects, those were every residual one, and their covariance over sigma2."""
         axes = range(len(self._ratio))
         gram = np.array(
-            [[self._sum(f"weight_{max(i, j)}_{min(i, j)}", who) for i in axes] for j in axes]
+            [[self._sum(f"weight_{max(i, j)}_{min(i, j)}", group) for i in axes] for j in axes]
         ).T
         sums = np.array(
-            [[self._sum(f"{n}_{i}", who) for i in axes] for n in ("residual", "weight")]
+            [[self._sum(f"{n}_{i}", group) for i in axes] for n in ("residual", "weight")]
         ).T
         # The covariance between risks is often singular, so it is never inverted.
         system = np.eye(len(axes)) + self._ratio @ gram
@@ -72,14 +72,14 @@ class HachemeisterResults(LinearResults):
             raise DataError("cov_re is too large for floating point beside sigma2.") from None
         return np.concatenate([covariance @ sums, covariance], axis=2)
 
-    def _applied(self, query: Query) -> tuple[Array, Array, Array]:
-        assert query.design is not None
-        z = query.design.dot(self._varying[0]).T
-        posterior = self._each_policyholder(self._posterior, query.who)
+    def _applied(self, quotes: Quotes) -> tuple[Array, Array, Array]:
+        assert quotes.design is not None
+        z = quotes.design.dot(self._varying[0]).T
+        posterior = self._each_policyholder(self._posterior, quotes.group)
         return z, posterior, np.einsum("ni,nij->nj", z, posterior)
 
-    def _forecast(self, query: Query) -> Forecast:
-        _, posterior, applied = self._applied(query)
+    def _forecast(self, quotes: Quotes) -> Forecast:
+        _, posterior, applied = self._applied(quotes)
         own = np.linalg.solve(self._varying[1], posterior[:, :, 0].T)
         own += self.model._collective(self._natural)[:, None]
         details = {f"coef_{n}": v for n, v in zip(self.model._varying_names, own, strict=True)}
@@ -87,18 +87,18 @@ class HachemeisterResults(LinearResults):
             np.zeros(len(applied)), applied[:, 0], applied[:, 1], applied[:, 1], details
         )
 
-    def _next_moments(self, query: Query) -> tuple[Array, Array]:
-        z, _, applied = self._applied(query)
-        spread = np.einsum("ni,ni->n", z, applied[:, 2:]) + 1.0 / query.volume
-        return query.predictor + applied[:, 0], self._values["sigma2"] * spread
+    def _next_moments(self, quotes: Quotes) -> tuple[Array, Array]:
+        z, _, applied = self._applied(quotes)
+        spread = np.einsum("ni,ni->n", z, applied[:, 2:]) + 1.0 / quotes.volume
+        return quotes.predictor + applied[:, 0], self._values["sigma2"] * spread
 
-    def _next_period(self, unseen: Unseen) -> Query:
+    def _next_period(self, unseen: Unseen) -> Quotes:
         raise DataError(
             "Hachemeister needs the next period's covariates. Pass the rows to price as data."
         )
 
-    def _effects(self, who: Array) -> dict[Any, Array]:
-        posterior, uncentring = self._posterior(who), np.linalg.inv(self._varying[1])
+    def _effects(self, group: Array) -> dict[Any, Array]:
+        posterior, uncentring = self._posterior(group), np.linalg.inv(self._varying[1])
         covariance = (
             self._values["sigma2"] * uncentring @ posterior[:, :, 2:] @ transposed(uncentring)
         )

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from credfit.base.history import Contributions
-from credfit.base.query import Query
+from credfit.base.query import Quotes
 from credfit.base.results import Results
-from credfit.data.rows import Rows
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.families import Normal
 from credfit.numerics.jet import Array
+from credfit.portfolio.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ class LinearResults(Results):
     model: Any
 
     @abstractmethod
-    def _forecast(self, query: Query) -> Forecast: ...
+    def _forecast(self, quotes: Quotes) -> Forecast: ...
 
     @abstractmethod
-    def _next_moments(self, query: Query) -> tuple[Array, Array]:
+    def _next_moments(self, quotes: Quotes) -> tuple[Array, Array]:
         """The mean and the variance of the next observation."""
 
     @property
@@ -70,35 +70,35 @@ class LinearResults(Results):
         needed, optional = super()._roles(task)
         return needed | ({"weights"} if task == "distribution" else set()), optional
 
-    def _prior(self, query: Query) -> Array:
-        return query.predictor
+    def _prior(self, quotes: Quotes) -> Array:
+        return quotes.predictor
 
     def _variance(self, mean: Array, volume: Array) -> Array:
         return self._values["sigma2"] / volume
 
-    def _premium_of(self, query: Query, forecast: Forecast) -> Array:
-        return query.predictor + forecast.portfolio + forecast.own
+    def _premium_of(self, quotes: Quotes, forecast: Forecast) -> Array:
+        return quotes.predictor + forecast.portfolio + forecast.own
 
-    def _premium(self, query: Query) -> Array:
-        return self._premium_of(query, self._forecast(query))
+    def _premium(self, quotes: Quotes) -> Array:
+        return self._premium_of(quotes, self._forecast(quotes))
 
-    def _explain(self, query: Query) -> dict[str, Array]:
-        forecast, weight = self._forecast(query), self._sum("weight", query.who)
+    def _explain(self, quotes: Quotes) -> dict[str, Array]:
+        forecast, weight = self._forecast(quotes), self._sum("weight", quotes.group)
         return {
-            "prior": query.predictor,
+            "prior": quotes.predictor,
             "portfolio_effect": forecast.portfolio,
             "own_effect": forecast.own,
             "weight": weight,
-            "experience": self._sum("total", query.who) / np.where(weight > 0, weight, np.nan),
+            "experience": self._sum("total", quotes.group) / np.where(weight > 0, weight, np.nan),
             "z_own": forecast.z_own,
             "z_portfolio": forecast.z_all - forecast.z_own,
             "z_prior": 1.0 - forecast.z_all,
             **forecast.details,
-            "premium": self._premium_of(query, forecast),
+            "premium": self._premium_of(quotes, forecast),
         }
 
-    def _distribution(self, query: Query) -> Predictive:
-        return Normal(*self._next_moments(query))
+    def _distribution(self, quotes: Quotes) -> Predictive:
+        return Normal(*self._next_moments(quotes))
 
     def _effect_interval(self, alpha: float) -> Any:
         half = float(special.ndtri(1.0 - alpha / 2.0) * np.sqrt(self._effect_variance))

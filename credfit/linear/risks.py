@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from credfit.data.rows import Rows
 from credfit.numerics.design import Design, SplitMatrix
 from credfit.numerics.jet import Array
+from credfit.portfolio.rows import Rows
 
 
 @dataclass(frozen=True)

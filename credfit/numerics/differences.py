@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import Box, Expansion
+from credfit.numerics.newton import Box, Derivatives
 
 _STEP = 5e-4  # coordinates are logarithmic, so this is a relative step
 
 
-def expand_by_differences(function: Callable[[Array], float], x: Array, box: Box) -> Expansion:
+def central_differences(function: Callable[[Array], float], x: Array, box: Box) -> Derivatives:
     """The expansion at x. Near a bound the stencil moves inside, and the result is carried back."""
     centre = np.clip(x, box.lower + _STEP, box.upper - _STEP)
     steps = _STEP * np.eye(len(x))
@@ -25,4 +25,4 @@ def expand_by_differences(function: Callable[[Array], float], x: Array, box: Box
             hessian[i, j] = hessian[j, i] = (both - 2.0 * middle - bend[i] - bend[j]) / 2.0
         hessian /= _STEP**2
         gradient = (up - down) / (2.0 * _STEP) + hessian @ (x - centre)
-    return Expansion(middle if np.array_equal(x, centre) else function(x), gradient, hessian)
+    return Derivatives(middle if np.array_equal(x, centre) else function(x), gradient, hessian)

@@ -15,15 +15,15 @@ _FLAT = 1e-10
 
 
 @dataclass(frozen=True)
-class Expansion:
+class Derivatives:
     """A function's value, gradient and Hessian at one point."""
 
     value: float
     gradient: Array
     hessian: Array
 
-    def __add__(self, other: "Expansion") -> "Expansion":
-        return Expansion(
+    def __add__(self, other: "Derivatives") -> "Derivatives":
+        return Derivatives(
             self.value + other.value, self.gradient + other.gradient, self.hessian + other.hessian
         )
 
@@ -63,12 +63,12 @@ class Optimum:
     """Where a search ended. The derivatives may be those from before a last, tiny step."""
 
     x: Array
-    at: Expansion
+    at: Derivatives
     converged: bool
     iterations: int
 
 
-Objective = Callable[[Array], Expansion]
+Objective = Callable[[Array], Derivatives]
 
 
 def _solve_ascent(information: Array, gradient: Array) -> tuple[Array, Array | None]:
@@ -87,7 +87,7 @@ def _solve_ascent(information: Array, gradient: Array) -> tuple[Array, Array | N
     return step, vectors[:, 0] / scale if values[0] < -1e-6 else None
 
 
-def _direction(x: Array, at: Expansion, box: Box) -> tuple[Array, Array | None]:
+def _direction(x: Array, at: Derivatives, box: Box) -> tuple[Array, Array | None]:
     """The step in the coordinates that no bound holds, damped until it is within reach."""
     held = box.outward(x, at.gradient)
     # A coordinate with no say in the value would otherwise wander on rounding errors.
@@ -112,8 +112,8 @@ def _direction(x: Array, at: Expansion, box: Box) -> tuple[Array, Array | None]:
 
 
 def _search(
-    objective: Objective, x: Array, at: Expansion, step: Array, box: Box
-) -> tuple[Array, Expansion] | None:
+    objective: Objective, x: Array, at: Derivatives, step: Array, box: Box
+) -> tuple[Array, Derivatives] | None:
     """Shorten the step until it gains."""
     rounding = 1e-7 + 1e-13 * abs(at.value)
     for _ in range(40):
@@ -133,8 +133,8 @@ def _search(
 
 
 def _leave_saddle(
-    objective: Objective, x: Array, at: Expansion, escape: Array, box: Box
-) -> tuple[Array, Expansion] | None:
+    objective: Objective, x: Array, at: Derivatives, escape: Array, box: Box
+) -> tuple[Array, Derivatives] | None:
     for length in (1.0, -1.0, 0.1, -0.1):
         trial = np.clip(x + length * escape, box.lower, box.upper)
         new = objective(trial)
@@ -171,7 +171,7 @@ def _climb(
 ) -> Optimum:
     at = objective(x)
     if not at.finite:
-        return Optimum(x, Expansion(-np.inf, at.gradient, at.hessian), False, 0)
+        return Optimum(x, Derivatives(-np.inf, at.gradient, at.hessian), False, 0)
     for iteration in range(maxiter + 1):
         step, escape = _direction(x, at, box)
         decrement = at.gradient @ step
@@ -181,7 +181,7 @@ def _climb(
                 # Convergence is quadratic, so the step in hand doubles the digits for free.
                 last = box.move(x, step) if np.abs(step).max(initial=0) < 1e-3 else x
                 value = at.value + 0.5 * at.gradient @ (last - x)
-                return Optimum(last, Expansion(value, at.gradient, at.hessian), True, iteration)
+                return Optimum(last, Derivatives(value, at.gradient, at.hessian), True, iteration)
         elif iteration == maxiter:
             break
         else:

@@ -159,7 +159,7 @@ def dispersion(name: str, least: float = 1e-9) -> Parameter:
     return Parameter(name, Log(low=least))
 
 
-class Space:
+class StructuralParameters:
     """The structural parameters of one fit: some held at natural values, the others free."""
 
     def __init__(self, parameters: Sequence[Parameter], held: Mapping[str, float]) -> None:

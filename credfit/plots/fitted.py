@@ -9,10 +9,10 @@ from scipy import special
 from credfit.base.results import Results
 from credfit.base.tariff import BASE_RATE
 from credfit.compound import Compound
-from credfit.data.tables import as_table
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
+from credfit.tables.frames import as_table
 from credfit.validation.holdout import at_observed_counts, target_of
 
 _MOST_LEVELS = 60

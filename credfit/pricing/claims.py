@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.data.labels import Labels, combine, encode_ids, locate
-from credfit.data.tables import as_numbers, as_table, column, column_or_values, describe_rows
 from credfit.errors import DataError, listing, suggest_keywords, warn
 from credfit.numerics.ragged import sum_by
+from credfit.tables.frames import as_numbers, as_table, column, column_or_values, describe_rows
+from credfit.tables.labels import Labels, combine, encode_ids, locate
 
 _ADDED = ("claim_count", "claim_total", "claim_average", "claim_excess")
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.base.progress import progress_bar
 from credfit.compound import Compound
-from credfit.data.unseen import Unseen
 from credfit.errors import CredfitError, DataError, warn
+from credfit.formula.unseen import Unseen
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.mvnb import MVNB
 from credfit.frequency.poisson_glm import PoissonGLM
 from credfit.frequency.poisson_glmm import PoissonGLMM
 from credfit.plots.fitted import experience_factors
+from credfit.progress import progress_bar
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.compound import Compound
-from credfit.data.writing import PathLike, write_workbook
+from credfit.files.writing import PathLike, write_workbook
 from credfit.report.study import Study
 from credfit.validation.scores import SCORES
 

@@ -4,13 +4,13 @@ from abc import abstractmethod
 
 import numpy as np
 
-from credfit.data.rows import Rows
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.families import GB2
 from credfit.numerics.jet import Array, Value, exp
 from credfit.numerics.mixing import GammaLaw, Law
 from credfit.numerics.parameters import Values
 from credfit.numerics.special import gamma_term
+from credfit.portfolio.rows import Rows
 from credfit.severity.model import SeverityModel
 
 

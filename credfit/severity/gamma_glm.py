@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from credfit.base.basis import Basis
-from credfit.base.census import Census
+from credfit.base.basis import EstimableCoefficients
+from credfit.base.census import SampleTotals
 from credfit.base.estimates import Solution
-from credfit.base.request import Request
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
+from credfit.base.request import FitOptions
 from credfit.numerics.jet import Array
 from credfit.numerics.mixing import GammaLaw, Law
 from credfit.numerics.parameters import Values, dispersion
+from credfit.portfolio.rows import Rows
 from credfit.severity.gamma import GammaSeverity
+from credfit.tables.partitions import Partitions
 
 
 def _pearson_total(rows: Rows, coefficients: Array, gamma: float) -> float:
@@ -52,19 +52,23 @@ class GammaGLM(GammaSeverity):
     def _law(self, values: Values) -> Law:
         return GammaLaw(0.0)
 
-    def _starts(self, pilot: Values) -> list[Values]:
+    def _starts(self, submodel: Values) -> list[Values]:
         return [{"gamma": 0.0, "phi": 1.0}]
 
     def _estimate(
-        self, rows: Partitions, basis: Basis, census: Census, request: Request
+        self,
+        rows: Partitions,
+        estimable: EstimableCoefficients,
+        totals: SampleTotals,
+        request: FitOptions,
     ) -> Solution:
-        solution = super()._estimate(rows, basis, census, request)
+        solution = super()._estimate(rows, estimable, totals, request)
         if "phi" in request.fixed or request.cov_type == "cluster":
             return solution
-        p, phi = len(basis.held), solution.values[-1]
+        p, phi = len(estimable.held), solution.values[-1]
         gamma = solution.values[p] if self._options["dependence"] else 0.0
-        total = rows.total(_pearson_total, basis.formula.coding @ solution.values[:p], gamma)
-        if (pearson := total / max(census.nobs - basis.size, 1)) > 1.5 * phi:
+        total = rows.total(_pearson_total, estimable.formula.coding @ solution.values[:p], gamma)
+        if (pearson := total / max(totals.nobs - estimable.size, 1)) > 1.5 * phi:
             text = (
                 f"Pearson's estimate of phi is {pearson:.4g}, against {phi:.4g} by likelihood: the "
                 "tail is heavier than the gamma's, and the standard errors are about "

@@ -38,7 +38,7 @@ class GammaGLMM(GammaSeverity):
     """
 
     _own_parameters = (dispersion("phi"), heterogeneity("sigma2"))
-    _pilot = GammaGLM
+    _submodel = GammaGLM
 
     def _law(self, values: Values) -> LognormalLaw:
         return LognormalLaw(values["sigma2"])
@@ -46,8 +46,8 @@ class GammaGLMM(GammaSeverity):
     def _shift(self, values: Values) -> Value:
         return 0.5 * values["sigma2"]
 
-    def _starts(self, pilot: Values) -> list[Values]:
-        return [{"phi": 0.7 * pilot["phi"], "sigma2": min(0.3 * pilot["phi"], 0.5)}]
+    def _starts(self, submodel: Values) -> list[Values]:
+        return [{"phi": 0.7 * submodel["phi"], "sigma2": min(0.3 * submodel["phi"], 0.5)}]
 
     def _average(
         self, prior: Array, counts: Array, claims: Array, sums: list[Array], values: Values

@@ -5,14 +5,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from credfit.base.basis import Basis
-from credfit.base.census import Census
+from credfit.base.basis import EstimableCoefficients
+from credfit.base.census import SampleTotals
 from credfit.base.estimates import Solution
 from credfit.base.mixed import MixedModel
-from credfit.base.request import Request
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
-from credfit.data.source import Source
+from credfit.base.request import FitOptions
 from credfit.errors import (
     DataError,
     DataWarning,
@@ -21,11 +18,14 @@ from credfit.errors import (
     check_flag,
     suggest_keywords,
 )
+from credfit.formula.source import Source
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array, Value
 from credfit.numerics.parameters import Linear, Parameter, Values
 from credfit.numerics.rank import solve_scaled
+from credfit.portfolio.rows import Rows
 from credfit.severity.results import SeverityResults
+from credfit.tables.partitions import Partitions
 
 _GAMMA = Parameter("gamma", Linear(0.1), low=-np.inf)
 
@@ -173,28 +173,32 @@ class SeverityModel(MixedModel[SeverityResults]):
             eta = eta + values["gamma"] * rows.volume
         return self._size_kernel(rows, eta, values)
 
-    def _first_coefficients(self, rows: Partitions, basis: Basis) -> Array:
-        equations = rows.total(_log_normal_equations, basis.origin)
-        gram = basis.columns.T @ equations[:-1] @ basis.columns
+    def _first_coefficients(self, rows: Partitions, estimable: EstimableCoefficients) -> Array:
+        equations = rows.total(_log_normal_equations, estimable.origin)
+        gram = estimable.columns.T @ equations[:-1] @ estimable.columns
         ridge = np.diag(1e-9 * np.diag(gram) + (np.diag(gram) == 0))  # a subsample may lack a level
-        u = solve_scaled(gram + ridge, basis.columns.T @ equations[-1])
-        if basis.constant is None:
+        u = solve_scaled(gram + ridge, estimable.columns.T @ equations[-1])
+        if estimable.constant is None:
             return u
-        total, n = rows.total(_ratio_total, basis.design_coefficients(u))
-        return u + np.log(total / n) * basis.constant
+        total, n = rows.total(_ratio_total, estimable.design_coefficients(u))
+        return u + np.log(total / n) * estimable.constant
 
     def _estimate(
-        self, rows: Partitions, basis: Basis, census: Census, request: Request
+        self,
+        rows: Partitions,
+        estimable: EstimableCoefficients,
+        totals: SampleTotals,
+        request: FitOptions,
     ) -> Solution:
         is_dependent = self._options["dependence"]
-        if is_dependent and "gamma" not in request.fixed and basis.constant is not None:
+        if is_dependent and "gamma" not in request.fixed and estimable.constant is not None:
             least, most = np.abs(np.min(rows.gather(_count_range), axis=0))
             if least == most:
                 raise DataError(
                     f"Every row with claims has {least:g} of them, so gamma cannot be told from "
                     "the intercept. Fit without dependence."
                 )
-        solution = super()._estimate(rows, basis, census, request)
+        solution = super()._estimate(rows, estimable, totals, request)
         assert self._sample is not None
         if is_dependent and (split := self._sample.rows.total(_split_periods)):
             text = (
@@ -202,8 +206,8 @@ class SeverityModel(MixedModel[SeverityResults]):
                 "dependence=True the count is taken row by row, not over the period."
             )
             solution.notes.append((text, DataWarning))
-        free = [p.name for p in solution.space.free if p.name != "gamma"][:2]
-        if len(free) == 2 and free[0] == self._own_parameters[0].name and not census.repeated:
+        free = [p.name for p in solution.structural.free if p.name != "gamma"][:2]
+        if len(free) == 2 and free[0] == self._own_parameters[0].name and not totals.repeated:
             text = (
                 f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told "
                 "apart only by the shape of the distribution, and the experience factors rest on "

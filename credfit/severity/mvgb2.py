@@ -2,16 +2,21 @@
 
 import numpy as np
 
-from credfit.base.basis import Basis
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
+from credfit.base.basis import EstimableCoefficients
 from credfit.errors import DataError
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.families import GB2
 from credfit.numerics.jet import Array, Value, log, log1p, plain
 from credfit.numerics.lognormal import LognormalLaw
 from credfit.numerics.mixing import GammaLaw
-from credfit.numerics.parameters import Parameter, Signed, Space, Values, dispersion, heterogeneity
+from credfit.numerics.parameters import (
+    Parameter,
+    Signed,
+    StructuralParameters,
+    Values,
+    dispersion,
+    heterogeneity,
+)
 from credfit.numerics.special import (
     HALF_LOG_2PI,
     expm1_remainder,
@@ -21,8 +26,10 @@ from credfit.numerics.special import (
     stirling_remainder,
     tabulated,
 )
+from credfit.portfolio.rows import Rows
 from credfit.severity.model import SeverityModel, infinite_mean
 from credfit.severity.mvgp import MVGP
+from credfit.tables.partitions import Partitions
 
 MAX_POWER = 25.0
 _PAPER = (dispersion("phi"), heterogeneity("k", reciprocal=1.0))
@@ -34,7 +41,7 @@ _POWER = Parameter(
 )
 
 
-class _PaperSpace(Space):
+class _PaperParameters(StructuralParameters):
     """With the paper's phi or k held, s2 or t2 follows from p."""
 
     def __init__(self, parameters: tuple[Parameter, ...], fixed: dict[str, float]) -> None:
@@ -90,10 +97,12 @@ class MVGB2(SeverityModel):
     _own_parameters = (dispersion("s2"), heterogeneity("t2"), _POWER)
     _derived = _PAPER
     _sum_names = ("log_ratio", "log_ratio_remainder")
-    _pilot = MVGP
+    _submodel = MVGP
 
-    def _space(self, fixed: dict[str, float], rows: Partitions, basis: Basis) -> Space:
-        return _PaperSpace(self._parameters, fixed)
+    def _space(
+        self, fixed: dict[str, float], rows: Partitions, estimable: EstimableCoefficients
+    ) -> StructuralParameters:
+        return _PaperParameters(self._parameters, fixed)
 
     def _shift(self, values: Values) -> Value:
         p = values["p"]
@@ -156,12 +165,12 @@ class MVGB2(SeverityModel):
         square = natural["p"] ** 2
         return {"phi": natural["s2"] * square, "k": _PAPER[1].natural(natural["t2"] * square)}
 
-    def _starts(self, pilot: Values) -> list[Values]:
-        s2, t2 = pilot["phi"], pilot["1/(k+1)"]
+    def _starts(self, submodel: Values) -> list[Values]:
+        s2, t2 = submodel["phi"], submodel["1/(k+1)"]
         return [{"s2": s2, "t2": min(max(t2, 0.05 * s2), 0.9), "p": 0.9}]
 
-    def _as_pilot(self, pilot: Values) -> Values:
-        return pilot | {"s2": pilot["phi"], "t2": pilot["1/(k+1)"], "p": 1.0}
+    def _as_pilot(self, submodel: Values) -> Values:
+        return submodel | {"s2": submodel["phi"], "t2": submodel["1/(k+1)"], "p": 1.0}
 
     def _check_optimum(self, values: Values) -> None:
         for spread, product in (

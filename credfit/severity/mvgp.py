@@ -38,7 +38,7 @@ class MVGP(GammaSeverity):
     """
 
     _own_parameters = (dispersion("phi"), heterogeneity("k", reciprocal=1.0))
-    _pilot = GammaGLM
+    _submodel = GammaGLM
 
     def _law(self, values: Values) -> Law:
         return GammaLaw(values["1/(k+1)"])
@@ -46,8 +46,8 @@ class MVGP(GammaSeverity):
     def _shift(self, values: Values) -> Value:
         return -log1p(-values["1/(k+1)"])
 
-    def _starts(self, pilot: Values) -> list[Values]:
-        return [{"phi": 0.7 * pilot["phi"], "1/(k+1)": min(0.2 * pilot["phi"], 0.4)}]
+    def _starts(self, submodel: Values) -> list[Values]:
+        return [{"phi": 0.7 * submodel["phi"], "1/(k+1)": min(0.2 * submodel["phi"], 0.4)}]
 
     def _check_optimum(self, values: Values) -> None:
         if values["1/(k+1)"] >= 1.0:

@@ -7,10 +7,10 @@ import pandas as pd
 
 from credfit.base.history import Contributions
 from credfit.base.mixed_results import MixedResults
-from credfit.base.query import Query
-from credfit.data.rows import Rows
+from credfit.base.query import Quotes
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array
+from credfit.portfolio.rows import Rows
 
 
 class SeverityResults(MixedResults):
@@ -53,23 +53,25 @@ class SeverityResults(MixedResults):
         totals = {"claims": rows.volume, "actual": rows.volume * rows.y, "expected": expected}
         return totals | dict(zip(model._sum_names, sums, strict=True)), None
 
-    def _experience(self, who: Array) -> tuple[Array, list[Array]]:
-        return self._sum("claims", who), [self._sum(name, who) for name in self.model._sum_names]
+    def _experience(self, group: Array) -> tuple[Array, list[Array]]:
+        return self._sum("claims", group), [
+            self._sum(name, group) for name in self.model._sum_names
+        ]
 
-    def _moment(self, who: Array, order: int) -> Array:
-        return self.model._effect_moment(*self._experience(who), self._values, order)
+    def _moment(self, group: Array, order: int) -> Array:
+        return self.model._effect_moment(*self._experience(group), self._values, order)
 
     def _effect_quantile(self, q: float) -> float:
         return self.model._effect_quantile(self._values, q)
 
-    def _prior(self, query: Query) -> Array:
-        return np.exp(query.predictor + self._gamma * query.volume)
+    def _prior(self, quotes: Quotes) -> Array:
+        return np.exp(quotes.predictor + self._gamma * quotes.volume)
 
     def _variance(self, mean: Array, volume: Array) -> Array:
         return self._values[self.model._own_parameters[0].key] * mean * mean / volume
 
-    def _average(self, prior: Array, counts: Array, who: Array) -> Predictive:
-        return self.model._average(prior, counts, *self._experience(who), self._values)
+    def _average(self, prior: Array, counts: Array, group: Array) -> Predictive:
+        return self.model._average(prior, counts, *self._experience(group), self._values)
 
-    def _distribution(self, query: Query) -> Predictive:
-        return self._average(self._prior(query), query.volume, query.who)
+    def _distribution(self, quotes: Quotes) -> Predictive:
+        return self._average(self._prior(quotes), quotes.volume, quotes.group)

@@ -9,15 +9,15 @@ import pandas as pd
 
 from credfit.base.estimates import Estimates
 from credfit.base.history import BY_POLICYHOLDER, Cells, History
-from credfit.data import column_types
-from credfit.data.column_types import ColumnType
-from credfit.data.expressions.expression import Expression
-from credfit.data.expressions.transforms import MAX_COLUMNS
-from credfit.data.formula import Factor, Formula
-from credfit.data.periods import Calendar
-from credfit.data.schema import Schema
+from credfit.formula.expressions.expression import Expression
+from credfit.formula.formula import Factor, Formula
+from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.numerics.design import WIDE
+from credfit.portfolio.schema import Schema
 from credfit.storage.codec import expect
+from credfit.tables import column_types
+from credfit.tables.column_types import ColumnType
+from credfit.tables.periods import Calendar
 
 _MOST_GRID = 200
 _MOST_FACTORS_IN_A_TERM = 32
@@ -156,8 +156,11 @@ def check_estimates(estimates: Estimates, formula: Formula) -> None:
     shapes = e.values.shape, e.cov.shape, e.ranges.shape
     expect(shapes == ((size,), (size, size), (size, 2)), "the estimates' shapes")
     expect(_are_distinct(e.names) and not np.isnan(e.values).any(), "the estimates")
-    expect(e.blind.shape[0] == formula.width and np.isfinite(e.blind).all(), "the empty classes")
-    expect(e.blind.shape[1] <= len(formula.names), "the empty classes")
+    expect(
+        e.inestimable.shape[0] == formula.width and np.isfinite(e.inestimable).all(),
+        "the empty classes",
+    )
+    expect(e.inestimable.shape[1] <= len(formula.names), "the empty classes")
     for totals in (e.exposure, e.claims):  # a fit without a row has one zero
         expect(totals.shape in ((formula.width,), ()) and totals.dtype == float, "the totals")
     expect({*e.boundary, *e.unidentified} <= {*e.names, *formula.names}, "the parameters' names")

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from credfit.data.expressions.transforms import MAX_COLUMNS
-from credfit.data.labels import path_index
-from credfit.data.writing import PathLike, write_text
 from credfit.errors import DataError
+from credfit.files.writing import PathLike, write_text
+from credfit.formula.operations.transforms import MAX_COLUMNS
+from credfit.tables.labels import path_index
 
 FORMAT = "credfit model"
 VERSION = 2

@@ -7,8 +7,8 @@ import numpy as np
 from credfit.base.pricer import Pricer, write_model
 from credfit.base.results import Fitted, Results
 from credfit.compound import Compound, FittedPair
-from credfit.data.writing import PathLike
 from credfit.errors import DataError
+from credfit.files.writing import PathLike
 from credfit.storage import checks, format_1
 from credfit.storage.codec import DamageError, decode, expect, read_document, write_document
 from credfit.storage.models import restore

@@ -9,18 +9,18 @@ from credfit.base.history import History
 from credfit.base.likelihood import LikelihoodModel
 from credfit.base.model import Model
 from credfit.base.results import Fitted, Results
-from credfit.data.labels import Labels
-from credfit.data.rows import Rows
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.model import FrequencyModel
 from credfit.linear.common_effects import CommonEffects
 from credfit.linear.hachemeister import MAX_VARYING, Hachemeister
 from credfit.linear.hierarchical import Hierarchical
+from credfit.portfolio.rows import Rows
 from credfit.severity.model import SeverityModel
 from credfit.storage.codec import expect
 from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS
 from credfit.switching.regime_switching import RegimeSwitching, most_regimes
+from credfit.tables.labels import Labels
 
 _MOST_LEVELS = 100  # of a hierarchy
 

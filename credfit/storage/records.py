@@ -16,13 +16,13 @@ from credfit.base.estimates import Estimates
 from credfit.base.history import Cells, History
 from credfit.base.results import Fitted
 from credfit.compound import FittedPair
-from credfit.data.column_types import ColumnType
-from credfit.data.expressions.expression import Expression
-from credfit.data.formula import Factor, Formula, Part, Term
-from credfit.data.periods import Calendar
-from credfit.data.roles import Roles
-from credfit.data.schema import Schema
+from credfit.formula.expressions.expression import Expression
+from credfit.formula.formula import Factor, Formula, Part, Term
+from credfit.portfolio.roles import Roles
+from credfit.portfolio.schema import Schema
 from credfit.storage.codec import DamageError, Record, expect, is_label
+from credfit.tables.column_types import ColumnType
+from credfit.tables.periods import Calendar
 
 Reader = Callable[[Any], Any]  # it returns a field's value, and raises if that has the wrong type
 
@@ -209,6 +209,7 @@ LAYOUTS = {
             "claims": _such_that(lambda v: isinstance(v, np.ndarray)),
             "has_negatives": _flag,
         },
+        {"blind": "inestimable"},
     ),
     "History": Layout(
         History,
@@ -223,6 +224,7 @@ LAYOUTS = {
             "commons": _optional(_labels),
             "inputs": _optional(_by_name(_labels)),
         },
+        {"doubt": "flags"},
     ),
     "Cells": Layout(Cells, {"owner": _array("i"), "key": _array("i"), "sums": _sums}),
 }

@@ -4,25 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from credfit.base.basis import Basis
-from credfit.base.census import Census
+from credfit.base.basis import EstimableCoefficients
+from credfit.base.census import SampleTotals
 from credfit.base.estimates import Solution
-from credfit.base.expansion import Point
+from credfit.base.expansion import Iterate
 from credfit.base.likelihood import LikelihoodModel, Problem
-from credfit.base.panel import Panel, panels_of
-from credfit.base.request import Request
-from credfit.data.partitions import Partitions
-from credfit.data.rows import Rows
+from credfit.base.request import FitOptions
 from credfit.errors import DataError, FitError, IdentificationWarning
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import TOLERANCE, Expansion, Optimum
+from credfit.numerics.newton import TOLERANCE, Derivatives, Optimum
 from credfit.numerics.parameters import Parameter, Values
+from credfit.portfolio.panel import Panel, panels_of
+from credfit.portfolio.rows import Rows
 from credfit.switching.families import FAMILIES, Family
 from credfit.switching.laws import SwitchingLaw
-from credfit.switching.paths import expand_separate, expand_shared
+from credfit.switching.paths import separate_paths, shared_path
 from credfit.switching.results import SwitchingResults
 from credfit.switching.search import search
-from credfit.switching.space import SwitchingSpace, Typical, parameters_of
+from credfit.switching.space import SwitchingParameters, Typical, parameters_of
+from credfit.tables.partitions import Partitions
 
 _MOST_NUMBERS = 400_000  # in a block's scores
 _LARGEST_LOG_LEVEL = 330.0  # its square, in a variance, still fits a float
@@ -67,12 +67,12 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
     def _with_defaults(self, fixed: dict[str, float]) -> dict[str, float]:
         return self._law.defaults | fixed if self._options["shared"] else fixed
 
-    def _is_anchored(self, request: Request) -> bool:
+    def _is_anchored(self, request: FitOptions) -> bool:
         """Whether the caller's values tie the regime means to covariates of zero."""
         tied = ("mean_", "kappa_") if self._outcome == "counts" else ("mean_",)
         return bool(request.start) or any(name.startswith(tied) for name in request.fixed)
 
-    def _held_coefficients(self, request: Request) -> dict[str, float]:
+    def _held_coefficients(self, request: FitOptions) -> dict[str, float]:
         return request.fixed | dict.fromkeys(self._intercepts * self._is_anchored(request), 0.0)
 
     def _framed(self, first: Array, last: Array) -> tuple[Array, Array]:
@@ -93,31 +93,35 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
 
         return panels_of(rows, capacity, self._framed, by_entry=law.kind == "given")
 
-    def _expand(self, part: list[Panel], point: Point) -> Expansion:
-        expand = expand_shared if self._options["shared"] else expand_separate
-        return expand(part, point, self._family, self._law)
+    def _expand(self, part: list[Panel], iterate: Iterate) -> Derivatives:
+        expand = shared_path if self._options["shared"] else separate_paths
+        return expand(part, iterate, self._family, self._law)
 
-    def _space(self, fixed: dict[str, float], rows: Partitions, basis: Basis) -> SwitchingSpace:
+    def _space(
+        self, fixed: dict[str, float], rows: Partitions, estimable: EstimableCoefficients
+    ) -> SwitchingParameters:
         table = rows.parts[0]
-        typical = Typical.of(table, table.predictor(basis.origin), self._family)
-        return SwitchingSpace(self._family, self._law, fixed, typical)
+        typical = Typical.of(table, table.predictor(estimable.origin), self._family)
+        return SwitchingParameters(self._family, self._law, fixed, typical)
 
-    def _stride(self, census: Census, basis: Basis) -> int:
+    def _stride(self, totals: SampleTotals, estimable: EstimableCoefficients) -> int:
         return 1  # the search thins the portfolio itself, in stages
 
-    def _first_coefficients(self, rows: Partitions, basis: Basis) -> Array:
-        return np.zeros(basis.size)
+    def _first_coefficients(self, rows: Partitions, estimable: EstimableCoefficients) -> Array:
+        return np.zeros(estimable.size)
 
     def _search(self, problem: Problem, u: Array, tolerance: float) -> Optimum:
         return search(problem, u, tolerance)
 
-    def _optimise(self, problem: Problem, census: Census) -> Optimum:
-        optimum, space = super()._optimise(problem, census), problem.space
-        assert isinstance(space, SwitchingSpace)
+    def _optimise(self, problem: Problem, totals: SampleTotals) -> Optimum:
+        optimum, structural = super()._optimise(problem, totals), problem.structural
+        assert isinstance(structural, SwitchingParameters)
         values = problem.values(optimum.x)
-        if (renamed := space.in_order(values)) is values:
+        if (renamed := structural.in_order(values)) is values:
             return optimum
-        ordered = problem.maximize(problem.at(optimum.x[: problem.basis.size], renamed), TOLERANCE)
+        ordered = problem.maximize(
+            problem.at(optimum.x[: problem.estimable.size], renamed), TOLERANCE
+        )
         return replace(ordered, iterations=optimum.iterations + ordered.iterations)
 
     def _unvisited(self, values: Values) -> list[int]:
@@ -135,31 +139,35 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
                 "data show no such regime; if it is expected, give its parameters with fixed=."
             )
             for j in self._unvisited(problem.values(optimum.x))
-            for p in problem.space.free
+            for p in problem.structural.free
             if p.name in (f"mean_{j}", f"kappa_{j}", f"phi_{j}") or p.name.startswith(f"p_{j}")
         }
 
     def _check_means(self, solution: Solution, values: dict[str, float]) -> None:
         for j in range(1, self._law.regimes + 1):
             name, tail = f"kappa_{j}", 1.0 + values[f"kappa_{j}"] / values.get(f"phi_{j}", 1.0)
-            if tail < 1.002 and name not in (*solution.space.held, *solution.unidentified):
+            if tail < 1.002 and name not in (*solution.structural.held, *solution.unidentified):
                 raise FitError(
                     f"No premium exists: the best fit has an infinite mean in regime {j}, whose "
                     f"tail index tends to 1. Cap the large losses, or fix {name}."
                 )
 
     def _estimate(
-        self, rows: Partitions, basis: Basis, census: Census, request: Request
+        self,
+        rows: Partitions,
+        estimable: EstimableCoefficients,
+        totals: SampleTotals,
+        request: FitOptions,
     ) -> Solution:
-        names = [*basis.formula.names, *(p.name for p in self._parameters)]
-        is_centred = not self._is_anchored(request) and basis.constant is not None
+        names = [*estimable.formula.names, *(p.name for p in self._parameters)]
+        is_centred = not self._is_anchored(request) and estimable.constant is not None
         if is_centred and not self._intercepts:
             raise DataError(
                 "The regime means take the intercept's place: keep the intercept in the formula."
             )
         if is_centred:
-            basis = _without_intercept(basis, names.index(self._intercepts[0]))
-        solution = super()._estimate(rows, replace(basis, constant=None), census, request)
+            estimable = _without_intercept(estimable, names.index(self._intercepts[0]))
+        solution = super()._estimate(rows, replace(estimable, constant=None), totals, request)
         for name in set(solution.boundary) & self._law.defaults.keys():
             solution.values[names.index(name)] = round(solution.values[names.index(name)], 9)
         if self._outcome == "positive":
@@ -167,7 +175,7 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
         if is_centred:
             _absorb_intercept(solution, names, names.index(self._intercepts[0]), self._outcome)
         if (
-            not census.repeated
+            not totals.repeated
             and self._family.has_phi
             and {"phi_1", "kappa_1"}.isdisjoint(request.fixed)
         ):
@@ -180,12 +188,12 @@ class SwitchingEstimator(LikelihoodModel[SwitchingResults]):
         return solution
 
 
-def _without_intercept(basis: Basis, place: int) -> Basis:
+def _without_intercept(estimable: EstimableCoefficients, place: int) -> EstimableCoefficients:
     """The other coefficients still move it, by minus their covariates' centres."""
-    others = np.flatnonzero(np.flatnonzero(basis.estimated) != place)
-    estimated = basis.estimated & (np.arange(len(basis.held)) != place)
-    directions, columns = basis.directions[:, others], basis.columns[:, others]
-    return replace(basis, estimated=estimated, directions=directions, columns=columns)
+    others = np.flatnonzero(np.flatnonzero(estimable.estimated) != place)
+    estimated = estimable.estimated & (np.arange(len(estimable.held)) != place)
+    directions, columns = estimable.directions[:, others], estimable.columns[:, others]
+    return replace(estimable, estimated=estimated, directions=directions, columns=columns)
 
 
 def _absorb_intercept(solution: Solution, names: list[str], place: int, outcome: str) -> None:
@@ -196,7 +204,7 @@ def _absorb_intercept(solution: Solution, names: list[str], place: int, outcome:
             "The regime means are those at covariates of zero, which lie too far from the data "
             "for floating point. Centre the covariates, as in center(x) or I(year - 2020)."
         )
-    first = len(names) - len(solution.space.parameters)
+    first = len(names) - len(solution.structural.parameters)
     for i, name in enumerate(names[first:], start=first):
         sign = (
             1.0

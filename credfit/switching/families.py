@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from credfit.data.rows import Rows
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.families import GB2, NegativeBinomial, Normal
 from credfit.numerics.jet import Array, Value, exp, log, log1p
@@ -24,6 +23,7 @@ from credfit.numerics.special import (
     log_choose,
     poisson_term,
 )
+from credfit.portfolio.rows import Rows
 
 
 @dataclass(frozen=True)

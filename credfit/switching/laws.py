@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from credfit.base.panel import check_span
 from credfit.errors import DataError
 from credfit.numerics.jet import Array, Jet, Value, log
 from credfit.numerics.parameters import Values
+from credfit.portfolio.panel import check_span
 
 MAX_PATHS = 65_536
 KINDS = ("geometric", "mixture", "both", "markov")

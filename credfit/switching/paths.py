@@ -10,16 +10,16 @@ import numpy as np
 
 from credfit.base.expansion import (
     ETA,
-    Point,
+    Iterate,
     coordinates_last,
-    expand_rows,
-    expand_structural,
     gradients_by,
+    row_derivatives,
+    structural_derivatives,
 )
-from credfit.base.panel import Panel
 from credfit.numerics.design import inner_products
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
-from credfit.numerics.newton import Expansion
+from credfit.numerics.newton import Derivatives
+from credfit.portfolio.panel import Panel
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw
 
@@ -50,10 +50,12 @@ class _Stretches:
     log_likelihood: Array
 
 
-def _stretches(panel: Panel, point: Point, family: Family, law: SwitchingLaw) -> list[_Stretches]:
-    eta, found = point.predictor(panel.rows), []
+def _stretches(
+    panel: Panel, iterate: Iterate, family: Family, law: SwitchingLaw
+) -> list[_Stretches]:
+    eta, found = iterate.predictor(panel.rows), []
     for j, member in enumerate(memberships(law, panel.periods)):
-        regime = Regime.of(point.values, j)
+        regime = Regime.of(iterate.values, j)
         term, count, total = family.kernel(panel.rows, eta, regime)
         summed = member @ panel.table(plain(total))
         variable = Jet.variable(summed, _TOTAL) if isinstance(total, Jet) else summed
@@ -76,15 +78,15 @@ def _beyond(term: Value, base: Value) -> dict[int, Array]:
     return {i: gap for i, gap in gaps.items() if np.any(gap)}
 
 
-def _expected_expansion(
-    panel: Panel, point: Point, regimes: list[_Stretches], posterior: Array
-) -> tuple[Expansion, Array]:
+def _expected_derivatives(
+    panel: Panel, iterate: Iterate, regimes: list[_Stretches], posterior: Array
+) -> tuple[Derivatives, Array]:
     """The posterior mean of the paths' derivatives, and their scores with the coordinates first."""
-    rows, whole, by_row = panel.rows, point.zero(), as_jet(0.0)
-    scores, bent = np.zeros((point.size, *posterior.shape)), np.zeros((point.size,) * 2)
+    rows, whole, by_row = panel.rows, iterate.zero(), as_jet(0.0)
+    scores, bent = np.zeros((iterate.size, *posterior.shape)), np.zeros((iterate.size,) * 2)
 
     def by_path(jet: Value, member: Array) -> Array:
-        cells = gradients_by(jet, rows.design, panel.cell, panel.size, point).toarray().T
+        cells = gradients_by(jet, rows.design, panel.cell, panel.size, iterate).toarray().T
         return member @ cells.reshape(-1, *panel.shape)
 
     for regime in regimes:
@@ -92,83 +94,83 @@ def _expected_expansion(
         slope = mixing.first.get(_TOTAL, 0.0)
         weights = [(member.T @ w).ravel()[panel.cell] for w in (posterior, posterior * slope)]
         by_row = linearised(by_row, weights, [regime.term, regime.total])
-        whole += expand_structural(_weighted(mixing, posterior), posterior.shape, point)
+        whole += structural_derivatives(_weighted(mixing, posterior), posterior.shape, iterate)
         # What all paths have in common is no part of the scores' covariance.
         for i, slope_of_term in _beyond(regime.term, regimes[0].term).items():
             if i == ETA:
                 scores += by_path(Jet(0.0, {ETA: slope_of_term}, {}), member)
             else:
                 scores[i] += member @ panel.table(slope_of_term)
-        for i in range(point.n_free):
+        for i in range(iterate.n_free):
             scores[i] += mixing.first.get(i, 0.0)
         if _TOTAL in mixing.first:
             gradient = by_path(regime.total, member)
-            flat = gradient.reshape(point.size, -1)
+            flat = gradient.reshape(iterate.size, -1)
             bent += inner_products(
                 flat * (posterior * mixing.curvature(_TOTAL, _TOTAL)).ravel(), flat
             )
-            for i in (i for i in range(point.n_free) if (_TOTAL, i) in mixing.second):
+            for i in (i for i in range(iterate.n_free) if (_TOTAL, i) in mixing.second):
                 mixed = flat @ (posterior * mixing.second[_TOTAL, i]).ravel()
                 bent[i] += mixed
                 bent[:, i] += mixed
             scores += np.multiply(gradient, slope, out=gradient)
-    whole += expand_rows(by_row, rows.design, point)
-    return replace(whole, hessian=whole.hessian + coordinates_last(bent, point)), scores
+    whole += row_derivatives(by_row, rows.design, iterate)
+    return replace(whole, hessian=whole.hessian + coordinates_last(bent, iterate)), scores
 
 
 def _over_paths(
-    prior: Jet, scores: Array, posterior: Array, value: float, point: Point
-) -> Expansion:
+    prior: Jet, scores: Array, posterior: Array, value: float, iterate: Iterate
+) -> Derivatives:
     """The law's own derivatives, and the covariance of the scores. Paths run along axis -2."""
     for i, slope in prior.first.items():
         scores[i] += slope[:, None]
     scores -= np.einsum("kpg,pg->kg", scores, posterior)[:, None]
     scores *= np.sqrt(posterior)
-    flat = scores.reshape(point.size, -1)
-    own = expand_structural(_weighted(prior, posterior.sum(axis=1)), len(posterior), point)
-    return Expansion(
-        value, own.gradient, own.hessian + coordinates_last(inner_products(flat, flat), point)
+    flat = scores.reshape(iterate.size, -1)
+    own = structural_derivatives(_weighted(prior, posterior.sum(axis=1)), len(posterior), iterate)
+    return Derivatives(
+        value, own.gradient, own.hessian + coordinates_last(inner_products(flat, flat), iterate)
     )
 
 
-def expand_separate(
-    panels: list[Panel], point: Point, family: Family, law: SwitchingLaw
-) -> Expansion:
+def separate_paths(
+    panels: list[Panel], iterate: Iterate, family: Family, law: SwitchingLaw
+) -> Derivatives:
     """Each contract follows its own path."""
 
-    def expand(panel: Panel) -> Expansion:
-        regimes = _stretches(panel, point, family, law)
-        prior = as_jet(law.log_probabilities(point.values, panel.periods, panel.entry))
+    def expand(panel: Panel) -> Derivatives:
+        regimes = _stretches(panel, iterate, family, law)
+        prior = as_jet(law.log_probabilities(iterate.values, panel.periods, panel.entry))
         logs, posterior = normalised(sum(r.log_likelihood for r in regimes) + prior.value[:, None])
-        if not point.n_free and not point.has_coefficients:
-            return replace(point.zero(), value=logs.sum())
-        expected, scores = _expected_expansion(panel, point, regimes, posterior)
-        return expected + _over_paths(prior, scores, posterior, logs.sum(), point)
+        if not iterate.n_free and not iterate.has_coefficients:
+            return replace(iterate.zero(), value=logs.sum())
+        expected, scores = _expected_derivatives(panel, iterate, regimes, posterior)
+        return expected + _over_paths(prior, scores, posterior, logs.sum(), iterate)
 
-    return sum(map(expand, panels), point.zero())
+    return sum(map(expand, panels), iterate.zero())
 
 
-def expand_shared(
-    panels: list[Panel], point: Point, family: Family, law: SwitchingLaw
-) -> Expansion:
+def shared_path(
+    panels: list[Panel], iterate: Iterate, family: Family, law: SwitchingLaw
+) -> Derivatives:
     """The portfolio follows one path, so the posterior needs a pass of its own."""
-    values = {key: plain(value) for key, value in point.values.items()}
-    bare = replace(point, values=values, has_coefficients=False)
+    values = {key: plain(value) for key, value in iterate.values.items()}
+    bare = replace(iterate, values=values, has_coefficients=False)
 
     def path_logs(panel: Panel) -> Array:
         return np.sum([r.log_likelihood for r in _stretches(panel, bare, family, law)], axis=(0, 2))
 
-    prior = as_jet(law.log_probabilities(point.values, panels[0].periods, panels[0].entry))
+    prior = as_jet(law.log_probabilities(iterate.values, panels[0].periods, panels[0].entry))
     value, posterior = normalised(sum(map(path_logs, panels), prior.value)[:, None])
 
-    def expand(panel: Panel) -> tuple[Expansion, Array]:
+    def expand(panel: Panel) -> tuple[Derivatives, Array]:
         repeated = np.repeat(posterior, panel.rows.n_groups, axis=1)
-        expected, scores = _expected_expansion(
-            panel, point, _stretches(panel, point, family, law), repeated
+        expected, scores = _expected_derivatives(
+            panel, iterate, _stretches(panel, iterate, family, law), repeated
         )
         return expected, scores.sum(axis=2, keepdims=True)
 
-    total, scores = point.zero(), np.zeros((point.size, *posterior.shape))
+    total, scores = iterate.zero(), np.zeros((iterate.size, *posterior.shape))
     for expected, own in map(expand, panels):
         total, scores = total + expected, scores + own
-    return total + _over_paths(prior, scores, posterior, value.item(), point)
+    return total + _over_paths(prior, scores, posterior, value.item(), iterate)

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from credfit.data.source import Source
 from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
+from credfit.formula.source import Source
 from credfit.switching.estimation import SwitchingEstimator
 from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS

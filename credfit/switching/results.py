@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from credfit.base.history import Cells, Contributions, History
-from credfit.base.panel import like_histories
-from credfit.base.query import Query, policyholder_index
+from credfit.base.query import Quotes, policyholder_index
 from credfit.base.results import Results
-from credfit.data.rows import Rows
 from credfit.errors import DataError
 from credfit.numerics.distribution import Predictive
 from credfit.numerics.jet import Array
 from credfit.numerics.mixing import shortest_interval
 from credfit.numerics.mixtures import FiniteMixture
+from credfit.portfolio.panel import like_histories
+from credfit.portfolio.rows import Rows
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.paths import memberships, normalised
@@ -116,24 +116,24 @@ class SwitchingResults(Results):
             return first.min(), last.max() if self._law.kind == "mixture" else self._cells.key.max()
         return first.min(), np.maximum(first, last).max()
 
-    def _frame(self, who: Array, period: Array | None) -> tuple[Array, Array, Array]:
+    def _frame(self, group: Array, period: Array | None) -> tuple[Array, Array, Array]:
         """The first and last period of each row's path, and the period that is priced."""
-        history, known = self._history, who >= 0
+        history, known = self._history, group >= 0
         if self._is_shared:
-            first, last = (np.full(len(who), end) for end in self._portfolio_frame)
+            first, last = (np.full(len(group), end) for end in self._portfolio_frame)
             return first, last, last + 1 if period is None else period
-        period = history.latest_period[who] + 1 if period is None else period
-        first = np.where(known, history.first[who], period)
-        last = np.where(self._sum("periods", who) > 0, history.last[who], first)
+        period = history.latest_period[group] + 1 if period is None else period
+        first = np.where(known, history.first[group], period)
+        last = np.where(self._sum("periods", group) > 0, history.last[group], first)
         return first, last, period
 
-    def _posteriors(self, who: Array, first: Array, last: Array) -> Iterator[_Posterior]:
+    def _posteriors(self, group: Array, first: Array, last: Array) -> Iterator[_Posterior]:
         law, cells = self._law, self._cells
         span = np.ones_like(first) if law.kind == "mixture" else last - first + 1
         for rows in like_histories(
             first, span, law.kind == "given", lambda n: _BATCH // len(law.paths(n))
         ):
-            periods, (row, cell) = int(span[rows[0]]), cells.of(who[rows])
+            periods, (row, cell) = int(span[rows[0]]), cells.of(group[rows])
             tables = {name: np.zeros((periods, len(rows))) for name in cells.sums}
             for name, table in tables.items():
                 table[np.minimum(cells.key[cell] - first[rows][row], periods - 1), row] = (
@@ -153,8 +153,8 @@ class SwitchingResults(Results):
 
     @cached_property
     def _shared_posterior(self) -> Array:
-        who, total = np.arange(len(self._history.ids)), 0.0
-        for part in self._posteriors(who, *self._frame(who, None)[:2]):
+        group, total = np.arange(len(self._history.ids)), 0.0
+        for part in self._posteriors(group, *self._frame(group, None)[:2]):
             total = total + part.logs.sum(axis=1, keepdims=True)
         return normalised(total + part.prior)[1]
 
@@ -168,31 +168,34 @@ class SwitchingResults(Results):
             )
         return shares
 
-    def _outlooks(self, who: Array, period: Array | None) -> Iterator[tuple[_Posterior, Array]]:
+    def _outlooks(self, group: Array, period: Array | None) -> Iterator[tuple[_Posterior, Array]]:
         """With the joint probability of the priced period's regime and the path so far."""
-        first, last, period = self._frame(who, period)
-        has_past = self._is_shared | (self._sum("periods", who) > 0)
+        first, last, period = self._frame(group, period)
+        has_past = self._is_shared | (self._sum("periods", group) > 0)
         period = np.maximum(period, last + has_past)
-        for part in self._posteriors(who, first, last):
+        for part in self._posteriors(group, first, last):
             moves = self._law.transitions(self._values, last[part.rows], period[part.rows])
             yield part, moves[:, part.paths[:, -1]].T * self._path_shares(part)
 
-    def _refuse_unknown(self, query: Query, chances: Array) -> None:
+    def _refuse_unknown(self, quotes: Quotes, chances: Array) -> None:
         for j, chance in enumerate(chances, start=1):
-            if f"mean_{j}" in self.unidentified and (needed := query.valid & (chance > 1e-6)).any():
+            if (
+                f"mean_{j}" in self.unidentified
+                and (needed := quotes.valid & (chance > 1e-6)).any()
+            ):
                 raise DataError(
-                    f"The premium of {query.describe(needed)} depends on regime {j}, about which "
+                    f"The premium of {quotes.describe(needed)} depends on regime {j}, about which "
                     f"the data say nothing. Fit again with mean_{j} and kappa_{j} in fixed=."
                 )
 
-    def _explain(self, query: Query) -> dict[str, Array]:
-        chances, levels = np.zeros((2, self._law.regimes, len(query.who)))
-        for part, joint in self._outlooks(query.who, query.period):
+    def _explain(self, quotes: Quotes) -> dict[str, Array]:
+        chances, levels = np.zeros((2, self._law.regimes, len(quotes.group)))
+        for part, joint in self._outlooks(quotes.group, quotes.period):
             chance = chances[:, part.rows] = joint.sum(axis=1)
             weights = np.where(chance[:, None] > 0, joint, self._path_shares(part))
             levels[:, part.rows] = (weights * part.level).sum(axis=1) / weights.sum(axis=1)
-        self._refuse_unknown(query, chances)
-        premiums = self._family.scaled(levels, query.predictor)
+        self._refuse_unknown(quotes, chances)
+        premiums = self._family.scaled(levels, quotes.predictor)
         columns = {f"prob_{j}": chance for j, chance in enumerate(chances, start=1)}
         for j, premium in enumerate(premiums, start=1):
             columns[f"premium_{j}"] = (
@@ -200,12 +203,12 @@ class SwitchingResults(Results):
             )
         return columns | {"premium": (chances * premiums).sum(axis=0)}
 
-    def _prior(self, query: Query) -> Array:
-        first, _, period = self._frame(query.who, query.period)
+    def _prior(self, quotes: Quotes) -> Array:
+        first, _, period = self._frame(quotes.group, quotes.period)
         chances = self._law.marginal(self._values, first, np.maximum(period, first))
-        self._refuse_unknown(query, chances.T)
+        self._refuse_unknown(quotes, chances.T)
         return self._family.scaled(
-            chances @ [regime.mean for regime in self._regimes], query.predictor
+            chances @ [regime.mean for regime in self._regimes], quotes.predictor
         )
 
     def _variance(self, mean: Array, volume: Array) -> Array:
@@ -216,11 +219,11 @@ class SwitchingResults(Results):
             / (1.0 if self._family.outcome == "counts" else volume)
         )
 
-    def _mixture(self, who: Array, period: Array | None) -> list[Array]:
+    def _mixture(self, group: Array, period: Array | None) -> list[Array]:
         """The row, weight, level, spread and phi of every regime and path that counts."""
         parts = [[np.zeros(0, np.intp), *np.zeros((4, 0))]]
         phi = np.array([regime.phi for regime in self._regimes])
-        for part, joint in self._outlooks(who, period):
+        for part, joint in self._outlooks(group, period):
             j, _, row = place = np.nonzero(joint > 1e-15)
             parts.append(
                 [part.rows[row], joint[place], part.level[place], part.spread[place], phi[j]]
@@ -229,15 +232,15 @@ class SwitchingResults(Results):
         order = np.argsort(columns[0], kind="stable")
         return [column[order] for column in columns]
 
-    def _distribution(self, query: Query) -> Predictive:
-        self._explain(query)  # it refuses what cannot be priced
-        row, weights, level, spread, phi = self._mixture(query.who, query.period)
-        mean = self._family.scaled(level, query.predictor[row])
-        parts = self._family.predictive(mean, level, spread, phi, query.volume[row])
-        return FiniteMixture(np.bincount(row, minlength=len(query.who)), weights, parts)
+    def _distribution(self, quotes: Quotes) -> Predictive:
+        self._explain(quotes)  # it refuses what cannot be priced
+        row, weights, level, spread, phi = self._mixture(quotes.group, quotes.period)
+        mean = self._family.scaled(level, quotes.predictor[row])
+        parts = self._family.predictive(mean, level, spread, phi, quotes.volume[row])
+        return FiniteMixture(np.bincount(row, minlength=len(quotes.group)), weights, parts)
 
-    def _effects(self, who: Array) -> dict[str, Array]:
-        row, weights, level, spread, phi = self._mixture(who, None)
+    def _effects(self, group: Array) -> dict[str, Array]:
+        row, weights, level, spread, phi = self._mixture(group, None)
         mean = np.bincount(row, weights * level)
         squares = self._family.level_variance(level, spread, phi) + (level - mean[row]) ** 2
         return {"mean": mean, "sd": np.sqrt(np.bincount(row, weights * squares))}
@@ -275,15 +278,15 @@ class SwitchingResults(Results):
         >>> model.fit(fixed=filed).switch_probabilities().loc[1].idxmax()
         2020
         """
-        index, who = policyholder_index(self._schema, self._history)
-        who, (start, end) = who[:1] if self._is_shared else who, self._portfolio_frame
-        first, last, _ = self._frame(who, None)
+        index, group = policyholder_index(self._schema, self._history)
+        group, (start, end) = group[:1] if self._is_shared else group, self._portfolio_frame
+        first, last, _ = self._frame(group, None)
         if end - start >= _MOST_COLUMNS:
             raise DataError(
                 f"The contracts span {end - start + 1:,} periods: too many to tabulate."
             )
-        table = np.zeros((len(who), end - start + 2))
-        for part in self._posteriors(who, first, last):
+        table = np.zeros((len(group), end - start + 2))
+        for part in self._posteriors(group, first, last):
             has_left, shares = part.paths > 0, self._path_shares(part)
             when = np.where(has_left.any(axis=1), has_left.argmax(axis=1), -1)
             table[part.rows, -1] = shares[when < 0].sum(axis=0)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from credfit.base.likelihood import ROUGH, Problem
-from credfit.data.sample import claims_of
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum, best_of
+from credfit.portfolio.sample import claims_of
 from credfit.switching.families import Regime
 
 _LOOSE = 10 * ROUGH
@@ -23,7 +23,10 @@ _GROWTH = 5  # of the share, from one stage to the next
 def _strides(problem: Problem) -> list[int]:
     rows = problem.rows.parts[0]
     claims = int(np.count_nonzero(claims_of(problem.model._outcome, rows.y, rows.volume)))
-    stride, strides = min(rows.n_groups // 2_500, claims // (10 * problem.basis.size + 1_500)), []
+    stride, strides = (
+        min(rows.n_groups // 2_500, claims // (10 * problem.estimable.size + 1_500)),
+        [],
+    )
     while stride >= 3:
         strides.append(stride)
         stride //= _GROWTH
@@ -38,27 +41,27 @@ def _from_scratch(problem: Problem, u: Array) -> list[Optimum]:
     single: Any = Problem.of(
         model._without_rows(model._schema, options),
         problem.rows,
-        problem.basis,
+        problem.estimable,
         request,
         problem.prior,
     )
-    pilot = single.maximize(single.at(u, single.space.first_start()), ROUGH)
-    u, one = pilot.x[: len(u)], Regime.of(single.values(pilot.x), 0)
-    space: Any = problem.space
-    alike = space.with_regimes([one.mean] * space.law.regimes, one.spread, one.phi)
-    starts = space.starts(one) + [alike] * model._options["shared"]
+    submodel = single.maximize(single.at(u, single.structural.first_start()), ROUGH)
+    u, one = submodel.x[: len(u)], Regime.of(single.values(submodel.x), 0)
+    structural: Any = problem.structural
+    alike = structural.with_regimes([one.mean] * structural.law.regimes, one.spread, one.phi)
+    starts = structural.starts(one) + [alike] * model._options["shared"]
     optima = [problem.maximize(problem.at(u, start), _LOOSE) for start in starts]
-    if max(optimum.at.value for optimum in optima) < pilot.at.value + 0.1:
-        never = dict.fromkeys(space.law.defaults, 0.0)
+    if max(optimum.at.value for optimum in optima) < submodel.at.value + 0.1:
+        never = dict.fromkeys(structural.law.defaults, 0.0)
         optima.append(problem.maximize(problem.at(u, alike | never), ROUGH))
     return optima
 
 
 def _sound(problem: Problem, optima: list[Optimum]) -> list[Optimum]:
     """A regime that shrinks onto one observation has an unbounded likelihood, and means nothing."""
-    space, size = problem.space, problem.basis.size
-    is_phi = np.array([p.name.startswith("phi") for p in space.free], dtype=bool)
-    return [o for o in optima if not (o.x[size:] <= space.box.lower)[is_phi].any()] or optima
+    structural, size = problem.structural, problem.estimable.size
+    is_phi = np.array([p.name.startswith("phi") for p in structural.free], dtype=bool)
+    return [o for o in optima if not (o.x[size:] <= structural.box.lower)[is_phi].any()] or optima
 
 
 def _contenders(optima: list[Optimum]) -> list[Optimum]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from credfit.data.rows import Rows
 from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import (
@@ -15,11 +14,12 @@ from credfit.numerics.parameters import (
     Log,
     Parameter,
     Scale,
-    Space,
+    StructuralParameters,
     Values,
     dispersion,
     heterogeneity,
 )
+from credfit.portfolio.rows import Rows
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw
 
@@ -73,7 +73,7 @@ class Typical:
         return cls(mean, *sizes)
 
 
-class SwitchingSpace(Space):
+class SwitchingParameters(StructuralParameters):
     """Each free probability is a share of what the earlier ones in its set leave over."""
 
     def __init__(

@@ -9,11 +9,11 @@ import pandas as pd
 
 from credfit.base.results import Results
 from credfit.compound import Compound
-from credfit.data.screening import Screen, describe
-from credfit.data.tables import as_numbers, as_table, column_or_values, describe_rows
-from credfit.data.unseen import Unseen
 from credfit.errors import DataError, warn
+from credfit.formula.unseen import Unseen
 from credfit.numerics.jet import Array
+from credfit.portfolio.screening import Screen, describe
+from credfit.tables.frames import as_numbers, as_table, column_or_values, describe_rows
 from credfit.validation.criteria import check_named
 
 _POWERS = {"counts": 1.0, "sizes": 2.0, "totals": 1.5, "averages": 0.0}

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from credfit.base.progress import progress_bar
 from credfit.base.results import Results
 from credfit.compound import Compound
-from credfit.data.tables import as_table, column_or_values
-from credfit.data.unseen import Unseen
 from credfit.errors import CredfitWarning, DataError, suggest_keywords, warn
+from credfit.formula.unseen import Unseen
+from credfit.progress import progress_bar
+from credfit.tables.frames import as_table, column_or_values
 from credfit.validation.criteria import check_named
 from credfit.validation.holdout import at_observed_counts, hold_out, target_of
 from credfit.validation.scores import SCORES, check_options, score

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.data.periods import Calendar, read_periods
-from credfit.data.tables import as_table, column_or_values, describe_rows
 from credfit.errors import DataError, check_whole, suggest_keywords, warn
 from credfit.numerics.jet import Array
+from credfit.tables.frames import as_table, column_or_values, describe_rows
+from credfit.tables.periods import Calendar, read_periods
 
 
 def last_periods(table: pd.DataFrame, time: Any, periods: int) -> tuple[Calendar, Array, Array]:

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import optimize
 
-from credfit.numerics.newton import Box, Expansion, maximize
+from credfit.numerics.newton import Box, Derivatives, maximize
 from tests.helpers import close
 
 
@@ -10,7 +10,7 @@ def box(lower=-np.inf, upper=np.inf):
 
 
 def rosenbrock(x):
-    return Expansion(-optimize.rosen(x), -optimize.rosen_der(x), -optimize.rosen_hess(x))
+    return Derivatives(-optimize.rosen(x), -optimize.rosen_der(x), -optimize.rosen_hess(x))
 
 
 def test_a_curved_valley():
@@ -29,7 +29,7 @@ def test_a_saddle_is_no_optimum():
     def saddle(x):
         u, v = x
         slope, bend = [-2 * u, 2 * v - 4 * v**3], [-2, 2 - 12 * v * v]
-        return Expansion(v * v - u * u - v**4, np.array(slope), np.diag(bend))
+        return Derivatives(v * v - u * u - v**4, np.array(slope), np.diag(bend))
 
     close(maximize(saddle, np.zeros(2), box(), 100).at.value, 0.25)
 

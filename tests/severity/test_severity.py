@@ -129,7 +129,7 @@ def test_a_large_portfolio_with_rare_claims_has_the_derivatives_of_its_parts(nam
         for table in (rows, rows[rows["id"] % 2 == 0], rows[rows["id"] % 2 == 1])
     )
     assert [len(problem.parts.parts[0]) for problem in (whole, *parts)] == [2, 1, 1]
-    x = np.full(whole.basis.size + len(whole.space.free), 0.1)
+    x = np.full(whole.estimable.size + len(whole.structural.free), 0.1)
     found, expected = whole.expand(x), parts[0].expand(x) + parts[1].expand(x)
     for member in ("value", "gradient", "hessian"):
         close(getattr(found, member), getattr(expected, member), 1e-9)

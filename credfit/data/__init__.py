@@ -1,1 +1,0 @@
-"""Tables and files to arrays. Private: input is checked here, once."""

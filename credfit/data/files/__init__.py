@@ -1,1 +1,0 @@
-"""Portfolio files, as people save them."""

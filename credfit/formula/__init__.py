@@ -1,0 +1,1 @@
+"""Formulas to coded designs. This is the only place that knows patsy."""

@@ -1,0 +1,80 @@
+"""What a model is built from: a formula with a table, or arrays."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.errors import DataError
+from credfit.formula import coding
+from credfit.formula.expressions.expression import Expression
+from credfit.tables.frames import aligned, as_table, densified, is_dask, plain_column
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table, and the expressions that give the response and the terms."""
+
+    table: Any
+    text: str | None
+    response_name: str
+    response: Expression | None
+    terms: coding.TermNames
+    expressions: dict[str, Expression]
+    endog: Any = None
+
+    @classmethod
+    def of_formula(cls, text: str, data: Any) -> "Source":
+        response, terms = coding.parse(text)
+        if response is None:
+            raise DataError(f"The formula {text!r} needs a response to the left of '~'.")
+        table = data if is_dask(data) and hasattr(data, "columns") else as_table(data)
+        scope = _caller_scope()
+        names = dict.fromkeys(name for term in terms for name in term)
+        left = Expression.parse(response, table.columns, scope)
+        if left.is_curve:
+            raise DataError(f"The response {response} may not be centred or scaled in the formula.")
+        expressions = {name: Expression.parse(name, table.columns, scope) for name in names}
+        for expression in expressions.values():
+            expression.refuse_ordered()
+        return cls(table, text, response, left, terms, expressions)
+
+    @classmethod
+    def of_arrays(cls, endog: Any, exog: Any) -> "Source":
+        if is_dask(endog) or is_dask(exog):
+            raise DataError("Dask input needs from_formula, not arrays.")
+        if np.ndim(endog) == 0 or np.ndim(exog) not in (1, 2):
+            raise DataError("Give the arrays endog and exog, or use from_formula for a formula.")
+        coding.refuse_width("exog", np.shape(exog)[1] if np.ndim(exog) == 2 else 1)
+        if isinstance(exog, pd.Series | pd.DataFrame) or hasattr(exog, "to_pandas"):
+            table = pd.DataFrame(exog if isinstance(exog, pd.Series) else as_table(exog))
+            table = table.rename(columns=str)
+        else:
+            table = pd.DataFrame(np.asarray(densified(exog)))
+            is_constant = (table == 1).all().to_numpy()
+            is_constant = is_constant & (np.cumsum(is_constant) == 1)
+            numbers = np.cumsum(~is_constant)
+            table.columns = np.where(is_constant, "const", [f"x{i}" for i in numbers])
+            if isinstance(endog, pd.Series) and len(endog) == len(table):
+                table.index = endog.index
+        for i in range(table.shape[1]):  # in a design, a flag is a column of zeros and ones
+            if pd.api.types.infer_dtype(flags := plain_column(table.iloc[:, i])) == "boolean":
+                table.isetitem(i, flags.astype("boolean").to_numpy(float, na_value=np.nan))
+        values = aligned(endog, table.index, "endog")
+        name = "y" if values.name is None else str(values.name)
+        expressions = {column: Expression.of_column(column) for column in table.columns}
+        return cls(table, None, name, None, [(c,) for c in table.columns], expressions, values)
+
+
+def _caller_scope() -> Mapping[str, Any]:
+    """The names of the first caller outside this package."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "credfit":
+        if frame.f_code.co_filename.startswith("<"):  # an example in one of our docstrings
+            break
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)

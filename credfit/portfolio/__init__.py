@@ -1,0 +1,1 @@
+"""A table and a formula to clean rows by policyholder. Input is checked here, once."""

@@ -1,0 +1,174 @@
+"""Clean rows, in the order of their policyholders, and blocks of them."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.numerics.design import Design
+from credfit.numerics.jet import Array
+from credfit.numerics.ragged import run_starts, sum_by
+from credfit.portfolio.schema import Reading, Schema
+from credfit.tables.labels import Labels
+
+BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
+
+
+@functools.cache
+def _keep_scratch_memory() -> None:
+    """Free one large array, never touched, so that glibc stops handing smaller ones back.
+
+    It would otherwise map each block's temporaries afresh, which can double the time of a fit.
+    """
+    np.empty(31_000_000, dtype=np.uint8)
+
+
+def _pick(values: Array, rows: Any, n: int) -> Array:
+    """A copy of n rows, so that later changes to the table do not reach a model."""
+    if not values.strides[0] and len(values):
+        return np.broadcast_to(values[0], n)
+    return values[rows].copy() if isinstance(rows, slice) else values[rows]
+
+
+def log_exposure(volume: Array) -> Array:
+    """0 in the rows without any, which no likelihood has."""
+    return np.log(volume if volume.all() else np.where(volume > 0, volume, 1.0))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows sorted by policyholder and period.
+
+    ``volume`` is the exposure, the number of claims or the weight. ``offset`` includes the log of
+    an exposure. ``position`` is each row's place in the caller's table. ``entry`` is the
+    first period of its policyholder, where that may be one without weight.
+
+    Two things go by position, for the latest rows: the mask of those with an ``unseen`` level, and
+    the ``inputs`` of the terms that change with time.
+    """
+
+    y: Array
+    volume: Array
+    offset: Array
+    design: Design
+    position: Array
+    groups: Labels | None = None
+    period: Array | None = None
+    common: Labels | None = None
+    entry: Array | None = None
+    unseen: Array | None = None
+    inputs: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, reading: Reading, schema: Schema) -> "Rows":
+        screen, calendar = reading.screen, schema.calendar
+        position = np.flatnonzero(screen.kept_or_idle())
+        n = len(position)
+        rows: Any = slice(None) if n == len(screen.keep) else position
+        labels = {role: column.take(rows) for role, column in screen.labels.items()}
+        period = None if calendar is None else calendar.periods(labels.pop("time"))
+        if (
+            "groups" in labels
+            and (order := _panel_order(labels["groups"].codes, period)) is not None
+        ):
+            rows = position = position[order]
+            period = None if period is None else period[order]
+            labels = {role: Labels(v.codes[order], v.values) for role, v in labels.items()}
+        y, volume, offset = (_pick(v, rows, n) for v in (screen.y, screen.volume, screen.offset))
+        if "exposure" in screen.roles:
+            offset = offset + log_exposure(volume)
+        entry = None
+        if screen.idle is not None and period is not None:
+            group = labels["groups"].codes
+            entry = period[run_starts(group)][group]
+        design = schema.formula.design(reading.values, rows, n)
+        inputs = screen.table[schema.timed_columns].copy() if schema.timed_columns else None
+        groups, common, unseen = (
+            labels.get("groups"),
+            labels.get("common"),
+            reading.unseen if reading.unseen.any() else None,
+        )
+        return cls(
+            y, volume, offset, design, position, groups, period, common, entry, unseen, inputs
+        )
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def group(self) -> Array:
+        """Each row's policyholder. Without groups, each row is its own."""
+        return np.arange(len(self)) if self.groups is None else self.groups.codes
+
+    @property
+    def n_groups(self) -> int:
+        return len(self if self.groups is None else self.groups.values)
+
+    def total(self, values: Any) -> Array:
+        """Sums by policyholder."""
+        return sum_by(self.group, values, self.n_groups)
+
+    def predictor(self, coefficients: Array) -> Array:
+        linear = self.design.dot(coefficients)
+        linear += self.offset
+        return linear
+
+    def take(self, rows: Any, groups: Labels | None = None) -> "Rows":
+        """Some rows, still numbered among all policyholders unless ``groups`` renumbers them."""
+        if groups is None and self.groups is not None:
+            groups = replace(self.groups, codes=self.groups.codes[rows])
+        return Rows(
+            self.y[rows],
+            self.volume[rows],
+            self.offset[rows],
+            self.design.take(rows),
+            self.position[rows],
+            groups,
+            None if self.period is None else self.period[rows],
+            None if self.common is None else replace(self.common, codes=self.common.codes[rows]),
+            None if self.entry is None else self.entry[rows],
+            self.unseen,
+            self.inputs,
+        )
+
+    def where(self, mask: Array) -> "Rows":
+        """Some rows, without the policyholders that have none of them."""
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask)
+        return self.take(rows, None if self.groups is None else self.groups.take(rows))
+
+    def weighted(self) -> "Rows":
+        """Without the rows that have no weight, as claim-free ones have none in a severity."""
+        return self.where(self.volume > 0)
+
+    def blocks(self) -> Iterator["Rows"]:
+        """Runs of whole policyholders, each numbered from 0."""
+        _keep_scratch_memory()
+        count = max(round(len(self) / BLOCK_ROWS), 1)  # equal ones: a short block costs overhead
+        cuts = np.arange(0, len(self), len(self) // count + 1)
+        if self.groups is not None:
+            cuts = np.unique(np.searchsorted(self.group, self.group[cuts]))
+        for start, stop in pairwise([*cuts, len(self)]):
+            groups = self.groups
+            if groups is not None:
+                codes = groups.codes[start:stop]
+                groups = Labels(codes - codes[0], groups.values[codes[0] : codes[-1] + 1])
+            yield self.take(slice(start, stop), groups)
+
+    def map_blocks(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
+        """``function(block, *args)`` for each block, in order."""
+        return (function(block, *args) for block in self.blocks())
+
+
+def _panel_order(group: Array, period: Array | None) -> Array | None:
+    """The order by policyholder and period, or None if the rows are in it already."""
+    key = group
+    if period is not None and len(period):
+        key = group * (period.max() - period.min() + 1)
+        key += period
+    return None if (key[1:] >= key[:-1]).all() else np.argsort(key)

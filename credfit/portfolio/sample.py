@@ -1,0 +1,307 @@
+"""The table that a model is fitted to: screened, learnt from, and turned into rows."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.errors import DataError, suggestion, warn
+from credfit.formula import coding, orthogonal
+from credfit.formula.compiler.portable import portable
+from credfit.formula.expressions.evaluated import Evaluated
+from credfit.formula.expressions.expression import Expression
+from credfit.formula.formula import Factor, Formula
+from credfit.formula.profile import Agreed, Profile, agree_on_factor, profile_of
+from credfit.formula.source import Source
+from credfit.numerics.jet import Array
+from credfit.portfolio.roles import Roles, hierarchy_levels, without_none
+from credfit.portfolio.rows import Rows
+from credfit.portfolio.schema import Reading, Schema, held_note, note_factor
+from credfit.portfolio.screening import Screen, Tally, describe
+from credfit.tables.cluster import DaskPartitions, possibly_numbers
+from credfit.tables.column_types import ColumnType
+from credfit.tables.frames import column, is_dask
+from credfit.tables.labels import concatenate
+from credfit.tables.partitions import Partitions
+from credfit.tables.periods import Calendar, renewal_gaps
+
+
+@dataclass(frozen=True)
+class Sample:
+    """``rebased`` is the formula with new reference levels where the usual ones have no claim.
+
+    ``contrasts`` has each factor's, in portable form.
+    """
+
+    schema: Schema
+    rebased: Formula | None
+    rows: Partitions
+    index: pd.Index | None
+    notes: list[str]
+    contrasts: list[Any]
+
+
+@dataclass(frozen=True)
+class _Scan:
+    """One partition on its way to rows. A value is None while its transforms have to learn."""
+
+    screen: Screen
+    values: list[Evaluated | None]
+
+
+@dataclass(frozen=True)
+class _Survey:
+    profiles: list[Profile]
+    times: pd.Index | None
+    gaps: Counter[int]
+
+
+def claims_of(outcome: str, y: Array, volume: Array) -> Array:
+    """What a level must have some of, for its coefficient to be finite."""
+    return y if outcome == "counts" else volume
+
+
+def _scan(
+    table: pd.DataFrame,
+    roles: Roles,
+    given: dict[str, Any],
+    expressions: dict[str, Expression],
+    has_clock: bool,
+) -> _Scan:
+    screen = Screen(table, roles, given, roles.sources)
+    screen.read_response(given, has_clock)
+    for name, expression in expressions.items():
+        if not expression.is_learnt:
+            screen.drop_missing(expression.unusable_inputs(table), name)
+    return _evaluate(_Scan(screen, [None] * len(expressions)), expressions)
+
+
+def _evaluate(scan: _Scan, expressions: dict[str, Expression]) -> _Scan:
+    screen, values = scan.screen.copy(), list(scan.values)
+    for i, (name, expression) in enumerate(expressions.items()):
+        if values[i] is None and expression.is_learnt:
+            values[i] = value = expression.evaluate(screen.table)
+            note_factor(screen, name, value)
+    return _Scan(screen, values)
+
+
+def _summarise_kept(scan: _Scan, expression: Expression) -> list[Any]:
+    return expression.summarise(scan.screen.table, scan.screen.keep)
+
+
+def _summarise_all(table: pd.DataFrame, expression: Expression) -> list[Any]:
+    return expression.summarise(table, np.ones(len(table), dtype=bool))
+
+
+def _types_of(table: pd.DataFrame, names: list[str]) -> list[ColumnType | None]:
+    return [ColumnType.of(column(table, name)) for name in names]
+
+
+def _typed(source: Source, tables: Partitions) -> Source:
+    """With each expression told the types of its columns. A bare column needs none."""
+    every = [e for e in (source.response, *source.expressions.values()) if e and not e.is_column]
+    if not (names := list(dict.fromkeys(name for e in every for name in e.columns))):
+        return source
+    found = map(list, zip(*tables.gather(_types_of, names), strict=True))
+    types = dict(zip(names, map(ColumnType.common, found), strict=True))
+
+    def told(e: Expression) -> Expression:
+        return e if e.is_column else replace(e, types={name: types[name] for name in e.columns})
+
+    expressions = {name: told(e) for name, e in source.expressions.items()}
+    return replace(
+        source, response=source.response and told(source.response), expressions=expressions
+    )
+
+
+def _learnt(expression: Expression, parts: Partitions, summarise: Callable[..., Any]) -> Expression:
+    while not expression.is_learnt:
+        expression = parts.map(summarise, expression).reduce(expression.learn)
+    return expression
+
+
+def _tallies(scan: _Scan) -> tuple[Tally, Tally, int]:
+    return scan.screen.left_out, scan.screen.remarks, int(scan.screen.keep.sum())
+
+
+def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> _Survey | None:
+    screen = scan.screen
+    if not screen.keep.any():
+        return None
+    rows = slice(None) if screen.keep.all() else screen.keep
+    with_claims = np.flatnonzero(claims_of(screen.roles.outcome, screen.y, screen.volume)[rows] > 0)
+    profiles = [
+        profile_of(expression, value, screen.table, rows, with_claims)
+        for expression, value in zip(expressions.values(), scan.values, strict=True)
+        if value is not None
+    ]
+    if "time" not in screen.labels:
+        return _Survey(profiles, None, Counter())
+    time, groups = screen.labels["time"], screen.labels.get("groups")
+    if not (dated := screen.kept_or_idle()).all():
+        time, groups = time.take(dated), None if groups is None else groups.take(dated)
+    return _Survey(profiles, time.values, renewal_gaps(time, groups, time_name))
+
+
+def _values(scan: _Scan, formula: Formula) -> list[Array]:
+    pairs = zip(formula.factors, scan.values, strict=True)
+    return [factor.values(value) for factor, value in pairs if value is not None]
+
+
+def _root_of_products(scan: _Scan, formula: Formula) -> Array:
+    return orthogonal.root_of_products(formula, _values(scan, formula), scan.screen.keep)
+
+
+def _to_rows(scan: _Scan, schema: Schema) -> Rows:
+    values, unseen = _values(scan, schema.formula), np.zeros(len(scan.screen.keep), dtype=bool)
+    for factor, codes in zip(schema.formula.factors, values, strict=True):
+        if factor.levels is not None and scan.screen.idle is not None:  # it taught no level
+            unseen |= codes < 0
+            codes[codes < 0] = factor.base
+    return Rows.of(Reading(scan.screen, values, unseen), schema)
+
+
+def _partition(source: Source, roles: Roles) -> Partitions:
+    for role in roles.sources:
+        for name in roles.names(role):
+            if name is None and is_dask(source.table):
+                raise DataError(f"With Dask, {role} must be the name of a column.")
+            if name is not None and name not in source.table.columns:
+                hint = suggestion(name, source.table.columns)
+                raise DataError(f"The table has no column {name!r} for {role}. {hint}")
+    if not is_dask(source.table):
+        return Partitions([source.table])
+    expressions = [*source.expressions.values(), source.response]
+    columns = [name for e in expressions if e is not None for name in e.columns]
+    columns += roles.sources.values()
+    return DaskPartitions.of(source.table, columns, roles.sources.get("groups"))
+
+
+def left_out_note(tallies: list[Tally]) -> list[str]:
+    text = describe(tallies)
+    return [f"Left out: {text}."] if text else []
+
+
+def _notes(scans: Partitions) -> list[str]:
+    left_out, remarks, kept = zip(*scans.gather(_tallies), strict=True)
+    notes = left_out_note(list(left_out)) + held_note(remarks)
+    if not sum(kept):
+        raise DataError(" ".join(["The table has no row to fit.", *notes]))
+    return notes
+
+
+def _rebased(
+    terms: coding.TermNames, factors: list[Factor], contrasts: list[Any]
+) -> Formula | None:
+    pairs = [
+        coding.rebased(f) if f.base in f.claimless and len(f.claimless) < f.size else (f, contrast)
+        for f, contrast in zip(factors, contrasts, strict=True)
+    ]
+    if all(new is old for (new, _), old in zip(pairs, factors, strict=True)):
+        return None
+    return coding.code_formula(terms, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+
+
+def _apart_from(formula: Formula, reserved: list[str]) -> Formula:
+    names = (f'Q("{name}")' if name in reserved else name for name in formula.names)
+    return replace(formula, names=tuple(names))
+
+
+def _coded(
+    terms: coding.TermNames, agreed: list[Agreed], scans: Partitions, reserved: list[str]
+) -> list[Formula]:
+    """The formula, and after it the rebased one if there is one."""
+    factors, contrasts = [a.factor for a in agreed], [a.contrast for a in agreed]
+    formulas = [coding.code_formula(terms, factors, contrasts)]
+    formulas += filter(None, [_rebased(terms, factors, contrasts)])
+    if orthogonal.needs_it(formulas[0], {i for i, a in enumerate(agreed) if a.is_far}):
+        root = np.vstack(scans.gather(_root_of_products, formulas[0]))
+        formulas = [orthogonal.orthogonalised(formula, root) for formula in formulas]
+    return [_apart_from(formula, reserved) for formula in formulas]
+
+
+def _time_column(source: Source, roles: Roles, given: dict[str, Any], formula: Formula) -> Any:
+    """The column that holds the time, if the formula or the common effect uses it."""
+    used = [*formula.columns, *filter(None, roles.names("common"))]
+    if (name := roles.sources["time"]) is not None:
+        return name if name in used else None
+    time = roles.series("time", source.table, given).to_numpy()
+    alike = (n for n in used if pd.Series(source.table[n].to_numpy()).equals(pd.Series(time)))
+    return next(alike, None)
+
+
+def _calendar(name: str, surveys: list[_Survey], time_column: str | None) -> tuple[Calendar, Any]:
+    """With its note on the spacing of the periods, if it has one."""
+    seen, gaps = [s.times for s in surveys], sum((s.gaps for s in surveys), Counter[int]())
+    calendar, times = Calendar.infer(name, seen, gaps), concatenate(seen)
+    if time_column is not None:
+        (latest,) = times[[calendar.ordinals(times).argmax()]].tolist()
+        calendar = replace(calendar, column=time_column, latest=latest)
+    return calendar, calendar.spacing_note(times, gaps)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model asks of its table.
+
+    A coefficient may not take a ``reserved`` name. In a model that ``is_ordered`` the spacing of
+    the periods matters, and in one that ``has_clock`` so do the periods without weight.
+    """
+
+    outcome: str
+    reserved: list[str]
+    is_hierarchy: bool = False
+    is_ordered: bool = False
+    has_clock: bool = False
+
+
+def read_sample(source: Source, given: dict[str, Any], needs: Needs) -> Sample:
+    given = without_none(given)
+    if needs.is_hierarchy:
+        given["groups"] = hierarchy_levels(given["groups"])
+    sources = Roles.sources_of(given, needs.is_hierarchy)
+    roles = Roles(needs.outcome, source.response_name, source.response, sources)
+    if source.endog is not None:
+        given["endog"] = source.endog
+    tables = _partition(source, roles)
+    source = _typed(source, tables)
+    if source.response is not None:
+        roles = replace(roles, response=_learnt(source.response, tables, _summarise_all))
+    expressions = source.expressions
+    scans = tables.map(_scan, roles, given, expressions, needs.has_clock)
+    if not all(expression.is_learnt for expression in expressions.values()):
+        _notes(scans)  # an empty table is the cause to name, if it is one
+        expressions = {name: _learnt(e, scans, _summarise_kept) for name, e in expressions.items()}
+        scans = scans.map(_evaluate, expressions)
+    notes = _notes(scans)
+    time_name = sources.get("time") or "time"
+    surveys = [s for s in scans.gather(_survey, expressions, time_name) if s is not None]
+    made_text = possibly_numbers(source.table) if scans.is_remote else set()
+    agreed = [
+        agree_on_factor(name, expression, [s.profiles[i] for s in surveys], made_text)
+        for i, (name, expression) in enumerate(expressions.items())
+    ]
+    formula, *rebased = _coded(source.terms, agreed, scans, needs.reserved)
+    notes += [note for factor in agreed for note in factor.notes]
+    if source.text is not None:
+        notes += coding.arithmetic_notes(source.text, formula.factors)
+    calendar = None
+    if "time" in roles:
+        calendar, spacing = _calendar(
+            time_name, surveys, _time_column(source, roles, given, formula)
+        )
+        notes += [spacing] if spacing and (needs.is_ordered or calendar.column) else []
+    schema = Schema(source.text, roles, formula, calendar)
+    for note in notes:
+        warn(note)
+    return Sample(
+        schema,
+        next(iter(rebased), None),
+        scans.map(_to_rows, schema),
+        None if scans.is_remote else source.table.index,
+        notes,
+        [portable(factor.contrast) for factor in agreed],
+    )

@@ -1,0 +1,142 @@
+"""The parts of a Dask table. Every step is a pure task, so a lost worker's share is redone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.errors import CredfitWarning, DataError, DataWarning, import_extra, warn
+from credfit.tables.column_types import ColumnType
+from credfit.tables.partitions import Partitions
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    """A lazy call. Dask must not take our dataclasses apart to look for tasks in them."""
+    dask = import_extra("dask", "dask")
+    return dask.delayed(function, pure=False)(*args)
+
+
+def opaque(value: Any) -> Any:
+    return import_extra("dask", "dask").delayed(value, traverse=False)
+
+
+def _types_made_text(table: Any) -> dict[str, ColumnType]:
+    """Dask turns a column of Python objects into text: decimals, flags beside a gap, dates.
+
+    Where the table came from pandas, the original still tells what they were.
+    """
+    texts = [name for name in table.columns if isinstance(table.dtypes[name], pd.StringDtype)]
+    sources = [e.operand("frame") for e in table.expr.walk() if type(e).__name__ == "FromPandas"]
+    originals = [getattr(source, "_data", source) for source in sources]
+    found = {}
+    for name in texts:
+        own = [t[name] for t in originals if name in getattr(t, "columns", ())]
+        objects = [values.dropna().head(1_000) for values in own if values.dtype == object]
+        kind = ColumnType.common([ColumnType.of(values) for values in objects])
+        if kind.kind in ("integer", "float", "boolean", "day", "date"):
+            found[name] = kind
+    return found
+
+
+def _with_types(table: pd.DataFrame, types: dict[str, ColumnType]) -> pd.DataFrame:
+    table = table.copy()
+    for name, kind in types.items():
+        present, values = table[name].notna().to_numpy(), np.full(len(table), None)
+        values[present] = kind.conform(table[name][present]).astype(object)
+        table[name] = pd.Series(values, table.index, dtype=object)
+    return table
+
+
+class DaskPartitions(Partitions):
+    """Parts that stay with Dask's workers."""
+
+    is_remote = True
+
+    @classmethod
+    def of(cls, table: Any, columns: list[str], groups: str | None) -> "DaskPartitions":
+        """The needed columns, with each policyholder's rows brought into one part."""
+        table = table[[name for name in dict.fromkeys(columns) if name in table.columns]]
+        made_text = _types_made_text(table)
+        if groups is not None and table.npartitions > 1:
+            # Tasks, unlike the peer-to-peer method, can be redone one at a time.
+            table = table.shuffle(on=groups, shuffle_method="tasks")
+        parts = list(table.to_delayed())
+        if made_text:
+            parts = [_call(_with_types, part, opaque(made_text)) for part in parts]
+        return cls(parts)
+
+    def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
+        shared = opaque(args)
+        return [_call(_apply, function, part, shared) for part in self.parts]
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "DaskPartitions":
+        dask = import_extra("dask", "dask")
+        return DaskPartitions(list(dask.persist(*self._tasks(function, args))))
+
+    def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        return list(import_extra("dask", "dask").compute(*self._tasks(function, args)))
+
+    def join(self, function: Callable[[list[Any]], Any]) -> Any:
+        # One by one: inside a list, Dask would not keep the workers' results alive.
+        return _call(_apply_to_all, opaque(function), *self.parts)
+
+    def reduce(self, function: Callable[[list[Any]], Any]) -> Any:
+        return self.join(function).compute()
+
+
+def _apply_to_all(function: Callable[[list[Any]], Any], *parts: Any) -> Any:
+    return function(list(parts))
+
+
+def _apply(function: Callable[..., Any], part: Any, args: tuple[Any, ...]) -> Any:
+    return function(part, *args)
+
+
+def remotely(function: Callable[..., Any], *args: Any) -> Any:
+    """A lazy call whose arguments may be lazy themselves."""
+    return _call(function, *(a if hasattr(a, "dask") else opaque(a) for a in args))
+
+
+def warn_client(message: str, category: type[CredfitWarning] = DataWarning) -> None:
+    """Warn where the user is, which from a worker means on the client."""
+    distributed = import_extra("distributed", "dask")
+    try:
+        distributed.get_worker()
+    except ValueError:
+        warn(message, category)
+    else:
+        distributed.warn(message, category)
+
+
+def _without_rows(table: Any) -> pd.DataFrame:
+    """From a Dask table, or from a step on the way to one."""
+    frames = import_extra("dask.dataframe", "dask")
+    collection = frames.get_collection_type(pd.DataFrame())(getattr(table, "expr", table))
+    return frames.dispatch.make_meta(collection)
+
+
+def map_table(
+    table: Any,
+    function: Callable[..., Any],
+    pricer: Any,
+    like: pd.Series | pd.DataFrame,
+    columns: dict[str, Any],
+) -> Any:
+    """``function(partition, pricer)`` for each partition, lazily, in the table's own order."""
+    for role, source in columns.items():
+        if not pd.api.types.is_scalar(source):
+            raise DataError(f"With Dask, {role} must be the name of a column, or one number.")
+    # Only a result that descends from the table is paired with it partition by partition. Dask
+    # joins any other by index, and so at random where the index repeats.
+    meta = like.iloc[:0].set_axis(_without_rows(table).index)
+    if tuple(map(int, import_extra("dask", "dask").__version__.split(".")[:2])) < (2025, 5):
+        pricer = pricer.compute()  # these versions take no lazy argument
+    return table.map_partitions(function, pricer, meta=meta, enforce_metadata=False)
+
+
+def possibly_numbers(table: Any) -> set[str]:
+    """The columns that Dask made text of, where nothing tells what they held before."""
+    sources = [e.frame for e in table.expr.walk() if type(e).__name__ == "ArrowStringConversion"]
+    frames = [_without_rows(source) for source in sources if source.ndim == 2]
+    return {name for frame in frames for name in frame if frame[name].dtype == object}
