@@ -95,7 +95,7 @@ def _neighbours(results, values, name):
 
 def check_optimum(model, results):
     """No single parameter, moved a little, may raise the likelihood."""
-    estimates = results._estimates  # it has the values at which unidentified parameters are held
+    estimates = results._fit.estimates  # it has the values of the unidentified parameters
     if estimates.method != "ml" or results.fe_params.isna().any():
         return  # moments are no optimum, and a level without claims has none
     values = dict(zip(estimates.names, estimates.values, strict=True))

@@ -5,8 +5,7 @@ Everything else is private, and may change.
 """
 
 from credfit import datasets, plots, pricing
-from credfit.base.results import Results
-from credfit.compound import Compound
+from credfit.compound.compound import Compound
 from credfit.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -26,6 +25,7 @@ from credfit.linear.buhlmann_straub import BuhlmannStraub
 from credfit.linear.common_effects import CommonEffects
 from credfit.linear.hachemeister import Hachemeister
 from credfit.linear.hierarchical import Hierarchical
+from credfit.results.results import Results
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2

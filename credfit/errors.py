@@ -127,6 +127,12 @@ def warn(message: str, category: type[CredfitWarning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_all(messages: Iterable[str]) -> None:
+    """Each distinct message once."""
+    for message in dict.fromkeys(messages):
+        warn(message)
+
+
 def listing(items: Iterable[Any], most: int = 5) -> str:
     """The first few items, quoted where they are text."""
     values = list(items)

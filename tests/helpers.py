@@ -3,6 +3,7 @@
 import functools
 import warnings
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from scipy import integrate
 
 import credfit as cf
 from benchmarks.simulators import MODELS
+from credfit.estimation.summed import SummedLikelihood
 
 FREQUENCY = ["PoissonGLM", "MVNB", "PoissonGLMM", "DynamicMVNB"]
 SEVERITY = ["GammaGLM", "GammaGLMM", "MVGP", "MVGB2"]
@@ -116,26 +118,28 @@ def over_log_scale(log_integrand):
     return top + np.log(area[0])
 
 
-def engine_problem(model, fixed=None):
-    """The engine's own objective, which gives the exact derivatives."""
-    from credfit.base.basis import find_estimable
-    from credfit.base.likelihood import Problem
-    from credfit.base.model import _informative_rows
-    from credfit.base.request import FitOptions
+def likelihood_of(model, fixed=None, start=None):
+    """The likelihood that a fit would maximise, which gives the exact derivatives."""
 
-    request = FitOptions(fixed or {}, {}, "nonrobust", 50, "ml", lambda: None)
-    rows = model._sample.rows
-    estimable = find_estimable(model._schema.formula, rows, rows, model._outcome, request.fixed)
-    return Problem.of(model, rows.map(_informative_rows, estimable.inestimable), estimable, request)
+    class PosedError(Exception):
+        pass
+
+    def stop(likelihood, stride=1):
+        raise PosedError(likelihood)
+
+    with mock.patch.object(SummedLikelihood, "optimum", stop), pytest.raises(PosedError) as posed:
+        model.fit(fixed=fixed, start_params=start)
+    return posed.value.args[0]
 
 
-def check_derivatives(problem, truth):
+def check_derivatives(likelihood, truth):
     """The gradient against differences of the value, and the Hessian of the gradient."""
-    values = {p.key: p.working(truth[p.name]) for p in problem.model._parameters}
-    coefficients = np.array([truth.get(name, 0.0) for name in problem.estimable.formula.names])
-    x = problem.at(problem.estimable.coordinates(coefficients), values)
-    at = problem.expand(x)
-    pairs = [(problem.expand(x + step), problem.expand(x - step)) for step in 1e-5 * np.eye(len(x))]
+    estimable, derivatives = likelihood.problem.estimable, likelihood.derivatives
+    values = {p.key: p.working(truth[p.name]) for p in likelihood.structural.parameters}
+    coefficients = np.array([truth.get(name, 0.0) for name in estimable.formula.names])
+    x = likelihood.at(values, estimable.coordinates(coefficients))
+    at = derivatives(x)
+    pairs = [(derivatives(x + step), derivatives(x - step)) for step in 1e-5 * np.eye(len(x))]
     scale = np.abs(at.hessian).max()
     close(at.gradient, [(up.value - down.value) / 2e-5 for up, down in pairs], 1e-6, 1e-7 * scale)
     close(

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import credfit as cf
-from credfit.base.likelihood import Problem
+from credfit.estimation.summed import SummedLikelihood
 from credfit.tables.cluster import DaskPartitions
 from tests.helpers import FREQUENCY, SEVERITY, close, for_models, motor
 
@@ -95,7 +95,7 @@ def test_types_and_statistics_are_those_of_the_whole_table(client):
 
 
 def test_a_worker_is_lost_during_the_fit(client, parquet, monkeypatch):
-    local, expand, passes = build("MVNB", motor()[0]).fit(), Problem.expand, []
+    local, expand, passes = build("MVNB", motor()[0]).fit(), SummedLikelihood.derivatives, []
     before = set(client.nthreads())
 
     def expand_after_a_loss(*args, **kwargs):
@@ -106,7 +106,7 @@ def test_a_worker_is_lost_during_the_fit(client, parquet, monkeypatch):
             client.restart_workers([busiest[0]])
         return expand(*args, **kwargs)
 
-    monkeypatch.setattr(Problem, "expand", expand_after_a_loss)
+    monkeypatch.setattr(SummedLikelihood, "derivatives", expand_after_a_loss)
     same_estimates(build("MVNB", dd.read_parquet(parquet)).fit(), local)
     assert len(passes) > 3 and len(before - set(client.nthreads())) == 1
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from credfit.compound import Compound
+from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import DataError, check_whole, import_extra, warn
 from credfit.files.reader import read_portfolio

@@ -44,7 +44,10 @@ class Source:
         return cls(table, text, response, left, terms, expressions)
 
     @classmethod
-    def of_arrays(cls, endog: Any, exog: Any) -> "Source":
+    def of(cls, endog: Any, exog: Any) -> "Source":
+        """From a constructor's arrays. ``from_formula`` hands it a source in their place."""
+        if isinstance(endog, Source):
+            return endog
         if is_dask(endog) or is_dask(exog):
             raise DataError("Dask input needs from_formula, not arrays.")
         if np.ndim(endog) == 0 or np.ndim(exog) not in (1, 2):

@@ -1,33 +1,35 @@
 """What frequency models share: Poisson counts, given the policyholder's effect."""
 
-from abc import abstractmethod
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
-import numpy as np
-
-from credfit.base.basis import EstimableCoefficients
-from credfit.base.mixed import MixedModel
+from credfit.effects.effect import CountEffect
 from credfit.errors import suggest_keywords
+from credfit.estimation.fitting import Estimator
+from credfit.estimation.mixed import WITH_SANDWICH, MixedLikelihood
+from credfit.families.poisson import Poisson
 from credfit.formula.source import Source
 from credfit.frequency.results import FrequencyResults
-from credfit.numerics.jet import Array, Value, exp
-from credfit.numerics.mixing import Law
-from credfit.numerics.parameters import Values
-from credfit.numerics.special import poisson_term
-from credfit.portfolio.rows import Rows
-from credfit.tables.partitions import Partitions
+from credfit.model import Model, Options, Specification
+from credfit.portfolio.outcomes import Counts
+from credfit.portfolio.sample import Requirements
+from credfit.prediction.mixed import MixedRating
 
 
-def _totals(rows: Rows, origin: Array) -> Array:
-    return np.array([rows.y.sum(), np.exp(rows.predictor(origin)).sum()])
+class FrequencyModel(Model):
+    """A subclass gives its effect."""
 
-
-class FrequencyModel(MixedModel[FrequencyResults]):
-    """A subclass gives the ``_law`` of the effect."""
-
-    _outcome = "counts"
-    _volume_role = "exposure"
+    _effect: ClassVar[CountEffect]
     _results = FrequencyResults
+
+    @classmethod
+    def _specify(cls, options: Options, formula: Any) -> Specification:
+        likelihood = MixedLikelihood(Poisson(), effect := cls._effect)
+        return Specification(
+            Requirements(Counts(), ("groups",) if effect.parameters else (), takes_dask=True),
+            Estimator(likelihood.estimate, likelihood.parameters, effect.aliases, WITH_SANDWICH),
+            partial(MixedRating, family=likelihood.family, effect=effect),
+        )
 
     @suggest_keywords
     def __init__(
@@ -82,19 +84,3 @@ class FrequencyModel(MixedModel[FrequencyResults]):
         """
         source = Source.of_formula(formula, data)
         return cls(source, None, groups=groups, time=time, exposure=exposure, offset=offset)
-
-    @abstractmethod
-    def _law(self, values: Values) -> Law: ...
-
-    def _kernel(self, rows: Rows, eta: Value, values: Values) -> tuple[Value, tuple[Value, ...]]:
-        return poisson_term(rows.y, eta), (exp(eta),)
-
-    def _mixing(self, claims: Array, sums: list[Value], values: Values) -> Value:
-        return self._law(values).log_m(claims, sums[0])
-
-    def _first_coefficients(self, rows: Partitions, estimable: EstimableCoefficients) -> Array:
-        if estimable.constant is None:
-            return np.zeros(estimable.size)
-        with np.errstate(all="ignore"):
-            actual, expected = rows.total(_totals, estimable.origin)
-            return np.nan_to_num(np.log(actual / expected), posinf=0, neginf=0) * estimable.constant

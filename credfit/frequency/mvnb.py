@@ -1,9 +1,20 @@
 """The multivariate negative binomial."""
 
+from credfit.effects.effect import CountEffect
+from credfit.effects.gamma import GammaLaw
 from credfit.frequency.model import FrequencyModel
-from credfit.frequency.poisson_glm import PoissonGLM
-from credfit.numerics.mixing import GammaLaw, Law
-from credfit.numerics.parameters import Values, heterogeneity
+from credfit.numerics.parameters import Parameter, Values, heterogeneity
+
+
+class GammaEffect(CountEffect):
+    parameters: tuple[Parameter, ...] = (heterogeneity("r", reciprocal=0.0),)
+    submodel = CountEffect()
+
+    def law(self, values: Values) -> GammaLaw:
+        return GammaLaw(values["1/r"])
+
+    def starts(self, submodel: Values) -> list[Values]:
+        return [{"1/r": 0.5}]
 
 
 class MVNB(FrequencyModel):
@@ -35,11 +46,4 @@ class MVNB(FrequencyModel):
     ['r']
     """
 
-    _parameters = (heterogeneity("r", reciprocal=0.0),)
-    _submodel = PoissonGLM
-
-    def _law(self, values: Values) -> Law:
-        return GammaLaw(values["1/r"])
-
-    def _starts(self, submodel: Values) -> list[Values]:
-        return [{"1/r": 0.5}]
+    _effect = GammaEffect()

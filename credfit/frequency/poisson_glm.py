@@ -1,8 +1,7 @@
 """The Poisson GLM."""
 
+from credfit.effects.effect import CountEffect
 from credfit.frequency.model import FrequencyModel
-from credfit.numerics.mixing import GammaLaw, Law
-from credfit.numerics.parameters import Values
 
 
 class PoissonGLM(FrequencyModel):
@@ -30,8 +29,4 @@ class PoissonGLM(FrequencyModel):
     ['Intercept', 'sex[T.male]']
     """
 
-    _needs = ()
-    _parameters = ()
-
-    def _law(self, values: Values) -> Law:
-        return GammaLaw(0.0)
+    _effect = CountEffect()

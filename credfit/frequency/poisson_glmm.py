@@ -1,10 +1,20 @@
 """The Poisson GLMM."""
 
+from credfit.effects.effect import CountEffect
+from credfit.effects.lognormal import LognormalLaw
 from credfit.frequency.model import FrequencyModel
-from credfit.frequency.poisson_glm import PoissonGLM
-from credfit.numerics.lognormal import LognormalLaw
-from credfit.numerics.mixing import Law
 from credfit.numerics.parameters import Values, heterogeneity
+
+
+class LognormalEffect(CountEffect):
+    parameters = (heterogeneity("sigma2"),)
+    submodel = CountEffect()
+
+    def law(self, values: Values) -> LognormalLaw:
+        return LognormalLaw(values["sigma2"], -0.5 * values["sigma2"])
+
+    def starts(self, submodel: Values) -> list[Values]:
+        return [{"sigma2": 0.5}]
 
 
 class PoissonGLMM(FrequencyModel):
@@ -35,11 +45,4 @@ class PoissonGLMM(FrequencyModel):
     ['sigma2']
     """
 
-    _parameters = (heterogeneity("sigma2"),)
-    _submodel = PoissonGLM
-
-    def _law(self, values: Values) -> Law:
-        return LognormalLaw(values["sigma2"], -0.5 * values["sigma2"])
-
-    def _starts(self, submodel: Values) -> list[Values]:
-        return [{"sigma2": 0.5}]
+    _effect = LognormalEffect()

@@ -1,9 +1,17 @@
 """The Bühlmann-Straub model."""
 
-from credfit.linear.hierarchy import Hierarchy
+from typing import Any
+
+from credfit.linear.hierarchy import NestedEffects
+from credfit.linear.model import LinearModel, linear
+from credfit.linear.ratings.hierarchy import HierarchyRating
+from credfit.linear.results import LinearResults
+from credfit.model import Options, Specification
+from credfit.portfolio.outcomes import Outcome
+from credfit.portfolio.sample import Requirements
 
 
-class BuhlmannStraub(Hierarchy):
+class BuhlmannStraub(LinearModel):
     r"""Bühlmann-Straub credibility, which without weights is Bühlmann's.
 
     The methods of `fit` are "moments", "iterative", "ml" and "reml". The default is "moments",
@@ -35,8 +43,9 @@ class BuhlmannStraub(Hierarchy):
     {1: 5.5417, 2: 8.4583}
     """
 
+    _results = LinearResults
     _methods = ("moments", "iterative", "ml", "reml")
 
-    @property
-    def _variances(self) -> list[str]:
-        return ["tau2"]
+    @classmethod
+    def _specify(cls, options: Options, formula: Any) -> Specification:
+        return linear(NestedEffects(["tau2"]), HierarchyRating, Requirements(Outcome()))

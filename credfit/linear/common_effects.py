@@ -5,24 +5,27 @@ from typing import Any, Self
 
 import numpy as np
 
-from credfit.base.basis import EstimableCoefficients
-from credfit.base.estimates import Solution
-from credfit.base.request import FitOptions, check_values
 from credfit.errors import DataError, check_choice, suggest_keywords
+from credfit.estimation.engine import Problem
+from credfit.estimation.options import check_values
+from credfit.estimation.solution import Solution
 from credfit.formula.source import Source
-from credfit.linear.common_results import CommonResults
-from credfit.linear.crossed import Crossed, by_risk_and_level
-from credfit.linear.model import (
+from credfit.linear.algebra.crossed import Crossed, by_risk_and_level
+from credfit.linear.algebra.nested import between_variance
+from credfit.linear.algebra.risks import Columns, reliability
+from credfit.linear.covariance import (
     SIGMA2,
-    LinearModel,
+    Covariance,
     Plan,
     VarianceRatios,
     absorbed_note,
     is_absorbed,
+    scaled_sigma2,
 )
-from credfit.linear.nested import between_variance
+from credfit.linear.model import LinearModel, linear
+from credfit.linear.ratings.common import CommonRating
 from credfit.linear.results import LinearResults
-from credfit.linear.risks import Columns, reliability
+from credfit.model import Options, Specification
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import (
@@ -33,6 +36,8 @@ from credfit.numerics.parameters import (
     Values,
     heterogeneity,
 )
+from credfit.portfolio.outcomes import Outcome, Positive
+from credfit.portfolio.sample import Requirements
 
 _TAU2 = heterogeneity("tau2")
 _A1 = replace(heterogeneity("a1"), at_edge="The common effect varies no more than chance explains.")
@@ -83,7 +88,75 @@ def _structure(columns: Columns, has_rho: bool) -> Crossed:
     )
 
 
-class CommonEffects(LinearModel[LinearResults]):
+class CommonCovariance(Covariance):
+    parameters = (SIGMA2, _TAU2, _A1, _RHO)
+
+    def ratios(self, values: Values) -> tuple[float, ...]:
+        return values["tau2"] / values["sigma2"], values["a1"] / values["sigma2"], values["rho"]
+
+    def unidentified(self, columns: Columns, problem: Problem, fixed: Values) -> dict[str, str]:
+        rows, level, unknown = columns.rows, _levels(columns), {}
+        if is_absorbed(columns, problem.estimable, rows.group):
+            unknown["tau2"] = absorbed_note("tau2", "risk")
+        if is_absorbed(columns, problem.estimable, level):
+            unknown["a1"] = (
+                absorbed_note("a1", "level of common") if level.any() else _ONE_PORTFOLIO
+            )
+        elif "tau2" not in fixed and _same_classes(level, rows.group):
+            unknown["a1"] = (
+                "a1 cannot be told from tau2, which now stands for both: each level of common "
+                "has one risk. It takes levels that several risks share."
+            )
+        if not fixed.keys() & {"sigma2", "tau2"} and np.ptp(rows.volume) <= 1e-9 * rows.volume[0]:
+            unknown["rho"] = _EQUAL_WEIGHTS
+        elif len(rows) == rows.n_groups:
+            unknown["rho"] = "rho cannot be estimated, because that takes a risk with two rows."
+        return {name: text for name, text in unknown.items() if name not in fixed}
+
+    def plan(self, columns: Columns, problem: Problem, held: Values) -> Plan:
+        structure = _structure(columns, has_rho=held.get("rho") != 0)
+        least = -1.0 / structure.rows.max()
+        rho = replace(_RHO, scale=Between(least * _INSIDE, _INSIDE), low=least)
+        check_values("fixed", {"rho": held.get("rho", 0.0)}, (), [rho])
+        sigma2 = scaled_sigma2(columns, problem)
+        within = max(
+            columns.within_variance, 1e-3 * columns.gram[0, 0] / len(columns.rows), sigma2.scale.low
+        )
+        weight, mean = columns.weight, columns.means.narrow[0]
+        tau2 = between_variance(
+            np.zeros(len(weight), dtype=np.intp), weight, mean, within, "ohlsson"
+        )
+        level_weight = structure.level_weights.sum(axis=0)
+        a1 = np.mean((structure.level_sums[:, 0] / level_weight) ** 2)
+        is_nested = (structure.level_weights > 0).sum() == len(weight)
+        volume = reliability(weight, tau2 / within) if is_nested else weight
+        parameters = [
+            sigma2,
+            replace(_TAU2, scale=FromZero(0.1 / weight.mean())),
+            replace(_A1, scale=FromZero(0.1 * len(level_weight) / volume.sum())),
+            rho,
+        ]
+        tau2 = max(tau2 - a1, 0.3 * tau2) if is_nested else tau2
+        start = {"sigma2": within / (1.0 - held.get("rho", 0.0)), "tau2": tau2, "a1": a1}
+        return Plan(structure, VarianceRatios(parameters, held), start | {"rho": 0.0})
+
+    def other_starts(self, structural: StructuralParameters, best: Values) -> list[Values]:
+        if "rho" in structural.held:
+            return []
+        within = best["sigma2"] * (1.0 - best["rho"])
+        return [
+            best | {"sigma2": within / (1.0 - rho), "rho": rho}
+            for rho in (0.9 * structural.parameters[-1].low, 0.7)
+        ]
+
+    def solve(self, problem: Problem, plan: Plan, optimum: Optimum, unknown: Values) -> Solution:
+        solution = super().solve(problem, plan, optimum, unknown)
+        if "a1" not in plan.structural.held and "common" not in problem.sample.schema.roles:
+            solution.notes.append(("a1 rests on one degree of freedom: one common effect.", None))
+        return solution
+
+
+class CommonEffects(LinearModel):
     r"""Credibility with an effect that risks share, and with errors that are correlated in time.
 
     It holds the models of Yeo and Valdez (2004), Ebrahimzadeh et al. (2013) and Pongsart et al.
@@ -116,8 +189,7 @@ class CommonEffects(LinearModel[LinearResults]):
     ['sigma2', 'tau2', 'a1', 'rho']
     """
 
-    _results = CommonResults
-    _parameters = (SIGMA2, _TAU2, _A1, _RHO)
+    _results = LinearResults
 
     @suggest_keywords
     def __init__(
@@ -185,89 +257,7 @@ class CommonEffects(LinearModel[LinearResults]):
         source = Source.of_formula(formula, data)
         return cls(source, None, **columns, common=common, family=family, target=target)
 
-    @property
-    def _outcome(self) -> str:
-        return "positive" if self._options["family"] == "lognormal" else "averages"
-
-    def _ratios(self, values: Values) -> tuple[float, ...]:
-        return values["tau2"] / values["sigma2"], values["a1"] / values["sigma2"], values["rho"]
-
-    def _unknown(
-        self, columns: Columns, estimable: EstimableCoefficients, fixed: dict[str, float]
-    ) -> dict[str, str]:
-        rows, level, unknown = columns.rows, _levels(columns), {}
-        if is_absorbed(columns, estimable, rows.group):
-            unknown["tau2"] = absorbed_note("tau2", "risk")
-        if is_absorbed(columns, estimable, level):
-            unknown["a1"] = (
-                absorbed_note("a1", "level of common") if level.any() else _ONE_PORTFOLIO
-            )
-        elif "tau2" not in fixed and _same_classes(level, rows.group):
-            unknown["a1"] = (
-                "a1 cannot be told from tau2, which now stands for both: each level of common "
-                "has one risk. It takes levels that several risks share."
-            )
-        if not fixed.keys() & {"sigma2", "tau2"} and np.ptp(rows.volume) <= 1e-9 * rows.volume[0]:
-            unknown["rho"] = _EQUAL_WEIGHTS
-        elif len(rows) == rows.n_groups:
-            unknown["rho"] = "rho cannot be estimated, because that takes a risk with two rows."
-        return {name: text for name, text in unknown.items() if name not in fixed}
-
-    def _plan(
-        self,
-        columns: Columns,
-        estimable: EstimableCoefficients,
-        held: dict[str, float],
-        request: FitOptions,
-    ) -> Plan:
-        structure = _structure(columns, has_rho=held.get("rho") != 0)
-        least = -1.0 / structure.rows.max()
-        rho = replace(_RHO, scale=Between(least * _INSIDE, _INSIDE), low=least)
-        check_values("fixed", {"rho": held.get("rho", 0.0)}, (), [rho])
-        sigma2 = self._sigma2(columns)
-        within = max(
-            columns.within_variance, 1e-3 * columns.gram[0, 0] / len(columns.rows), sigma2.scale.low
-        )
-        weight, mean = columns.weight, columns.means.narrow[0]
-        tau2 = between_variance(
-            np.zeros(len(weight), dtype=np.intp), weight, mean, within, "ohlsson"
-        )
-        level_weight = structure.level_weights.sum(axis=0)
-        a1 = np.mean((structure.level_sums[:, 0] / level_weight) ** 2)
-        is_nested = (structure.level_weights > 0).sum() == len(weight)
-        volume = reliability(weight, tau2 / within) if is_nested else weight
-        parameters = [
-            sigma2,
-            replace(_TAU2, scale=FromZero(0.1 / weight.mean())),
-            replace(_A1, scale=FromZero(0.1 * len(level_weight) / volume.sum())),
-            rho,
-        ]
-        tau2 = max(tau2 - a1, 0.3 * tau2) if is_nested else tau2
-        start = {
-            "sigma2": within / (1.0 - held.get("rho", 0.0)),
-            "tau2": tau2,
-            "a1": a1,
-            "rho": 0.0,
-        }
-        return Plan(structure, VarianceRatios(parameters, held), start)
-
-    def _other_starts(self, structural: StructuralParameters, best: Values) -> list[Values]:
-        if "rho" in structural.held:
-            return []
-        within = best["sigma2"] * (1.0 - best["rho"])
-        return [
-            best | {"sigma2": within / (1.0 - rho), "rho": rho}
-            for rho in (0.9 * structural.parameters[-1].low, 0.7)
-        ]
-
-    def _solution(
-        self,
-        estimable: EstimableCoefficients,
-        structural: StructuralParameters,
-        optimum: Optimum,
-        unknown: dict[str, str],
-    ) -> Solution:
-        solution = super()._solution(estimable, structural, optimum, unknown)
-        if "a1" not in structural.held and "common" not in self._schema.roles:
-            solution.notes.append(("a1 rests on one degree of freedom: one common effect.", None))
-        return solution
+    @classmethod
+    def _specify(cls, options: Options, formula: Any) -> Specification:
+        outcome = Positive() if options["family"] == "lognormal" else Outcome()
+        return linear(CommonCovariance(), CommonRating, Requirements(outcome))

@@ -3,11 +3,17 @@
 from typing import Any
 
 from credfit.errors import DataError
-from credfit.linear.hierarchy import Hierarchy
+from credfit.linear.hierarchy import NestedEffects
+from credfit.linear.model import LinearModel, linear
+from credfit.linear.ratings.hierarchy import HierarchyRating
+from credfit.linear.results import LinearResults
+from credfit.model import Options, Specification
+from credfit.portfolio.outcomes import Outcome
 from credfit.portfolio.roles import hierarchy_levels
+from credfit.portfolio.sample import Requirements
 
 
-class Hierarchical(Hierarchy):
+class Hierarchical(LinearModel):
     r"""Credibility for risks within groups within groups, to any depth (Jewell 1975).
 
     The methods of `fit` are "moments" (Bühlmann-Gisler), "ohlsson", "iterative", "ml" and "reml".
@@ -39,8 +45,8 @@ class Hierarchical(Hierarchy):
     ['sigma2', 'tau2_cover', 'tau2_policy']
     """
 
+    _results = LinearResults
     _methods = ("moments", "ohlsson", "iterative", "ml", "reml")
-    _is_hierarchy = True
 
     def _options_for(self, groups: Any) -> dict[str, Any]:
         levels = [
@@ -51,11 +57,7 @@ class Hierarchical(Hierarchy):
             raise DataError(f"groups names a level twice: {levels}.")
         return {"levels": levels}
 
-    @property
-    def _variances(self) -> list[str]:
-        return [f"tau2_{level}" for level in self._options["levels"]]
-
-    @property
-    def _factor_names(self) -> list[str]:
-        taken = ("own", "portfolio", "prior")
-        return [f'z_Q("{v}")' if v in taken else f"z_{v}" for v in self._options["levels"]]
+    @classmethod
+    def _specify(cls, options: Options, formula: Any) -> Specification:
+        effects = NestedEffects([f"tau2_{level}" for level in options["levels"]])
+        return linear(effects, HierarchyRating, Requirements(Outcome(), is_hierarchy=True))

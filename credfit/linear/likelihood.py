@@ -1,28 +1,33 @@
 """The normal likelihood of a linear model, with its coefficients profiled out."""
 
-from collections.abc import Callable
+import copy
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Protocol
 
 import numpy as np
 from scipy import linalg, sparse
 
-from credfit.base.basis import EstimableCoefficients
-from credfit.linear.risks import Columns
+from credfit.errors import DataError
+from credfit.estimation.engine import Likelihood, Problem
+from credfit.estimation.estimable import EstimableCoefficients
+from credfit.estimation.solution import Solution
+from credfit.linear.algebra.risks import Columns
+from credfit.linear.covariance import (
+    LIKELIHOOD_METHODS,
+    Covariance,
+    Plan,
+    Structure,
+    VarianceRatios,
+)
 from credfit.numerics.differences import central_differences
 from credfit.numerics.jet import Array, as_jet
-from credfit.numerics.newton import Derivatives, Optimum, maximize
-from credfit.numerics.parameters import StructuralParameters, Values
+from credfit.numerics.newton import Derivatives, Optimum, best_of
+from credfit.numerics.parameters import Values
 from credfit.numerics.rank import solve_scaled
 from credfit.portfolio.rows import Rows
 
 _TOLERANCE = 1e-8  # differences resolve no more
-
-
-class Structure(Protocol):
-    def reduce(self, ratios: tuple[float, ...]) -> tuple[Array, float]:
-        """E' V^-1 E, and log det V without the weights' share, for V in units of sigma2."""
+_THOROUGH_BELOW = 20_000  # rows; larger portfolios are too informative for a second optimum
 
 
 def residual_columns(
@@ -43,93 +48,89 @@ def residual_columns(
     return u, Columns(rows, design.led_by(residual), whole)
 
 
-class Likelihood:
-    """A function of the working values. ``ratios`` turns them into a structure's arguments."""
+class ProfileLikelihood(Likelihood):
+    n_coefficients = 0
 
-    def __init__(
-        self,
-        structure: Structure,
-        ratios: Callable[[Values], tuple[float, ...]],
-        rows: Rows,
-        estimable: EstimableCoefficients,
-        is_restricted: bool,
-        tick: Callable[[], object],
-        ridges: int,
-    ) -> None:
-        self._ridges = ridges
-        self._ratios, self._tick, self._is_restricted = ratios, tick, is_restricted
-        self._freedom = len(rows) - estimable.size * is_restricted
+    def __init__(self, covariance: Covariance, plan: Plan, problem: Problem) -> None:
+        self.problem, self.structural = problem, plan.structural
+        self._covariance, self._plan, rows = covariance, plan, problem.rows.parts[0]
+        self._is_restricted = problem.options.method == "reml"
+        self._freedom = len(rows) - problem.estimable.size * self._is_restricted
         self._log_weights = np.log(rows.volume).sum()
-        lift = sparse.block_diag([sparse.eye_array(1), estimable.columns], format="csr")
-        self._reduce = lru_cache(64)(partial(_profile, structure, lift))
+        lift = sparse.block_diag([sparse.eye_array(1), problem.estimable.columns], format="csr")
+        self._reduce = lru_cache(64)(partial(_profile, plan.structure, lift))
 
     def _profiled(self, values: Values) -> tuple[Array, Array, float, float, float]:
         # Rounded, so that a change of sigma2 alone finds its ratios in the cache.
-        return self._reduce(tuple(float(f"{ratio:.12e}") for ratio in self._ratios(values)))
+        return self._reduce(tuple(float(f"{r:.12e}") for r in self._covariance.ratios(values)))
 
-    def half_log_determinant(self, values: Values) -> float:
+    def _half_log_determinant(self, values: Values) -> float:
         *_, log_determinant, restriction = self._profiled(values)
         scale = self._freedom * np.log(2.0 * np.pi * values["sigma2"]) - self._log_weights
         return 0.5 * (scale + log_determinant + (restriction if self._is_restricted else 0.0))
 
-    def __call__(self, values: Values) -> float:
+    def _value(self, x: Array) -> float:
         try:
-            squares = self._profiled(values)[2]
-            return -self.half_log_determinant(values) - 0.5 * squares / values["sigma2"]
+            squares = self._profiled(values := self.values(x))[2]
+            return -self._half_log_determinant(values) - 0.5 * squares / values["sigma2"]
         except linalg.LinAlgError:  # a trial step so far out that nothing is left of a column
             return -np.inf
 
-    def expand(self, structural: StructuralParameters, u: Array) -> Derivatives:
-        self._tick()
-        found = central_differences(lambda at: self(structural.working(at)), u, structural.box)
-        if not self._ridges or not found.finite:
+    def derivatives(self, x: Array) -> Derivatives:
+        found = central_differences(self._value, x, self.structural.box)
+        if not self._plan.ridges or not found.finite:
             return found
         # A step along a ridge would follow the rounding errors, so the ridge is given a curvature.
         curvatures, axes = np.linalg.eigh(found.hessian)
-        curvatures[np.argsort(np.abs(curvatures))[: self._ridges]] = -np.abs(curvatures).mean()
+        curvatures[np.argsort(np.abs(curvatures))[: self._plan.ridges]] = -np.abs(curvatures).mean()
         return replace(found, hessian=(axes * curvatures) @ axes.T)
 
-    def maximize(self, structural: StructuralParameters, start: Values, maxiter: int) -> Optimum:
-        objective = partial(self.expand, structural)
-        return maximize(
-            objective, structural.coordinates(start), structural.box, maxiter, _TOLERANCE
-        )
+    def optimum(self) -> Optimum:
+        """It is never below that of a model with one effect less."""
+        own, start = self.structural, self._plan.start
+        best = self.maximize(own.coordinates(start | self.problem.options.start), _TOLERANCE)
+        if not isinstance(own, VarianceRatios) or not np.isfinite(best.at.value):
+            return best
+        is_small, submodels = len(self.problem.rows.parts[0]) < _THOROUGH_BELOW, []
+        for p in (p for p in own.free if (p.null is not None and is_small) or p.name == "rho"):
+            smaller = copy.copy(self)
+            smaller.structural = VarianceRatios(own.parameters, own.held | {p.name: 0.0})
+            found = smaller.maximize(smaller.structural.coordinates(start), _TOLERANCE)
+            submodels.append((found.at.value - 1e-8, own.coordinates(smaller.values(found.x))))
+        starts = self._covariance.other_starts(own, self.values(best.x)) if is_small else []
+        rivals = [self.maximize(own.coordinates(start), _TOLERANCE) for start in starts]
+        return best_of([best, *rivals, self.never_below([best], submodels, _TOLERANCE)])
 
-    def at_estimates(self, structural: StructuralParameters, values: Values) -> Optimum:
+    def at_moments(self) -> Optimum:
         """Moment estimates, with the expected information: the observed one needs an optimum."""
-        u = structural.coordinates(values)
+        x = self.structural.coordinates(self._plan.start)
         with np.errstate(all="ignore"):
             bent = central_differences(
-                lambda at: self.half_log_determinant(structural.working(at)), u, structural.box
+                lambda at: self._half_log_determinant(self.values(at)), x, self.structural.box
             )
-            value = self(structural.working(u))
+            value = self._value(x)
         # V is linear in the variances, so that information is this curvature in them.
-        jets = [as_jet(structural.working(u, derivatives=True)[p.key]) for p in structural.free]
-        axes = range(len(u))
-        jacobian = np.reshape(
-            [[jet.first.get(i, 0.0) for i in axes] for jet in jets], (len(u),) * 2
+        jets, axes = (
+            [as_jet(self.values(x, True)[p.key]) for p in self.structural.free],
+            range(len(x)),
         )
+        jacobian = np.reshape([[j.first.get(i, 0.0) for i in axes] for j in jets], (len(x),) * 2)
         scale = np.maximum(np.abs(jacobian).max(axis=1, initial=0.0), 1e-300)
-        slopes = (
-            np.linalg.lstsq((jacobian / scale[:, None]).T, bent.gradient, rcond=None)[0] / scale
-        )
+        slopes = np.linalg.lstsq((jacobian / scale[:, None]).T, bent.gradient, None)[0] / scale
         curved = sum(
             s * np.array([[jet.curvature(i, j) for j in axes] for i in axes])
             for s, jet in zip(slopes, jets, strict=True)
         )
-        return Optimum(u, Derivatives(value, np.zeros(len(u)), bent.hessian - curved), True, 0)
+        at = Derivatives(value, np.zeros(len(x)), bent.hessian - curved)
+        return Optimum(x, at, self._plan.converged, 0)
 
-    def with_coefficients(
-        self, structural: StructuralParameters, found: Optimum, u: Array, constant: float
-    ) -> Optimum:
+    def with_coefficients(self, found: Optimum, u: Array, constant: float) -> Optimum:
         """The optimum in all coordinates. The two blocks are asymptotically independent."""
-        values = structural.working(found.x)
-        step, information, *_ = self._profiled(values)
+        step, information, *_ = self._profiled(values := self.values(found.x))
         hessian = linalg.block_diag(-information / values["sigma2"], found.at.hessian)
-        at = Derivatives(
-            self(values) + constant, np.r_[np.zeros(len(u)), found.at.gradient], hessian
-        )
-        return Optimum(np.r_[u + step, found.x], at, found.converged, found.iterations)
+        gradient = np.r_[np.zeros(len(u)), found.at.gradient]
+        at = Derivatives(self._value(found.x) + constant, gradient, hessian)
+        return replace(found, x=np.r_[u + step, found.x], at=at)
 
 
 def _profile(
@@ -143,3 +144,32 @@ def _profile(
     step = linalg.cho_solve(root, matrix[1:, 0], check_finite=False)
     squares = max(matrix[0, 0] - step @ matrix[1:, 0], 0.0)
     return step, information, squares, log_determinant, 2.0 * np.log(np.diag(root[0])).sum()
+
+
+def estimate_linear(covariance: Covariance, problem: Problem) -> Solution:
+    rows, options = problem.rows.parts[0], problem.options
+    is_log = problem.sample.schema.roles.outcome.has_log_link
+    y = np.log(rows.y) if is_log else rows.y
+    u, columns = residual_columns(rows, y, problem.estimable)
+    unknown = covariance.unidentified(columns, problem, options.fixed)
+    held = options.fixed | dict.fromkeys(unknown, 0.0)
+    own = [p.name for p in covariance.parameters if p.null is not None and p.name != "a1"]
+    if not problem.totals.repeated and not held.keys() & {"sigma2", *own[-1:]}:
+        raise DataError(
+            "No risk has two rows, so the variance within risks cannot be told from the variance "
+            "between them. Add periods, or hold sigma2 with fixed=."
+        )
+    plan = covariance.plan(columns, problem, held)
+    likelihood = ProfileLikelihood(covariance, plan, problem)
+    found = (
+        likelihood.optimum() if options.method in LIKELIHOOD_METHODS else likelihood.at_moments()
+    )
+    optimum = likelihood.with_coefficients(found, u, -y.sum() if is_log else 0.0)
+    solution = covariance.solve(problem, plan, optimum, unknown)
+    if options.method not in LIKELIHOOD_METHODS:
+        text = (
+            "These are moment estimates. The log-likelihood, AIC, BIC and standard errors are "
+            "those of the normal likelihood at them, not at its maximum."
+        )
+        solution.notes.append((text, None))
+    return solution

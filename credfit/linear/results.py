@@ -1,30 +1,8 @@
-"""What the results of linear models share: a premium that is a sum of effects."""
+"""The results of the linear models."""
 
-from abc import abstractmethod
-from dataclasses import dataclass, field
-from typing import Any
+import pandas as pd
 
-import numpy as np
-from scipy import special
-
-from credfit.base.history import Contributions
-from credfit.base.query import Quotes
-from credfit.base.results import Results
-from credfit.numerics.distribution import Predictive
-from credfit.numerics.families import Normal
-from credfit.numerics.jet import Array
-from credfit.portfolio.rows import Rows
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """The effects on each row, and the weights on the risk's own data and on all data."""
-
-    portfolio: Array
-    own: Array
-    z_own: Array
-    z_all: Array
-    details: dict[str, Array] = field(default_factory=dict)
+from credfit.results.results import Results
 
 
 class LinearResults(Results):
@@ -45,61 +23,24 @@ class LinearResults(Results):
     ['prior', 'portfolio_effect', 'own_effect']
     """
 
-    model: Any
 
-    @abstractmethod
-    def _forecast(self, quotes: Quotes) -> Forecast: ...
+class HachemeisterResults(Results):
+    """A fitted `Hachemeister` model. It has all that `LinearResults` has, and `cov_re`.
 
-    @abstractmethod
-    def _next_moments(self, quotes: Quotes) -> tuple[Array, Array]:
-        """The mean and the variance of the next observation."""
+    ``random_effects`` and ``effect_interval`` have an entry for each varying coefficient.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = {"risk": [1, 1, 1], "t": [1, 2, 3], "loss": [10, 12, 17]}
+    >>> filed = {"Intercept": 8, "t": 1, "sigma2": 2, "cov_re": [[4, 0], [0, 1]]}
+    >>> results = cf.Hachemeister.from_formula("loss ~ t", data, groups="risk").fit(fixed=filed)
+    >>> results.cov_re.to_numpy().tolist()
+    [[4.0, 0.0], [0.0, 1.0]]
+    """
 
     @property
-    @abstractmethod
-    def _effect_variance(self) -> float: ...
-
-    def _response(self, rows: Rows) -> Array:
-        return rows.y
-
-    def _contributions(self, rows: Rows, predictor: Array) -> Contributions:
-        weighted = rows.volume * self._response(rows)
-        residual = weighted - rows.volume * predictor
-        return {"weight": rows.volume, "total": weighted, "residual": residual}, None
-
-    def _roles(self, task: str) -> tuple[set[str], set[str]]:
-        needed, optional = super()._roles(task)
-        return needed | ({"weights"} if task == "distribution" else set()), optional
-
-    def _prior(self, quotes: Quotes) -> Array:
-        return quotes.predictor
-
-    def _variance(self, mean: Array, volume: Array) -> Array:
-        return self._values["sigma2"] / volume
-
-    def _premium_of(self, quotes: Quotes, forecast: Forecast) -> Array:
-        return quotes.predictor + forecast.portfolio + forecast.own
-
-    def _premium(self, quotes: Quotes) -> Array:
-        return self._premium_of(quotes, self._forecast(quotes))
-
-    def _explain(self, quotes: Quotes) -> dict[str, Array]:
-        forecast, weight = self._forecast(quotes), self._sum("weight", quotes.group)
-        return {
-            "prior": quotes.predictor,
-            "portfolio_effect": forecast.portfolio,
-            "own_effect": forecast.own,
-            "weight": weight,
-            "experience": self._sum("total", quotes.group) / np.where(weight > 0, weight, np.nan),
-            "z_own": forecast.z_own,
-            "z_portfolio": forecast.z_all - forecast.z_own,
-            "z_prior": 1.0 - forecast.z_all,
-            **forecast.details,
-            "premium": self._premium_of(quotes, forecast),
-        }
-
-    def _distribution(self, quotes: Quotes) -> Predictive:
-        return Normal(*self._next_moments(quotes))
-
-    def _effect_interval(self, alpha: float) -> Any:
-        half = float(special.ndtri(1.0 - alpha / 2.0) * np.sqrt(self._effect_variance))
-        return -half, half
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the coefficients between risks."""
+        names = self._pricer.rating.covariance.names
+        return pd.DataFrame(self._pricer.rating.cov_re, names, names)

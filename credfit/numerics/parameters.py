@@ -164,7 +164,7 @@ class StructuralParameters:
 
     def __init__(self, parameters: Sequence[Parameter], held: Mapping[str, float]) -> None:
         self.parameters = tuple(parameters)
-        self.held = dict(held)
+        self.held = {p.name: held[p.name] for p in self.parameters if p.name in held}
         self.free = [p for p in self.parameters if p.name not in held]
 
     @property
@@ -199,7 +199,7 @@ class StructuralParameters:
         )
 
     def linked(self, values: Values) -> Values:
-        """Working values from separate ones, in a space whose parameters constrain each other."""
+        """Working values from separate ones, where the parameters constrain each other."""
         return values
 
     def unlinked(self, values: Values) -> Values:

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from credfit.base.results import Results
-from credfit.base.tariff import BASE_RATE
-from credfit.compound import Compound
+from credfit.compound.compound import Compound
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
+from credfit.results.relativities import BASE_RATE
+from credfit.results.results import Results
+from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_table
 from credfit.validation.holdout import at_observed_counts, target_of
 
@@ -220,7 +221,10 @@ def predictive(
         raise DataError("predictive takes one row, which can be priced.")
     mean, (low, risk, high) = law.mean()[0], law.ppf([1e-3, q, 1.0 - (1.0 - q) / 2.0])
     name = "Total claims" if isinstance(results, Compound) else literal(results.model.endog_names)
-    if not isinstance(results, Compound) and results.model._outcome == "counts":
+    if (
+        not isinstance(results, Compound)
+        and pricer_of(results).fit.requirements.outcome.quantity.is_total
+    ):
         ax = labelled_axes(ax, "Predictive distribution", name, "Probability")
         counts = np.arange(low, max(high, 3.0) + 1.0)
         ax.bar(

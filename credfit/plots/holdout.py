@@ -5,27 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from credfit.compound import Compound
 from credfit.errors import DataError, check_whole, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
+from credfit.results.tariff import Tariff, pricer_of
 from credfit.validation.holdout import Holdout, hold_out
 from credfit.validation.scores import gini, lorenz_curve, rank_by_rate
-
-_UNITS = {
-    "counts": "Claims per unit of exposure",
-    "sizes": "Average claim",
-    "totals": "Loss per unit of exposure",
-    "averages": "Weighted average",
-}
 
 
 def _named(models: Any) -> Mapping[Any, Any]:
     if isinstance(models, Mapping):
         return models
-    model = getattr(models, "model", None)
-    single = "Premium" if model is None else type(model).__name__
-    return {models._name if isinstance(models, Compound) else single: models}
+    return {pricer_of(models).name if isinstance(models, Tariff) else "Premium": models}
 
 
 def _bands(rate: Array, volume: Array, bins: int) -> Array:
@@ -43,7 +34,7 @@ def _band_means(held: Holdout, band: Array, values: Array) -> Array:
 
 def draw_lift(held: Holdout, bins: int, ax: Any) -> Any:
     ax = labelled_axes(
-        ax, "Lift", "Band of equal volume, from the lowest premium", _UNITS[held.quantity]
+        ax, "Lift", "Band of equal volume, from the lowest premium", held.quantity.label
     )
     means = []
     for name, premium in held.premiums.items():

@@ -1,18 +1,21 @@
 """The columns that play a part beside the formula: groups, time, exposure and the like."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import pandas as pd
 
 from credfit.errors import DataError, suggestion
 from credfit.formula.expressions.expression import Expression
 from credfit.numerics.jet import Array
+from credfit.portfolio.outcomes import Outcome
 from credfit.tables.frames import as_numbers, column_or_values
 from credfit.tables.labels import Labels, combine, encode_ids
 
-VOLUMES = ("exposure", "counts", "weights")
+F = TypeVar("F")
+ROLES = ("groups", "time", "exposure", "offset", "counts", "weights", "common")
 
 
 class Columns(TypedDict, total=False):
@@ -40,11 +43,10 @@ def _name_of(source: Any) -> str | None:
 class Roles:
     """What the response is, and where each role is read from: a name, or None for an array.
 
-    ``outcome`` is "counts", "sizes" (averages of claims, on the rows that have any), "positive",
-    "shares" or "averages". A hierarchy's groups are a list of sources.
+    A hierarchy's groups are a list of sources.
     """
 
-    outcome: str
+    outcome: Outcome
     response_name: str
     response: Expression | None
     sources: dict[str, Any]
@@ -58,10 +60,6 @@ class Roles:
 
     def __contains__(self, role: str) -> bool:
         return role in self.sources
-
-    @property
-    def volume(self) -> str | None:
-        return next((role for role in VOLUMES if role in self), None)
 
     def names(self, role: str) -> list[str | None]:
         source = self.sources.get(role)
@@ -123,3 +121,15 @@ def hierarchy_levels(groups: Any) -> list[Any]:
     if isinstance(groups, list | tuple) and groups:
         return list(groups)
     return list(groups.T) if getattr(groups, "ndim", 1) == 2 else [groups]
+
+
+def column_keywords(*names: str) -> Callable[[F], F]:
+    """Make help() and editors show these keywords in the place of a method's ``**columns``."""
+
+    def show(method: Any) -> Any:
+        *others, _ = (signature := inspect.signature(method)).parameters.values()
+        own = [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None) for n in names]
+        method.__signature__ = signature.replace(parameters=others + own)
+        return method
+
+    return show

@@ -12,6 +12,7 @@ import pandas as pd
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import run_starts, sum_by
+from credfit.portfolio.outcomes import Outcome
 from credfit.portfolio.schema import Reading, Schema
 from credfit.tables.labels import Labels
 
@@ -141,6 +142,9 @@ class Rows:
             return self
         rows = np.flatnonzero(mask)
         return self.take(rows, None if self.groups is None else self.groups.take(rows))
+
+    def claims(self, outcome: Outcome) -> Array:
+        return outcome.claims(self.y, self.volume)
 
     def weighted(self) -> "Rows":
         """Without the rows that have no weight, as claim-free ones have none in a severity."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, suggestion, warn
+from credfit.errors import DataError, suggestion, warn_all
 from credfit.formula import coding, orthogonal
 from credfit.formula.compiler.portable import portable
 from credfit.formula.expressions.evaluated import Evaluated
@@ -17,6 +17,7 @@ from credfit.formula.formula import Factor, Formula
 from credfit.formula.profile import Agreed, Profile, agree_on_factor, profile_of
 from credfit.formula.source import Source
 from credfit.numerics.jet import Array
+from credfit.portfolio.outcomes import Outcome
 from credfit.portfolio.roles import Roles, hierarchy_levels, without_none
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.schema import Reading, Schema, held_note, note_factor
@@ -43,6 +44,13 @@ class Sample:
     notes: list[str]
     contrasts: list[Any]
 
+    def coded_for(self, fixed: dict[str, float]) -> "Sample":
+        """With reference levels that have claims, unless ``fixed`` relies on the usual ones."""
+        new = self.rebased
+        if new is None or fixed.keys() & {*self.schema.formula.names} - {*new.names}:
+            return self
+        return replace(self, schema=replace(self.schema, formula=new), rebased=None)
+
 
 @dataclass(frozen=True)
 class _Scan:
@@ -57,11 +65,6 @@ class _Survey:
     profiles: list[Profile]
     times: pd.Index | None
     gaps: Counter[int]
-
-
-def claims_of(outcome: str, y: Array, volume: Array) -> Array:
-    """What a level must have some of, for its coefficient to be finite."""
-    return y if outcome == "counts" else volume
 
 
 def _scan(
@@ -132,7 +135,7 @@ def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> 
     if not screen.keep.any():
         return None
     rows = slice(None) if screen.keep.all() else screen.keep
-    with_claims = np.flatnonzero(claims_of(screen.roles.outcome, screen.y, screen.volume)[rows] > 0)
+    with_claims = np.flatnonzero(screen.roles.outcome.claims(screen.y, screen.volume)[rows] > 0)
     profiles = [
         profile_of(expression, value, screen.table, rows, with_claims)
         for expression, value in zip(expressions.values(), scan.values, strict=True)
@@ -180,14 +183,9 @@ def _partition(source: Source, roles: Roles) -> Partitions:
     return DaskPartitions.of(source.table, columns, roles.sources.get("groups"))
 
 
-def left_out_note(tallies: list[Tally]) -> list[str]:
-    text = describe(tallies)
-    return [f"Left out: {text}."] if text else []
-
-
 def _notes(scans: Partitions) -> list[str]:
     left_out, remarks, kept = zip(*scans.gather(_tallies), strict=True)
-    notes = left_out_note(list(left_out)) + held_note(remarks)
+    notes = [f"Left out: {describe(left_out)}."] * any(left_out) + held_note(remarks)
     if not sum(kept):
         raise DataError(" ".join(["The table has no row to fit.", *notes]))
     return notes
@@ -244,21 +242,25 @@ def _calendar(name: str, surveys: list[_Survey], time_column: str | None) -> tup
 
 
 @dataclass(frozen=True)
-class Needs:
+class Requirements:
     """What a model asks of its table.
 
-    A coefficient may not take a ``reserved`` name. In a model that ``is_ordered`` the spacing of
-    the periods matters, and in one that ``has_clock`` so do the periods without weight.
+    It cannot do without the ``roles``. In a model that ``is_ordered`` the order and the spacing of
+    the periods matter, and in one that ``has_clock`` so do the periods without weight.
     """
 
-    outcome: str
-    reserved: list[str]
+    outcome: Outcome
+    roles: tuple[str, ...] = ("groups",)
+    takes_dask: bool = False
     is_hierarchy: bool = False
     is_ordered: bool = False
     has_clock: bool = False
 
 
-def read_sample(source: Source, given: dict[str, Any], needs: Needs) -> Sample:
+def read_sample(
+    source: Source, given: dict[str, Any], needs: Requirements, reserved: list[str]
+) -> Sample:
+    """A coefficient may not take a ``reserved`` name."""
     given = without_none(given)
     if needs.is_hierarchy:
         given["groups"] = hierarchy_levels(given["groups"])
@@ -284,7 +286,7 @@ def read_sample(source: Source, given: dict[str, Any], needs: Needs) -> Sample:
         agree_on_factor(name, expression, [s.profiles[i] for s in surveys], made_text)
         for i, (name, expression) in enumerate(expressions.items())
     ]
-    formula, *rebased = _coded(source.terms, agreed, scans, needs.reserved)
+    formula, *rebased = _coded(source.terms, agreed, scans, reserved)
     notes += [note for factor in agreed for note in factor.notes]
     if source.text is not None:
         notes += coding.arithmetic_notes(source.text, formula.factors)
@@ -295,8 +297,7 @@ def read_sample(source: Source, given: dict[str, Any], needs: Needs) -> Sample:
         )
         notes += [spacing] if spacing and (needs.is_ordered or calendar.column) else []
     schema = Schema(source.text, roles, formula, calendar)
-    for note in notes:
-        warn(note)
+    warn_all(notes)
     return Sample(
         schema,
         next(iter(rebased), None),

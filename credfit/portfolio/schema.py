@@ -41,6 +41,11 @@ class Reading:
     unseen: Array
     notes: list[str] = field(default_factory=list)
 
+    def remarks(self, fate: str) -> list[str]:
+        """All that the caller is owed. ``fate`` says what became of the unusable rows."""
+        text = describe([self.screen.left_out])
+        return [f"{fate}: {text}."] * bool(text) + held_note([self.screen.remarks]) + self.notes
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -63,6 +68,11 @@ class Schema:
         if array.ndim != 2 or array.shape[1] != len(names):
             raise DataError(f"exog has shape {np.shape(data)}, but needs {len(names)} columns.")
         return pd.DataFrame(array, columns=names)
+
+    @property
+    def intercept(self) -> str | None:
+        names = ("Intercept", "const") if self.text is None else ("Intercept",)
+        return next((name for name in self.formula.names if name in names), None)
 
     @property
     def timed_factors(self) -> list[int]:

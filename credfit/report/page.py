@@ -143,9 +143,8 @@ def _section(section: Section, bootstrap: int) -> list[str]:
     ]
     premiums = {name: section.holdout.premiums[name] for name in (section.baseline, section.chosen)}
     pair = replace(section.holdout, premiums=premiums)
-    method = (
-        f"On {len(pair.y):,} held-out rows. The deviance is Tweedie's, with power {pair.power:g}."
-    )
+    method = f"On {len(pair.y):,} held-out rows. "
+    method += f"The deviance is Tweedie's, with power {pair.quantity.power:g}."
     if bootstrap:
         method += (
             f" Under each score is the 95% interval of its difference from {section.baseline}, "

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.compound import Compound
-from credfit.errors import CredfitError, DataError, warn
+from credfit.compound.compound import Compound
+from credfit.errors import CredfitError, DataError, warn_all
 from credfit.formula.unseen import Unseen
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.mvnb import MVNB
@@ -19,6 +19,7 @@ from credfit.frequency.poisson_glm import PoissonGLM
 from credfit.frequency.poisson_glmm import PoissonGLMM
 from credfit.plots.fitted import experience_factors
 from credfit.progress import progress_bar
+from credfit.results.tariff import pricer_of
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2
@@ -51,7 +52,7 @@ class Recipe:
     def fit_severity(
         self, name: str, table: pd.DataFrame, frequency: Any, progress: bool | None = False
     ) -> Any:
-        response = frequency._schema.roles.response
+        response = pricer_of(frequency).fit.schema.roles.response
         if not response.is_column:
             raise DataError("With a severity model, the frequency's response must be a column.")
         columns = {"groups": self.groups, "time": self.time, "counts": response.columns[0]}
@@ -153,8 +154,7 @@ def run_study(
 
     def priced(build: Callable[[], Any]) -> Any:
         fit = build()
-        for note in check_prices(fit, study.test, unseen, has_actual=False):
-            warn(note)
+        warn_all(check_prices(fit, study.test, unseen, has_actual=False))
         return fit
 
     def add(title: str, builders: dict[str, Callable[[], Any]]) -> dict[str, Any]:

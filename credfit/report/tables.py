@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.compound import Compound
+from credfit.compound.compound import Compound
 from credfit.files.writing import PathLike, write_workbook
 from credfit.report.study import Study
 from credfit.validation.scores import SCORES
@@ -35,7 +35,8 @@ def factor_quantiles(study: Study) -> pd.DataFrame:
 
 
 def estimates(study: Study) -> pd.DataFrame:
-    fits = study.tariff._parts if isinstance(study.tariff, Compound) else [study.tariff]
+    tariff = study.tariff
+    fits = [tariff.frequency, tariff.severity] if isinstance(tariff, Compound) else [tariff]
     tables = {
         type(f.model).__name__: pd.concat([f.params, f.bse, f.conf_int()], axis=1) for f in fits
     }

@@ -1,25 +1,10 @@
 """The gamma GLM."""
 
-import numpy as np
-
-from credfit.base.basis import EstimableCoefficients
-from credfit.base.census import SampleTotals
-from credfit.base.estimates import Solution
-from credfit.base.request import FitOptions
-from credfit.numerics.jet import Array
-from credfit.numerics.mixing import GammaLaw, Law
-from credfit.numerics.parameters import Values, dispersion
-from credfit.portfolio.rows import Rows
-from credfit.severity.gamma import GammaSeverity
-from credfit.tables.partitions import Partitions
+from credfit.effects.effect import SizeEffect
+from credfit.severity.model import SeverityModel
 
 
-def _pearson_total(rows: Rows, coefficients: Array, gamma: float) -> float:
-    ratio = np.exp(np.log(rows.y) - rows.predictor(coefficients) - gamma * rows.volume)
-    return rows.volume @ (ratio - 1.0) ** 2
-
-
-class GammaGLM(GammaSeverity):
+class GammaGLM(SeverityModel):
     r"""Independent gamma claims with a log link: the tariff without experience rating.
 
     Parameters
@@ -46,33 +31,4 @@ class GammaGLM(GammaSeverity):
     ['Intercept', 'capacity', 'phi']
     """
 
-    _needs = ()
-    _own_parameters = (dispersion("phi"),)
-
-    def _law(self, values: Values) -> Law:
-        return GammaLaw(0.0)
-
-    def _starts(self, submodel: Values) -> list[Values]:
-        return [{"gamma": 0.0, "phi": 1.0}]
-
-    def _estimate(
-        self,
-        rows: Partitions,
-        estimable: EstimableCoefficients,
-        totals: SampleTotals,
-        request: FitOptions,
-    ) -> Solution:
-        solution = super()._estimate(rows, estimable, totals, request)
-        if "phi" in request.fixed or request.cov_type == "cluster":
-            return solution
-        p, phi = len(estimable.held), solution.values[-1]
-        gamma = solution.values[p] if self._options["dependence"] else 0.0
-        total = rows.total(_pearson_total, estimable.formula.coding @ solution.values[:p], gamma)
-        if (pearson := total / max(totals.nobs - estimable.size, 1)) > 1.5 * phi:
-            text = (
-                f"Pearson's estimate of phi is {pearson:.4g}, against {phi:.4g} by likelihood: the "
-                "tail is heavier than the gamma's, and the standard errors are about "
-                f"{np.sqrt(pearson / phi):.1f} times too small. Use cov_type='cluster'."
-            )
-            solution.notes.append((text, None))
-        return solution
+    _effect = SizeEffect()

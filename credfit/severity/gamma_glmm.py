@@ -2,16 +2,35 @@
 
 import numpy as np
 
-from credfit.numerics.distribution import Predictive
+from credfit.distributions.distribution import Predictive
+from credfit.effects.effect import SizeEffect
+from credfit.effects.lognormal import GammaLognormal, LognormalLaw
 from credfit.numerics.jet import Array, Value
-from credfit.numerics.lognormal import LognormalLaw
-from credfit.numerics.mixtures import GammaLognormal
-from credfit.numerics.parameters import Values, dispersion, heterogeneity
-from credfit.severity.gamma import GammaSeverity
-from credfit.severity.gamma_glm import GammaGLM
+from credfit.numerics.parameters import Values, heterogeneity
+from credfit.severity.model import SeverityModel
 
 
-class GammaGLMM(GammaSeverity):
+class LognormalEffect(SizeEffect):
+    parameters = (heterogeneity("sigma2"),)
+    submodel = SizeEffect()
+
+    def law(self, values: Values) -> LognormalLaw:
+        return LognormalLaw(values["sigma2"])
+
+    def shift(self, values: Values) -> Value:
+        return 0.5 * values["sigma2"]
+
+    def starts(self, submodel: Values) -> list[Values]:
+        return [{"phi": 0.7 * submodel["phi"], "sigma2": min(0.3 * submodel["phi"], 0.5)}]
+
+    def predictive(
+        self, prior: Array, volume: Array, claims: Array, sums: list[Array], values: Values
+    ) -> Predictive:
+        phi, scale = values["phi"], prior * np.exp(-self.shift(values))
+        return GammaLognormal(scale, claims / phi, sums[0] / phi, self.law(values), phi / volume)
+
+
+class GammaGLMM(SeverityModel):
     r"""Gamma claims with a lognormal effect for each policyholder, by adaptive quadrature.
 
     Parameters
@@ -37,20 +56,4 @@ class GammaGLMM(GammaSeverity):
     ['phi', 'sigma2']
     """
 
-    _own_parameters = (dispersion("phi"), heterogeneity("sigma2"))
-    _submodel = GammaGLM
-
-    def _law(self, values: Values) -> LognormalLaw:
-        return LognormalLaw(values["sigma2"])
-
-    def _shift(self, values: Values) -> Value:
-        return 0.5 * values["sigma2"]
-
-    def _starts(self, submodel: Values) -> list[Values]:
-        return [{"phi": 0.7 * submodel["phi"], "sigma2": min(0.3 * submodel["phi"], 0.5)}]
-
-    def _average(
-        self, prior: Array, counts: Array, claims: Array, sums: list[Array], values: Values
-    ) -> Predictive:
-        phi, scale = values["phi"], prior * np.exp(-self._shift(values))
-        return GammaLognormal(scale, claims / phi, sums[0] / phi, self._law(values), phi / counts)
+    _effect = LognormalEffect()

@@ -1,14 +1,32 @@
 """The multivariate generalized Pareto."""
 
+from credfit.effects.effect import SizeEffect, infinite_mean
+from credfit.effects.gamma import GammaLaw
 from credfit.numerics.jet import Value, log1p
-from credfit.numerics.mixing import GammaLaw, Law
-from credfit.numerics.parameters import Values, dispersion, heterogeneity
-from credfit.severity.gamma import GammaSeverity
-from credfit.severity.gamma_glm import GammaGLM
-from credfit.severity.model import infinite_mean
+from credfit.numerics.parameters import Values, heterogeneity
+from credfit.severity.model import SeverityModel
 
 
-class MVGP(GammaSeverity):
+class InverseGammaEffect(SizeEffect):
+    parameters = (heterogeneity("k", reciprocal=1.0),)
+    submodel = SizeEffect()
+
+    def law(self, values: Values) -> GammaLaw:
+        return GammaLaw(values["1/(k+1)"])
+
+    def shift(self, values: Values) -> Value:
+        return -log1p(-values["1/(k+1)"])
+
+    def starts(self, submodel: Values) -> list[Values]:
+        return [{"phi": 0.7 * submodel["phi"], "1/(k+1)": min(0.2 * submodel["phi"], 0.4)}]
+
+    def check(self, values: Values) -> None:
+        if values["1/(k+1)"] >= 1.0:
+            tail = f"the tail index k + 1 is {1 / values['1/(k+1)']:.3f}, and must exceed 1"
+            raise infinite_mean(tail, "fix k, as in fixed={'k': 1}")
+
+
+class MVGP(SeverityModel):
     r"""Gamma claims with an inverse gamma effect for each policyholder (Jeong 2020).
 
     Parameters
@@ -37,19 +55,4 @@ class MVGP(GammaSeverity):
     [0.49, 1.63]
     """
 
-    _own_parameters = (dispersion("phi"), heterogeneity("k", reciprocal=1.0))
-    _submodel = GammaGLM
-
-    def _law(self, values: Values) -> Law:
-        return GammaLaw(values["1/(k+1)"])
-
-    def _shift(self, values: Values) -> Value:
-        return -log1p(-values["1/(k+1)"])
-
-    def _starts(self, submodel: Values) -> list[Values]:
-        return [{"phi": 0.7 * submodel["phi"], "1/(k+1)": min(0.2 * submodel["phi"], 0.4)}]
-
-    def _check_optimum(self, values: Values) -> None:
-        if values["1/(k+1)"] >= 1.0:
-            tail = f"the tail index k + 1 is {1 / values['1/(k+1)']:.3f}, and must exceed 1"
-            raise infinite_mean(tail, "fix k, as in fixed={'k': 1}")
+    _effect = InverseGammaEffect()

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.base.estimates import Estimates
-from credfit.base.history import BY_POLICYHOLDER, Cells, History
+from credfit.estimation.solution import Estimates
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula
 from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.numerics.design import WIDE
 from credfit.portfolio.schema import Schema
+from credfit.prediction.history import BY_POLICYHOLDER, Cells, History
 from credfit.storage.codec import expect
 from credfit.tables import column_types
 from credfit.tables.column_types import ColumnType

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.base.results import Fitted
 from credfit.formula.compiler import syntax
 from credfit.formula.compiler.limits import MOST_CODE
 from credfit.formula.operations.transforms import LEARNERS
-from credfit.linear.regression import entry_name
+from credfit.linear.algebra.regression import entry_name
 from credfit.storage.codec import Record, expect
-from credfit.storage.records import to_record
+from credfit.storage.records import Fitted, to_record
 from credfit.tables.column_types import UNRECORDED, UNRECORDED_FLOAT, ColumnType
 
 _TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc", "te")

@@ -4,20 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from credfit.base.pricer import Pricer, write_model
-from credfit.base.results import Fitted, Results
-from credfit.compound import Compound, FittedPair
+from credfit.compound.compound import Compound
 from credfit.errors import DataError
 from credfit.files.writing import PathLike
+from credfit.prediction.pricer import Pricer
+from credfit.results.results import Results
+from credfit.results.tariff import write_model
 from credfit.storage import checks, format_1
 from credfit.storage.codec import DamageError, decode, expect, read_document, write_document
 from credfit.storage.models import restore
-from credfit.storage.records import from_record, to_record
+from credfit.storage.records import Fitted, FittedPair, from_record, to_record
 
 
 @write_model.register
-def _save(results: Pricer, path: PathLike) -> None:
-    write_document(path, to_record(results._state()))
+def _save(pricer: Pricer, path: PathLike) -> None:
+    parts = [
+        Fitted(f.name, f.options, f.schema, f.estimates, None if f.stored is None else f.history)
+        for f in (part.fit for part in pricer.parts)
+    ]
+    write_document(path, to_record(parts[0] if len(parts) == 1 else FittedPair(*parts)))
 
 
 def _checked(fitted: Fitted, version: int) -> Any:

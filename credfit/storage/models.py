@@ -5,18 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.base.history import History
-from credfit.base.likelihood import LikelihoodModel
-from credfit.base.model import Model
-from credfit.base.results import Fitted, Results
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
-from credfit.frequency.model import FrequencyModel
 from credfit.linear.common_effects import CommonEffects
-from credfit.linear.hachemeister import MAX_VARYING, Hachemeister
+from credfit.linear.hachemeister import Hachemeister
 from credfit.linear.hierarchical import Hierarchical
+from credfit.model import MODELS
+from credfit.portfolio.outcomes import Shares
 from credfit.portfolio.rows import Rows
+from credfit.prediction.fit import Fit
+from credfit.prediction.history import History
+from credfit.prediction.mixed import MixedRating
+from credfit.results.results import Results
+from credfit.results.tariff import pricer_of
 from credfit.severity.model import SeverityModel
 from credfit.storage.codec import expect
+from credfit.storage.records import Fitted
 from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS
 from credfit.switching.regime_switching import RegimeSwitching, most_regimes
@@ -68,46 +71,46 @@ def _check_options(kind: type, fitted: Fitted) -> None:
     expect(options.keys() == expected, "the options")
 
 
-def _check_roles(model: Any) -> None:
-    roles = model._schema.roles
-    allowed = {"groups", "time", "offset", model._volume_role}
+def _check_roles(model: Any, fit: Fit) -> None:
+    roles, needs = fit.schema.roles, fit.requirements
+    allowed = {"groups", "time", "offset", needs.outcome.volume_role}
     allowed |= {"common"} if isinstance(model, CommonEffects) else set()
-    expect(set(model._needs) <= roles.sources.keys() <= allowed, "the columns' roles")
-    expect(roles.outcome == model._outcome, "the kind of response")
-    expect(isinstance(roles.sources.get("groups"), list) == model._is_hierarchy, "the groups")
+    expect(set(needs.roles) <= roles.sources.keys() <= allowed, "the columns' roles")
+    expect(roles.outcome.name == needs.outcome.name, "the kind of response")
+    expect(isinstance(roles.sources.get("groups"), list) == needs.is_hierarchy, "the groups")
 
 
-def _check_parameters(results: Any) -> None:
-    model, values = results.model, results._natural
+def _check_parameters(model: Any, rating: Any) -> None:
+    values = rating.fit.natural
     expect(list(values) == model.data.param_names, "the parameters' names")
     expect(np.isfinite([values[name] for name in model.exog_names]).all(), "the coefficients")
-    for parameter in model._parameters:
+    for parameter in rating.fit.parameters:
         expect(parameter.admits(values[parameter.name]), f"the value of {parameter.name}")
-    if isinstance(model, LikelihoodModel):
-        model._check_optimum(results._values)
-    if isinstance(model, RegimeSwitching):
-        totals = [sum(values[name] for name in names) for names in model._law.simplices]
+    if isinstance(rating, MixedRating):
+        rating.effect.check(rating.values)
+    elif isinstance(model, RegimeSwitching):
+        totals = [sum(values[name] for name in names) for names in rating.law.simplices]
         expect(max(totals, default=0) <= 1 + 1e-9, "the switching probabilities")
-    if isinstance(model, Hachemeister):
-        squares = np.linalg.eigvalsh(results._ratio)
+    elif isinstance(model, Hachemeister):
+        squares = np.linalg.eigvalsh(rating.ratio)
         expect(squares[0] >= -1e-6 * abs(squares[-1]), "cov_re")
 
 
-def _check_sums(results: Any, history: History) -> None:
+def _check_sums(rating: Any, history: History) -> None:
     """The history must have the sums that one made-up row would leave."""
-    formula, one, zero = results._schema.formula, np.ones(1), np.zeros(1, dtype=np.intp)
+    formula, one, zero = rating.fit.schema.formula, np.ones(1), np.zeros(1, dtype=np.intp)
     values = [np.zeros((f.size, 1)) if f.levels is None else zero for f in formula.factors]
     design = formula.design(values, slice(None), 1)
     row = Rows(one, one, 0.0 * one, design, zero, Labels(zero, pd.Index([0])), zero)
-    sums, cells = results._contributions(row, row.offset)
+    sums, cells = rating.statistics(row, row.offset)
     expect(history.sums.keys() == {"periods", *sums}, "the history's sums")
     expect(getattr(history.cells, "sums", {}).keys() == getattr(cells, "sums", {}).keys(), "cells")
     expect((history.cells is None) == (cells is None), "the cells")
-    if isinstance(results.model, FrequencyModel | SeverityModel):
+    if isinstance(rating, MixedRating):
         expect((history.sums["actual"] >= 0).all(), "the claims")
 
 
-def _check_cells(model: Any, history: History) -> None:
+def _check_cells(model: Any, history: History, fit: Fit) -> None:
     if (cells := history.cells) is None:
         return
     if isinstance(model, CommonEffects):
@@ -116,7 +119,7 @@ def _check_cells(model: Any, history: History) -> None:
         return
     first, last = history.first[cells.owner], history.last[cells.owner]
     expect(((first <= cells.key) & (cells.key <= last)).all(), "the periods")
-    if model._outcome == "shares":
+    if isinstance(fit.requirements.outcome, Shares):
         totals = [v for name, v in cells.sums.items() if name.startswith("total")]
         expect(all(((v >= 0) & (v <= cells.sums["count"])).all() for v in totals), "the successes")
     if isinstance(model, DynamicMVNB):
@@ -125,18 +128,16 @@ def _check_cells(model: Any, history: History) -> None:
 
 def restore(fitted: Fitted) -> Results:
     """The results of a record whose own shapes have been checked."""
-    expect(fitted.model in Model._classes, "the model's class")
-    kind = Model._classes[fitted.model]
+    expect(fitted.model in MODELS, "the model's class")
+    kind, make_results = MODELS[fitted.model]
     _check_options(kind, fitted)
-    model = kind._without_rows(fitted.schema, fitted.options)
-    _check_roles(model)
-    if isinstance(model, Hachemeister):
-        expect(0 < len(model._varying_names) <= MAX_VARYING, "the varying coefficients")
-    results = model._results(model, fitted.estimates, fitted.history)
-    _check_parameters(results)
+    results = make_results(fitted.options, fitted.schema, fitted.estimates, fitted.history)
+    model, rating = results.model, pricer_of(results).rating
+    _check_roles(model, rating.fit)
+    _check_parameters(model, rating)
     if fitted.history is not None:
-        _check_sums(results, fitted.history)
-        _check_cells(model, fitted.history)
+        _check_sums(rating, fitted.history)
+        _check_cells(model, fitted.history, rating.fit)
         if not isinstance(model, DynamicMVNB):  # the others refuse a history past their limits
-            results._compacted(fitted.history)
+            rating.compacted(fitted.history)
     return results

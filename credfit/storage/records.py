@@ -12,19 +12,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from credfit.base.estimates import Estimates
-from credfit.base.history import Cells, History
-from credfit.base.results import Fitted
-from credfit.compound import FittedPair
+from credfit.estimation.solution import Estimates
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula, Part, Term
+from credfit.portfolio.outcomes import Counts, Outcome, Positive, Shares, Sizes
 from credfit.portfolio.roles import Roles
 from credfit.portfolio.schema import Schema
+from credfit.prediction.history import Cells, History
 from credfit.storage.codec import DamageError, Record, expect, is_label
 from credfit.tables.column_types import ColumnType
 from credfit.tables.periods import Calendar
 
 Reader = Callable[[Any], Any]  # it returns a field's value, and raises if that has the wrong type
+_OUTCOMES = {kind.name: kind for kind in (Outcome, Counts, Sizes, Positive, Shares)}
 
 
 def _such_that(test: Callable[[Any], Any]) -> Reader:
@@ -81,6 +81,23 @@ _sums = _by_name(_array("f"))
 
 
 @dataclass(frozen=True)
+class Fitted:
+    """The saved form of results."""
+
+    model: str
+    options: dict[str, Any]
+    schema: Schema
+    estimates: Estimates
+    history: History | None
+
+
+@dataclass(frozen=True)
+class FittedPair:
+    frequency: Fitted
+    severity: Fitted
+
+
+@dataclass(frozen=True)
 class Layout:
     """``renamed`` has the class's name for a field, where that is not the file's."""
 
@@ -113,7 +130,7 @@ LAYOUTS = {
     "Roles": Layout(
         Roles,
         {
-            "outcome": _text,
+            "outcome": lambda name: _OUTCOMES[_such_that(_OUTCOMES.__contains__)(_text(name))](),
             "response_name": _text,
             "response": _optional(_record("Expression")),
             "sources": _by_name(_data),
@@ -246,6 +263,8 @@ def from_record(record: Any, *tags: str) -> Any:
 def to_record(value: Any) -> Any:
     if isinstance(value, Expression):
         value = value.for_saving()
+    if isinstance(value, Outcome):
+        return value.name
     if isinstance(value, tuple):
         return tuple(map(to_record, value))
     if isinstance(value, dict):

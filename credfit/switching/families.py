@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from credfit.numerics.distribution import Predictive
-from credfit.numerics.families import GB2, NegativeBinomial, Normal
+from credfit.distributions.closed_form import GB2, NegativeBinomial, Normal
+from credfit.distributions.distribution import Predictive
+from credfit.distributions.mixtures import BetaBinomialShare
+from credfit.effects.gamma import GammaLaw
 from credfit.numerics.jet import Array, Value, exp, log, log1p
-from credfit.numerics.mixing import GammaLaw
-from credfit.numerics.mixtures import BetaBinomialShare
-from credfit.numerics.parameters import Values
+from credfit.numerics.parameters import Between, FromZero, Linear, Log, Scale, Values
 from credfit.numerics.special import (
     HALF_LOG_2PI,
     gamma_term,
@@ -23,7 +23,10 @@ from credfit.numerics.special import (
     log_choose,
     poisson_term,
 )
+from credfit.portfolio.outcomes import Counts, Outcome, Positive, Shares
 from credfit.portfolio.rows import Rows
+
+EDGE = 1e-11  # probabilities stop this far from 0 and 1, where their logs have no slope
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,15 @@ class Regime:
 
 
 class Family(ABC):
-    outcome: str
+    """The law of a row given its risk level, with the conjugate prior of that level.
+
+    Its covariates multiply the level where its ``outcome`` has a log link, and else add to it.
+    """
+
+    outcome: Outcome
+    mean_range = (0.0, np.inf)
+    levels: tuple[str, ...] = ("mean",)  # the parameters that change with the origin of x
+    has_heavy_tail = False  # so that a large spread leaves no finite mean
     has_phi = False
 
     @abstractmethod
@@ -50,22 +61,26 @@ class Family(ABC):
         """Each row's term, count and total."""
 
     @abstractmethod
-    def mixing(self, count: Array, total: Value, regime: Regime) -> Value: ...
+    def mixing(self, count: Array, total: Value, regime: Regime) -> Value:
+        """The log-likelihood of a stretch, without its term."""
 
     @abstractmethod
     def level(self, count: Array, total: Array, regime: Regime) -> tuple[Array, Array]:
         """The posterior mean of the risk level, and its 1 / (kappa + weight)."""
 
     @abstractmethod
-    def level_variance(self, level: Array, spread: Array, phi: Value) -> Array: ...
+    def level_variance(self, level: Array, spread: Array, phi: Value) -> Array:
+        """The posterior variance of the risk level."""
 
     @abstractmethod
     def predictive(
         self, mean: Array, level: Array, spread: Array, phi: Array, weight: Array
-    ) -> Predictive: ...
+    ) -> Predictive:
+        """The law of the next row."""
 
     @abstractmethod
-    def prior_quantile(self, regime: Regime, q: float) -> float: ...
+    def prior_quantile(self, regime: Regime, q: float) -> float:
+        """A quantile of the risk level."""
 
     @abstractmethod
     def unit_variance(self, mean: Array) -> Array:
@@ -79,9 +94,18 @@ class Family(ABC):
         """Each row's estimate of the risk level, and its weight."""
         return rows.y * np.exp(-eta), rows.volume
 
+    def mean_scale(self, mean: float, sd: float) -> Scale:
+        """How a regime's mean moves, on data with this mean and spread."""
+        return Log()
+
+    def moved(self, mean: float, sd: float, steps: Array) -> Array:
+        """Means that lie these steps from one, on the scale of the link."""
+        return mean * np.exp(steps)
+
 
 class Poisson(Family):
-    outcome = "counts"
+    outcome = Counts()
+    levels = ("mean", "kappa")
 
     def kernel(self, rows: Rows, eta: Value, regime: Regime) -> tuple[Value, Array, Value]:
         log_mean = eta + log(regime.mean)
@@ -111,11 +135,15 @@ class Poisson(Family):
     def standardised(self, rows: Rows, eta: Array) -> tuple[Array, Array]:
         return rows.y * np.exp(-eta), np.exp(eta)
 
+    def mean_scale(self, mean: float, sd: float) -> Scale:
+        return FromZero(0.01 * mean, low=1e-9 * mean)
+
 
 class Exponential(Family):
     """The reciprocal of the risk level is a gamma variable, as in MVGP with k = kappa / phi."""
 
-    outcome = "positive"
+    outcome = Positive()
+    has_heavy_tail = True
 
     def _law(self, regime: Regime) -> GammaLaw:
         inverse_k = regime.spread * regime.phi
@@ -165,7 +193,8 @@ class _Additive(Family):
 
 
 class Gaussian(_Additive):
-    outcome = "averages"
+    outcome = Outcome()
+    mean_range = (-np.inf, np.inf)
     has_phi = True
 
     def kernel(self, rows: Rows, eta: Value, regime: Regime) -> tuple[Value, Array, Value]:
@@ -197,9 +226,16 @@ class Gaussian(_Additive):
     def unit_variance(self, mean: Array) -> Array:
         return np.ones_like(mean)
 
+    def mean_scale(self, mean: float, sd: float) -> Scale:
+        return Linear(sd)
+
+    def moved(self, mean: float, sd: float, steps: Array) -> Array:
+        return mean + steps * sd
+
 
 class Binomial(_Additive):
-    outcome = "shares"
+    outcome = Shares()
+    mean_range = (0.0, 1.0)
 
     def kernel(self, rows: Rows, eta: Value, regime: Regime) -> tuple[Value, Array, Value]:
         successes = np.rint(rows.y * rows.volume)
@@ -226,6 +262,13 @@ class Binomial(_Additive):
 
     def unit_variance(self, mean: Array) -> Array:
         return mean * (1.0 - mean)
+
+    def mean_scale(self, mean: float, sd: float) -> Scale:
+        return Between(EDGE, 1.0 - EDGE, margin=1e-3)
+
+    def moved(self, mean: float, sd: float, steps: Array) -> Array:
+        odds = mean * np.exp(steps)
+        return odds / (odds + 1.0 - mean)
 
 
 FAMILIES: dict[str, Family] = {

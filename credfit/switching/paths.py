@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from credfit.base.expansion import (
+from credfit.estimation.derivatives import (
     ETA,
     Iterate,
     coordinates_last,
     gradients_by,
-    row_derivatives,
-    structural_derivatives,
+    over_elements,
+    over_rows,
 )
 from credfit.numerics.design import inner_products
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
@@ -94,7 +94,7 @@ def _expected_derivatives(
         slope = mixing.first.get(_TOTAL, 0.0)
         weights = [(member.T @ w).ravel()[panel.cell] for w in (posterior, posterior * slope)]
         by_row = linearised(by_row, weights, [regime.term, regime.total])
-        whole += structural_derivatives(_weighted(mixing, posterior), posterior.shape, iterate)
+        whole += over_elements(_weighted(mixing, posterior), posterior.shape, iterate)
         # What all paths have in common is no part of the scores' covariance.
         for i, slope_of_term in _beyond(regime.term, regimes[0].term).items():
             if i == ETA:
@@ -114,7 +114,7 @@ def _expected_derivatives(
                 bent[i] += mixed
                 bent[:, i] += mixed
             scores += np.multiply(gradient, slope, out=gradient)
-    whole += row_derivatives(by_row, rows.design, iterate)
+    whole += over_rows(by_row, rows.design, iterate)
     return replace(whole, hessian=whole.hessian + coordinates_last(bent, iterate)), scores
 
 
@@ -127,7 +127,7 @@ def _over_paths(
     scores -= np.einsum("kpg,pg->kg", scores, posterior)[:, None]
     scores *= np.sqrt(posterior)
     flat = scores.reshape(iterate.size, -1)
-    own = structural_derivatives(_weighted(prior, posterior.sum(axis=1)), len(posterior), iterate)
+    own = over_elements(_weighted(prior, posterior.sum(axis=1)), len(posterior), iterate)
     return Derivatives(
         value, own.gradient, own.hessian + coordinates_last(inner_products(flat, flat), iterate)
     )

@@ -1,16 +1,24 @@
 """The regime-switching model: its arguments and their checks."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
+from credfit.estimation.fitting import Estimator
 from credfit.formula.source import Source
-from credfit.switching.estimation import SwitchingEstimator
+from credfit.model import Model, Options, Specification
+from credfit.portfolio.sample import Requirements
+from credfit.switching.estimation import estimate_regimes
 from credfit.switching.families import FAMILIES
-from credfit.switching.laws import KINDS
+from credfit.switching.laws import KINDS, SwitchingLaw
+from credfit.switching.likelihood import SwitchingLikelihood
+from credfit.switching.parameters import parameters_of
+from credfit.switching.rating import SwitchingRating
+from credfit.switching.results import SwitchingResults
 
 _MOST_REGIMES = 9  # so that p_12 names one transition
 
@@ -19,7 +27,11 @@ def most_regimes(switch: str) -> int:
     return _MOST_REGIMES if switch in ("mixture", "markov") else 2
 
 
-class RegimeSwitching(SwitchingEstimator):
+def _law(options: Options) -> SwitchingLaw:
+    return SwitchingLaw(options["switch"], options["regimes"], options["probabilities"])
+
+
+class RegimeSwitching(Model):
     r"""Credibility for risks whose profile is replaced at hidden times (Ferenstein 2020).
 
     Parameters
@@ -53,7 +65,20 @@ class RegimeSwitching(SwitchingEstimator):
     {1: 0.9583}
     """
 
-    _needs = ("groups", "time")
+    _results = SwitchingResults
+
+    @classmethod
+    def _specify(cls, options: Options, formula: Any) -> Specification:
+        family, law, is_shared = FAMILIES[options["family"]], _law(options), options["shared"]
+        parameters = parameters_of(family, law)
+        levels = tuple(p.name for p in parameters if p.name.startswith(family.levels))
+        solve = partial(estimate_regimes, SwitchingLikelihood(family, law, is_shared), levels)
+        defaults = law.defaults if is_shared else {}
+        return Specification(
+            Requirements(family.outcome, ("groups", "time"), is_ordered=True, has_clock=True),
+            Estimator(solve, parameters, defaults=defaults, levels=levels, has_local_optima=True),
+            partial(SwitchingRating, family=family, law=law),
+        )
 
     @suggest_keywords
     def __init__(
@@ -173,6 +198,6 @@ class RegimeSwitching(SwitchingEstimator):
         entry = rows.entry
         if entry is None:
             entry = rows.period[np.searchsorted(rows.group, np.arange(rows.n_groups))][rows.group]
-        if self._law.kind != "mixture":
+        if _law(self._options).kind != "mixture":
             ages = rows.period - (entry.min() if self._options["shared"] else entry)
-            self._law.check_span(int(ages.max()) + 1)
+            _law(self._options).check_span(int(ages.max()) + 1)

@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from credfit.base.inference import check_comparable
-from credfit.base.results import Results
-from credfit.compound import Compound
+from credfit.compound.compound import Compound
 from credfit.errors import DataError, suggest_keywords
+from credfit.results.inference import check_comparable
+from credfit.results.results import Results
+from credfit.results.tariff import pricer_of
 
 
 def check_named(models: Any) -> None:
@@ -49,15 +50,14 @@ def compare(models: Mapping[Any, Results | Compound]) -> pd.DataFrame:
     for name, fit in models.items():
         if not isinstance(fit, Results | Compound):
             raise DataError(f"{name!r} is not a fitted model. Did you leave out .fit()?")
-        parts[name] = fit._parts if isinstance(fit, Compound) else (fit,)
+        parts[name] = [part.fit for part in pricer_of(fit).parts]
     if len({len(fits) for fits in parts.values()}) > 1:
         raise DataError(
             "A Compound and a single model have different responses: compare like with like."
         )
     for fits in zip(*parts.values(), strict=True):
         check_comparable(dict(zip(parts, fits, strict=True)))
-    counts = [sum(part._estimates.k_params for part in fits) for fits in parts.values()]
-    rows = [(fit.llf, k, fit.aic, fit.bic) for fit, k in zip(models.values(), counts, strict=True)]
+    rows = [(fit.llf, pricer_of(fit).k_params, fit.aic, fit.bic) for fit in models.values()]
     return pd.DataFrame(rows, model_index(models), ["llf", "k_params", "aic", "bic"])
 
 

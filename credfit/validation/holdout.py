@@ -7,23 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.base.results import Results
-from credfit.compound import Compound
-from credfit.errors import DataError, warn
+from credfit.compound.compound import Compound
+from credfit.errors import DataError, warn_all
 from credfit.formula.unseen import Unseen
 from credfit.numerics.jet import Array
+from credfit.portfolio.outcomes import ANY_AVERAGE, Quantity
+from credfit.portfolio.roles import Roles
 from credfit.portfolio.screening import Screen, describe
+from credfit.results.results import Results
+from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_numbers, as_table, column_or_values, describe_rows
 from credfit.validation.criteria import check_named
 
-_POWERS = {"counts": 1.0, "sizes": 2.0, "totals": 1.5, "averages": 0.0}
+_TOTALS = Quantity("totals", 1.5, "Loss per unit of exposure", is_total=True)
 
 
 @dataclass(frozen=True)
 class Target:
     """What a model predicts, on every row. ``y`` is NaN where there is nothing to score."""
 
-    quantity: str
+    quantity: Quantity
     y: Array
     weight: Array
     volume: Array
@@ -35,28 +38,28 @@ class Target:
 class Holdout:
     """The scored rows. ``groups`` numbers their policyholders from 0."""
 
-    quantity: str
+    quantity: Quantity
     y: Array
     weight: Array
     volume: Array
     groups: Array
     premiums: dict[Any, Array]
 
-    @property
-    def power(self) -> float:
-        return _POWERS[self.quantity]
+
+def _roles(results: Results) -> Roles:
+    return pricer_of(results).fit.schema.roles
 
 
 def _screen(results: Results, table: pd.DataFrame, has_actual: bool) -> Screen:
-    roles = results._schema.roles
-    screen = Screen(table, roles, {}, [roles.volume] if roles.volume else [])
+    roles = _roles(results)
+    screen = Screen(table, roles, {}, roles.sources.keys() & {roles.outcome.volume_role})
     if not has_actual:
         screen.read_response({})
     return screen
 
 
 def _groups(fits: tuple[Results, ...], table: pd.DataFrame) -> Array | None:
-    roles = [fit._schema.roles for fit in fits if fit._schema.roles.available("groups", table, {})]
+    roles = [own for own in map(_roles, fits) if own.available("groups", table, {})]
     return roles[0].ids("groups", table, {}).codes if roles else None
 
 
@@ -71,27 +74,27 @@ def target_of(fit: Results | Compound, table: pd.DataFrame, has_actual: bool = F
         y = counts.y
         if not has_actual:
             # A claim closed at nothing, or with a recovery, is still what happened.
-            average = fit.severity._schema.roles.observed(table, {})
+            average = _roles(fit.severity).observed(table, {})
             counts.drop_missing((y > 0) & ~np.isfinite(average), "the average claim")
             y = y * np.where(y > 0, average, 0.0)
         y = np.where(counts.keep & (counts.volume > 0), y, np.nan)
-        return Target("totals", y, ones, counts.volume, _groups(fit._parts, table), _notes(counts))
-    screen, outcome = _screen(fit, table, has_actual), fit._schema.roles.outcome
+        groups = _groups((fit.frequency, fit.severity), table)
+        return Target(_TOTALS, y, ones, counts.volume, groups, _notes(counts))
+    screen, quantity = _screen(fit, table, has_actual), _roles(fit).outcome.quantity
     y = np.where(screen.keep & (screen.volume > 0), screen.y, np.nan)
-    weight = ones if outcome == "counts" else screen.volume
-    quantity = outcome if outcome in ("counts", "sizes") else "averages"
+    weight = ones if quantity.is_total else screen.volume
     return Target(quantity, y, weight, screen.volume, _groups((fit,), table), _notes(screen))
 
 
 def at_observed_counts(target: Target, rows: Array) -> dict[str, Any]:
-    return {"counts": target.weight[rows]} if target.quantity == "sizes" else {}
+    return {"counts": target.weight[rows]} if target.quantity.needs_counts else {}
 
 
 def _shared_target(targets: dict[Any, Target], has_actual: bool, has_weights: bool) -> Target:
     (first_name, first), *others = targets.items()
     for name, other in others:
         both = ~np.isnan(first.y) & ~np.isnan(other.y)
-        kinds = {first.quantity, other.quantity} - {"averages"}
+        kinds = {first.quantity, other.quantity} - {ANY_AVERAGE}
         if (
             len(kinds) > 1
             or not (has_actual or np.allclose(first.y[both], other.y[both], rtol=1e-6, atol=0))
@@ -99,11 +102,11 @@ def _shared_target(targets: dict[Any, Target], has_actual: bool, has_weights: bo
         ):
             raise DataError(
                 f"{first_name!r} and {name!r} do not predict the same quantity with the same "
-                f"weights ({first.quantity} and {other.quantity}). Validate them apart."
+                f"weights ({first.quantity.name} and {other.quantity.name}). Validate them apart."
             )
     every = list(targets.values())
     return Target(
-        next((t.quantity for t in every if t.quantity != "averages"), "averages"),
+        next((t.quantity for t in every if t.quantity != ANY_AVERAGE), ANY_AVERAGE),
         np.where(np.any([np.isnan(t.y) for t in every], axis=0), np.nan, first.y),
         first.weight,
         next((t.volume for t in every if (t.volume != 1).any()), first.volume),
@@ -132,7 +135,7 @@ def hold_out(
         raise DataError("Without a fitted model, say what happened with actual=.")
     else:
         ones = np.ones(len(table))
-        target = Target("averages", 0.0 * ones, ones, ones, None, [])
+        target = Target(ANY_AVERAGE, 0.0 * ones, ones, ones, None, [])
     y, weight, volume, notes = target.y, target.weight, target.volume, list(target.notes)
     rows = ~np.isnan(y)
     if weights is not None:
@@ -140,14 +143,14 @@ def hold_out(
         if (weight < 0).any():
             raise DataError(f"weights is negative in {describe_rows(table.index, weight < 0)}.")
         rows &= weight != 0
-        volume = volume * weight if target.quantity in ("counts", "totals") else weight
+        volume = volume * weight if target.quantity.is_total else weight
     if actual is not None:
         y = _numbers(table, actual, "actual")
     premiums = {name: np.full(len(table), np.nan) for name in models}
     for name, model in models.items():
         if name in fits:
             given = at_observed_counts(targets[name], rows)
-            premium, remarks = model._priced("premium", table[rows], unseen, given)
+            premium, remarks = pricer_of(model).priced("premium", table[rows], unseen, given)
             premiums[name][rows], notes = premium, notes + remarks
         else:
             premiums[name] = _numbers(table, model, f"the premiums {name!r}")
@@ -159,8 +162,7 @@ def hold_out(
         rows &= ~gaps
     if not rows.any():
         raise DataError(" ".join(["No row can be scored.", *dict.fromkeys(notes)]))
-    for note in dict.fromkeys(notes):
-        warn(note)
+    warn_all(notes)
     alone = -1 - np.arange(len(table))  # a row without a policyholder is resampled on its own
     groups = alone if target.groups is None else np.where(target.groups < 0, alone, target.groups)
     premiums = {name: premium[rows] for name, premium in premiums.items()}

@@ -83,7 +83,7 @@ def check_options(power: float | None, bootstrap: int) -> None:
 
 
 def score(holdout: Holdout, power: float | None, bootstrap: int, seed: Any) -> pd.DataFrame:
-    power = holdout.power if power is None else power
+    power = holdout.quantity.power if power is None else power
     scorers = [_Scorer(holdout, premium, power) for premium in holdout.premiums.values()]
     point = np.array([scorer.scores(np.ones(len(holdout.y))) for scorer in scorers])
     table = pd.DataFrame(point, model_index(holdout.premiums), SCORES)

@@ -10,10 +10,10 @@ from tests.helpers import (
     FREQUENCY,
     check_derivatives,
     close,
-    engine_problem,
     filed,
     fitted,
     for_models,
+    likelihood_of,
     matches_draws,
     over_log_scale,
     tables,
@@ -62,14 +62,14 @@ def test_likelihood_and_premium_against_integration(name):
 @for_models(FREQUENCY)
 def test_derivatives(name):
     rows = tables(name)[0].sample(frac=0.7, random_state=0)
-    check_derivatives(engine_problem(MODELS[name].build(rows)), MODELS[name].truth)
+    check_derivatives(likelihood_of(MODELS[name].build(rows)), MODELS[name].truth)
 
 
 @pytest.mark.parametrize(
     ("name", "near"), [("MVNB", {"r": 2e3}), ("PoissonGLMM", {"sigma2": 5e-4})]
 )
 def test_derivatives_near_the_boundary(name, near):
-    problem = engine_problem(MODELS[name].build(tables(name)[0]))
+    problem = likelihood_of(MODELS[name].build(tables(name)[0]))
     check_derivatives(problem, MODELS[name].truth | near)
 
 

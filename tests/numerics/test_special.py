@@ -2,9 +2,9 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from credfit.effects.lognormal import LognormalLaw
 from credfit.numerics import special
 from credfit.numerics.jet import Jet
-from credfit.numerics.lognormal import LognormalLaw
 from tests.helpers import close, over_log_scale
 
 

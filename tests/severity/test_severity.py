@@ -10,10 +10,10 @@ from tests.helpers import (
     SEVERITY,
     check_derivatives,
     close,
-    engine_problem,
     filed,
     fitted,
     for_models,
+    likelihood_of,
     matches_draws,
     over_log_scale,
     recovers,
@@ -89,12 +89,12 @@ def test_the_distribution_against_draws_from_the_posterior(name, changes):
 @pytest.mark.parametrize(("name", "changes"), [("GammaGLM", {}), ("MVGB2", {"p": 0.02}), *CASES])
 def test_derivatives(name, changes, dependence):
     model = MODELS[name].build(tables(name)[0], dependence=dependence)
-    check_derivatives(engine_problem(model), MODELS[name].truth | changes)
+    check_derivatives(likelihood_of(model), MODELS[name].truth | changes)
 
 
 @for_models(SEVERITY)
 def test_derivatives_with_a_fixed_intercept(name):
-    problem = engine_problem(MODELS[name].build(tables(name)[0]), {"Intercept": 7.0})
+    problem = likelihood_of(MODELS[name].build(tables(name)[0]), {"Intercept": 7.0})
     check_derivatives(problem, MODELS[name].truth)
 
 
@@ -125,12 +125,12 @@ def test_a_large_portfolio_with_rare_claims_has_the_derivatives_of_its_parts(nam
     rows = MODELS[name].simulate(30_000, 3, seed=1).sample(frac=0.65, random_state=0)
     held = {"Intercept": 7.0, "x": 0.25}
     whole, *parts = (
-        engine_problem(MODELS[name].build(table), held)
+        likelihood_of(MODELS[name].build(table), held)
         for table in (rows, rows[rows["id"] % 2 == 0], rows[rows["id"] % 2 == 1])
     )
     assert [len(problem.parts.parts[0]) for problem in (whole, *parts)] == [2, 1, 1]
-    x = np.full(whole.estimable.size + len(whole.structural.free), 0.1)
-    found, expected = whole.expand(x), parts[0].expand(x) + parts[1].expand(x)
+    x = np.full(whole.n_coefficients + len(whole.structural.free), 0.1)
+    found, expected = whole.derivatives(x), parts[0].derivatives(x) + parts[1].derivatives(x)
     for member in ("value", "gradient", "hessian"):
         close(getattr(found, member), getattr(expected, member), 1e-9)
 

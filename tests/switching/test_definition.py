@@ -14,9 +14,9 @@ from benchmarks.simulators import SWITCHING
 from tests.helpers import (
     check_derivatives,
     close,
-    engine_problem,
     fitted,
     for_models,
+    likelihood_of,
     matches_draws,
 )
 
@@ -242,7 +242,7 @@ def test_three_regimes_with_gaps_and_late_entry():
 @for_models(FAMILIES)
 def test_derivatives(name, law, shared):
     table = SWITCHING[name].simulate(12, 4, seed=2).sample(frac=0.85, random_state=0)
-    problem = engine_problem(build(name, table, law, shared=shared), {"Intercept": 0.0})
+    problem = likelihood_of(build(name, table, law, shared=shared), start=truth(name, law))
     check_derivatives(problem, truth(name, law))
 
 
@@ -263,7 +263,7 @@ def test_period_by_period_is_the_whole_history(name, law, shared):
 def test_the_mixtures_state_does_not_grow():
     table = SWITCHING["normal"].simulate(10, 30, seed=1)
     results = known("normal", table.query("year < 2017"), "mixture")
-    assert len(results.update(table.query("year >= 2017"))._history.cells.owner) == 10
+    assert len(results.update(table.query("year >= 2017"))._fit.history.cells.owner) == 10
 
 
 @pytest.mark.parametrize("law", ["geometric", "mixture"])

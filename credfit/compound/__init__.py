@@ -1,0 +1,1 @@
+"""The total claim amount: a frequency model times a severity model."""

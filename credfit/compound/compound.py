@@ -1,0 +1,96 @@
+"""The public face of a compound tariff."""
+
+from typing import Any, Self, Unpack
+
+from credfit.compound.pricer import CompoundPricer
+from credfit.errors import DataError, suggest_keywords, warn_all
+from credfit.frequency.results import FrequencyResults
+from credfit.portfolio.roles import Columns, column_keywords, without_none
+from credfit.results.tariff import Tariff, pricer_of
+from credfit.severity.results import SeverityResults
+
+
+class Compound(Tariff):
+    r"""The premium for the total claim amount, from a fitted frequency and severity model.
+
+    ``explain_premium`` gives five columns whose product is the premium: ``frequency_prior``,
+    ``frequency_factor``, ``severity_prior`` (without the count's term), ``severity_factor`` and
+    ``dependence_factor``. ``predict`` is the a priori mean, dependence factor included.
+
+    Parameters
+    ----------
+    frequency : FrequencyResults
+    severity : SeverityResults
+        Fitted with the same ``groups``.
+
+    Notes
+    -----
+    The dependence factor is :math:`E[N e^{\gamma N}] / E[N]` under the law of the next count
+    (Jeong 2020). It is 1 for a severity model without dependence.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000, 5, seed=0), time="year")
+    >>> frequency = cf.MVNB.from_formula("claims ~ sex", train, groups="policy").fit()
+    >>> model = cf.MVGP.from_formula("average ~ 1", train, groups="policy", counts="claims")
+    >>> severity = model.fit()
+    >>> cf.Compound(frequency, severity).explain_premium(test).shape[1]
+    6
+    """
+
+    @suggest_keywords
+    def __init__(self, frequency: FrequencyResults, severity: SeverityResults) -> None:
+        if isinstance(frequency, SeverityResults) and isinstance(severity, FrequencyResults):
+            raise DataError("The two are swapped: Compound takes the frequency model first.")
+        if not isinstance(frequency, FrequencyResults):
+            raise DataError(
+                "frequency must be a fitted PoissonGLM, MVNB, PoissonGLMM or DynamicMVNB, not "
+                f"{frequency!r}."
+            )
+        if not isinstance(severity, SeverityResults):
+            raise DataError(
+                f"severity must be a fitted GammaGLM, GammaGLMM, MVGP or MVGB2, not {severity!r}."
+            )
+        roles = [pricer_of(part).fit.schema.roles for part in (frequency, severity)]
+        names = [part.sources.get("groups") for part in roles]
+        if all("groups" in part for part in roles) and names[0] != names[1]:
+            raise DataError(
+                f"The frequency model has {roles[0].title('groups')} and the severity model "
+                f"{roles[1].title('groups')}. Fit both with the same groups."
+            )
+        self.frequency, self.severity = frequency, severity
+
+    def __pricer__(self) -> CompoundPricer:
+        return CompoundPricer(pricer_of(self.frequency), pricer_of(self.severity))
+
+    def __repr__(self) -> str:
+        return f"<Compound {pricer_of(self).name}, llf {self.llf:,.2f}>"
+
+    @column_keywords("groups", "time", "exposure", "offset", "counts")
+    def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
+        """Add rows to the history of both models, without fitting again.
+
+        Parameters
+        ----------
+        data, unseen, **columns
+            As in `Results.update`.
+
+        Returns
+        -------
+        Compound
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> train, test = cf.holdout_split(cf.datasets.simulate_portfolio(2000), time="year")
+        >>> panel = {"groups": "policy", "time": "year"}
+        >>> frequency = cf.MVNB.from_formula("claims ~ 1", train, **panel).fit()
+        >>> severity = cf.MVGP.from_formula("average ~ 1", train, **panel, counts="claims").fit()
+        >>> len(cf.Compound(frequency, severity).update(test).predict_premium())
+        2000
+        """
+        counts, sizes = pricer_of(self).updated(data, unseen, without_none(columns))
+        warn_all(counts[1] + sizes[1])
+        frequency = self.frequency.__replace__(pricer=counts[0])
+        return type(self)(frequency, self.severity.__replace__(pricer=sizes[0]))

@@ -1,0 +1,1 @@
+"""Predictive laws, one for each row."""

@@ -1,0 +1,1 @@
+"""The policyholder's random effect: its laws, and what a model needs of them."""

@@ -1,0 +1,1 @@
+"""The one fitting engine: from clean rows to frozen estimates."""

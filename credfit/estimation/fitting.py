@@ -1,0 +1,145 @@
+"""One fit from end to end: the checks before the search, and the frozen estimates after it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from credfit.errors import FitError, IdentificationWarning, warn, warn_all
+from credfit.estimation.engine import Problem
+from credfit.estimation.estimable import find_estimable, informative, unidentified_note
+from credfit.estimation.offsets import offset_note
+from credfit.estimation.options import FitOptions
+from credfit.estimation.solution import Estimates, Solution
+from credfit.estimation.totals import sum_totals
+from credfit.numerics.jet import Array
+from credfit.numerics.parameters import Parameter
+from credfit.portfolio.rows import Rows
+from credfit.portfolio.sample import Sample
+from credfit.portfolio.schema import Schema
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How a model is estimated.
+
+    Attributes
+    ----------
+    solve
+        From a problem to its solution.
+    parameters, aliases
+        The structural parameters, and the functions of them that ``fixed`` takes too.
+    defaults
+        Values that are held unless ``fixed`` gives others.
+    levels
+        The structural parameters that take the place of the intercept, if any do.
+    """
+
+    solve: Callable[[Problem], Solution]
+    parameters: tuple[Parameter, ...]
+    aliases: tuple[Parameter, ...] = ()
+    cov_types: tuple[str, ...] = ("nonrobust",)
+    defaults: dict[str, float] = field(default_factory=dict)
+    levels: tuple[str, ...] = ()
+    has_local_optima: bool = False
+
+    def coefficient_names(self, schema: Schema) -> list[str]:
+        replaced = schema.intercept if self.levels else None
+        return [name for name in schema.formula.names if name != replaced]
+
+    def names(self, schema: Schema) -> list[str]:
+        return self.coefficient_names(schema) + [p.name for p in self.parameters]
+
+
+def _row_counts(rows: Rows) -> Array:
+    return rows.design.transposed_dot(1.0)
+
+
+def _informative_rows(rows: Rows, inestimable: Array) -> Rows:
+    return rows.where(informative(rows, inestimable))
+
+
+def pose(estimator: Estimator, sample: Sample, options: FitOptions) -> Problem:
+    """The rows that say something, and the coefficients that they determine."""
+    schema, rows, held = sample.schema, sample.rows.map(Rows.weighted), options.fixed
+    totals = rows.total(sum_totals, outcome := schema.roles.outcome)
+    if outcome.keeps_empty_rows:  # its exposure is the rows, with claims or without
+        totals = replace(totals, exposure=sample.rows.total(_row_counts))
+    totals.check_enough(
+        sum(name not in held for name in estimator.names(schema)),
+        any(p.null is not None and p.name not in held for p in estimator.parameters),
+    )
+    if estimator.levels and schema.intercept and options.gives(estimator.levels):
+        held = held | {schema.intercept: 0.0}
+    estimable = find_estimable(schema.formula, sample.rows, rows, outcome, held)
+    if estimable.inestimable.size:
+        rows = rows.map(_informative_rows, estimable.inestimable)
+    return Problem(sample, rows, totals, estimable, options)
+
+
+def _offset_notes(estimator: Estimator, problem: Problem) -> list[str]:
+    roles, estimable = problem.sample.schema.roles, problem.estimable
+    if "offset" not in roles or not roles.outcome.has_log_link:
+        return []
+    has_level = estimable.constant is not None or bool(estimable.held.any() or estimator.levels)
+    note = offset_note(problem.rows, roles.outcome.quantity.is_total, has_level)
+    return [] if note is None else [note]
+
+
+def _from_any_start(estimator: Estimator, problem: Problem) -> Solution:
+    """The caller's start must not choose a point on a ridge, or the lower of two optima."""
+    if not problem.options.start:
+        return estimator.solve(problem)
+    without_start = replace(problem, options=replace(problem.options, start={}))
+    try:
+        found = estimator.solve(problem)
+    except FitError:
+        return estimator.solve(without_start)
+    may_depend_on_start = found.unidentified or found.boundary or estimator.has_local_optima
+    if not (found.optimum.converged and may_depend_on_start):
+        return found
+    try:
+        usual = estimator.solve(without_start)
+    except FitError:
+        return found
+    gain = usual.optimum.at.value - found.optimum.at.value
+    return usual if usual.optimum.converged and gain > -1e-6 else found
+
+
+def estimate(estimator: Estimator, sample: Sample, options: FitOptions) -> Estimates:
+    problem, names = pose(estimator, sample, options), estimator.names(sample.schema)
+    estimable, totals = problem.estimable, problem.totals
+    remarks = _offset_notes(estimator, problem)
+    warn_all(remarks)  # before the fit, which such an offset may well defeat
+    solution = _from_any_start(estimator, problem)
+    if estimable.unidentified:
+        solution.notes.insert(0, (unidentified_note(estimable), IdentificationWarning))
+    for text, category in solution.notes:
+        if category is not None:
+            warn(text, category)
+    parameters = solution.structural.parameters
+    shown = np.isin([*estimable.formula.names, *(p.name for p in parameters)], names)
+    ranges = [(-np.inf, np.inf)] * (len(names) - len(parameters))
+    return Estimates(
+        names=tuple(names),
+        values=solution.values[shown],
+        cov=solution.cov[np.ix_(shown, shown)],
+        ranges=np.reshape(ranges + [(p.low, p.high) for p in parameters], (-1, 2)),
+        fixed=tuple(options.fixed),
+        boundary=tuple(solution.boundary),
+        unidentified=(*estimable.unidentified, *solution.unidentified),
+        llf=float(solution.optimum.at.value),
+        k_params=solution.k_params,
+        nobs=totals.nobs,
+        n_groups=totals.n_groups,
+        converged=solution.optimum.converged,
+        iterations=solution.optimum.iterations,
+        method=options.method,
+        cov_type=options.cov_type,
+        notes=(*sample.notes, *remarks, *(text for text, _ in solution.notes)),
+        digests=totals.digests,
+        inestimable=estimable.inestimable,
+        exposure=np.asarray(totals.exposure),
+        claims=np.asarray(totals.claims),
+        has_negatives=bool(totals.negatives),
+    )

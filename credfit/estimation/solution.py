@@ -1,0 +1,173 @@
+"""What a fit found, and how it is read off an optimum."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from credfit.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    CredfitWarning,
+    FitError,
+    IdentificationWarning,
+)
+from credfit.estimation.estimable import EstimableCoefficients
+from credfit.numerics.jet import Array, Jet, as_jet
+from credfit.numerics.newton import Optimum
+from credfit.numerics.parameters import Log, StructuralParameters
+from credfit.numerics.rank import dependent_columns, solve_scaled
+
+Note = tuple[str, type[CredfitWarning] | None]  # for the summary, and a warning if it has a class
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Natural values, coefficients first. An unidentified one has the value it was held at.
+
+    ``ranges`` has each parameter's two limits. ``inestimable``, ``exposure`` and ``claims`` go by
+    design column.
+    """
+
+    names: tuple[str, ...]
+    values: Array
+    cov: Array
+    ranges: Array
+    fixed: tuple[str, ...]
+    boundary: tuple[str, ...]
+    unidentified: tuple[str, ...]
+    llf: float
+    k_params: int
+    nobs: int
+    n_groups: int
+    converged: bool
+    iterations: int
+    method: str
+    cov_type: str
+    notes: tuple[str, ...]
+    digests: tuple[str, str]
+    inestimable: Array
+    exposure: Array
+    claims: Array
+    has_negatives: bool  # among the responses
+
+
+@dataclass
+class Solution:
+    """An optimum in natural values, with what has to be said of it."""
+
+    values: Array
+    cov: Array
+    structural: StructuralParameters
+    optimum: Optimum
+    boundary: list[str]
+    unidentified: list[str]
+    k_params: int
+    notes: list[Note] = field(default_factory=list)
+
+
+def _refuse_degenerate(structural: StructuralParameters, u: Array, optimum: Optimum) -> None:
+    if not np.isfinite(optimum.at.value):
+        raise FitError(
+            "The likelihood is not finite at the starting values. Check the offset, start_params "
+            "and fixed: they may give a mean that is zero, infinite or far from the data."
+        )
+    for p, coordinate, lower in zip(structural.free, u, structural.box.lower, strict=True):
+        if isinstance(p.scale, Log) and coordinate <= lower:
+            raise FitError(
+                f"The likelihood has no maximum: {p.name} tends to zero, because the model can "
+                f"reproduce the responses exactly. Use a smaller model, or hold {p.name} with "
+                "fixed=."
+            )
+
+
+def _classify(
+    optimum: Optimum, f: int, structural: StructuralParameters, unknown: set[str]
+) -> tuple[Array, Array]:
+    """Masks of the coordinates that are on an edge, and of those that the likelihood ignores."""
+    at, is_structural = optimum.at, np.arange(len(optimum.x)) >= f
+    edge = structural.box.after(f).on_edge(optimum.x)
+    flat = np.r_[np.zeros(f, dtype=bool), [p.name in unknown for p in structural.free]].astype(bool)
+    if optimum.converged:
+        flat |= edge & (np.abs(at.gradient) + np.abs(np.diag(at.hessian)) < 1e-9)
+        inside = ~edge & ~flat
+        information = -at.hessian[np.ix_(inside, inside)]
+        floor = np.where(is_structural[inside], 1e-6 + 1e-9 * np.abs(np.diag(information)), 0.0)
+        flat[inside] = dependent_columns(information, floor) & is_structural[inside]
+    return edge & ~flat, flat
+
+
+def _covariance(information: Array, meat: Array | None) -> Array:
+    if dependent_columns(information, np.zeros(len(information))).any():
+        return np.full_like(information, np.nan)
+    bread = solve_scaled(information, np.eye(len(information)))
+    return bread if meat is None else bread @ meat @ bread
+
+
+def solve(
+    estimable: EstimableCoefficients,
+    structural: StructuralParameters,
+    optimum: Optimum,
+    shift: Jet | None = None,
+    meat: Array | None = None,
+    unknown: dict[str, str] | None = None,
+) -> Solution:
+    """Natural values and their covariance, by the delta method.
+
+    ``shift`` is added to the constant. ``unknown`` names the parameters that are known to be
+    unidentified, each with its explanation.
+    """
+    f, unknown = estimable.size, dict(unknown or {})
+    u, coordinates = optimum.x[:f], optimum.x[f:]
+    _refuse_degenerate(structural, coordinates, optimum)
+    edge, flat = _classify(optimum, f, structural, set(unknown))
+    working = structural.working(coordinates, derivatives=True)
+    natural = [
+        as_jet(structural.held.get(p.name, p.natural(working[p.key])))
+        for p in structural.parameters
+    ]
+    p = len(estimable.held)
+    jacobian = np.zeros((p + len(natural), len(optimum.x)))
+    jacobian[:p, :f] = estimable.directions.toarray()
+    for row, value in enumerate(natural, start=p):
+        for i, slope in value.first.items():
+            jacobian[row, f + i] = slope
+    if shift is not None and estimable.constant is not None:
+        u = u + shift.value * estimable.constant
+        for i, slope in shift.first.items():
+            jacobian[:p, f + i] = slope * (estimable.directions @ estimable.constant)
+    inside = np.ix_(~edge & ~flat, ~edge & ~flat)
+    jacobian = jacobian[:, ~edge & ~flat]
+    inner = _covariance(-optimum.at.hessian[inside], None if meat is None else meat[inside])
+    cov = jacobian @ inner @ jacobian.T
+
+    on_edge = [q for q, is_on in zip(structural.free, edge[f:], strict=True) if is_on]
+    for q, is_flat in zip(structural.free, flat[f:], strict=True):
+        if is_flat and q.name not in unknown:
+            unknown[q.name] = (
+                f"The likelihood does not depend on {q.name} here, so the data cannot determine "
+                "it. That takes longer histories or more varied policyholders; or hold it with "
+                "fixed=."
+            )
+    names = [q.name for q in structural.parameters]
+    values = np.r_[estimable.held + estimable.directions @ u, [value.value for value in natural]]
+    boundary = [q.name for q in on_edge]
+    silent: Array = np.count_nonzero(jacobian, axis=1) == 0
+    silent[p:] |= np.isin(names, [*boundary, *unknown])
+    cov[silent], cov[:, silent] = np.nan, np.nan
+
+    notes: list[Note] = [(text, IdentificationWarning) for text in dict.fromkeys(unknown.values())]
+    for q in on_edge:
+        value = values[p + names.index(q.name)]
+        text = f"{q.name} = {value:.6g} is on the boundary of its range. {q.at_edge}"
+        notes.append((text.strip(), BoundaryWarning))
+    if not optimum.converged:
+        text = (
+            f"The fit did not converge in {optimum.iterations} iterations, so these are not the "
+            "estimates. Raise maxiter, give start_params, or use a simpler model."
+        )
+        notes.append((text, ConvergenceWarning))
+    unidentified = [name for name in names if name in unknown]
+    k_params = len(optimum.x) - int(flat.sum())
+    return Solution(
+        values, (cov + cov.T) / 2, structural, optimum, boundary, unidentified, k_params, notes
+    )

@@ -1,0 +1,1 @@
+"""The likelihood of a row, given the policyholder's effect."""

@@ -1,0 +1,1 @@
+"""The covariance matrices of the linear models, reduced to sums by risk."""

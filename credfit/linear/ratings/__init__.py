@@ -1,0 +1,1 @@
+"""The premiums of the linear models."""

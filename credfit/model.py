@@ -1,0 +1,185 @@
+"""The public face of a model: it reads its table once, and hands a fit's parts to its results."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+from credfit.errors import DataError, check_choice, check_whole, suggest_keywords
+from credfit.estimation.fitting import Estimator, estimate
+from credfit.estimation.options import FitOptions, as_named, check_values
+from credfit.estimation.solution import Estimates
+from credfit.formula.formula import Formula
+from credfit.formula.source import Source
+from credfit.portfolio.sample import Requirements, Sample, read_sample
+from credfit.portfolio.schema import Schema
+from credfit.prediction.fit import Fit
+from credfit.prediction.history import History
+from credfit.prediction.pricer import ModelPricer
+from credfit.prediction.rating import Rating
+from credfit.progress import progress_bar
+from credfit.results.residuals import Residuals
+from credfit.tables.frames import is_dask
+
+MAXITER = 200
+Options = dict[str, Any]  # a model's own keywords, as they are saved
+R = TypeVar("R")
+# By name, each class and what makes its results from the contents of a file
+MODELS: dict[str, tuple[type, Callable[[Options, Schema, Estimates, History | None], Any]]] = {}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What a model is made of: what it asks of a table, how it is fitted, and how it prices."""
+
+    requirements: Requirements
+    estimator: Estimator
+    rating: Callable[[Fit], Rating]
+
+
+class Fits(Protocol[R]):
+    """Tells a type checker which results a model's ``fit`` returns."""
+
+    _results: type[R]
+
+    def _fit(self, *arguments: Any) -> Any: ...
+
+
+class Model:
+    """A model and its table. A subclass gives its specification, and the class of its results."""
+
+    _results: ClassVar[type[Any]]
+
+    def __init__(self, options: Options, schema: Schema, sample: Sample | None) -> None:
+        self._options, self._schema, self._sample = options, schema, sample
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        MODELS.setdefault(cls.__name__, (cls, cls._restore))
+
+    @classmethod
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        """The formula is None until the table has been read."""
+        raise NotImplementedError
+
+    def _read(self, endog: Any, exog: Any, options: Options, **columns: Any) -> None:
+        source = Source.of(endog, exog)
+        name, specification = type(self).__name__, self._specify(options, None)
+        requirements, estimator = specification.requirements, specification.estimator
+        if is_dask(source.table) and not requirements.takes_dask:
+            raise DataError(f"{name} does not take a Dask table. Call .compute() on it first.")
+        for role in requirements.roles:
+            if columns.get(role) is None:
+                what = "each row's period" if role == "time" else "whose each row is"
+                raise DataError(f"{name} needs {role}=, the column that says {what}.")
+        reserved = [p.name for p in estimator.parameters + estimator.aliases]
+        sample = read_sample(source, columns, requirements, reserved)
+        Model.__init__(self, options, sample.schema, sample)
+
+    @classmethod
+    def _of(cls, options: Options, schema: Schema, sample: Sample | None = None) -> Self:
+        model = cls.__new__(cls)
+        Model.__init__(model, options, schema, sample)
+        return model
+
+    @classmethod
+    def _pricer(cls, options: Options, schema: Schema, estimates: Estimates) -> ModelPricer:
+        own = cls._specify(options, schema.formula)
+        parts = own.requirements, own.estimator.parameters, schema, estimates
+        return ModelPricer(Fit(cls.__name__, options, *parts), own.rating)
+
+    @classmethod
+    def _restore(
+        cls, options: Options, schema: Schema, estimates: Estimates, history: History | None
+    ) -> Any:
+        model, pricer = cls._of(options, schema), cls._pricer(options, schema, estimates)
+        return cls._results(model, model, pricer.with_history(history), Residuals(pricer, None))
+
+    @property
+    def _estimator(self) -> Estimator:
+        return self._specify(self._options, self._schema.formula).estimator
+
+    @property
+    def formula(self) -> str | None:
+        """The formula as it was given, or None for a model made from arrays."""
+        return self._schema.text
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._schema.roles.response_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return self._estimator.coefficient_names(self._schema)
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """Holds ``param_names``, which is where statsmodels' ``summary_col`` looks for them."""
+        return SimpleNamespace(param_names=self._estimator.names(self._schema))
+
+    def _fit(
+        self, fixed: Any, start: Any, cov_type: str, maxiter: int, progress: Any, method: str
+    ) -> Any:
+        if self._sample is None:
+            raise DataError("A loaded model has no rows to fit. Build it again from a table.")
+        check_choice("cov_type", cov_type, self._estimator.cov_types)
+        check_whole("maxiter", maxiter, 0)
+        if cov_type == "cluster" and "groups" not in self._schema.roles:
+            raise DataError("cov_type='cluster' needs groups=, the policyholder of each row.")
+        fixed = self._estimator.defaults | as_named("fixed", fixed, self.data.param_names)
+        start = as_named("start_params", start, self.data.param_names)
+        sample, own = self._sample.coded_for(fixed), self._options
+        model = self if sample is self._sample else self._of(own, sample.schema, sample)
+        estimator, names = self._specify(own, sample.schema.formula).estimator, model.exog_names
+        start = {k: v for k, v in start.items() if k not in self.exog_names or k in names}
+        check_values("fixed", fixed, names, estimator.parameters + estimator.aliases)
+        check_values("start_params", start, names, estimator.parameters)
+        with progress_bar(progress, f"Fitting {type(self).__name__}", "passes") as tick:
+            options = FitOptions(fixed, start, cov_type, maxiter, method, tick)
+            estimates = estimate(estimator, sample, options)
+        pricer = self._pricer(own, sample.schema, estimates).with_rows(sample.rows)
+        return self._results(model, self._of(own, sample.schema), pricer, Residuals(pricer, sample))
+
+    @suggest_keywords
+    def fit(
+        self: Fits[R],
+        *,
+        fixed: Any = None,
+        start_params: Any = None,
+        cov_type: str = "nonrobust",
+        maxiter: int = MAXITER,
+        progress: bool | None = None,
+    ) -> R:
+        """Estimate the parameters by maximum likelihood.
+
+        Parameters
+        ----------
+        fixed : mapping or Series, optional
+            Values at which to hold coefficients or structural parameters. With all of them
+            held, nothing is optimised.
+        start_params : mapping, Series or array, optional
+            Starting values for some or all parameters.
+        cov_type : {"nonrobust", "cluster"}
+            Standard errors from the observed information, or the sandwich by policyholder,
+            which frequency and severity models offer.
+        maxiter : int
+            The most Newton steps.
+        progress : bool, optional
+            Whether to show a progress bar. By default a terminal or a notebook shows one after
+            two seconds.
+
+        Returns
+        -------
+        Results
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> model = cf.MVNB.from_formula("claims ~ sex", data, groups="policy")
+        >>> float(model.fit(fixed={"r": 3.8}).params["r"])
+        3.8
+        """
+        return self._fit(fixed, start_params, cov_type, maxiter, progress, "ml")

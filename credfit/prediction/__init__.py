@@ -1,0 +1,1 @@
+"""From estimates to premiums: the policyholders' history, and the rows to price."""

@@ -1,0 +1,1 @@
+"""What a fit returns: inference, the summary, relativities and the pricing calls."""

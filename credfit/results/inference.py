@@ -1,0 +1,151 @@
+"""Information criteria, intervals and tests, from frozen estimates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from credfit.errors import DataError, check_share, listing
+from credfit.estimation.solution import Estimates
+from credfit.formula.coding import linear_constraint
+from credfit.numerics.jet import Array
+from credfit.numerics.rank import dependent_columns, solve_scaled
+from credfit.prediction.fit import Fit
+
+
+def criteria(fits: list[Estimates]) -> tuple[float, float, float]:
+    """The joint log-likelihood, AIC and BIC, whose sample size is the first fit's."""
+    llf, k = sum(e.llf for e in fits), sum(e.k_params for e in fits)
+    return llf, 2.0 * (k - llf), float(k * np.log(max(fits[0].nobs, 1)) - 2.0 * llf)
+
+
+def _errors(e: Estimates) -> Array:
+    return np.sqrt(np.maximum(np.diag(e.cov), 0.0))
+
+
+def wald_table(e: Estimates) -> pd.DataFrame:
+    values = np.where(np.isin(e.names, e.unidentified), np.nan, e.values)
+    table = pd.DataFrame({"params": values, "bse": _errors(e)}, list(e.names), dtype=float)
+    z = (table["params"] / table["bse"]).where(e.ranges[:, 0] < 0)
+    return table.assign(tvalues=z, pvalues=2.0 * special.ndtr(-z.abs()))
+
+
+def estimated_coefficients(fit: Fit) -> set[str]:
+    e = fit.estimates
+    return set(fit.schema.formula.names) & set(e.names) - {*e.fixed, *e.unidentified}
+
+
+def wald_intervals(e: Estimates, alpha: float) -> pd.DataFrame:
+    """Wald limits on the log or logit scale where a range has ends, so that they stay inside."""
+    check_share("alpha", alpha)
+    half = special.ndtri([alpha / 2, 1 - alpha / 2]) * _errors(e)[:, None]
+    x, low, high = e.values[:, None], e.ranges[:, :1], e.ranges[:, 1:]
+    with np.errstate(all="ignore"):  # each form is computed for all, and used where it applies
+        share, width = (x - low) / (high - low), high - low
+        logit = special.logit(share) + half / (width * share * (1 - share))
+        one_sided = low + (x - low) * np.exp(half / (x - low))
+        two_sided = low + width * special.expit(logit)
+        limits = np.where(np.isinf(low), x + half, np.where(np.isinf(high), one_sided, two_sided))
+    return pd.DataFrame(limits, index=list(e.names))
+
+
+def _contrast(e: Estimates, hypothesis: Any) -> tuple[Array, Array, Array]:
+    """R params, its covariance, and its value under the hypothesis."""
+    matrix, null = linear_constraint(e.names, hypothesis)
+    used = matrix.any(axis=0)
+    if untestable := [e.names[j] for j in np.flatnonzero(used & np.isnan(_errors(e)))]:
+        raise DataError(f"{listing(untestable)} has no standard error, so no Wald test.")
+    matrix = matrix[:, used]
+    return matrix @ e.values[used], matrix @ e.cov[np.ix_(used, used)] @ matrix.T, null
+
+
+def t_test(e: Estimates, hypothesis: Any) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    effect, cov, null = _contrast(e, hypothesis)
+    sd = np.sqrt(np.diag(cov))
+    statistic = (effect - null) / sd
+    return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+
+
+def wald_test(e: Estimates, hypothesis: Any, scalar: bool) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    effect, cov, null = _contrast(e, hypothesis)
+    kept = ~dependent_columns(cov, 1e-10 * np.diag(cov))
+    gap, df = (effect - null)[kept], int(kept.sum())
+    chi2 = float(gap @ solve_scaled(cov[np.ix_(kept, kept)], gap))
+    statistic = chi2 if scalar else np.array([[chi2]])
+    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
+
+
+def wald_test_terms(fit: Fit, skip_single: bool, scalar: bool) -> Any:
+    from statsmodels.stats.contrast import WaldTestResults
+
+    formula, e, tests = fit.schema.formula, fit.estimates, {}
+    for term in formula.terms:
+        rows = np.isin(e.names, formula.names[term.columns]) & ~np.isnan(_errors(e))
+        if rows.sum() > skip_single:
+            test = wald_test(e, np.eye(len(e.names))[rows], scalar)
+            tests[term.name] = (test.statistic, test.pvalue.item(), test.df_denom)
+    table = pd.DataFrame(tests.values(), list(tests), ["statistic", "pvalue", "df_constraint"])
+    return WaldTestResults(None, "chi2", None, table=table)
+
+
+def check_comparable(fits: dict[Any, Fit]) -> None:
+    """Refuse fits whose likelihoods are not of the same observations."""
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        pair = first.estimates, fit.estimates
+        roles = first.schema.roles, fit.schema.roles
+        groups = [own.sources.get("groups") for own in roles]
+        digests = 2 if isinstance(groups[0], str) and groups[0] == groups[1] else 1
+        if pair[0].nobs != pair[1].nobs or pair[0].digests[:digests] != pair[1].digests[:digests]:
+            raise DataError(
+                f"{first_name!r} and {name!r} were fitted on different rows or responses "
+                f"({pair[0].nobs:,} rows of {roles[0].response_name} and {pair[1].nobs:,} of "
+                f"{roles[1].response_name}), so their likelihoods cannot be compared."
+            )
+        if roles[0].outcome.is_discrete != roles[1].outcome.is_discrete:
+            raise DataError(
+                f"Of {first_name!r} and {name!r}, one has probabilities of counts and the other a "
+                "density, so their likelihoods cannot be compared. Use validate."
+            )
+        if "reml" in (pair[0].method, pair[1].method) and (
+            pair[0].method != pair[1].method
+            or estimated_coefficients(first) != estimated_coefficients(fit)
+        ):
+            raise DataError(
+                f"{first_name!r} and {name!r} cannot be compared: a REML likelihood is comparable "
+                "only with another of the same formula. Fit both with method='ml'."
+            )
+
+
+def _effects_in_force(fit: Fit) -> int:
+    """How many parameters that could remove part of the model do not do so by construction."""
+    return sum(
+        p.null is not None
+        and p.name not in fit.estimates.unidentified
+        and not (p.name in fit.estimates.fixed and fit.natural[p.name] == p.null)
+        for p in fit.parameters
+    )
+
+
+def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
+    check_comparable({"this model": full, "restricted": restricted})
+    if full.estimates.method not in ("ml", "reml"):
+        raise DataError("A likelihood-ratio test needs method='ml' or method='reml'.")
+    df = full.estimates.k_params - restricted.estimates.k_params
+    statistic = 2.0 * (full.estimates.llf - restricted.estimates.llf)
+    if df <= 0 or statistic < -1e-5:
+        raise DataError(
+            "restricted must be a smaller model inside this one, but it has as many parameters "
+            "or a higher likelihood. Call the test on the larger model, or compare by AIC."
+        )
+    if statistic < 1e-8:
+        return 0.0, 1.0, df
+    edges = int(np.clip(_effects_in_force(full) - _effects_in_force(restricted), 0, df))
+    inside = np.arange(edges + 1)
+    tails = special.gammaincc((df - edges + inside) / 2.0, statistic / 2.0)
+    return statistic, float(special.binom(edges, inside) @ tails / 2**edges), df

@@ -1,0 +1,129 @@
+"""A formula's coefficients as a table of multipliers."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from credfit.errors import DataError
+from credfit.estimation.estimable import claimless_levels
+from credfit.formula.formula import Factor, Formula, Term
+from credfit.numerics.jet import Array
+from credfit.prediction.pricer import ModelPricer, Pricer
+
+BASE_RATE = "base rate"
+_COLUMNS = ["term", "level", "log", "variance", "exposure", "claims"]
+_MOST_ENTRIES = 20_000_000  # of one term's design
+Grids = dict[str, tuple[float, ...]]
+
+
+def _settings(factor: Factor, term: Term, grids: Grids) -> tuple[list[object], Array]:
+    """The labels under which a factor is tabulated, and its values there."""
+    if factor.levels is not None:
+        return factor.levels, np.arange(factor.size)
+    if factor.size == 1 and not factor.expression.is_curve:
+        return ["per unit"], np.ones((1, 1))
+    if not factor.grid:
+        raise DataError(
+            f"The term {term.name} is not a function of one numeric column, so it cannot be "
+            "tabulated. Price with predict, or band the columns."
+        )
+    grid = grids.setdefault(factor.name, factor.grid)
+    value = factor.evaluate(pd.DataFrame({factor.expression.columns[0]: grid}))
+    return list(grid), np.where(value.missing, np.nan, factor.values(value))
+
+
+def _term_rows(formula: Formula, term: Term, grids: Grids) -> tuple[list[object], Array, Array]:
+    """A term's labels, the position of each factor's setting, and the term's own design."""
+    settings = [_settings(formula.factors[i], term, grids) for i in term.factors]
+    if math.prod(len(labels) for labels, _ in settings) * formula.width > _MOST_ENTRIES:
+        raise DataError(f"The term {term.name} has too many cells to tabulate. Price with predict.")
+    picks = np.array(list(itertools.product(*(range(len(labels)) for labels, _ in settings))))
+    n = len(picks)
+    values = [np.zeros((f.size, n) if f.levels is None else n, int) for f in formula.factors]
+    for i, (_, options), pick in zip(term.factors, settings, picks.T, strict=True):
+        values[i] = options[..., pick]
+    design = formula.design(values, slice(None), n)
+    rows = design.dot(formula.coding[:, term.columns].toarray()).T
+    names = [[labels[j] for (labels, _), j in zip(settings, pick, strict=True)] for pick in picks]
+    return [v[0] if len(v) == 1 else ":".join(map(str, v)) for v in names], picks, rows
+
+
+def _by_cell(formula: Formula, term: Term, picks: Array, by_column: Array) -> Array:
+    """The total in the cell of each row's levels."""
+    part = formula.cell_part(term)
+    if part is None or not part.categorical or not by_column.ndim:
+        return np.full(len(picks), np.nan)
+    levels = tuple(picks[:, term.factors.index(i)] for i in part.categorical)
+    sizes = [formula.factors[i].size for i in part.categorical]
+    return by_column[part.start + np.ravel_multi_index(levels, sizes, order="F")]
+
+
+def _tallies(formula: Formula, term: Term, picks: Array, by_column: Array) -> Array:
+    is_numeric = any(formula.factors[i].levels is None for i in term.factors)
+    return np.full(len(picks), np.nan) if is_numeric else _by_cell(formula, term, picks, by_column)
+
+
+def _log_relativities(pricer: ModelPricer, grids: Grids) -> pd.DataFrame:
+    """Log multipliers with their variances. ``grids`` is filled in, so that fits can share them."""
+    formula, estimates = pricer.fit.schema.formula, pricer.fit.estimates
+    if not pricer.fit.requirements.outcome.has_log_link:
+        raise DataError(
+            f"In this {pricer.name} the terms add to the mean and do not multiply it, so there "
+            "are no relativities. fe_params has the amounts to add."
+        )
+    names, cov = pd.Index(estimates.names), np.nan_to_num(estimates.cov)
+    values = np.nan_to_num(estimates.values, posinf=0.0)
+    is_lost = names.isin(estimates.unidentified)
+    claimless = claimless_levels(formula, list(estimates.unidentified))
+    table = []
+    for level, (base, slopes) in pricer.rating.base_rates().items():
+        slope = np.array([slopes.get(name, 0.0) for name in names])
+        is_intercept = names.isin([formula.names[t.start] for t in formula.terms if not t.factors])
+        log, slope = base + values[is_intercept].sum(), slope + is_intercept
+        totals = estimates.exposure.flat[0], estimates.claims.flat[0]
+        table.append([BASE_RATE, level, log, slope @ cov @ slope, *totals])
+    for term in (term for term in formula.terms if term.factors):
+        labels, picks, rows = _term_rows(formula, term, grids)
+        own = names.get_indexer(formula.names[term.columns])
+        unknown = (np.abs(rows[:, is_lost[own]]) > 1e-9).any(axis=1)
+        if unknown.any() and (empty := _by_cell(formula, term, picks, estimates.claims) == 0).any():
+            unknown = empty  # whichever coefficient was lost, the other cells' products hold
+        for i, pick in zip(term.factors, picks.T, strict=True):
+            unknown |= np.isin(pick, claimless.get(i, ()))
+        log = np.where(unknown, np.nan, rows @ values[own])
+        variance = np.einsum("ij,ij->i", rows @ cov[np.ix_(own, own)], rows)
+        tallies = [
+            _tallies(formula, term, picks, v) for v in (estimates.exposure, estimates.claims)
+        ]
+        table += [[term.name, *row] for row in zip(labels, log, variance, *tallies, strict=True)]
+    frame = pd.DataFrame(table, columns=_COLUMNS, dtype=object)
+    return frame.astype(dict.fromkeys(_COLUMNS[2:], float))
+
+
+def _multiplied(frequency: pd.DataFrame, severity: pd.DataFrame) -> pd.DataFrame:
+    """The product of two tariffs. A term that one of them lacks counts as 1 there."""
+    sides = [{(row.term, row.level): row for row in t.itertuples()} for t in (frequency, severity)]
+    terms = [{term for term, _ in side} for side in sides]
+    order = list(dict.fromkeys(term for side in sides for term, _ in side))
+    table = []
+    for key in sorted(sides[0] | sides[1], key=lambda key: order.index(key[0])):
+        rows = [side[key] for side in sides if key in side]
+        is_complete = len(rows) == sum(key[0] in known for known in terms)
+        log = sum(row.log for row in rows) if is_complete else np.nan
+        exposure = rows[0].exposure if key in sides[0] else np.nan
+        table.append([*key, log, sum(row.variance for row in rows), exposure, rows[0].claims])
+    return pd.DataFrame(table, columns=_COLUMNS)
+
+
+def relativity_table(pricer: Pricer, alpha: float) -> pd.DataFrame:
+    grids: Grids = {}
+    logs = functools.reduce(_multiplied, [_log_relativities(p, grids) for p in pricer.parts])
+    half = special.ndtri(1 - alpha / 2) * np.sqrt(logs["variance"].clip(lower=0.0))
+    with np.errstate(over="ignore"):  # a base rate at the year 0, say
+        ends = {"relativity": logs["log"], "lower": logs["log"] - half, "upper": logs["log"] + half}
+        multipliers = pd.DataFrame({name: np.exp(log) for name, log in ends.items()})
+    return pd.concat([logs[["term", "level"]], multipliers, logs[["exposure", "claims"]]], axis=1)

@@ -1,0 +1,328 @@
+"""The public face of a fitted model, under statsmodels' names."""
+
+from typing import Any, Self, Unpack
+
+import pandas as pd
+
+from credfit.errors import DataError, check_share, suggest_keywords, warn_all
+from credfit.portfolio.roles import ROLES, Columns, column_keywords, without_none
+from credfit.prediction.fit import Fit
+from credfit.prediction.pricer import ModelPricer
+from credfit.results import inference
+from credfit.results.residuals import Residuals
+from credfit.results.tariff import Tariff, pricer_of
+
+
+class Results(Tariff):
+    """What ``fit`` returns: estimates as in statsmodels, and premiums.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+    >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+    >>> list(results.params.index), results.converged
+    (['Intercept', 'sex[T.male]', 'r'], True)
+    """
+
+    def __init__(self, model: Any, rowless: Any, pricer: ModelPricer, residuals: Residuals) -> None:
+        self.model, self._rowless, self._pricer, self._residuals = model, rowless, pricer, residuals
+
+    @property
+    def _fit(self) -> Fit:
+        return self._pricer.fit
+
+    def __pricer__(self) -> ModelPricer:
+        return self._pricer
+
+    def __replace__(self, *, pricer: ModelPricer) -> Self:
+        return type(self)(self.model, self._rowless, pricer, self._residuals)
+
+    def __reduce__(self) -> Any:
+        """A pickle holds the model without its table."""
+        return type(self), (self._rowless, self._rowless, self._pricer, self._residuals)
+
+    def __repr__(self) -> str:
+        return f"<{self._fit.name} results: {self.model.formula or 'arrays'}, llf {self.llf:,.2f}>"
+
+    def _column(self, name: str) -> pd.Series:
+        return inference.wald_table(self._fit.estimates)[name].rename(None)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, then the structural parameters. NaN where unidentified."""
+        return self._column("params")
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The coefficients of the formula."""
+        return self.params.iloc[: len(self.model.exog_names)]
+
+    @property
+    def structural_params(self) -> pd.Series:
+        """The parameters beside the coefficients, on their natural scale."""
+        return self.params.iloc[len(self.model.exog_names) :]
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors. NaN for a fixed, boundary or unidentified parameter."""
+        return self._column("bse")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over standard errors, for the parameters that can have either sign."""
+        return self._column("tvalues")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values. For a variance, use `compare_lr_test`."""
+        return self._column("pvalues")
+
+    @property
+    def n_groups(self) -> int:
+        """The number of policyholders in the likelihood. Without groups, each row is one."""
+        return self._fit.estimates.n_groups
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated coefficients beside the intercept."""
+        return len(inference.estimated_coefficients(self._fit) - {"Intercept", "const"})
+
+    @property
+    def df_resid(self) -> int:
+        """The number of rows less that of the estimated coefficients."""
+        return self.nobs - len(inference.estimated_coefficients(self._fit))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached an optimum."""
+        return self._fit.estimates.converged
+
+    @property
+    def boundary(self) -> list[str]:
+        """The names of the estimates on the edge of their range."""
+        return list(self._fit.estimates.boundary)
+
+    @property
+    def unidentified(self) -> list[str]:
+        """The names of the parameters that the data cannot determine."""
+        return list(self._fit.estimates.unidentified)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of `params`.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit().cov_params().shape
+        (3, 3)
+        """
+        names = list(self._fit.estimates.names)
+        return pd.DataFrame(self._fit.estimates.cov.copy(), names, names)
+
+    @suggest_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals, which stay inside each parameter's range.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper ones in column 1.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> bool(results.conf_int().loc["r", 0] > 0)
+        True
+        """
+        return inference.wald_intervals(self._fit.estimates, alpha)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses one at a time, against the normal distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in statsmodels: text such as ``"x1 = x2"``, a matrix R, or a pair (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ capacity", data, groups="policy").fit()
+        >>> results.t_test("capacity = 0.2").effect.shape
+        (1,)
+        """
+        return inference.t_test(self._fit.estimates, r_matrix)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
+        """Test linear hypotheses jointly, against the chi-squared distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `t_test`.
+        scalar : bool
+            As in statsmodels: False gives the statistic as a one-by-one matrix.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ capacity + ncd", data, groups="policy").fit()
+        >>> results.wald_test("capacity = 0, ncd = 0").df_denom
+        2
+        """
+        return inference.wald_test(self._fit.estimates, r_matrix, scalar)
+
+    def wald_test_terms(self, *, skip_single: bool = False, scalar: bool = True) -> Any:
+        """A Wald test of each term of the formula.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms with one coefficient, whose test is in the summary.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ cover", data, groups="policy").fit()
+        >>> results.wald_test_terms().table["df_constraint"].to_dict()
+        {'Intercept': 1, 'cover': 2}
+        """
+        return inference.wald_test_terms(self._fit, skip_single, scalar)
+
+    def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
+        """The likelihood-ratio test against a smaller model that this one contains.
+
+        Where the smaller model lies on the boundary, as a GLM does in MVNB, the reference is the
+        mixture of chi-squared distributions of Self and Liang (1987).
+
+        Parameters
+        ----------
+        restricted : Results
+            The smaller model, fitted on the same rows.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(2000, 5, seed=0)
+        >>> plain = cf.PoissonGLM.from_formula("claims ~ sex", data).fit()
+        >>> mixed = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> statistic, pvalue, df = mixed.compare_lr_test(plain)
+        >>> df, pvalue < 0.001
+        (1, True)
+        """
+        if not isinstance(restricted, Results):
+            raise DataError("restricted must be the results of a fit.")
+        return inference.lr_test(self._fit, pricer_of(restricted).fit)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The posterior ``mean`` and ``sd`` of each policyholder's effect."""
+        index, group = self._fit.policyholders()
+        return pd.DataFrame(self._pricer.rating.effects(group), index=index)
+
+    @suggest_keywords
+    def effect_interval(self, alpha: float = 0.05) -> Any:
+        """The shortest interval that holds 1 - alpha of the effect, before any experience.
+
+        It is the range of bonus and malus that the fitted heterogeneity implies.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        lower, upper : float
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> model = cf.MVNB.from_formula("claims ~ 1", data, groups="policy")
+        >>> [round(end, 2) for end in model.fit(fixed={"r": 3.8}).effect_interval()]
+        [0.16, 2.01]
+        """
+        check_share("alpha", alpha)
+        return self._pricer.rating.effect_interval(alpha)
+
+    @column_keywords("endog", *ROLES)
+    def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
+        """Add rows to the history, without fitting again.
+
+        Parameters
+        ----------
+        data : table
+            New periods of known policyholders, or the history of new ones.
+        unseen : {"raise", "base", "nan", "latest"}
+            As in `predict`. With "nan" such rows are left out.
+        **columns
+            As in `predict`, and ``endog`` for a model made from arrays.
+
+        Returns
+        -------
+        Results
+            New results with the same parameters, ``llf``, ``nobs`` and ``bse``.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> train, test = cf.holdout_split(data, time="year")
+        >>> old = cf.MVNB.from_formula("claims ~ 1", train, groups="policy", time="year").fit()
+        >>> int(old.update(test).explain_premium()["actual"].sum()) == int(data["claims"].sum())
+        True
+        """
+        pricer, notes = self._pricer.updated(data, unseen, without_none(columns))
+        warn_all(notes)
+        return self.__replace__(pricer=pricer)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The a priori mean of each row in the likelihood, under the table's index."""
+        return self._residuals.table["premium"].rename(None)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._residuals.table["response"].rename(None)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid_response` over the standard deviation of a row without the random effect."""
+        return self._residuals.table["pearson"].rename(None)

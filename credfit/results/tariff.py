@@ -1,0 +1,259 @@
+"""What the results of one model and a compound tariff have in common: the pricing calls."""
+
+from functools import singledispatch
+from typing import Any, Unpack
+
+import pandas as pd
+
+from credfit.distributions.distribution import Distribution
+from credfit.errors import check_keywords, check_share, suggest_keywords
+from credfit.files.writing import PathLike
+from credfit.portfolio.roles import ROLES, Columns, column_keywords, without_none
+from credfit.prediction.pricer import Pricer
+from credfit.results.inference import criteria
+from credfit.results.relativities import relativity_table
+
+
+@singledispatch
+def write_model(pricer: Any, path: PathLike) -> None:
+    """The saved format lies on a higher floor, which registers its writer here."""
+    raise TypeError(f"{type(pricer).__name__} cannot be saved.")
+
+
+def pricer_of(tariff: "Tariff") -> Any:
+    """The private object behind public results, which is what the rest of the package works on."""
+    return tariff.__pricer__()
+
+
+class Tariff:
+    """Every plain name here is public, so the work is done by a `Pricer`."""
+
+    def __pricer__(self) -> Pricer:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _given(self, caller: str, columns: Any) -> dict[str, Any]:
+        given = without_none(columns)
+        check_keywords(f"{caller}()", given, ["data", "unseen", *pricer_of(self).keywords])
+        return given
+
+    def _criteria(self) -> tuple[float, float, float]:
+        return criteria([part.fit.estimates for part in pricer_of(self).parts])
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with all its constants. A `Compound` has the sum of its parts'."""
+        return self._criteria()[0]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the likelihood. A `Compound` has the frequency model's."""
+        return pricer_of(self).parts[0].fit.estimates.nobs
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts every estimated parameter."""
+        return self._criteria()[1]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with `nobs` as the sample size."""
+        return self._criteria()[2]
+
+    @suggest_keywords
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The estimates, the fit statistics, and notes on whatever needs care.
+
+        A `Compound` has the joint statistics, and then the tables of both its models.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> "AIC" in str(results.summary())
+        True
+        """
+        from credfit.results.summary import summarise  # statsmodels is slow to load
+
+        return summarise(pricer_of(self), alpha)
+
+    @column_keywords(*ROLES)
+    def predict(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> pd.Series:
+        """The a priori mean of each row, without the policyholder's experience.
+
+        Parameters
+        ----------
+        data : table
+            The rows to price.
+        unseen : {"raise", "base", "nan", "latest"}
+            What to do with a level that the fit never saw, or never saw a claim in. "latest"
+            prices a later period under ``C(year)`` at the last fitted one, and raises for any
+            other level.
+        **columns
+            ``exposure``, ``offset`` and the model's other column keywords, as names or arrays.
+            One that the model was given as an array must be given again. A severity model
+            predicts the size of a single claim unless ``counts`` is given here.
+
+        Returns
+        -------
+        Series
+            With the index of ``data``.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.PoissonGLM.from_formula("claims ~ sex", data, exposure="exposure").fit()
+        >>> round(results.predict(data).sum()) == int(data["claims"].sum())
+        True
+        """
+        return pricer_of(self).price("prior", data, unseen, self._given("predict", columns))
+
+    @column_keywords(*ROLES)
+    def predict_premium(
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> pd.Series:
+        """The credibility premium: the expected response, given the history.
+
+        Parameters
+        ----------
+        data : table, optional
+            The rows to price. Without it, each policyholder is priced for one unit of exposure
+            in its next period, at the covariates of its latest row, with the ``time`` column
+            moved on by one period.
+        unseen, **columns
+            As in `predict`.
+
+        Returns
+        -------
+        Series
+            With the index of ``data``, or by policyholder. A row with a missing value gets NaN,
+            with a warning.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> train, test = cf.holdout_split(data, time="year")
+        >>> results = cf.MVNB.from_formula("claims ~ sex", train, groups="policy").fit()
+        >>> results.predict_premium(test).index.equals(test.index)
+        True
+        """
+        return pricer_of(self).price(
+            "premium", data, unseen, self._given("predict_premium", columns)
+        )
+
+    @column_keywords(*ROLES)
+    def explain_premium(
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> pd.DataFrame:
+        """The premium with the parts that it is made of.
+
+        Parameters
+        ----------
+        data, unseen, **columns
+            As in `predict_premium`.
+
+        Returns
+        -------
+        DataFrame
+            The results class lists its columns. The last is ``premium``.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ 1", data, groups="policy").fit()
+        >>> list(results.explain_premium())
+        ['prior', 'factor', 'periods', 'actual', 'expected', 'premium']
+        """
+        return pricer_of(self).price(
+            "explain", data, unseen, self._given("explain_premium", columns)
+        )
+
+    @column_keywords(*ROLES)
+    def get_distribution(
+        self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> Distribution:
+        """The predictive distribution of each row, given the history.
+
+        The parameters are taken as known.
+
+        Parameters
+        ----------
+        data, unseen, **columns
+            As in `predict`.
+
+        Returns
+        -------
+        Distribution
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> results.get_distribution(data.head(3)).ppf(0.5)
+        array([0., 0., 0.])
+        """
+        return pricer_of(self).distribution(data, unseen, self._given("get_distribution", columns))
+
+    @suggest_keywords
+    def relativities(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The a priori tariff as a table of multipliers.
+
+        A row's mean is the base rate, times the multiplier of its level in each term, times each
+        "per unit" multiplier to the power of that term's value, times its exposure and the
+        exponential of its offset. A spline or a centred term is tabulated on a grid.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``level``, ``relativity``, its limits ``lower`` and ``upper``, and the
+            level's ``exposure`` and ``claims`` in the fit.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.PoissonGLM.from_formula("claims ~ sex + ncd", data).fit()
+        >>> results.relativities()[["term", "level"]].to_numpy().tolist()
+        [['base rate', ''], ['sex', 'female'], ['sex', 'male'], ['ncd', 'per unit']]
+        """
+        check_share("alpha", alpha)
+        return relativity_table(pricer_of(self), alpha)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to a JSON file that `credfit.load` opens.
+
+        The file holds the formula, the estimates and each policyholder's sums, not the table.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit().save("model.json")
+        """
+        write_model(pricer_of(self), path)
