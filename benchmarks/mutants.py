@@ -22,8 +22,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-LEFT_OUT = {"cli", "report", "plots", "datasets", "storage", "data", "errors.py", "version.py"}
-ON_INPUT = ("tests/data", "tests/test_cli.py", "tests/test_dask.py")  # slow, and not on results
+LEFT_OUT = {"cli", "report", "plots", "datasets", "storage", "errors.py", "progress.py"}
+LEFT_OUT |= {"portfolio", "formula", "files", "tables"}  # they read input, and compute no result
+ON_INPUT = ("tests/files", "tests/formula", "tests/test_cli.py", "tests/test_dask.py")
+NO_EFFECT = {"frozen", "strict", "copy", "check_finite", "overwrite_a", "maxsize"}  # keywords
 SWAPS = {
     "BinaryOperator": "Add_Sub Sub_Add Mul_Div Div_Mul Pow_Mul FloorDiv_Mul BitAnd_BitOr",
     "ComparisonOperator": "Eq_NotEq NotEq_Eq Lt_GtE LtE_Gt Gt_LtE GtE_Lt",
@@ -82,12 +84,13 @@ def _operator(name):
     return get_operator(f"core/{name}")()
 
 
-def _wording(source):
-    """The places of messages and of type annotations, which compute no result."""
+def _without_result(source):
+    """The places of messages, annotations, and keywords that only guard or save a copy."""
     for node in ast.walk(ast.parse(source)):
         parts = [getattr(node, "annotation", None), getattr(node, "returns", None)]
         is_warning = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
-        if is_warning or isinstance(node, ast.Raise | ast.Assert | ast.JoinedStr):
+        is_flag = isinstance(node, ast.keyword) and node.arg in NO_EFFECT
+        if is_warning or is_flag or isinstance(node, ast.Raise | ast.Assert | ast.JoinedStr):
             parts.append(node)
         for part in filter(None, parts):
             yield (part.lineno, part.col_offset), (part.end_lineno, part.end_col_offset)
@@ -101,11 +104,12 @@ def mutants(root):
         name = path.relative_to(root)
         if name.parts[1] in LEFT_OUT or name.stem.startswith("__"):
             continue
-        wording, nodes = [*_wording(path.read_text())], [*ast_nodes(get_ast(path.read_text()))]
+        source = path.read_text()
+        idle, nodes = [*_without_result(source)], [*ast_nodes(get_ast(source))]
         for label, operator in operators.items():
             starts = (start for node in nodes for start, _ in operator.mutation_positions(node))
             for occurrence, start in enumerate(starts):
-                if not any(low <= start < high for low, high in wording):
+                if not any(low <= start < high for low, high in idle):
                     yield Mutant(name.as_posix(), start[0], label, occurrence)
 
 

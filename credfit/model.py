@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 from credfit.errors import DataError, check_choice, check_whole, suggest_keywords
 from credfit.estimation.fitting import Estimator, estimate
+from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.options import FitOptions, as_named, check_values
 from credfit.estimation.solution import Estimates
 from credfit.formula.formula import Formula
@@ -15,6 +17,7 @@ from credfit.portfolio.sample import Requirements, Sample, read_sample
 from credfit.portfolio.schema import Schema
 from credfit.prediction.fit import Fit
 from credfit.prediction.history import History
+from credfit.prediction.mixed import MixedRating
 from credfit.prediction.pricer import ModelPricer
 from credfit.prediction.rating import Rating
 from credfit.progress import progress_bar
@@ -35,6 +38,15 @@ class Specification:
     requirements: Requirements
     estimator: Estimator
     rating: Callable[[Fit], Rating]
+
+
+def mixed(
+    likelihood: MixedLikelihood, requirements: Requirements, rating: type[MixedRating] = MixedRating
+) -> Specification:
+    """A frequency or severity model, from its family and its effect."""
+    family, effect, cov_types = likelihood.family, likelihood.effect, ("nonrobust", "cluster")
+    estimator = Estimator(likelihood.estimate, likelihood.parameters, effect.aliases, cov_types)
+    return Specification(requirements, estimator, partial(rating, family=family, effect=effect))
 
 
 class Fits(Protocol[R]):
@@ -173,6 +185,26 @@ class Model:
         Returns
         -------
         Results
+
+        Raises
+        ------
+        DataError
+            If columns are collinear, there are too few rows, or ``fixed`` is out of range.
+        FitError
+            If the likelihood has no maximum, or the best fit has no finite premium.
+
+        Warns
+        -----
+        BoundaryWarning
+            If an estimate lies on the edge of its range.
+        IdentificationWarning
+            If the data cannot determine a parameter.
+        ConvergenceWarning
+            If the search stops short of an optimum.
+
+        See Also
+        --------
+        Results : What it returns.
 
         Examples
         --------

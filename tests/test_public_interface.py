@@ -78,3 +78,23 @@ def test_a_missing_extra_is_named(monkeypatch, module, extra, call):
     with monkeypatch.context() as patch, pytest.raises(ImportError, match=f"'{extra}' extra"):
         patch.setitem(sys.modules, module, None)
         call()
+
+
+def public_calls():
+    for name, value in public_objects():
+        if not inspect.isclass(value):
+            yield name, value
+        elif not issubclass(value, Exception) and name != "distribution":
+            members = inspect.getmembers(value, inspect.isroutine)
+            yield from ((f"{name}.{n}", member) for n, member in members if n[0] != "_")
+
+
+def test_help_shows_every_argument_by_its_name():
+    for name, call in public_calls():
+        for parameter in inspect.signature(call).parameters.values():
+            assert parameter.kind is not parameter.VAR_KEYWORD, name
+            assert parameter.name == "self" or parameter.name in call.__doc__, (name, parameter)
+
+
+def test_every_model_cites_its_source():
+    assert [name for name in MODELS if "References" not in getattr(cf, name).__doc__] == []

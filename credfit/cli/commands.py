@@ -82,11 +82,8 @@ def validate(arguments: Namespace) -> None:
     _check_output(arguments.report, tuple(_EXTRAS), arguments.file)
     check_whole("--bootstrap", arguments.bootstrap, 0)
     check_whole("--seed", arguments.seed, 0)
-    study = Study(
-        Path(arguments.file).name,
-        _recipe(arguments),
-        arguments.bootstrap if arguments.report else 0,
-    )
+    bootstrap = arguments.bootstrap if arguments.report else 0
+    study = Study(Path(arguments.file).name, _recipe(arguments), bootstrap)
     with study.noting("Reading"):
         table = _read(arguments.file, arguments)
     run_study(study, table, arguments.periods, arguments.unseen, arguments.seed, arguments.progress)

@@ -1,66 +1,41 @@
 """The commands' arguments and their help."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 from credfit.cli import commands
 from credfit.report.study import FREQUENCY, SEVERITY
 from credfit.version import VERSION
 
+_YES_OR_NO = argparse.BooleanOptionalAction
 _MODEL = '--groups policy --time year --frequency "claims ~ cover + ncd" --exposure exposure'
 
 
 def _reader_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "reading files", "Needed only where a file is ambiguous."
-    ).add_argument
-    add(
-        "--sep",
-        type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        help="the character between fields, or 'tab'",
-    )
+    group = parser.add_argument_group("reading files", "Needed only where a file is ambiguous.")
+    add, repeated = group.add_argument, partial(group.add_argument, action="append", default=[])
+    tabs = {"tab": "\t", r"\t": "\t"}
+    add("--sep", type=lambda sep: tabs.get(sep, sep), help="the character between fields, or 'tab'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
     add("--header", type=int, metavar="ROW", help="the row of the column names, counting from 0")
     add("--sheet", help="the sheet of a workbook")
-    add(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02/2020 is in February",
-    )
-    add(
-        "--text",
-        action="append",
-        default=[],
-        metavar="COLUMN",
-        help="keep a column as text; may be repeated",
-    )
-    add(
-        "--na-values",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="a text that means missing; may be repeated",
-    )
+    add("--dayfirst", action=_YES_OR_NO, help="whether 01/02/2020 is in February")
+    repeated("--text", metavar="COLUMN", help="keep a column as text; may be repeated")
+    repeated("--na-values", metavar="TEXT", help="a text that means missing; may be repeated")
 
 
 def _model_options(parser: argparse.ArgumentParser, needs_time: bool) -> Any:
-    parser.add_argument(
-        "file",
-        metavar="FILE",
-        help="a CSV, xlsx or Parquet file with a row for each policyholder and period",
-    )
+    table = "a CSV, xlsx or Parquet file with a row for each policyholder and period"
+    parser.add_argument("file", metavar="FILE", help=table)
     add = parser.add_argument_group("the model").add_argument
-    add("--groups", required=True, metavar="COLUMN", help="the policyholder")
-    add("--time", required=needs_time, metavar="COLUMN", help="the period")
-    add(
-        "--frequency",
-        required=True,
-        metavar="FORMULA",
-        help="of the claim count, such as 'n ~ age + zone'",
-    )
-    add("--severity", metavar="FORMULA", help="of the average claim, such as 'I(total / n) ~ zone'")
-    add("--exposure", metavar="COLUMN", help="the time insured")
+    column, formula = partial(add, metavar="COLUMN"), partial(add, metavar="FORMULA")
+    column("--groups", required=True, help="the policyholder")
+    column("--time", required=needs_time, help="the period")
+    formula("--frequency", required=True, help="of the claim count, such as 'n ~ age + zone'")
+    formula("--severity", help="of the average claim, such as 'I(total / n) ~ zone'")
+    column("--exposure", help="the time insured")
     add("--dependence", action="store_true", help="let the average claim depend on the count")
     return add
 
@@ -101,19 +76,11 @@ def build_parser() -> argparse.ArgumentParser:
         f"motor.csv {_MODEL} --report out.html",
     )
     _model_options(validate, needs_time=True)
-    validate.add_argument(
-        "--periods", type=int, default=1, help="how many to hold out (default: %(default)s)"
-    )
-    validate.add_argument(
-        "--bootstrap",
-        type=int,
-        default=500,
-        metavar="N",
-        help="resamples for the report's intervals (default: %(default)s)",
-    )
-    validate.add_argument(
-        "--seed", type=int, default=0, help="of the bootstrap (default: %(default)s)"
-    )
+    whole = partial(validate.add_argument, type=int)
+    whole("--periods", default=1, help="how many to hold out (default: %(default)s)")
+    resamples = "resamples for the report's intervals (default: %(default)s)"
+    whole("--bootstrap", default=500, metavar="N", help=resamples)
+    whole("--seed", default=0, help="of the bootstrap (default: %(default)s)")
     _unseen(validate, "nan")
     for own in (demo, validate):
         own.add_argument("--report", metavar="FILE", help="write a report: .html or .xlsx")
@@ -135,22 +102,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     price.add_argument("model", metavar="MODEL", help="a file from 'credfit fit'")
     price.add_argument("renewals", metavar="RENEWALS", help="the rows to price")
-    price.add_argument(
-        "--history",
-        metavar="FILE",
-        help="periods to add to the history first; the model file is not changed",
-    )
-    price.add_argument(
-        "--output", metavar="FILE", help=".csv or .xlsx (default: CSV on standard output)"
-    )
+    file = partial(price.add_argument, metavar="FILE")
+    file("--history", help="periods to add to the history first; the model file is not changed")
+    file("--output", help=".csv or .xlsx (default: CSV on standard output)")
     _unseen(price, "raise")
 
     for own in (validate, fit):
-        own.add_argument(
-            "--progress",
-            action=argparse.BooleanOptionalAction,
-            help="on standard error (default: on a terminal)",
-        )
+        bar = "on standard error (default: on a terminal)"
+        own.add_argument("--progress", action=_YES_OR_NO, help=bar)
     for own in (validate, fit, price):
         _reader_options(own)
     return parser

@@ -23,10 +23,24 @@ class Compound(Tariff):
     severity : SeverityResults
         Fitted with the same ``groups``.
 
+    Raises
+    ------
+    DataError
+        If the two are swapped, are other models, or have different ``groups``.
+
+    See Also
+    --------
+    validate : Scores its premiums on held-out periods.
+
     Notes
     -----
     The dependence factor is :math:`E[N e^{\gamma N}] / E[N]` under the law of the next count
     (Jeong 2020). It is 1 for a severity model without dependence.
+
+    References
+    ----------
+    - Jeong, H. (2020). Application of random effects in dependent compound risk model. University
+      of Connecticut.
 
     Examples
     --------
@@ -73,12 +87,22 @@ class Compound(Tariff):
 
         Parameters
         ----------
-        data, unseen, **columns
+        data, unseen, groups, time, exposure, offset, counts
             As in `Results.update`.
 
         Returns
         -------
         Compound
+
+        Raises
+        ------
+        DataError
+            If the fit has no ``time``, or the history already has one of these periods.
+
+        Warns
+        -----
+        DataWarning
+            As in `Results.update`.
 
         Examples
         --------

@@ -62,8 +62,8 @@ class CompoundTotal(Mixture):
         owner, place = expand(self._terms[1][rows])
         n = self._terms[0][rows][owner] + place
         mass = self.counts.mass(rows[owner], n)
-        counts = mass > 1e-17
-        return owner[counts], mass[counts], self._total_of(rows[owner[counts]], n[counts])
+        owner, n, mass = (values[mass > 1e-17] for values in (owner, n, mass))
+        return owner, mass, self._total_of(rows[owner], n), np.arange(len(owner))
 
     def at(self, what: str, rows: Array, x: Array) -> Array:
         atom = self.counts.mass(rows, np.zeros(len(rows))) if what == "cdf" else 0.0

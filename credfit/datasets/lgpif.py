@@ -25,10 +25,19 @@ def fetch_lgpif() -> pd.DataFrame:
         5,639 policy-years of buildings and contents cover. ``PolicyNum`` and ``Year`` identify a
         row, ``Freq`` is its claim count, ``y`` the total and ``yAvg`` the average.
 
+    See Also
+    --------
+    simulate_portfolio : A portfolio that needs no download.
+
     Notes
     -----
-    The data are those of Frees, Lee and Yang (2016), Risks 4(1), 4, as published with the open
-    textbook Loss Data Analytics. This needs the ``files`` extra.
+    The data are those of Frees, Lee and Yang (2016), as published with the open textbook Loss
+    Data Analytics. This needs the ``files`` extra.
+
+    References
+    ----------
+    - Frees, E. W., Lee, G. and Yang, L. (2016). Multivariate frequency-severity regression models
+      in insurance. Risks 4(1), 4.
 
     Examples
     --------

@@ -83,6 +83,10 @@ def simulate_portfolio(
         ``attrs`` has the true ``"frequency"`` and ``"severity"`` parameters, and the ``"rating"``
         side of their formulas.
 
+    See Also
+    --------
+    fetch_lgpif : A real portfolio.
+
     Examples
     --------
     >>> import credfit as cf
@@ -112,11 +116,8 @@ def simulate_portfolio(
         shape = np.maximum(claims, 1) / phi
         size = rng.gamma(shape, 1.0 / shape) * size_effect * np.exp(log_size + gamma * claims)
         total = claims * np.maximum(np.round(size, 2), 0.01)
-        outcome = {
-            "claims": claims,
-            "average": total / np.where(claims, claims, np.nan),
-            "total": total,
-        }
+        average = total / np.where(claims, claims, np.nan)
+        outcome = {"claims": claims, "average": average, "total": total}
         keys = {
             "policy": np.arange(1, policies + 1),
             "year": _FIRST_YEAR + year,

@@ -14,7 +14,7 @@ from credfit.numerics.ragged import batches, expand, sum_by
 from credfit.numerics.special import log_beta_binomial, log_choose
 
 BATCH = 100_000  # parts in memory at once
-Parts: TypeAlias = tuple[Array, Array, Predictive]
+Parts: TypeAlias = tuple[Array, Array, Predictive, Array]
 
 
 class Mixture(Predictive):
@@ -26,13 +26,13 @@ class Mixture(Predictive):
 
     @abstractmethod
     def parts(self, rows: Array, x: Array) -> Parts:
-        """Each part's pair, its weight, and its law."""
+        """Each part's pair, its weight, and a law with the part's row in it."""
 
     def at(self, what: str, rows: Array, x: Array) -> Array:
         result = np.empty(len(x))
         for batch in batches(self.part_counts(rows, x), BATCH):
-            owner, weights, law = self.parts(rows[batch], x[batch])
-            values = law.at(what, np.arange(len(owner)), x[batch][owner])
+            owner, weights, law, places = self.parts(rows[batch], x[batch])
+            values = law.at(what, places, x[batch][owner])
             result[batch] = sum_by(owner, weights * values, batch.stop - batch.start)
         return result
 
@@ -76,7 +76,7 @@ class FiniteMixture(Mixture):
     def parts(self, rows: Array, x: Array) -> Parts:
         owner, place = expand(self.counts[rows])
         chosen = self._starts[rows][owner] + place
-        return owner, self.weights[chosen], _Chosen(self.law, chosen)
+        return owner, self.weights[chosen], self.law, chosen
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
         ends, first = np.cumsum(self.weights), self._starts[rows]
@@ -84,24 +84,6 @@ class FiniteMixture(Mixture):
         return self.law.draw(
             np.clip(ends.searchsorted(mark), first, first + self.counts[rows] - 1), rng
         )
-
-
-@dataclass(frozen=True)
-class _Chosen(Predictive):
-    law: Predictive
-    chosen: Array
-
-    def mean(self) -> Array:
-        return self.law.mean()[self.chosen]
-
-    def var(self) -> Array:
-        return self.law.var()[self.chosen]
-
-    def at(self, what: str, rows: Array, x: Array) -> Array:
-        return self.law.at(what, self.chosen[rows], x)
-
-    def draw(self, rows: Array, rng: np.random.Generator) -> Array:
-        return self.law.draw(self.chosen[rows], rng)
 
 
 def sum_over_lattice(what: str, x: Array, counts: Array, terms: Callable[..., Any]) -> Array:

@@ -78,7 +78,7 @@ class _OverLognormal(Mixture):
 
     def parts(self, rows: Array, x: Array) -> Parts:
         owner, log_u, weights = self._peak.take(rows).grid(self.sharpness(rows, x))
-        return owner, weights, self.given(rows[owner], log_u)
+        return owner, weights, self.given(rows[owner], log_u), np.arange(len(owner))
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
         return self.given(rows, self._peak.take(rows).draw(rng)).draw(np.arange(len(rows)), rng)

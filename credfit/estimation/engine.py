@@ -80,7 +80,8 @@ class Likelihood(ABC):
             return found if penalty is None else found + penalty.derivatives(x)
 
         box = self.structural.box.after(self.n_coefficients)
-        return maximize(objective, start, box, options.maxiter, tolerance, resolution)
+        with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
+            return maximize(objective, start, box, options.maxiter, tolerance, resolution)
 
     def never_below(
         self, optima: list[Optimum], submodels: list[tuple[float, Array]], tolerance: float

@@ -8,11 +8,10 @@ import numpy as np
 from credfit.errors import FitError, IdentificationWarning, warn, warn_all
 from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import find_estimable, informative, unidentified_note
-from credfit.estimation.offsets import offset_note
+from credfit.estimation.offsets import offset_notes
 from credfit.estimation.options import FitOptions
 from credfit.estimation.solution import Estimates, Solution
 from credfit.estimation.totals import sum_totals
-from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Parameter
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.sample import Sample
@@ -51,20 +50,12 @@ class Estimator:
         return self.coefficient_names(schema) + [p.name for p in self.parameters]
 
 
-def _row_counts(rows: Rows) -> Array:
-    return rows.design.transposed_dot(1.0)
-
-
-def _informative_rows(rows: Rows, inestimable: Array) -> Rows:
-    return rows.where(informative(rows, inestimable))
-
-
 def pose(estimator: Estimator, sample: Sample, options: FitOptions) -> Problem:
     """The rows that say something, and the coefficients that they determine."""
     schema, rows, held = sample.schema, sample.rows.map(Rows.weighted), options.fixed
     totals = rows.total(sum_totals, outcome := schema.roles.outcome)
     if outcome.keeps_empty_rows:  # its exposure is the rows, with claims or without
-        totals = replace(totals, exposure=sample.rows.total(_row_counts))
+        totals = replace(totals, exposure=sample.rows.total(lambda r: r.design.transposed_dot(1.0)))
     totals.check_enough(
         sum(name not in held for name in estimator.names(schema)),
         any(p.null is not None and p.name not in held for p in estimator.parameters),
@@ -72,18 +63,9 @@ def pose(estimator: Estimator, sample: Sample, options: FitOptions) -> Problem:
     if estimator.levels and schema.intercept and options.gives(estimator.levels):
         held = held | {schema.intercept: 0.0}
     estimable = find_estimable(schema.formula, sample.rows, rows, outcome, held)
-    if estimable.inestimable.size:
-        rows = rows.map(_informative_rows, estimable.inestimable)
+    if (lost := estimable.inestimable).size:
+        rows = rows.map(lambda r: r.where(informative(r, lost)))
     return Problem(sample, rows, totals, estimable, options)
-
-
-def _offset_notes(estimator: Estimator, problem: Problem) -> list[str]:
-    roles, estimable = problem.sample.schema.roles, problem.estimable
-    if "offset" not in roles or not roles.outcome.has_log_link:
-        return []
-    has_level = estimable.constant is not None or bool(estimable.held.any() or estimator.levels)
-    note = offset_note(problem.rows, roles.outcome.quantity.is_total, has_level)
-    return [] if note is None else [note]
 
 
 def _from_any_start(estimator: Estimator, problem: Problem) -> Solution:
@@ -109,7 +91,7 @@ def _from_any_start(estimator: Estimator, problem: Problem) -> Solution:
 def estimate(estimator: Estimator, sample: Sample, options: FitOptions) -> Estimates:
     problem, names = pose(estimator, sample, options), estimator.names(sample.schema)
     estimable, totals = problem.estimable, problem.totals
-    remarks = _offset_notes(estimator, problem)
+    remarks = offset_notes(problem, bool(estimator.levels))
     warn_all(remarks)  # before the fit, which such an offset may well defeat
     solution = _from_any_start(estimator, problem)
     if estimable.unidentified:

@@ -29,16 +29,10 @@ from credfit.numerics.parameters import Parameter, StructuralParameters, Values
 from credfit.numerics.rank import solve_scaled
 from credfit.portfolio.rows import BLOCK_ROWS, Rows
 
-WITH_SANDWICH = ("nonrobust", "cluster")
-
 
 def _log_normal_equations(rows: Rows, origin: Array) -> Array:
     residual = np.log(rows.y) - rows.predictor(origin)
     return np.vstack([rows.design.gram(1.0), rows.design.transposed_dot(residual)])
-
-
-def _balance(rows: Rows, family: Family, coefficients: Array) -> Array:
-    return np.array(family.balance(rows.y, rows.predictor(coefficients)))
 
 
 def _through_sums(rows: Rows, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate) -> Array:
@@ -111,8 +105,9 @@ class MixedLikelihood(BlockLikelihood):
             u = solve_scaled(gram + np.diag(ridge), estimable.columns.T @ equations[-1])
         if estimable.constant is None:
             return u
+        balance, at = self.family.balance, estimable.design_coefficients(u)
         with np.errstate(all="ignore"):
-            actual, expected = rows.total(_balance, self.family, estimable.design_coefficients(u))
+            actual, expected = rows.total(lambda r: np.array(balance(r.y, r.predictor(at))))
             level = np.nan_to_num(np.log(actual / expected), posinf=0, neginf=0)
         return u + level * estimable.constant
 

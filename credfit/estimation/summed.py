@@ -51,16 +51,8 @@ class BlockLikelihood(ABC):
 
 
 def _quietly(part: Any, blocks: BlockLikelihood, iterate: Iterate) -> Derivatives:
-    with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
+    with np.errstate(all="ignore"):  # a worker does not share the engine's settings
         return blocks.derivatives(part, iterate)
-
-
-def _every(rows: Rows, stride: int) -> Rows:
-    return rows.where(rows.group % stride == 0)
-
-
-def _column_squares(rows: Rows) -> Array:
-    return rows.design.typical_squares()
 
 
 class SummedLikelihood(Likelihood):
@@ -84,9 +76,11 @@ class SummedLikelihood(Likelihood):
 
     def thinned(self, stride: int, u: Array | None = None) -> "SummedLikelihood":
         """On every so many policyholders. A weak pull towards u keeps a rare level finite."""
-        problem = replace(self.problem, rows=self.problem.rows.map(_every, stride))
+        problem = replace(
+            self.problem, rows=self.problem.rows.map(lambda r: r.where(r.group % stride == 0))
+        )
         u = self.blocks.first_coefficients(problem) if u is None else u
-        squares = np.maximum.reduce(problem.rows.gather(_column_squares))
+        squares = np.maximum.reduce(problem.rows.gather(lambda r: r.design.typical_squares()))
         penalty = Penalty(u, problem.estimable.columns.power(2).T @ squares)
         return SummedLikelihood(self.blocks, replace(problem, penalty=penalty))
 

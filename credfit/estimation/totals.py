@@ -68,4 +68,4 @@ def _count_block(block: Rows, outcome: Outcome) -> SampleTotals:
 
 
 def sum_totals(rows: Rows, outcome: Outcome) -> SampleTotals:
-    return sum(rows.map_blocks(_count_block, outcome), SampleTotals())
+    return sum((_count_block(block, outcome) for block in rows.blocks()), SampleTotals())

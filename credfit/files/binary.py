@@ -38,11 +38,10 @@ def _sheets(raw: bytes, name: str) -> dict[str, list[list[Any]]]:
 def _choose(sheets: dict[str, list[list[Any]]], sheet: str | int | None, name: str) -> str:
     titles = list(sheets)
     if sheet is None:
-        tables = [
-            t
-            for t in titles
-            if sum(sum(c is not None for c in row) > 1 for row in sheets[t][:99]) > 1
-        ]
+        full_rows = {
+            t: sum(sum(c is not None for c in r) > 1 for r in sheets[t][:99]) for t in titles
+        }
+        tables = [title for title in titles if full_rows[title] > 1]
         if len(tables) > 1:
             raise DataError(
                 f"{name} has tables on the sheets {listing(tables)}. Choose one with sheet=."
@@ -80,11 +79,8 @@ def read_parquet(raw: bytes, conventions: Conventions, name: str) -> pd.DataFram
     except Exception as error:  # Arrow has many
         raise DataError(f"{name} is a damaged Parquet file: {error}") from error
     table.columns = column_names(list(table.columns), table.shape[1], name)
-    texts = [
-        c
-        for c in table.columns
-        if pd.api.types.infer_dtype(table[c]) == "string" or c in conventions.text
-    ]
+    kinds = {name: pd.api.types.infer_dtype(table[name]) for name in table.columns}
+    texts = [name for name, kind in kinds.items() if kind == "string" or name in conventions.text]
     for column in texts:
         table[column] = as_distinct(table[column].astype(object))
     return typed_table(table, conventions, texts, set())

@@ -17,14 +17,8 @@ from credfit.tables.labels import factorize, look_alikes
 _USUAL_BLANKS = {"na", "nan", "null"}
 _BLANKS = _USUAL_BLANKS | {"n/a", "n.a.", "none", "k.a.", "n/d", "-", "--", "\u2013", "—", ".", "?"}
 _ERROR = re.compile(r"#[A-Z/0]+[!?]?")  # a spreadsheet's, in any language
-_BOOLEANS = {
-    "true": True,
-    "wahr": True,
-    "vrai": True,
-    "false": False,
-    "falsch": False,
-    "faux": False,
-}
+_BOOLEANS = dict.fromkeys(("true", "wahr", "vrai"), True)
+_BOOLEANS |= dict.fromkeys(("false", "falsch", "faux"), False)
 _WRAPPED = re.compile(r"""="(.*)"|'(\d+)""")  # how spreadsheets are told to keep zeros
 _IDENTIFIER = re.compile(r"0\d+|\d{19,}")
 
@@ -61,11 +55,8 @@ def _is_blank_mark(cell: Any) -> bool:
 def _reading(cell: Any) -> Readings | None:
     if isinstance(cell, str):
         return read_number(cell)
-    return (
-        Readings(cell, cell)
-        if isinstance(cell, int | float) and not isinstance(cell, bool)
-        else None
-    )
+    is_number = isinstance(cell, int | float) and not isinstance(cell, bool)
+    return Readings(cell, cell) if is_number else None
 
 
 class Column:

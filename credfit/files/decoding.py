@@ -12,10 +12,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 936, 949, 950)] + [
-    "mac_roman",
-    "cp850",
-]
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 936, 949, 950)]
+_CODE_PAGES += ["mac_roman", "cp850"]
 _COMMON = set("àâäáãåçéèêëíîïñóôöœúüÿß")
 # With one of these, a file could also be Central European, so its letters must fit one language.
 _ALPHABETS = [
@@ -51,11 +49,8 @@ def _guess(raw: bytes, name: str) -> str:
     words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw)))
     if _is_western(words.decode("cp1252", errors="replace")):
         return "cp1252"
-    best = (
-        import_extra("charset_normalizer", "files")
-        .from_bytes(words, cp_isolation=_CODE_PAGES)
-        .best()
-    )
+    detector = import_extra("charset_normalizer", "files")
+    best = detector.from_bytes(words, cp_isolation=_CODE_PAGES).best()
     if best is None:
         raise DataError(f"{name} is in no encoding that can be recognised. Name it with encoding=.")
     warn(

@@ -74,6 +74,16 @@ def read_portfolio(
     -------
     DataFrame
 
+    Raises
+    ------
+    DataError
+        If the file cannot be read, or is ambiguous.
+
+    Warns
+    -----
+    DataWarning
+        If a row is left out, or a value is read as missing.
+
     Examples
     --------
     >>> from pathlib import Path

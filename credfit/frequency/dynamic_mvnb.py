@@ -1,16 +1,13 @@
 """The multivariate negative binomial with a risk level that drifts."""
 
-from functools import partial
 from typing import Any
 
-from credfit.estimation.fitting import Estimator
-from credfit.estimation.mixed import WITH_SANDWICH
 from credfit.families.poisson import Poisson
 from credfit.frequency.dynamic_likelihood import DynamicLikelihood
 from credfit.frequency.dynamic_rating import DynamicRating
 from credfit.frequency.model import FrequencyModel
 from credfit.frequency.mvnb import GammaEffect
-from credfit.model import Options, Specification
+from credfit.model import Options, Specification, mixed
 from credfit.numerics.parameters import Linear, Parameter, Values
 from credfit.portfolio.outcomes import Counts
 from credfit.portfolio.sample import Requirements
@@ -44,6 +41,11 @@ class DynamicMVNB(FrequencyModel):
     groups, time, exposure, offset : array
         As in `from_formula`.
 
+    See Also
+    --------
+    MVNB : The same with an effect that stays.
+    RegimeSwitching : For a risk level that changes at a stroke.
+
     Notes
     -----
     The effect starts as Gamma(a, b) with a = b = r. A period adds its claims to a and its
@@ -52,6 +54,11 @@ class DynamicMVNB(FrequencyModel):
     .. math:: 1 / b' = d^2 / b + (1 - d^2) / r, \qquad a' / b' = d \, a / b + 1 - d.
 
     ``delta`` = 1 is `MVNB`, and 0 is the negative binomial with independent periods.
+
+    References
+    ----------
+    - Ahn, J. Y., Jeong, H., Lu, Y. and Wüthrich, M. V. (2023). A classification of
+      observation-driven state-space count models for panel data. arXiv 2308.16058.
 
     Examples
     --------
@@ -64,9 +71,5 @@ class DynamicMVNB(FrequencyModel):
 
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
-        likelihood = DynamicLikelihood(Poisson(), DriftingEffect())
-        return Specification(
-            Requirements(Counts(), ("groups", "time"), is_ordered=True),
-            Estimator(likelihood.estimate, likelihood.parameters, cov_types=WITH_SANDWICH),
-            partial(DynamicRating, family=likelihood.family, effect=likelihood.effect),
-        )
+        needs = Requirements(Counts(), ("groups", "time"), is_ordered=True)
+        return mixed(DynamicLikelihood(Poisson(), DriftingEffect()), needs, DynamicRating)

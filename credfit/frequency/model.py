@@ -1,19 +1,16 @@
 """What frequency models share: Poisson counts, given the policyholder's effect."""
 
-from functools import partial
 from typing import Any, ClassVar, Self
 
 from credfit.effects.effect import CountEffect
 from credfit.errors import suggest_keywords
-from credfit.estimation.fitting import Estimator
-from credfit.estimation.mixed import WITH_SANDWICH, MixedLikelihood
+from credfit.estimation.mixed import MixedLikelihood
 from credfit.families.poisson import Poisson
 from credfit.formula.source import Source
 from credfit.frequency.results import FrequencyResults
-from credfit.model import Model, Options, Specification
+from credfit.model import Model, Options, Specification, mixed
 from credfit.portfolio.outcomes import Counts
 from credfit.portfolio.sample import Requirements
-from credfit.prediction.mixed import MixedRating
 
 
 class FrequencyModel(Model):
@@ -24,12 +21,8 @@ class FrequencyModel(Model):
 
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
-        likelihood = MixedLikelihood(Poisson(), effect := cls._effect)
-        return Specification(
-            Requirements(Counts(), ("groups",) if effect.parameters else (), takes_dask=True),
-            Estimator(likelihood.estimate, likelihood.parameters, effect.aliases, WITH_SANDWICH),
-            partial(MixedRating, family=likelihood.family, effect=effect),
-        )
+        needs = Requirements(Counts(), ("groups",) * bool(cls._effect.parameters), takes_dask=True)
+        return mixed(MixedLikelihood(Poisson(), cls._effect), needs)
 
     @suggest_keywords
     def __init__(
@@ -74,6 +67,17 @@ class FrequencyModel(Model):
             The time insured, which multiplies the mean.
         offset : str or array, optional
             Added to the log of the mean: the log of an existing tariff's rate, for example.
+
+        Raises
+        ------
+        DataError
+            If the formula or a column cannot be used, or a value is impossible. The message names
+            the rows.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, or the formula or the data look other than intended.
 
         Examples
         --------

@@ -29,6 +29,12 @@ class MVNB(FrequencyModel):
     groups, time, exposure, offset : array
         As in `from_formula`.
 
+    See Also
+    --------
+    PoissonGLMM : The same with a lognormal effect.
+    DynamicMVNB : The same with an effect that drifts.
+    Compound : Joins it with a severity model.
+
     Notes
     -----
     With :math:`\theta_i \sim \mathrm{Gamma}(r, r)` and
@@ -36,6 +42,11 @@ class MVNB(FrequencyModel):
     priori mean is
 
     .. math:: \frac{r + \sum_t n_{it}}{r + \sum_t \nu_{it}}.
+
+    References
+    ----------
+    - Jeong, H. (2020). Application of random effects in dependent compound risk model. University
+      of Connecticut.
 
     Examples
     --------

@@ -16,9 +16,18 @@ class PoissonGLM(FrequencyModel):
     groups, time, exposure, offset : array
         As in `from_formula`.
 
+    See Also
+    --------
+    MVNB : The same with experience rating.
+
     Notes
     -----
     .. math:: N_{it} \sim \mathrm{Poisson}(\nu_{it}), \quad \nu_{it} = e_{it} \exp(x_{it} \alpha)
+
+    References
+    ----------
+    - McCullagh, P. and Nelder, J. A. (1989). Generalized Linear Models, second edition. Chapman and
+      Hall.
 
     Examples
     --------

@@ -29,12 +29,21 @@ class PoissonGLMM(FrequencyModel):
     groups, time, exposure, offset : array
         As in `from_formula`.
 
+    See Also
+    --------
+    MVNB : The same with a gamma effect, in closed form.
+
     Notes
     -----
     .. math:: \log \theta_i \sim N(-\sigma^2 / 2, \sigma^2), \quad
         N_{it} \mid \theta_i \sim \mathrm{Poisson}(\nu_{it} \theta_i)
 
     The effect has mean one, so the intercept is lme4's plus :math:`\sigma^2 / 2`.
+
+    References
+    ----------
+    - Jeong, H. (2020). Application of random effects in dependent compound risk model. University
+      of Connecticut.
 
     Examples
     --------

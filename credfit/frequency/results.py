@@ -39,13 +39,22 @@ class FrequencyResults(Results):
         years, claims : int
             The most years and claims to tabulate. `DynamicMVNB` takes the claims as spread
             evenly over the years.
-        **columns
+        groups, time, exposure, offset
             As in `predict`.
 
         Returns
         -------
         DataFrame
             A row for each number of years from 1, and a column for each number of claims from 0.
+
+        Raises
+        ------
+        DataError
+            Unless ``row`` is one row with an exposure and no missing value.
+
+        See Also
+        --------
+        credfit.pricing.cap_factors : Keeps factors within limits.
 
         Examples
         --------

@@ -26,6 +26,12 @@ class BuhlmannStraub(LinearModel):
     groups, time, weights, offset : array
         As in `from_formula`.
 
+    See Also
+    --------
+    Hierarchical : For risks within groups.
+    Hachemeister : For a trend in each risk.
+    CommonEffects : For an effect that risks share.
+
     Notes
     -----
     .. math:: y_{it} = x_{it} \beta + \Theta_i + \varepsilon_{it}, \quad
@@ -33,6 +39,13 @@ class BuhlmannStraub(LinearModel):
 
     A risk with total weight w has the credibility :math:`w / (w + \sigma^2 / \tau^2)`. The
     collective mean is weighted by credibility; fix the intercept for another one.
+
+    References
+    ----------
+    - Bühlmann, H. and Straub, E. (1970). Glaubwürdigkeit für Schadensätze. Mitteilungen der
+      Vereinigung Schweizerischer Versicherungsmathematiker 70.
+    - Bühlmann, H. and Gisler, A. (2005). A Course in Credibility Theory and its Applications.
+      Springer.
 
     Examples
     --------

@@ -40,14 +40,9 @@ from credfit.portfolio.outcomes import Outcome, Positive
 from credfit.portfolio.sample import Requirements
 
 _TAU2 = heterogeneity("tau2")
-_A1 = replace(heterogeneity("a1"), at_edge="The common effect varies no more than chance explains.")
-_RHO = Parameter(
-    "rho",
-    Between(-1.0, 1.0),
-    low=-1.0,
-    high=1.0,
-    at_edge="Beyond it, the errors of the longest history and one more period have no covariance.",
-)
+_A1 = heterogeneity("a1", at_edge="The common effect varies no more than chance explains.")
+_EDGE = "Beyond it, the errors of the longest history and one more period have no covariance."
+_RHO = Parameter("rho", Between(-1.0, 1.0), low=-1.0, high=1.0, at_edge=_EDGE)
 _INSIDE = 1.0 - 1e-6  # rho's limits themselves are singular
 
 _ONE_PORTFOLIO = (
@@ -130,12 +125,9 @@ class CommonCovariance(Covariance):
         a1 = np.mean((structure.level_sums[:, 0] / level_weight) ** 2)
         is_nested = (structure.level_weights > 0).sum() == len(weight)
         volume = reliability(weight, tau2 / within) if is_nested else weight
-        parameters = [
-            sigma2,
-            replace(_TAU2, scale=FromZero(0.1 / weight.mean())),
-            replace(_A1, scale=FromZero(0.1 * len(level_weight) / volume.sum())),
-            rho,
-        ]
+        own = replace(_TAU2, scale=FromZero(0.1 / weight.mean()))
+        common = replace(_A1, scale=FromZero(0.1 * len(level_weight) / volume.sum()))
+        parameters = [sigma2, own, common, rho]
         tau2 = max(tau2 - a1, 0.3 * tau2) if is_nested else tau2
         start = {"sigma2": within / (1.0 - held.get("rho", 0.0)), "tau2": tau2, "a1": a1}
         return Plan(structure, VarianceRatios(parameters, held), start | {"rho": 0.0})
@@ -171,6 +163,10 @@ class CommonEffects(LinearModel):
     groups, time, weights, offset, common, family, target
         As in `from_formula`.
 
+    See Also
+    --------
+    BuhlmannStraub : The case a1 = 0 and rho = 0.
+
     Notes
     -----
     .. math:: y_{it} = x_{it} \beta + \Lambda_c + \Theta_i + \varepsilon_{it}
@@ -179,6 +175,16 @@ class CommonEffects(LinearModel):
     the errors of one risk. ``a1`` can be estimated only from several common effects or with a
     fixed intercept, and ``rho`` only from weights that vary. Otherwise they are NaN, with a
     warning, and the premium is one that does not depend on them.
+
+    References
+    ----------
+    - Yeo, K. L. and Valdez, E. A. (2004). Claim dependence with common effects in credibility
+      models. University of New South Wales.
+    - Ebrahimzadeh, M., Ibrahim, N. A., Jemain, A. A. and Kilicman, A. (2013). Claim dependence with
+      common effects in credibility models with error uniform dependence. World Applied Sciences
+      Journal 27(12).
+    - Pongsart, T., Sangaroon, K. and Sattayatham, P. (2016). Some Bayesian premiums obtained by
+      using the common effect in claim dependence model. Thai Journal of Mathematics.
 
     Examples
     --------
@@ -244,6 +250,17 @@ class CommonEffects(LinearModel):
         target : {"risk", "next"}
             The premium estimates the risk's own mean, as in the papers, or its next observation,
             which also carries over the correlated error. They agree where rho is 0.
+
+        Raises
+        ------
+        DataError
+            If the formula or a column cannot be used, or a value is impossible. The message names
+            the rows.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, or the formula or the data look other than intended.
 
         Examples
         --------

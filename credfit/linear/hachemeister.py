@@ -1,23 +1,16 @@
 """Hachemeister's regression credibility."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from credfit.errors import (
-    DataError,
-    suggest_keywords,
-)
-from credfit.estimation.fitting import Estimator
+from credfit.errors import DataError, suggest_keywords
 from credfit.formula.coding import parse, recode_terms
 from credfit.formula.compiler.portable import restored
 from credfit.formula.source import Source
 from credfit.linear.algebra.regression import entries
-from credfit.linear.covariance import (
-    SIGMA2,
-)
+from credfit.linear.hierarchy import NestedEffects
 from credfit.linear.model import LinearModel, linear
 from credfit.linear.ratings.regression import RegressionRating
 from credfit.linear.results import HachemeisterResults
@@ -43,12 +36,21 @@ class Hachemeister(LinearModel):
     groups, time, weights, offset, re_formula
         As in `from_formula`.
 
+    See Also
+    --------
+    BuhlmannStraub : The case in which the level alone varies.
+
     Notes
     -----
     .. math:: y_{it} = x_{it} \beta + z_{it} b_i + \varepsilon_{it}, \quad
         \mathrm{Cov}\, b_i = A, \quad \mathrm{Var}\, \varepsilon_{it} = \sigma^2 / w_{it}
 
     ``cov_re`` is A, and ``params`` lists its entries as ``cov_re[a, b]``.
+
+    References
+    ----------
+    - Hachemeister, C. A. (1975). Credibility for regression models with application to trend. In P.
+      M. Kahn (ed.), Credibility: Theory and Applications. Academic Press.
 
     Examples
     --------
@@ -107,6 +109,17 @@ class Hachemeister(LinearModel):
         re_formula : str, optional
             The terms of the formula whose coefficients vary by risk. By default all do.
 
+        Raises
+        ------
+        DataError
+            If the formula or a column cannot be used, or a value is impossible. The message names
+            the rows.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, or the formula or the data look other than intended.
+
         Examples
         --------
         >>> import credfit as cf
@@ -120,11 +133,9 @@ class Hachemeister(LinearModel):
 
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
-        requirements = Requirements(Outcome())
-        if formula is None:  # the entries of cov_re have no names yet
-            estimator = Estimator(NotImplemented, (SIGMA2, replace(SIGMA2, name="cov_re")))
-            return Specification(requirements, estimator, NotImplemented)
-        return linear(VaryingCoefficients(formula, options), RegressionRating, requirements)
+        # Until there is a formula to name its entries, only the name cov_re matters.
+        own = VaryingCoefficients(formula, options) if formula else NestedEffects(["cov_re"])
+        return linear(own, RegressionRating, Requirements(Outcome()))
 
     def _terms_of(self, text: str) -> list[int]:
         """The place of each term among the formula's, and -1 for the intercept."""

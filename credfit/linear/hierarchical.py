@@ -31,10 +31,21 @@ class Hierarchical(LinearModel):
     time, weights, offset : array
         As in `from_formula`.
 
+    See Also
+    --------
+    BuhlmannStraub : The case of one level.
+
     Notes
     -----
     Each level adds an effect with the variance ``tau2_<column>``. Premiums run down the levels as
     :math:`P_j = z_j x_j + (1 - z_j) P_{\mathrm{parent}}`.
+
+    References
+    ----------
+    - Jewell, W. S. (1975). The use of collateral data in credibility theory: a hierarchical model.
+      Giornale dell'Istituto Italiano degli Attuari 38.
+    - Bühlmann, H. and Gisler, A. (2005). A Course in Credibility Theory and its Applications.
+      Springer.
 
     Examples
     --------

@@ -27,7 +27,7 @@ class NestedEffects(Covariance):
 
     def __init__(self, names: list[str]) -> None:
         reason = "These groups differ no more than chance explains, so that level has no weight."
-        outer = [replace(heterogeneity(name), at_edge=reason) for name in names[:-1]]
+        outer = [heterogeneity(name, at_edge=reason) for name in names[:-1]]
         self.names, self.parameters = names, (SIGMA2, *outer, heterogeneity(names[-1]))
 
     def ratios(self, values: Values) -> tuple[float, ...]:

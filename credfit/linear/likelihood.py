@@ -35,12 +35,10 @@ def residual_columns(
 ) -> tuple[Array, Columns]:
     """The least-squares coefficients, and the columns led by their residual, which keeps digits."""
     design, w = rows.design, rows.volume
-    gram = sum(rows.map_blocks(lambda block: block.design.gram(block.volume)), np.zeros(()))
+    gram = sum((block.design.gram(block.volume) for block in rows.blocks()), np.zeros(()))
     residual = y - rows.predictor(estimable.origin)
-    u = solve_scaled(
-        estimable.columns.T @ gram @ estimable.columns,
-        estimable.columns.T @ design.transposed_dot(w * residual),
-    )
+    down = estimable.columns.T
+    u = solve_scaled(down @ gram @ down.T, down @ design.transposed_dot(w * residual))
     residual -= design.dot(estimable.columns @ u)
     weighted = w * residual
     edge = np.r_[weighted @ residual, design.transposed_dot(weighted)]
@@ -110,10 +108,8 @@ class ProfileLikelihood(Likelihood):
             )
             value = self._value(x)
         # V is linear in the variances, so that information is this curvature in them.
-        jets, axes = (
-            [as_jet(self.values(x, True)[p.key]) for p in self.structural.free],
-            range(len(x)),
-        )
+        jets = [as_jet(self.values(x, True)[p.key]) for p in self.structural.free]
+        axes = range(len(x))
         jacobian = np.reshape([[j.first.get(i, 0.0) for i in axes] for j in jets], (len(x),) * 2)
         scale = np.maximum(np.abs(jacobian).max(axis=1, initial=0.0), 1e-300)
         slopes = np.linalg.lstsq((jacobian / scale[:, None]).T, bent.gradient, None)[0] / scale

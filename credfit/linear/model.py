@@ -68,6 +68,17 @@ class LinearModel(Model):
         offset : str or array, optional
             Added to the mean.
 
+        Raises
+        ------
+        DataError
+            If the formula or a column cannot be used, or a value is impossible. The message names
+            the rows.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, or the formula or the data look other than intended.
+
         Examples
         --------
         >>> import credfit as cf
@@ -124,6 +135,26 @@ class LinearModel(Model):
         Returns
         -------
         Results
+
+        Raises
+        ------
+        DataError
+            If columns are collinear, there are too few rows, or ``fixed`` is out of range.
+        FitError
+            If the likelihood has no maximum, or the best fit has no finite premium.
+
+        Warns
+        -----
+        BoundaryWarning
+            If an estimate lies on the edge of its range.
+        IdentificationWarning
+            If the data cannot determine a parameter.
+        ConvergenceWarning
+            If the search stops short of an optimum.
+
+        See Also
+        --------
+        Results : What it returns.
 
         Examples
         --------

@@ -39,15 +39,10 @@ class VaryingCoefficients(Covariance):
                 "Choose them with re_formula, such as re_formula='~ year'."
             )
         self.names, self.all_vary = names, set(names) == set(formula.names)
-        self.parameters = (
-            SIGMA2,
-            *(
-                Parameter(name, Linear(), edges=(0.0,), null=0.0)
-                if i == j
-                else Parameter(name, Linear(), -np.inf)
-                for name, (i, j) in entries(names).items()
-            ),
-        )
+        variance = Parameter("", Linear(), edges=(0.0,), null=0.0)
+        kinds = {True: variance, False: Parameter("", Linear(), -np.inf)}
+        own = [replace(kinds[i == j], name=name) for name, (i, j) in entries(names).items()]
+        self.parameters = (SIGMA2, *own)
 
     def collective(self, coefficients: dict[str, float]) -> Array:
         """The portfolio's value of each varying coefficient."""
@@ -82,10 +77,8 @@ class VaryingCoefficients(Covariance):
                 "No risk has more rows than varying coefficients, so sigma2 cannot be told from "
                 "cov_re. Add periods, use a smaller re_formula, or hold sigma2 with fixed=."
             )
-        sigma2, colouring = (
-            scaled_sigma2(columns, problem),
-            np.linalg.solve(centring, structure.whitening),
-        )
+        sigma2 = scaled_sigma2(columns, problem)
+        colouring = np.linalg.solve(centring, structure.whitening)
         structural = CholeskyParameters(
             [sigma2, *self.parameters[1:]], held, names, colouring, structure.ridge
         )

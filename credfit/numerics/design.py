@@ -71,6 +71,10 @@ class Coded:
     def is_wide(self) -> bool:
         return self.sizes[0] > WIDE
 
+    def take(self, rows: Any, is_block: bool) -> "Coded":
+        codes = self.codes[rows].astype(np.intp) if is_block else self.codes[rows]
+        return Coded(codes, self.sizes, None if self.values is None else self.values[rows])
+
     def scaled(self, weights: Array) -> Array:
         return weights if self.values is None else weights * self.values
 
@@ -127,12 +131,8 @@ class SplitMatrix:
         corner = inner_products(self.narrow, other.narrow)
         if self.wide is None:
             return corner
-        return np.block(
-            [
-                [corner, (other.wide.T @ self.narrow.T).T],
-                [self.wide.T @ other.narrow.T, (self.wide.T @ other.wide).toarray()],
-            ]
-        )
+        top, side = (other.wide.T @ self.narrow.T).T, self.wide.T @ other.narrow.T
+        return np.block([[corner, top], [side, (self.wide.T @ other.wide).toarray()]])
 
     def gram(self, weights: Array) -> Array:
         """self' diag(weights) self, at half the cost where the weights are not negative."""
@@ -179,14 +179,7 @@ class Design:
     def take(self, rows: Any) -> "Design":
         """Some of the rows. A slice is a block to compute on, so its codes are made indexable."""
         is_block = isinstance(rows, slice)
-        coded = tuple(
-            Coded(
-                part.codes[rows].astype(np.intp) if is_block else part.codes[rows],
-                part.sizes,
-                None if part.values is None else part.values[rows],
-            )
-            for part in self.coded
-        )
+        coded = tuple(part.take(rows, is_block) for part in self.coded)
         return Design(self.dense[:, rows] if is_block else self.dense.take(rows, axis=1), coded)
 
     def led_by(self, column: Array) -> "Design":

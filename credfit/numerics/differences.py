@@ -11,7 +11,7 @@ _STEP = 5e-4  # coordinates are logarithmic, so this is a relative step
 
 
 def central_differences(function: Callable[[Array], float], x: Array, box: Box) -> Derivatives:
-    """The expansion at x. Near a bound the stencil moves inside, and the result is carried back."""
+    """Near a bound the stencil moves inside, and the result is carried back to x."""
     centre = np.clip(x, box.lower + _STEP, box.upper - _STEP)
     steps = _STEP * np.eye(len(x))
     middle = function(centre)

@@ -50,11 +50,8 @@ class Jet:
 
     def map(self, linear: Callable[[Any], Any]) -> "Jet":
         """Apply a linear operation to the value and to each derivative."""
-        return Jet(
-            linear(self.value),
-            {i: linear(d) for i, d in self.first.items()},
-            {ij: linear(d) for ij, d in self.second.items()},
-        )
+        first = {i: linear(d) for i, d in self.first.items()}
+        return Jet(linear(self.value), first, {ij: linear(d) for ij, d in self.second.items()})
 
     def holding(self, variable: int) -> "Jet":
         """With this variable taken as a constant."""

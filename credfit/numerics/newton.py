@@ -155,21 +155,7 @@ def maximize(
 
     Close to the top, a step within ``resolution`` is the last: it leaves an error of its square.
     """
-    with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
-        return _climb(
-            objective, np.clip(start, box.lower, box.upper), box, maxiter, tolerance, resolution
-        )
-
-
-def _climb(
-    objective: Objective,
-    x: Array,
-    box: Box,
-    maxiter: int,
-    tolerance: float,
-    resolution: Array | float,
-) -> Optimum:
-    at = objective(x)
+    at = objective(x := np.clip(start, box.lower, box.upper))
     if not at.finite:
         return Optimum(x, Derivatives(-np.inf, at.gradient, at.hessian), False, 0)
     for iteration in range(maxiter + 1):

@@ -7,7 +7,7 @@ likelihood takes: 1 / r for r, so that "no heterogeneity" is the ordinary point 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,17 +15,6 @@ from credfit.numerics.jet import Array, Jet, Value, exp, expm1, plain
 from credfit.numerics.newton import Box
 
 Values: TypeAlias = dict[str, Value]  # working values, by each parameter's key
-
-
-class Scale(Protocol):
-    """A map from a coordinate to a working value, which stays within ``low`` and ``high``."""
-
-    @property
-    def low(self) -> float: ...
-    @property
-    def high(self) -> float: ...
-    def value(self, u: Value) -> Value: ...
-    def coordinate(self, value: float) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -99,6 +88,10 @@ class Signed:
         return np.arcsinh(value)
 
 
+# A map from a coordinate to a working value, which stays within ``low`` and ``high``
+Scale: TypeAlias = Linear | Log | FromZero | Between | Signed
+
+
 @dataclass(frozen=True)
 class Parameter:
     """A structural parameter.
@@ -135,28 +128,21 @@ class Parameter:
         return self.low < natural < self.high or natural in self.edges
 
 
-_NO_HETEROGENEITY = (
+_ALIKE = (
     "The policyholders differ no more than chance explains, so the fit is that of the model "
     "without their effect, and their own experience has no weight."
 )
 
 
-def heterogeneity(name: str, reciprocal: float | None = None, knee: float = 0.02) -> Parameter:
+def heterogeneity(name: str, reciprocal: float | None = None, at_edge: str = _ALIKE) -> Parameter:
     """The parameter of a random effect, which may vanish."""
     edge = 0.0 if reciprocal is None else np.inf
-    return Parameter(
-        name,
-        FromZero(knee),
-        edges=(edge,),
-        null=edge,
-        reciprocal=reciprocal,
-        at_edge=_NO_HETEROGENEITY,
-    )
+    return Parameter(name, FromZero(), 0.0, np.inf, (edge,), edge, reciprocal, at_edge)
 
 
-def dispersion(name: str, least: float = 1e-9) -> Parameter:
-    """A variance within policyholders. An estimate at ``least`` is on its way to zero."""
-    return Parameter(name, Log(low=least))
+def dispersion(name: str) -> Parameter:
+    """A variance within policyholders. An estimate at its least value is on its way to zero."""
+    return Parameter(name, Log(low=1e-9))
 
 
 class StructuralParameters:
@@ -191,12 +177,8 @@ class StructuralParameters:
     def coordinates(self, values: Values) -> Array:
         """The coordinates nearest to these working values."""
         values = self.unlinked(values | self._held_values())
-        return np.array(
-            [
-                p.scale.coordinate(np.clip(values[p.key], p.scale.low, p.scale.high))
-                for p in self.free
-            ]
-        )
+        inside = [(p.scale, np.clip(values[p.key], p.scale.low, p.scale.high)) for p in self.free]
+        return np.array([scale.coordinate(value) for scale, value in inside])
 
     def linked(self, values: Values) -> Values:
         """Working values from separate ones, where the parameters constrain each other."""

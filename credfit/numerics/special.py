@@ -109,11 +109,8 @@ def _log1p_over(v: Value, x: Value) -> Value:
     in_x = 1.0 / (1.0 + product)
     share = b * in_x
     in_v = (share - value) * inverse
-    second = {
-        (0, 0): (share * share + 2.0 * in_v) * -inverse,
-        (0, 1): -share * in_x,
-        (1, 1): -a * in_x * in_x,
-    }
+    second = {(0, 0): (share * share + 2.0 * in_v) * -inverse, (0, 1): -share * in_x}
+    second[1, 1] = -a * in_x * in_x
     return compose(Jet(value, {0: in_v, 1: in_x}, second), {0: v, 1: x})
 
 
@@ -171,13 +168,9 @@ def log_beta_binomial(successes: Array, failures: Array, mean: Value, spread: Va
             return log_gamma_moment(variance, counts)
         return tabulated(lambda n: log_gamma_moment(variance, n), counts)
 
-    return (
-        successes * log(mean)
-        + failures * log1p(-mean)
-        + moment(spread / mean, successes)
-        + moment(spread / (1.0 - mean), failures)
-        - moment(spread, successes + failures)
-    )
+    at_mean = successes * log(mean) + failures * log1p(-mean)
+    total = at_mean + moment(spread / mean, successes) + moment(spread / (1.0 - mean), failures)
+    return total - moment(spread, successes + failures)
 
 
 def tabulated(function: Callable[[Array], Value], counts: Array) -> Value:

@@ -53,6 +53,16 @@ def qq(
     -------
     Axes
 
+    Raises
+    ------
+    DataError
+        If no row has an outcome and a premium.
+
+    References
+    ----------
+    - Dunn, P. K. and Smyth, G. K. (1996). Randomized quantile residuals. Journal of Computational
+      and Graphical Statistics 5.
+
     Examples
     --------
     >>> import credfit as cf
@@ -91,6 +101,10 @@ def credibility_factors(
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    credfit.Results.explain_premium : The factors as a table.
 
     Examples
     --------
@@ -145,6 +159,15 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     Returns
     -------
     Axes
+
+    Raises
+    ------
+    DataError
+        If there are too many multipliers for one chart.
+
+    See Also
+    --------
+    credfit.Results.relativities : The same as a table.
 
     Examples
     --------
@@ -208,6 +231,15 @@ def predictive(
     -------
     Axes
 
+    Raises
+    ------
+    DataError
+        Unless ``row`` is one row that can be priced.
+
+    See Also
+    --------
+    credfit.Results.get_distribution : The law that is drawn.
+
     Examples
     --------
     >>> import credfit as cf
@@ -234,11 +266,8 @@ def predictive(
     else:
         ax = labelled_axes(ax, "Predictive distribution", name, "Probability of more")
         x = np.linspace(min(low, mean), max(high, 1.5 * mean), 300)
-        label = (
-            f"No claim with probability {law.cdf(0.0)[0]:.1%}"
-            if isinstance(results, Compound)
-            else None
-        )
+        is_total = isinstance(results, Compound)
+        label = f"No claim with probability {law.cdf(0.0)[0]:.1%}" if is_total else None
         ax.plot(x, law.sf(x), label=label)
         ax.set_ylim(bottom=0.0)
         plain_numbers(ax.xaxis)

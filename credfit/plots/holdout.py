@@ -58,11 +58,8 @@ def draw_lorenz(held: Holdout, ax: Any) -> Any:
     )
     ax.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="One rate for all")
     for name, premium in held.premiums.items():
-        ordered = (
-            rank_by_rate(held.weight * premium / held.volume),
-            held.volume,
-            held.weight * held.y,
-        )
+        rank = rank_by_rate(held.weight * premium / held.volume)
+        ordered = rank, held.volume, held.weight * held.y
         x, y = lorenz_curve(*ordered)
         ax.plot(x, y, label=f"{literal(name)} (Gini {gini(*ordered):.3f})")
     for axis in (ax.xaxis, ax.yaxis):
@@ -96,6 +93,10 @@ def lift(
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    double_lift : Two models against each other.
 
     Examples
     --------
@@ -131,6 +132,15 @@ def double_lift(
     Returns
     -------
     Axes
+
+    Raises
+    ------
+    DataError
+        Unless there are two models, and the first one's premiums are positive.
+
+    See Also
+    --------
+    lift : Each model on its own.
 
     Examples
     --------
@@ -182,6 +192,10 @@ def lorenz(
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    credfit.validate : Gives the Gini index.
 
     Examples
     --------

@@ -1,7 +1,7 @@
 """Clean rows, in the order of their policyholders, and blocks of them."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -17,6 +17,7 @@ from credfit.portfolio.schema import Reading, Schema
 from credfit.tables.labels import Labels
 
 BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
+_BY_ROW = ("y", "volume", "offset", "position", "period", "entry")
 
 
 @functools.cache
@@ -88,11 +89,8 @@ class Rows:
             entry = period[run_starts(group)][group]
         design = schema.formula.design(reading.values, rows, n)
         inputs = screen.table[schema.timed_columns].copy() if schema.timed_columns else None
-        groups, common, unseen = (
-            labels.get("groups"),
-            labels.get("common"),
-            reading.unseen if reading.unseen.any() else None,
-        )
+        groups, common = labels.get("groups"), labels.get("common")
+        unseen = reading.unseen if reading.unseen.any() else None
         return cls(
             y, volume, offset, design, position, groups, period, common, entry, unseen, inputs
         )
@@ -122,19 +120,9 @@ class Rows:
         """Some rows, still numbered among all policyholders unless ``groups`` renumbers them."""
         if groups is None and self.groups is not None:
             groups = replace(self.groups, codes=self.groups.codes[rows])
-        return Rows(
-            self.y[rows],
-            self.volume[rows],
-            self.offset[rows],
-            self.design.take(rows),
-            self.position[rows],
-            groups,
-            None if self.period is None else self.period[rows],
-            None if self.common is None else replace(self.common, codes=self.common.codes[rows]),
-            None if self.entry is None else self.entry[rows],
-            self.unseen,
-            self.inputs,
-        )
+        arrays = {n: v[rows] for n in _BY_ROW if (v := getattr(self, n)) is not None}
+        common = self.common and replace(self.common, codes=self.common.codes[rows])
+        return replace(self, **arrays, design=self.design.take(rows), groups=groups, common=common)
 
     def where(self, mask: Array) -> "Rows":
         """Some rows, without the policyholders that have none of them."""
@@ -163,10 +151,6 @@ class Rows:
                 codes = groups.codes[start:stop]
                 groups = Labels(codes - codes[0], groups.values[codes[0] : codes[-1] + 1])
             yield self.take(slice(start, stop), groups)
-
-    def map_blocks(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
-        """``function(block, *args)`` for each block, in order."""
-        return (function(block, *args) for block in self.blocks())
 
 
 def _panel_order(group: Array, period: Array | None) -> Array | None:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from credfit.portfolio.outcomes import Outcome
 from credfit.portfolio.roles import Roles, hierarchy_levels, without_none
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.schema import Reading, Schema, held_note, note_factor
-from credfit.portfolio.screening import Screen, Tally, describe
+from credfit.portfolio.screening import Screen, describe
 from credfit.tables.cluster import DaskPartitions, possibly_numbers
 from credfit.tables.column_types import ColumnType
 from credfit.tables.frames import column, is_dask
@@ -91,25 +92,13 @@ def _evaluate(scan: _Scan, expressions: dict[str, Expression]) -> _Scan:
     return _Scan(screen, values)
 
 
-def _summarise_kept(scan: _Scan, expression: Expression) -> list[Any]:
-    return expression.summarise(scan.screen.table, scan.screen.keep)
-
-
-def _summarise_all(table: pd.DataFrame, expression: Expression) -> list[Any]:
-    return expression.summarise(table, np.ones(len(table), dtype=bool))
-
-
-def _types_of(table: pd.DataFrame, names: list[str]) -> list[ColumnType | None]:
-    return [ColumnType.of(column(table, name)) for name in names]
-
-
 def _typed(source: Source, tables: Partitions) -> Source:
     """With each expression told the types of its columns. A bare column needs none."""
     every = [e for e in (source.response, *source.expressions.values()) if e and not e.is_column]
     if not (names := list(dict.fromkeys(name for e in every for name in e.columns))):
         return source
-    found = map(list, zip(*tables.gather(_types_of, names), strict=True))
-    types = dict(zip(names, map(ColumnType.common, found), strict=True))
+    found = tables.gather(lambda t: {name: ColumnType.of(column(t, name)) for name in names})
+    types = {name: ColumnType.common([part[name] for part in found]) for name in names}
 
     def told(e: Expression) -> Expression:
         return e if e.is_column else replace(e, types={name: types[name] for name in e.columns})
@@ -120,14 +109,12 @@ def _typed(source: Source, tables: Partitions) -> Source:
     )
 
 
-def _learnt(expression: Expression, parts: Partitions, summarise: Callable[..., Any]) -> Expression:
+def _learnt(expression: Expression, parts: Partitions, rows: Callable[..., Any]) -> Expression:
+    """``rows`` gives a part's table, and a mask of the rows to learn from."""
     while not expression.is_learnt:
-        expression = parts.map(summarise, expression).reduce(expression.learn)
+        summaries = parts.map(lambda part, own: own.summarise(*rows(part)), expression)
+        expression = summaries.reduce(expression.learn)
     return expression
-
-
-def _tallies(scan: _Scan) -> tuple[Tally, Tally, int]:
-    return scan.screen.left_out, scan.screen.remarks, int(scan.screen.keep.sum())
 
 
 def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> _Survey | None:
@@ -152,10 +139,6 @@ def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> 
 def _values(scan: _Scan, formula: Formula) -> list[Array]:
     pairs = zip(formula.factors, scan.values, strict=True)
     return [factor.values(value) for factor, value in pairs if value is not None]
-
-
-def _root_of_products(scan: _Scan, formula: Formula) -> Array:
-    return orthogonal.root_of_products(formula, _values(scan, formula), scan.screen.keep)
 
 
 def _to_rows(scan: _Scan, schema: Schema) -> Rows:
@@ -184,7 +167,8 @@ def _partition(source: Source, roles: Roles) -> Partitions:
 
 
 def _notes(scans: Partitions) -> list[str]:
-    left_out, remarks, kept = zip(*scans.gather(_tallies), strict=True)
+    tallies = scans.gather(lambda s: (s.screen.left_out, s.screen.remarks, s.screen.keep.sum()))
+    left_out, remarks, kept = zip(*tallies, strict=True)
     notes = [f"Left out: {describe(left_out)}."] * any(left_out) + held_note(remarks)
     if not sum(kept):
         raise DataError(" ".join(["The table has no row to fit.", *notes]))
@@ -216,7 +200,8 @@ def _coded(
     formulas = [coding.code_formula(terms, factors, contrasts)]
     formulas += filter(None, [_rebased(terms, factors, contrasts)])
     if orthogonal.needs_it(formulas[0], {i for i, a in enumerate(agreed) if a.is_far}):
-        root = np.vstack(scans.gather(_root_of_products, formulas[0]))
+        own, reduce = formulas[0], orthogonal.root_of_products
+        root = np.vstack(scans.gather(lambda s: reduce(own, _values(s, own), s.screen.keep)))
         formulas = [orthogonal.orthogonalised(formula, root) for formula in formulas]
     return [_apart_from(formula, reserved) for formula in formulas]
 
@@ -271,12 +256,14 @@ def read_sample(
     tables = _partition(source, roles)
     source = _typed(source, tables)
     if source.response is not None:
-        roles = replace(roles, response=_learnt(source.response, tables, _summarise_all))
+        response = _learnt(source.response, tables, lambda t: (t, np.ones(len(t), dtype=bool)))
+        roles = replace(roles, response=response)
     expressions = source.expressions
     scans = tables.map(_scan, roles, given, expressions, needs.has_clock)
     if not all(expression.is_learnt for expression in expressions.values()):
         _notes(scans)  # an empty table is the cause to name, if it is one
-        expressions = {name: _learnt(e, scans, _summarise_kept) for name, e in expressions.items()}
+        kept = attrgetter("screen.table", "screen.keep")
+        expressions = {name: _learnt(e, scans, kept) for name, e in expressions.items()}
         scans = scans.map(_evaluate, expressions)
     notes = _notes(scans)
     time_name = sources.get("time") or "time"
@@ -298,11 +285,6 @@ def read_sample(
         notes += [spacing] if spacing and (needs.is_ordered or calendar.column) else []
     schema = Schema(source.text, roles, formula, calendar)
     warn_all(notes)
-    return Sample(
-        schema,
-        next(iter(rebased), None),
-        scans.map(_to_rows, schema),
-        None if scans.is_remote else source.table.index,
-        notes,
-        [portable(factor.contrast) for factor in agreed],
-    )
+    rows, index = scans.map(_to_rows, schema), None if scans.is_remote else source.table.index
+    contrasts = [portable(factor.contrast) for factor in agreed]
+    return Sample(schema, next(iter(rebased), None), rows, index, notes, contrasts)

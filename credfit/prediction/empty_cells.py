@@ -21,23 +21,14 @@ def empty_cells(formula: Formula, estimates: Estimates) -> dict[Term, Array]:
 
     A level that has no claim in any cell is left to its own factor.
     """
-    found = {}
+    found, lost = {}, set(estimates.unidentified)
     for term in formula.terms:
-        part, is_lost = (
-            formula.cell_part(term),
-            set(formula.names[term.columns]) & {*estimates.unidentified},
-        )
-        if (
-            is_lost
-            and part
-            and part.categorical == term.factors
-            and len(term.factors) > 1
-            and estimates.claims.ndim
-        ):
+        part, is_lost = formula.cell_part(term), lost & {*formula.names[term.columns]}
+        is_interaction = part and part.categorical == term.factors and len(term.factors) > 1
+        if part and is_interaction and is_lost and estimates.claims.ndim:
             factors = [formula.factors[i] for i in term.factors]
-            empty = (
-                estimates.claims[part.columns].reshape([f.size for f in factors], order="F") == 0
-            )
+            claims = estimates.claims[part.columns]
+            empty = claims.reshape([f.size for f in factors], order="F") == 0
             for axis, factor in enumerate(factors):
                 np.moveaxis(empty, axis, 0)[list(factor.claimless)] = False
             found[term] = empty

@@ -68,12 +68,8 @@ def _plain_values(values: pd.Series) -> pd.Index:
 def _stack_inputs(inputs: list[Any]) -> dict[str, pd.Index] | None:
     if any(part is None for part in inputs):
         return None
-    return {
-        name: pd.Index(
-            np.concatenate([part[name].to_numpy(object) for part in inputs]), dtype=object
-        )
-        for name in inputs[0]
-    }
+    joined = {n: np.concatenate([part[n].to_numpy(object) for part in inputs]) for n in inputs[0]}
+    return {name: pd.Index(values, dtype=object) for name, values in joined.items()}
 
 
 Contributions: TypeAlias = tuple[Sums, Cells | None]  # by row
@@ -136,19 +132,10 @@ class History:
         by_row, cells = statistics(rows, predictor)
         by_row = {"periods": opens | (rows.period is None)} | by_row
         assert rows.groups is not None
-        return cls(
-            rows.groups.values,
-            first,
-            last,
-            latest_period,
-            latest,
-            common,
-            flags.astype(np.int8),
-            {name: rows.total(values) for name, values in by_row.items()},
-            None if cells is None else cells.merged(),
-            None if rows.common is None else rows.common.values,
-            inputs,
-        )
+        sums = {name: rows.total(values) for name, values in by_row.items()}
+        arrays = first, last, latest_period, latest, common, flags.astype(np.int8)
+        commons = None if rows.common is None else rows.common.values
+        return cls(rows.groups.values, *arrays, sums, cells and cells.merged(), commons, inputs)
 
     @classmethod
     def joined(cls, parts: list["History"]) -> "History":
@@ -237,14 +224,6 @@ class History:
 BY_POLICYHOLDER = ("first", "last", "latest_period", "latest", "latest_common", "flags")
 
 
-def _of_blocks(rows: Rows, of_block: Callable[[Rows], History]) -> list[History]:
-    return list(rows.map_blocks(of_block))
-
-
-def _of_partitions(parts: list[list[History]]) -> History:
-    return History.joined([history for part in parts for history in part])
-
-
 @dataclass(frozen=True)
 class PendingHistory:
     """The rows of a fit, which are summed up when a premium first needs them."""
@@ -255,7 +234,8 @@ class PendingHistory:
 
     def joined(self) -> Any:
         """The history, left where the rows are."""
-        return self.rows.map(_of_blocks, self.of_block).join(_of_partitions)
+        blocks = self.rows.map(lambda rows, of: [*map(of, rows.blocks())], self.of_block)
+        return blocks.join(lambda parts: History.joined([h for part in parts for h in part]))
 
     def summed(self) -> History:
         return self.compacted(self.joined().compute() if self.rows.is_remote else self.joined())

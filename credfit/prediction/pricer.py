@@ -171,7 +171,7 @@ class ModelPricer(Pricer):
         rows = Rows.of(replace(reading, unseen=strangers & (rule.action != "base")), schema)
         notes = reading.remarks("Left out") + spelling_notes(schema, history, screen.labels)
         if len(rows):
-            new = History.joined(list(rows.map_blocks(self._history_of)))
+            new = History.joined([*map(self._history_of, rows.blocks())])
             history = history.extended(new, schema.calendar, fit.requirements.is_ordered)
             history = self.rating.compacted(history)
         remark = "The history has been updated since the fit; the estimates are the fit's."

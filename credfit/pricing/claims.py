@@ -43,6 +43,16 @@ def aggregate_claims(
         ``count``, the ``amount`` and the ``index`` labels of the claims without a policy row, so
         that every claim and every amount is accounted for.
 
+    Raises
+    ------
+    DataError
+        If an amount is missing, or ``on`` does not tell the policy rows apart.
+
+    Warns
+    -----
+    DataWarning
+        If a claim has no policy row.
+
     Examples
     --------
     >>> import credfit as cf

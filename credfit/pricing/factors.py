@@ -65,6 +65,15 @@ def cap_factors(prior: Any, factor: Any, *, lower: Any, upper: Any, rebalance: b
     Series or array
         A Series if ``factor`` or ``prior`` is one.
 
+    Raises
+    ------
+    DataError
+        If a value is missing or negative, or the limits cannot keep the total.
+
+    See Also
+    --------
+    credfit.Results.explain_premium : Gives the a priori premiums and the factors.
+
     Examples
     --------
     >>> import credfit as cf
@@ -100,6 +109,20 @@ def limited_fluctuation(
     Returns
     -------
     float, array or Series
+
+    Raises
+    ------
+    DataError
+        If a count is missing or negative.
+
+    See Also
+    --------
+    credfit.BuhlmannStraub : Credibility that is estimated from the portfolio.
+
+    References
+    ----------
+    - Mowbray, A. H. (1914). How extensive a payroll exposure is necessary to give a dependable pure
+      premium? Proceedings of the Casualty Actuarial Society 1.
 
     Examples
     --------

@@ -25,6 +25,7 @@ _SCORES = {
     "deviance": "Deviance",
     "gini": "Gini",
 }
+_CRITERIA = ["Log-likelihood", "Parameters", "AIC", "BIC", "AIC above the lowest"]
 _BETTER_SIGN = {"rmse": -1, "mae": -1, "deviance": -1, "gini": 1}
 _HEADINGS = {
     "Frequency": "Claim frequency",
@@ -44,13 +45,9 @@ def _p(text: str, style: str = "") -> str:
 def _cell(value: Any, is_text: bool) -> str:
     if isinstance(value, _Markup):
         return value
-    return escape(
-        f"{value:.6g}"
-        if is_text and isinstance(value, float)
-        else str(value)
-        if is_text
-        else number(value)
-    )
+    if not is_text:
+        return escape(number(value))
+    return escape(f"{value:.6g}" if isinstance(value, float) else str(value))
 
 
 def _table(frame: pd.DataFrame, text_columns: int = 1, chosen: str | None = None) -> str:
@@ -99,10 +96,8 @@ def _scores_table(section: Section) -> str:
                 for cell, name in zip(cells, _SCORES, strict=True)
             ]
         rows.append([model, *cells])
-    return _table(
-        pd.DataFrame(rows, columns=["Model", *_SCORES.values()], dtype=object),
-        chosen=section.chosen,
-    )
+    table = pd.DataFrame(rows, columns=["Model", *_SCORES.values()], dtype=object)
+    return _table(table, chosen=section.chosen)
 
 
 def _finding(section: Section) -> str:
@@ -128,19 +123,9 @@ def _section(section: Section, bootstrap: int) -> list[str]:
     criteria = section.criteria.assign(
         behind=section.criteria["aic"] - section.criteria["aic"].min()
     )
-    criteria = (
-        criteria.map(lambda v: f"{v:,.1f}")
-        .assign(k_params=section.criteria["k_params"])
-        .reset_index()
-    )
-    criteria.columns = [
-        "Model",
-        "Log-likelihood",
-        "Parameters",
-        "AIC",
-        "BIC",
-        "AIC above the lowest",
-    ]
+    shown = criteria.map(lambda v: f"{v:,.1f}")
+    criteria = shown.assign(k_params=section.criteria["k_params"]).reset_index()
+    criteria.columns = ["Model", *_CRITERIA]
     premiums = {name: section.holdout.premiums[name] for name in (section.baseline, section.chosen)}
     pair = replace(section.holdout, premiums=premiums)
     method = f"On {len(pair.y):,} held-out rows. "
@@ -182,10 +167,8 @@ def _tariff(study: Study) -> list[str]:
 def as_html(study: Study) -> str:
     cautions = f"Listed at the end: warnings ({len(study.warnings)}) and "
     cautions += f"models left out ({len(study.failures)})."
-    findings = [
-        *map(_finding, study.sections),
-        _p(cautions) * bool(study.warnings or study.failures),
-    ]
+    findings = [*map(_finding, study.sections)]
+    findings.append(_p(cautions) * bool(study.warnings or study.failures))
     left_out = [text for text in study.warnings if text.startswith(("Left out", "Not scored"))]
     parts = [
         "<h1>Experience rating: validation report</h1>",

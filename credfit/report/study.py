@@ -176,14 +176,10 @@ def run_study(
     counts = add("Frequency", {n: partial(recipe.fit_frequency, n, study.train) for n in FREQUENCY})
     baseline = next(iter(counts.values()))
     if recipe.severity is not None:
-        sizes = add(
-            "Severity",
-            {n: partial(recipe.fit_severity, n, study.train, baseline) for n in SEVERITY},
-        )
-        add(
-            "Total",
-            {f"{a} x {b}": partial(Compound, counts[a], sizes[b]) for a in counts for b in sizes},
-        )
+        fit = partial(recipe.fit_severity, table=study.train, frequency=baseline)
+        sizes = add("Severity", {name: partial(fit, name) for name in SEVERITY})
+        pairs = {f"{a} x {b}": (counts[a], sizes[b]) for a in counts for b in sizes}
+        add("Total", {name: partial(Compound, *pair) for name, pair in pairs.items()})
     study.counts = _counts(study, baseline)
     with study.noting(study.sections[-1].chosen):
         study.factors = experience_factors(study.tariff, study.test, replace(unseen, action="nan"))

@@ -21,15 +21,8 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def factor_quantiles(study: Study) -> pd.DataFrame:
-    levels = {
-        "Lowest": 0,
-        "5%": 0.05,
-        "25%": 0.25,
-        "Median": 0.5,
-        "75%": 0.75,
-        "95%": 0.95,
-        "Highest": 1,
-    }
+    levels = {"Lowest": 0, "5%": 0.05, "25%": 0.25, "Median": 0.5}
+    levels |= {"75%": 0.75, "95%": 0.95, "Highest": 1}
     table = study.factors.quantile(list(levels.values())).set_axis(list(levels)).T
     return table.rename(index=lambda name: name.replace("_", " ").capitalize())
 
@@ -90,9 +83,6 @@ def write_xlsx(study: Study, path: PathLike) -> None:
     sheets["Credibility factors"] = factor_quantiles(study).reset_index(names="factor")
     if study.relativities is not None:
         sheets["Relativities"] = study.relativities
-    sheets |= {
-        "Estimates": estimates(study),
-        "Left out": failures_table(study),
-        "Warnings": warnings_table(study),
-    }
+    sheets["Estimates"], sheets["Left out"] = estimates(study), failures_table(study)
+    sheets["Warnings"] = warnings_table(study)
     write_workbook(path, sheets)

@@ -162,6 +162,15 @@ class Results(Tariff):
         -------
         statsmodels.stats.contrast.ContrastResults
 
+        Raises
+        ------
+        DataError
+            If the hypothesis cannot be read, or is about a parameter without a standard error.
+
+        See Also
+        --------
+        wald_test : Tests the hypotheses jointly.
+
         Examples
         --------
         >>> import credfit as cf
@@ -186,6 +195,15 @@ class Results(Tariff):
         -------
         statsmodels.stats.contrast.ContrastResults
 
+        Raises
+        ------
+        DataError
+            If the hypothesis cannot be read, or is about a parameter without a standard error.
+
+        See Also
+        --------
+        compare_lr_test : For a variance, or any null on a boundary.
+
         Examples
         --------
         >>> import credfit as cf
@@ -209,6 +227,10 @@ class Results(Tariff):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
+
+        See Also
+        --------
+        wald_test : For any other hypothesis.
 
         Examples
         --------
@@ -235,6 +257,21 @@ class Results(Tariff):
         -------
         statistic, pvalue : float
         df : int
+
+        Raises
+        ------
+        DataError
+            If the fits are of different rows, or ``restricted`` is not the smaller.
+
+        See Also
+        --------
+        credfit.compare : AIC and BIC, which need no nesting.
+
+        References
+        ----------
+        - Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood
+          estimators and likelihood ratio tests under nonstandard conditions. Journal of the
+          American Statistical Association 82.
 
         Examples
         --------
@@ -270,6 +307,10 @@ class Results(Tariff):
         -------
         lower, upper : float
 
+        See Also
+        --------
+        random_effects : Each policyholder's effect, after experience.
+
         Examples
         --------
         >>> import credfit as cf
@@ -291,13 +332,25 @@ class Results(Tariff):
             New periods of known policyholders, or the history of new ones.
         unseen : {"raise", "base", "nan", "latest"}
             As in `predict`. With "nan" such rows are left out.
-        **columns
-            As in `predict`, and ``endog`` for a model made from arrays.
+        endog : array, optional
+            The response, for a model made from arrays.
+        groups, time, exposure, offset, counts, weights, common
+            As in `predict`.
 
         Returns
         -------
         Results
             New results with the same parameters, ``llf``, ``nobs`` and ``bse``.
+
+        Raises
+        ------
+        DataError
+            If the fit has no ``time``, or the history already has one of these periods.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, or an id is new only by its spelling.
 
         Examples
         --------

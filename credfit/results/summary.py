@@ -122,17 +122,11 @@ def _estimates_table(pricer: ModelPricer, alpha: float) -> SimpleTable:
     rows = pd.concat([wald_table(e), wald_intervals(e, alpha)], axis=1)
     for name, value in pricer.rating.derived().items():
         rows.loc[f"{name} (derived)"] = [value, *[np.nan] * 5]
-    cells = [
-        [
-            "nan" if np.isnan(value) else _number(value),
-            status.get(name) or _number(error),
-            "" if np.isnan(z) else f"{z:.3f}",
-            "" if np.isnan(p) else f"{p:.3f}",
-            _number(low),
-            _number(high),
-        ]
-        for name, value, error, z, p, low, high in rows.itertuples()
-    ]
+    cells = []
+    for name, value, error, z, p, *limits in rows.itertuples():
+        test = ["" if np.isnan(v) else f"{v:.3f}" for v in (z, p)]
+        estimate = [_number(value) or "nan", status.get(name) or _number(error)]
+        cells.append([*estimate, *test, *map(_number, limits)])
     headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return EscapingTable(cells, headers, [labels.get(n, n) for n in rows.index], txt_fmt=fmt_params)
 

@@ -102,15 +102,29 @@ class Tariff:
             What to do with a level that the fit never saw, or never saw a claim in. "latest"
             prices a later period under ``C(year)`` at the last fitted one, and raises for any
             other level.
-        **columns
-            ``exposure``, ``offset`` and the model's other column keywords, as names or arrays.
-            One that the model was given as an array must be given again. A severity model
-            predicts the size of a single claim unless ``counts`` is given here.
+        groups, time, exposure, offset, counts, weights, common : str or array, optional
+            Those that the model takes, in place of the columns that it was fitted with. One that
+            it was given as an array must be given again. A severity model predicts the size of a
+            single claim unless ``counts`` is given here.
 
         Returns
         -------
         Series
             With the index of ``data``.
+
+        Raises
+        ------
+        DataError
+            If a column is absent, a level is unseen, or a premium is not finite.
+
+        Warns
+        -----
+        DataWarning
+            If a row has a missing value, and so gets NaN, or lies beyond the range of a spline.
+
+        See Also
+        --------
+        predict_premium : With the policyholder's experience.
 
         Examples
         --------
@@ -134,7 +148,7 @@ class Tariff:
             The rows to price. Without it, each policyholder is priced for one unit of exposure
             in its next period, at the covariates of its latest row, with the ``time`` column
             moved on by one period.
-        unseen, **columns
+        unseen, groups, time, exposure, offset, counts, weights, common
             As in `predict`.
 
         Returns
@@ -142,6 +156,21 @@ class Tariff:
         Series
             With the index of ``data``, or by policyholder. A row with a missing value gets NaN,
             with a warning.
+
+        Raises
+        ------
+        DataError
+            As in `predict`, and without ``data`` where the next period's row is not defined.
+
+        Warns
+        -----
+        DataWarning
+            As in `predict`, and if no id is known, or a row is not later than its history.
+
+        See Also
+        --------
+        explain_premium : The parts of the premium.
+        get_distribution : The law around it.
 
         Examples
         --------
@@ -164,13 +193,27 @@ class Tariff:
 
         Parameters
         ----------
-        data, unseen, **columns
+        data, unseen, groups, time, exposure, offset, counts, weights, common
             As in `predict_premium`.
 
         Returns
         -------
         DataFrame
             The results class lists its columns. The last is ``premium``.
+
+        Raises
+        ------
+        DataError
+            As in `predict_premium`.
+
+        Warns
+        -----
+        DataWarning
+            As in `predict_premium`.
+
+        See Also
+        --------
+        predict_premium : The premium alone.
 
         Examples
         --------
@@ -194,12 +237,26 @@ class Tariff:
 
         Parameters
         ----------
-        data, unseen, **columns
+        data, unseen, groups, time, exposure, offset, counts, weights, common
             As in `predict`.
 
         Returns
         -------
         Distribution
+
+        Raises
+        ------
+        DataError
+            As in `predict`, and for an average of no claims or no weight.
+
+        Warns
+        -----
+        DataWarning
+            As in `predict_premium`.
+
+        See Also
+        --------
+        predict_premium : Its mean.
 
         Examples
         --------
@@ -230,6 +287,15 @@ class Tariff:
             ``term``, ``level``, ``relativity``, its limits ``lower`` and ``upper``, and the
             level's ``exposure`` and ``claims`` in the fit.
 
+        Raises
+        ------
+        DataError
+            If the model's terms add to the mean, or a term cannot be tabulated.
+
+        See Also
+        --------
+        credfit.plots.relativities : The same as a chart.
+
         Examples
         --------
         >>> import credfit as cf
@@ -249,6 +315,15 @@ class Tariff:
         Parameters
         ----------
         path : str or path
+
+        Raises
+        ------
+        DataError
+            If the formula calls the user's own function, or the file cannot be written.
+
+        See Also
+        --------
+        credfit.load : Opens the file.
 
         Examples
         --------

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from credfit.effects.effect import Effect
 from credfit.errors import DataError, DataWarning, IdentificationWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.mixed import MixedLikelihood
@@ -46,30 +45,34 @@ def _heavy_tail_notes(problem: Problem, solution: Solution, family: Gamma) -> It
         yield text, None
 
 
-def estimate_sizes(family: Gamma, effect: Effect, problem: Problem) -> Solution:
-    has_slope = family.dependence and "gamma" not in problem.options.fixed
-    if has_slope and problem.estimable.constant is not None:
-        least, most = np.abs(np.min(problem.rows.gather(_count_range), axis=0))
-        if least == most:
-            raise DataError(
-                f"Every row with claims has {least:g} of them, so gamma cannot be told from the "
-                "intercept. Fit without dependence."
+class SizeLikelihood(MixedLikelihood):
+    family: Gamma
+
+    def estimate(self, problem: Problem) -> Solution:
+        family = self.family
+        has_slope = family.dependence and "gamma" not in problem.options.fixed
+        if has_slope and problem.estimable.constant is not None:
+            least, most = np.abs(np.min(problem.rows.gather(_count_range), axis=0))
+            if least == most:
+                raise DataError(
+                    f"Every row with claims has {least:g} of them, so gamma cannot be told from "
+                    "the intercept. Fit without dependence."
+                )
+        solution = super().estimate(problem)
+        if family.dependence and (split := problem.sample.rows.total(_split_periods)):
+            text = (
+                f"{split:,} rows share their policyholder and period with another. With "
+                "dependence=True the count is taken row by row, not over the period."
             )
-    solution = MixedLikelihood(family, effect).estimate(problem)
-    if family.dependence and (split := problem.sample.rows.total(_split_periods)):
-        text = (
-            f"{split:,} rows share their policyholder and period with another. With "
-            "dependence=True the count is taken row by row, not over the period."
-        )
-        solution.notes.append((text, DataWarning))
-    free = [p.name for p in solution.structural.free if p.name != "gamma"][:2]
-    if len(free) == 2 and free[0] == family.dispersion.name and not problem.totals.repeated:
-        text = (
-            f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told apart "
-            "only by the shape of the distribution, and the experience factors rest on that. Add "
-            "periods, or hold one of them with fixed=."
-        )
-        solution.notes.append((text, IdentificationWarning))
-    if not effect.parameters:
-        solution.notes += _heavy_tail_notes(problem, solution, family)
-    return solution
+            solution.notes.append((text, DataWarning))
+        free = [p.name for p in solution.structural.free if p.name != "gamma"][:2]
+        if len(free) == 2 and free[0] == family.dispersion.name and not problem.totals.repeated:
+            text = (
+                f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told "
+                "apart only by the shape of the distribution, and the experience factors rest on "
+                "that. Add periods, or hold one of them with fixed=."
+            )
+            solution.notes.append((text, IdentificationWarning))
+        if not self.effect.parameters:
+            solution.notes += _heavy_tail_notes(problem, solution, family)
+        return solution

@@ -16,11 +16,22 @@ class GammaGLM(SeverityModel):
     groups, time, counts, offset, dependence
         As in `from_formula`.
 
+    See Also
+    --------
+    MVGP : The same with experience rating.
+
     Notes
     -----
     The average of n claims is gamma with shape :math:`n / \phi` and mean
     :math:`\exp(x \beta + \gamma n)`. ``phi`` is the maximum likelihood estimate, where
     statsmodels takes Pearson's. The coefficients are the same.
+
+    References
+    ----------
+    - McCullagh, P. and Nelder, J. A. (1989). Generalized Linear Models, second edition. Chapman and
+      Hall.
+    - Jeong, H. (2020). Application of random effects in dependent compound risk model. University
+      of Connecticut.
 
     Examples
     --------

@@ -42,10 +42,19 @@ class GammaGLMM(SeverityModel):
     groups, time, counts, offset, dependence
         As in `from_formula`.
 
+    See Also
+    --------
+    MVGP : The same with an inverse gamma effect, in closed form.
+
     Notes
     -----
     With :math:`\log \theta_i \sim N(-\sigma^2 / 2, \sigma^2)`, the average of n claims is gamma
     with shape :math:`n / \phi` and mean :math:`\theta_i \exp(x \beta + \gamma n)` (Jeong 2020).
+
+    References
+    ----------
+    - Jeong, H. (2020). Application of random effects in dependent compound risk model. University
+      of Connecticut.
 
     Examples
     --------

@@ -1,19 +1,15 @@
 """What severity models share: an average of claims, whose mean may depend on their number."""
 
-from functools import partial
 from typing import Any, ClassVar, Self
 
 from credfit.effects.effect import Effect
 from credfit.errors import DataError, check_flag, suggest_keywords
-from credfit.estimation.fitting import Estimator
-from credfit.estimation.mixed import WITH_SANDWICH
 from credfit.families.gamma import Gamma
 from credfit.formula.source import Source
-from credfit.model import Model, Options, Specification
+from credfit.model import Model, Options, Specification, mixed
 from credfit.portfolio.outcomes import Sizes
 from credfit.portfolio.sample import Requirements
-from credfit.prediction.mixed import MixedRating
-from credfit.severity.estimation import estimate_sizes
+from credfit.severity.estimation import SizeLikelihood
 from credfit.severity.results import SeverityResults
 
 
@@ -26,13 +22,8 @@ class SeverityModel(Model):
 
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
-        family, effect = cls._family(options["dependence"]), cls._effect
-        solve = partial(estimate_sizes, family, effect)
-        return Specification(
-            Requirements(Sizes(), ("groups",) if effect.parameters else (), takes_dask=True),
-            Estimator(solve, family.parameters + effect.parameters, effect.aliases, WITH_SANDWICH),
-            partial(MixedRating, family=family, effect=effect),
-        )
+        needs = Requirements(Sizes(), ("groups",) * bool(cls._effect.parameters), takes_dask=True)
+        return mixed(SizeLikelihood(cls._family(options["dependence"]), cls._effect), needs)
 
     @suggest_keywords
     def __init__(
@@ -92,6 +83,17 @@ class SeverityModel(Model):
             Added to the log of the mean.
         dependence : bool
             Whether the log of the mean also has the term ``gamma`` times the count.
+
+        Raises
+        ------
+        DataError
+            If the formula or a column cannot be used, or a value is impossible. The message names
+            the rows.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, or the formula or the data look other than intended.
 
         Examples
         --------

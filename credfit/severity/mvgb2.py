@@ -30,12 +30,8 @@ from credfit.severity.mvgp import InverseGammaEffect
 
 MAX_POWER = 25.0
 _PAPER = (dispersion("phi"), heterogeneity("k", reciprocal=1.0))
-_POWER = Parameter(
-    "p",
-    Signed(-MAX_POWER, MAX_POWER),
-    low=-np.inf,
-    at_edge="Many equal amounts, or a sharp limit to them, send it further; the fit stops here.",
-)
+_AT_EDGE = "Many equal amounts, or a sharp limit to them, send it further; the fit stops here."
+_POWER = Parameter("p", Signed(-MAX_POWER, MAX_POWER), low=-np.inf, at_edge=_AT_EDGE)
 
 
 class _PaperParameters(StructuralParameters):
@@ -79,11 +75,8 @@ class PowerGammaEffect(Effect):
         def normalising(n: Array) -> Value:
             gain = n * (t2 * per_claim)
             prior = t2 * p * p
-            return (
-                stirling_remainder(prior / (1.0 + gain))
-                - stirling_remainder(prior)
-                - 0.5 * log1p(gain)
-            )
+            remainders = stirling_remainder(prior / (1.0 + gain)) - stirling_remainder(prior)
+            return remainders - 0.5 * log1p(gain)
 
         spread = tabulated(lambda n: _spread(n, values), claims)
         linear, remainder = sums[0] * per_claim, sums[1] * per_claim
@@ -148,6 +141,10 @@ class MVGB2(SeverityModel):
     groups, time, counts, offset, dependence
         As in `from_formula`.
 
+    See Also
+    --------
+    MVGP : The case p = 1.
+
     Notes
     -----
     A single claim is GB2. The power p = 1 gives `MVGP`, and p = 0 a lognormal claim with a
@@ -157,6 +154,11 @@ class MVGB2(SeverityModel):
 
     which at p = 0 are the two variances on the log scale. ``derived_params`` has ``phi`` and
     ``k``, and ``fixed`` takes them too. The estimate of p stops at -25 or 25.
+
+    References
+    ----------
+    - Jeong, H. (2020). Application of random effects in dependent compound risk model. University
+      of Connecticut.
 
     Examples
     --------

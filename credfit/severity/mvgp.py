@@ -38,6 +38,11 @@ class MVGP(SeverityModel):
     groups, time, counts, offset, dependence
         As in `from_formula`.
 
+    See Also
+    --------
+    MVGB2 : Lets the data choose the shape of the claims too.
+    Compound : Joins it with a frequency model.
+
     Notes
     -----
     With :math:`1 / \theta_i \sim \mathrm{Gamma}(k + 1, k)`, a single claim is generalized
@@ -45,6 +50,11 @@ class MVGP(SeverityModel):
     the factor is
 
     .. math:: \frac{k \phi + \sum_t n_t c_t / \mu_t}{k \phi + \sum_t n_t}.
+
+    References
+    ----------
+    - Jeong, H. (2020). Application of random effects in dependent compound risk model. University
+      of Connecticut.
 
     Examples
     --------

@@ -16,7 +16,7 @@ from credfit.portfolio.schema import Schema
 from credfit.prediction.history import BY_POLICYHOLDER, Cells, History
 from credfit.storage.codec import expect
 from credfit.tables import column_types
-from credfit.tables.column_types import ColumnType
+from credfit.tables.column_types import KINDS, OTHER, UNRECORDED, UNRECORDED_FLOAT, ColumnType
 from credfit.tables.periods import Calendar
 
 _MOST_GRID = 200
@@ -25,22 +25,9 @@ _LARGEST_PERIOD = 2**62
 _ZONE = re.compile(r"[A-Za-z][\w+:-]{0,30}(/[\w+-]{1,30}){0,2}")
 _TIME_UNITS = ("s", "ms", "us", "ns")
 _UNITS = {"float": ("float16", "float32", "float64"), "date": _TIME_UNITS, "duration": _TIME_UNITS}
-_NOT_NEGATIVE = (
-    "periods",
-    "expected",
-    "claims",
-    "relative_total",
-    "weight",
-    "rows",
-    "root",
-    "count",
-)
-_KINDS = (
-    *column_types.KINDS,
-    column_types.OTHER,
-    column_types.UNRECORDED,
-    column_types.UNRECORDED_FLOAT,
-)
+_VOLUMES = ("periods", "claims", "weight", "rows", "root", "count")
+_NOT_NEGATIVE = (*_VOLUMES, "expected", "relative_total")
+_KINDS = (*KINDS, OTHER, UNRECORDED, UNRECORDED_FLOAT)
 
 
 def _within(values: Any, size: int) -> bool:
@@ -156,11 +143,9 @@ def check_estimates(estimates: Estimates, formula: Formula) -> None:
     shapes = e.values.shape, e.cov.shape, e.ranges.shape
     expect(shapes == ((size,), (size, size), (size, 2)), "the estimates' shapes")
     expect(_are_distinct(e.names) and not np.isnan(e.values).any(), "the estimates")
-    expect(
-        e.inestimable.shape[0] == formula.width and np.isfinite(e.inestimable).all(),
-        "the empty classes",
-    )
-    expect(e.inestimable.shape[1] <= len(formula.names), "the empty classes")
+    rows, columns = e.inestimable.shape
+    expect(rows == formula.width and columns <= len(formula.names), "the empty classes")
+    expect(np.isfinite(e.inestimable).all(), "the empty classes")
     for totals in (e.exposure, e.claims):  # a fit without a row has one zero
         expect(totals.shape in ((formula.width,), ()) and totals.dtype == float, "the totals")
     expect({*e.boundary, *e.unidentified} <= {*e.names, *formula.names}, "the parameters' names")

@@ -58,6 +58,15 @@ def load(path: PathLike) -> Results | Compound:
     Results or Compound
         It prices, updates and saves like the original. It has no residuals, which need the rows.
 
+    Raises
+    ------
+    DataError
+        If the file is no saved model, is damaged, or is of a newer format.
+
+    See Also
+    --------
+    Results.save : Writes the file.
+
     Examples
     --------
     >>> import credfit as cf

@@ -5,7 +5,7 @@ This table is the format. To change it, raise the version and add a migration.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -97,167 +97,153 @@ class FittedPair:
     severity: Fitted
 
 
-@dataclass(frozen=True)
-class Layout:
-    """``renamed`` has the class's name for a field, where that is not the file's."""
-
-    kind: type
-    fields: dict[str, Reader]
-    renamed: dict[str, str] = field(default_factory=dict)
+_totals = _such_that(lambda v: isinstance(v, np.ndarray))
+_numbers, _maybe_text = _each(tuple, _number), _optional(_text)
+LAYOUTS: dict[str, tuple[type, dict[str, Reader]]] = {}
+_RENAMED = {"blind": "inestimable", "doubt": "flags"}  # from the file's name to the class's
 
 
-LAYOUTS = {
-    "FittedPair": Layout(FittedPair, dict.fromkeys(("frequency", "severity"), _record("Fitted"))),
-    "Fitted": Layout(
-        Fitted,
-        {
-            "model": _text,
-            "options": _by_name(_data),
-            "schema": _record("Schema"),
-            "estimates": _record("Estimates"),
-            "history": _optional(_record("History")),
-        },
-    ),
-    "Schema": Layout(
-        Schema,
-        {
-            "text": _optional(_text),
-            "roles": _record("Roles"),
-            "formula": _record("Formula"),
-            "calendar": _optional(_record("Calendar")),
-        },
-    ),
-    "Roles": Layout(
-        Roles,
-        {
-            "outcome": lambda name: _OUTCOMES[_such_that(_OUTCOMES.__contains__)(_text(name))](),
-            "response_name": _text,
-            "response": _optional(_record("Expression")),
-            "sources": _by_name(_data),
-        },
-    ),
-    "Calendar": Layout(
-        Calendar,
-        {
-            "name": _text,
-            "unit": _text,
-            "step": _count,
-            "phase": _count,
-            "is_serial": _flag,
-            "zone": _optional(_text),
-            "is_month_end": _flag,
-            "column": _optional(_text),
-            "latest": _optional(_label),
-        },
-    ),
-    "Formula": Layout(
-        Formula,
-        {
-            "factors": _each(tuple, _record("Factor")),
-            "parts": _each(tuple, _record("Part")),
-            "terms": _each(tuple, _record("Term")),
-            "names": _texts,
-            "coding": _such_that(sparse.issparse),
-        },
-    ),
-    "Factor": Layout(
-        Factor,
-        {
-            "name": _text,
-            "expression": _record("Expression"),
-            "levels": _optional(_each(list, _label)),
-            "base": _count,
-            "claimless": _counts,
-            "centres": _each(tuple, _number),
-            "grid": _each(tuple, _number),
-        },
-    ),
-    "Expression": Layout(
-        Expression,
-        {
-            "text": _text,
-            "code": _text,
-            "columns": _texts,
-            "constants": _by_name(_data),
-            "types": _by_name(_record("ColumnType")),
-        },
-    ),
-    "ColumnType": Layout(
-        ColumnType,
-        {
-            "kind": _text,
-            "unit": _optional(_text),
-            "zone": _optional(_text),
-            "values": _each(tuple, _label),
-            "is_ordered": _flag,
-            "width": _optional(_count),
-        },
-    ),
-    "Part": Layout(
-        Part,
-        {
-            "categorical": _counts,
-            "numeric": _each(tuple, _pair(_count, _count)),
-            "start": _count,
-            "size": _count,
-            "centre": _number,
-            "less": _each(tuple, _pair(_count, _number)),
-        },
-    ),
-    "Term": Layout(Term, {"name": _text, "factors": _counts, "start": _count, "stop": _count}),
-    "Estimates": Layout(
-        Estimates,
-        {
-            "names": _texts,
-            "values": _array("f"),
-            "cov": _array("f", 2),
-            "ranges": _array("f", 2),
-            **dict.fromkeys(("fixed", "boundary", "unidentified"), _texts),
-            "llf": _number,
-            **dict.fromkeys(("k_params", "nobs", "n_groups"), _count),
-            "converged": _flag,
-            "iterations": _count,
-            "method": _text,
-            "cov_type": _text,
-            "notes": _texts,
-            "digests": _pair(_text, _text),
-            "blind": _array("f", 2),
-            "exposure": _such_that(lambda v: isinstance(v, np.ndarray)),
-            "claims": _such_that(lambda v: isinstance(v, np.ndarray)),
-            "has_negatives": _flag,
-        },
-        {"blind": "inestimable"},
-    ),
-    "History": Layout(
-        History,
-        {
-            "ids": _labels,
-            **dict.fromkeys(("first", "last", "latest_period"), _array("i")),
-            "latest": _array("f"),
-            "latest_common": _array("i"),
-            "doubt": _array("i"),
-            "sums": _sums,
-            "cells": _optional(_record("Cells")),
-            "commons": _optional(_labels),
-            "inputs": _optional(_by_name(_labels)),
-        },
-        {"doubt": "flags"},
-    ),
-    "Cells": Layout(Cells, {"owner": _array("i"), "key": _array("i"), "sums": _sums}),
-}
-_TAGS = {layout.kind: tag for tag, layout in LAYOUTS.items()}
+def _layout(tag: str, kind: type, /, **fields: Reader) -> None:
+    LAYOUTS[tag] = kind, fields
+
+
+_layout("FittedPair", FittedPair, frequency=_record("Fitted"), severity=_record("Fitted"))
+_layout(
+    "Fitted",
+    Fitted,
+    model=_text,
+    options=_by_name(_data),
+    schema=_record("Schema"),
+    estimates=_record("Estimates"),
+    history=_optional(_record("History")),
+)
+_layout(
+    "Schema",
+    Schema,
+    text=_maybe_text,
+    roles=_record("Roles"),
+    formula=_record("Formula"),
+    calendar=_optional(_record("Calendar")),
+)
+_layout(
+    "Roles",
+    Roles,
+    outcome=lambda name: _OUTCOMES[_such_that(_OUTCOMES.__contains__)(_text(name))](),
+    response_name=_text,
+    response=_optional(_record("Expression")),
+    sources=_by_name(_data),
+)
+_layout(
+    "Calendar",
+    Calendar,
+    name=_text,
+    unit=_text,
+    step=_count,
+    phase=_count,
+    is_serial=_flag,
+    zone=_maybe_text,
+    is_month_end=_flag,
+    column=_maybe_text,
+    latest=_optional(_label),
+)
+_layout(
+    "Formula",
+    Formula,
+    factors=_each(tuple, _record("Factor")),
+    parts=_each(tuple, _record("Part")),
+    terms=_each(tuple, _record("Term")),
+    names=_texts,
+    coding=_such_that(sparse.issparse),
+)
+_layout(
+    "Factor",
+    Factor,
+    name=_text,
+    expression=_record("Expression"),
+    levels=_optional(_each(list, _label)),
+    base=_count,
+    claimless=_counts,
+    centres=_numbers,
+    grid=_numbers,
+)
+_layout(
+    "Expression",
+    Expression,
+    text=_text,
+    code=_text,
+    columns=_texts,
+    constants=_by_name(_data),
+    types=_by_name(_record("ColumnType")),
+)
+_layout(
+    "ColumnType",
+    ColumnType,
+    kind=_text,
+    unit=_maybe_text,
+    zone=_maybe_text,
+    values=_each(tuple, _label),
+    is_ordered=_flag,
+    width=_optional(_count),
+)
+_layout(
+    "Part",
+    Part,
+    categorical=_counts,
+    numeric=_each(tuple, _pair(_count, _count)),
+    start=_count,
+    size=_count,
+    centre=_number,
+    less=_each(tuple, _pair(_count, _number)),
+)
+_layout("Term", Term, name=_text, factors=_counts, start=_count, stop=_count)
+_layout(
+    "Estimates",
+    Estimates,
+    names=_texts,
+    values=_array("f"),
+    cov=_array("f", 2),
+    ranges=_array("f", 2),
+    **dict.fromkeys(("fixed", "boundary", "unidentified"), _texts),
+    llf=_number,
+    **dict.fromkeys(("k_params", "nobs", "n_groups"), _count),
+    converged=_flag,
+    iterations=_count,
+    method=_text,
+    cov_type=_text,
+    notes=_texts,
+    digests=_pair(_text, _text),
+    blind=_array("f", 2),
+    exposure=_totals,
+    claims=_totals,
+    has_negatives=_flag,
+)
+_layout(
+    "History",
+    History,
+    ids=_labels,
+    **dict.fromkeys(("first", "last", "latest_period"), _array("i")),
+    latest=_array("f"),
+    latest_common=_array("i"),
+    doubt=_array("i"),
+    sums=_sums,
+    cells=_optional(_record("Cells")),
+    commons=_optional(_labels),
+    inputs=_optional(_by_name(_labels)),
+)
+_layout("Cells", Cells, owner=_array("i"), key=_array("i"), sums=_sums)
+_TAGS = {kind: tag for tag, (kind, _) in LAYOUTS.items()}
 
 
 def from_record(record: Any, *tags: str) -> Any:
     expect(isinstance(record, Record) and record.tag in tags, f"a missing {tags[0]}")
-    layout, fields = LAYOUTS[record.tag], {}
-    expect(record.fields.keys() == layout.fields.keys(), f"the fields of {record.tag}")
-    for name, read in layout.fields.items():
+    (kind, readers), fields = LAYOUTS[record.tag], {}
+    expect(record.fields.keys() == readers.keys(), f"the fields of {record.tag}")
+    for name, read in readers.items():
         try:
-            fields[layout.renamed.get(name, name)] = read(record.fields[name])
+            fields[_RENAMED.get(name, name)] = read(record.fields[name])
         except DamageError as error:
             raise DamageError(str(error) or f"{record.tag}.{name}") from None
-    return layout.kind(**fields)
+    return kind(**fields)
 
 
 def to_record(value: Any) -> Any:
@@ -271,6 +257,5 @@ def to_record(value: Any) -> Any:
         return {name: to_record(item) for name, item in value.items()}
     if (tag := _TAGS.get(type(value))) is None:
         return value
-    layout = LAYOUTS[tag]
-    own = {name: getattr(value, layout.renamed.get(name, name)) for name in layout.fields}
+    own = {name: getattr(value, _RENAMED.get(name, name)) for name in LAYOUTS[tag][1]}
     return Record(tag, to_record(own))

@@ -88,11 +88,11 @@ class Family(ABC):
 
     def scaled(self, level: Array, eta: Array) -> Array:
         """A row's mean at this risk level."""
-        return level * np.exp(eta)
+        return level * np.exp(eta) if self.outcome.has_log_link else level + eta
 
     def standardised(self, rows: Rows, eta: Array) -> tuple[Array, Array]:
         """Each row's estimate of the risk level, and its weight."""
-        return rows.y * np.exp(-eta), rows.volume
+        return self.scaled(rows.y, -eta), rows.volume
 
     def mean_scale(self, mean: float, sd: float) -> Scale:
         """How a regime's mean moves, on data with this mean and spread."""
@@ -139,11 +139,14 @@ class Poisson(Family):
         return FromZero(0.01 * mean, low=1e-9 * mean)
 
 
-class Exponential(Family):
+class Gamma(Family):
     """The reciprocal of the risk level is a gamma variable, as in MVGP with k = kappa / phi."""
 
     outcome = Positive()
     has_heavy_tail = True
+
+    def __init__(self, has_phi: bool = True) -> None:
+        self.has_phi = has_phi
 
     def _law(self, regime: Regime) -> GammaLaw:
         inverse_k = regime.spread * regime.phi
@@ -180,19 +183,7 @@ class Exponential(Family):
         return mean * mean
 
 
-class Gamma(Exponential):
-    has_phi = True
-
-
-class _Additive(Family):
-    def scaled(self, level: Array, eta: Array) -> Array:
-        return level + eta
-
-    def standardised(self, rows: Rows, eta: Array) -> tuple[Array, Array]:
-        return rows.y - eta, rows.volume
-
-
-class Gaussian(_Additive):
+class Gaussian(Family):
     outcome = Outcome()
     mean_range = (-np.inf, np.inf)
     has_phi = True
@@ -233,7 +224,7 @@ class Gaussian(_Additive):
         return mean + steps * sd
 
 
-class Binomial(_Additive):
+class Binomial(Family):
     outcome = Shares()
     mean_range = (0.0, 1.0)
 
@@ -274,7 +265,7 @@ class Binomial(_Additive):
 FAMILIES: dict[str, Family] = {
     "poisson": Poisson(),
     "gamma": Gamma(),
-    "exponential": Exponential(),
+    "exponential": Gamma(has_phi=False),
     "normal": Gaussian(),
     "binomial": Binomial(),
 }

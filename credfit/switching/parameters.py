@@ -28,13 +28,11 @@ def parameters_of(family: Family, law: SwitchingLaw) -> tuple[Parameter, ...]:
     parameters, (low, high) = [], family.mean_range
     for j in range(1, law.regimes + 1):
         alike = f"At inf, the contracts in regime {j} differ no more than chance explains."
-        parameters += [
-            Parameter(
-                f"mean_{j}", Linear(), low, high, at_edge=f"Regime {j} has one outcome only."
-            ),
-            replace(heterogeneity(f"kappa_{j}", reciprocal=0.0), at_edge=alike),
-            *[dispersion(f"phi_{j}")] * family.has_phi,
-        ]
+        mean = Parameter(
+            f"mean_{j}", Linear(), low, high, at_edge=f"Regime {j} has one outcome only."
+        )
+        parameters += [mean, heterogeneity(f"kappa_{j}", reciprocal=0.0, at_edge=alike)]
+        parameters += [dispersion(f"phi_{j}")] * family.has_phi
     chance = Between(EDGE, 1.0 - EDGE)
     for name in (name for names in law.simplices for name in names):
         reason = "The data are explained best if that event never happens, or always does."
@@ -149,10 +147,8 @@ class SwitchingParameters(StructuralParameters):
 
     def first_start(self) -> Values:
         """For the model with one regime."""
-        typical, most = (
-            self.typical,
-            0.5 / self.typical.phi if self.family.has_heavy_tail else np.inf,
-        )
+        typical = self.typical
+        most = 0.5 / self.typical.phi if self.family.has_heavy_tail else np.inf
         return self.with_regimes([typical.mean], min(1.0 / typical.weight, most), typical.phi)
 
     def starts(self, one: Regime) -> list[Values]:

@@ -226,10 +226,8 @@ class SwitchingRating(Rating):
         )
 
     def base_rates(self) -> dict[str, tuple[float, dict[str, float]]]:
-        names, unknown = (
-            (f"mean_{j + 1}" for j in range(self.law.regimes)),
-            self.fit.estimates.unidentified,
-        )
+        names = (f"mean_{j + 1}" for j in range(self.law.regimes))
+        unknown = self.fit.estimates.unidentified
         means = {name: np.nan if name in unknown else self.values[name] for name in names}
         return {f"regime {name[-1]}": (np.log(m), {name: 1.0 / m}) for name, m in means.items()}
 

@@ -43,6 +43,10 @@ class RegimeSwitching(Model):
     groups, time, family, weights, exposure, offset, switch, regimes, shared
         As in `from_formula`.
 
+    See Also
+    --------
+    DynamicMVNB : For a risk level that drifts.
+
     Notes
     -----
     A contract has an independent risk level for each regime j, drawn from the family's conjugate
@@ -52,6 +56,10 @@ class RegimeSwitching(Model):
 
     over the periods spent there, where m is ``mean_j``. The premium averages this over the
     posterior of the path. Where the labels are interchangeable, regimes are ordered by mean.
+
+    References
+    ----------
+    - Ferenstein, E. (2020). On dynamic credibility models. Śląski Przegląd Statystyczny 18(24).
 
     Examples
     --------
@@ -108,13 +116,8 @@ class RegimeSwitching(Model):
             )
         if (weights if family == "poisson" else exposure) is not None:
             raise DataError("The Poisson family takes exposure=, and the others take weights=.")
-        options: dict[str, Any] = {
-            "family": family,
-            "switch": "given" if is_given else switch,
-            "probabilities": {},
-            "regimes": int(regimes),
-            "shared": bool(shared),
-        }
+        options: Options = {"family": family, "switch": "given" if is_given else switch}
+        options |= {"probabilities": {}, "regimes": int(regimes), "shared": bool(shared)}
         columns = {"groups": groups, "time": time, "weights": weights, "exposure": exposure}
         self._read(endog, exog, options, **columns, offset=offset)
         if family == "binomial" and (self.exog_names or offset is not None):
@@ -164,6 +167,17 @@ class RegimeSwitching(Model):
         shared : bool
             Whether the whole portfolio follows one path. The law is then not estimated: unless
             fixed, each regime is as likely at the start, and a switch has probability 0.1.
+
+        Raises
+        ------
+        DataError
+            If the formula or a column cannot be used, or a value is impossible. The message names
+            the rows.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, or the formula or the data look other than intended.
 
         Examples
         --------

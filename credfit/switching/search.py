@@ -24,10 +24,8 @@ _GROWTH = 5  # of the share, from one stage to the next
 def _strides(problem: Problem) -> list[int]:
     rows = problem.rows.parts[0]
     claims = int(np.count_nonzero(rows.claims(problem.sample.schema.roles.outcome)))
-    stride, strides = (
-        min(rows.n_groups // 2_500, claims // (10 * problem.estimable.size + 1_500)),
-        [],
-    )
+    stride = min(rows.n_groups // 2_500, claims // (10 * problem.estimable.size + 1_500))
+    strides = []
     while stride >= 3:
         strides.append(stride)
         stride //= _GROWTH

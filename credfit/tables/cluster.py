@@ -68,7 +68,7 @@ class DaskPartitions(Partitions):
 
     def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
         shared = opaque(args)
-        return [_call(_apply, function, part, shared) for part in self.parts]
+        return [_call(lambda p, own: function(p, *own), part, shared) for part in self.parts]
 
     def map(self, function: Callable[..., Any], *args: Any) -> "DaskPartitions":
         dask = import_extra("dask", "dask")
@@ -79,18 +79,10 @@ class DaskPartitions(Partitions):
 
     def join(self, function: Callable[[list[Any]], Any]) -> Any:
         # One by one: inside a list, Dask would not keep the workers' results alive.
-        return _call(_apply_to_all, opaque(function), *self.parts)
+        return _call(lambda *parts: function(list(parts)), *self.parts)
 
     def reduce(self, function: Callable[[list[Any]], Any]) -> Any:
         return self.join(function).compute()
-
-
-def _apply_to_all(function: Callable[[list[Any]], Any], *parts: Any) -> Any:
-    return function(list(parts))
-
-
-def _apply(function: Callable[..., Any], part: Any, args: tuple[Any, ...]) -> Any:
-    return function(part, *args)
 
 
 def remotely(function: Callable[..., Any], *args: Any) -> Any:

@@ -224,12 +224,8 @@ class Calendar:
         unit = {"Y": "year", "Q-DEC": "quarter", "M": "month", "step": "unit"}.get(
             self.unit, self.unit
         )
-        return (
-            f"The values of {self.name!r} lie at least {step:,} apart, counting each {unit} as one "
-            f"period. {_SPACING}"
-            if step > 1
-            else None
-        )
+        text = f"The values of {self.name!r} lie at least {step:,} apart, counting each {unit}"
+        return f"{text} as one period. {_SPACING}" if step > 1 else None
 
     def periods(self, time: Labels) -> Array:
         return time.translate(self.ordinals(time.values))

@@ -34,6 +34,15 @@ def compare(models: Mapping[Any, Results | Compound]) -> pd.DataFrame:
     DataFrame
         A row for each model, with ``llf``, ``k_params``, ``aic`` and ``bic``.
 
+    Raises
+    ------
+    DataError
+        If the likelihoods cannot be compared.
+
+    See Also
+    --------
+    validate : Scores on periods that the models have not seen.
+
     Examples
     --------
     >>> import credfit as cf

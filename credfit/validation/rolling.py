@@ -66,6 +66,20 @@ def backtest(
         and the reason in the column ``error``. If it is the first, that period's differences are
         NaN too.
 
+    Raises
+    ------
+    DataError
+        If ``models`` holds results and not functions, or there are too few periods.
+
+    Warns
+    -----
+    CredfitWarning
+        If a model fails in a period.
+
+    See Also
+    --------
+    validate : One held-out table.
+
     Examples
     --------
     >>> import credfit as cf
@@ -93,11 +107,8 @@ def backtest(
             fits = {}
             for name, model in models.items():
                 try:
-                    fit = (
-                        model(table[period < current].copy())
-                        if callable(model)
-                        else own(model, name)
-                    )
+                    train = table[period < current].copy()
+                    fit = model(train) if callable(model) else own(model, name)
                     if isinstance(fit, Results | Compound):
                         check_prices(fit, table[rows], unseen, actual is not None)
                     elif callable(model):
@@ -117,11 +128,6 @@ def backtest(
                 scores |= {(name, label): row.to_dict() for name, row in scored.iterrows()}
     keys = [(name, calendar.label(current)) for name in models for current in held]
     result = pd.DataFrame([scores.get(key, {"error": "No model was fitted."}) for key in keys])
-    columns = [
-        *dict.fromkeys(["nobs", *SCORES, *result.columns.drop("error", errors="ignore")]),
-        "error",
-    ]
-    index = pd.MultiIndex.from_tuples(keys, names=["model", calendar.name])
-    return (
-        result.reindex(columns=columns).astype({"nobs": "Int64", "error": object}).set_axis(index)
-    )
+    columns = dict.fromkeys(["nobs", *SCORES, *result.columns.drop("error", errors="ignore")])
+    result = result.reindex(columns=[*columns, "error"]).astype({"nobs": "Int64", "error": object})
+    return result.set_axis(pd.MultiIndex.from_tuples(keys, names=["model", calendar.name]))

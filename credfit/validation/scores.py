@@ -67,12 +67,8 @@ class _Scorer:
     def scores(self, repeats: Array) -> list[float]:
         squares, absolute, deviance, actual, expected, weight = self.terms @ repeats
         with np.errstate(invalid="ignore", divide="ignore"):
-            means = [
-                np.sqrt(squares / weight),
-                absolute / weight,
-                actual / expected,
-                deviance / weight,
-            ]
+            errors = np.sqrt(squares / weight), absolute / weight
+            means = *errors, actual / expected, deviance / weight
         return [*means, gini(self.rank, repeats * self.volume, repeats * self.terms[3])]
 
 
@@ -153,11 +149,30 @@ def validate(
         and ``gini``. The bootstrap adds each score's difference from the first model, such as
         ``rmse_diff``, with its 95% limits ``rmse_diff_lower`` and ``rmse_diff_upper``.
 
+    Raises
+    ------
+    DataError
+        If the models predict different quantities, or no row can be scored.
+
+    Warns
+    -----
+    DataWarning
+        If rows are not scored, or a score is NaN.
+
+    See Also
+    --------
+    holdout_split : Makes the two tables.
+    backtest : The same over several periods.
+
     Notes
     -----
     Claim sizes are scored on the rows with claims, at the observed counts. For the Gini index,
     rows are ordered by premium per unit of exposure or weight, with ties pooled. It is one minus
     twice the area under the curve of cumulative loss against cumulative volume.
+
+    References
+    ----------
+    - Jørgensen, B. (1997). The Theory of Dispersion Models. Chapman and Hall.
 
     Examples
     --------

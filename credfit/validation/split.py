@@ -43,6 +43,20 @@ def holdout_split(data: Any, time: Any, periods: int = 1) -> tuple[pd.DataFrame,
     train, test : DataFrame
         Copies, with the rows in their order and under their index.
 
+    Raises
+    ------
+    DataError
+        If no period would be left to fit on.
+
+    Warns
+    -----
+    DataWarning
+        If rows have no period, and are left out.
+
+    See Also
+    --------
+    validate : Scores premiums on the held-out rows.
+
     Examples
     --------
     >>> import credfit as cf

@@ -68,11 +68,8 @@ class _Binder:
     def _column_of(self, node: ast.AST, local: set[str]) -> str | None:
         """A dotted name may be a column too, as in R."""
         name = syntax.dotted(node) or ""
-        return (
-            name
-            if name and name in self.available and name.partition(".")[0] not in local
-            else None
-        )
+        is_column = name and name in self.available and name.partition(".")[0] not in local
+        return name if is_column else None
 
     def _uses_rows(self, node: ast.AST, local: set[str]) -> bool:
         if self._column_of(node, local) or _is_quoting(node):
@@ -107,13 +104,10 @@ class _Binder:
         if name := syntax.dotted(node):
             root = next(part for part in ast.walk(node) if isinstance(part, ast.Name))
             return {} if root.id in local else {root: self._look_up(name, is_called)}
-        return {
-            root: value
-            for part, own in syntax.inner_parts(node)
-            for root, value in self._values(
-                part, local | own, part is getattr(node, "func", None)
-            ).items()
-        }
+        found: dict[ast.AST, Any] = {}
+        for part, own in syntax.inner_parts(node):
+            found |= self._values(part, local | own, part is getattr(node, "func", None))
+        return found
 
     def _value(self, node: ast.expr, is_called: bool = False) -> Any:
         return python.evaluate(node, self._values(node, set(), is_called))

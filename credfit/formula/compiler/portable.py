@@ -52,11 +52,9 @@ def _unwrapped(value: Any) -> _Wrapped | None:
     if isinstance(value, np.vectorize):
         options = {name: getattr(value, name) for name in ("otypes", "excluded", "signature")}
         return _Wrapped(np.vectorize, value.pyfunc, (), options)
-    return (
-        _Wrapped(_method, value.__func__, (value.__self__,), {})
-        if inspect.ismethod(value)
-        else None
-    )
+    if inspect.ismethod(value):
+        return _Wrapped(_method, value.__func__, (value.__self__,), {})
+    return None
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 MODULES = {"np": "np", "numpy": "np", "pd": "pd", "pandas": "pd"}
-BUILT_IN = (
-    "int",
-    "float",
-    "str",
-    "bool",
-    "object",
-    "len",
-    "abs",
-    "round",
-    "min",
-    "max",
-    "sum",
-    "set",
-)
+_BUILT_IN = (int, float, str, bool, object, len, abs, round, min, max, sum, set)
+BUILT_IN = tuple(function.__name__ for function in _BUILT_IN)
 RESERVED = {*MODULES, *BUILT_IN}  # a column with one of these names is written Q("name")
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 

@@ -159,11 +159,8 @@ def _cut(
     return pd.cut(uncategorised(x), edges, right, labels, precision=precision, **options)
 
 
-CUT_OPTIONS = dict.fromkeys(("right", "include_lowest", "duplicates", "ordered"), scalar) | {
-    "bins": items,
-    "labels": either(scalar, items),
-    "precision": whole,
-}
+CUT_OPTIONS: Any = dict.fromkeys(("right", "include_lowest", "duplicates", "ordered"), scalar)
+CUT_OPTIONS |= {"bins": items, "labels": either(scalar, items), "precision": whole}
 define("np.round .round", _round, decimals=whole)
 define("round", lambda number, ndigits=0: _round(number, ndigits), ndigits=whole)
 define(".clip", _clip)

@@ -155,10 +155,4 @@ def poly(x: Array, centres: Array, norms: Array | None) -> Array:
     return np.column_stack(columns[2:])
 
 
-BASES: dict[str, Callable[..., Array]] = {
-    "bs": patsy.bs,
-    "cr": patsy.cr,
-    "cc": patsy.cc,
-    "ns": ns,
-    "poly": poly,
-}
+BASES: dict[str, Any] = {"bs": patsy.bs, "cr": patsy.cr, "cc": patsy.cc, "ns": ns, "poly": poly}

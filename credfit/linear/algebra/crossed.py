@@ -102,12 +102,8 @@ class Crossed:
         log_determinant = np.log1p(ratio * errors.volume).sum() + (rho and errors.log_determinant)
         if len(self._reduced) > 8:  # enough for the points of one difference stencil
             del self._reduced[next(iter(self._reduced))]
-        self._reduced[ratio, rho] = (
-            ee + means.gram(precision),
-            le + means.premultiplied(weighted).toarray(),
-            ll + weighted @ level_means,
-            log_determinant,
-        )
+        ee, le = ee + means.gram(precision), le + means.premultiplied(weighted).toarray()
+        self._reduced[ratio, rho] = ee, le, ll + weighted @ level_means, log_determinant
         return self._reduced[ratio, rho]
 
     def reduce(self, ratios: tuple[float, ...]) -> tuple[Array, float]:

@@ -112,30 +112,19 @@ class CommonRating(AdditiveRating):
     def _common(self) -> tuple[Array, Array, LevelSystem]:
         """The common effects, and what they would be were every residual one; the same summed
         over each risk with w and with root(w); and their precision."""
-        sums, cells = self.fit.history.sums, self._cells
+        sums, cells, levels = self.fit.history.sums, self._cells, self.fit.history.commons
         own, ratio, rho = self.covariance.ratios(self.values)
-        shape = (
-            len(self.fit.history.ids),
-            1 if self.fit.history.commons is None else len(self.fit.history.commons),
-        )
+        shape = len(sums["rows"]), 1 if levels is None else len(levels)
         weights, roots = (
             by_risk_and_level(cells.owner, cells.key, cells.sums[n], shape)
             for n in ("weight", "root")
         )
         mean, ones = sums["residual"] / sums["weight"], np.ones(shape[0])
-        structure = Crossed(
-            sums["rows"],
-            sums["weight"],
-            sums["root"],
-            SplitMatrix(np.array([mean, ones])),
-            SplitMatrix(np.array([sums["root_residual"] - sums["root"] * mean, 0.0 * ones])),
-            np.zeros((2, 2)),
-            weights,
-            roots,
-            np.column_stack(
-                [sum_by(cells.key, cells.sums[n], shape[1]) for n in ("residual", "weight")]
-            ),
-        )
+        tilts = SplitMatrix(np.array([sums["root_residual"] - sums["root"] * mean, 0.0 * ones]))
+        columns = SplitMatrix(np.array([mean, ones])), tilts, np.zeros((2, 2))
+        by_level = [sum_by(cells.key, cells.sums[n], shape[1]) for n in ("residual", "weight")]
+        by_risk = sums["rows"], sums["weight"], sums["root"]
+        structure = Crossed(*by_risk, *columns, weights, roots, np.column_stack(by_level))
         _, evidence, information, _ = structure.without_common(own, rho)
         try:
             system = LevelSystem(information, ratio)
@@ -147,12 +136,8 @@ class CommonRating(AdditiveRating):
     def _weights(self, group: Array, next_weight: Array | None) -> _Weights:
         """For the risk's mean, or with ``next_weight`` for its next observation."""
         ratio, _, rho = self.covariance.ratios(self.values)
-        errors = Errors(
-            self.fit.sum("rows", group),
-            self.fit.sum("weight", group),
-            self.fit.sum("root", group),
-            rho,
-        )
+        rows, weight, root = (self.fit.sum(name, group) for name in ("rows", "weight", "root"))
+        errors = Errors(rows, weight, root, rho)
         z = ratio * reliability(errors.volume, ratio)
         carried, noise = np.zeros(len(group)), np.zeros(len(group))
         if next_weight is not None:
@@ -165,11 +150,7 @@ class CommonRating(AdditiveRating):
         return _Weights(on_weight, on_root, z, remaining**2 * ratio * (1.0 - z), noise)
 
     def _level(self, quotes: Quotes) -> Array:
-        return (
-            np.zeros(len(quotes.group), np.intp)
-            if self.fit.history.commons is None
-            else quotes.common
-        )
+        return np.zeros_like(quotes.group) if self.fit.history.commons is None else quotes.common
 
     def _forecast_with(self, weights: _Weights, group: Array, level: Array) -> Forecast:
         effects, by_risk, _ = self._common
@@ -235,10 +216,8 @@ class CommonRating(AdditiveRating):
     def effects(self, group: Array) -> dict[str, Array]:
         weights, nowhere = self._weights(group, None), np.full(len(group), -1)
         variance = self._total_variance(weights, group, nowhere) - self.values["a1"]
-        return {
-            "mean": self._forecast_with(weights, group, nowhere).own,
-            "sd": np.sqrt(np.abs(variance)),
-        }
+        mean = self._forecast_with(weights, group, nowhere).own
+        return {"mean": mean, "sd": np.sqrt(np.abs(variance))}
 
     def base_rates(self) -> dict[str, tuple[float, dict[str, float]]]:
         slopes = dict.fromkeys(("sigma2", "tau2", "a1"), 0.5)
