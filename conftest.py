@@ -25,13 +25,13 @@ def pytest_configure():
 
 @pytest.fixture
 def wisconsin_at_hand(data_folder):
-    """So that fetch_lgpif finds its file, and never goes online."""
-    assert (data_folder / "lgpif.csv").is_file()
+    """So that the Wisconsin data are found, and nothing goes online."""
+    assert (data_folder / "lgpif.csv").is_file() and (data_folder / "lgpif_claims.csv").is_file()
 
 
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(request, tmp_path, monkeypatch):
-    if request.node.name.endswith(".fetch_lgpif"):
+    if ".fetch_lgpif" in request.node.name:
         request.getfixturevalue("wisconsin_at_hand")
     monkeypatch.chdir(tmp_path)
     yield

@@ -1,15 +1,19 @@
-"""Compare all models on a portfolio file, with its last period held out.
+"""Score a GLM, a plain tariff and a calibrated one on each period that can be held out.
 
 python -m benchmarks.holdout FILE --groups ID --time YEAR --frequency "n ~ ..."
-    [--severity "average ~ ..."] [--exposure COLUMN] [--dependence]
+    [--severity "average ~ ..."] [--exposure COLUMN] [--dependence] [--all-models]
 
-Beside the models of `credfit validate`, the counts get regime switching and linear credibility.
+Each period from the third is priced from those before it, by MVNB and MVGP. --all-models compares
+every model on the last period, with regime switching and linear credibility for the counts.
 """
 
 import argparse
+import warnings
+
+import numpy as np
 
 import credfit as cf
-from credfit.report.study import FREQUENCY, SEVERITY, Recipe
+from credfit.report.recipe import FREQUENCY, SEVERITY, Recipe
 
 SWITCHES = ["geometric", "mixture"]
 
@@ -38,9 +42,30 @@ def buhlmann_straub(recipe, train, test):
     return model.fit().predict_premium(test) * (test[exposure] if exposure else 1.0)
 
 
-def main(file, **columns):
-    recipe = Recipe(**columns)
-    train, test = cf.holdout_split(cf.read_portfolio(file), recipe.time)
+def by_period(recipe, table):
+    def tariff(train, frequency, severity):
+        fit = recipe.fit_frequency(frequency, train)
+        return (
+            cf.Compound(fit, recipe.fit_severity(severity, train, fit)) if recipe.severity else fit
+        )
+
+    models = {
+        "GLM": lambda train: tariff(train, "PoissonGLM", "GammaGLM"),
+        "plain": lambda train: tariff(train, "MVNB", "MVGP"),
+        "calibrated": lambda train: tariff(train, "MVNB", "MVGP").calibrate(train),
+    }
+    periods = table[recipe.time].nunique() - 2  # calibration needs two
+    scores = cf.backtest(models, table, time=recipe.time, periods=periods, unseen="nan")
+    deviance, balance = (scores[name].unstack(0) for name in ("deviance", "actual_to_expected"))
+    ratios = deviance[["plain", "calibrated"]].div(deviance["GLM"], axis=0)
+    ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean(skipna=False))
+    shown = ratios.join(deviance["GLM"]).join(balance[list(models)].add_prefix("a/e "))
+    print("Deviance as a share of the GLM's, the GLM's own, and actual to expected")
+    print(shown.round(3).to_string(na_rep=""))
+
+
+def every_model(recipe, table):
+    train, test = cf.holdout_split(table, recipe.time)
     panel = {"groups": recipe.groups, "time": recipe.time, "exposure": recipe.exposure}
     counts = attempts({n: lambda n=n: recipe.fit_frequency(n, train) for n in FREQUENCY})
     models = {
@@ -59,10 +84,16 @@ def main(file, **columns):
         show("Total", totals, test)
 
 
+def main(file, all_models, **columns):
+    (every_model if all_models else by_period)(Recipe(**columns), cf.read_portfolio(file))
+
+
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*calibrate")  # the table shows what comes of that advice
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("file")
     for option in ("groups", "time", "frequency", "severity", "exposure"):
         parser.add_argument(f"--{option}", required=option not in ("severity", "exposure"))
     parser.add_argument("--dependence", action="store_true")
+    parser.add_argument("--all-models", action="store_true")
     main(**vars(parser.parse_args()))

@@ -1,9 +1,10 @@
 """How many small errors in the code that computes results do the tests catch?
 
-python -m benchmarks.mutants [--size 150] [--seed 0] [--only 3 17]
+python -m benchmarks.mutants [--size 150] [--seed 0] [--subtle] [--only 3 17]
 
 Each mutant is made by cosmic-ray in a copy of the project, and meets the tests that run its line,
 without the real portfolios. One that the budget of time does not catch counts as a survivor.
+--subtle draws only from the changes that seldom raise an error: a sign, a comparison, a constant.
 """
 
 import argparse
@@ -31,9 +32,9 @@ SWAPS = {
     "ComparisonOperator": "Eq_NotEq NotEq_Eq Lt_GtE LtE_Gt Gt_LtE GtE_Lt",
     "UnaryOperator": "Delete_USub Delete_Not Delete_Invert",
 }
-OPERATORS = [f"Replace{kind}_{swap}" for kind, swaps in SWAPS.items() for swap in swaps.split()]
-OPERATORS += ["NumberReplacer", "ReplaceAndWithOr", "ReplaceOrWithAnd"]
-OPERATORS += ["ReplaceTrueWithFalse", "ReplaceFalseWithTrue"]
+SUBTLE = [f"Replace{kind}_{swap}" for kind, swaps in SWAPS.items() for swap in swaps.split()]
+SUBTLE += ["NumberReplacer", "ReplaceAndWithOr", "ReplaceOrWithAnd"]
+SUBTLE += ["ReplaceTrueWithFalse", "ReplaceFalseWithTrue"]
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "CREDFIT_DATA"} | {
     "OPENBLAS_NUM_THREADS": "1",
     "PYTHONDONTWRITEBYTECODE": "1",  # a mutant may have its original's size and time
@@ -96,10 +97,12 @@ def _without_result(source):
             yield (part.lineno, part.col_offset), (part.end_lineno, part.end_col_offset)
 
 
-def mutants(root):
+def mutants(root, is_subtle):
     from cosmic_ray.ast import ast_nodes, get_ast
+    from cosmic_ray.plugins import get_operator, operator_names
 
-    operators = {name: _operator(name) for name in OPERATORS}
+    every = [n.removeprefix("core/") for n in operator_names() if not get_operator(n).arguments()]
+    operators = {name: _operator(name) for name in (SUBTLE if is_subtle else sorted(every))}
     for path in sorted((root / "credfit").rglob("*.py")):
         name = path.relative_to(root)
         if name.parts[1] in LEFT_OUT or name.stem.startswith("__"):
@@ -181,6 +184,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", type=int, default=150)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--subtle", action="store_true")
     parser.add_argument("--only", type=int, nargs="+", help="these places in the sample alone")
     parser.add_argument("--budget", type=float, default=60, help="seconds of tests for a mutant")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
@@ -192,7 +196,7 @@ def main():
             trace(_copy(traced), args.workers)
         for worker in range(args.workers):
             free.put(_copy(Path(scratch, str(worker))))
-        every = list(mutants(traced))
+        every = list(mutants(traced, args.subtle))
         sample = dict(enumerate(random.Random(args.seed).sample(every, args.size)))
         sample = {place: sample[place] for place in args.only or sample}
 

@@ -1,7 +1,7 @@
 """A portfolio with known parameters for every model class, drawn from the model's definition.
 
 Every table has the columns id, year, region, zone, x, v (the exposure, count or weight) and y.
-The calibration study, the stress run and the tests all use them.
+The simulation study, the stress run and the tests all use them.
 """
 
 from collections.abc import Callable

@@ -67,6 +67,24 @@ def common_effects(table):
     return figures(model.fit(fixed={"rho": 0}))
 
 
+def tariff(table, models):
+    counts = models[0].from_formula(f"claims ~ {RATING}", table, **PANEL, exposure="exposure").fit()
+    if len(models) == 1:
+        return counts
+    sizes = models[1].from_formula(f"average ~ {RATING}", table, **PANEL, counts="claims")
+    return cf.Compound(counts, sizes.fit())
+
+
+def calibration(*models):
+    """A new fit each time, so that summing up its history is counted."""
+
+    def calibrate(table):
+        return {"seconds": timed(tariff(table, models).calibrate, table)[0]}
+
+    name = " x ".join(model.__name__ for model in models)
+    return Case(f"calibrate {name}", calibrate, "its fit", lambda t: tariff(t, models), 1.0)
+
+
 @functools.cache
 def table_of(kind):
     if kind == "text ids":
@@ -137,6 +155,11 @@ CASES = [
     Case(
         "CommonEffects, quarter size", common_effects, "lme4", lme4.crossed, 0.05, "quarter", 1e-3
     ),
+    calibration(cf.MVNB),
+    calibration(cf.PoissonGLMM),
+    calibration(cf.MVNB, cf.MVGP),
+    calibration(cf.PoissonGLMM, cf.GammaGLMM),
+    calibration(cf.DynamicMVNB, cf.MVGB2),
 ]
 
 

@@ -189,6 +189,12 @@ def check_share(argument: str, value: float) -> None:
         raise DataError(f"{argument} must lie between 0 and 1, not {value!r}.")
 
 
+def check_power(power: float | None) -> None:
+    """Refuse a power that no Tweedie deviance has."""
+    if power is not None and not (power == 0 or 1 <= power < float("inf")):
+        raise DataError(f"power must be 0, or 1 or more, not {power}.")
+
+
 def suggest_keywords(function: Callable[P, T]) -> Callable[P, T]:
     """Make a misspelt keyword offer the nearest one, which Python does only from 3.13."""
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]

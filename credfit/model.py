@@ -201,6 +201,9 @@ class Model:
             If the data cannot determine a parameter.
         ConvergenceWarning
             If the search stops short of an optimum.
+        DataWarning
+            If the a priori means miss the observed total by over 10%, the severity factors only
+            reflect a heavy tail, or a severity's response looks like a total.
 
         See Also
         --------

@@ -89,6 +89,19 @@ def caught():
         yield raised
 
 
+@contextmanager
+def allowing(phrase):
+    """For a block that may give this one warning, which is tested elsewhere, and no other."""
+    with caught() as raised:
+        yield
+    assert all(phrase in str(warning.message) for warning in raised)
+
+
+def relativities(results, *alpha):
+    with allowing("leave out the dependence"):
+        return results.relativities(*alpha)
+
+
 @st.composite
 def damaged(draw, content):
     """The bytes with a few stretches cut out, overwritten or inserted, or with the end lost."""

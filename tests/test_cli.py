@@ -42,7 +42,8 @@ def wisconsin_tariff(rows):
     panel = {"groups": "PolicyNum", "time": "Year"}
     frequency = cf.MVNB.from_formula(WISCONSIN[-3], rows, **panel)
     severity = cf.MVGP.from_formula(WISCONSIN[-1], rows, **panel, counts="Freq", dependence=True)
-    return cf.Compound(frequency.fit(), severity.fit())
+    with caught():  # of its level
+        return cf.Compound(frequency.fit(), severity.fit())
 
 
 def test_the_demo(run):
@@ -141,7 +142,7 @@ def test_the_report_lists_what_was_left_out_and_goes_on(run, portfolio):
     out, err = run("validate", "motor.csv", *MODEL, "--report", "out.html", "--progress")
     page = Path("out.html").read_text(encoding="utf-8")
     assert "MVGP is left out: No premium exists" in out and "MVNB x GammaGLMM" in out
-    assert "Left out: 3 rows" in page and "infinite mean" in page and page.count("<img") == 7
+    assert "Left out: 3 rows" in page and "infinite mean" in page and page.count("<img") == 13
     assert "Left out: 3 rows" in err and "4/4" in err and "4/4" not in out
 
 
@@ -155,6 +156,9 @@ def test_the_report_lists_what_was_left_out_and_goes_on(run, portfolio):
         (["validate", "motor.csv", *MODEL, "--report", "no/out.html"], "folder does not exist"),
         (["fit", "motor.csv", *MODEL, "--output", "./motor.csv"], "also an input"),
         (["fit", "motor.csv", *MODEL, "--decimal", ",", "--output", "m.json"], "--decimal ','"),
+        (["validate", "motor.csv", *MODEL, "--current", "now"], "no column 'now'"),
+        (["validate", "motor.csv", *MODEL, "--exponents", "1", "2"], "from 0 to 1"),
+        (["validate", "motor.csv", *MODEL[:2], *MODEL[4:], "--periods", "2"], "needs --time"),
         (["price", "motor.csv", "motor.csv", "--output", "out.csv"], "not a saved credfit model"),
     ],
 )
@@ -173,3 +177,123 @@ def test_a_factor_of_the_year_is_validated_at_the_last_fitted_one(capsys):
     means = table.groupby("year")["claims"].mean()
     row = capsys.readouterr().out.split("held out")[-1].split("PoissonGLM ")[1].split()
     assert float(row[3]) == pytest.approx(means[2020] / means[2019])
+
+
+def chosen_tariff(name, train, panel):
+    counts, sizes = (getattr(cf, part) for part in name.split(" x "))
+    frequency = counts.from_formula(MODEL[-3], train, **panel, exposure="exposure")
+    with caught():
+        severity = sizes.from_formula(MODEL[-1], train, **panel, counts="claims")
+        return cf.Compound(frequency.fit(), severity.fit())
+
+
+def test_the_report_answers_with_the_librarys_numbers(run, portfolio):
+    portfolio.assign(now=1500 * portfolio["exposure"]).to_csv("motor.csv", index=False)
+    run(
+        "validate",
+        "motor.csv",
+        *MODEL,
+        "--current",
+        "now",
+        "--report",
+        "out.xlsx",
+        "--bootstrap",
+        50,
+    )
+    sheets, panel = (
+        pd.read_excel("out.xlsx", None, index_col=0),
+        {"groups": "policy", "time": "year"},
+    )
+    train, test = cf.holdout_split(pd.read_csv("motor.csv"), "year")
+    name, answer = sheets["Total fit"]["aic"].idxmin(), sheets["Answer"]["answer"]
+    plain = chosen_tariff(name, train, panel)
+    tariff, glm = plain.calibrate(train), chosen_tariff("PoissonGLM x GammaGLM", train, panel)
+    models = {"GLM": glm, "plain": plain, "calibrated": tariff, "current": test["now"]}
+    scores = cf.validate(models, test, bootstrap=50, seed=0)
+    close(sheets["Tariff held out"], scores)
+    close(sheets["Calibration"]["value"], tariff.calibration)
+    assert answer["The tariff"].startswith(name)
+    own, base = scores.loc["calibrated"], scores.loc["GLM", "deviance"]
+    low, high = own[["deviance_diff_lower", "deviance_diff_upper"]] / base
+    assert f"{low:+.1%} to {high:+.1%}" in answer["Against the GLM"]
+    assert answer["Against the GLM"].startswith("It beats") == (high < 0)
+    gain = 1 - own["deviance"] / scores.loc["current", "deviance"]
+    assert f"{gain:.1%} lower" in answer["Against the current premiums"]
+    assert f"{own['actual_to_expected']:.0%} of its premiums" in answer["Balance"]
+    premium = tariff.predict_premium(test)
+    factor = premium / tariff.predict(test)
+    extremes = f"bonus is {1 - factor.min():.0%} and the largest malus {factor.max() - 1:.0%}"
+    assert extremes in answer["Bonus and malus"]
+    assert f"{(premium > 1.1 * test['now']).mean():.0%} of the" in answer["Who would pay more"]
+    close(sheets["Rate change"], cf.pricing.rate_change(test["now"], premium))
+    close(sheets["Largest rises"]["change"], (premium / test["now"] - 1).nlargest(10))
+    by_cover = cf.pricing.rate_change(test["now"], premium, by=test["cover"])
+    close(sheets["Rate change by factor"].loc["cover", by_cover.columns], by_cover)
+    for column in ("cover", "ncd", "capacity"):
+        expected = cf.actual_vs_expected(models, test, by=column)
+        close(sheets["Actual against expected"].loc[column, expected.columns], expected)
+
+
+def test_without_time_policyholders_are_held_out_and_the_level_alone_is_learnt(run, portfolio):
+    table = portfolio.assign(policy=range(len(portfolio)))
+    table.to_csv("motor.csv", index=False)
+    err = run("validate", "motor.csv", *MODEL[:2], *MODEL[4:], "--report", "out.xlsx").err
+    sheets = pd.read_excel("out.xlsx", None, index_col=0)
+    answer = " ".join(sheets["Answer"]["answer"])
+    assert "rating factors alone" in answer and "with the level alone" in answer
+    assert "the data cannot determine a parameter" in answer and "new customer" not in err
+    train = cf.holdout_split(table, groups="policy", seed=0)[0]
+    plain = chosen_tariff(sheets["Total fit"]["aic"].idxmin(), train, {"groups": "policy"})
+    close(sheets["Calibration"]["value"], [1, 1, train["total"].sum() / plain.predict(train).sum()])
+
+
+def test_a_fit_that_did_not_converge_is_passed_over_or_owned_up_to(run, portfolio, monkeypatch):
+    def stop_short(*models):
+        for model in models:
+            monkeypatch.setattr(model, "fit", lambda m, fit=model.fit, **_: fit(m, maxiter=1))
+        return " ".join(run("validate", "motor.csv", *MODEL[:-2]).out.split("\n\n")[0].split())
+
+    answer = stop_short(cf.MVNB, cf.PoissonGLMM, cf.DynamicMVNB)
+    assert "PoissonGLM, which has the lowest AIC of the fits that converged" in answer
+    assert "the search did not converge" in stop_short(cf.PoissonGLM)
+
+
+def test_warnings_that_differ_only_in_their_figures_appear_once(run, portfolio):
+    last = portfolio.query("year == 2020 and claims > 0").index[0]
+    portfolio.loc[last, "average"] = -50.0
+    portfolio.assign(claims=portfolio["claims"] ** 3).to_csv("motor.csv", index=False)
+    out, err = run("validate", "motor.csv", *MODEL)
+    assert err.count("The total is negative in 1 row") == err.count("do not add up") == 1
+    assert "NaN" not in out + err and all(len(line) > 60 for line in err.splitlines())
+
+
+def test_fit_calibrates_and_price_scales_limits_and_compares(run, portfolio):
+    train, test = cf.holdout_split(portfolio, "year")
+    test = test.assign(now=1500 * test["exposure"]).reset_index(drop=True)
+    train.to_csv("old.csv", index=False)
+    test.to_csv("next.csv", index=False)
+    plain = chosen_tariff("MVNB x MVGP", train, {"groups": "policy", "time": "year"})
+    held = {"frequency_exponent": 0.9, "severity_exponent": 0.2}
+    for options, fixed in ((["--calibrate"], None), (["--exponents", 0.9, 0.2], held)):
+        run("fit", "old.csv", *MODEL, *options, "--expo", "exposure", "--output", "model.json")
+        tariff = plain.calibrate(train, fixed=fixed)
+        close(cf.load("model.json").calibration, tariff.calibration)
+    options = ["--scale", 1.1, "--limits", 0.8, 1.5, "--current", "now", "--output", "out.csv"]
+    out, priced = run("price", "model.json", "next.csv", *options).out, pd.read_csv("out.csv")
+    prior, premium = 1.1 * tariff.predict(test), 1.1 * tariff.predict_premium(test)
+    factor = cf.pricing.cap_factors(prior, premium / prior, lower=0.8, upper=1.5)
+    expected = [premium, factor, prior * factor, prior * factor / test["now"] - 1]
+    close(priced[["premium_before_limits", "limited_factor", "premium", "change"]].T, expected)
+    assert out.split()[-4:] == [
+        str(len(test)),
+        f"{test['now'].sum():,.0f}",
+        f"{premium.sum():,.0f}",
+        f"{premium.sum() / test['now'].sum() - 1:+.1%}",
+    ]
+    assert (
+        "Widen the limits."
+        in run("price", "model.json", "next.csv", "--limits", 2, 3, status=1).err
+    )
+    train.query("year == 2016").to_csv("old.csv", index=False)
+    err = run("fit", "old.csv", *MODEL, "--calibrate", "--output", "new.json", status=1).err
+    assert "with --exponents 1 1." in err and not Path("new.json").exists()

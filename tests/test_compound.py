@@ -4,7 +4,16 @@ import pytest
 from scipy import integrate
 
 import credfit as cf
-from tests.helpers import FREQUENCY, SEVERITY, close, for_models, matches_draws, motor, motor_fit
+from tests.helpers import (
+    FREQUENCY,
+    SEVERITY,
+    close,
+    for_models,
+    matches_draws,
+    motor,
+    motor_fit,
+    relativities,
+)
 
 PAIRS = pytest.mark.parametrize(("count", "size"), [(a, b) for a in FREQUENCY for b in SEVERITY])
 
@@ -120,6 +129,17 @@ def test_parts_that_do_not_belong_together():
         cf.Compound(other.fit(), severity)
     with pytest.raises(cf.DataError, match="must be a fitted"):
         cf.Compound(other, severity)
+    for twice, part in ((frequency, "severity"), (severity, "frequency")):
+        with pytest.raises(cf.DataError, match=f"{part} must be a fitted"):
+            cf.Compound(twice, twice)
+
+
+def test_a_frequency_that_lacks_the_latest_period_is_pointed_out():
+    severity = motor_fit("MVGP").update(
+        motor()[1][motor()[1]["policy"].isin(motor()[0].query("year == 2019")["policy"])]
+    )
+    with pytest.warns(cf.DataWarning, match="frequency model lacks the latest row"):
+        cf.Compound(motor_fit("MVNB"), severity).predict_premium()
 
 
 def test_update_reaches_both_parts_and_no_exposure_costs_nothing():
@@ -133,7 +153,7 @@ def test_update_reaches_both_parts_and_no_exposure_costs_nothing():
 
 def test_relativities_multiply_to_the_two_priors():
     both, rows = tariff("MVNB", "MVGP"), motor()[1]
-    table = both.relativities().set_index(["term", "level"])["relativity"]
+    table = relativities(both).set_index(["term", "level"])["relativity"]
     product = table["base rate", ""] * rows["exposure"] * rows["cover"].map(table["cover"])
     product *= (
         table["ncd", "per unit"] ** rows["ncd"] * table["capacity", "per unit"] ** rows["capacity"]
@@ -141,7 +161,7 @@ def test_relativities_multiply_to_the_two_priors():
     parts = both.explain_premium(rows)
     close(product, parts["frequency_prior"] * parts["severity_prior"], 1e-12)
     names = ["Intercept", "cover[T.third_party]", "ncd", "capacity"]
-    fits, table = (both.frequency, both.severity), both.relativities(0.1).iloc[[0, 3, 4, 5]]
+    fits, table = (both.frequency, both.severity), relativities(both, 0.1).iloc[[0, 3, 4, 5]]
     half = 1.6448536 * np.sqrt(sum(fit.bse.reindex(names).fillna(0) ** 2 for fit in fits))
     close(table["upper"] / table["relativity"], np.exp(half))
     close(table["lower"] / table["relativity"], np.exp(-half))
@@ -151,7 +171,7 @@ def test_relativities_multiply_to_the_two_priors():
 def test_a_spline_is_tabulated_and_a_surface_refused():
     train = motor()[0]
     results = cf.PoissonGLM.from_formula("claims ~ bs(driver_age, df=4)", train).fit()
-    table = results.relativities()
+    table = relativities(results)
     ages = pd.DataFrame({"driver_age": table["level"].iloc[1:].astype(float)})
     close(table["relativity"].iloc[0] * table["relativity"].iloc[1:], results.predict(ages), 1e-12)
     surface = "te(cr(driver_age, df=3), cr(ncd, df=3), constraints='center')"

@@ -167,3 +167,16 @@ def test_what_dask_cannot_do_is_refused_by_name(client):
     for cause, call in refusals.items():
         with pytest.raises(cf.DataError, match=cause):
             call()
+
+
+def test_calibration_on_a_cluster_is_that_of_one_machine(client, parquet):
+    table = dd.read_parquet(parquet)
+    spread, local = (
+        cf.Compound(*(build(name, rows, "cover").fit() for name in ("MVNB", "MVGP"))).calibrate(
+            rows
+        )
+        for rows in (table, motor()[0])
+    )
+    close(spread.calibration, local.calibration, 1e-6)
+    parts = spread.scaled(2).explain_premium(dd.from_pandas(renewals(), 3)).compute()
+    pd.testing.assert_frame_equal(parts, local.scaled(2).explain_premium(renewals()), rtol=1e-6)

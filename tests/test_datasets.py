@@ -38,8 +38,9 @@ def server(monkeypatch, tmp_path):
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as local:
         local.requests, local.content = 0, CONTENT
         threading.Thread(target=local.serve_forever, args=[0.01], daemon=True).start()
-        monkeypatch.setattr(lgpif, "_URL", f"http://127.0.0.1:{local.server_port}/file.csv")
-        monkeypatch.setattr(lgpif, "_SHA256", hashlib.sha256(CONTENT).hexdigest())
+        monkeypatch.setattr(lgpif, "_FOLDER", f"http://127.0.0.1:{local.server_port}/")
+        for name, (remote, _) in lgpif._FILES.items():
+            monkeypatch.setitem(lgpif._FILES, name, (remote, hashlib.sha256(CONTENT).hexdigest()))
         monkeypatch.setenv("CREDFIT_DATA", str(tmp_path))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield local
@@ -49,6 +50,8 @@ def server(monkeypatch, tmp_path):
 def test_the_file_is_downloaded_once(server):
     assert [cf.datasets.fetch_lgpif()["Freq"].sum() for _ in range(2)] == [1, 1]
     assert server.requests == 1
+    assert [cf.datasets.fetch_lgpif_claims()["Freq"].sum() for _ in range(2)] == [1, 1]
+    assert server.requests == 2 and Path("lgpif_claims.csv").read_bytes() == CONTENT
 
 
 def test_a_file_with_another_hash_is_not_kept(server):

@@ -22,14 +22,15 @@ PAGES = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_python_examples(page, request, capsys):
     text, scope = page.read_text(encoding="utf-8"), {}
-    if "lgpif_claims.csv" in text:
-        shutil.copy(request.getfixturevalue("data_folder") / "lgpif_claims.csv", ".")
+    allowed = ["no policy row", "do not add up"] if "datasets.fetch_lgpif" in text else []
+    if allowed:
+        request.getfixturevalue("wisconsin_at_hand")
     with caught() as raised:
         for code, shown in BLOCK.findall(text):
             exec(code, scope)
             printed = capsys.readouterr().out
             assert not shown or printed.split() == shown.split()
-    assert [str(w.message) for w in raised if "no policy row" not in str(w.message)] == []
+    assert [str(w.message) for w in raised if not any(a in str(w.message) for a in allowed)] == []
 
 
 def test_the_commands():

@@ -73,3 +73,12 @@ def test_a_factor_of_zero_cannot_rise_to_keep_the_total():
 def test_a_standard_of_full_credibility_that_cannot_be(options):
     with pytest.raises(cf.DataError, match="tolerance must be positive"):
         cf.pricing.limited_fluctuation([10], **options)
+
+
+def test_a_limit_may_be_infinite_but_a_premium_or_a_factor_may_not():
+    close(cf.pricing.cap_factors([1, 1], [0.5, 2], lower=-np.inf, upper=np.inf), [0.5, 2])
+    for name in ("prior", "factor"):
+        for value in (-1, np.inf, np.nan):
+            values = {"prior": [1, 1], "factor": [1, 1]} | {name: [1, value]}
+            with pytest.raises(cf.DataError, match=f"{name} is missing or negative in 1 row"):
+                cf.pricing.cap_factors(**values, lower=0, upper=2)

@@ -6,7 +6,16 @@ import pandas as pd
 import pytest
 
 import credfit as cf
-from tests.helpers import FREQUENCY, SEVERITY, WISCONSIN_RATING, caught, close, for_models, meets
+from tests.helpers import (
+    FREQUENCY,
+    SEVERITY,
+    WISCONSIN_RATING,
+    allowing,
+    caught,
+    close,
+    for_models,
+    meets,
+)
 
 HELD = {"MVNB, r fixed at 3.8": {"r": 3.8}, "MVGP, k fixed at 11": {"k": 11}}
 
@@ -21,7 +30,8 @@ def wisconsin(lgpif):
         options = {} if dependence is None else {"counts": "Freq", "dependence": dependence}
         model = getattr(cf, name.split(",")[0])
         formula = f"{response} ~ {WISCONSIN_RATING}"
-        return model.from_formula(formula, train, **panel, **options).fit(fixed=HELD.get(name))
+        with allowing("do not add up"):
+            return model.from_formula(formula, train, **panel, **options).fit(fixed=HELD.get(name))
 
     return fit
 

@@ -11,6 +11,10 @@ from credfit.cli.parser import build_parser
 from credfit.errors import CredfitError
 
 _KEYWORDS = {
+    r"results\.calibrate\(data\)": "credfit fit --calibrate",
+    r"fixed=\{'\w+_exponent'.*?\}": "--exponents 1 1",
+    r"exponents with fixed=": "exponents with --exponents",
+    r", or try power=0| Try power=0\.|, or pass rebalance=False": "",
     r"dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
     r"\bdependence=True": "--dependence",
     r"\btext=\[(.*?)\]": r"--text \1",

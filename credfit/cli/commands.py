@@ -1,19 +1,24 @@
 """What each command does."""
 
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
 import pandas as pd
 
+from credfit.cli.renewals import with_change, within_limits
 from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import DataError, check_whole, import_extra, warn
 from credfit.files.reader import read_portfolio
 from credfit.files.writing import as_csv, write_text, write_workbook
 from credfit.report.page import as_html
-from credfit.report.study import Recipe, Study, run_study
+from credfit.report.recipe import Recipe
+from credfit.report.review import Review, current_premiums, review_tariff
+from credfit.report.study import Study, run_study
 from credfit.report.tables import as_text, write_xlsx
+from credfit.results.tariff import pricer_of
 from credfit.storage.loading import load
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
@@ -45,19 +50,21 @@ def _read(path: str, arguments: Namespace) -> pd.DataFrame:
 def _recipe(a: Namespace) -> Recipe:
     if a.severity is None and (a.dependence or getattr(a, "severity_model", None)):
         raise DataError("--dependence and --severity-model need --severity.")
-    return Recipe(a.groups, a.time, a.frequency, a.severity, a.exposure, a.dependence)
+    if not all(0 <= exponent <= 1 for exponent in a.exponents or ()):
+        raise DataError("--exponents takes two numbers from 0 to 1, such as 0.5 0.25.")
+    return Recipe(a.groups, a.time, a.frequency, a.severity, a.exposure, a.dependence, a.exponents)
 
 
-def _finish(study: Study, report: str | None) -> None:
+def _finish(study: Study, review: Review, report: str | None) -> None:
     for text, steps in study.warnings.items():
         more = f" and {len(steps) - 2} more" if len(steps) > 2 else ""
         warn(f"{', '.join(steps[:2])}{more}: {text}")
     if report is None:
         return
     if report.lower().endswith(".xlsx"):
-        write_xlsx(study, report)
+        write_xlsx(study, review, report)
     else:
-        write_text(report, as_html(study))
+        write_text(report, as_html(study, review))
     print(f"Wrote {report}", file=sys.stderr)
 
 
@@ -66,38 +73,48 @@ def demo(arguments: Namespace) -> None:
     data = simulate_portfolio(10_000, 6, seed=1, r=1.2, delta=0.85)
     recipe = Recipe("policy", "year", f"claims ~ {RATING}", f"average ~ {RATING}", "exposure", True)
     study = Study("A simulated motor portfolio", recipe, 500 if arguments.report else 0)
-    run_study(study, data, 1, "raise", 0, None)
-    tariff, name = study.tariff, study.sections[-1].chosen
+    run_study(study, data, 1, None)
+    review = review_tariff(study, None, 500)
+    tariff, name = review.tariff, study.sections[-1].chosen
     renewals = tariff.explain_premium(study.test).set_axis(study.test["policy"])
     ordered = renewals.sort_values("frequency_factor")
     shown = ordered.iloc[[(len(ordered) - 1) * i // 4 for i in range(5)]]
     print("The data are simulated: a motor portfolio drawn from DynamicMVNB and MVGP.\n")
-    print(tariff.frequency.summary(), as_text(study), sep="\n\n")
-    print(f"\nFive renewals under {name}, from the largest bonus to the largest malus")
+    print(tariff.frequency.summary(), as_text(study, review), sep="\n\n")
+    print(f"\nFive renewals under {name}, calibrated, from the largest bonus to the largest malus")
     print(shown.T.to_string(float_format="{:,.3f}".format))
-    _finish(study, arguments.report)
+    _finish(study, review, arguments.report)
 
 
 def validate(arguments: Namespace) -> None:
     _check_output(arguments.report, tuple(_EXTRAS), arguments.file)
     check_whole("--bootstrap", arguments.bootstrap, 0)
     check_whole("--seed", arguments.seed, 0)
-    bootstrap = arguments.bootstrap if arguments.report else 0
-    study = Study(Path(arguments.file).name, _recipe(arguments), bootstrap)
-    with study.noting("Reading"):
+    if arguments.time is None and arguments.periods != 1:
+        raise DataError("--periods needs --time, the column that says each row's period.")
+    source, bootstrap = Path(arguments.file).name, arguments.bootstrap if arguments.report else 0
+    study = Study(source, _recipe(arguments), bootstrap, arguments.seed, arguments.unseen)
+    with study.log.noting("Reading"):
         table = _read(arguments.file, arguments)
-    run_study(study, table, arguments.periods, arguments.unseen, arguments.seed, arguments.progress)
-    _finish(study, arguments.report)
-    print(as_text(study))
+    if arguments.current is not None:  # before the fits, which take their time
+        current_premiums(table, arguments.current)
+    run_study(study, table, arguments.periods, arguments.progress)
+    review = review_tariff(study, arguments.current, arguments.bootstrap)
+    _finish(study, review, arguments.report)
+    print(as_text(study, review))
 
 
 def fit(arguments: Namespace) -> None:
     _check_output(arguments.output, (), arguments.file)
     recipe, table = _recipe(arguments), _read(arguments.file, arguments)
+    if is_calibrated := arguments.calibrate or recipe.exponents:
+        warnings.filterwarnings("ignore", r".*results\.calibrate\(")  # that advice is being taken
     results = recipe.fit_frequency(arguments.frequency_model, table, arguments.progress)
     if recipe.severity is not None:
         name = arguments.severity_model or "MVGP"
         results = Compound(results, recipe.fit_severity(name, table, results, arguments.progress))
+    if is_calibrated:
+        results = results.calibrate(table, fixed=recipe.held_exponents)
     results.save(arguments.output)
     print(results.summary())
     print(f"Wrote {arguments.output}", file=sys.stderr)
@@ -109,7 +126,17 @@ def price(arguments: Namespace) -> None:
     results, renewals = load(arguments.model), _read(arguments.renewals, arguments)
     if arguments.history is not None:
         results = results.update(_read(arguments.history, arguments), unseen=arguments.unseen)
+    if arguments.scale is not None:
+        if not hasattr(results, "scaled"):
+            raise DataError("--scale is for frequency and severity models, and their compounds.")
+        results = results.scaled(arguments.scale)
     priced = results.explain_premium(renewals, unseen=arguments.unseen)
+    if arguments.limits is not None:
+        prior, _ = pricer_of(results).priced("prior", renewals, arguments.unseen, {})
+        priced = within_limits(priced, prior, *arguments.limits)
+    if arguments.current is not None:
+        priced, changes = with_change(priced, current_premiums(renewals, arguments.current))
+        print(changes, file=sys.stderr if output is None else sys.stdout)
     table = renewals.rename(columns={name: f"{name}_input" for name in priced}).join(priced)
     if output is None:
         sys.stdout.write(as_csv(table))

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from credfit.cli import commands
-from credfit.report.study import FREQUENCY, SEVERITY
+from credfit.report.recipe import FREQUENCY, SEVERITY
 from credfit.version import VERSION
 
 _YES_OR_NO = argparse.BooleanOptionalAction
@@ -26,17 +26,20 @@ def _reader_options(parser: argparse.ArgumentParser) -> None:
     repeated("--na-values", metavar="TEXT", help="a text that means missing; may be repeated")
 
 
-def _model_options(parser: argparse.ArgumentParser, needs_time: bool) -> Any:
+def _model_options(parser: argparse.ArgumentParser) -> Any:
     table = "a CSV, xlsx or Parquet file with a row for each policyholder and period"
     parser.add_argument("file", metavar="FILE", help=table)
     add = parser.add_argument_group("the model").add_argument
     column, formula = partial(add, metavar="COLUMN"), partial(add, metavar="FORMULA")
     column("--groups", required=True, help="the policyholder")
-    column("--time", required=needs_time, help="the period")
+    column("--time", help="the period")
     formula("--frequency", required=True, help="of the claim count, such as 'n ~ age + zone'")
     formula("--severity", help="of the average claim, such as 'I(total / n) ~ zone'")
     column("--exposure", help="the time insured")
     add("--dependence", action="store_true", help="let the average claim depend on the count")
+    column("--expo", "--exp", "--ex", dest="exposure", help=argparse.SUPPRESS)  # not --exponents
+    held = "hold the frequency's and the severity's exponent, and calibrate the level alone"
+    add("--exponents", nargs=2, type=float, metavar=("A", "B"), help=held)
     return add
 
 
@@ -72,15 +75,16 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "fit, compare and price a simulated portfolio", "--report demo.html")
     validate = command(
         "validate",
-        "fit all models on the earlier periods, and score them on the last",
+        "fit all models, and score them on the last period, or else on held-out policyholders",
         f"motor.csv {_MODEL} --report out.html",
     )
-    _model_options(validate, needs_time=True)
+    _model_options(validate)
     whole = partial(validate.add_argument, type=int)
     whole("--periods", default=1, help="how many to hold out (default: %(default)s)")
-    resamples = "resamples for the report's intervals (default: %(default)s)"
+    resamples = "resamples for the intervals (default: %(default)s)"
     whole("--bootstrap", default=500, metavar="N", help=resamples)
-    whole("--seed", default=0, help="of the bootstrap (default: %(default)s)")
+    whole("--seed", default=0, help="of the random draws (default: %(default)s)")
+    validate.add_argument("--current", metavar="COLUMN", help="today's premium, to be scored too")
     _unseen(validate, "nan")
     for own in (demo, validate):
         own.add_argument("--report", metavar="FILE", help="write a report: .html or .xlsx")
@@ -90,9 +94,10 @@ def build_parser() -> argparse.ArgumentParser:
         "fit one model on all periods, and save it",
         f"motor.csv {_MODEL} --output model.json",
     )
-    add = _model_options(fit, needs_time=False)
+    add = _model_options(fit)
     add("--frequency-model", choices=list(FREQUENCY), default="MVNB", help="(default: %(default)s)")
     add("--severity-model", choices=list(SEVERITY), help="(default: MVGP)")
+    add("--calibrate", action="store_true", help="temper the factors and balance the premiums")
     fit.add_argument("--output", required=True, metavar="FILE", help="the model file to write")
 
     price = command(
@@ -105,6 +110,11 @@ def build_parser() -> argparse.ArgumentParser:
     file = partial(price.add_argument, metavar="FILE")
     file("--history", help="periods to add to the history first; the model file is not changed")
     file("--output", help=".csv or .xlsx (default: CSV on standard output)")
+    number = partial(price.add_argument, type=float)
+    number("--scale", metavar="FACTOR", help="multiply the premiums: for inflation or a loading")
+    limits = "keep the experience factor within these, and the total premium as it is"
+    number("--limits", nargs=2, metavar=("LOWER", "UPPER"), help=limits)
+    price.add_argument("--current", metavar="COLUMN", help="today's premium, to show the change")
     _unseen(price, "raise")
 
     for own in (validate, fit):

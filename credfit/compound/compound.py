@@ -1,11 +1,13 @@
 """The public face of a compound tariff."""
 
+import copy
 from typing import Any, Self, Unpack
 
 from credfit.compound.pricer import CompoundPricer
 from credfit.errors import DataError, suggest_keywords, warn_all
 from credfit.frequency.results import FrequencyResults
 from credfit.portfolio.roles import Columns, column_keywords, without_none
+from credfit.results import calibrating
 from credfit.results.tariff import Tariff, pricer_of
 from credfit.severity.results import SeverityResults
 
@@ -15,13 +17,15 @@ class Compound(Tariff):
 
     ``explain_premium`` gives five columns whose product is the premium: ``frequency_prior``,
     ``frequency_factor``, ``severity_prior`` (without the count's term), ``severity_factor`` and
-    ``dependence_factor``. ``predict`` is the a priori mean, dependence factor included.
+    ``dependence_factor``. Once it is calibrated or scaled there is a sixth, ``level``. ``predict``
+    is the a priori mean, dependence factor included.
 
     Parameters
     ----------
     frequency : FrequencyResults
     severity : SeverityResults
-        Fitted with the same ``groups``.
+        Fitted with the same ``groups``. If they are calibrated, their exponents hold and their
+        levels multiply. `calibrate` sets those aside, and leaves the two as they are.
 
     Raises
     ------
@@ -53,6 +57,11 @@ class Compound(Tariff):
     6
     """
 
+    _calibration: dict[str, float] | None = None
+    calibrate = calibrating.calibrate
+    scaled = calibrating.scaled
+    calibration = property(calibrating.calibration)
+
     @suggest_keywords
     def __init__(self, frequency: FrequencyResults, severity: SeverityResults) -> None:
         if isinstance(frequency, SeverityResults) and isinstance(severity, FrequencyResults):
@@ -76,7 +85,16 @@ class Compound(Tariff):
         self.frequency, self.severity = frequency, severity
 
     def __pricer__(self) -> CompoundPricer:
-        return CompoundPricer(pricer_of(self.frequency), pricer_of(self.severity))
+        return CompoundPricer(
+            pricer_of(self.frequency), pricer_of(self.severity), self._calibration
+        )
+
+    def __replace__(self, *, pricer: CompoundPricer) -> Self:
+        other = copy.copy(self)
+        other.frequency = self.frequency.__replace__(pricer=pricer.frequency)
+        other.severity = self.severity.__replace__(pricer=pricer.severity)
+        vars(other).update(_calibration=pricer.calibration)
+        return other
 
     def __repr__(self) -> str:
         return f"<Compound {pricer_of(self).name}, llf {self.llf:,.2f}>"
@@ -114,7 +132,6 @@ class Compound(Tariff):
         >>> len(cf.Compound(frequency, severity).update(test).predict_premium())
         2000
         """
-        counts, sizes = pricer_of(self).updated(data, unseen, without_none(columns))
-        warn_all(counts[1] + sizes[1])
-        frequency = self.frequency.__replace__(pricer=counts[0])
-        return type(self)(frequency, self.severity.__replace__(pricer=sizes[0]))
+        pricer, notes = pricer_of(self).updated(data, unseen, without_none(columns))
+        warn_all(notes)
+        return self.__replace__(pricer=pricer)

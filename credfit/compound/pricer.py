@@ -8,6 +8,9 @@ import numpy as np
 from credfit.compound.rating import CompoundQuotes, CompoundRating
 from credfit.errors import DataError, check_keywords, listing
 from credfit.numerics.ragged import lookup
+from credfit.portfolio.outcomes import TOTALS
+from credfit.prediction.calibration import Record
+from credfit.prediction.hindsight import with_hindsight
 from credfit.prediction.next_period import has_covariates
 from credfit.prediction.pricer import Given, ModelPricer, Pricer
 from credfit.prediction.quotes import Quotes
@@ -22,23 +25,52 @@ def _own(part: ModelPricer, given: Given) -> Given:
 
 
 class CompoundPricer(Pricer):
-    def __init__(self, frequency: ModelPricer, severity: ModelPricer) -> None:
-        self.frequency, self.severity = frequency, severity
-        self.rating = CompoundRating(frequency.rating, severity.rating)
+    quantity = TOTALS
+
+    def __init__(
+        self, frequency: ModelPricer, severity: ModelPricer, calibration: dict[str, float] | None
+    ) -> None:
+        self.frequency, self.severity, self.calibration = frequency, severity, calibration
+        self.rating = CompoundRating(frequency.rating, severity.rating, calibration)
         self.keywords = ["groups", "time", "exposure", "offset"]
+
+    def __reduce__(self) -> Any:
+        return CompoundPricer, (*self.parts, self.calibration)
 
     @property
     def parts(self) -> tuple[ModelPricer, ModelPricer]:
         return self.frequency, self.severity
 
     def shipped(self) -> Any:
-        return cluster.remotely(CompoundPricer, self.frequency.shipped(), self.severity.shipped())
+        parts = [part.shipped() for part in self.parts]
+        return cluster.remotely(CompoundPricer, *parts, self.calibration)
 
-    def updated(self, data: Any, unseen: str, given: Given) -> list[tuple[ModelPricer, list[str]]]:
+    def with_calibration(self, calibration: dict[str, float]) -> "CompoundPricer":
+        return CompoundPricer(self.frequency, self.severity, calibration)
+
+    def record(self, data: Any, given: Given) -> Record:
+        self._check_offset(given)
+        counts, sizes = (with_hindsight(p.rating, data, _own(p, given)) for p in self.parts)
+        # A claim closed at nothing, or with a recovery, is still what happened.
+        schema, tally = self.severity.fit.schema, sizes.left_out | counts.left_out
+        average = np.where(counts.y > 0, schema.roles.observed(schema.table(data), {}), 0.0)
+        valid = counts.quotes.valid & sizes.quotes.valid
+        if (lost := np.flatnonzero(valid & ~np.isfinite(average))).size:
+            labels = counts.quotes.index[lost[:3]].tolist()
+            tally["where the average claim is missing or not finite"] = len(lost), labels
+            valid[lost] = False
+        quotes = CompoundQuotes(**vars(replace(counts.quotes, valid=valid)), severity=sizes.quotes)
+        rate, frequency, size, severity, dependence = self.rating.factors(quotes)
+        experience = [quotes.experience, sizes.quotes.experience]
+        parts = rate * size * dependence, [frequency, severity], experience
+        return Record.of(valid, counts.y * average, np.ones(len(valid)), *parts, tally)
+
+    def updated(self, data: Any, unseen: str, given: Given) -> tuple["CompoundPricer", list[str]]:
         roles = [role for part in self.parts for role in part.fit.schema.roles.sources]
         check_keywords("update()", given, ["data", "unseen", *roles])
         self._check_offset(given)
-        return [part.updated(data, unseen, _own(part, given)) for part in self.parts]
+        counts, sizes = (part.updated(data, unseen, _own(part, given)) for part in self.parts)
+        return CompoundPricer(counts[0], sizes[0], self.calibration), counts[1] + sizes[1]
 
     def _check_offset(self, given: Given) -> None:
         if "offset" in given and sum("offset" in part.fit.schema.roles for part in self.parts) != 1:

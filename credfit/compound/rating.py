@@ -10,8 +10,16 @@ from credfit.distributions.distribution import Predictive
 from credfit.effects.law import MixedPoisson
 from credfit.errors import DataError
 from credfit.numerics.jet import Array
-from credfit.prediction.mixed import MixedRating
+from credfit.prediction.mixed import Experience, MixedRating
 from credfit.prediction.quotes import Quotes
+
+_FACTORS = (
+    "frequency_prior",
+    "frequency_factor",
+    "severity_prior",
+    "severity_factor",
+    "dependence_factor",
+)
 
 
 @dataclass
@@ -21,31 +29,27 @@ class CompoundQuotes(Quotes):
     severity: Any = None
 
 
-@dataclass(frozen=True)
 class CompoundRating:
-    """It has the four tasks of a `Rating`."""
+    """It has the four tasks of a `Rating`. Without a calibration of its own, it has its parts'."""
 
-    frequency: MixedRating
-    severity: MixedRating
-    columns = (
-        "frequency_prior",
-        "frequency_factor",
-        "severity_prior",
-        "severity_factor",
-        "dependence_factor",
-        "premium",
-    )
+    def __init__(
+        self, frequency: MixedRating, severity: MixedRating, calibration: dict[str, float] | None
+    ) -> None:
+        self.frequency, self.severity = frequency, severity
+        level = frequency.calibration["level"] * severity.calibration["level"]
+        exponents = {r.exponent_name: r.calibration[r.exponent_name] for r in (frequency, severity)}
+        self.calibration = calibration or exponents | {"level": level}
+        has_level = calibration or frequency.fit.calibration or severity.fit.calibration
+        self.columns = (*_FACTORS, *["level"] * bool(has_level), "premium")
 
     @property
     def _gamma(self) -> float:
         return self.severity.values.get("gamma", 0.0)
 
-    def _counts(self, quotes: Quotes, group: Array) -> MixedPoisson:
-        rating: Any = self.frequency
-        claims, (expected,) = rating.experience(group, quotes.period)
-        return MixedPoisson(
-            rating.prior(quotes), claims, expected, rating.effect.law(rating.values)
-        )
+    def _counts(self, rate: Array, experience: Experience | None = None) -> MixedPoisson:
+        claims, (expected,) = experience or self.frequency.experience(np.full(len(rate), -1))
+        effect: Any = self.frequency.effect
+        return MixedPoisson(rate, claims, expected, effect.law(self.frequency.values))
 
     def _dependence(self, quotes: Quotes, counts: MixedPoisson, expected: Array) -> Array:
         gamma = self._gamma
@@ -70,26 +74,55 @@ class CompoundRating:
         return np.exp(log_factor)
 
     def prior(self, quotes: CompoundQuotes) -> Array:
-        counts = self._counts(quotes, np.full(len(quotes.group), -1))
-        dependence = self._dependence(quotes, counts, counts.rate)
+        counts = self._counts(self.frequency.mean(quotes))
+        dependence = self._dependence(quotes, counts, counts.rate) * self.calibration["level"]
         return counts.rate * np.exp(quotes.severity.predictor) * dependence
 
-    def explain(self, quotes: CompoundQuotes) -> dict[str, Array]:
-        counts, factor = self._counts(quotes, quotes.group), self.frequency.factor(quotes)
+    def factors(self, quotes: CompoundQuotes) -> list[Array]:
+        """The five whose product is the premium of the plain fits."""
+        rate, factor = self.frequency.mean(quotes), self.frequency.factor(quotes)
+        counts = self._counts(rate, self.frequency.experience_of(quotes))
         sizes = np.exp(quotes.severity.predictor), self.severity.factor(quotes.severity)
-        dependence = self._dependence(quotes, counts, counts.rate * factor)
-        factors = [counts.rate, factor, *sizes, dependence]
-        return dict(zip(self.columns, [*factors, np.prod(factors, axis=0)], strict=True))
+        return [rate, factor, *sizes, self._dependence(quotes, counts, rate * factor)]
+
+    def explain(self, quotes: CompoundQuotes) -> dict[str, Array]:
+        table, own = dict(zip(_FACTORS, self.factors(quotes), strict=True)), self.calibration
+        for part in ("frequency", "severity"):
+            table[f"{part}_factor"] = table[f"{part}_factor"] ** own[f"{part}_exponent"]
+        if "level" in self.columns:
+            table["level"] = np.full(len(quotes.valid), own["level"])
+        return table | {"premium": np.prod(list(table.values()), axis=0)}
 
     def premium(self, quotes: CompoundQuotes) -> Array:
         return self.explain(quotes)["premium"]
 
     def distribution(self, quotes: CompoundQuotes) -> Predictive:
-        rating, prior = self.severity, np.exp(quotes.severity.predictor)
+        """The count follows its tempered factor, and the sizes take the rest of a calibration."""
+        rating, experience = self.severity, self.frequency.experience_of(quotes)
+        premium, (rate, factor, prior, size_factor, _) = self.premium(quotes), self.factors(quotes)
+        rate = rate * factor ** (self.calibration["frequency_exponent"] - 1.0)
+        counts = self._counts(rate, experience)
+        if "level" in self.columns:
+            rest = rate * factor * size_factor * self._dependence(quotes, counts, 0.0 * rate)
+            prior = np.where(rate > 0, premium / rest, prior)
 
         def sizes(rows: Array, n: Array, multiple: Array) -> Predictive:
             experience = rating.experience(quotes.severity.group[rows])
             return rating.effect.predictive(prior[rows] * multiple, n, *experience, rating.values)
 
-        counts = self._counts(quotes, quotes.group)
-        return CompoundTotal(counts, sizes, self._gamma, self.premium(quotes))
+        return CompoundTotal(counts, sizes, self._gamma, premium)
+
+    def left_out_of_relativities(self) -> list[str]:
+        if not self._gamma:
+            return []
+        text = "These relativities leave out the dependence factor, which is not multiplicative. "
+        if (balance := self.frequency.fit.estimates.balance) is None:
+            return [f"{text}It is {np.exp(self._gamma):.4g} where few claims are expected."]
+        rates = np.array([balance.lowest, balance.highest])
+        with np.errstate(over="ignore"):
+            low, high = np.exp(self._counts(rates).log_dependence(self._gamma))
+        return [
+            f"{text}For a newcomer it runs from {low:.3g} to {high:.3g} as the expected count goes "
+            f"from {rates[0]:.3g} to {rates[1]:.3g}, the range in the fit. explain_premium gives "
+            "it for each row."
+        ]

@@ -6,11 +6,41 @@ import pandas as pd
 
 from credfit.errors import DataError, import_extra
 
-_URL = (
+_FOLDER = (
     "https://raw.githubusercontent.com/OpenActTexts/LDAVer2/"
-    "9bd887a6dacea28e7787bfcb808ec178f038a182/Data/PropertyFundInsample.csv"
+    "9bd887a6dacea28e7787bfcb808ec178f038a182/Data/"
 )
-_SHA256 = "436cc782e87b401e34d00c4d5e7cf801c683f7063c5018fc2d067c104e0b1c96"
+_FILES = {  # by our name, the publisher's and the SHA-256
+    "lgpif.csv": (
+        "PropertyFundInsample.csv",
+        "436cc782e87b401e34d00c4d5e7cf801c683f7063c5018fc2d067c104e0b1c96",
+    ),
+    "lgpif_claims.csv": (
+        "CLAIMLEVEL.csv",
+        "e338a1bd130cb07ffdb2e6a82af8b5eef393cfc703e9a2cf90758c12c5246c95",
+    ),
+}
+
+
+def _fetch(name: str) -> pd.DataFrame:
+    url, digest = _FOLDER + _FILES[name][0], _FILES[name][1]
+    pooch = import_extra("pooch", "files")
+    cache = pooch.create(
+        pooch.os_cache("credfit"),
+        base_url="",
+        registry={name: f"sha256:{digest}"},
+        urls={name: url},
+        env="CREDFIT_DATA",
+    )
+    try:
+        return pd.read_csv(cache.fetch(name, downloader=pooch.HTTPDownloader(timeout=30)))
+    except (OSError, ValueError) as error:
+        cause = "has another hash than expected" if isinstance(error, ValueError) else "failed"
+        raise DataError(
+            f"The download of the Wisconsin data {cause}. Get {url} on a computer that is online, "
+            f"and save it as {Path(cache.abspath) / name}. Offline, simulate_portfolio "
+            "gives a portfolio to try the models on."
+        ) from error
 
 
 def fetch_lgpif() -> pd.DataFrame:
@@ -45,20 +75,33 @@ def fetch_lgpif() -> pd.DataFrame:
     >>> cf.datasets.fetch_lgpif().shape
     (5639, 23)
     """
-    pooch = import_extra("pooch", "files")
-    cache = pooch.create(
-        pooch.os_cache("credfit"),
-        base_url="",
-        registry={"lgpif.csv": f"sha256:{_SHA256}"},
-        urls={"lgpif.csv": _URL},
-        env="CREDFIT_DATA",
-    )
-    try:
-        return pd.read_csv(cache.fetch("lgpif.csv", downloader=pooch.HTTPDownloader(timeout=30)))
-    except (OSError, ValueError) as error:
-        cause = "has another hash than expected" if isinstance(error, ValueError) else "failed"
-        raise DataError(
-            f"The download of the Wisconsin data {cause}. Get {_URL} on a computer that is online, "
-            f"and save it as {Path(cache.abspath) / 'lgpif.csv'}. Offline, simulate_portfolio "
-            "gives a portfolio to try the models on."
-        ) from error
+    return _fetch("lgpif.csv")
+
+
+def fetch_lgpif_claims() -> pd.DataFrame:
+    """The claims of the Wisconsin Local Government Property Insurance Fund, one in each row.
+
+    The file is kept as ``lgpif_claims.csv``, beside that of `fetch_lgpif`.
+
+    Returns
+    -------
+    DataFrame
+        6,258 claims. ``PolicyNum`` and ``Year`` name the policy row, and ``Claim`` is the amount.
+
+    See Also
+    --------
+    fetch_lgpif : The policy table, and the source of both.
+    credfit.pricing.aggregate_claims : Joins the two.
+
+    Notes
+    -----
+    ``ClaimNum`` does not tell claims apart, so rows that look alike are no duplicates. The claims
+    differ from the policy table's totals in 11 policy-years, and one has no policy row.
+
+    Examples
+    --------
+    >>> import credfit as cf
+    >>> cf.datasets.fetch_lgpif_claims().shape
+    (6258, 13)
+    """
+    return _fetch("lgpif_claims.csv")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 from credfit.distributions.closed_form import GB2, NegativeBinomial
 from credfit.distributions.distribution import Predictive
@@ -13,6 +13,9 @@ from credfit.distributions.mixtures import Mixture, Parts
 from credfit.effects.law import Law, MixedPoisson
 from credfit.numerics.jet import Array, Value, exp
 from credfit.numerics.quadrature import Peak, log_centred_m
+
+_STEP = 0.01  # in log B, at which a cubic spline is as exact as the quadrature
+_MANY = 20_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,20 @@ class LognormalLaw(Law):
     def log_m(self, counts: Array, b: Value, unit: Value = 1.0) -> Value:
         a = counts * unit
         return a * self.mean + log_centred_m(a, b * exp(self.mean), self.variance)
+
+    def moment(self, a: Array, b: Array, order: int) -> Array:
+        """Where many histories share their A, it is interpolated in B."""
+        result, is_left = np.empty(len(a)), np.ones(len(a), dtype=bool)
+        values, counts = np.unique(a, return_counts=True)
+        for value in values[counts >= _MANY]:
+            rows = (a == value) & (b > 1e-9) & (b < 1e9)
+            x = np.log(b[rows])
+            grid = np.arange(x.min(initial=0.0) - 2 * _STEP, x.max(initial=0.0) + 3 * _STEP, _STEP)
+            exact = Law.moment(self, np.full(len(grid), value), np.exp(grid), order)
+            result[rows] = np.exp(interpolate.CubicSpline(grid, np.log(exact))(x))
+            is_left &= ~rows
+        result[is_left] = Law.moment(self, a[is_left], b[is_left], order)
+        return result
 
     def peak(self, a: Array, b: Array) -> Peak:
         """The posterior of log u."""

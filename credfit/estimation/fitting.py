@@ -8,7 +8,7 @@ import numpy as np
 from credfit.errors import FitError, IdentificationWarning, warn, warn_all
 from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import find_estimable, informative, unidentified_note
-from credfit.estimation.offsets import offset_notes
+from credfit.estimation.level import offset_notes
 from credfit.estimation.options import FitOptions
 from credfit.estimation.solution import Estimates, Solution
 from credfit.estimation.totals import sum_totals
@@ -124,4 +124,5 @@ def estimate(estimator: Estimator, sample: Sample, options: FitOptions) -> Estim
         exposure=np.asarray(totals.exposure),
         claims=np.asarray(totals.claims),
         has_negatives=bool(totals.negatives),
+        balance=solution.balance,
     )

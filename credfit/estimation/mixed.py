@@ -19,6 +19,7 @@ from credfit.estimation.derivatives import (
     over_rows,
 )
 from credfit.estimation.engine import ROUGH, Problem
+from credfit.estimation.level import with_balance
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
 from credfit.families.family import Family
@@ -133,4 +134,4 @@ class MixedLikelihood(BlockLikelihood):
         totals, likelihood = problem.totals, SummedLikelihood(self, problem)
         enough = 10 * problem.estimable.size + 500  # claims, for starting values
         stride = min(10, totals.nobs // 8_000, totals.with_claims // enough)
-        return likelihood.solution(likelihood.optimum(stride))
+        return with_balance(likelihood.solution(likelihood.optimum(stride)), problem, self.family)

@@ -14,10 +14,19 @@ from credfit.errors import (
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.numerics.jet import Array, Jet, as_jet
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import Log, StructuralParameters
+from credfit.numerics.parameters import Log, StructuralParameters, Values
 from credfit.numerics.rank import dependent_columns, solve_scaled
 
 Note = tuple[str, type[CredfitWarning] | None]  # for the summary, and a warning if it has a class
+
+
+@dataclass(frozen=True)
+class Balance:
+    """On the rows of a fit: their total over that of their a priori means, and the means' range."""
+
+    actual_to_expected: float
+    lowest: float
+    highest: float
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,7 @@ class Estimates:
     exposure: Array
     claims: Array
     has_negatives: bool  # among the responses
+    balance: Balance | None
 
 
 @dataclass
@@ -63,6 +73,13 @@ class Solution:
     unidentified: list[str]
     k_params: int
     notes: list[Note] = field(default_factory=list)
+    balance: Balance | None = None
+
+    def at(self, estimable: EstimableCoefficients) -> tuple[Array, Values]:
+        """The coefficients by design column, and the working values."""
+        coefficients, natural = np.split(self.values, [len(estimable.held)])
+        pairs = zip(self.structural.parameters, natural, strict=True)
+        return estimable.formula.coding @ coefficients, {p.key: p.working(v) for p, v in pairs}
 
 
 def _refuse_degenerate(structural: StructuralParameters, u: Array, optimum: Optimum) -> None:

@@ -17,6 +17,8 @@ class Family(ABC):
 
     Attributes
     ----------
+    part
+        Which part of a compound tariff it is: "frequency" or "severity".
     parameters
         Its structural parameters.
     sufficient
@@ -25,6 +27,7 @@ class Family(ABC):
         Whether least squares on log y gives starting values for the coefficients.
     """
 
+    part: str
     parameters: tuple[Parameter, ...] = ()
     sufficient: tuple[str, ...]
     starts_on_logs = False

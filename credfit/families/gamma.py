@@ -20,6 +20,7 @@ _DEPENDENCE = Parameter("gamma", Linear(0.1), low=-np.inf)
 class Gamma(Family):
     """The shape is n / phi."""
 
+    part = "severity"
     dispersion = dispersion("phi")
     sufficient: tuple[str, ...] = ("claims", "relative_total")
     starts_on_logs = True

@@ -9,6 +9,7 @@ from credfit.numerics.special import poisson_term
 
 
 class Poisson(Family):
+    part = "frequency"
     sufficient = ("actual", "expected")
 
     def kernel(self, y: Array, volume: Array, eta: Value, values: Values) -> Kernel:

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import expand, lookup
+from credfit.numerics.ragged import expand, lookup, run_starts
 from credfit.portfolio.rows import Rows
 from credfit.prediction.history import Cells, Contributions, History
 from credfit.prediction.mixed import Experience, MixedRating
-from credfit.prediction.quotes import Quotes
+from credfit.tables.labels import code_type
 
 
 class DynamicRating(MixedRating):
@@ -32,17 +32,21 @@ class DynamicRating(MixedRating):
         """One cell for each policyholder: the filter's state at the end of its last period."""
         cells, size = history.cells, len(history.ids)
         assert cells is not None
-        claims, expected, period = np.zeros(size), np.zeros(size), history.first.copy()
-        place = expand(np.bincount(cells.owner))[1].astype(np.int16)
-        order = np.argsort(place, kind="stable")
-        for step in np.split(order, np.cumsum(np.bincount(place))[:-1]):
-            group = cells.owner[step]
-            a, b = self.aged(claims[group], expected[group], cells.key[step] - period[group])
-            claims[group] = a + cells.sums["actual"][step]
-            expected[group] = b + cells.sums["expected"][step]
-            period[group] = cells.key[step]
-        state = Cells(np.arange(size), period, {"actual": claims, "expected": expected})
-        return replace(history, cells=state)
+        sums = np.array([cells.sums["actual"], cells.sums["expected"]])
+        after = self.running(cells.owner, cells.key, sums, np.zeros((2, size))) + sums
+        last = np.roll(run_starts(cells.owner), -1)
+        period, state = history.first.copy(), np.zeros((2, size))
+        period[cells.owner[last]], state[:, cells.owner[last]] = cells.key[last], after[:, last]
+        state_sums = {"actual": state[0], "expected": state[1]}
+        return replace(history, cells=Cells(np.arange(size), period, state_sums))
+
+    def running(self, group: Array, period: Array, sums: Array, start: Array) -> Array:
+        before, place = start.take(group, axis=1), expand(np.bincount(group))[1]
+        order = np.argsort(place.astype(code_type(place.max(initial=0))), kind="stable")
+        for step in np.split(order, np.cumsum(np.bincount(place)))[1:]:
+            claims, expected = before.take(step - 1, axis=1) + sums.take(step - 1, axis=1)
+            before[:, step] = self.aged(claims, expected, period[step] - period[step - 1])
+        return before
 
     def experience(self, group: Array, period: Array | None = None) -> Experience:
         if not (group >= 0).any():
@@ -53,6 +57,3 @@ class DynamicRating(MixedRating):
         claims, expected = (lookup(state.sums[name], group) for name in ("actual", "expected"))
         claims, expected = self.aged(claims, expected, np.maximum(period - state.key[group], 1))
         return claims, [expected]
-
-    def factor(self, quotes: Quotes) -> Array:
-        return self.effect.moment(*self.experience(quotes.group, quotes.period), self.values, 1)

@@ -7,14 +7,16 @@ import pandas as pd
 
 from credfit.errors import DataError, check_whole
 from credfit.portfolio.roles import Columns, column_keywords
+from credfit.results import calibrating
 from credfit.results.results import Results
 
 
 class FrequencyResults(Results):
-    """A fitted frequency model. It has all that `Results` has, and `bonus_malus`.
+    """A fitted frequency model. It has all that `Results` has, `calibrate` and `bonus_malus`.
 
     ``explain_premium`` gives the a priori count ``prior`` and the ``factor`` on it, with the
-    history behind the factor: its ``periods``, and its ``actual`` and ``expected`` claims.
+    history behind the factor: its ``periods``, and its ``actual`` and ``expected`` claims. Once
+    it is calibrated or scaled, the factor is the tempered one, and ``level`` multiplies both.
 
     Examples
     --------
@@ -25,6 +27,10 @@ class FrequencyResults(Results):
     >>> bool(((2 + e["actual"]) / (2 + e["expected"]) - e["factor"]).abs().max() < 1e-12)
     True
     """
+
+    calibrate = calibrating.calibrate
+    scaled = calibrating.scaled
+    calibration = property(calibrating.calibration)
 
     @column_keywords("groups", "time", "exposure", "offset")
     def bonus_malus(
@@ -70,11 +76,13 @@ class FrequencyResults(Results):
         if len(rate) != 1 or not rate.iloc[0] > 0:
             raise DataError("bonus_malus takes one row, with an exposure and no missing value.")
         rating, (a, b) = self._pricer.rating, np.zeros((2, years, claims + 1))
+        rate = rate / rating.calibration["level"]
+        exponent = rating.calibration[rating.exponent_name]
         each_year = np.arange(claims + 1.0) / np.arange(1.0, years + 1)[:, None]
         for year in range(years):
             a[year:], b[year:] = rating.aged((a + each_year)[year:], b[year:] + rate.iloc[0], 1)
         return pd.DataFrame(
-            rating.effect.moment(a.ravel(), [b.ravel()], rating.values, 1).reshape(a.shape),
+            rating.posterior_mean((a.ravel(), [b.ravel()])).reshape(a.shape) ** exponent,
             index=pd.RangeIndex(1, years + 1, name="years"),
             columns=pd.RangeIndex(claims + 1, name="claims"),
         )

@@ -11,8 +11,9 @@ class LinearResults(Results):
     ``explain_premium`` gives ``prior``, ``portfolio_effect`` and ``own_effect``, which add up to
     the premium (lognormal: to its mean on the log scale); the risk's total ``weight`` and its
     weighted mean ``experience``; and ``z_own``, ``z_portfolio`` and ``z_prior``, which add up to
-    one. `Hierarchical` adds each level's credibility factor as ``z_<column>``, and
-    `Hachemeister` each risk's coefficients as ``coef_<name>``.
+    one. `Hierarchical` adds each level's credibility factor as ``z_<column>`` and the premium down
+    to that level as ``premium_<column>``, and `Hachemeister` each risk's coefficients as
+    ``coef_<name>``.
 
     Examples
     --------

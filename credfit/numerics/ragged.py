@@ -45,3 +45,22 @@ def lookup(values: Array, position: Array, default: Any = 0.0) -> Array:
     found = values[position]
     found[position < 0] = default
     return found
+
+
+def sums_before(owner: Array, values: Array) -> Array:
+    """Along the last axis, the sum of the earlier values in each element's run of ``owner``.
+
+    It doubles its reach in each pass and never subtracts, so no element's rounding reaches its own
+    sum, or another run's.
+    """
+    total, step = np.zeros_like(values), 1
+    total[..., 1:] = np.where(owner[1:] == owner[:-1], values[..., :-1], 0.0)
+    while (reaches := owner[step + 1 :] == owner[: -step - 1]).any():
+        total[..., step + 1 :] += np.where(reaches, total[..., 1:-step], 0.0)
+        step *= 2
+    return total
+
+
+def sums_of_others(owner: Array, values: Array) -> Array:
+    """The same for all other values in the run."""
+    return sums_before(owner, values) + sums_before(owner[::-1], values[..., ::-1])[..., ::-1]

@@ -2,13 +2,16 @@
 
 from credfit.plots.fitted import credibility_factors, predictive, qq, relativities
 from credfit.plots.holdout import double_lift, lift, lorenz
+from credfit.plots.review import actual_vs_expected, rate_change
 
 __all__ = [
+    "actual_vs_expected",
     "credibility_factors",
     "double_lift",
     "lift",
     "lorenz",
     "predictive",
     "qq",
+    "rate_change",
     "relativities",
 ]

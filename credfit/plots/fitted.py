@@ -10,7 +10,7 @@ from credfit.compound.compound import Compound
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
-from credfit.results.relativities import BASE_RATE
+from credfit.results.relativities import BASE_RATE, relativity_table
 from credfit.results.results import Results
 from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_table
@@ -177,7 +177,7 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     >>> cf.plots.relativities(results, "cover").get_title()
     'Relativities'
     """
-    table = results.relativities()
+    table = relativity_table(pricer_of(results), 0.05, None)  # the chart has no base rate
     table = table[table["term"] != BASE_RATE]
     if term is not None:
         check_choice("term", term, table["term"].unique())

@@ -5,27 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from credfit.errors import DataError, check_whole, suggest_keywords
+from credfit.errors import DataError, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
 from credfit.results.tariff import Tariff, pricer_of
 from credfit.validation.holdout import Holdout, hold_out
-from credfit.validation.scores import gini, lorenz_curve, rank_by_rate
+from credfit.validation.scores import equal_bands, gini, lorenz_curve, rank_by_rate
 
 
-def _named(models: Any) -> Mapping[Any, Any]:
+def named(models: Any) -> Mapping[Any, Any]:
     if isinstance(models, Mapping):
         return models
     return {pricer_of(models).name if isinstance(models, Tariff) else "Premium": models}
-
-
-def _bands(rate: Array, volume: Array, bins: int) -> Array:
-    """Bands of about equal volume, in the order of the rate. Ties stay together."""
-    check_whole("bins", bins, 1)
-    rank = rank_by_rate(rate)
-    pooled = np.bincount(rank, volume)
-    band = ((np.cumsum(pooled) - pooled / 2) / pooled.sum() * bins).astype(np.intp)
-    return np.unique(band, return_inverse=True)[1][rank]
 
 
 def _band_means(held: Holdout, band: Array, values: Array) -> Array:
@@ -38,7 +29,7 @@ def draw_lift(held: Holdout, bins: int, ax: Any) -> Any:
     )
     means = []
     for name, premium in held.premiums.items():
-        band = _bands(held.weight * premium / held.volume, held.volume, bins)
+        band = equal_bands(held.weight * premium / held.volume, held.volume, bins)
         x = np.arange(band.max() + 1) + 1
         expected, actual = (_band_means(held, band, v) for v in (premium, held.y))
         (line,) = ax.plot(x, expected, label=f"{literal(name)}: premium")
@@ -106,7 +97,7 @@ def lift(
     >>> cf.plots.lift(results, test).get_title()
     'Lift'
     """
-    return draw_lift(hold_out(_named(models), data, actual, weights, unseen), bins, ax)
+    return draw_lift(hold_out(named(models), data, actual, weights, unseen), bins, ax)
 
 
 @suggest_keywords
@@ -159,7 +150,7 @@ def double_lift(
         raise DataError(
             "double_lift divides by the first model's premiums, which must be positive."
         )
-    band, names = _bands(second / first, held.volume, bins), [literal(name) for name in models]
+    band, names = equal_bands(second / first, held.volume, bins), [literal(name) for name in models]
     ax = labelled_axes(
         ax, "Double lift", f"Premium of {names[1]} over {names[0]}, by band", "Actual to expected"
     )
@@ -205,4 +196,4 @@ def lorenz(
     >>> cf.plots.lorenz(results, test).get_title()
     'Lorenz curve'
     """
-    return draw_lorenz(hold_out(_named(models), data, actual, weights, unseen), ax)
+    return draw_lorenz(hold_out(named(models), data, actual, weights, unseen), ax)

@@ -18,7 +18,12 @@ class Quantity:
     is_total: bool = False  # over the exposure, and not an average per unit of volume
     needs_counts: bool = False  # it is scored at the observed number of claims
 
+    def weights(self, volume: Array) -> Array:
+        """Each row's weight in a score or a total."""
+        return np.ones(len(volume)) if self.is_total else volume
 
+
+TOTALS = Quantity("totals", 1.5, "Loss per unit of exposure", is_total=True)
 ANY_AVERAGE = Quantity("averages", 0.0, "Weighted average")
 
 

@@ -75,7 +75,7 @@ class Rows:
         period = None if calendar is None else calendar.periods(labels.pop("time"))
         if (
             "groups" in labels
-            and (order := _panel_order(labels["groups"].codes, period)) is not None
+            and (order := panel_order(labels["groups"].codes, period)) is not None
         ):
             rows = position = position[order]
             period = None if period is None else period[order]
@@ -153,7 +153,7 @@ class Rows:
             yield self.take(slice(start, stop), groups)
 
 
-def _panel_order(group: Array, period: Array | None) -> Array | None:
+def panel_order(group: Array, period: Array | None) -> Array | None:
     """The order by policyholder and period, or None if the rows are in it already."""
     key = group
     if period is not None and len(period):

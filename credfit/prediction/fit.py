@@ -20,7 +20,10 @@ from credfit.prediction.history import History, PendingHistory
 
 @dataclass(frozen=True)
 class Fit:
-    """``name`` and ``options`` are the model's. Without groups, nothing is ``stored``."""
+    """``name`` and ``options`` are the model's. Without groups, nothing is ``stored``.
+
+    A plain fit has no ``calibration``.
+    """
 
     name: str
     options: dict[str, Any]
@@ -29,6 +32,7 @@ class Fit:
     schema: Schema
     estimates: Estimates
     stored: History | PendingHistory | None = None
+    calibration: dict[str, float] | None = None
 
     @cached_property
     def natural(self) -> dict[str, float]:

@@ -9,6 +9,7 @@ from credfit.effects.effect import Effect
 from credfit.effects.law import shortest_interval
 from credfit.families.family import Family
 from credfit.numerics.jet import Array
+from credfit.numerics.ragged import sums_before
 from credfit.portfolio.rows import Rows
 from credfit.prediction.fit import Fit
 from credfit.prediction.history import Contributions
@@ -20,10 +21,15 @@ _SHOWN = ("periods", "actual", "expected")
 
 
 class MixedRating(Rating):
-    columns = ("prior", "factor", *_SHOWN, "premium")
-
     def __init__(self, fit: Fit, family: Family, effect: Effect) -> None:
         self.fit, self.family, self.effect = fit, family, effect
+        self.exponent_name = f"{family.part}_exponent"
+        self.calibration = fit.calibration or {self.exponent_name: 1.0, "level": 1.0}
+        self.columns = ("prior", "factor", *_SHOWN, *["level"] * bool(fit.calibration), "premium")
+
+    @property
+    def is_heterogeneous(self) -> bool:
+        return self.effect.quantile(self.values, 0.25) < self.effect.quantile(self.values, 0.75)
 
     def statistics(self, rows: Rows, predictor: Array) -> Contributions:
         family, values = self.family, self.values
@@ -40,29 +46,53 @@ class MixedRating(Rating):
         """What claims and expected claims count for, so many periods later."""
         return claims, expected
 
+    def running(self, group: Array, period: Array, sums: Array, start: Array) -> Array:
+        """Each period's experience, from the ``sums`` of the periods and each group's ``start``."""
+        return sums_before(group, sums) + start.take(group, axis=1)
+
+    def experience_of(self, quotes: Quotes) -> Experience:
+        return quotes.experience or self.experience(quotes.group, quotes.period)
+
+    def posterior_mean(self, experience: Experience) -> Array:
+        """It is exactly 1 without any experience."""
+        claims, sums = experience
+        mean, known = np.ones(len(claims)), np.flatnonzero((claims != 0) | (sums[0] != 0))
+        mean[known] = self.effect.moment(claims[known], [s[known] for s in sums], self.values, 1)
+        return mean
+
     def factor(self, quotes: Quotes) -> Array:
-        """The posterior mean of each row's effect."""
+        """The posterior mean of each row's effect, before any calibration."""
+        if quotes.experience or self.fit.requirements.is_ordered:
+            return self.posterior_mean(self.experience_of(quotes))
+        return self.fit.by_policyholder(
+            lambda group: self.posterior_mean(self.experience(group)), quotes.group
+        )
 
-        def factor(group: Array) -> Array:
-            mean = self.effect.moment(*self.experience(group), self.values, 1)
-            return np.where(self.fit.sum("periods", group) > 0, mean, 1.0)
-
-        return self.fit.by_policyholder(factor, quotes.group)
-
-    def prior(self, quotes: Quotes) -> Array:
+    def mean(self, quotes: Quotes) -> Array:
+        """The a priori mean, before any calibration."""
         return self.family.mean(quotes.volume, quotes.predictor, self.values)
 
+    def prior(self, quotes: Quotes) -> Array:
+        return self.mean(quotes) * self.calibration["level"]
+
     def premium(self, quotes: Quotes) -> Array:
-        return self.prior(quotes) * self.factor(quotes)
+        return self.prior(quotes) * self.factor(quotes) ** self.calibration[self.exponent_name]
 
     def explain(self, quotes: Quotes) -> dict[str, Array]:
-        prior, factor = self.prior(quotes), self.factor(quotes)
-        shown = [self.fit.sum(name, quotes.group) for name in _SHOWN]
-        return dict(zip(self.columns, [prior, factor, *shown, prior * factor], strict=True))
+        prior, level = self.mean(quotes), self.calibration["level"]
+        factor = self.factor(quotes) ** self.calibration[self.exponent_name]
+        table = {name: self.fit.sum(name, quotes.group) for name in _SHOWN}
+        table |= {"prior": prior, "factor": factor, "level": np.full(len(prior), level)}
+        table["premium"] = prior * level * factor
+        return {name: table[name] for name in self.columns}
 
     def distribution(self, quotes: Quotes) -> Predictive:
-        experience = self.experience(quotes.group, quotes.period)
-        return self.effect.predictive(self.prior(quotes), quotes.volume, *experience, self.values)
+        prior = self.prior(quotes)
+        if (exponent := self.calibration[self.exponent_name]) != 1:
+            prior = prior * self.factor(quotes) ** (exponent - 1.0)
+        return self.effect.predictive(
+            prior, quotes.volume, *self.experience_of(quotes), self.values
+        )
 
     def variance(self, mean: Array, volume: Array) -> Array:
         return self.family.variance(volume, mean, self.values)
@@ -76,3 +106,11 @@ class MixedRating(Rating):
 
     def derived(self) -> dict[str, float]:
         return self.effect.derived(self.values)
+
+    def left_out_of_relativities(self) -> list[str]:
+        if not (gamma := self.values.get("gamma")):
+            return []
+        return [
+            f"These relativities leave out the dependence on the count n, exp({gamma:.4g} n), "
+            f"which is {np.exp(gamma):.4g} for a single claim and {np.exp(5 * gamma):.4g} for five."
+        ]

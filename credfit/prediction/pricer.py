@@ -12,9 +12,13 @@ import pandas as pd
 from credfit.distributions.distribution import Distribution
 from credfit.errors import DataError, check_keywords, warn_all
 from credfit.formula.unseen import Unseen
+from credfit.portfolio.outcomes import Quantity
 from credfit.portfolio.rows import Rows
+from credfit.portfolio.schema import Schema
 from credfit.portfolio.screening import Screen
+from credfit.prediction.calibration import Record, check_calibration, learn
 from credfit.prediction.fit import Fit
+from credfit.prediction.hindsight import with_hindsight
 from credfit.prediction.history import History, PendingHistory
 from credfit.prediction.quotes import Quotes, read_quotes, settle_unseen, spelling_notes
 from credfit.prediction.rating import Rating
@@ -32,15 +36,28 @@ def _price_partition(table: pd.DataFrame, pricer: "Pricer", task: str, **options
     return priced
 
 
+def _by_policyholder(table: Any, schemas: list[Schema], given: Given) -> Partitions:
+    """The columns of a Dask table that these models read."""
+    if not all(isinstance(source, str) for source in given.values()):
+        raise DataError("With Dask, each column keyword must be the name of a column.")
+    sources = [schema.roles.sources | given for schema in schemas]
+    columns = [name for own in sources for name in own.values()]
+    for schema in schemas:
+        columns += [*schema.formula.columns, *getattr(schema.roles.response, "columns", ())]
+    groups = next((own["groups"] for own in sources if own.get("groups") in table.columns), None)
+    return cluster.DaskPartitions.of(table, columns, groups)
+
+
 class Pricer(ABC):
     """The pricing of one model, or of the two ``parts`` of a compound tariff.
 
     It reads the rows, and hands them to the method of its ``rating`` that the task names.
-    ``keywords`` are the columns that a caller may give.
+    ``keywords`` are the columns that a caller may give, and ``quantity`` is what it prices.
     """
 
     rating: Any
     keywords: list[str]
+    quantity: Quantity
 
     @property
     @abstractmethod
@@ -53,6 +70,14 @@ class Pricer(ABC):
     @abstractmethod
     def shipped(self) -> Any:
         """This pricer as a lazy object for Dask's workers."""
+
+    @abstractmethod
+    def with_calibration(self, calibration: dict[str, float]) -> "Pricer":
+        """With these exponents and this level, whatever it had."""
+
+    @abstractmethod
+    def record(self, data: Any, given: Given) -> Record:
+        """What these rows cost, and what the plain fit would have charged without knowing it."""
 
     @property
     def name(self) -> str:
@@ -81,6 +106,18 @@ class Pricer(ABC):
         warn_all(notes)
         return priced
 
+    def calibrated(self, data: Any, given: Given, fixed: Given, power: float | None) -> "Pricer":
+        check_calibration(fixed, list(self.rating.calibration))
+        tables = Partitions([data])
+        if is_dask(data) and all(part.fit.requirements.takes_dask for part in self.parts):
+            tables = _by_policyholder(data, [part.fit.schema for part in self.parts], given)
+        own = self.shipped() if tables.is_remote else self
+        with np.errstate(all="ignore"):  # what is not finite is refused
+            records = tables.map(lambda table, pricer: pricer.record(table, given), own)
+        varies = {p.rating.exponent_name: p.rating.is_heterogeneous for p in self.parts}
+        power = self.quantity.power if power is None else power
+        return self.with_calibration(learn(records, varies, fixed, power))
+
     def distribution(self, data: Any, unseen: Any, given: Given) -> Distribution:
         quotes = self.quotes("distribution", data, unseen, given)
         if (empty := quotes.valid & (quotes.volume == 0) & np.isfinite(quotes.predictor)).any():
@@ -98,6 +135,7 @@ class ModelPricer(Pricer):
         self.fit, self._make_rating, self.rating = fit, make_rating, make_rating(fit)
         common = ["common"] if "common" in fit.schema.roles else []
         self.keywords = ["groups", "time", "offset", fit.requirements.outcome.volume_role, *common]
+        self.quantity = fit.requirements.outcome.quantity
 
     def __reduce__(self) -> Any:
         """With the history in place of the rows, and without what has been cached."""
@@ -110,6 +148,18 @@ class ModelPricer(Pricer):
 
     def with_history(self, stored: History | PendingHistory | None) -> "ModelPricer":
         return ModelPricer(replace(self.fit, stored=stored), self._make_rating)
+
+    def with_calibration(self, calibration: dict[str, float]) -> "ModelPricer":
+        stored = vars(self.fit).get("history", self.fit.stored)  # summed once, if it has been
+        fit = replace(self.fit, stored=stored, calibration=calibration)
+        return ModelPricer(fit, self._make_rating)
+
+    def record(self, data: Any, given: Given) -> Record:
+        seen = with_hindsight(self.rating, data, given)
+        quotes, rows = seen.quotes, seen.quotes.valid & (seen.quotes.volume > 0)
+        parts = self.rating.mean(quotes), [self.rating.factor(quotes)], [quotes.experience]
+        weight = self.quantity.weights(quotes.volume)
+        return Record.of(rows, seen.y, weight, *parts, seen.without_claim)
 
     def with_rows(self, rows: Partitions) -> "ModelPricer":
         if "groups" not in self.fit.schema.roles:

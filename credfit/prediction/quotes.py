@@ -19,13 +19,16 @@ from credfit.prediction.history import History
 from credfit.tables.frames import describe_rows
 from credfit.tables.labels import Labels, locate, loosely
 
+ALL_NEW = "so every row is priced as a new customer."
+
 
 @dataclass
 class Quotes:
     """Arrays with an entry for every row. A row that is not ``valid`` holds harmless values.
 
     ``predictor`` includes the offset and the log of an exposure. ``group`` and ``common`` are
-    positions in the history, or -1. ``notes`` are the warnings that the caller is owed.
+    positions in the history, or -1. ``notes`` are the warnings that the caller is owed. Where the
+    rows bring their own ``experience``, it stands for the history.
     """
 
     index: pd.Index
@@ -39,6 +42,7 @@ class Quotes:
     groups: Labels | None = None
     notes: list[str] = field(default_factory=list)
     may_be_negative: bool = True
+    experience: Any = None
 
     def describe(self, mask: Array) -> str:
         return describe_rows(self.index, mask)
@@ -140,8 +144,8 @@ def _check_history(quotes: Quotes, schema: Schema, history: History) -> None:
     known = quotes.valid & (quotes.group >= 0)
     if quotes.groups is not None and quotes.valid.any() and not known.any():
         quotes.notes.append(
-            f"No value of {schema.roles.title('groups')} is in the history, so every row is priced "
-            f"as a new customer. These are {listing(quotes.groups.values, 3)}; the history has "
+            f"No value of {schema.roles.title('groups')} is in the history, {ALL_NEW} "
+            f"These are {listing(quotes.groups.values, 3)}; the history has "
             f"{listing(history.ids[:3])}. If they are renewals, write the ids the same way."
         )
     if quotes.period is not None:
@@ -154,6 +158,13 @@ def _check_history(quotes: Quotes, schema: Schema, history: History) -> None:
             )
 
 
+def linear_predictor(fit: Fit, design: Design, screen: Screen, has_exposure: bool) -> Array:
+    predictor = design.dot(fit.coefficients)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        predictor += screen.offset + np.log(screen.volume) if has_exposure else screen.offset
+    return predictor
+
+
 def read_quotes(
     fit: Fit, table: pd.DataFrame, given: Any, wanted: list[str], unseen: Unseen, is_renewal: bool
 ) -> Quotes:
@@ -163,9 +174,7 @@ def read_quotes(
     reading = schema.read(screen, unseen)
     design, strangers = settle_unseen(fit, reading, unseen)
     valid = screen.keep & ~strangers if unseen.action == "nan" else screen.keep
-    predictor, volume = design.dot(fit.coefficients), screen.volume
-    with np.errstate(divide="ignore", invalid="ignore"):
-        predictor += screen.offset + np.log(volume) if "exposure" in wanted else screen.offset
+    predictor, volume = linear_predictor(fit, design, screen, "exposure" in wanted), screen.volume
     if not valid.all():
         predictor[~valid], volume = 0.0, np.where(valid, volume, 1.0)
     nobody = np.broadcast_to(np.intp(-1), len(table))

@@ -1,6 +1,8 @@
 """What a model must say, for its estimates and a history to become premiums."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 from credfit.distributions.distribution import Predictive
@@ -24,9 +26,12 @@ class Rating(ABC):
     ----------
     columns
         Those of `explain`, which a model that takes Dask tables must know beforehand.
+    calibration
+        The exponents on the experience factors, and the level.
     """
 
     columns: tuple[str, ...] = ()
+    calibration: Mapping[str, float] = MappingProxyType({"level": 1.0})
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
@@ -96,3 +101,7 @@ class Rating(ABC):
     def derived(self) -> dict[str, float]:
         """Functions of the parameters, which the summary shows too."""
         return {}
+
+    def left_out_of_relativities(self) -> list[str]:
+        """Warnings on what the a priori mean has beside the product of the relativities."""
+        return []

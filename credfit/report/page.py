@@ -1,21 +1,24 @@
 """A study as one HTML page that needs no other file."""
 
-import base64
-import io
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from html import escape
 from importlib import resources
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from credfit.errors import import_extra
 from credfit.plots.fitted import draw_factors
 from credfit.plots.holdout import draw_lift, draw_lorenz
+from credfit.plots.review import class_label, draw_balance, draw_changes
 from credfit.report import tables
+from credfit.report.answer import answer, verdict
+from credfit.report.log import ON_ROWS
+from credfit.report.markup import Markup, chart, paragraph, table
+from credfit.report.review import CURRENT, GLM, Review
 from credfit.report.study import Section, Study
-from credfit.report.tables import number
+from credfit.report.tables import number, with_percentages
+from credfit.validation.holdout import Holdout
 from credfit.version import VERSION
 
 _SCORES = {
@@ -26,173 +29,162 @@ _SCORES = {
     "gini": "Gini",
 }
 _CRITERIA = ["Log-likelihood", "Parameters", "AIC", "BIC", "AIC above the lowest"]
-_BETTER_SIGN = {"rmse": -1, "mae": -1, "deviance": -1, "gini": 1}
 _HEADINGS = {
     "Frequency": "Claim frequency",
     "Severity": "Claim severity",
     "Total": "Total claim amount",
 }
-
-
-class _Markup(str):
-    """HTML that is ours. Any other text is escaped."""
-
-
-def _p(text: str, style: str = "") -> str:
-    return f'<p class="{style}">{escape(text)}</p>'
-
-
-def _cell(value: Any, is_text: bool) -> str:
-    if isinstance(value, _Markup):
-        return value
-    if not is_text:
-        return escape(number(value))
-    return escape(f"{value:.6g}" if isinstance(value, float) else str(value))
-
-
-def _table(frame: pd.DataFrame, text_columns: int = 1, chosen: str | None = None) -> str:
-    def row(tag: str, values: Any) -> str:
-        cells = (
-            f'<{tag} class="{"text" * (j < text_columns)}">{_cell(v, j < text_columns)}</{tag}>'
-            for j, v in enumerate(values)
-        )
-        return f'<tr class="{"chosen" * (values[0] == chosen)}">{"".join(cells)}</tr>'
-
-    head = row("th", [name[:1].upper() + name[1:] for name in frame.columns])
-    body = "\n".join(row("td", values) for values in frame.itertuples(index=False))
-    return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
-
-
-def _chart(draw: Callable[[Any], Any], description: str) -> str:
-    figure = import_extra("matplotlib.figure", "plots").Figure((6.0, 4.0), layout="constrained")
-    draw(figure.subplots())
-    figure.savefig(image := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
-    source = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{source}">'
-
-
-def _verdict(scores: pd.Series, name: str) -> str:
-    """Better or worse than the baseline, where the interval leaves out zero."""
-    ends = [
-        _BETTER_SIGN.get(name, 0) * scores.get(f"{name}_diff_{end}", 0.0)
-        for end in ("lower", "upper")
-    ]
-    return "better" if min(ends) > 0 else "worse" if max(ends) < 0 else ""
+_aside = partial(paragraph, style="aside")
 
 
 def _interval(scores: pd.Series, name: str) -> str:
-    ends = (scores[f"{name}_diff_{end}"] for end in ("lower", "upper"))
+    ends = [scores[f"{name}_diff_{end}"] for end in ("lower", "upper")]
     text = " to ".join("+" * bool(end > 0) + number(end, 2) for end in ends)
-    return f'<small class="{_verdict(scores, name)}">{text}</small>'
+    return "" if np.isnan(ends).any() else f'<small class="{verdict(scores, name)}">{text}</small>'
 
 
-def _scores_table(section: Section) -> str:
-    rows = []
-    for model, scores in section.scores.iterrows():
-        cells = [number(scores[name]) for name in _SCORES]
-        if "rmse_diff" in scores and model != section.baseline:
-            cells = [
-                _Markup(cell + _interval(scores, name))
-                for cell, name in zip(cells, _SCORES, strict=True)
-            ]
-        rows.append([model, *cells])
-    table = pd.DataFrame(rows, columns=["Model", *_SCORES.values()], dtype=object)
-    return _table(table, chosen=section.chosen)
-
-
-def _finding(section: Section) -> str:
-    chosen, baseline = section.scores.loc[section.chosen], section.scores.loc[section.baseline]
-    text = f"{section.chosen} has the lowest AIC."
-    if section.chosen != section.baseline:
-        text += (
-            f" Its held-out deviance is {number(chosen['deviance'])}, against "
-            f"{number(baseline['deviance'])} for {section.baseline}"
+def _held_out(held: Holdout, scores: pd.DataFrame, chosen: str, bootstrap: int) -> list[str]:
+    baseline, rows = scores.index[0], []
+    for model, own in scores.iterrows():
+        has_interval = bool(bootstrap) and model != baseline
+        cells = (number(own[n]) + (_interval(own, n) if has_interval else "") for n in _SCORES)
+        rows.append([model, *map(Markup, cells)])
+    method = f"On {len(held.y):,} held-out rows. "
+    method += f"The deviance is Tweedie's, with power {held.quantity.power:g}."
+    if bootstrap:
+        method += (
+            f" Under each score is the 95% interval of its difference from {baseline}, from "
+            f"{bootstrap:,} resamples of the policyholders: green where better, red where worse."
         )
-        verdict = _verdict(chosen, "deviance")
-        judgement = (
-            f": {verdict} by more than noise." if verdict else ": the difference could be noise."
+    pair = replace(held, premiums={name: held.premiums[name] for name in (baseline, chosen)})
+    charts = chart(partial(draw_lift, pair, 10), "Lift")
+    charts += chart(partial(draw_lorenz, pair), "Lorenz curve")
+    shown = pd.DataFrame(rows, columns=["Model", *_SCORES.values()], dtype=object)
+    return [_aside(method), table(shown, chosen=chosen), f'<div class="charts">{charts}</div>']
+
+
+def _limits(low: float, high: float) -> str:
+    style = "" if low <= 1 <= high else "off"
+    return "" if np.isnan(low) else Markup(f'<span class="{style}">{low:.2f} to {high:.2f}</span>')
+
+
+def _balance(column: str, balance: pd.DataFrame, name: str) -> str:
+    models = dict(list(balance.groupby(level=0, sort=False)))
+    own = models[name]
+    shown = own[["volume", "actual"]].reset_index(drop=True)
+    if shown["volume"].max() >= 100:
+        shown["volume"] = shown["volume"].round().astype(int)
+    shown.insert(0, "class", [*map(class_label, own.index.get_level_values(1))])
+    for model, rows in models.items():
+        shown[model] = [f"{ratio:.2f}" for ratio in rows["ratio"]]
+        if model == name:
+            shown["95% limits"] = pd.Series(map(_limits, own["lower"], own["upper"]), dtype=object)
+    picture = chart(
+        partial(draw_balance, balance.loc[[GLM, name]]), f"Actual / expected by {column}"
+    )
+    return f'<h3>{escape(column)}</h3><div class="pair">{picture}{table(shown)}</div>'
+
+
+def _impact(study: Study, review: Review) -> list[str]:
+    rows = "the held-out rows" if study.recipe.time else "the fitted rows, at their renewal"
+    old = "the current premiums" if review.rival == CURRENT else "the GLM"
+    picture = chart(partial(draw_changes, review.bands, True), "Policies by change in premium")
+    bands = with_percentages(tables.change_bands(review.bands))
+    parts = [
+        "<h2>Who would pay more</h2>",
+        _aside(f"From {old} to the {review.name} tariff, on {rows}, before any limit."),
+        f'<div class="pair">{picture}{table(bands)}</div>',
+    ]
+    if review.changes:
+        classes = tables.by_rating_factor(review.changes)
+        classes = classes[classes["policies"] >= 0.01 * review.bands["policies"].sum()]
+        classes = classes.sort_values("change", ascending=False)
+        ends = classes if len(classes) <= 12 else pd.concat([classes[:6], classes[-6:]])
+        parts.append("<h3>The classes that move most, of those with 1% of the policies</h3>")
+        parts.append(table(with_percentages(ends), 2))
+    factors = review.factors.drop(columns="whole", errors="ignore")
+    return [
+        *parts,
+        "<h3>The largest rises</h3>",
+        table(with_percentages(tables.largest_rises(review))),
+        "<h3>Credibility factors</h3>",
+        '<div class="pair">',
+        chart(partial(draw_factors, factors), "Histogram of the credibility factors"),
+        table(tables.factor_quantiles(review).T.reset_index(names="")) + "</div>",
+    ]
+
+
+def _tariff(study: Study, review: Review) -> list[str]:
+    parts = [
+        f"<h2>The tariff: {escape(study.sections[-1].chosen)}</h2>",
+        *_held_out(review.holdout, review.scores, review.name, study.bootstrap),
+    ]
+    if review.balances:
+        note = (
+            "The held-out claims over each tariff's premiums. Above 1 a class pays too little. The "
+            f"limits are the {review.name} tariff's, and are marked where they leave out 1, as one "
+            "in twenty will by chance. Thin classes with heavy tails do so more often."
         )
-        text += judgement if "deviance_diff" in chosen else "."
-    text += f" Actual was {chosen['actual_to_expected']:.0%} of expected."
-    is_off = abs(chosen["actual_to_expected"] - 1.0) > 0.15
-    caution = " <b>Its level needs review before any use.</b>" * bool(is_off)
-    return f"<p><b>{_HEADINGS[section.title]}.</b> {escape(text)}{caution}</p>"
+        parts += ["<h2>Actual against expected</h2>", _aside(note)]
+        parts += [_balance(c, balance, review.name) for c, balance in review.balances.items()]
+    parts += _impact(study, review)
+    if review.relativities is not None:
+        note = f"The {review.name} a priori tariff, with 95% intervals, before experience"
+        note += " and dependence." if study.recipe.dependence else "."
+        parts += ["<h2>Relativities</h2>", _aside(note), table(review.relativities, 2)]
+    return parts
 
 
 def _section(section: Section, bootstrap: int) -> list[str]:
-    criteria = section.criteria.assign(
-        behind=section.criteria["aic"] - section.criteria["aic"].min()
-    )
-    shown = criteria.map(lambda v: f"{v:,.1f}")
+    behind = section.criteria["aic"] - section.criteria["aic"].min()
+    shown = section.criteria.assign(behind=behind).map(lambda v: f"{v:,.1f}")
     criteria = shown.assign(k_params=section.criteria["k_params"]).reset_index()
     criteria.columns = ["Model", *_CRITERIA]
-    premiums = {name: section.holdout.premiums[name] for name in (section.baseline, section.chosen)}
-    pair = replace(section.holdout, premiums=premiums)
-    method = f"On {len(pair.y):,} held-out rows. "
-    method += f"The deviance is Tweedie's, with power {pair.quantity.power:g}."
-    if bootstrap:
-        method += (
-            f" Under each score is the 95% interval of its difference from {section.baseline}, "
-            f"from {bootstrap:,} resamples of the policyholders: green where better, red where "
-            "worse."
-        )
-    charts = _chart(lambda ax: draw_lift(pair, 10, ax), "Lift") + _chart(
-        lambda ax: draw_lorenz(pair, ax), "Lorenz curve"
-    )
     return [
-        f"<h2>{_HEADINGS[section.title]}</h2><h3>Fit</h3>",
-        _table(criteria, chosen=section.chosen),
-        "<h3>Held-out scores</h3>",
-        _p(method, "aside"),
-        _scores_table(section),
-        f'<div class="charts">{charts}</div>',
+        f"<h2>All models: {_HEADINGS[section.title].lower()}</h2><h3>Fit</h3>",
+        table(criteria, chosen=section.chosen),
+        "<h3>Held-out scores of the plain fits</h3>",
+        *_held_out(section.holdout, section.scores, section.chosen, bootstrap),
     ]
 
 
-def _tariff(study: Study) -> list[str]:
-    name = study.sections[-1].chosen
-    parts = [
-        "<h2>Credibility factors</h2>",
-        _p(f"The bonus and malus that {name} gives the held-out rows, before any cap.", "aside"),
-        _chart(lambda ax: draw_factors(study.factors, ax), "Histogram of the credibility factors"),
-        _table(tables.factor_quantiles(study).reset_index(names="")),
+def as_html(study: Study, review: Review) -> str:
+    warnings, failures = study.warnings, study.log.failures
+    findings = [
+        f'<p class="{"caution" * (heading == "Caution")}"><b>{heading}.</b> {escape(text)}</p>'
+        for heading, text in answer(study, review)
     ]
-    if study.relativities is not None:
-        note = f"The a priori tariff of {name}, with 95% intervals, before experience"
-        note += " and dependence." if study.recipe.dependence else "."
-        parts += ["<h2>Relativities</h2>", _p(note, "aside"), _table(study.relativities, 2)]
-    return [*parts, "<h2>Estimates</h2>", _table(tables.estimates(study), 2)]
-
-
-def as_html(study: Study) -> str:
-    cautions = f"Listed at the end: warnings ({len(study.warnings)}) and "
-    cautions += f"models left out ({len(study.failures)})."
-    findings = [*map(_finding, study.sections)]
-    findings.append(_p(cautions) * bool(study.warnings or study.failures))
-    left_out = [text for text in study.warnings if text.startswith(("Left out", "Not scored"))]
+    listed = (
+        f"Listed at the end: warnings ({len(warnings)}) and what is left out ({len(failures)})."
+    )
+    findings.append(_aside(listed) * bool(warnings or failures))
+    split = "Fitted on {}, and scored on {}" + " rows" * (study.recipe.time is None)
     parts = [
         "<h1>Experience rating: validation report</h1>",
-        _p(
-            "{}. Fitted on {}, and scored on {}.".format(study.source, *study.counts.iloc[0]),
-            "aside",
-        ),
+        _aside(f"{study.source}. {split.format(*map(number, study.counts.iloc[0]))}."),
         f'<div class="findings">{"".join(findings)}</div>',
-        _p(
-            "Models are chosen by AIC, without the held-out periods. Read the scores together: on "
-            "skewed losses, MAE alone rewards premiums that are too low.",
-            "aside",
+        _aside(
+            "The held-out rows play no part in choosing or calibrating the tariff. Read the scores "
+            "together: on skewed losses, MAE alone rewards premiums that are too low."
         ),
+        *_tariff(study, review),
         "<h2>Data</h2>",
-        _table(pd.DataFrame(tables.settings(study).items(), columns=["Setting", "Value"]), 2),
-        _table(study.counts.reset_index(names="")),
-        *map(_p, left_out or ["No row was left out."]),
+        table(pd.DataFrame(tables.settings(study).items(), columns=["Setting", "Value"]), 2),
+        table(study.counts.reset_index(names="")),
+        paragraph(
+            "The warnings say which rows were left out."
+            if any(text.startswith(ON_ROWS) for text in warnings)
+            else "No row was left out."
+        ),
         *(part for section in study.sections for part in _section(section, study.bootstrap)),
-        *_tariff(study),
-        "<h2>Models left out</h2>",
-        _table(tables.failures_table(study), 2) if study.failures else _p("None."),
+        "<h2>Estimates</h2>",
+        table(tables.estimates(study), 2),
+        "<h2>Left out</h2>",
+        table(tables.failures_table(study), 2) if failures else paragraph("Nothing."),
         "<h2>Warnings</h2>",
-        _table(tables.warnings_table(study), 2) if study.warnings else _p("None."),
-        _p(f"Made with credfit {VERSION}.", "aside"),
+        _aside("Where several models gave one, its figures are the first's.") * bool(warnings),
+        table(tables.warnings_table(study), 2) if warnings else paragraph("None."),
+        _aside(f"Made with credfit {VERSION}."),
     ]
     style = resources.files("credfit.report").joinpath("page.css").read_text(encoding="utf-8")
     return (

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from credfit.errors import DataError
 from credfit.estimation.estimable import claimless_levels
 from credfit.formula.formula import Factor, Formula, Term
 from credfit.numerics.jet import Array
+from credfit.prediction.fit import Fit
 from credfit.prediction.pricer import ModelPricer, Pricer
+from credfit.results.bases import Tables, base_levels, rebase
 
 BASE_RATE = "base rate"
 _COLUMNS = ["term", "level", "log", "variance", "exposure", "claims"]
@@ -67,38 +70,45 @@ def _tallies(formula: Formula, term: Term, picks: Array, by_column: Array) -> Ar
     return np.full(len(picks), np.nan) if is_numeric else _by_cell(formula, term, picks, by_column)
 
 
-def _log_relativities(pricer: ModelPricer, grids: Grids) -> pd.DataFrame:
+def _unknown(fit: Fit, term: Term, picks: Array, rows: Array) -> Array:
+    """The cells of a term that have no multiplier."""
+    formula, estimates = fit.schema.formula, fit.estimates
+    is_lost = np.isin(formula.names[term.columns], estimates.unidentified)
+    unknown = np.abs(rows[:, is_lost]).max(axis=1, initial=0.0) > 1e-9
+    if unknown.any() and (empty := _by_cell(formula, term, picks, estimates.claims) == 0).any():
+        unknown = empty  # whichever coefficient was lost, the other cells' products hold
+    claimless = claimless_levels(formula, list(estimates.unidentified))
+    for i, pick in zip(term.factors, picks.T, strict=True):
+        unknown |= np.isin(pick, claimless.get(i, ()))
+    return unknown
+
+
+def _log_relativities(pricer: ModelPricer, grids: Grids, bases: Any) -> pd.DataFrame:
     """Log multipliers with their variances. ``grids`` is filled in, so that fits can share them."""
-    formula, estimates = pricer.fit.schema.formula, pricer.fit.estimates
-    if not pricer.fit.requirements.outcome.has_log_link:
-        raise DataError(
-            f"In this {pricer.name} the terms add to the mean and do not multiply it, so there "
-            "are no relativities. fe_params has the amounts to add."
-        )
+    fit, formula, estimates = pricer.fit, pricer.fit.schema.formula, pricer.fit.estimates
     names, cov = pd.Index(estimates.names), np.nan_to_num(estimates.cov)
     values = np.nan_to_num(estimates.values, posinf=0.0)
-    is_lost = names.isin(estimates.unidentified)
-    claimless = claimless_levels(formula, list(estimates.unidentified))
-    table = []
-    for level, (base, slopes) in pricer.rating.base_rates().items():
-        slope = np.array([slopes.get(name, 0.0) for name in names])
-        is_intercept = names.isin([formula.names[t.start] for t in formula.terms if not t.factors])
-        log, slope = base + values[is_intercept].sum(), slope + is_intercept
-        totals = estimates.exposure.flat[0], estimates.claims.flat[0]
-        table.append([BASE_RATE, level, log, slope @ cov @ slope, *totals])
-    for term in (term for term in formula.terms if term.factors):
-        labels, picks, rows = _term_rows(formula, term, grids)
-        own = names.get_indexer(formula.names[term.columns])
-        unknown = (np.abs(rows[:, is_lost[own]]) > 1e-9).any(axis=1)
-        if unknown.any() and (empty := _by_cell(formula, term, picks, estimates.claims) == 0).any():
-            unknown = empty  # whichever coefficient was lost, the other cells' products hold
-        for i, pick in zip(term.factors, picks.T, strict=True):
-            unknown |= np.isin(pick, claimless.get(i, ()))
-        log = np.where(unknown, np.nan, rows @ values[own])
-        variance = np.einsum("ij,ij->i", rows @ cov[np.ix_(own, own)], rows)
-        tallies = [
-            _tallies(formula, term, picks, v) for v in (estimates.exposure, estimates.claims)
-        ]
+    intercept = [formula.names[term.start] for term in formula.terms if not term.factors]
+    slopes: Tables = {(): names.isin(intercept).astype(float)}
+    terms = {term: _term_rows(formula, term, grids) for term in formula.terms if term.factors}
+    for term, (_, picks, rows) in terms.items():
+        slope = np.zeros((len(rows), len(names)))
+        slope[:, names.get_indexer(formula.names[term.columns])] = rows
+        slopes[term.factors] = slope.reshape(*(picks.max(axis=0) + 1), len(names))
+    if bases is not None:
+        rebase(slopes, formula, bases, claimless_levels(formula, list(estimates.unidentified)))
+    table, by_column = [], (estimates.exposure, estimates.claims)
+    for level, (log, gradient) in pricer.rating.base_rates().items():
+        slope = slopes[()] + [gradient.get(name, 0.0) for name in names]
+        totals = (total.flat[0] for total in by_column)
+        table.append([BASE_RATE, level, log + slopes[()] @ values, slope @ cov @ slope, *totals])
+    for term, (labels, picks, rows) in terms.items():
+        slope = slopes[term.factors].reshape(len(rows), len(names))
+        own = np.flatnonzero(slope.any(axis=0))
+        slope, unknown = slope[:, own], _unknown(fit, term, picks, rows)
+        log = np.where(unknown, np.nan, slope @ values[own])
+        variance = np.einsum("ij,ij->i", slope @ cov[np.ix_(own, own)], slope)
+        tallies = [_tallies(formula, term, picks, total) for total in by_column]
         table += [[term.name, *row] for row in zip(labels, log, variance, *tallies, strict=True)]
     frame = pd.DataFrame(table, columns=_COLUMNS, dtype=object)
     return frame.astype(dict.fromkeys(_COLUMNS[2:], float))
@@ -119,9 +129,16 @@ def _multiplied(frequency: pd.DataFrame, severity: pd.DataFrame) -> pd.DataFrame
     return pd.DataFrame(table, columns=_COLUMNS)
 
 
-def relativity_table(pricer: Pricer, alpha: float) -> pd.DataFrame:
+def relativity_table(pricer: Pricer, alpha: float, base: Any) -> pd.DataFrame:
+    if not pricer.parts[0].fit.requirements.outcome.has_log_link:
+        raise DataError(
+            f"In this {pricer.name} the terms add to the mean and do not multiply it, so there "
+            "are no relativities. fe_params has the amounts to add."
+        )
     grids: Grids = {}
-    logs = functools.reduce(_multiplied, [_log_relativities(p, grids) for p in pricer.parts])
+    bases = None if base is None else base_levels([part.fit for part in pricer.parts], base)
+    logs = functools.reduce(_multiplied, [_log_relativities(p, grids, bases) for p in pricer.parts])
+    logs.loc[logs["term"] == BASE_RATE, "log"] += np.log(pricer.rating.calibration["level"])
     half = special.ndtri(1 - alpha / 2) * np.sqrt(logs["variance"].clip(lower=0.0))
     with np.errstate(over="ignore"):  # a base rate at the year 0, say
         ends = {"relativity": logs["log"], "lower": logs["log"] - half, "upper": logs["log"] + half}

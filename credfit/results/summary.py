@@ -148,6 +148,8 @@ def _tables(pricer: ModelPricer, alpha: float) -> list[SimpleTable]:
         ("No. Parameters:", str(e.k_params)),
         *_criteria([e]),
     ]
+    if e.balance is not None:
+        right.append(("Actual / Expected:", f"{e.balance.actual_to_expected:.3f}"))
     head = _facts_table(f"{pricer.name} Results", left, right)
     return [head, _estimates_table(pricer, alpha)] if e.names else [head]
 
@@ -165,6 +167,9 @@ def summarise(pricer: Pricer, alpha: float) -> Summary:
         left.append(("No. Parameters:", str(pricer.k_params)))
         summary.tables.insert(0, _facts_table("Compound Results", left, _criteria(fits)))
         notes = [f"Frequency: {n}" for n in notes] + [f"Severity: {n}" for n in _notes(fits[1])]
+    if "level" in pricer.rating.columns:
+        values = ", ".join(f"{name} = {v:.4g}" for name, v in pricer.rating.calibration.items())
+        notes.insert(0, f"The premiums are calibrated: {values}. The rest is of the plain fit.")
     lines = [
         textwrap.fill(f"[{i}] {note}", 78, subsequent_indent="    ", break_on_hyphens=False)
         for i, note in enumerate(notes, start=1)

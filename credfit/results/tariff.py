@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from credfit.distributions.distribution import Distribution
-from credfit.errors import check_keywords, check_share, suggest_keywords
+from credfit.errors import check_keywords, check_share, suggest_keywords, warn_all
 from credfit.files.writing import PathLike
 from credfit.portfolio.roles import ROLES, Columns, column_keywords, without_none
 from credfit.prediction.pricer import Pricer
@@ -269,17 +269,21 @@ class Tariff:
         return pricer_of(self).distribution(data, unseen, self._given("get_distribution", columns))
 
     @suggest_keywords
-    def relativities(self, alpha: float = 0.05) -> pd.DataFrame:
+    def relativities(self, alpha: float = 0.05, *, base: Any = None) -> pd.DataFrame:
         """The a priori tariff as a table of multipliers.
 
         A row's mean is the base rate, times the multiplier of its level in each term, times each
         "per unit" multiplier to the power of that term's value, times its exposure and the
-        exponential of its offset. A spline or a centred term is tabulated on a grid.
+        exponential of its offset. A spline or a centred term is tabulated on a grid. The base
+        rate includes a calibrated level. Dependence on the count is not in the table.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        base : "largest" or mapping, optional
+            Each factor's base level: the one with the most exposure, or the one that is named for
+            the factor or its column. By default they are the formula's reference levels.
 
         Returns
         -------
@@ -291,6 +295,11 @@ class Tariff:
         ------
         DataError
             If the model's terms add to the mean, or a term cannot be tabulated.
+
+        Warns
+        -----
+        DataWarning
+            With the range of the dependence factor, where the table leaves one out.
 
         See Also
         --------
@@ -305,7 +314,9 @@ class Tariff:
         [['base rate', ''], ['sex', 'female'], ['sex', 'male'], ['ncd', 'per unit']]
         """
         check_share("alpha", alpha)
-        return relativity_table(pricer_of(self), alpha)
+        table = relativity_table(pricer_of(self), alpha, base)
+        warn_all(pricer_of(self).rating.left_out_of_relativities())
+        return table
 
     def save(self, path: PathLike) -> None:
         """Write the model to a JSON file that `credfit.load` opens.

@@ -1,16 +1,15 @@
 """The fit of a severity model, with the checks that only claim sizes need."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from credfit.errors import DataError, DataWarning, IdentificationWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.mixed import MixedLikelihood
-from credfit.estimation.solution import Note, Solution
+from credfit.estimation.solution import Solution
 from credfit.families.gamma import Gamma
 from credfit.numerics.jet import Array
 from credfit.portfolio.rows import Rows
+from credfit.severity.diagnostics import diagnose_sizes
 
 
 def _count_range(rows: Rows) -> Array:
@@ -21,28 +20,6 @@ def _split_periods(rows: Rows) -> int:
     if rows.period is None or rows.groups is None:
         return 0
     return int(((np.diff(rows.group) == 0) & (np.diff(rows.period) == 0)).sum())
-
-
-def _pearson_total(rows: Rows, coefficients: Array, gamma: float) -> float:
-    ratio = np.exp(np.log(rows.y) - rows.predictor(coefficients) - gamma * rows.volume)
-    return rows.volume @ (ratio - 1.0) ** 2
-
-
-def _heavy_tail_notes(problem: Problem, solution: Solution, family: Gamma) -> Iterator[Note]:
-    if "phi" in problem.options.fixed or problem.options.cov_type == "cluster":
-        return
-    estimable, p, phi = problem.estimable, len(problem.estimable.held), solution.values[-1]
-    gamma = solution.values[p] if family.dependence else 0.0
-    total = problem.rows.total(
-        _pearson_total, estimable.formula.coding @ solution.values[:p], gamma
-    )
-    if (pearson := total / max(problem.totals.nobs - estimable.size, 1)) > 1.5 * phi:
-        text = (
-            f"Pearson's estimate of phi is {pearson:.4g}, against {phi:.4g} by likelihood: the "
-            "tail is heavier than the gamma's, and the standard errors are about "
-            f"{np.sqrt(pearson / phi):.1f} times too small. Use cov_type='cluster'."
-        )
-        yield text, None
 
 
 class SizeLikelihood(MixedLikelihood):
@@ -73,6 +50,5 @@ class SizeLikelihood(MixedLikelihood):
                 "that. Add periods, or hold one of them with fixed=."
             )
             solution.notes.append((text, IdentificationWarning))
-        if not self.effect.parameters:
-            solution.notes += _heavy_tail_notes(problem, solution, family)
+        solution.notes += diagnose_sizes(problem, solution, family, self.effect)
         return solution

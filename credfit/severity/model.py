@@ -3,12 +3,13 @@
 from typing import Any, ClassVar, Self
 
 from credfit.effects.effect import Effect
-from credfit.errors import DataError, check_flag, suggest_keywords
+from credfit.errors import DataError, check_flag, suggest_keywords, warn_all
 from credfit.families.gamma import Gamma
 from credfit.formula.source import Source
 from credfit.model import Model, Options, Specification, mixed
 from credfit.portfolio.outcomes import Sizes
 from credfit.portfolio.sample import Requirements
+from credfit.severity.diagnostics import average_beside
 from credfit.severity.estimation import SizeLikelihood
 from credfit.severity.results import SeverityResults
 
@@ -49,6 +50,10 @@ class SeverityModel(Model):
             )
         options = {"dependence": bool(dependence)}
         self._read(source, None, options, groups=groups, time=time, counts=counts, offset=offset)
+        if (sample := self._sample) is not None and not sample.rows.is_remote:
+            (notes,) = sample.rows.gather(average_beside, source.table, self.endog_names)
+            warn_all(notes)
+            sample.notes.extend(notes)
 
     @classmethod
     @suggest_keywords

@@ -2,15 +2,17 @@
 
 import pandas as pd
 
+from credfit.results import calibrating
 from credfit.results.results import Results
 
 
 class SeverityResults(Results):
-    """A fitted severity model. It has all that `Results` has, and `derived_params`.
+    """A fitted severity model. It has all that `Results` has, `calibrate` and `derived_params`.
 
     ``explain_premium`` gives the a priori size ``prior`` and the ``factor`` on it, with the
     history behind the factor: its ``periods`` with claims, and the ``actual`` and ``expected``
-    totals of those claims.
+    totals of those claims. Once it is calibrated or scaled, the factor is the tempered one, and
+    ``level`` multiplies both.
 
     Examples
     --------
@@ -20,6 +22,10 @@ class SeverityResults(Results):
     >>> list(results.derived_params.index)
     ['phi', 'k']
     """
+
+    calibrate = calibrating.calibrate
+    scaled = calibrating.scaled
+    calibration = property(calibrating.calibration)
 
     @property
     def derived_params(self) -> pd.Series:

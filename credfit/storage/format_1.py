@@ -84,7 +84,8 @@ def _fitted(fields: dict[str, Any]) -> None:
     if (history := fields["history"]) is not None:
         history.fields |= {"latest_period": history.fields["last"], "inputs": None}
         totals = history.fields["sums"].get("total", totals)
-    fields["estimates"].fields["has_negatives"] = bool((totals < 0).any())
+    fields["estimates"].fields |= {"has_negatives": bool((totals < 0).any()), "balance": None}
+    fields["calibration"] = None
     if "re_formula" in fields["options"]:
         fields["options"] |= _varying(fields)
 
@@ -101,6 +102,8 @@ def upgrade(value: Any) -> None:
             fields["less"] = ()
         case Record(tag="Fitted", fields=fields):
             _fitted(fields)
+        case Record(tag="FittedPair", fields=fields):
+            fields["calibration"] = None
 
 
 def with_inputs(fitted: Fitted) -> Fitted:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from credfit.compound.compound import Compound
+from credfit.compound.pricer import CompoundPricer
 from credfit.errors import DataError
 from credfit.files.writing import PathLike
 from credfit.prediction.pricer import Pricer
 from credfit.results.results import Results
-from credfit.results.tariff import write_model
+from credfit.results.tariff import pricer_of, write_model
 from credfit.storage import checks, format_1
 from credfit.storage.codec import DamageError, decode, expect, read_document, write_document
 from credfit.storage.models import restore
@@ -18,11 +19,26 @@ from credfit.storage.records import Fitted, FittedPair, from_record, to_record
 
 @write_model.register
 def _save(pricer: Pricer, path: PathLike) -> None:
-    parts = [
-        Fitted(f.name, f.options, f.schema, f.estimates, None if f.stored is None else f.history)
-        for f in (part.fit for part in pricer.parts)
-    ]
-    write_document(path, to_record(parts[0] if len(parts) == 1 else FittedPair(*parts)))
+    parts = []
+    for fit in (part.fit for part in pricer.parts):
+        history = None if fit.stored is None else fit.history
+        parts.append(
+            Fitted(fit.name, fit.options, fit.schema, fit.estimates, history, fit.calibration)
+        )
+    state: Fitted | FittedPair = parts[0]
+    if isinstance(pricer, CompoundPricer):
+        state = FittedPair(parts[0], parts[1], pricer.calibration)
+    write_document(path, to_record(state))
+
+
+def _calibrated(results: Any, calibration: dict[str, float] | None) -> Any:
+    if calibration is None:
+        return results
+    expect(hasattr(results, "calibrate"), "the calibration")
+    expect(list(calibration) == list(results.calibration.index), "the calibration")
+    *exponents, level = calibration.values()
+    expect(level > 0 and all(0 <= value <= 1 for value in exponents), "the calibration")
+    return results.__replace__(pricer=pricer_of(results).with_calibration(calibration))
 
 
 def _checked(fitted: Fitted, version: int) -> Any:
@@ -31,7 +47,8 @@ def _checked(fitted: Fitted, version: int) -> Any:
     expect((fitted.history is not None) == ("groups" in fitted.schema.roles), "the history")
     if fitted.history is not None:
         checks.check_history(fitted.history, fitted.schema)
-    return restore(format_1.with_inputs(fitted) if version == 1 else fitted)
+    results = restore(format_1.with_inputs(fitted) if version == 1 else fitted)
+    return _calibrated(results, fitted.calibration)
 
 
 def _model(content: Any, version: int) -> Results | Compound:
@@ -40,7 +57,8 @@ def _model(content: Any, version: int) -> Results | Compound:
         format_1.upgrade(record)
     state = from_record(record, "Fitted", "FittedPair")
     if isinstance(state, FittedPair):
-        return Compound(_checked(state.frequency, version), _checked(state.severity, version))
+        parts = _checked(state.frequency, version), _checked(state.severity, version)
+        return _calibrated(Compound(*parts), state.calibration)
     return _checked(state, version)
 
 

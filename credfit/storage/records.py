@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from credfit.estimation.solution import Estimates
+from credfit.estimation.solution import Balance, Estimates
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula, Part, Term
 from credfit.portfolio.outcomes import Counts, Outcome, Positive, Shares, Sizes
@@ -89,16 +89,20 @@ class Fitted:
     schema: Schema
     estimates: Estimates
     history: History | None
+    calibration: dict[str, float] | None
 
 
 @dataclass(frozen=True)
 class FittedPair:
     frequency: Fitted
     severity: Fitted
+    calibration: dict[str, float] | None
 
 
 _totals = _such_that(lambda v: isinstance(v, np.ndarray))
 _numbers, _maybe_text = _each(tuple, _number), _optional(_text)
+_calibration = _optional(_by_name(_number))
+_size = _such_that(lambda v: type(v) is float and v >= 0)
 LAYOUTS: dict[str, tuple[type, dict[str, Reader]]] = {}
 _RENAMED = {"blind": "inestimable", "doubt": "flags"}  # from the file's name to the class's
 
@@ -107,7 +111,13 @@ def _layout(tag: str, kind: type, /, **fields: Reader) -> None:
     LAYOUTS[tag] = kind, fields
 
 
-_layout("FittedPair", FittedPair, frequency=_record("Fitted"), severity=_record("Fitted"))
+_layout(
+    "FittedPair",
+    FittedPair,
+    frequency=_record("Fitted"),
+    severity=_record("Fitted"),
+    calibration=_calibration,
+)
 _layout(
     "Fitted",
     Fitted,
@@ -116,6 +126,7 @@ _layout(
     schema=_record("Schema"),
     estimates=_record("Estimates"),
     history=_optional(_record("History")),
+    calibration=_calibration,
 )
 _layout(
     "Schema",
@@ -216,7 +227,9 @@ _layout(
     exposure=_totals,
     claims=_totals,
     has_negatives=_flag,
+    balance=_optional(_record("Balance")),
 )
+_layout("Balance", Balance, actual_to_expected=_size, lowest=_size, highest=_size)
 _layout(
     "History",
     History,

@@ -67,7 +67,8 @@ class DaskPartitions(Partitions):
         return cls(parts)
 
     def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
-        shared = opaque(args)
+        is_lazy = any(hasattr(arg, "dask") for arg in args)
+        shared = remotely(lambda *own: own, *args) if is_lazy else opaque(args)
         return [_call(lambda p, own: function(p, *own), part, shared) for part in self.parts]
 
     def map(self, function: Callable[..., Any], *args: Any) -> "DaskPartitions":

@@ -93,6 +93,18 @@ def encode(values: pd.Series) -> Labels:
     return _without(labels, np.isinf(labels.values)) if labels.values.dtype.kind == "f" else labels
 
 
+def classes_of(values: pd.Series) -> tuple[Array, list[Any]]:
+    """Each row's class, and the labels in their order. Rows without one come last, under NaN."""
+    labels = encode(values)
+    if values.dtype == "category":
+        order = values.cat.categories.get_indexer(labels.values).argsort()
+    else:
+        is_mixed = labels.values.inferred_type.startswith("mixed")
+        order = (as_text(labels.values) if is_mixed else labels.values).argsort()
+    codes = np.append(np.argsort(order), len(order))[labels.codes]
+    return codes, labels.values[order].tolist() + [np.nan] * bool(labels.missing.any())
+
+
 def as_text(values: pd.Index) -> pd.Index:
     whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
     return pd.Index([str(v) for v in whole], dtype=object)

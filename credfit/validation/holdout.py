@@ -11,15 +11,13 @@ from credfit.compound.compound import Compound
 from credfit.errors import DataError, warn_all
 from credfit.formula.unseen import Unseen
 from credfit.numerics.jet import Array
-from credfit.portfolio.outcomes import ANY_AVERAGE, Quantity
+from credfit.portfolio.outcomes import ANY_AVERAGE, TOTALS, Quantity
 from credfit.portfolio.roles import Roles
 from credfit.portfolio.screening import Screen, describe
 from credfit.results.results import Results
 from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_numbers, as_table, column_or_values, describe_rows
 from credfit.validation.criteria import check_named
-
-_TOTALS = Quantity("totals", 1.5, "Loss per unit of exposure", is_total=True)
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Holdout:
-    """The scored rows. ``groups`` numbers their policyholders from 0."""
+    """The scored ``rows`` of a table. ``groups`` numbers their policyholders from 0."""
 
     quantity: Quantity
     y: Array
@@ -44,6 +42,7 @@ class Holdout:
     volume: Array
     groups: Array
     premiums: dict[Any, Array]
+    rows: Array
 
 
 def _roles(results: Results) -> Roles:
@@ -79,10 +78,10 @@ def target_of(fit: Results | Compound, table: pd.DataFrame, has_actual: bool = F
             y = y * np.where(y > 0, average, 0.0)
         y = np.where(counts.keep & (counts.volume > 0), y, np.nan)
         groups = _groups((fit.frequency, fit.severity), table)
-        return Target(_TOTALS, y, ones, counts.volume, groups, _notes(counts))
+        return Target(TOTALS, y, ones, counts.volume, groups, _notes(counts))
     screen, quantity = _screen(fit, table, has_actual), _roles(fit).outcome.quantity
     y = np.where(screen.keep & (screen.volume > 0), screen.y, np.nan)
-    weight = ones if quantity.is_total else screen.volume
+    weight = quantity.weights(screen.volume)
     return Target(quantity, y, weight, screen.volume, _groups((fit,), table), _notes(screen))
 
 
@@ -167,4 +166,4 @@ def hold_out(
     groups = alone if target.groups is None else np.where(target.groups < 0, alone, target.groups)
     premiums = {name: premium[rows] for name, premium in premiums.items()}
     codes = pd.factorize(groups[rows])[0]
-    return Holdout(target.quantity, y[rows], weight[rows], volume[rows], codes, premiums)
+    return Holdout(target.quantity, y[rows], weight[rows], volume[rows], codes, premiums, rows)

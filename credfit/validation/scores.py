@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from credfit.errors import DataError, check_whole, suggest_keywords, warn
+from credfit.errors import check_power, check_whole, listing, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 from credfit.validation.criteria import model_index
@@ -43,6 +43,15 @@ def rank_by_rate(rate: Array) -> Array:
     return rank
 
 
+def equal_bands(rate: Array, volume: Array, bins: int) -> Array:
+    """Bands of about equal volume, in the order of the rate. Ties stay together."""
+    check_whole("bins", bins, 1)
+    rank = rank_by_rate(rate)
+    pooled = np.bincount(rank, volume)
+    band = ((np.cumsum(pooled) - pooled / 2) / pooled.sum() * bins).astype(np.intp)
+    return np.unique(band, return_inverse=True)[1][rank]
+
+
 def lorenz_curve(rank: Array, volume: Array, loss: Array) -> tuple[Array, Array]:
     """Cumulative shares of volume and of loss, from the origin."""
     sums = [np.r_[0.0, np.cumsum(sum_by(rank, v, rank.max() + 1))] for v in (volume, loss)]
@@ -58,9 +67,10 @@ def gini(rank: Array, volume: Array, loss: Array) -> float:
 class _Scorer:
     """One model's terms by row, so that a resample only has to weigh them again."""
 
-    def __init__(self, holdout: Holdout, premium: Array, power: float) -> None:
+    def __init__(self, holdout: Holdout, premium: Array, power: float, least: float) -> None:
         y, w = holdout.y, holdout.weight
-        errors = [(y - premium) ** 2, np.abs(y - premium), unit_deviance(y, premium, power)]
+        deviance = unit_deviance(np.maximum(y, least), premium, power)
+        errors = [(y - premium) ** 2, np.abs(y - premium), deviance]
         self.terms = w * np.array([*errors, y, premium, np.ones(len(y))])
         self.volume, self.rank = holdout.volume, rank_by_rate(w * premium / holdout.volume)
 
@@ -74,20 +84,23 @@ class _Scorer:
 
 def check_options(power: float | None, bootstrap: int) -> None:
     check_whole("bootstrap", bootstrap, 0)
-    if power is not None and not (power == 0 or power >= 1):
-        raise DataError(f"power must be 0, or 1 or more, not {power}.")
+    check_power(power)
 
 
-def score(holdout: Holdout, power: float | None, bootstrap: int, seed: Any) -> pd.DataFrame:
+def score(
+    holdout: Holdout, power: float | None, bootstrap: int, seed: Any, least: float = -np.inf
+) -> pd.DataFrame:
+    """In the deviance alone, an actual value counts as the ``least`` where it is below that."""
     power = holdout.quantity.power if power is None else power
-    scorers = [_Scorer(holdout, premium, power) for premium in holdout.premiums.values()]
+    scorers = [_Scorer(holdout, premium, power, least) for premium in holdout.premiums.values()]
     point = np.array([scorer.scores(np.ones(len(holdout.y))) for scorer in scorers])
     table = pd.DataFrame(point, model_index(holdout.premiums), SCORES)
     table.insert(0, "nobs", len(holdout.y))
-    for name in table.index[table["deviance"].isna()]:
+    if len(lacking := table.index[table["deviance"].isna()]):
+        needed = "positive" if power >= 2 else "not negative"
         warn(
-            f"The deviance of {name!r} is NaN: with power {power:g}, premiums must be positive and "
-            f"actual values {'positive' if power >= 2 else 'not negative'}. Try power=0."
+            f"The deviance of {listing(lacking)} is NaN: with power {power:g}, premiums must be "
+            f"positive and actual values {needed}. Try power=0."
         )
     if table["gini"].isna().any():
         warn("The Gini index is NaN, because the actual values add up to zero.")

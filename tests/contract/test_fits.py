@@ -19,6 +19,7 @@ from tests.helpers import (
     fitted,
     for_models,
     recovers,
+    relativities,
     same_fit,
     tables,
 )
@@ -182,7 +183,7 @@ def test_a_level_without_claims(name, level):
     close(results.predict_premium(test[~rows]), without.predict_premium(test[~rows]), 1e-5)
     at_base = test[rows].assign(zone="b" if level == "a" else "a")
     close(results.predict_premium(test, unseen="base")[rows], results.predict_premium(at_base))
-    table = results.relativities().set_index(["term", "level"])["relativity"]
+    table = relativities(results).set_index(["term", "level"])["relativity"]
     assert table.isna().sum() == 1 and np.isnan(table["zone", level])
 
 

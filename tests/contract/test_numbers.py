@@ -17,6 +17,7 @@ from tests.helpers import (
     filed,
     fitted,
     for_models,
+    relativities,
     tables,
 )
 
@@ -145,7 +146,7 @@ def test_the_experience_behind_a_factor(name):
 @for_models([*FREQUENCY, *SEVERITY])
 def test_the_tariffs_intervals_and_totals(name):
     results, rows = fitted(name), tables(name)[0]
-    table, limits = results.relativities(0.1), np.exp(results.conf_int(0.1))
+    table, limits = relativities(results, 0.1), np.exp(results.conf_int(0.1))
     close(table[["lower", "upper"]].iloc[[0, 2, 3, 4]], limits.iloc[:4])
     totals = rows.assign(one=1)[["one", "v"] if name in SEVERITY else ["v", "y"]]
     expected = [totals.sum(), *totals.groupby(rows["zone"]).sum().to_numpy(), [np.nan] * 2]
@@ -186,7 +187,7 @@ def test_the_lognormal_familys_tariff_and_residuals():
     slope = pd.Series({"Intercept": 1, "sigma2": 0.5, "tau2": 0.5, "a1": 0.5})
     log_rate = slope @ results.params[slope.index]
     error = np.sqrt(slope @ results.cov_params().loc[slope.index, slope.index] @ slope)
-    base = results.relativities(0.1).loc[0, ["relativity", "lower", "upper"]]
+    base = relativities(results, 0.1).loc[0, ["relativity", "lower", "upper"]]
     close(base.astype(float), np.exp(log_rate + error * np.array([0, -Z, Z])))
     mean = np.exp(log_rate + results.params["x"] * table["x"])
     close(results.predict(table), mean)

@@ -18,6 +18,7 @@ from tests.helpers import (
     fitted,
     for_models,
     matches_draws,
+    relativities,
     tables,
 )
 
@@ -271,7 +272,7 @@ def test_relativities_multiply_back(name):
     results = (
         MODELS[name].build(train, "y ~ C(zone, Treatment('b')) * big + x + zone:I(x**2)").fit()
     )
-    table = results.relativities()
+    table = relativities(results)
     rate = table.set_index(["term", "level"])["relativity"].to_dict()
     zone = "C(zone, Treatment('b'))"
     products = [
@@ -300,7 +301,7 @@ def test_relativities_multiply_back_beside_an_empty_cell(name, empty):
     train = train[(train["zone"] != empty[0]) | (train["big"] != empty[1])]
     with caught():
         results = MODELS[name].build(train, "y ~ zone * big").fit()
-    rate = results.relativities().set_index(["term", "level"])["relativity"]
+    rate = relativities(results).set_index(["term", "level"])["relativity"]
     assert rate.index[rate.isna()].tolist() == [("zone:big", "{}:{}".format(*empty))]
     hole = {"zone": empty[0], "big": empty[1], "v": 1}
     with pytest.raises(cf.DataError, match="zone:big has the cell '{}:{}'".format(*empty)):

@@ -73,7 +73,8 @@ def test_likelihood_estimates_are_those_of_lme4(name, method):
 
 
 def test_the_poisson_glmm_is_that_of_lme4():
-    results = cf.PoissonGLMM.from_formula("n ~ x", RAGGED, groups="id", exposure="v").fit()
+    with pytest.warns(cf.DataWarning, match="121% of the observed"):
+        results = cf.PoissonGLMM.from_formula("n ~ x", RAGGED, groups="id", exposure="v").fit()
     (intercept, slope), variance = STORED["counts"]["coefficients"], STORED["counts"]["variance"]
     close(results.params, [intercept + variance / 2, slope, variance], 1e-4)
     close(results.bse["x"], STORED["counts"]["errors"][1], 1e-4)

@@ -61,6 +61,8 @@ class HierarchyRating(AdditiveRating):
         levels, taken = self.fit.options.get("levels", []), ("own", "portfolio", "prior")
         names = (f'z_Q("{level}")' if level in taken else f"z_{level}" for level in levels)
         details = dict(zip(names, factors, strict=False))
+        for level, effect in zip(levels, effects[1:], strict=False):
+            details[f"premium_{level}"] = quotes.predictor + effect
         z_all = (
             1.0 - np.prod([1.0 - z for z in factors], axis=0) if len(factors) > 1 else factors[0]
         )

@@ -1,6 +1,6 @@
 """Bias, coverage and convergence of every model class over many simulated portfolios.
 
-python -m benchmarks.calibration [portfolios [model ...]]
+python -m benchmarks.simulation [portfolios [model ...]]
 """
 
 import sys

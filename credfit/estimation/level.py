@@ -1,0 +1,65 @@
+"""Noticing a level that is off: an offset that is no log, and means that do not add up."""
+
+import numpy as np
+
+from credfit.errors import DataWarning
+from credfit.estimation.engine import Problem
+from credfit.estimation.solution import Balance, Solution
+from credfit.families.family import Family
+from credfit.numerics.jet import Array
+from credfit.portfolio.rows import Rows
+
+_TOLERATED = 0.1  # the share of the observed total by which the a priori means may miss it
+
+
+def _totals(rows: Rows, is_total: bool) -> Array:
+    """The observed total, the offset's total as a log and as it stands, and its negative rows."""
+    offset = rows.offset - np.log(rows.volume) if is_total else rows.offset
+    observed = rows.y.sum() if is_total else rows.y @ rows.volume
+    implied, unlogged = rows.volume @ np.exp(offset), rows.volume @ offset
+    return np.array([observed, implied, unlogged, np.sum(offset < 0)])
+
+
+def offset_notes(problem: Problem, has_levels: bool) -> list[str]:
+    """Where a parameter sets the level, a tariff in another unit, such as money, is no mistake."""
+    rows, roles, estimable = problem.rows, problem.sample.schema.roles, problem.estimable
+    if "offset" not in roles or not roles.outcome.has_log_link:
+        return []
+    has_level = has_levels or estimable.constant is not None or estimable.held.any()
+    observed, implied, unlogged, negative = rows.total(_totals, roles.outcome.quantity.is_total)
+    if not observed or not implied:
+        return []
+    decades = abs(np.log10(implied / observed))
+    fits_unlogged = not negative and 1 / 3 < unlogged / observed < 3 and decades > 0.6
+    if decades < (6 if has_level else 2) and not fits_unlogged:
+        return []
+    return [
+        f"The offset implies a total of {implied:,.4g} where {observed:,.4g} was observed. An "
+        "offset is on the log scale: give the log of a rate or premium, not the premium itself."
+    ]
+
+
+def with_balance(solution: Solution, problem: Problem, family: Family) -> Solution:
+    """With the actual total over the expected one, the range of the means, and a note if off."""
+    coefficients, values = solution.at(problem.estimable)
+    weights = problem.sample.schema.roles.outcome.quantity.weights
+
+    def totals(rows: Rows) -> Array:
+        mean = family.mean(rows.volume, rows.predictor(coefficients), values)
+        w = weights(rows.volume)
+        return np.array([w @ rows.y, w @ mean, mean.min(), mean.max()])
+
+    with np.errstate(all="ignore"):  # a fit that has not converged may overflow
+        parts = problem.rows.gather(lambda rows: [*map(totals, rows.blocks())])
+        actual, expected, lows, highs = np.reshape([t for p in parts for t in p], (-1, 4)).T
+        if not actual.sum() > 0:
+            return solution
+        share = expected.sum() / actual.sum()
+        solution.balance = Balance(float(1.0 / share), float(lows.min()), float(highs.max()))
+    if abs(share - 1.0) > _TOLERATED and solution.optimum.converged:
+        text = (
+            f"The a priori means come to {share:.0%} of the observed total, so the premiums of the "
+            "plain fit do not add up to the claims. Price with results.calibrate(data)."
+        )
+        solution.notes.append((text, DataWarning if solution.k_params else None))
+    return solution

@@ -1,0 +1,141 @@
+"""What a pricing committee needs to know first, in plain words."""
+
+import numpy as np
+import pandas as pd
+
+from credfit.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from credfit.report.review import CALIBRATED, CURRENT, GLM, PLAIN, Review
+from credfit.report.study import Study
+
+_BETTER_SIGN = {"rmse": -1, "mae": -1, "deviance": -1, "gini": 1}
+_RIVALS = {GLM: "the GLM", CURRENT: "the current premiums"}
+_CAVEATS = {
+    ConvergenceWarning: "the search did not converge",
+    IdentificationWarning: "the data cannot determine a parameter",
+    BoundaryWarning: "a parameter stopped at its limit",
+}
+_IN_BALANCE = 0.05
+
+
+def verdict(scores: pd.Series, name: str) -> str:
+    """Better or worse than the first model, where the interval leaves out zero."""
+    sign = _BETTER_SIGN.get(name, 0)
+    ends = [sign * scores.get(f"{name}_diff_{end}", 0.0) for end in ("lower", "upper")]
+    return "better" if min(ends) > 0 else "worse" if max(ends) < 0 else ""
+
+
+def _tariff(study: Study, review: Review) -> str:
+    section, values = study.sections[-1], review.tariff.calibration
+    text = f"{section.chosen}, which has the lowest AIC"
+    if section.chosen != section.criteria["aic"].idxmin():
+        text += " of the fits that converged"
+    if review.name != CALIBRATED:
+        return f"{text}. It could not be calibrated: {study.log.failures['Calibration']}"
+    shown = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in values.items())
+    text += f", calibrated on the fitted rows alone: {shown}."
+    if study.recipe.exponents:
+        return f"{text} The exponents were given, and the level alone was learnt."
+    if not review.unlearnt:
+        return text
+    if not (values.drop(["level", *review.unlearnt]) != 1).any():
+        return (
+            f"{text} Nobody has an earlier period there, so it is calibrated with the level alone, "
+            "and the experience factors are not tempered. --exponents tempers them by judgement."
+        )
+    return f"{text} Nobody has an earlier claim there, so the severity factors are not tempered."
+
+
+def _comparison(review: Review, rival: str) -> str:
+    own, other = review.against[rival], review.scores.loc[rival]
+    base, name = other["deviance"], _RIVALS[rival]
+    ranking = f"Its Gini index is {own['gini']:.3f}, against {other['gini']:.3f}."
+    if not base > 0 or np.isnan(own["deviance"]):
+        return f"The deviances cannot be compared: see the warnings. {ranking}"
+    change = own["deviance"] / base - 1.0
+    text = f"Its held-out deviance is {abs(change):.1%} {'higher' if change > 0 else 'lower'}"
+    if "deviance_diff" not in own:
+        return f"{text}. Without resamples, that cannot be told from noise. {ranking}"
+    low, high = (own[f"deviance_diff_{end}"] / base for end in ("lower", "upper"))
+    opening = {
+        "better": f"It beats {name} by more than noise.",
+        "worse": f"It is worse than {name} by more than noise.",
+        "": f"It does not beat {name} by more than noise.",
+    }[verdict(own, "deviance")]
+    text = f"{opening} {text} (95% interval of the change: {low:+.1%} to {high:+.1%}). {ranking}"
+    if rival == CURRENT and other["actual_to_expected"] < 1.0 - 2 * _IN_BALANCE:
+        text += (
+            f" The claims came to {other['actual_to_expected']:.0%} of the current premiums. A "
+            "loading in them counts against their deviance, but not against their Gini index."
+        )
+    return text
+
+
+def _balance(review: Review) -> str:
+    ratio, low, high = review.balance.loc[review.name, ["ratio", "lower", "upper"]]
+    text = f"The held-out claims came to {ratio:.0%} of its premiums"
+    text += "" if np.isnan(low) else f" (95% interval: {low:.0%} to {high:.0%})"
+    others = review.balance["ratio"]
+    text += f", {others[PLAIN]:.0%} of the plain fit's and {others[GLM]:.0%} of the GLM's."
+    if (largest := review.holdout.y.max()) > 0.1 * review.holdout.y.sum() > 0:
+        text += f" One row alone has {largest / review.holdout.y.sum():.0%} of them."
+    if abs(ratio - 1.0) <= _IN_BALANCE:
+        return f"It balances. {text}"
+    if low <= 1.0 <= high:
+        return f"It is off balance, but by no more than noise. {text}"
+    return f"It does not balance, so review its level before any use. {text}"
+
+
+def _bonus_malus(study: Study, review: Review) -> str:
+    low, high = review.renewals["factor"].agg(["min", "max"])
+    if max(1.0 - low, high - 1.0) < 5e-4:
+        return "There is none: a policyholder's own experience does not move its premium."
+    text = (
+        f"The largest bonus is {max(1.0 - low, 0.0):.0%} and the largest malus "
+        f"{max(high - 1.0, 0.0):,.0%}: experience multiplies a premium by {low:.2f} to {high:,.2f}."
+    )
+    if study.recipe.time is None:
+        text += " That is for the fitted policyholders at renewal, and no held-out row tests it."
+    return text
+
+
+def _changes(review: Review) -> str:
+    bands = review.bands
+    share, total = bands["policies"] / bands["policies"].sum(), bands[["old", "new"]].sum()
+    more, less = share[bands.index.left >= 0.1].sum(), share[bands.index.right <= -0.1].sum()
+    return (
+        f"Against {_RIVALS[review.rival]}, {more:.0%} of the policies would pay over 10% more, and "
+        f"{less:.0%} at least 10% less. The total moves by {total['new'] / total['old'] - 1:+.1%}."
+    )
+
+
+def caveats(study: Study) -> list[str]:
+    """On the fits behind the tariff and the GLM."""
+    section = study.sections[-1]
+    said: dict[tuple[str, str], list[str]] = {}
+    parts = [*section.chosen.split(" x "), *section.baseline.split(" x ")]
+    for entry in study.log.entries:
+        if entry.step in parts and entry.category in _CAVEATS:
+            said.setdefault((entry.text, _CAVEATS[entry.category]), []).append(entry.step)
+    texts = [f"In {' and '.join(steps)}, {fault}. {text}" for (text, fault), steps in said.items()]
+    if study.recipe.severity and section.title != "Total":
+        texts.append(
+            "No pair of models could price the totals, so this is about claim sizes alone."
+        )
+    if not all(name.endswith("GLM") for name in section.baseline.split(" x ")):
+        texts.append(f"The GLM is left out, and {section.baseline} stands in for it.")
+    return texts
+
+
+def answer(study: Study, review: Review) -> list[tuple[str, str]]:
+    """Headings and their texts."""
+    parts = [("The tariff", _tariff(study, review))]
+    parts += [("Caution", text) for text in caveats(study)]
+    parts += [(f"Against {_RIVALS[name]}", _comparison(review, name)) for name in review.against]
+    if study.recipe.time is None:
+        text = (
+            "Without periods, whole policyholders were held out. They have no history, so this "
+            "tests the rating factors alone."
+        )
+        parts.append(("The test", text))
+    parts += [("Balance", _balance(review)), ("Bonus and malus", _bonus_malus(study, review))]
+    return [*parts, ("Who would pay more", _changes(review))]

@@ -1,0 +1,145 @@
+"""The chosen tariff under review: calibrated, scored, and set against the premiums of today."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.numerics.jet import Array
+from credfit.plots.fitted import experience_factors
+from credfit.prediction.calibration import NoHistoryError
+from credfit.pricing.changes import rate_change
+from credfit.report.study import Study
+from credfit.results.tariff import pricer_of
+from credfit.tables.frames import as_numbers, column_or_values
+from credfit.validation.balance import balance_table, bands_of
+from credfit.validation.holdout import Holdout
+
+GLM, PLAIN, CALIBRATED, CURRENT = "GLM", "plain", "calibrated", "current"
+_MOST_CLASSES = 20
+
+
+@dataclass(frozen=True)
+class Review:
+    """The tariff is calibrated, unless that failed. ``unlearnt`` exponents are held at 1.
+
+    ``against`` has the tariff's scores with their differences from each rival's. ``renewals`` has
+    each row's policyholder, its ``old`` and ``new`` premium, and its experience ``factor``. Two
+    things go by rating factor: the held-out ``balances``, and the ``changes`` at renewal.
+    """
+
+    tariff: Any
+    name: str
+    unlearnt: list[str]
+    holdout: Holdout
+    scores: pd.DataFrame
+    against: dict[str, pd.Series]
+    balance: pd.DataFrame
+    balances: dict[str, pd.DataFrame]
+    renewals: pd.DataFrame
+    bands: pd.DataFrame
+    changes: dict[str, pd.DataFrame]
+    factors: pd.DataFrame
+    relativities: pd.DataFrame | None
+
+    @property
+    def rival(self) -> str:
+        """What the old premiums are."""
+        return list(self.against)[-1]
+
+
+def _calibrated(study: Study) -> tuple[Any, list[str]]:
+    held = study.recipe.held_exponents
+    try:
+        return study.tariff.calibrate(study.train, fixed=held), []
+    except NoHistoryError as error:
+        held |= dict.fromkeys(error.names, 1.0)
+        return study.tariff.calibrate(study.train, fixed=held), list(error.names)
+
+
+def _rating_factors(study: Study) -> dict[str, bool]:
+    """The formulas' columns, and whether each value is a level of its own."""
+    found: dict[str, bool] = {}
+    for part in pricer_of(study.tariff).parts:
+        for factor in part.fit.schema.formula.factors:
+            for name in factor.expression.columns:
+                is_code = len(factor.levels or ()) >= study.train[name].nunique()
+                found[name] = found.get(name, False) or is_code
+    return {name: is_code for name, is_code in found.items() if name != study.recipe.time}
+
+
+def _classes(values: pd.Series, volume: Array, is_code: bool) -> tuple[Array, list[Any]]:
+    """Of many levels, the largest stand alone and the rest are pooled."""
+    codes, labels = bands_of(values, volume, len(values) if is_code else 10)
+    if len(labels) <= _MOST_CLASSES:
+        return codes, labels
+    kept = np.sort(np.argsort(-np.bincount(codes, volume), kind="stable")[: _MOST_CLASSES - 1])
+    place = np.full(len(labels), len(kept))
+    place[kept] = range(len(kept))
+    return place[codes], [*(labels[i] for i in kept), f"{len(labels) - len(kept):,} others"]
+
+
+def _changes(renewals: pd.DataFrame, values: pd.Series, is_code: bool) -> pd.DataFrame:
+    codes, labels = _classes(values, np.ones(len(values)), is_code)
+    table = rate_change(renewals["old"], renewals["new"], by=codes)
+    return table.set_axis(pd.Index(labels, dtype=object, tupleize_cols=False, name=values.name))
+
+
+def current_premiums(table: pd.DataFrame, name: str) -> pd.Series:
+    return pd.Series(as_numbers(column_or_values(table, name, "--current"), name), table.index)
+
+
+def _renewals(study: Study, rows: pd.DataFrame, tariff: Any, old: Any, unseen: Any) -> pd.DataFrame:
+    new = tariff.predict_premium(rows, unseen=unseen)
+    columns = {"policyholder": rows[study.recipe.groups], "old": old, "new": new}
+    table = pd.DataFrame(columns | {"factor": new / tariff.predict(rows, unseen=unseen)})
+    return table[table["factor"].notna()]
+
+
+def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
+    """``current`` is the column of today's premiums."""
+    section, log, unseen = study.sections[-1], study.log, replace(study.unseen, action="nan")
+    models = {GLM: section.fits[section.baseline], PLAIN: study.tariff}
+    tariff, unlearnt = log.attempt("Calibration", partial(_calibrated, study)) or (study.tariff, [])
+    models[name := PLAIN if tariff is study.tariff else CALIBRATED] = tariff
+    # Held-out policyholders have no history, so without periods the fitted ones are renewed.
+    rows, columns = study.test if study.recipe.time else study.train, _rating_factors(study)
+    with log.noting("The tariff", only_new=True):
+        models |= {CURRENT: current_premiums(study.test, current)} if current else {}
+        held, scores = study.scored(models, bootstrap)
+        against = {GLM: scores.loc[name]}
+        if current:
+            against[CURRENT] = study.scored({CURRENT: models[CURRENT]} | models, bootstrap)[1].loc[
+                name
+            ]
+        old = (
+            current_premiums(rows, current)
+            if current
+            else models[GLM].predict_premium(rows, unseen=unseen)
+        )
+        renewals = _renewals(study, rows, tariff, old, unseen)
+        bands, paired = rate_change(renewals["old"], renewals["new"]), np.isfinite(renewals["old"])
+        factors = experience_factors(tariff, rows, unseen)
+    known, scored = renewals[paired], study.test[held.rows]
+    return Review(
+        tariff=tariff,
+        name=name,
+        unlearnt=unlearnt,
+        holdout=held,
+        scores=scores,
+        against=against,
+        balance=balance_table(held, np.zeros(len(held.y), int), ["all"], None).droplevel(1),
+        balances={
+            c: balance_table(held, *_classes(scored[c], held.volume, is_code), c)
+            for c, is_code in columns.items()
+        },
+        renewals=renewals,
+        bands=bands,
+        changes={c: _changes(known, rows.loc[known.index, c], code) for c, code in columns.items()},
+        factors=factors.assign(**{"whole": renewals["factor"]})
+        if factors.shape[1] > 1
+        else factors,
+        relativities=log.attempt("Relativities", tariff.relativities),
+    )
