@@ -164,7 +164,7 @@ def tests_for(mutant, traced, budget):
     return chosen
 
 
-def is_caught(mutant, folder, tests, budget):
+def verdict_on(mutant, folder, tests, budget):
     """A mutant that runs on and on is caught too."""
     original = (folder / mutant.path).read_text()
     (folder / mutant.path).write_text(mutant.code(folder))
@@ -172,12 +172,12 @@ def is_caught(mutant, folder, tests, budget):
         (folder / "tests.txt").write_text("\n".join(tests))
         done = _pytest(folder, "-x", "--tb=no", "@tests.txt", timeout=2 * budget + 30)
     except subprocess.TimeoutExpired:
-        return True
+        return "ran on"
     finally:
         (folder / mutant.path).write_text(original)
     if "ERROR: not found" in done.stderr:
         raise RuntimeError(done.stderr)
-    return done.returncode != 0
+    return "caught" if done.returncode else "SURVIVED"
 
 
 def main():
@@ -203,14 +203,13 @@ def main():
         def judge(place):
             mutant, folder = sample[place], free.get()
             tests = tests_for(mutant, traced, args.budget)
-            caught = bool(tests) and is_caught(mutant, folder, tests, args.budget)
+            verdict = verdict_on(mutant, folder, tests, args.budget) if tests else "SURVIVED"
             free.put(folder)
             before = (traced / mutant.path).read_text().splitlines()
             pairs = zip(before, mutant.code(traced).splitlines(), strict=False)
-            line = next(new.strip() for old, new in pairs if old != new)
-            verdict = "caught" if caught else "SURVIVED"
+            line = next((new.strip() for old, new in pairs if old != new), "")
             print(f"{place} {verdict} {mutant.path}:{mutant.line} {line}", flush=True)
-            return caught
+            return verdict != "SURVIVED"
 
         with ThreadPoolExecutor(args.workers) as pool:
             caught = sum(pool.map(judge, sample))

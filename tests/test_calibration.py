@@ -301,3 +301,18 @@ def test_the_wisconsin_reference(lgpif, reference, dependence):
         close(cf.validate({"": calibrated}, test)["deviance"], expected["deviance"], 1e-4)
         if dependence is not None:
             close(calibrated.predict_premium(test)[:5], expected["first"], 1e-4)
+
+
+def test_claims_without_an_amount_count_at_their_expected_size():
+    rows, plain = motor()[0], tariff(PAIRS[0])
+    is_open, size = rows["policy"] % 4 == 0, plain.severity.predict(rows, counts="claims")
+    size *= rows["total"].sum() / (size @ rows["claims"])
+
+    def calibration(average):
+        table = rows.assign(average=rows["average"].mask(is_open, average))
+        return plain.calibrate(table, fixed={"severity_exponent": 0}).calibration
+
+    with pytest.warns(cf.DataWarning, match="count at the expected size"):
+        found = calibration(np.nan)
+    close(found, calibration(size))
+    close(found["level"], calibration(rows["average"])["level"], 0.05)

@@ -297,3 +297,25 @@ def test_fit_calibrates_and_price_scales_limits_and_compares(run, portfolio):
     train.query("year == 2016").to_csv("old.csv", index=False)
     err = run("fit", "old.csv", *MODEL, "--calibrate", "--output", "new.json", status=1).err
     assert "with --exponents 1 1." in err and not Path("new.json").exists()
+
+
+def test_the_answer_says_which_rows_it_rests_on(run, portfolio):
+    def answer(table, *options):
+        table.to_csv("motor.csv", index=False)
+        out, err = run("validate", "motor.csv", *MODEL, "--bootstrap", 20, *options)
+        return [" ".join(part.split()) for part in out.split("\n\n")[0].split("\n- ")], err
+
+    is_last, policy = portfolio["year"] == 2020, portfolio["policy"]
+    portfolio["now"] = 1500.0 * (policy % 3 == 0)
+    portfolio["cover"] = portfolio["cover"].mask(is_last & (policy % 2 == 0), "new")
+    portfolio["average"] = portfolio["average"].mask(policy % 5 == 0)
+    (alone, err), (beside, _) = answer(portfolio), answer(portfolio, "--current", "now")
+    scored = is_last & (policy % 2 > 0) & ((policy % 5 > 0) | (portfolio["claims"] == 0))
+    assert f"Only {scored.sum()} of {is_last.sum()} held-out" in " ".join(alone)
+    assert "the balance reads too low" in " ".join(alone) and "cover has the level 'new'" in err
+    (own,) = [part for part in beside[:-1] if part not in alone]
+    assert f"on the {(scored & (policy % 3 == 0)).sum()} rows that have a current" in own
+    assert (
+        "another unit"
+        in run("validate", "motor.csv", *MODEL[:-2], "--current", "now", status=1).err
+    )

@@ -15,6 +15,7 @@ _KEYWORDS = {
     r"fixed=\{'\w+_exponent'.*?\}": "--exponents 1 1",
     r"exponents with fixed=": "exponents with --exponents",
     r", or try power=0| Try power=0\.|, or pass rebalance=False": "",
+    r"[,;] or hold [\w ]+ with fixed=": "",
     r"dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
     r"\bdependence=True": "--dependence",
     r"\btext=\[(.*?)\]": r"--text \1",

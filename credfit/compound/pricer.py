@@ -55,10 +55,13 @@ class CompoundPricer(Pricer):
         schema, tally = self.severity.fit.schema, sizes.left_out | counts.left_out
         average = np.where(counts.y > 0, schema.roles.observed(schema.table(data), {}), 0.0)
         valid = counts.quotes.valid & sizes.quotes.valid
+        # Only rows with claims can lack an amount, so leaving them out would lower the level.
         if (lost := np.flatnonzero(valid & ~np.isfinite(average))).size:
-            labels = counts.quotes.index[lost[:3]].tolist()
-            tally["where the average claim is missing or not finite"] = len(lost), labels
-            valid[lost] = False
+            rating, balance = self.severity.rating, self.severity.fit.estimates.balance
+            size = rating.family.mean(counts.y[lost], sizes.quotes.predictor[lost], rating.values)
+            average[lost] = size * getattr(balance, "actual_to_expected", 1.0)
+            reason = "whose average claim is missing (only that: they count at the expected size)"
+            tally[reason] = len(lost), counts.quotes.index[lost[:3]].tolist()
         quotes = CompoundQuotes(**vars(replace(counts.quotes, valid=valid)), severity=sizes.quotes)
         rate, frequency, size, severity, dependence = self.rating.factors(quotes)
         experience = [quotes.experience, sizes.quotes.experience]

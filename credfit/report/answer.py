@@ -6,6 +6,8 @@ import pandas as pd
 from credfit.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 from credfit.report.review import CALIBRATED, CURRENT, GLM, PLAIN, Review
 from credfit.report.study import Study
+from credfit.results.tariff import pricer_of
+from credfit.validation.holdout import NO_AMOUNT
 
 _BETTER_SIGN = {"rmse": -1, "mae": -1, "deviance": -1, "gini": 1}
 _RIVALS = {GLM: "the GLM", CURRENT: "the current premiums"}
@@ -31,13 +33,15 @@ def _tariff(study: Study, review: Review) -> str:
         text += " of the fits that converged"
     if review.name != CALIBRATED:
         return f"{text}. It could not be calibrated: {study.log.failures['Calibration']}"
+    ratings = [part.rating for part in pricer_of(review.tariff).parts]
+    values = values.drop([own.exponent_name for own in ratings if not own.is_heterogeneous])
     shown = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in values.items())
     text += f", calibrated on the fitted rows alone: {shown}."
     if study.recipe.exponents:
         return f"{text} The exponents were given, and the level alone was learnt."
     if not review.unlearnt:
         return text
-    if not (values.drop(["level", *review.unlearnt]) != 1).any():
+    if values.drop(["level", *review.unlearnt]).empty:
         return (
             f"{text} Nobody has an earlier period there, so it is calibrated with the level alone, "
             "and the experience factors are not tempered. --exponents tempers them by judgement."
@@ -46,16 +50,20 @@ def _tariff(study: Study, review: Review) -> str:
 
 
 def _comparison(review: Review, rival: str) -> str:
-    own, other = review.against[rival], review.scores.loc[rival]
+    own, other = (review.against[rival].loc[name] for name in (review.name, rival))
     base, name = other["deviance"], _RIVALS[rival]
     ranking = f"Its Gini index is {own['gini']:.3f}, against {other['gini']:.3f}."
+    if own["nobs"] < len(review.holdout.y):
+        ranking += f" That is on the {own['nobs']:,.0f} rows that have a current premium."
     if not base > 0 or np.isnan(own["deviance"]):
         return f"The deviances cannot be compared: see the warnings. {ranking}"
     change = own["deviance"] / base - 1.0
+    if abs(change) < 1e-9:
+        return "Its premiums are the same."
     text = f"Its held-out deviance is {abs(change):.1%} {'higher' if change > 0 else 'lower'}"
     if "deviance_diff" not in own:
         return f"{text}. Without resamples, that cannot be told from noise. {ranking}"
-    low, high = (own[f"deviance_diff_{end}"] / base for end in ("lower", "upper"))
+    low, high = (max(own[f"deviance_diff_{end}"] / base, -1.0) for end in ("lower", "upper"))
     opening = {
         "better": f"It beats {name} by more than noise.",
         "worse": f"It is worse than {name} by more than noise.",
@@ -98,18 +106,19 @@ def _bonus_malus(study: Study, review: Review) -> str:
     return text
 
 
-def _changes(review: Review) -> str:
+def _changes(study: Study, review: Review) -> str:
     bands = review.bands
     share, total = bands["policies"] / bands["policies"].sum(), bands[["old", "new"]].sum()
+    which = "held-out policies" if study.recipe.time else "fitted policyholders"
     more, less = share[bands.index.left >= 0.1].sum(), share[bands.index.right <= -0.1].sum()
     return (
-        f"Against {_RIVALS[review.rival]}, {more:.0%} of the policies would pay over 10% more, and "
+        f"Against {_RIVALS[review.rival]}, {more:.0%} of the {which} would pay over 10% more, and "
         f"{less:.0%} at least 10% less. The total moves by {total['new'] / total['old'] - 1:+.1%}."
     )
 
 
-def caveats(study: Study) -> list[str]:
-    """On the fits behind the tariff and the GLM."""
+def _caveats(study: Study, review: Review) -> list[str]:
+    """On the fits behind the tariff and the GLM, and on the rows behind the scores."""
     section = study.sections[-1]
     said: dict[tuple[str, str], list[str]] = {}
     parts = [*section.chosen.split(" x "), *section.baseline.split(" x ")]
@@ -117,6 +126,14 @@ def caveats(study: Study) -> list[str]:
         if entry.step in parts and entry.category in _CAVEATS:
             said.setdefault((entry.text, _CAVEATS[entry.category]), []).append(entry.step)
     texts = [f"In {' and '.join(steps)}, {fault}. {text}" for (text, fault), steps in said.items()]
+    if any(NO_AMOUNT in entry.text for entry in study.log.entries):
+        texts.append(
+            "Held-out claims without an amount are not scored, so the balance reads too low."
+        )
+    if (scored := len(review.holdout.y)) < 0.95 * len(study.test) and section.title != "Severity":
+        texts.append(
+            f"Only {scored:,} of {len(study.test):,} held-out rows are scored: see the warnings."
+        )
     if study.recipe.severity and section.title != "Total":
         texts.append(
             "No pair of models could price the totals, so this is about claim sizes alone."
@@ -129,7 +146,7 @@ def caveats(study: Study) -> list[str]:
 def answer(study: Study, review: Review) -> list[tuple[str, str]]:
     """Headings and their texts."""
     parts = [("The tariff", _tariff(study, review))]
-    parts += [("Caution", text) for text in caveats(study)]
+    parts += [("Caution", text) for text in _caveats(study, review)]
     parts += [(f"Against {_RIVALS[name]}", _comparison(review, name)) for name in review.against]
     if study.recipe.time is None:
         text = (
@@ -138,4 +155,4 @@ def answer(study: Study, review: Review) -> list[tuple[str, str]]:
         )
         parts.append(("The test", text))
     parts += [("Balance", _balance(review)), ("Bonus and malus", _bonus_malus(study, review))]
-    return [*parts, ("Who would pay more", _changes(review))]
+    return [*parts, ("Who would pay more", _changes(study, review))]

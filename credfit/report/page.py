@@ -50,6 +50,8 @@ def _held_out(held: Holdout, scores: pd.DataFrame, chosen: str, bootstrap: int) 
         cells = (number(own[n]) + (_interval(own, n) if has_interval else "") for n in _SCORES)
         rows.append([model, *map(Markup, cells)])
     method = f"On {len(held.y):,} held-out rows. "
+    if (fewest := scores["nobs"].min()) < len(held.y):
+        method += f"The current premiums are scored on the {fewest:,} that have one. "
     method += f"The deviance is Tweedie's, with power {held.quantity.power:g}."
     if bootstrap:
         method += (
@@ -86,7 +88,7 @@ def _balance(column: str, balance: pd.DataFrame, name: str) -> str:
 
 
 def _impact(study: Study, review: Review) -> list[str]:
-    rows = "the held-out rows" if study.recipe.time else "the fitted rows, at their renewal"
+    rows = "the held-out rows" if study.recipe.time else "each fitted policyholder's last row"
     old = "the current premiums" if review.rival == CURRENT else "the GLM"
     picture = chart(partial(draw_changes, review.bands, True), "Policies by change in premium")
     bands = with_percentages(tables.change_bands(review.bands))

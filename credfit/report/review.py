@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.errors import DataError
 from credfit.numerics.jet import Array
 from credfit.plots.fitted import experience_factors
 from credfit.prediction.calibration import NoHistoryError
@@ -25,8 +26,8 @@ _MOST_CLASSES = 20
 class Review:
     """The tariff is calibrated, unless that failed. ``unlearnt`` exponents are held at 1.
 
-    ``against`` has the tariff's scores with their differences from each rival's. ``renewals`` has
-    each row's policyholder, its ``old`` and ``new`` premium, and its experience ``factor``. Two
+    ``against`` has by rival the scores on the rows that it prices, with itself first. ``renewals``
+    has each row's policyholder, its ``old`` and ``new`` premium, and its experience ``factor``. Two
     things go by rating factor: the held-out ``balances``, and the ``changes`` at renewal.
     """
 
@@ -35,7 +36,7 @@ class Review:
     unlearnt: list[str]
     holdout: Holdout
     scores: pd.DataFrame
-    against: dict[str, pd.Series]
+    against: dict[str, pd.DataFrame]
     balance: pd.DataFrame
     balances: dict[str, pd.DataFrame]
     renewals: pd.DataFrame
@@ -91,6 +92,15 @@ def current_premiums(table: pd.DataFrame, name: str) -> pd.Series:
     return pd.Series(as_numbers(column_or_values(table, name, "--current"), name), table.index)
 
 
+def _check_scale(current: str, scores: pd.DataFrame) -> None:
+    ratio = scores.loc[PLAIN, "actual_to_expected"] / scores.loc[CURRENT, "actual_to_expected"]
+    if ratio > 10 or ratio < 0.1:
+        raise DataError(
+            f"--current {current} comes to {ratio:,.3g} times the tariff, so it is in another "
+            "unit. Give each row's premium, or without --severity its expected number of claims."
+        )
+
+
 def _renewals(study: Study, rows: pd.DataFrame, tariff: Any, old: Any, unseen: Any) -> pd.DataFrame:
     new = tariff.predict_premium(rows, unseen=unseen)
     columns = {"policyholder": rows[study.recipe.groups], "old": old, "new": new}
@@ -105,15 +115,18 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
     tariff, unlearnt = log.attempt("Calibration", partial(_calibrated, study)) or (study.tariff, [])
     models[name := PLAIN if tariff is study.tariff else CALIBRATED] = tariff
     # Held-out policyholders have no history, so without periods the fitted ones are renewed.
-    rows, columns = study.test if study.recipe.time else study.train, _rating_factors(study)
+    fitted = study.train.drop_duplicates(study.recipe.groups, keep="last")
+    rows, columns = study.test if study.recipe.time else fitted, _rating_factors(study)
     with log.noting("The tariff", only_new=True):
-        models |= {CURRENT: current_premiums(study.test, current)} if current else {}
         held, scores = study.scored(models, bootstrap)
-        against = {GLM: scores.loc[name]}
+        against = {GLM: scores}
         if current:
-            against[CURRENT] = study.scored({CURRENT: models[CURRENT]} | models, bootstrap)[1].loc[
-                name
-            ]
+            today = {CURRENT: current_premiums(study.test, current).where(lambda v: v > 0)}
+            against[CURRENT] = study.scored(today | models, bootstrap)[1]
+            _check_scale(current, against[CURRENT])
+            shared, beside = study.scored(models | today, bootstrap)
+            held = shared if len(shared.y) == len(held.y) else held
+            scores = pd.concat([scores, beside.loc[[CURRENT]]])
         old = (
             current_premiums(rows, current)
             if current

@@ -145,3 +145,9 @@ def run_study(study: Study, table: pd.DataFrame, periods: int, progress: bool | 
         pairs = {f"{a} x {b}": (counts[a], sizes[b]) for a in counts for b in sizes}
         add("Total", {name: partial(Compound, *pair) for name, pair in pairs.items()})
     study.counts = _counts(study, baseline)
+    if study.action == "nan":  # the refusal names the column and the level
+        with log.noting(study.sections[-1].chosen):
+            try:
+                check_prices(study.tariff, study.test, Unseen.of("latest"), has_actual=False)
+            except DataError as error:
+                warn(f"Not scored: {error}")

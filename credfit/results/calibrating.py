@@ -46,7 +46,8 @@ def calibrate(
     Warns
     -----
     DataWarning
-        If rows have a missing value or an unseen level, and are left out.
+        If rows have a missing value or an unseen level, and are left out. In a `Compound`, claims
+        without an amount count at their expected size.
 
     See Also
     --------

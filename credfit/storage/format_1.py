@@ -1,6 +1,7 @@
 """Reading format 1 as format 2."""
 
 import ast
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -38,6 +39,9 @@ class _WithStates(ast.NodeTransformer):
         operation = ast.Name(LEARNERS[function].operation, ast.Load())
         learnt = ast.keyword("learnt", ast.Name(name, ast.Load()))
         return ast.Call(operation, node.args if function == "te" else node.args[:1], [learnt])
+
+
+_STEP = re.compile(r"(?<![.\w])\w+ [<>=]=? [12]\d{3}\b")  # such as year >= 2019
 
 
 def _expression(fields: dict[str, Any]) -> None:
@@ -116,7 +120,8 @@ def with_inputs(fitted: Fitted) -> Fitted:
     if history.commons is not None and schema.roles.names("common") == [calendar.column]:
         written.append(history.commons.tolist())
     is_number = calendar.unit in ("step", "Y") and any(
-        f.levels is None and (f.expression.is_column or f.grid) for f in factors
+        (f.levels is None and (f.expression.is_column or f.grid)) or _STEP.search(f.expression.code)
+        for f in factors
     )
     if written:
         times = pd.Index(written[0], tupleize_cols=False)

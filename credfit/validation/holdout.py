@@ -19,6 +19,8 @@ from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_numbers, as_table, column_or_values, describe_rows
 from credfit.validation.criteria import check_named
 
+NO_AMOUNT = "where the average claim is missing or not finite, so actual to expected is too low"
+
 
 @dataclass(frozen=True)
 class Target:
@@ -74,7 +76,7 @@ def target_of(fit: Results | Compound, table: pd.DataFrame, has_actual: bool = F
         if not has_actual:
             # A claim closed at nothing, or with a recovery, is still what happened.
             average = _roles(fit.severity).observed(table, {})
-            counts.drop_missing((y > 0) & ~np.isfinite(average), "the average claim")
+            counts.drop((y > 0) & ~np.isfinite(average), NO_AMOUNT)
             y = y * np.where(y > 0, average, 0.0)
         y = np.where(counts.keep & (counts.volume > 0), y, np.nan)
         groups = _groups((fit.frequency, fit.severity), table)
