@@ -1,7 +1,7 @@
 """The public face of a model: it reads its table once, and hands a fit's parts to its results."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
@@ -11,6 +11,7 @@ from credfit.estimation.fitting import Estimator, estimate
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.options import FitOptions, as_named, check_values
 from credfit.estimation.solution import Estimates
+from credfit.estimation.terms.coordinates import variance_of
 from credfit.formula.formula import Formula
 from credfit.formula.source import Source
 from credfit.portfolio.sample import Requirements, Sample, read_sample
@@ -41,11 +42,16 @@ class Specification:
 
 
 def mixed(
-    likelihood: MixedLikelihood, requirements: Requirements, rating: type[MixedRating] = MixedRating
+    likelihood: MixedLikelihood,
+    requirements: Requirements,
+    formula: Formula | None,
+    rating: type[MixedRating] = MixedRating,
 ) -> Specification:
     """A frequency or severity model, from its family and its effect."""
     family, effect, cov_types = likelihood.family, likelihood.effect, ("nonrobust", "cluster")
-    estimator = Estimator(likelihood.estimate, likelihood.parameters, effect.aliases, cov_types)
+    parameters = (*likelihood.parameters, *map(variance_of, getattr(formula, "penalised", ())))
+    estimator = Estimator(likelihood.estimate, parameters, effect.aliases, cov_types)
+    requirements = replace(requirements, takes_terms=True)
     return Specification(requirements, estimator, partial(rating, family=family, effect=effect))
 
 
@@ -80,6 +86,12 @@ class Model:
         requirements, estimator = specification.requirements, specification.estimator
         if is_dask(source.table) and not requirements.takes_dask:
             raise DataError(f"{name} does not take a Dask table. Call .compute() on it first.")
+        if source.penalised and not requirements.takes_terms:
+            raise DataError(
+                f"{name} takes no credibility term or smooth, such as {source.penalised[0].name}. "
+                "Use MVNB for counts, MVGP for claim sizes or TweedieGLM for totals and rates. In a "
+                "linear model, Hierarchical has nested levels, and bs(x, df=5) is a curve."
+            )
         for role in requirements.roles:
             if columns.get(role) is None:
                 what = "each row's period" if role == "time" else "whose each row is"

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from credfit.numerics.design import Design, SplitMatrix
 from credfit.numerics.jet import Array, Jet, Value, as_jet
-from credfit.numerics.newton import Derivatives
+from credfit.numerics.newton import Border, Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
 from credfit.portfolio.rows import Rows
@@ -20,7 +21,7 @@ class Iterate:
     """Where a likelihood is evaluated. Derivatives go by design column, then by coordinate.
 
     With ``outer``, the Hessian's place is taken by the sum of the outer products of the
-    policyholders' scores.
+    policyholders' scores. With the coefficients of penalised ``terms``, derivatives have a border.
     """
 
     coefficients: Array
@@ -29,6 +30,7 @@ class Iterate:
     has_coefficients: bool
     shift: Value = 0.0
     outer: bool = False
+    terms: Array | None = None
 
     @property
     def size(self) -> int:
@@ -38,7 +40,8 @@ class Iterate:
         return Derivatives(0.0, np.zeros(self.size), np.zeros((self.size, self.size)))
 
     def predictor(self, rows: Rows) -> Value:
-        linear = rows.predictor(self.coefficients)
+        own = self.coefficients
+        linear = rows.predictor(own if self.terms is None else np.concatenate([own, self.terms]))
         return (Jet.variable(linear, ETA) if self.has_coefficients else linear) + -self.shift
 
 
@@ -69,7 +72,38 @@ def over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
             total.hessian[:q, :q] = design.gram(term)
         elif i == ETA:
             total.hessian[:q, q + j] = total.hessian[q + j, :q] = design.transposed_dot(term)
-    return total
+    return total if iterate.terms is None else replace(total, border=_border(jet, design, iterate))
+
+
+def _border(jet: Jet, design: Design, iterate: Iterate) -> Border:
+    bases, bend = design.bases, np.broadcast_to(jet.curvature(ETA, ETA), len(design))
+    sides, crosses = [], [[None] * len(bases) for _ in bases]
+    for j, basis in enumerate(bases):
+        sums = design.sums_by(basis.codes, bend, basis.cells, spare=iterate.n_free)
+        for i in range(iterate.n_free):
+            sums.narrow[i] = sum_by(basis.codes, jet.curvature(ETA, i), basis.cells)
+        sides.append(basis.by_column(sums.toarray()))
+        for i in range(j + 1):
+            cross = basis.cross(bases[i], bend)
+            crosses[i][j], crosses[j][i] = cross.T, cross
+    gradient = np.concatenate([basis.transposed_dot(jet.first[ETA]) for basis in bases])
+    side = np.roll(np.vstack(sides), -iterate.n_free, axis=1)
+    return Border(gradient, side, sparse.block_array(crosses, format="csr"))
+
+
+def term_gradients_by(jet: Value, design: Design, owner: Array, size: int) -> Any:
+    """As `gradients_by`, in the columns of the penalised terms."""
+    slope = as_jet(jet).first[ETA]
+    return sparse.hstack([basis.sums_by(owner, slope, size) for basis in design.bases], "csr")
+
+
+def border_through(gradients: Any, others: SplitMatrix, own: Any, iterate: Iterate) -> Border:
+    """The terms' ``gradients`` by owner, times what their curvature makes of all the gradients."""
+    side = gradients.T @ np.ascontiguousarray(others.narrow.T)
+    if others.wide is not None:
+        side = np.hstack([side, (gradients.T @ others.wide).toarray()])
+    side = np.roll(side, -iterate.n_free, axis=1)
+    return Border(np.zeros(len(side)), side, sparse.csr_array(gradients.T @ own))
 
 
 def gradients_by(
@@ -97,4 +131,8 @@ def over_panel(rows: Rows, by_row: Jet, by_group: Jet, iterate: Iterate) -> Deri
     for i, slope in by_group.first.items():
         if i >= 0:
             scores.narrow[i] += slope
-    return replace(iterate.zero(), hessian=coordinates_last(scores.cross(scores), iterate))
+    total = replace(iterate.zero(), hessian=coordinates_last(scores.cross(scores), iterate))
+    if iterate.terms is None:
+        return total
+    own = term_gradients_by(by_row, rows.design, rows.group, rows.n_groups)
+    return replace(total, border=border_through(own, scores, own, iterate))

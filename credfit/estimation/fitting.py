@@ -125,4 +125,5 @@ def estimate(estimator: Estimator, sample: Sample, options: FitOptions) -> Estim
         claims=np.asarray(totals.claims),
         has_negatives=bool(totals.negatives),
         balance=solution.balance,
+        terms=solution.terms,
     )

@@ -9,19 +9,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from credfit.effects.effect import Effect
 from credfit.estimation.derivatives import (
     Iterate,
+    border_through,
     coordinates_last,
     gradients_by,
     over_panel,
     over_rows,
+    term_gradients_by,
 )
 from credfit.estimation.engine import ROUGH, Problem
 from credfit.estimation.level import with_balance
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
+from credfit.estimation.terms.fitting import fit_terms
 from credfit.families.family import Family
 from credfit.numerics.design import SplitMatrix
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
@@ -36,24 +40,38 @@ def _log_normal_equations(rows: Rows, origin: Array) -> Array:
     return np.vstack([rows.design.gram(1.0), rows.design.transposed_dot(residual)])
 
 
-def _through_sums(rows: Rows, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate) -> Array:
+def _through_sums(
+    rows: Rows, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate
+) -> Derivatives:
     """The part of the Hessian that comes from the mixing term's curvature in the sums."""
-    hessian, size = np.zeros((iterate.size, iterate.size)), rows.n_groups
+    total, size = iterate.zero(), rows.n_groups
     bent = [k for k in range(len(sums)) if any(-1 - k in pair for pair in mixing.second)]
     gradients = {k: gradients_by(sums[k], rows.design, rows.group, size, iterate) for k in bent}
+    in_terms = {
+        k: term_gradients_by(sums[k], rows.design, rows.group, size)
+        for k in (() if iterate.terms is None else bent)
+    }
     for k, own in gradients.items():
         curvature = [np.broadcast_to(mixing.curvature(-1 - k, -1 - j), size) for j in bent]
-        if len(bent) == 1:
-            hessian += own.gram(curvature[0])
+        mixed = [np.broadcast_to(mixing.curvature(-1 - k, i), size) for i in range(iterate.n_free)]
+        border = None
+        if len(bent) == 1 and not in_terms:
+            hessian = own.gram(curvature[0])
         else:
             first, *others = map(SplitMatrix.scaled, gradients.values(), curvature)
-            hessian += own.cross(sum(others, first))
-        for i in range(iterate.n_free):
+            hessian = own.cross(pushed := sum(others, first))
+        for i, slopes in enumerate(mixed):
             if (-1 - k, i) in mixing.second:
-                mixed = own.transposed_dot(np.broadcast_to(mixing.second[-1 - k, i], size))
-                hessian[i] += mixed
-                hessian[:, i] += mixed
-    return coordinates_last(hessian, iterate)
+                row = own.transposed_dot(slopes)
+                hessian[i] += row
+                hessian[:, i] += row
+        if in_terms:
+            pushed.narrow[: iterate.n_free] += np.reshape(mixed, (-1, size))
+            pairs = zip(curvature, in_terms.values(), strict=True)
+            first, *others = (sparse.diags_array(c) @ gradient for c, gradient in pairs)
+            border = border_through(in_terms[k], pushed, sum(others, first), iterate)
+        total += replace(iterate.zero(), hessian=coordinates_last(hessian, iterate), border=border)
+    return total
 
 
 @dataclass(frozen=True)
@@ -95,7 +113,7 @@ class MixedLikelihood(BlockLikelihood):
         total = over_panel(rows, by_row, mixing, iterate)
         if iterate.outer:
             return total
-        return replace(total, hessian=total.hessian + _through_sums(rows, sums, mixing, iterate))
+        return total + _through_sums(rows, sums, mixing, iterate)
 
     def first_coefficients(self, problem: Problem) -> Array:
         rows, estimable, u = problem.rows, problem.estimable, np.zeros(problem.estimable.size)
@@ -134,4 +152,12 @@ class MixedLikelihood(BlockLikelihood):
         totals, likelihood = problem.totals, SummedLikelihood(self, problem)
         enough = 10 * problem.estimable.size + 500  # claims, for starting values
         stride = min(10, totals.nobs // 8_000, totals.with_claims // enough)
-        return with_balance(likelihood.solution(likelihood.optimum(stride)), problem, self.family)
+        if problem.estimable.formula.penalised:
+            solution = fit_terms(likelihood, stride, self.overdispersion)
+        else:
+            solution = likelihood.solution(likelihood.optimum(stride))
+        return with_balance(solution, problem, self.family)
+
+    def overdispersion(self, problem: Problem, coefficients: Array, values: Values) -> float:
+        """How many times too sure of itself the likelihood is, when terms are shrunk against it."""
+        return 1.0

@@ -30,6 +30,21 @@ class Balance:
 
 
 @dataclass(frozen=True)
+class TermEstimates:
+    """Of a penalised term, by column. ``edf`` leaves out a smooth's ``n_free`` straight directions.
+
+    ``cov`` is the posterior covariance of a smooth's coefficients, and the diagonal of it for levels.
+    """
+
+    coefficients: Array
+    cov: Array
+    edf: float
+    n_free: int
+    exposure: Array
+    claims: Array
+
+
+@dataclass(frozen=True)
 class Estimates:
     """Natural values, coefficients first. An unidentified one has the value it was held at.
 
@@ -45,7 +60,7 @@ class Estimates:
     boundary: tuple[str, ...]
     unidentified: tuple[str, ...]
     llf: float
-    k_params: int
+    k_params: float
     nobs: int
     n_groups: int
     converged: bool
@@ -59,6 +74,7 @@ class Estimates:
     claims: Array
     has_negatives: bool  # among the responses
     balance: Balance | None
+    terms: tuple[TermEstimates, ...]
 
 
 @dataclass
@@ -71,15 +87,17 @@ class Solution:
     optimum: Optimum
     boundary: list[str]
     unidentified: list[str]
-    k_params: int
+    k_params: float
     notes: list[Note] = field(default_factory=list)
     balance: Balance | None = None
+    terms: tuple[TermEstimates, ...] = ()
 
     def at(self, estimable: EstimableCoefficients) -> tuple[Array, Values]:
-        """The coefficients by design column, and the working values."""
+        """The coefficients by design column, then those of the terms, and the working values."""
         coefficients, natural = np.split(self.values, [len(estimable.held)])
         pairs = zip(self.structural.parameters, natural, strict=True)
-        return estimable.formula.coding @ coefficients, {p.key: p.working(v) for p, v in pairs}
+        own = [estimable.formula.coding @ coefficients, *(t.coefficients for t in self.terms)]
+        return np.concatenate(own), {p.key: p.working(v) for p, v in pairs}
 
 
 def _refuse_degenerate(structural: StructuralParameters, u: Array, optimum: Optimum) -> None:

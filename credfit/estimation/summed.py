@@ -65,14 +65,19 @@ class SummedLikelihood(Likelihood):
     def _shift(self, x: Array) -> Value:
         return self.blocks.shift(self.values(x, derivatives=True))
 
-    def derivatives(self, x: Array, outer: bool = False) -> Derivatives:
+    def derivatives(self, x: Array, outer: bool = False, terms: Array | None = None) -> Derivatives:
+        """Without the coefficients of its penalised ``terms``, they are those of the rest."""
         estimable, f, down = self.problem.estimable, self.n_coefficients, self._from_design_columns
         # A free constant absorbs the scaling, and the search may then pass an infinite mean.
         shift = self._shift(x) if estimable.constant is None else 0.0
         coefficients, values = estimable.design_coefficients(x[:f]), self.values(x, True)
-        iterate = Iterate(coefficients, values, len(x) - f, f > 0, shift, outer)
+        iterate = Iterate(
+            coefficients, values, len(x) - f, f > 0 or terms is not None, shift, outer, terms
+        )
         total = self.parts.total(_quietly, self.blocks, iterate)
-        return Derivatives(total.value, down @ total.gradient, down @ (down @ total.hessian).T)
+        border = total.border and replace(total.border, side=total.border.side @ down.T)
+        hessian = down @ (down @ total.hessian).T
+        return Derivatives(total.value, down @ total.gradient, hessian, border)
 
     def thinned(self, stride: int, u: Array | None = None) -> "SummedLikelihood":
         """On every so many policyholders. A weak pull towards u keeps a rare level finite."""
@@ -104,32 +109,40 @@ class SummedLikelihood(Likelihood):
             x[: len(u)] -= np.nan_to_num(plain(self._shift(x)), posinf=0.0) * estimable.constant
         return x
 
-    def optimum(self, stride: int = 1) -> Optimum:
-        """Starting values are sought on every so many policyholders."""
+    def optimum(self, stride: int = 1, is_rough: bool = False) -> Optimum:
+        """Starting values are sought on every so many policyholders. A rough one stops there."""
         if not self.n_coefficients + len(self.structural.free):
             return self.maximize(np.zeros(0), TOLERANCE)
         if self.problem.options.start or stride < 3:
             u = self.blocks.first_coefficients(self.problem)
             if self.problem.options.start:
                 return self.maximize(self._given_start(u), TOLERANCE)
-            return self.blocks.search(self, u, TOLERANCE)
+            return self.blocks.search(self, u, ROUGH if is_rough else TOLERANCE)
         subsample = self.thinned(stride)
         pull = subsample.problem.penalty
         assert pull is not None
-        x = self.blocks.search(subsample, pull.centre, _SUBSAMPLE).x
+        found = self.blocks.search(subsample, pull.centre, _SUBSAMPLE)
+        x = self.at(subsample.values(found.x), found.x)
+        if is_rough:
+            return replace(found, x=x)
         units = np.r_[np.maximum(pull.precision, 1e-300), np.ones(len(self.structural.free))]
-        return self.maximize(self.at(subsample.values(x), x), TOLERANCE, 5e-5 / np.sqrt(units))
+        return self.maximize(x, TOLERANCE, 5e-5 / np.sqrt(units))
+
+    def meat(self, x: Array, terms: Array | None = None) -> tuple[float, Derivatives] | None:
+        """Of the sandwich, if one is asked for, after statsmodels' correction for small samples."""
+        if self.problem.options.cov_type != "cluster":
+            return None
+        n, groups = self.problem.totals.nobs, self.problem.totals.n_groups
+        correction = groups / max(groups - 1, 1) * (n - 1) / max(n - self.n_coefficients, 1)
+        return correction, self.derivatives(x, outer=True, terms=terms)
+
+    def read_off(self, optimum: Optimum, meat: Array | None) -> Solution:
+        unknown, shift = self.blocks.diagnose(self, self.values(optimum.x)), self._shift(optimum.x)
+        return solve(self.problem.estimable, self.structural, optimum, as_jet(shift), meat, unknown)
 
     def _solve(self, optimum: Optimum) -> Solution:
-        problem, x, meat = self.problem, optimum.x, None
-        unknown = self.blocks.diagnose(self, self.values(x))
-        if problem.options.cov_type == "cluster":
-            n, groups = problem.totals.nobs, problem.totals.n_groups
-            # statsmodels' correction for small samples
-            correction = groups / max(groups - 1, 1) * (n - 1) / max(n - self.n_coefficients, 1)
-            meat = correction * self.derivatives(x, outer=True).hessian
-        shift = as_jet(self._shift(x))
-        return solve(problem.estimable, self.structural, optimum, shift, meat, unknown)
+        meat = self.meat(optimum.x)
+        return self.read_off(optimum, None if meat is None else meat[0] * meat[1].hessian)
 
     def solution(self, optimum: Optimum) -> Solution:
         """What the data leave open is as in the smaller model, not where the search left it."""

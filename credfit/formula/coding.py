@@ -54,7 +54,8 @@ def parse(text: str) -> tuple[str | None, TermNames]:
     terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
     if any(re.match(r"[01] \|", code) for term in terms for code in term):
         raise DataError(
-            "A random effect is no term of the formula, as in lme4: name it in groups=."
+            "A credibility term stands in brackets, as in (1 | postcode). The policyholder's own "
+            "effect is named in groups=."
         )
     return left[0] if left else None, terms
 
@@ -103,7 +104,8 @@ def refuse_width(what: str, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise DataError(
             f"{what} would take {columns:,} design columns, and the limit is {MAX_COLUMNS:,}. "
-            "An id belongs in groups=, and a number that was read as text must be converted."
+            "An id belongs in groups=, a factor with many levels in (1 | factor), and a number "
+            "that was read as text must be converted."
         )
 
 
@@ -154,6 +156,7 @@ def _design_info(terms: TermNames, factors: Sequence[Factor], contrasts: Sequenc
     row = {
         f.name: np.zeros((1, f.size)) if f.levels is None else patsy.builtins.C([], c, f.levels)
         for f, c in zip(factors, contrasts, strict=True)
+        if not f.is_shrunk
     }
     described = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in terms]
     with _explaining("The formula"):

@@ -12,6 +12,7 @@ from credfit.errors import DataError
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.expressions.trial import Controls
+from credfit.formula.penalised import Penalised
 from credfit.numerics.design import Coded, Design, packed
 from credfit.numerics.jet import Array
 from credfit.tables.labels import code_type, locate
@@ -23,7 +24,7 @@ class Factor:
 
     ``base`` is the position of the reference level, and ``claimless`` those of the levels without
     a claim. ``grid`` spans the one column that a numeric factor is made from, for tables.
-    Only the user's own code needs ``controls``.
+    Only the user's own code needs ``controls``. The levels of a credibility term are ``is_shrunk``.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Factor:
     centres: tuple[float, ...] = ()
     grid: tuple[float, ...] = ()
     controls: Controls | None = None
+    is_shrunk: bool = False
 
     @property
     def size(self) -> int:
@@ -116,6 +118,7 @@ class Formula:
     terms: tuple[Term, ...]
     names: tuple[str, ...]
     coding: Any
+    penalised: tuple[Penalised, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -128,7 +131,8 @@ class Formula:
     def factors_beside(self, column: str | None) -> list[int]:
         """The factors that use a column, with all that share a term with them."""
         using = {i for i, f in enumerate(self.factors) if column in f.expression.columns}
-        return sorted({i for t in self.terms if using.intersection(t.factors) for i in t.factors})
+        members = [term.factors for term in self.terms] + [t.factors for t in self.penalised]
+        return sorted({i for factors in members if using.intersection(factors) for i in factors})
 
     def design(self, values: Sequence[Array], rows: Any, n: int) -> Design:
         """The design of ``n`` of the rows, from each factor's values."""
@@ -151,7 +155,8 @@ class Formula:
                     codes *= self.factors[factor].size
                     codes += values[factor][rows].astype(codes.dtype, copy=False)
                 coded.append(Coded(codes, (part.size,), product))
-        return Design(dense, packed(coded))
+        bases = (t.basis([values[i][..., rows] for i in t.factors]) for t in self.penalised)
+        return Design(dense, packed(coded), tuple(bases))
 
     def cell_part(self, term: Term) -> Part | None:
         """The indicators of a term's cells, if the design has them."""

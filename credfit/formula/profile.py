@@ -1,7 +1,7 @@
 """What a formula's factors look like in the data, agreed across partitions."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from credfit.formula.formula import Factor
 from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.numerics.jet import Array
 from credfit.tables.frames import as_numbers, column, plain_column
-from credfit.tables.labels import look_alikes
+from credfit.tables.labels import concatenate, look_alikes
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
@@ -31,6 +31,7 @@ class Profile:
     numbers: Array | None = None  # sums, minima and maxima
     span: tuple[float, float, bool] | None = None  # of the source column, and if it is whole
     controls: Controls | None = None
+    levels: pd.Index | None = None  # of a credibility term
 
 
 def _span(expression: Expression, table: pd.DataFrame, rows: Any) -> Any:
@@ -42,6 +43,14 @@ def _span(expression: Expression, table: pd.DataFrame, rows: Any) -> Any:
     x = as_numbers(source, expression.text)[rows]
     x = x[np.isfinite(x)]
     return (x.min(), x.max(), bool((x == np.rint(x)).all())) if len(x) else None
+
+
+def shrunk_profile(expression: Expression, value: Evaluated, table: pd.DataFrame, rows: Any) -> Any:
+    """The levels of a credibility term, which may be very many."""
+    controls = check_row_by_row(expression, table, value) if expression.has_own_code else None
+    assert value.labels is not None
+    labels = value.labels if isinstance(rows, slice) else value.labels.take(rows)
+    return Profile(len(labels.codes), controls=controls, levels=labels.values, order=value.order)
 
 
 def profile_of(
@@ -134,9 +143,23 @@ def _level_notes(name: str, levels: list[Any], is_made_text: bool) -> list[str]:
     return notes
 
 
+def _agree_on_shrunk(name: str, expression: Expression, profiles: list[Profile]) -> Agreed:
+    index = concatenate([profile.levels for profile in profiles]).unique()
+    levels = index.sort_values().tolist()
+    if (order := profiles[0].order) and len(declared := [v for v in order if v in index]) == len(
+        index
+    ):
+        levels = declared
+    notes = _level_notes(expression.text, levels, is_made_text=False)
+    own = Factor(name, expression.for_pricing(), levels, controls=profiles[0].controls)
+    return Agreed(replace(own, is_shrunk=True), notes=tuple(notes))
+
+
 def agree_on_factor(
     name: str, expression: Expression, profiles: list[Profile], made_text: set[str]
 ) -> Agreed:
+    if profiles[0].levels is not None:
+        return _agree_on_shrunk(name, expression, profiles)
     if all(profile.numbers is not None for profile in profiles):
         return _agree_on_numbers(name, expression, profiles)
     if any(profile.numbers is not None for profile in profiles):

@@ -12,6 +12,7 @@ import pandas as pd
 from credfit.errors import DataError
 from credfit.formula import coding
 from credfit.formula.expressions.expression import Expression
+from credfit.formula.term_syntax import Written, split_formula
 from credfit.tables.frames import aligned, as_table, densified, is_dask, plain_column
 
 
@@ -26,22 +27,29 @@ class Source:
     terms: coding.TermNames
     expressions: dict[str, Expression]
     endog: Any = None
+    penalised: tuple[Written, ...] = ()
+
+    @property
+    def shrunk(self) -> set[str]:
+        """The expressions whose values are the levels of a credibility term."""
+        return {name for term in self.penalised if not term.k for name in term.factors}
 
     @classmethod
     def of_formula(cls, text: str, data: Any) -> "Source":
-        response, terms = coding.parse(text)
+        table = data if is_dask(data) and hasattr(data, "columns") else as_table(data)
+        response, terms, penalised = split_formula(text, table, scope := _caller_scope())
         if response is None:
             raise DataError(f"The formula {text!r} needs a response to the left of '~'.")
-        table = data if is_dask(data) and hasattr(data, "columns") else as_table(data)
-        scope = _caller_scope()
-        names = dict.fromkeys(name for term in terms for name in term)
+        codes = {name: name for term in terms for name in term}
+        for term in penalised:
+            codes |= zip(term.factors, term.inputs, strict=True)
         left = Expression.parse(response, table.columns, scope)
         if left.is_curve:
             raise DataError(f"The response {response} may not be centred or scaled in the formula.")
-        expressions = {name: Expression.parse(name, table.columns, scope) for name in names}
+        expressions = {name: Expression.parse(c, table.columns, scope) for name, c in codes.items()}
         for expression in expressions.values():
             expression.refuse_ordered()
-        return cls(table, text, response, left, terms, expressions)
+        return cls(table, text, response, left, terms, expressions, None, tuple(penalised))
 
     @classmethod
     def of(cls, endog: Any, exog: Any) -> "Source":

@@ -8,12 +8,20 @@ forwards, which carries the state's derivatives.
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from credfit.estimation.derivatives import Iterate, coordinates_last, gradients_by, over_panel
+from credfit.estimation.derivatives import (
+    Iterate,
+    border_through,
+    coordinates_last,
+    gradients_by,
+    over_panel,
+    term_gradients_by,
+)
 from credfit.estimation.mixed import MixedLikelihood
-from credfit.numerics.design import inner_products
+from credfit.numerics.design import SplitMatrix, inner_products
 from credfit.numerics.jet import Array, Jet, Value, as_jet, compose, linearised, log, plain, take
-from credfit.numerics.newton import Derivatives
+from credfit.numerics.newton import Border, Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.special import log1p_over, log_gamma_moment
 from credfit.portfolio.panel import Panel, panels_of
@@ -64,8 +72,13 @@ def _sweep_back(n: Array, rate: Array, values: Values) -> tuple[list[Jet], tuple
 
 def _sweep_forward(
     onward: list[Jet], moves: tuple[Jet, Jet], rates: Array, iterate: Iterate
-) -> Array:
-    """The Hessian's part from the curvature in the cells' rates, whose gradients are ``rates``."""
+) -> tuple[Array, list[Array]]:
+    """The Hessian's part from the curvature in the cells' rates, whose gradients are ``rates``.
+
+    It also gives that curvature: of each period with the coordinates and the earlier periods, and
+    half of it with itself.
+    """
+    curvatures = []
     half, free = np.zeros((iterate.size, iterate.size)), iterate.n_free
     # The state's derivatives in the structural coordinates, and then in each period's rate
     state = {i: np.zeros((free + len(onward), rates.shape[2])) for i in (_MEAN, _SCALE)}
@@ -82,6 +95,7 @@ def _sweep_forward(
     for t, rest in enumerate(onward):
         bends = {i: rest.curvature(i, _RATE) for i in rest.first}
         row = chained(bends | {_RATE: 0.5 * bends[_RATE]}, t)
+        curvatures.append(row[: free + t + 1])
         pushed = np.einsum("sg,ksg->kg", row[free : free + t + 1], rates[:, : t + 1])
         pushed[:free] += row[:free]
         half += inner_products(rates[:, t], pushed)
@@ -89,7 +103,22 @@ def _sweep_forward(
             state = {
                 i: chained(take(move, t).first, t) for i, move in zip(state, moves, strict=True)
             }
-    return coordinates_last(half + half.T, iterate)
+    return coordinates_last(half + half.T, iterate), curvatures
+
+
+def _in_terms(
+    panel: Panel, rate: Value, rates: SplitMatrix, curvatures: list[Array], iterate: Iterate
+) -> Border:
+    """The same part in the columns of the penalised terms."""
+    cells, free = np.arange(panel.size).reshape(panel.shape), iterate.n_free
+    later, earlier = np.tril_indices(panel.periods)
+    entries = np.concatenate([row[free:] for row in curvatures]).ravel()
+    places = cells[later].ravel(), cells[earlier].ravel()
+    half = sparse.csr_array((entries, places), shape=(panel.size,) * 2)
+    pushed = rates.premultiplied(whole := half + half.T)
+    pushed.narrow[:free] += np.hstack([row[:free] for row in curvatures])
+    own = term_gradients_by(rate, panel.rows.design, panel.cell, panel.size)
+    return border_through(own, pushed, whole @ own, iterate)
 
 
 class DynamicLikelihood(MixedLikelihood):
@@ -110,6 +139,9 @@ class DynamicLikelihood(MixedLikelihood):
         total = over_panel(rows, by_row, whole, iterate)
         if iterate.outer or not iterate.has_coefficients:
             return total
-        rates = gradients_by(rate, rows.design, panel.cell, panel.size, iterate).toarray().T
-        bent = _sweep_forward(onward, moves, rates.reshape(-1, *panel.shape), iterate)
-        return replace(total, hessian=total.hessian + bent)
+        rates = gradients_by(rate, rows.design, panel.cell, panel.size, iterate)
+        by_period = rates.toarray().T.reshape(-1, *panel.shape)
+        hessian, curvatures = _sweep_forward(onward, moves, by_period, iterate)
+        has_terms = iterate.terms is not None
+        border = _in_terms(panel, rate, rates, curvatures, iterate) if has_terms else None
+        return total + replace(iterate.zero(), hessian=hessian, border=border)

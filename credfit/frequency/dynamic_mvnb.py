@@ -72,4 +72,4 @@ class DynamicMVNB(FrequencyModel):
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
         needs = Requirements(Counts(), ("groups", "time"), is_ordered=True)
-        return mixed(DynamicLikelihood(Poisson(), DriftingEffect()), needs, DynamicRating)
+        return mixed(DynamicLikelihood(Poisson(), DriftingEffect()), needs, formula, DynamicRating)

@@ -22,7 +22,7 @@ class FrequencyModel(Model):
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
         needs = Requirements(Counts(), ("groups",) * bool(cls._effect.parameters), takes_dask=True)
-        return mixed(MixedLikelihood(Poisson(), cls._effect), needs)
+        return mixed(MixedLikelihood(Poisson(), cls._effect), needs, formula)
 
     @suggest_keywords
     def __init__(

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from credfit.numerics.basis import Basis
 from credfit.numerics.jet import Array
 
 WIDE = 64  # past this many levels a part's sums by policyholder are kept sparse
@@ -158,10 +159,14 @@ class SplitMatrix:
 
 @dataclass(frozen=True)
 class Design:
-    """``dense`` has a row for each column. Wide parts come last in ``coded``."""
+    """``dense`` has a row for each column. Wide parts come last in ``coded``.
+
+    The columns of the penalised terms' ``bases`` stand apart, and are not in its ``width``.
+    """
 
     dense: Array
     coded: tuple[Coded, ...] = ()
+    bases: tuple[Basis, ...] = ()
 
     def __len__(self) -> int:
         return self.dense.shape[1]
@@ -180,7 +185,8 @@ class Design:
         """Some of the rows. A slice is a block to compute on, so its codes are made indexable."""
         is_block = isinstance(rows, slice)
         coded = tuple(part.take(rows, is_block) for part in self.coded)
-        return Design(self.dense[:, rows] if is_block else self.dense.take(rows, axis=1), coded)
+        dense = self.dense[:, rows] if is_block else self.dense.take(rows, axis=1)
+        return Design(dense, coded, tuple(basis.take(rows) for basis in self.bases))
 
     def led_by(self, column: Array) -> "Design":
         return Design(np.vstack([column, self.dense]), self.coded)
@@ -195,11 +201,17 @@ class Design:
         return np.concatenate([(self.dense**2).sum(axis=1) / n, *coded])
 
     def dot(self, coefficients: Array) -> Array:
-        """The matrix times a vector, or times a matrix (a row for each of its columns)."""
+        """The matrix times a vector, or times a matrix (a row for each of its columns).
+
+        A vector that is longer than the width goes on with the coefficients of the bases.
+        """
         total = coefficients[: len(self.dense)].T @ self.dense
         for columns, part in self._placed():
             by_cell = coefficients[columns][_levels_of_cells(part.sizes)[0]].sum(axis=0)
             total += part.scaled(by_cell.T.take(part.codes, axis=-1))
+        start = self.width
+        for basis in self.bases if len(coefficients) > start else ():
+            total += basis.dot(coefficients[start : (start := start + basis.size)])
         return total
 
     def transposed_dot(self, vector: Any) -> Array:

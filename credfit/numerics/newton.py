@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -15,17 +16,39 @@ _FLAT = 1e-10
 
 
 @dataclass(frozen=True)
+class Border:
+    """The derivatives in a further block of coordinates, whose own Hessian ``corner`` is sparse.
+
+    ``side`` has a row for each of them, and a column for each of the others.
+    """
+
+    gradient: Array
+    side: Array
+    corner: Any
+
+    def __add__(self, other: "Border") -> "Border":
+        return Border(
+            self.gradient + other.gradient, self.side + other.side, self.corner + other.corner
+        )
+
+
+@dataclass(frozen=True)
 class Derivatives:
     """A function's value, gradient and Hessian at one point."""
 
     value: float
     gradient: Array
     hessian: Array
+    border: Border | None = None
 
     def __add__(self, other: "Derivatives") -> "Derivatives":
-        return Derivatives(
-            self.value + other.value, self.gradient + other.gradient, self.hessian + other.hessian
+        a, b = self.border, other.border
+        sums = (
+            self.value + other.value,
+            self.gradient + other.gradient,
+            self.hessian + other.hessian,
         )
+        return Derivatives(*sums, a + b if a and b else a or b)
 
     @property
     def finite(self) -> bool:
@@ -87,7 +110,7 @@ def _solve_ascent(information: Array, gradient: Array) -> tuple[Array, Array | N
     return step, vectors[:, 0] / scale if values[0] < -1e-6 else None
 
 
-def _direction(x: Array, at: Derivatives, box: Box) -> tuple[Array, Array | None]:
+def direction(x: Array, at: Derivatives, box: Box) -> tuple[Array, Array | None]:
     """The step in the coordinates that no bound holds, damped until it is within reach."""
     held = box.outward(x, at.gradient)
     # A coordinate with no say in the value would otherwise wander on rounding errors.
@@ -159,7 +182,7 @@ def maximize(
     if not at.finite:
         return Optimum(x, Derivatives(-np.inf, at.gradient, at.hessian), False, 0)
     for iteration in range(maxiter + 1):
-        step, escape = _direction(x, at, box)
+        step, escape = direction(x, at, box)
         decrement = at.gradient @ step
         if decrement < tolerance or (decrement < 1e-3 and (np.abs(step) <= resolution).all()):
             moved = None if escape is None else _leave_saddle(objective, x, at, escape, box)

@@ -141,7 +141,8 @@ class Rows:
     def blocks(self) -> Iterator["Rows"]:
         """Runs of whole policyholders, each numbered from 0."""
         _keep_scratch_memory()
-        count = max(round(len(self) / BLOCK_ROWS), 1)  # equal ones: a short block costs overhead
+        size = max(BLOCK_ROWS, 8 * sum(basis.size for basis in self.design.bases))
+        count = max(round(len(self) / size), 1)  # equal ones: a short block costs overhead
         cuts = np.arange(0, len(self), len(self) // count + 1)
         if self.groups is not None:
             cuts = np.unique(np.searchsorted(self.group, self.group[cuts]))

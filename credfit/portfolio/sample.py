@@ -15,7 +15,7 @@ from credfit.formula.compiler.portable import portable
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula
-from credfit.formula.profile import Agreed, Profile, agree_on_factor, profile_of
+from credfit.formula.profile import Agreed, Profile, agree_on_factor, profile_of, shrunk_profile
 from credfit.formula.source import Source
 from credfit.numerics.jet import Array
 from credfit.portfolio.outcomes import Outcome
@@ -23,6 +23,7 @@ from credfit.portfolio.roles import Roles, hierarchy_levels, without_none
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.schema import Reading, Schema, held_note, note_factor
 from credfit.portfolio.screening import Screen, describe
+from credfit.portfolio.terms import learn_terms
 from credfit.tables.cluster import DaskPartitions, possibly_numbers
 from credfit.tables.column_types import ColumnType
 from credfit.tables.frames import column, is_dask
@@ -59,6 +60,7 @@ class _Scan:
 
     screen: Screen
     values: list[Evaluated | None]
+    shrunk: set[str]
 
 
 @dataclass(frozen=True)
@@ -74,22 +76,23 @@ def _scan(
     given: dict[str, Any],
     expressions: dict[str, Expression],
     has_clock: bool,
+    shrunk: set[str],
 ) -> _Scan:
     screen = Screen(table, roles, given, roles.sources)
     screen.read_response(given, has_clock)
     for name, expression in expressions.items():
         if not expression.is_learnt:
             screen.drop_missing(expression.unusable_inputs(table), name)
-    return _evaluate(_Scan(screen, [None] * len(expressions)), expressions)
+    return _evaluate(_Scan(screen, [None] * len(expressions), shrunk), expressions)
 
 
 def _evaluate(scan: _Scan, expressions: dict[str, Expression]) -> _Scan:
     screen, values = scan.screen.copy(), list(scan.values)
     for i, (name, expression) in enumerate(expressions.items()):
         if values[i] is None and expression.is_learnt:
-            values[i] = value = expression.evaluate(screen.table)
+            values[i] = value = expression.evaluate(screen.table, name in scan.shrunk or None)
             note_factor(screen, name, value)
-    return _Scan(screen, values)
+    return _Scan(screen, values, scan.shrunk)
 
 
 def _typed(source: Source, tables: Partitions) -> Source:
@@ -124,8 +127,10 @@ def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> 
     rows = slice(None) if screen.keep.all() else screen.keep
     with_claims = np.flatnonzero(screen.roles.outcome.claims(screen.y, screen.volume)[rows] > 0)
     profiles = [
-        profile_of(expression, value, screen.table, rows, with_claims)
-        for expression, value in zip(expressions.values(), scan.values, strict=True)
+        shrunk_profile(expression, value, screen.table, rows)
+        if name in scan.shrunk
+        else profile_of(expression, value, screen.table, rows, with_claims)
+        for (name, expression), value in zip(expressions.items(), scan.values, strict=True)
         if value is not None
     ]
     if "time" not in screen.labels:
@@ -206,6 +211,22 @@ def _coded(
     return [_apart_from(formula, reserved) for formula in formulas]
 
 
+def _on_values(scan: _Scan, formula: Formula, factors: tuple[int, ...], function: Any) -> Any:
+    keep, values = scan.screen.keep, _values(scan, formula)
+    return function([values[i][..., keep] for i in factors]) if keep.any() else None
+
+
+def _with_terms(
+    formulas: list[Formula], source: Source, roles: Roles, scans: Partitions
+) -> list[Formula]:
+    def gather(factors: tuple[int, ...], function: Any) -> list[Any]:
+        found = scans.gather(_on_values, formulas[0], factors, function)
+        return [part for part in found if part is not None]
+
+    terms = learn_terms(source.penalised, formulas[0], roles, gather)
+    return [replace(formula, penalised=terms) for formula in formulas]
+
+
 def _time_column(source: Source, roles: Roles, given: dict[str, Any], formula: Formula) -> Any:
     """The column that holds the time, if the formula or the common effect uses it."""
     used = [*formula.columns, *filter(None, roles.names("common"))]
@@ -240,6 +261,7 @@ class Requirements:
     is_hierarchy: bool = False
     is_ordered: bool = False
     has_clock: bool = False
+    takes_terms: bool = False
 
 
 def read_sample(
@@ -259,7 +281,7 @@ def read_sample(
         response = _learnt(source.response, tables, lambda t: (t, np.ones(len(t), dtype=bool)))
         roles = replace(roles, response=response)
     expressions = source.expressions
-    scans = tables.map(_scan, roles, given, expressions, needs.has_clock)
+    scans = tables.map(_scan, roles, given, expressions, needs.has_clock, source.shrunk)
     if not all(expression.is_learnt for expression in expressions.values()):
         _notes(scans)  # an empty table is the cause to name, if it is one
         kept = attrgetter("screen.table", "screen.keep")
@@ -273,7 +295,8 @@ def read_sample(
         agree_on_factor(name, expression, [s.profiles[i] for s in surveys], made_text)
         for i, (name, expression) in enumerate(expressions.items())
     ]
-    formula, *rebased = _coded(source.terms, agreed, scans, reserved)
+    formulas = _coded(source.terms, agreed, scans, reserved)
+    formula, *rebased = _with_terms(formulas, source, roles, scans)
     notes += [note for factor in agreed for note in factor.notes]
     if source.text is not None:
         notes += coding.arithmetic_notes(source.text, formula.factors)

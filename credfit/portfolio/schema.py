@@ -10,11 +10,13 @@ import pandas as pd
 from credfit.errors import DataError, listing
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.formula import Factor, Formula
+from credfit.formula.penalised import Smooth
 from credfit.formula.unseen import LATER_REMEDY, REMEDY, Unseen, later_periods
 from credfit.numerics.jet import Array
 from credfit.portfolio.roles import Roles
 from credfit.portfolio.screening import Screen, describe
 from credfit.tables.frames import as_table, densified, describe_rows
+from credfit.tables.labels import loosely
 from credfit.tables.periods import Calendar
 
 
@@ -27,6 +29,22 @@ def note_factor(screen: Screen, name: str, value: Evaluated) -> None:
 def held_note(screens: Iterable[Any]) -> list[str]:
     text = describe(screens)
     return [f"Held at the boundary of a spline or of learnt bands: {text}."] if text else []
+
+
+def _respelt_levels(factor: Factor, value: Evaluated, codes: Array) -> list[str]:
+    """A new level of a credibility term is no error, so a slip in its spelling needs a word."""
+    if value.labels is None or not (new := (codes < 0) & ~value.missing).any():
+        return []
+    strangers = value.labels.values[np.unique(value.labels.codes[new])]
+    if strangers.dtype != object and factor.index.dtype != object:
+        return []
+    respelt = strangers[loosely(strangers).isin(loosely(factor.index))]
+    note = (
+        f"{factor.expression.text} has the levels {listing(respelt, 3)}, which differ from ones of "
+        "the fit only in leading zeros, case, spaces or type. They are priced as new levels, with a "
+        "multiplier of 1. If they are the same, write them the same way."
+    )
+    return [note] * bool(len(respelt))
 
 
 @dataclass(frozen=True)
@@ -100,9 +118,15 @@ class Schema:
             values = factor.values(value)
             if factor.levels is None and value.missing.any():
                 values = np.where(value.missing, 0.0, values)
+            elif factor.is_shrunk:
+                reading.notes.extend(_respelt_levels(factor, value, values))
             elif factor.levels is not None and (values < 0).any():
                 self._settle(factor, value, values, reading, unseen)
             reading.values.append(values)
+        for term in self.formula.penalised:
+            if isinstance(term, Smooth) and evaluated.keys() >= set(term.factors):
+                beyond = term.is_beyond([reading.values[i] for i in term.factors])
+                screen.count(screen.remarks, beyond, f"beyond the range of {term.name}")
         return reading
 
     def _settle(

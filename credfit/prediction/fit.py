@@ -44,9 +44,10 @@ class Fit:
 
     @cached_property
     def coefficients(self) -> Array:
-        """By design column."""
+        """By design column, and then those of the penalised terms."""
         formula = self.schema.formula
-        return formula.coding @ np.array([self.natural.get(name, 0.0) for name in formula.names])
+        own = formula.coding @ np.array([self.natural.get(name, 0.0) for name in formula.names])
+        return np.concatenate([own, *(term.coefficients for term in self.estimates.terms)])
 
     @cached_property
     def history(self) -> History:

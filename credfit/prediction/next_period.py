@@ -50,12 +50,13 @@ def _with_change(quotes: Quotes, fit: Fit, tables: list[pd.DataFrame], unseen: U
         schema.read(Screen(table, schema.roles, {}, []), rule, schema.timed_factors)
         for table, rule in zip(tables, (Unseen("base", latest=True), unseen), strict=True)
     )
-    directions = np.column_stack([fit.coefficients, fit.estimates.inestimable])
     old, new = (
-        schema.formula.design(reading.values, slice(None), len(quotes.group)).dot(directions)
+        schema.formula.design(reading.values, slice(None), len(quotes.group))
         for reading in (before, after)
     )
-    inestimable = (np.abs(new - old)[1:] > NEGLIGIBLE).any(axis=0) & after.screen.keep
+    lost = fit.estimates.inestimable
+    inestimable = (np.abs(new.dot(lost) - old.dot(lost)) > NEGLIGIBLE).any(axis=0)
+    inestimable &= after.screen.keep
     if inestimable.any() and unseen.action == "raise":
         raise DataError(
             f"The next period of {listing(quotes.index[inestimable], 3)} is in a class for which "
@@ -64,7 +65,8 @@ def _with_change(quotes: Quotes, fit: Fit, tables: list[pd.DataFrame], unseen: U
     valid = quotes.valid & after.screen.keep
     if unseen.action == "nan":
         valid &= ~(inestimable | after.unseen)
-    predictor = np.where(valid, quotes.predictor + (new[0] - old[0]), 0.0)
+    change = new.dot(fit.coefficients) - old.dot(fit.coefficients)
+    predictor = np.where(valid, quotes.predictor + change, 0.0)
     return replace(
         quotes, valid=valid, predictor=predictor, notes=after.remarks("Not priced (NaN)")
     )

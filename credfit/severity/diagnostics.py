@@ -33,7 +33,7 @@ def average_beside(rows: Rows, table: pd.DataFrame, response: str) -> list[str]:
     return []
 
 
-def _pearson_total(rows: Rows, family: Gamma, coefficients: Array, values: Values) -> float:
+def pearson_total(rows: Rows, family: Gamma, coefficients: Array, values: Values) -> float:
     ratio = rows.y / family.mean(rows.volume, rows.predictor(coefficients), values)
     return float(rows.volume @ (ratio - 1.0) ** 2)
 
@@ -95,8 +95,9 @@ def diagnose_sizes(
             )
             yield text, DataWarning
     options = problem.options
-    if not effect.parameters and "phi" not in options.fixed and options.cov_type != "cluster":
-        total, phi = rows.total(_pearson_total, family, coefficients, values), values["phi"]
+    is_plain = not effect.parameters and not any(t.edf or t.n_free for t in solution.terms)
+    if is_plain and "phi" not in options.fixed and options.cov_type != "cluster":
+        total, phi = rows.total(pearson_total, family, coefficients, values), values["phi"]
         if (pearson := total / max(problem.totals.nobs - problem.estimable.size, 1)) > 1.5 * phi:
             text = (
                 f"Pearson's estimate of phi is {pearson:.4g}, against {phi:.4g} by likelihood: the "

@@ -8,8 +8,9 @@ from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Solution
 from credfit.families.gamma import Gamma
 from credfit.numerics.jet import Array
+from credfit.numerics.parameters import Values
 from credfit.portfolio.rows import Rows
-from credfit.severity.diagnostics import diagnose_sizes
+from credfit.severity.diagnostics import diagnose_sizes, pearson_total
 
 
 def _count_range(rows: Rows) -> Array:
@@ -24,6 +25,13 @@ def _split_periods(rows: Rows) -> int:
 
 class SizeLikelihood(MixedLikelihood):
     family: Gamma
+
+    def overdispersion(self, problem: Problem, coefficients: Array, values: Values) -> float:
+        """Real claims have a heavier tail than the gamma, so Pearson's phi is the safer."""
+        if self.effect.parameters or "phi" in problem.options.fixed:
+            return 1.0
+        total = problem.rows.total(pearson_total, self.family, coefficients, values)
+        return total / problem.totals.nobs / values["phi"]
 
     def estimate(self, problem: Problem) -> Solution:
         family = self.family

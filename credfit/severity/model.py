@@ -24,7 +24,9 @@ class SeverityModel(Model):
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
         needs = Requirements(Sizes(), ("groups",) * bool(cls._effect.parameters), takes_dask=True)
-        return mixed(SizeLikelihood(cls._family(options["dependence"]), cls._effect), needs)
+        return mixed(
+            SizeLikelihood(cls._family(options["dependence"]), cls._effect), needs, formula
+        )
 
     @suggest_keywords
     def __init__(

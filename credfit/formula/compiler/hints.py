@@ -26,7 +26,7 @@ _FROM_R = {
     "ceiling": "Write np.ceil(x).",
     "interaction": "Write a:b.",
     "substr": "Write x.str[start:stop].",
-    "s": "For a curve, write ns(x, df=4) or bs(x, df=5).",
+    "s": "A smooth is a term of its own, as in y ~ s(x). Inside another, write ns(x, df=4).",
     "TRUE": "Write True.",
     "FALSE": "Write False.",
     "Inf": "Write np.inf.",

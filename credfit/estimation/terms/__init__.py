@@ -1,0 +1,1 @@
+"""Credibility terms and smooths: penalised blocks of coefficients, and their variances."""
