@@ -32,6 +32,7 @@ from credfit.severity.mvgb2 import MVGB2
 from credfit.severity.mvgp import MVGP
 from credfit.storage.loading import load
 from credfit.switching.regime_switching import RegimeSwitching
+from credfit.tweedie.tweedie_glm import TweedieGLM
 from credfit.validation.balance import actual_vs_expected
 from credfit.validation.criteria import compare
 from credfit.validation.rolling import backtest
@@ -65,6 +66,7 @@ __all__ = [
     "PoissonGLMM",
     "RegimeSwitching",
     "Results",
+    "TweedieGLM",
     "actual_vs_expected",
     "backtest",
     "compare",

@@ -47,7 +47,7 @@ def mixed(
     formula: Formula | None,
     rating: type[MixedRating] = MixedRating,
 ) -> Specification:
-    """A frequency or severity model, from its family and its effect."""
+    """A model with a log link, from its family and its effect."""
     family, effect, cov_types = likelihood.family, likelihood.effect, ("nonrobust", "cluster")
     parameters = (*likelihood.parameters, *map(variance_of, getattr(formula, "penalised", ())))
     estimator = Estimator(likelihood.estimate, parameters, effect.aliases, cov_types)
@@ -89,8 +89,8 @@ class Model:
         if source.penalised and not requirements.takes_terms:
             raise DataError(
                 f"{name} takes no credibility term or smooth, such as {source.penalised[0].name}. "
-                "Use MVNB for counts, MVGP for claim sizes or TweedieGLM for totals and rates. In a "
-                "linear model, Hierarchical has nested levels, and bs(x, df=5) is a curve."
+                "Use MVNB for counts, MVGP for claim sizes or TweedieGLM for totals and rates. In "
+                "a linear model, Hierarchical has nested levels, and bs(x, df=5) is a curve."
             )
         for role in requirements.roles:
             if columns.get(role) is None:
@@ -187,7 +187,7 @@ class Model:
             Starting values for some or all parameters.
         cov_type : {"nonrobust", "cluster"}
             Standard errors from the observed information, or the sandwich by policyholder,
-            which frequency and severity models offer.
+            which the frequency, severity and Tweedie models offer.
         maxiter : int
             The most Newton steps.
         progress : bool, optional

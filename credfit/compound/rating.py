@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from credfit.compound.total import CompoundTotal
 from credfit.distributions.distribution import Predictive
 from credfit.effects.law import MixedPoisson
+from credfit.effects.total import CompoundTotal
 from credfit.errors import DataError
 from credfit.numerics.jet import Array
 from credfit.prediction.mixed import Experience, MixedRating
@@ -37,7 +37,7 @@ class CompoundRating:
     ) -> None:
         self.frequency, self.severity = frequency, severity
         level = frequency.calibration["level"] * severity.calibration["level"]
-        exponents = {r.exponent_name: r.calibration[r.exponent_name] for r in (frequency, severity)}
+        exponents = {r.exponent_name: r.exponent for r in (frequency, severity)}
         self.calibration = calibration or exponents | {"level": level}
         has_level = calibration or frequency.fit.calibration or severity.fit.calibration
         self.columns = (*_FACTORS, *["level"] * bool(has_level), "premium")

@@ -9,7 +9,7 @@ from credfit.families.family import Family
 from credfit.numerics.jet import Array
 from credfit.portfolio.rows import Rows
 
-_TOLERATED = 0.1  # the share of the observed total by which the a priori means may miss it
+TOLERATED = 0.1  # the share of the observed total by which the a priori means may miss it
 
 
 def _totals(rows: Rows, is_total: bool) -> Array:
@@ -56,7 +56,7 @@ def with_balance(solution: Solution, problem: Problem, family: Family) -> Soluti
             return solution
         share = expected.sum() / actual.sum()
         solution.balance = Balance(float(1.0 / share), float(lows.min()), float(highs.max()))
-    if abs(share - 1.0) > _TOLERATED and solution.optimum.converged:
+    if abs(share - 1.0) > TOLERATED and solution.optimum.converged:
         text = (
             f"The a priori means come to {share:.0%} of the observed total, so the premiums of the "
             "plain fit do not add up to the claims. Price with results.calibrate(data)."

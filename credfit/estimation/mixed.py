@@ -149,10 +149,13 @@ class MixedLikelihood(BlockLikelihood):
         return {}
 
     def estimate(self, problem: Problem) -> Solution:
+        return self.solve(problem, bool(problem.estimable.formula.penalised))
+
+    def solve(self, problem: Problem, with_terms: bool) -> Solution:
         totals, likelihood = problem.totals, SummedLikelihood(self, problem)
         enough = 10 * problem.estimable.size + 500  # claims, for starting values
         stride = min(10, totals.nobs // 8_000, totals.with_claims // enough)
-        if problem.estimable.formula.penalised:
+        if with_terms:
             solution = fit_terms(likelihood, stride, self.overdispersion)
         else:
             solution = likelihood.solution(likelihood.optimum(stride))

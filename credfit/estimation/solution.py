@@ -33,7 +33,7 @@ class Balance:
 class TermEstimates:
     """Of a penalised term, by column. ``edf`` leaves out a smooth's ``n_free`` straight directions.
 
-    ``cov`` is the posterior covariance of a smooth's coefficients, and the diagonal of it for levels.
+    ``cov`` is the posterior covariance of a smooth's coefficients. Levels have its diagonal.
     """
 
     coefficients: Array

@@ -18,7 +18,7 @@ class Family(ABC):
     Attributes
     ----------
     part
-        Which part of a compound tariff it is: "frequency" or "severity".
+        Which part of a tariff it is: "frequency", "severity" or "total".
     parameters
         Its structural parameters.
     sufficient

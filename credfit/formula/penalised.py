@@ -13,13 +13,14 @@ from credfit.numerics.jet import Array
 
 MAX_LEVELS = 2_000_000
 LEAST_K, MOST_K = 4, 50
+MAP_POINTS = 41  # along each side of a surface
 
 
 @dataclass(frozen=True)
 class Credibility:
     """A coefficient for each combination of levels that the fit saw.
 
-    Those are the sorted ``cells``: positions in a table whose ``shape`` has an axis for each factor.
+    Those are the sorted ``cells``: places in a table whose ``shape`` has an axis for each factor.
     """
 
     name: str
@@ -47,7 +48,10 @@ def cells_of(codes: Sequence[Array], shape: tuple[int, ...]) -> Array:
 
 @dataclass(frozen=True)
 class Smooth:
-    """The products of k cubic B-splines over the range of each factor (Eilers and Marx 1996)."""
+    """The products of k cubic B-splines over the range of each factor (Eilers and Marx 1996).
+
+    ``occupied`` are the points of a surface's grid that are nearest to some row of the fit.
+    """
 
     name: str
     factors: tuple[int, ...]
@@ -55,6 +59,7 @@ class Smooth:
     low: tuple[float, ...]
     high: tuple[float, ...]
     is_whole: bool  # whether its inputs are whole numbers
+    occupied: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -84,7 +89,7 @@ class Smooth:
         """The straight ones that are free, and others in which the penalty is a sum of squares."""
         bends, one = np.diff(np.eye(self.k), 2, axis=0), np.ones(self.k)
         penalty, line = bends.T @ bends, np.linspace(-1.0, 1.0, self.k)
-        free = [line]
+        free: list[Array] = [line]
         if len(self.factors) == 2:
             penalty = np.kron(penalty, np.eye(self.k)) + np.kron(np.eye(self.k), penalty)
             free = [np.kron(line, one), np.kron(one, line), np.kron(line, line)]
@@ -92,14 +97,20 @@ class Smooth:
         null = len(free) + 1
         return np.transpose(free), vectors[:, null:] / np.sqrt(values[null:])
 
-    def grid(self, points: int) -> pd.Index:
-        """So many values of each factor, or every whole number of a curve that has few."""
+    def nearest_points(self, inputs: Sequence[Array]) -> Array:
+        ends = zip(inputs, self.low, self.high, strict=True)
+        x, y = (np.rint((np.ravel(v) - a) / (b - a) * (MAP_POINTS - 1)) for v, a, b in ends)
+        return pd.unique((x * MAP_POINTS + y).astype(np.intp))
+
+    def grid(self) -> pd.Index:
+        """Even steps over the range, or every whole number of a curve that has few."""
+        points = 101 if len(self.factors) == 1 else MAP_POINTS
         axes: list[Any] = [
             np.linspace(a, b, points) for a, b in zip(self.low, self.high, strict=True)
         ]
         if len(axes) > 1:
             return pd.MultiIndex.from_product(axes)
-        is_short = self.is_whole and self.high[0] - self.low[0] <= 120
+        is_short = self.is_whole and self.high[0] - self.low[0] <= 250
         return pd.Index(np.arange(self.low[0], self.high[0] + 1.0) if is_short else axes[0])
 
 

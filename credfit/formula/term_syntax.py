@@ -105,11 +105,11 @@ def split_formula(
             rest = f"{rest[:start]} {name} {rest[stop + 1 :]}"
         elif _is_slope(left, right, table):
             raise DataError(
-                f"{text[start : stop + 1]} is a random slope, which a credibility term cannot have. "
+                f"{text[start : stop + 1]} is a random slope, which no credibility term has. "
                 f"Write (1 | {right}), or use Hachemeister. For Python's or, write I(a | b)."
             )
     response, terms = coding.parse(rest)
-    plain, found = [], []
+    plain, found = [], list[Written]()
     for term in terms:
         own = [groupings.get(code) or [*filter(None, [_smooth(code, scope)])] for code in term]
         if any(own) and len(term) > 1:

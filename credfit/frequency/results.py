@@ -77,12 +77,11 @@ class FrequencyResults(Results):
             raise DataError("bonus_malus takes one row, with an exposure and no missing value.")
         rating, (a, b) = self._pricer.rating, np.zeros((2, years, claims + 1))
         rate = rate / rating.calibration["level"]
-        exponent = rating.calibration[rating.exponent_name]
         each_year = np.arange(claims + 1.0) / np.arange(1.0, years + 1)[:, None]
         for year in range(years):
             a[year:], b[year:] = rating.aged((a + each_year)[year:], b[year:] + rate.iloc[0], 1)
         return pd.DataFrame(
-            rating.posterior_mean((a.ravel(), [b.ravel()])).reshape(a.shape) ** exponent,
+            rating.posterior_mean((a.ravel(), [b.ravel()])).reshape(a.shape) ** rating.exponent,
             index=pd.RangeIndex(1, years + 1, name="years"),
             columns=pd.RangeIndex(claims + 1, name="claims"),
         )

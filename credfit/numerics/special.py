@@ -156,6 +156,12 @@ def log_gamma_peak(inverse_shape: Value) -> Value:
     return -0.5 * log(inverse_shape) - HALF_LOG_2PI - stirling_remainder(inverse_shape)
 
 
+def log_gamma(x: Value) -> Value:
+    if not isinstance(x, Jet):
+        return special.gammaln(x)
+    return x.through(special.gammaln(x.value), special.digamma(x.value), special.zeta(2, x.value))
+
+
 def log_choose(n: Array, k: Array) -> Array:
     return special.gammaln(n + 1.0) - special.gammaln(k + 1.0) - special.gammaln(n - k + 1.0)
 

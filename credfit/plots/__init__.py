@@ -3,6 +3,7 @@
 from credfit.plots.fitted import credibility_factors, predictive, qq, relativities
 from credfit.plots.holdout import double_lift, lift, lorenz
 from credfit.plots.review import actual_vs_expected, rate_change
+from credfit.plots.terms import term
 
 __all__ = [
     "actual_vs_expected",
@@ -14,4 +15,5 @@ __all__ = [
     "qq",
     "rate_change",
     "relativities",
+    "term",
 ]

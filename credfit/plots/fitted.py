@@ -8,6 +8,7 @@ from scipy import special
 
 from credfit.compound.compound import Compound
 from credfit.errors import DataError, check_choice, suggest_keywords
+from credfit.formula.penalised import Credibility
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
 from credfit.results.relativities import BASE_RATE, relativity_table
@@ -17,6 +18,7 @@ from credfit.tables.frames import as_table
 from credfit.validation.holdout import at_observed_counts, target_of
 
 _MOST_LEVELS = 60
+_MOST_SHRUNK = 20
 _MOST_POINTS = 2_000
 
 
@@ -153,7 +155,8 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     ----------
     results : Results or Compound
     term : str, optional
-        One term of the formula. By default all are shown. A spline alone is drawn as a curve.
+        One term of the formula. A spline alone is drawn as a curve. By default all are shown, but
+        for surfaces and credibility terms of over twenty levels, which `term` draws.
     ax : Axes, optional
 
     Returns
@@ -182,6 +185,11 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     if term is not None:
         check_choice("term", term, table["term"].unique())
         table = table[table["term"] == term]
+    else:
+        sizes = table["term"].value_counts()
+        own = [t for part in pricer_of(results).parts for t in part.fit.schema.formula.penalised]
+        large = [t.name for t in own if len(t.factors) > 1 or isinstance(t, Credibility)]
+        table = table[~table["term"].isin([name for name in large if sizes[name] > _MOST_SHRUNK])]
     is_grid = table["exposure"].isna() & table["level"].map(lambda level: isinstance(level, float))
     if table["term"].nunique() == 1 and is_grid.all():
         x = table["level"].astype(float)
@@ -195,7 +203,8 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     table = table[~is_grid.astype(bool) | (table.groupby("term").cumcount() % step == 0)]
     if not 0 < len(table) <= _MOST_LEVELS * (1 if term is None else 5):
         raise DataError(
-            f"There are {len(table)} multipliers to show. Choose a term of the formula with term=."
+            f"There are {len(table)} multipliers to show. Choose a term of the formula with term=, "
+            "or use plots.term for a credibility term or a surface."
         )
     ax = labelled_axes(
         ax, "Relativities", "Multiplier, with 95% interval (log scale)", "", 1.4 + 0.26 * len(table)
@@ -253,10 +262,8 @@ def predictive(
         raise DataError("predictive takes one row, which can be priced.")
     mean, (low, risk, high) = law.mean()[0], law.ppf([1e-3, q, 1.0 - (1.0 - q) / 2.0])
     name = "Total claims" if isinstance(results, Compound) else literal(results.model.endog_names)
-    if (
-        not isinstance(results, Compound)
-        and pricer_of(results).fit.requirements.outcome.quantity.is_total
-    ):
+    outcome = pricer_of(results).parts[-1].fit.requirements.outcome
+    if outcome.is_discrete and outcome.quantity.is_total:
         ax = labelled_axes(ax, "Predictive distribution", name, "Probability")
         counts = np.arange(low, max(high, 3.0) + 1.0)
         ax.bar(
@@ -266,8 +273,8 @@ def predictive(
     else:
         ax = labelled_axes(ax, "Predictive distribution", name, "Probability of more")
         x = np.linspace(min(low, mean), max(high, 1.5 * mean), 300)
-        is_total = isinstance(results, Compound)
-        label = f"No claim with probability {law.cdf(0.0)[0]:.1%}" if is_total else None
+        has_atom = isinstance(results, Compound) or outcome.has_atom
+        label = f"No claim with probability {law.cdf(0.0)[0]:.1%}" if has_atom else None
         ax.plot(x, law.sf(x), label=label)
         ax.set_ylim(bottom=0.0)
         plain_numbers(ax.xaxis)

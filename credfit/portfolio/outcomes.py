@@ -36,6 +36,8 @@ class Outcome:
         Its name in a saved file.
     volume_role
         The keyword that gives a row's volume.
+    has_atom
+        Whether its likelihood is a probability at zero, and a density elsewhere.
     has_whole_volume
         Whether that volume is a count.
     keeps_empty_rows
@@ -45,7 +47,7 @@ class Outcome:
     """
 
     name, volume_role, quantity = "averages", "weights", ANY_AVERAGE
-    is_signed = True
+    is_signed, has_atom = True, False
     has_log_link = is_discrete = has_whole_volume = keeps_empty_rows = can_separate = False
 
     def claims(self, y: Array, volume: Array) -> Array:
@@ -69,12 +71,40 @@ class Counts(Outcome):
     def screen(self, screen: Any, response: str) -> None:
         screen.refuse_negative(y := screen.y, f"The count {response}")
         screen.y = screen.whole(y, f"The count {response}")
-        screen.refuse(
-            (screen.volume == 0) & np.isfinite(y) & (y > 0),
-            f"{screen.roles.title('exposure')} is 0 although there is a claim",
-            "Correct the exposure or remove these rows.",
-        )
+        _refuse_claims_without_exposure(screen)
         super().screen(screen, response)
+
+
+def _refuse_claims_without_exposure(screen: Any) -> None:
+    screen.refuse(
+        (screen.volume == 0) & np.isfinite(screen.y) & (screen.y > 0),
+        f"{screen.roles.title('exposure')} is 0 although there is a claim",
+        "Correct the exposure or remove these rows.",
+    )
+
+
+class Rates(Outcome):
+    """An amount per unit of weight, which is zero without a claim."""
+
+    name, is_signed = "rates", False
+    quantity = Quantity("rates", 1.5, "Loss per unit of weight")
+    has_log_link = has_atom = can_separate = True
+
+    def claims(self, y: Array, volume: Array) -> Array:
+        return y * self.quantity.weights(volume)
+
+    def screen(self, screen: Any, response: str) -> None:
+        if self.quantity.is_total:
+            _refuse_claims_without_exposure(screen)
+        super().screen(screen, response)
+        remedy = "to count a recovery as no loss, write np.maximum(..., 0)"
+        screen.drop(screen.y < 0, f"where the response {response} is negative ({remedy})")
+
+
+class Totals(Rates):
+    """The amount over a row's exposure."""
+
+    name, volume_role, quantity = "totals", "exposure", TOTALS
 
 
 class Sizes(Outcome):

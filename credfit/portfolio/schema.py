@@ -41,8 +41,8 @@ def _respelt_levels(factor: Factor, value: Evaluated, codes: Array) -> list[str]
     respelt = strangers[loosely(strangers).isin(loosely(factor.index))]
     note = (
         f"{factor.expression.text} has the levels {listing(respelt, 3)}, which differ from ones of "
-        "the fit only in leading zeros, case, spaces or type. They are priced as new levels, with a "
-        "multiplier of 1. If they are the same, write them the same way."
+        "the fit only in leading zeros, case, spaces or type. They are priced as new levels, with "
+        "a multiplier of 1. If they are the same, write them the same way."
     )
     return [note] * bool(len(respelt))
 

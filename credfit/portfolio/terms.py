@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,11 @@ def _smooth(term: Written, factors: tuple[int, ...], formula: Formula, gather: G
                 f"{len(distinct)}. Write C({code}) for a factor, or {code} for a straight line."
             )
     low, high = (tuple(float(distinct[end]) for distinct in values) for end in (0, -1))
-    return Smooth(term.name, factors, term.k or 0, low, high, all(is_it for _, is_it in surveys[0]))
+    smooth = Smooth(term.name, factors, term.k or 0, low, high, all(it for _, it in surveys[0]))
+    if len(factors) == 1:
+        return smooth
+    occupied = np.unique(np.concatenate(gather(factors, smooth.nearest_points)))
+    return replace(smooth, occupied=tuple(occupied.tolist()))
 
 
 def _refuse_repeats(
@@ -57,8 +62,8 @@ def _refuse_repeats(
 
     if inputs(factors) == {roles.sources.get("groups")}:
         raise DataError(
-            f"({term.name}) repeats groups=, whose effect the model has exactly or not at all. Take "
-            "the term out. In the place of a GLM, use PoissonGLMM or GammaGLMM."
+            f"({term.name}) repeats groups=, whose effect the model has exactly or not at all. "
+            "Take the term out. In the place of a GLM, use PoissonGLMM or GammaGLMM."
         )
     for fixed in formula.terms:
         has_levels = all(formula.factors[i].levels is not None for i in fixed.factors)

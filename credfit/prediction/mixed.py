@@ -25,6 +25,7 @@ class MixedRating(Rating):
         self.fit, self.family, self.effect = fit, family, effect
         self.exponent_name = f"{family.part}_exponent"
         self.calibration = fit.calibration or {self.exponent_name: 1.0, "level": 1.0}
+        self.exponent = self.calibration.get(self.exponent_name, 1.0)
         self.columns = ("prior", "factor", *_SHOWN, *["level"] * bool(fit.calibration), "premium")
 
     @property
@@ -76,11 +77,11 @@ class MixedRating(Rating):
         return self.mean(quotes) * self.calibration["level"]
 
     def premium(self, quotes: Quotes) -> Array:
-        return self.prior(quotes) * self.factor(quotes) ** self.calibration[self.exponent_name]
+        return self.prior(quotes) * self.factor(quotes) ** self.exponent
 
     def explain(self, quotes: Quotes) -> dict[str, Array]:
         prior, level = self.mean(quotes), self.calibration["level"]
-        factor = self.factor(quotes) ** self.calibration[self.exponent_name]
+        factor = self.factor(quotes) ** self.exponent
         table = {name: self.fit.sum(name, quotes.group) for name in _SHOWN}
         table |= {"prior": prior, "factor": factor, "level": np.full(len(prior), level)}
         table["premium"] = prior * level * factor
@@ -88,8 +89,8 @@ class MixedRating(Rating):
 
     def distribution(self, quotes: Quotes) -> Predictive:
         prior = self.prior(quotes)
-        if (exponent := self.calibration[self.exponent_name]) != 1:
-            prior = prior * self.factor(quotes) ** (exponent - 1.0)
+        if self.exponent != 1:
+            prior = prior * self.factor(quotes) ** (self.exponent - 1.0)
         return self.effect.predictive(
             prior, quotes.volume, *self.experience_of(quotes), self.values
         )

@@ -84,7 +84,7 @@ class Pricer(ABC):
         return " x ".join(part.fit.name for part in self.parts)
 
     @property
-    def k_params(self) -> int:
+    def k_params(self) -> float:
         return sum(part.fit.estimates.k_params for part in self.parts)
 
     def priced(self, task: str, data: Any, unseen: Any, given: Given) -> tuple[Any, list[str]]:
@@ -116,7 +116,8 @@ class Pricer(ABC):
             records = tables.map(lambda table, pricer: pricer.record(table, given), own)
         varies = {p.rating.exponent_name: p.rating.is_heterogeneous for p in self.parts}
         power = self.quantity.power if power is None else power
-        return self.with_calibration(learn(records, varies, fixed, power))
+        learnt = learn(records, varies, fixed, power)
+        return self.with_calibration({name: learnt[name] for name in self.rating.calibration})
 
     def distribution(self, data: Any, unseen: Any, given: Given) -> Distribution:
         quotes = self.quotes("distribution", data, unseen, given)

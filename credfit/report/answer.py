@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
-from credfit.report.review import CALIBRATED, CURRENT, GLM, PLAIN, Review
+from credfit.report.review import CALIBRATED, CURRENT, GLM, PLAIN, TWEEDIE, Review
 from credfit.report.study import Study
 from credfit.results.tariff import pricer_of
 from credfit.validation.holdout import NO_AMOUNT
 
 _BETTER_SIGN = {"rmse": -1, "mae": -1, "deviance": -1, "gini": 1}
-_RIVALS = {GLM: "the GLM", CURRENT: "the current premiums"}
+_RIVALS = {GLM: "the GLM", TWEEDIE: "the Tweedie GLM", CURRENT: "the current premiums"}
 _CAVEATS = {
     ConvergenceWarning: "the search did not converge",
     IdentificationWarning: "the data cannot determine a parameter",
@@ -53,7 +53,7 @@ def _comparison(review: Review, rival: str) -> str:
     own, other = (review.against[rival].loc[name] for name in (review.name, rival))
     base, name = other["deviance"], _RIVALS[rival]
     ranking = f"Its Gini index is {own['gini']:.3f}, against {other['gini']:.3f}."
-    if own["nobs"] < len(review.holdout.y):
+    if rival == CURRENT and own["nobs"] < len(review.holdout.y):
         ranking += f" That is on the {own['nobs']:,.0f} rows that have a current premium."
     if not base > 0 or np.isnan(own["deviance"]):
         return f"The deviances cannot be compared: see the warnings. {ranking}"
@@ -121,7 +121,7 @@ def _caveats(study: Study, review: Review) -> list[str]:
     """On the fits behind the tariff and the GLM, and on the rows behind the scores."""
     section = study.sections[-1]
     said: dict[tuple[str, str], list[str]] = {}
-    parts = [*section.chosen.split(" x "), *section.baseline.split(" x ")]
+    parts = [*section.chosen.split(" x "), *section.baseline.split(" x "), TWEEDIE]
     for entry in study.log.entries:
         if entry.step in parts and entry.category in _CAVEATS:
             said.setdefault((entry.text, _CAVEATS[entry.category]), []).append(entry.step)

@@ -1,8 +1,10 @@
 """The models of the command line, and how its options build them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError
@@ -10,12 +12,15 @@ from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.frequency.mvnb import MVNB
 from credfit.frequency.poisson_glm import PoissonGLM
 from credfit.frequency.poisson_glmm import PoissonGLMM
+from credfit.numerics.jet import Array
 from credfit.results.tariff import pricer_of
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2
 from credfit.severity.mvgp import MVGP
+from credfit.tweedie.tweedie_glm import TweedieGLM
 
+_TOTAL = "count times average"
 FREQUENCY: dict[str, Any] = {m.__name__: m for m in (PoissonGLM, MVNB, PoissonGLMM, DynamicMVNB)}
 SEVERITY: dict[str, Any] = {m.__name__: m for m in (GammaGLM, GammaGLMM, MVGP, MVGB2)}
 
@@ -56,3 +61,21 @@ class Recipe:
             self.severity, table, **columns, dependence=self.dependence
         )
         return model.fit(progress=progress)
+
+    def fit_tweedie(self, table: pd.DataFrame, totals: Array) -> Any:
+        """With the terms of both formulas, or of the frequency's alone where the two clash.
+
+        A fair benchmark shrinks its terms under Pearson's phi, where that is the larger.
+        """
+        table = table.assign(**{_TOTAL: np.maximum(totals, 0.0)})
+        first, second = (str(text).split("~", 1)[1] for text in (self.frequency, self.severity))
+        build: Any = partial(TweedieGLM.from_formula, data=table, exposure=self.exposure)
+        try:
+            results = build(f"Q({_TOTAL!r}) ~ {first} + {second}").fit(progress=False)
+        except DataError:
+            results = build(f"Q({_TOTAL!r}) ~ {first}").fit(progress=False)
+        ratio = np.sum(results.resid_pearson**2) / results.df_resid
+        if results.terms.empty or not ratio > 1:
+            return results
+        held = {"phi": ratio * results.params["phi"], "power": results.params["power"]}
+        return results.model.fit(fixed=held, progress=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.compound.compound import Compound
 from credfit.errors import DataError
 from credfit.numerics.jet import Array
 from credfit.plots.fitted import experience_factors
@@ -15,10 +16,11 @@ from credfit.pricing.changes import rate_change
 from credfit.report.study import Study
 from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_numbers, column_or_values
+from credfit.tweedie.estimation import TOO_LITTLE
 from credfit.validation.balance import balance_table, bands_of
-from credfit.validation.holdout import Holdout
+from credfit.validation.holdout import Holdout, target_of
 
-GLM, PLAIN, CALIBRATED, CURRENT = "GLM", "plain", "calibrated", "current"
+GLM, TWEEDIE, PLAIN, CALIBRATED, CURRENT = "GLM", "TweedieGLM", "plain", "calibrated", "current"
 _MOST_CLASSES = 20
 
 
@@ -48,7 +50,7 @@ class Review:
     @property
     def rival(self) -> str:
         """What the old premiums are."""
-        return list(self.against)[-1]
+        return CURRENT if CURRENT in self.against else GLM
 
 
 def _calibrated(study: Study) -> tuple[Any, list[str]]:
@@ -58,6 +60,12 @@ def _calibrated(study: Study) -> tuple[Any, list[str]]:
     except NoHistoryError as error:
         held |= dict.fromkeys(error.names, 1.0)
         return study.tariff.calibrate(study.train, fixed=held), list(error.names)
+
+
+def _tweedie_premiums(study: Study, unseen: Any) -> pd.Series:
+    study.log.expected.append(TOO_LITTLE)  # that advice is taken
+    results = study.recipe.fit_tweedie(study.train, target_of(study.tariff, study.train).y)
+    return results.predict(study.test, unseen=unseen)
 
 
 def _rating_factors(study: Study) -> dict[str, bool]:
@@ -111,7 +119,11 @@ def _renewals(study: Study, rows: pd.DataFrame, tariff: Any, old: Any, unseen: A
 def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
     """``current`` is the column of today's premiums."""
     section, log, unseen = study.sections[-1], study.log, replace(study.unseen, action="nan")
-    models = {GLM: section.fits[section.baseline], PLAIN: study.tariff}
+    models = {GLM: section.fits[section.baseline]}
+    if isinstance(study.tariff, Compound):
+        premiums = log.attempt(TWEEDIE, partial(_tweedie_premiums, study, unseen))
+        models |= {} if premiums is None else {TWEEDIE: premiums}
+    models[PLAIN] = study.tariff
     tariff, unlearnt = log.attempt("Calibration", partial(_calibrated, study)) or (study.tariff, [])
     models[name := PLAIN if tariff is study.tariff else CALIBRATED] = tariff
     # Held-out policyholders have no history, so without periods the fitted ones are renewed.
@@ -120,6 +132,8 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
     with log.noting("The tariff", only_new=True):
         held, scores = study.scored(models, bootstrap)
         against = {GLM: scores}
+        if TWEEDIE in models:
+            against[TWEEDIE] = study.scored({TWEEDIE: models[TWEEDIE], name: tariff}, bootstrap)[1]
         if current:
             today = {CURRENT: current_premiums(study.test, current).where(lambda v: v > 0)}
             against[CURRENT] = study.scored(today | models, bootstrap)[1]

@@ -41,7 +41,7 @@ def base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
         (fit, i, factor)
         for fit in reversed(fits)
         for i, factor in enumerate(fit.schema.formula.factors)
-        if factor.levels is not None
+        if factor.levels is not None and not factor.is_shrunk
     ]
     if not isinstance(base, Mapping | pd.Series):
         check_choice("base", base, ["largest"])
@@ -52,7 +52,9 @@ def base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
     known = {name for *_, factor in factors for name in _spellings(factor)}
     if unknown := [name for name in dict(base) if name not in known]:
         hint = suggestion(unknown[0], sorted(known))
-        raise DataError(f"base names {listing(unknown)}, which is no factor with levels. {hint}")
+        raise DataError(
+            f"base names {listing(unknown)}, which is no factor with free levels. {hint}"
+        )
     chosen = {f.name: f.index[f.base] for *_, f in factors}
     for name, level in base.items():
         chosen |= {f.name: level for *_, f in factors if name in _spellings(f)}
@@ -79,7 +81,7 @@ def rebase(
     places = {
         i: _place(factor, levels[factor.name], claimless.get(i, ()))
         for i, factor in enumerate(formula.factors)
-        if factor.levels is not None
+        if factor.levels is not None and not factor.is_shrunk
     }
     terms = {frozenset(factors): factors for factors in tables}
     for factors in sorted(tables, key=len, reverse=True):

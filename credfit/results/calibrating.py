@@ -1,4 +1,4 @@
-"""The calibration calls, which frequency and severity results and `Compound` take as members."""
+"""The calibration calls, which the results that multiply, and `Compound`, take as members."""
 
 import numbers
 from decimal import Decimal
@@ -15,7 +15,7 @@ from credfit.results.tariff import pricer_of
 T = TypeVar("T", bound=Any)
 
 
-@column_keywords("endog", "groups", "time", "exposure", "offset", "counts")
+@column_keywords("endog", "groups", "time", "exposure", "offset", "counts", "weights")
 def calibrate(
     self: T, data: Any, *, fixed: Any = None, power: float | None = None, **columns: Unpack[Columns]
 ) -> T:
@@ -29,7 +29,7 @@ def calibrate(
         Values at which to hold ``frequency_exponent``, ``severity_exponent`` or ``level``.
     power : float, optional
         That of the Tweedie deviance which the exponents minimise. The default is `validate`'s.
-    endog, groups, time, exposure, offset, counts : str or array, optional
+    endog, groups, time, exposure, offset, counts, weights : str or array, optional
         As in `Results.update`.
 
     Returns

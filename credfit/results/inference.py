@@ -112,6 +112,11 @@ def check_comparable(fits: dict[Any, Fit]) -> None:
                 f"Of {first_name!r} and {name!r}, one has probabilities of counts and the other a "
                 "density, so their likelihoods cannot be compared. Use validate."
             )
+        if any(own.outcome.has_atom for own in roles) and any(r.outcome.is_signed for r in roles):
+            raise DataError(
+                f"Of {first_name!r} and {name!r}, one gives zero a probability and the other a "
+                "density, so their likelihoods cannot be compared. Use validate."
+            )
         if "reml" in (pair[0].method, pair[1].method) and (
             pair[0].method != pair[1].method
             or estimated_coefficients(first) != estimated_coefficients(fit)
@@ -134,9 +139,15 @@ def _effects_in_force(fit: Fit) -> int:
 
 def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
     check_comparable({"this model": full, "restricted": restricted})
+    if terms := [t.name for fit in (full, restricted) for t in fit.schema.formula.penalised]:
+        raise DataError(
+            f"There is no likelihood-ratio test beside {listing(dict.fromkeys(terms))}: a "
+            "penalised fit does not maximise its likelihood, so the ratio is not chi-squared. "
+            "Compare by AIC with compare, or on held-out rows with validate."
+        )
     if full.estimates.method not in ("ml", "reml"):
         raise DataError("A likelihood-ratio test needs method='ml' or method='reml'.")
-    df = full.estimates.k_params - restricted.estimates.k_params
+    df = int(full.estimates.k_params - restricted.estimates.k_params)
     statistic = 2.0 * (full.estimates.llf - restricted.estimates.llf)
     if df <= 0 or statistic < -1e-5:
         raise DataError(

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from scipy import special
 from credfit.errors import DataError
 from credfit.estimation.estimable import claimless_levels
 from credfit.formula.formula import Factor, Formula, Term
+from credfit.formula.penalised import Credibility
 from credfit.numerics.jet import Array
 from credfit.prediction.fit import Fit
 from credfit.prediction.pricer import ModelPricer, Pricer
 from credfit.results.bases import Tables, base_levels, rebase
+from credfit.results.terms import penalised, points_of, term_effects
 
 BASE_RATE = "base rate"
 _COLUMNS = ["term", "level", "log", "variance", "exposure", "claims"]
@@ -83,7 +86,29 @@ def _unknown(fit: Fit, term: Term, picks: Array, rows: Array) -> Array:
     return unknown
 
 
-def _log_relativities(pricer: ModelPricer, grids: Grids, bases: Any) -> pd.DataFrame:
+def _shared_points(fits: list[Fit]) -> dict[str, pd.Index]:
+    """By penalised term: the levels of any fit, or the first one's grid."""
+    points: dict[str, pd.Index] = {}
+    for fit in fits:
+        for name, (term, _) in penalised(fit).items():
+            own = points_of(fit, name)
+            if points.setdefault(name, own) is not own and isinstance(term, Credibility):
+                points[name] = points[name].append(own).unique()
+    return points
+
+
+def _penalised_rows(fit: Fit, points: dict[str, pd.Index]) -> Iterator[tuple[Any, ...]]:
+    for name in penalised(fit):
+        table = term_effects(fit, name, own := points[name])
+        labels = own.tolist()
+        if own.nlevels > 1:
+            spelling = str if "z" in table else "{:.10g}".format
+            labels = [":".join(map(spelling, label)) for label in labels]
+        table = table.assign(variance=table["sd"] ** 2).reindex(columns=["effect", *_COLUMNS[3:]])
+        yield from zip(itertools.repeat(name), labels, *table.to_numpy().T)
+
+
+def _log_relativities(pricer: ModelPricer, grids: Grids, points: Any, bases: Any) -> pd.DataFrame:
     """Log multipliers with their variances. ``grids`` is filled in, so that fits can share them."""
     fit, formula, estimates = pricer.fit, pricer.fit.schema.formula, pricer.fit.estimates
     names, cov = pd.Index(estimates.names), np.nan_to_num(estimates.cov)
@@ -110,7 +135,9 @@ def _log_relativities(pricer: ModelPricer, grids: Grids, bases: Any) -> pd.DataF
         variance = np.einsum("ij,ij->i", slope @ cov[np.ix_(own, own)], slope)
         tallies = [_tallies(formula, term, picks, total) for total in by_column]
         table += [[term.name, *row] for row in zip(labels, log, variance, *tallies, strict=True)]
-    frame = pd.DataFrame(table, columns=_COLUMNS, dtype=object)
+    frame = pd.DataFrame(
+        [*table, *map(list, _penalised_rows(fit, points))], columns=_COLUMNS, dtype=object
+    )
     return frame.astype(dict.fromkeys(_COLUMNS[2:], float))
 
 
@@ -136,8 +163,10 @@ def relativity_table(pricer: Pricer, alpha: float, base: Any) -> pd.DataFrame:
             "are no relativities. fe_params has the amounts to add."
         )
     grids: Grids = {}
-    bases = None if base is None else base_levels([part.fit for part in pricer.parts], base)
-    logs = functools.reduce(_multiplied, [_log_relativities(p, grids, bases) for p in pricer.parts])
+    fits = [part.fit for part in pricer.parts]
+    points, bases = _shared_points(fits), None if base is None else base_levels(fits, base)
+    parts = [_log_relativities(part, grids, points, bases) for part in pricer.parts]
+    logs = functools.reduce(_multiplied, parts)
     logs.loc[logs["term"] == BASE_RATE, "log"] += np.log(pricer.rating.calibration["level"])
     half = special.ndtri(1 - alpha / 2) * np.sqrt(logs["variance"].clip(lower=0.0))
     with np.errstate(over="ignore"):  # a base rate at the year 0, say

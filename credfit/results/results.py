@@ -11,6 +11,7 @@ from credfit.prediction.pricer import ModelPricer
 from credfit.results import inference
 from credfit.results.residuals import Residuals
 from credfit.results.tariff import Tariff, pricer_of
+from credfit.results.terms import degrees_of_freedom, find_term, term_effects, terms_table
 
 
 class Results(Tariff):
@@ -89,14 +90,16 @@ class Results(Tariff):
         return self._fit.estimates.n_groups
 
     @property
-    def df_model(self) -> int:
-        """The number of estimated coefficients beside the intercept."""
-        return len(inference.estimated_coefficients(self._fit) - {"Intercept", "const"})
+    def df_model(self) -> float:
+        """The number of estimated coefficients beside the intercept, with `terms` at their edf."""
+        slopes = inference.estimated_coefficients(self._fit) - {"Intercept", "const"}
+        return len(slopes) + degrees_of_freedom(self._fit)
 
     @property
-    def df_resid(self) -> int:
-        """The number of rows less that of the estimated coefficients."""
-        return self.nobs - len(inference.estimated_coefficients(self._fit))
+    def df_resid(self) -> float:
+        """The number of rows less the intercept and `df_model`."""
+        used = len(inference.estimated_coefficients(self._fit))
+        return self.nobs - used - degrees_of_freedom(self._fit)
 
     @property
     def converged(self) -> bool:
@@ -215,7 +218,7 @@ class Results(Tariff):
         return inference.wald_test(self._fit.estimates, r_matrix, scalar)
 
     def wald_test_terms(self, *, skip_single: bool = False, scalar: bool = True) -> Any:
-        """A Wald test of each term of the formula.
+        """A Wald test of each term of the formula, other than the penalised `terms`.
 
         Parameters
         ----------
@@ -261,7 +264,8 @@ class Results(Tariff):
         Raises
         ------
         DataError
-            If the fits are of different rows, or ``restricted`` is not the smaller.
+            If the fits are of different rows, ``restricted`` is not the smaller, or either has a
+            credibility term or smooth.
 
         See Also
         --------
@@ -292,6 +296,51 @@ class Results(Tariff):
         """The posterior ``mean`` and ``sd`` of each policyholder's effect."""
         index, group = self._fit.policyholders()
         return pd.DataFrame(self._pricer.rating.effects(group), index=index)
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """A row for each credibility term and smooth: ``levels``, ``variance`` and ``edf``.
+
+        A smooth's ``levels`` are its basis functions. Its effective degrees of freedom leave out
+        its straight part, which is one more for a curve and three for a surface.
+        """
+        return terms_table(self._fit)
+
+    @suggest_keywords
+    def term_effects(self, term: str) -> pd.DataFrame:
+        """The estimates of a credibility term by level, or of a smooth over a grid.
+
+        Parameters
+        ----------
+        term : str
+            As `terms` names it or the formula spells it, such as "1 | postcode" or "s(age)".
+
+        Returns
+        -------
+        DataFrame
+            ``effect`` on the log scale, its posterior ``sd``, and the multiplier ``relativity``. A
+            smooth's effect is 0 on average over the rows of the fit. Levels also have their
+            credibility ``z``, and their ``exposure`` and ``claims`` in the fit.
+
+        Raises
+        ------
+        DataError
+            If the model has no such term.
+
+        See Also
+        --------
+        credfit.plots.term : The same as a chart.
+        relativities : The whole tariff.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(2000, 5, seed=0)
+        >>> results = cf.PoissonGLM.from_formula("claims ~ (1 | vehicle_type)", data).fit()
+        >>> list(results.term_effects("1 | vehicle_type"))
+        ['effect', 'sd', 'relativity', 'z', 'exposure', 'claims']
+        """
+        return term_effects(self._fit, find_term(self._fit, term))
 
     @suggest_keywords
     def effect_interval(self, alpha: float = 0.05) -> Any:

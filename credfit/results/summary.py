@@ -18,6 +18,7 @@ from credfit.estimation.solution import Estimates
 from credfit.files.writing import as_csv
 from credfit.prediction.pricer import ModelPricer, Pricer
 from credfit.results.inference import criteria, wald_intervals, wald_table
+from credfit.results.terms import terms_table
 
 Facts = list[tuple[str, str]]
 _METHODS = {"ml": "ML", "reml": "REML"}
@@ -100,6 +101,10 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if abs(value) < 1e3 else f"{value:.1f}"
 
 
+def _count(k_params: float) -> str:
+    return f"{k_params:.2f}".removesuffix(".00")
+
+
 def _criteria(fits: list[Estimates]) -> Facts:
     values = map("{:.2f}".format, criteria(fits))
     return [*zip(["Log-Likelihood:", "AIC:", "BIC:"], values, strict=True)]
@@ -131,6 +136,14 @@ def _estimates_table(pricer: ModelPricer, alpha: float) -> SimpleTable:
     return EscapingTable(cells, headers, [labels.get(n, n) for n in rows.index], txt_fmt=fmt_params)
 
 
+def _terms_table(pricer: ModelPricer) -> SimpleTable:
+    terms = terms_table(pricer.fit)
+    cells = [
+        [str(n), _number(variance), f"{edf:.2f}"] for _, n, variance, edf in terms.itertuples()
+    ]
+    return EscapingTable(cells, list(terms), list(terms.index), txt_fmt=fmt_params)
+
+
 def _tables(pricer: ModelPricer, alpha: float) -> list[SimpleTable]:
     e, roles = pricer.fit.estimates, pricer.fit.schema.roles
     left = [
@@ -145,13 +158,14 @@ def _tables(pricer: ModelPricer, alpha: float) -> list[SimpleTable]:
     right = [
         ("No. Observations:", str(e.nobs)),
         ("No. Groups:", str(e.n_groups) if "groups" in roles else "none"),
-        ("No. Parameters:", str(e.k_params)),
+        ("No. Parameters:", _count(e.k_params)),
         *_criteria([e]),
     ]
     if e.balance is not None:
         right.append(("Actual / Expected:", f"{e.balance.actual_to_expected:.3f}"))
-    head = _facts_table(f"{pricer.name} Results", left, right)
-    return [head, _estimates_table(pricer, alpha)] if e.names else [head]
+    tables = [_facts_table(f"{pricer.name} Results", left, right)]
+    tables += [_estimates_table(pricer, alpha)] if e.names else []
+    return [*tables, _terms_table(pricer)] if e.terms else tables
 
 
 def _notes(e: Estimates) -> list[str]:
@@ -164,7 +178,7 @@ def summarise(pricer: Pricer, alpha: float) -> Summary:
     notes = _notes(fits[0])
     if len(fits) > 1:
         left = [("Model:", pricer.name), ("No. Observations:", str(fits[0].nobs))]
-        left.append(("No. Parameters:", str(pricer.k_params)))
+        left.append(("No. Parameters:", _count(pricer.k_params)))
         summary.tables.insert(0, _facts_table("Compound Results", left, _criteria(fits)))
         notes = [f"Frequency: {n}" for n in notes] + [f"Severity: {n}" for n in _notes(fits[1])]
     if "level" in pricer.rating.columns:

@@ -54,7 +54,7 @@ class Tariff:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts every estimated parameter."""
+        """Akaike's criterion. It counts every estimated parameter, and a term by its edf."""
         return self._criteria()[1]
 
     @property
@@ -274,8 +274,9 @@ class Tariff:
 
         A row's mean is the base rate, times the multiplier of its level in each term, times each
         "per unit" multiplier to the power of that term's value, times its exposure and the
-        exponential of its offset. A spline or a centred term is tabulated on a grid. The base
-        rate includes a calibrated level. Dependence on the count is not in the table.
+        exponential of its offset. A spline, a smooth or a centred term is tabulated on a grid. The
+        base rate includes a calibrated level, and is the rate of a level that a credibility term
+        never saw. Dependence on the count is not in the table.
 
         Parameters
         ----------

@@ -11,6 +11,7 @@ from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.portfolio.rows import Rows
 from credfit.severity.diagnostics import diagnose_sizes, pearson_total
+from credfit.severity.tail import with_steady_tail
 
 
 def _count_range(rows: Rows) -> Array:
@@ -43,14 +44,14 @@ class SizeLikelihood(MixedLikelihood):
                     f"Every row with claims has {least:g} of them, so gamma cannot be told from "
                     "the intercept. Fit without dependence."
                 )
-        solution = super().estimate(problem)
+        solution = with_steady_tail(self, problem, super().estimate(problem))
         if family.dependence and (split := problem.sample.rows.total(_split_periods)):
             text = (
                 f"{split:,} rows share their policyholder and period with another. With "
                 "dependence=True the count is taken row by row, not over the period."
             )
             solution.notes.append((text, DataWarning))
-        free = [p.name for p in solution.structural.free if p.name != "gamma"][:2]
+        free = [p.name for p in self.structural(problem).free if p.name != "gamma"][:2]
         if len(free) == 2 and free[0] == family.dispersion.name and not problem.totals.repeated:
             text = (
                 f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told "

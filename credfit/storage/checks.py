@@ -11,8 +11,10 @@ from credfit.estimation.solution import Estimates
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula
 from credfit.formula.operations.transforms import MAX_COLUMNS
+from credfit.formula.penalised import LEAST_K, MAP_POINTS, MAX_LEVELS, MOST_K, Credibility
 from credfit.numerics.design import WIDE
 from credfit.portfolio.schema import Schema
+from credfit.portfolio.terms import check_sizes
 from credfit.prediction.history import BY_POLICYHOLDER, Cells, History
 from credfit.storage.codec import expect
 from credfit.tables import column_types
@@ -27,6 +29,7 @@ _TIME_UNITS = ("s", "ms", "us", "ns")
 _UNITS = {"float": ("float16", "float32", "float64"), "date": _TIME_UNITS, "duration": _TIME_UNITS}
 _VOLUMES = ("periods", "claims", "weight", "rows", "root", "count")
 _NOT_NEGATIVE = (*_VOLUMES, "expected", "relative_total")
+_BY_COLUMN = ("coefficients", "exposure", "claims")
 _KINDS = (*KINDS, OTHER, UNRECORDED, UNRECORDED_FLOAT)
 
 
@@ -68,7 +71,9 @@ def _check_expression(expression: Expression) -> None:
 
 def _check_factor(factor: Factor) -> None:
     _check_expression(factor.expression)
-    expect(1 <= factor.size <= MAX_COLUMNS and len(factor.grid) <= _MOST_GRID, "a factor's size")
+    most = MAX_LEVELS if factor.is_shrunk else MAX_COLUMNS
+    expect(1 <= factor.size <= most and len(factor.grid) <= _MOST_GRID, "a factor's size")
+    expect(factor.levels is not None or not factor.is_shrunk, "a factor's levels")
     expect(_within([factor.base, *factor.claimless], factor.size), "a factor's base level")
     if factor.levels is not None:
         expect(_are_distinct(factor.levels), "a factor's levels")
@@ -97,6 +102,31 @@ def _check_parts(formula: Formula) -> None:
     expect(start <= MAX_COLUMNS and order == sorted(order), "the design's columns")
 
 
+def _check_penalised(formula: Formula) -> None:
+    terms, factors = formula.penalised, formula.factors
+    free = [part.categorical for part in formula.parts] + [term.factors for term in formula.terms]
+    expect(not any(factors[i].is_shrunk for members in free for i in members), "a term's factors")
+    expect(_are_distinct([term.name for term in terms]), "the terms' names")
+    for term in terms:
+        expect(0 < len(term.factors) <= _MOST_FACTORS_IN_A_TERM, "a term's factors")
+        expect(_within(term.factors, len(factors)) and _are_distinct(term.factors), "a term")
+        own = [factors[i] for i in term.factors]
+        if isinstance(term, Credibility):
+            expect(all(f.is_shrunk for f in own), "a term's factors")
+            expect(term.shape == tuple(f.size for f in own), "a term's levels")
+            cells = math.prod(term.shape)
+            expect(term.size and cells < 2**62 and _within(term.cells, cells), "a term's levels")
+            expect((np.diff(term.cells) > 0).all(), "a term's levels")
+        else:
+            expect(all(f.levels is None and f.size == 1 for f in own), "a smooth's inputs")
+            expect(len(own) == len(term.low) == len(term.high) <= 2, "a smooth's inputs")
+            widths = np.subtract(term.high, term.low, dtype=float)
+            expect(((widths > 0) & np.isfinite(widths)).all(), "a smooth's range")
+            expect(LEAST_K <= term.k <= MOST_K, "a smooth's size")
+            expect(_within(term.occupied, MAP_POINTS**2), "a smooth's grid")
+    check_sizes(terms, formula.width)
+
+
 def _check_formula(formula: Formula) -> None:
     expect(max(len(formula.factors), len(formula.terms)) <= 2 * MAX_COLUMNS, "the formula's size")
     for factor in formula.factors:
@@ -114,6 +144,7 @@ def _check_formula(formula: Formula) -> None:
     expect(start == len(formula.names) and _are_distinct(formula.names), "the coefficients")
     expect(formula.coding.shape == (formula.width, start), "the coding's shape")
     expect(np.isfinite(formula.coding.data).all(), "the coding")
+    _check_penalised(formula)
 
 
 def _check_calendar(calendar: Calendar) -> None:
@@ -149,6 +180,12 @@ def check_estimates(estimates: Estimates, formula: Formula) -> None:
     for totals in (e.exposure, e.claims):  # a fit without a row has one zero
         expect(totals.shape in ((formula.width,), ()) and totals.dtype == float, "the totals")
     expect({*e.boundary, *e.unidentified} <= {*e.names, *formula.names}, "the parameters' names")
+    expect(len(e.terms) == len(formula.penalised), "the terms' estimates")
+    for term, found in zip(formula.penalised, e.terms, strict=True):
+        _check_sums({name: getattr(found, name) for name in _BY_COLUMN}, term.size)
+        shape = (term.size,) * (1 if isinstance(term, Credibility) else 2)
+        expect(found.cov.shape == shape and np.isfinite(found.cov).all(), "a term's covariance")
+        expect(found.edf + found.n_free <= term.size, "a term's degrees of freedom")
 
 
 def _check_sums(sums: dict[str, Any], size: int) -> None:

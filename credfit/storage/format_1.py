@@ -89,6 +89,7 @@ def _fitted(fields: dict[str, Any]) -> None:
         history.fields |= {"latest_period": history.fields["last"], "inputs": None}
         totals = history.fields["sums"].get("total", totals)
     fields["estimates"].fields |= {"has_negatives": bool((totals < 0).any()), "balance": None}
+    fields["estimates"].fields["terms"] = ()
     fields["calibration"] = None
     if "re_formula" in fields["options"]:
         fields["options"] |= _varying(fields)
@@ -102,6 +103,10 @@ def upgrade(value: Any) -> None:
     match value:
         case Record(tag="Expression", fields=fields):
             _expression(fields)
+        case Record(tag="Formula", fields=fields):
+            fields["penalised"] = ()
+        case Record(tag="Factor", fields=fields):
+            fields["is_shrunk"] = False
         case Record(tag="Part", fields=fields):
             fields["less"] = ()
         case Record(tag="Fitted", fields=fields):

@@ -24,6 +24,7 @@ from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS
 from credfit.switching.regime_switching import RegimeSwitching, most_regimes
 from credfit.tables.labels import Labels
+from credfit.tweedie.tweedie_glm import TweedieGLM
 
 _MOST_LEVELS = 100  # of a hierarchy
 
@@ -54,6 +55,9 @@ def _check_options(kind: type, fitted: Fitted) -> None:
     if issubclass(kind, SeverityModel):
         expected = {"dependence"}
         expect(isinstance(options.get("dependence"), bool), "dependence")
+    elif issubclass(kind, TweedieGLM):
+        expected = {"is_total"}
+        expect(isinstance(options.get("is_total"), bool), "the kind of response")
     elif issubclass(kind, RegimeSwitching):
         expected = {"family", "switch", "probabilities", "regimes", "shared"}
         _check_switching(options)
@@ -77,6 +81,7 @@ def _check_roles(model: Any, fit: Fit) -> None:
     allowed |= {"common"} if isinstance(model, CommonEffects) else set()
     expect(set(needs.roles) <= roles.sources.keys() <= allowed, "the columns' roles")
     expect(roles.outcome.name == needs.outcome.name, "the kind of response")
+    expect(needs.takes_terms or not fit.schema.formula.penalised, "the formula's terms")
     expect(isinstance(roles.sources.get("groups"), list) == needs.is_hierarchy, "the groups")
 
 

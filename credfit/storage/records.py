@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from credfit.estimation.solution import Balance, Estimates
+from credfit.estimation.solution import Balance, Estimates, TermEstimates
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula, Part, Term
-from credfit.portfolio.outcomes import Counts, Outcome, Positive, Shares, Sizes
+from credfit.formula.penalised import Credibility, Smooth
+from credfit.portfolio.outcomes import Counts, Outcome, Positive, Rates, Shares, Sizes, Totals
 from credfit.portfolio.roles import Roles
 from credfit.portfolio.schema import Schema
 from credfit.prediction.history import Cells, History
@@ -24,7 +25,7 @@ from credfit.tables.column_types import ColumnType
 from credfit.tables.periods import Calendar
 
 Reader = Callable[[Any], Any]  # it returns a field's value, and raises if that has the wrong type
-_OUTCOMES = {kind.name: kind for kind in (Outcome, Counts, Sizes, Positive, Shares)}
+_OUTCOMES = {kind.name: kind for kind in (Outcome, Counts, Sizes, Positive, Shares, Rates, Totals)}
 
 
 def _such_that(test: Callable[[Any], Any]) -> Reader:
@@ -165,6 +166,19 @@ _layout(
     terms=_each(tuple, _record("Term")),
     names=_texts,
     coding=_such_that(sparse.issparse),
+    penalised=_each(tuple, _record("Credibility", "Smooth")),
+)
+_layout("Credibility", Credibility, name=_text, factors=_counts, shape=_counts, cells=_array("i"))
+_layout(
+    "Smooth",
+    Smooth,
+    name=_text,
+    factors=_counts,
+    k=_count,
+    low=_numbers,
+    high=_numbers,
+    is_whole=_flag,
+    occupied=_counts,
 )
 _layout(
     "Factor",
@@ -176,6 +190,7 @@ _layout(
     claimless=_counts,
     centres=_numbers,
     grid=_numbers,
+    is_shrunk=_flag,
 )
 _layout(
     "Expression",
@@ -216,7 +231,8 @@ _layout(
     ranges=_array("f", 2),
     **dict.fromkeys(("fixed", "boundary", "unidentified"), _texts),
     llf=_number,
-    **dict.fromkeys(("k_params", "nobs", "n_groups"), _count),
+    k_params=_such_that(lambda v: _number(v) >= 0),
+    **dict.fromkeys(("nobs", "n_groups"), _count),
     converged=_flag,
     iterations=_count,
     method=_text,
@@ -228,6 +244,15 @@ _layout(
     claims=_totals,
     has_negatives=_flag,
     balance=_optional(_record("Balance")),
+    terms=_each(tuple, _record("TermEstimates")),
+)
+_layout(
+    "TermEstimates",
+    TermEstimates,
+    **dict.fromkeys(("coefficients", "exposure", "claims"), _array("f")),
+    cov=_totals,
+    edf=_size,
+    n_free=_count,
 )
 _layout("Balance", Balance, actual_to_expected=_size, lowest=_size, highest=_size)
 _layout(

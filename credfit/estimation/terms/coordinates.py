@@ -37,7 +37,7 @@ class TermCoordinates:
 
     @classmethod
     def of(cls, terms: tuple[Penalised, ...], means: list[Array]) -> "TermCoordinates":
-        """A smooth is centred on the ``means`` of its columns, so its constant is the intercept's."""
+        """A smooth is centred on the ``means`` of its columns, which leaves out its constant."""
         blocks, penalty = [], []
         for j, (term, mean) in enumerate(zip(terms, means, strict=True)):
             if isinstance(term, Credibility):

@@ -102,7 +102,7 @@ class _Search:
 def _refuse_idle(model: WorkingModel, names: list[str]) -> None:
     if (is_idle := model.mode(model.half_credible).edf < 1e-6).any():
         raise DataError(
-            f"The rest of the formula determines every value of {listing(np.array(names)[is_idle])}, "
+            f"The rest of the formula determines all of {listing(np.array(names)[is_idle])}, "
             "so there is nothing to shrink. Take the term out, or the factor that repeats it."
         )
 
@@ -133,7 +133,7 @@ def fit_terms(
                 variances, np.isnan(held), max(1e-4 * length, 0.1 * _TOLERANCE)
             )
             step, variances = search.step(x, b, at, model, mode), mode.variances
-            has_converged, length = step.length < _TOLERANCE and length < 1e-2, step.length
+            has_converged, length = bool(step.length < _TOLERANCE and length < 1e-2), step.length
             if has_converged:
                 x, b, at = step.x, step.b, replace(at, value=at.value + step.gain)
             if has_converged or iteration == options.maxiter:

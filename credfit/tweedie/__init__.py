@@ -1,0 +1,1 @@
+"""The total claim amount in one model, without its counts."""

@@ -1,0 +1,38 @@
+"""The premium of a Tweedie tariff, which has a level and no experience factor."""
+
+import numpy as np
+
+from credfit.distributions.closed_form import GB2
+from credfit.distributions.distribution import Predictive
+from credfit.effects.effect import Effect
+from credfit.effects.gamma import GammaLaw
+from credfit.effects.law import MixedPoisson
+from credfit.effects.total import CompoundTotal
+from credfit.families.tweedie import Tweedie
+from credfit.numerics.jet import Array
+from credfit.prediction.fit import Fit
+from credfit.prediction.mixed import MixedRating
+from credfit.prediction.quotes import Quotes
+
+
+class TweedieRating(MixedRating):
+    family: Tweedie
+
+    def __init__(self, fit: Fit, family: Tweedie, effect: Effect) -> None:
+        super().__init__(fit, family, effect)
+        self.calibration = {"level": self.calibration["level"]}
+
+    def roles(self, task: str) -> tuple[set[str], set[str]]:
+        needed, optional = super().roles(task)
+        return needed | ({"weights"} if task == "distribution" else set()), optional
+
+    def distribution(self, quotes: Quotes) -> Predictive:
+        """A calibrated level scales the claims, and leaves their number."""
+        premium, power = self.prior(quotes), self.values["power"]
+        rate = self.family.rate(quotes.volume, quotes.predictor, self.values)
+        size, none = np.where(rate > 0, premium / rate, 1.0), np.zeros(len(rate))
+
+        def sizes(rows: Array, n: Array, multiple: Array) -> Predictive:
+            return GB2(size[rows] * multiple, (power - 1.0) / (2.0 - power) / n, none[rows])
+
+        return CompoundTotal(MixedPoisson(rate, none, none, GammaLaw(0.0)), sizes, 0.0, premium)
