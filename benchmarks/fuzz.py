@@ -34,6 +34,8 @@ NEWER_FORMULAS = [
     "ns(age, df=3) + poly(x, 2) + pd.qcut(age, 3) + np.minimum(x, x.quantile(0.9))",
     "band.cat.codes + code.astype(str).str[-1] + C(zone.fillna('none')) + center(start)",
     "zone * (year + I(year**2)) + I(year - age) + I(grade > 'fair')",
+    "x + (1 | zone/year) + s(age, k=5)",
+    "(1 | post) + s(age, x, k=4)",
     "C(year) + I(post == 'AB2') + np.select([big, x > -1], [1, 2], 0)",
 ]
 ODD = [
@@ -81,6 +83,7 @@ def originals():
     fits = [(cf.load(path), rows) for path, rows in paths]
     train, test = write_saved_models.tables("bs")
     fits += [(MODELS["MVNB"].build(train, f"y ~ {t}").fit(), test) for t in NEWER_FORMULAS] * 3
+    fits += [(MODELS["TweedieGLM"].build(train, "y ~ zone + s(x, k=4)").fit(), test)] * 2
     train, test = write_saved_models.tables("slopes")
     fits += [(MODELS["Hachemeister"].build(train, "y ~ big", re_formula="~ 0 + big").fit(), test)]
     for results, rows in fits:
@@ -170,6 +173,7 @@ def uses(results, rows):
     yield lambda: (results.save("again.json"), cf.load("again.json"))
     if not isinstance(results, cf.Compound):
         yield lambda: (results.effect_interval(), results.random_effects)
+        yield lambda: [*map(results.term_effects, results.terms.index)]
     if hasattr(results, "bonus_malus"):
         yield lambda: results.bonus_malus(rows.head(1))
     if hasattr(results, "switch_probabilities"):

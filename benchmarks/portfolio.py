@@ -8,7 +8,7 @@ NUMBERS = ["age", "power", "value"]
 RATING = " + ".join(FACTORS + NUMBERS)
 
 
-def portfolio(rows=1_000_000, regions=20, seed=0):
+def portfolio(rows=1_000_000, regions=20, seed=0, movers=0.0):
     rng = np.random.default_rng(seed)
     size = rows // 5
     policy, year = np.divmod(np.arange(5 * size), 5)
@@ -20,6 +20,9 @@ def portfolio(rows=1_000_000, regions=20, seed=0):
             codes = np.where(
                 (year > 2) & (rng.random(size) < 0.3)[policy], (codes + 1) % levels, codes
             )
+        elif name == "region" and movers:
+            has_moved = (year > 2) & (rng.random(size) < movers)[policy]
+            codes = np.where(has_moved, rng.integers(levels, size=size)[policy], codes)
         table[name] = pd.Series([f"{name}_{i:03}" for i in range(levels)]).take(codes).array
         effects += rng.normal(0.0, 0.15, (2, levels))[:, codes]
     table["age"] = (rng.integers(18, 75, size)[policy] + year).astype(float)

@@ -15,7 +15,7 @@ import pandas as pd
 
 import credfit as cf
 from benchmarks.portfolio import RATING, portfolio
-from benchmarks.speed import PANEL, timed
+from benchmarks.speed import PANEL, SHRUNK, timed
 
 
 def seconds(function, turns=3):
@@ -48,8 +48,8 @@ def line(what, ours, theirs):
     )
 
 
-def fit(table):
-    return cf.MVNB.from_formula(f"claims ~ {RATING}", table, **PANEL, exposure="exposure").fit()
+def fit(table, rating=RATING):
+    return cf.MVNB.from_formula(f"claims ~ {rating}", table, **PANEL, exposure="exposure").fit()
 
 
 def at_size(rows):
@@ -69,6 +69,11 @@ def growth():
     print("\n| what | seconds | against, seconds | ratio |\n|---|---|---|---|")
     line("ten million rows against one million", large[0], usual[0])
     line("one quote, ten million rows against 100,000", large[1], small[1])
+
+
+def memory_of_a_term(table):
+    ours, theirs = (peak_megabytes(lambda r=r: fit(table, r)) for r in (SHRUNK, "age"))
+    line("MB for a million rows with 20,000 shrunk levels, against one slope", ours, theirs)
 
 
 def pricing_and_reading(table):
@@ -118,6 +123,7 @@ def switching(table):
 if __name__ == "__main__":
     growth()
     pricing_and_reading(portfolio())
+    memory_of_a_term(portfolio(regions=20_000, movers=0.05))
     on_a_cluster(portfolio(5_000_000))
     for file in sys.argv[1:]:
         switching(pd.read_csv(file))

@@ -14,6 +14,7 @@ from scipy import special
 import credfit as cf
 
 SLOPES = {"zone[T.b]": 0.3, "zone[T.c]": -0.2, "x": 0.25}
+TERMS = "y ~ zone + x + (1 | postcode) + s(age)"
 
 
 def panel(rng, size, years):
@@ -30,7 +31,22 @@ def panel(rng, size, years):
 
 def predictor(table, truth):
     zones = sum(truth.get(f"zone[T.{z}]", 0.0) * (table["zone"] == z) for z in "bc")
-    return (truth.get("Intercept", 0.0) + zones + truth.get("x", 0.0) * table["x"]).to_numpy()
+    slope = truth.get("x", 0.0) * table["x"]
+    return (truth.get("Intercept", 0.0) + zones + slope + table.get("terms", 0.0)).to_numpy()
+
+
+def curve(age):
+    return 0.5 * np.exp(-(age - 18) / 8) + 0.2 * np.sin(age / 9)
+
+
+def with_terms(rng, table, levels, variance):
+    """With an age, and a postcode that a fifth of the policyholders leave in their third year."""
+    size, own, year = table["id"].nunique(), table["id"] - 1, table["year"] - 2015
+    homes = rng.choice(levels, (2, size), p=rng.dirichlet(np.full(levels, 2.0)))
+    postcode = np.where((rng.random(size) < 0.2)[own] & (year > 1), homes[1, own], homes[0, own])
+    age, effects = rng.integers(18, 70, size)[own] + year, rng.normal(0, variance**0.5, levels)
+    terms = effects[postcode] + curve(age) - curve(age).mean()
+    return table.assign(postcode=postcode, age=age, effect=effects[postcode], terms=terms)
 
 
 def _shape(table):
@@ -85,6 +101,14 @@ def sizes(rng, table, truth):
     )
     mean = np.exp(predictor(table, truth) + truth.get("gamma", 0.0) * n) * np.repeat(effect, years)
     return table.assign(v=n, y=np.where(n > 0, mean * noise, 0.0))
+
+
+def totals(rng, table, truth):
+    v, phi, power = rng.uniform(0.3, 1.0, len(table)).round(2), truth["phi"], truth["power"]
+    mean = np.exp(predictor(table, truth))
+    n = rng.poisson(v * mean ** (2 - power) / (phi * (2 - power)))
+    y = rng.gamma(n * (2 - power) / (power - 1), phi * (power - 1) * mean ** (power - 1))
+    return table.assign(v=v, y=y)
 
 
 def averages(rng, table, truth):
@@ -156,6 +180,12 @@ class Case:
         rng = np.random.default_rng(seed)
         return self.draw(rng, panel(rng, size, years), self.truth | changes)
 
+    def simulate_terms(self, size=300, years=5, seed=0, levels=30, variance=0.1, **changes):
+        """For the formula TERMS."""
+        rng = np.random.default_rng(seed)
+        table = with_terms(rng, panel(rng, size, years), levels, variance)
+        return self.draw(rng, table, self.truth | changes)
+
     @property
     def keywords(self):
         return (
@@ -213,6 +243,9 @@ MODELS = {
     "GammaGLMM": _severity(cf.GammaGLMM, phi=0.8, sigma2=0.4),
     "MVGP": _severity(cf.MVGP, phi=0.8, k=3.0),
     "MVGB2": _severity(cf.MVGB2, s2=0.8, t2=0.3, p=0.4),
+    "TweedieGLM": Case(
+        cf.TweedieGLM, totals, {"Intercept": 5.0} | SLOPES | {"phi": 20.0, "power": 1.5}, "exposure"
+    ),
     "BuhlmannStraub": _linear(cf.BuhlmannStraub, {}, tau2=1.0),
     "CommonEffects": _linear(cf.CommonEffects, {"common": "region"}, tau2=1.0, a1=0.8, rho=0.3),
     "Hierarchical": _linear(
@@ -221,6 +254,7 @@ MODELS = {
     "Hachemeister": _linear(cf.Hachemeister, {"re_formula": "~ x"}, **_TRENDS),
     "RegimeSwitching": _switching("poisson", **_TWO_RATES, hazard=0.15),
 }
+WITH_TERMS = list(MODELS)[: list(MODELS).index("TweedieGLM") + 1]
 SWITCHING = {
     "poisson": MODELS["RegimeSwitching"],
     "gamma": _switching(

@@ -1,10 +1,13 @@
 """Time credfit and its peers in turn, from a table with text factors to standard errors.
 
 python -m benchmarks.speed [part of a case's name ...]
+
+The Belgian cases read bemtpl97.csv.gz from the folder that CREDFIT_DATA names.
 """
 
 import functools
 import gc
+import os
 import platform
 import subprocess
 import sys
@@ -15,6 +18,7 @@ from dataclasses import dataclass
 from importlib import metadata
 
 import numpy as np
+import pandas as pd
 
 import credfit as cf
 from benchmarks.peers import (
@@ -24,11 +28,13 @@ from benchmarks.peers import (
     glum,
     gpboost,
     lme4,
+    mgcv,
     statsmodels,
 )
 from benchmarks.portfolio import RATING, portfolio
 
 PANEL = {"groups": "policy", "time": "year"}
+SHRUNK, NO_REGION = (RATING.replace("region + ", term) for term in ("(1 | region) + ", ""))
 
 
 def figures(results):
@@ -36,12 +42,15 @@ def figures(results):
     return {**results.params, "age_error": results.bse.get("age")}
 
 
-def frequency(model, **options):
+def belgium(terms):
+    formula = f"nclaims ~ coverage + fuel + bm + {terms}"
+    return lambda table: figures(cf.PoissonGLM.from_formula(formula, table, exposure="expo").fit())
+
+
+def frequency(model, rating=RATING):
     panel = {} if model is cf.PoissonGLM else PANEL
     return lambda table: figures(
-        model.from_formula(
-            f"claims ~ {RATING}", table, **panel, exposure="exposure", **options
-        ).fit()
+        model.from_formula(f"claims ~ {rating}", table, **panel, exposure="exposure").fit()
     )
 
 
@@ -89,6 +98,14 @@ def calibration(*models):
 def table_of(kind):
     if kind == "text ids":
         return table_of("usual").assign(policy=lambda table: table["policy"].map("P{:07}".format))
+    if kind == "Belgium":
+        if "CREDFIT_DATA" not in os.environ:
+            raise Unavailable("CREDFIT_DATA is not set")
+        return pd.read_csv(os.path.join(os.environ["CREDFIT_DATA"], "bemtpl97.csv.gz"))
+    if kind == "regions":
+        return portfolio(250_000, regions=2_500)
+    if kind == "movers":
+        return portfolio(regions=20_000, movers=0.05)
     if kind == "claims":
         return table_of("usual").query("claims > 0")
     return portfolio(
@@ -154,6 +171,41 @@ CASES = [
     ),
     Case(
         "CommonEffects, quarter size", common_effects, "lme4", lme4.crossed, 0.05, "quarter", 1e-3
+    ),
+    Case(
+        "terms: Belgian postcodes",
+        belgium("(1 | postcode)"),
+        "gpboost",
+        gpboost.postcodes,
+        0.4,
+        "Belgium",
+        1e-2,
+    ),
+    Case(
+        "terms: the same and two curves",
+        belgium("(1 | postcode) + s(ageph) + s(power)"),
+        "mgcv",
+        mgcv.belgium,
+        0.5,
+        "Belgium",
+        1e-3,
+    ),
+    Case(
+        "terms: PoissonGLMM, 2,500 regions",
+        frequency(cf.PoissonGLMM, SHRUNK),
+        "gpboost",
+        gpboost.regions,
+        0.15,
+        "regions",
+        0.05,
+    ),
+    Case(
+        "terms: MVNB, 20,000 regions",
+        frequency(cf.MVNB, SHRUNK),
+        "our MVNB without",
+        frequency(cf.MVNB, NO_REGION),
+        5.0,
+        "movers",
     ),
     calibration(cf.MVNB),
     calibration(cf.PoissonGLMM),

@@ -208,7 +208,11 @@ def test_the_report_answers_with_the_librarys_numbers(run, portfolio):
     name, answer = sheets["Total fit"]["aic"].idxmin(), sheets["Answer"]["answer"]
     plain = chosen_tariff(name, train, panel)
     tariff, glm = plain.calibrate(train), chosen_tariff("PoissonGLM x GammaGLM", train, panel)
-    models = {"GLM": glm, "plain": plain, "calibrated": tariff, "current": test["now"]}
+    tweedie = cf.TweedieGLM.from_formula(
+        "total ~ cover + ncd + capacity", train, exposure="exposure"
+    ).fit()
+    models = {"GLM": glm, "TweedieGLM": tweedie, "plain": plain, "calibrated": tariff}
+    models["current"] = test["now"]
     scores = cf.validate(models, test, bootstrap=50, seed=0)
     close(sheets["Tariff held out"], scores)
     close(sheets["Calibration"]["value"], tariff.calibration)
@@ -217,6 +221,8 @@ def test_the_report_answers_with_the_librarys_numbers(run, portfolio):
     low, high = own[["deviance_diff_lower", "deviance_diff_upper"]] / base
     assert f"{low:+.1%} to {high:+.1%}" in answer["Against the GLM"]
     assert answer["Against the GLM"].startswith("It beats") == (high < 0)
+    change = own["deviance"] / scores.loc["TweedieGLM", "deviance"] - 1
+    assert f"deviance is {abs(change):.1%}" in answer["Against the Tweedie GLM"]
     gain = 1 - own["deviance"] / scores.loc["current", "deviance"]
     assert f"{gain:.1%} lower" in answer["Against the current premiums"]
     assert f"{own['actual_to_expected']:.0%} of its premiums" in answer["Balance"]

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import credfit as cf
 from credfit.estimation.summed import SummedLikelihood
 from credfit.tables.cluster import DaskPartitions
-from tests.helpers import FREQUENCY, SEVERITY, close, for_models, motor
+from tests.helpers import FREQUENCY, SEVERITY, allowing, close, for_models, motor
 
 pytestmark = pytest.mark.xdist_group("dask")
 STATIC = [*FREQUENCY[:3], *SEVERITY]
@@ -66,6 +66,22 @@ def test_a_cluster_gives_the_estimates_and_premiums_of_one_machine(client, parqu
     del spread  # the lazy premiums must keep the history alive on their own
     gc.collect()
     pd.testing.assert_series_equal(premiums.compute(), local.predict_premium(renewals()), rtol=1e-8)
+
+
+@pytest.mark.parametrize("response", ["claims", "total"])
+def test_terms_on_a_cluster(client, parquet, response):
+    terms = "sex + (1 | cover) + (1 | sex:vehicle_type) + s(capacity, vehicle_age, k=5)"
+    model, held = cf.MVNB if response == "claims" else cf.TweedieGLM, {"var(1 | cover)": 0.1}
+    with allowing("boundary"):
+        spread, local = (
+            model.from_formula(f"{response} ~ {terms}", table, groups="policy").fit(fixed=held)
+            for table in (dd.read_parquet(parquet), motor()[0])
+        )
+    same_estimates(spread, local)
+    assert spread.terms["edf"].iloc[0] > 1
+    pd.testing.assert_frame_equal(spread.relativities(), local.relativities(), rtol=1e-6)
+    rows = motor()[0].head(50)
+    close(spread.predict_premium(dd.from_pandas(rows, 3)).compute(), local.predict_premium(rows))
 
 
 @pytest.mark.parametrize("index", ["repeated", "shuffled"])

@@ -99,3 +99,41 @@ def test_every_wisconsin_claim_and_dollar_is_accounted_for(lgpif, data_folder):
     total = table["claim_total"].sum() + table["claim_excess"].sum() + unmatched["amount"]
     close(total, claims["Claim"].sum(), 1e-13)
     close(table["claim_excess"].sum(), (claims["Claim"] - 250_000).clip(lower=0).sum(), 1e-13)
+
+
+def _with_terms(name, data_folder, lgpif):
+    """A reference case's results, and its held-out rows."""
+    model, formula = getattr(cf, name.split(":")[0].split(",")[0]), name.split(": ")[1]
+    if "CL" in formula:
+        table = pd.read_csv(data_folder / "usworkcomp.csv").query("PR > 0")
+        train, test = cf.holdout_split(table.eval("y = 100 * LOSS / PR\nw = PR / 1e6"), "YR")
+        return model.from_formula(formula, train, weights="w").fit(fixed={"power": 1.5}), test
+    if "LnCoverage" in formula:
+        train, test = cf.holdout_split(lgpif, "Year")
+        return model.from_formula(formula, train, groups="PolicyNum").fit(), test
+    table = pd.read_csv(data_folder / "bemtpl97.csv.gz")
+    columns = {"counts": "nclaims"} if model is cf.GammaGLM else {"exposure": "expo"}
+    results = model.from_formula(formula, table.query("id % 5 != 0"), **columns).fit()
+    return results, table.query("id % 5 == 0")
+
+
+@pytest.mark.parametrize("place", range(1, 8))
+def test_terms_and_tweedie(data_folder, lgpif, reference, place):
+    name, expected = list(reference("terms").items())[place]
+    with allowing("do not add up"):
+        results, test = _with_terms(name, data_folder, lgpif)
+    is_plain = results.terms.empty
+    close(results.llf, expected.get("llf", results.llf), 0, 5e-3 if is_plain else 0.5)
+    for key in expected.keys() & {*results.params.index}:
+        close(results.params[key], expected[key], 1e-5 if is_plain else 1e-3)
+    if is_plain:
+        close(results.fe_params, expected["coefficients"], 0, 1e-5)
+        return
+    close(results.terms[["variance", "edf"]].T, [expected["variances"], expected["edf"]], 1e-2)
+    with allowing("beyond the range"):
+        close(results.predict_premium(test.head()), expected["first"], 1e-3)
+        close(cf.validate({"": results}, test)["deviance"], expected["deviance"], 1e-4)
+    if "bm_bse" in expected:
+        close(results.bse["bm"], expected["bm_bse"], 5e-3)
+    if "pearson" in expected:
+        close(results.params["phi"] * (results.resid_pearson**2).mean(), expected["pearson"], 1e-3)

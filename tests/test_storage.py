@@ -29,6 +29,7 @@ from tests.helpers import (
 )
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1"
+OF_FORMAT_1 = [name for name in [*MODELS, "Compound"] if name != "TweedieGLM"]
 RICH = "y ~ bs(x, df=4) + C(zone, Treatment('b')) * center(age) + np.log(age)"
 IN_A_NEW_PROCESS = """
 import sys
@@ -74,7 +75,7 @@ def test_a_loaded_model_is_whole_and_can_be_updated_and_saved(name):
         _ = loaded.fittedvalues
 
 
-@for_models([*MODELS, "Compound"])
+@for_models(OF_FORMAT_1)
 def test_a_file_of_format_1_opens(name):
     case = json.loads((FORMAT_1 / "expected.json").read_text())[name]
     results, rows = cf.load(FORMAT_1 / f"{name}.json"), pd.DataFrame(case["rows"])
@@ -192,7 +193,7 @@ def test_a_file_that_cannot_be_opened(change, cause):
 
 
 @settings(max_examples=200)
-@given(st.sampled_from([*MODELS, "Compound"]), st.data())
+@given(st.sampled_from(OF_FORMAT_1), st.data())
 def test_damaged_bytes_are_refused_or_change_nothing(name, data):
     Path("model.json").write_bytes(data.draw(damaged((FORMAT_1 / f"{name}.json").read_bytes())))
     try:

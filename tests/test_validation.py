@@ -21,10 +21,11 @@ def test_the_scores_by_hand():
     close(found["gini"], 1 - 2 * (0.25 * (1 / 7) / 2 + 0.5 * (1 / 7 + 1) / 2))
 
 
-@pytest.mark.parametrize("power", [1, 1.5, 2])
+@pytest.mark.parametrize("power", [0, 1, 1.5, 2])
 def test_the_deviance_is_that_of_statsmodels(power):
     y, m, w = np.random.default_rng(0).lognormal(size=(3, 50))
-    expected = sm.families.Tweedie(var_power=power).deviance(y, m, w) / w.sum()
+    family = sm.families.Tweedie(var_power=power) if power else sm.families.Gaussian()
+    expected = family.deviance(y, m, w) / w.sum()
     close(scores(y, m, weights=w, power=power)["deviance"], expected)
 
 

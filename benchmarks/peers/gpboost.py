@@ -6,14 +6,26 @@ import pandas as pd
 from benchmarks.portfolio import FACTORS, NUMBERS
 
 
-def _fit(table, likelihood, y, offset=None):
+def _fit(table, likelihood, y, offset=None, rating=NUMBERS + FACTORS, groups=("policy",)):
     import gpboost
 
-    x = pd.get_dummies(table[NUMBERS + FACTORS], drop_first=True, dtype=float)
+    x = pd.get_dummies(table[rating], drop_first=True, dtype=float)
     x.insert(0, "Intercept", 1.0)
-    model = gpboost.GPModel(group_data=table["policy"].to_numpy(), likelihood=likelihood)
+    model = gpboost.GPModel(group_data=table[list(groups)].to_numpy(), likelihood=likelihood)
     model.fit(y=y.to_numpy(float), X=x, offset=offset)
-    return {"age": np.asarray(model.get_coef(std_err=True))[0, 1]}
+    return {rating[0]: np.asarray(model.get_coef(std_err=True))[0, 1]}
+
+
+def postcodes(table):
+    rating, offset = ["bm", "coverage", "fuel"], np.log(table["expo"].to_numpy())
+    return _fit(table, "poisson", table["nclaims"], offset, rating, ["postcode"])
+
+
+def regions(table):
+    """A second effect, for the region."""
+    table = table.assign(region=pd.factorize(table["region"])[0])
+    rating, offset = NUMBERS + FACTORS[1:], np.log(table["exposure"].to_numpy())
+    return _fit(table, "poisson", table["claims"], offset, rating, ["policy", "region"])
 
 
 def poisson(table):

@@ -137,7 +137,8 @@ def test_units_do_not_change_premiums(name):
             / money
         )
 
-    close(premiums(2017, 1e7, 1 if name in COUNTS else 100), premiums(0, 0.01, 1), 1e-5)
+    for money in [1] if name in COUNTS else [100, 1e-4]:
+        close(premiums(2017, 1e7, money), premiums(0, 0.01, 1), 1e-5)
 
 
 @for_models([name for name in MODELS if name != "RegimeSwitching"])
@@ -165,7 +166,7 @@ def test_collinear_columns_are_named(name):
         MODELS[name].build(train, "y ~ x + flat").fit()
 
 
-@for_models([*COUNTS, *SEVERITY])
+@for_models([*COUNTS, *SEVERITY, "TweedieGLM"])
 @pytest.mark.parametrize("level", ["a", "c"])
 def test_a_level_without_claims(name, level):
     (train, test), case = tables(name), MODELS[name]
@@ -206,7 +207,7 @@ def test_a_class_without_claims_under_any_coding(name, terms):
     )
 
 
-@for_models([*COUNTS, *SEVERITY])
+@for_models([*COUNTS, *SEVERITY, "TweedieGLM"])
 def test_an_offset_that_is_not_a_log(name):
     train, case = tables(name)[0], MODELS[name]
     with pytest.raises(cf.DataError, match="log of a premium"):

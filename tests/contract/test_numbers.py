@@ -8,9 +8,8 @@ import pytest
 from scipy import special, stats
 
 import credfit as cf
-from benchmarks.simulators import MODELS, SWITCHING, predictor
+from benchmarks.simulators import MODELS, SWITCHING, WITH_TERMS, predictor
 from tests.helpers import (
-    FREQUENCY,
     LINEAR,
     SEVERITY,
     close,
@@ -51,7 +50,7 @@ def test_the_covariance_is_the_inverse_curvature_of_the_likelihood(name):
     close([llf((n, 1)) - llf((n, -1)) for n in names], 0, 0, 2e-5)
 
 
-@for_models([*FREQUENCY, *SEVERITY])
+@for_models(WITH_TERMS)
 def test_the_sandwich_against_differences_by_policyholder(name):
     rows = tables(name)[0].query("id <= 60 and v > 0")
     held = {
@@ -71,7 +70,7 @@ def test_the_sandwich_against_differences_by_policyholder(name):
 @for_models()
 def test_intervals_are_walds_on_the_scale_that_keeps_them_in_range(name):
     results = fitted(name)
-    limits = {"delta": (0, 1), "hazard": (0, 1), "rho": (-0.2, 1)}
+    limits = {"delta": (0, 1), "hazard": (0, 1), "rho": (-0.2, 1), "power": (1, 2)}
     signed = {*results.fe_params.index, "gamma", "p", "cov_re[Intercept, x]"}
     for key, found in results.conf_int(0.1).iterrows():
         value, half = results.params[key], np.array([-Z, Z]) * results.bse[key]
@@ -120,6 +119,8 @@ def test_fitted_values_and_residuals(name):
     elif name in SEVERITY:
         mean = np.exp(mean + truth["gamma"] * v)
         variance = truth.get("phi", truth.get("s2")) * mean**2 / v
+    elif name == "TweedieGLM":
+        mean, variance = v * np.exp(mean), truth["phi"] * v * np.exp(truth["power"] * mean)
     else:
         staying = (1 - truth.get("hazard", 0)) ** (rows["year"] - 2014)
         level = staying * truth.get("mean_1", 1) + (1 - staying) * truth.get("mean_2", 1)
@@ -129,7 +130,7 @@ def test_fitted_values_and_residuals(name):
     close(results.resid_pearson, (rows["y"] - mean) / np.sqrt(variance), 1e-9, 1e-12)
 
 
-@for_models([*FREQUENCY, *SEVERITY])
+@for_models(WITH_TERMS)
 def test_the_experience_behind_a_factor(name):
     results, rows = filed(name), tables(name)[0]
     weight = rows["v"] if name in SEVERITY else 1
@@ -143,7 +144,7 @@ def test_the_experience_behind_a_factor(name):
     close(results.explain_premium()[list(sums)], sums.groupby(rows["id"]).sum(), 1e-12)
 
 
-@for_models([*FREQUENCY, *SEVERITY])
+@for_models(WITH_TERMS)
 def test_the_tariffs_intervals_and_totals(name):
     results, rows = fitted(name), tables(name)[0]
     table, limits = relativities(results, 0.1), np.exp(results.conf_int(0.1))

@@ -178,6 +178,7 @@ def test_no_premium_depends_on_the_start(name):
             model = case.build(rows)
             expected = model.fit().predict_premium(test)
             for start in (truth * 0.3, truth.tail(1) * 1.4, truth.tail(2) * 0.05):
+                start = start.mask(start.index == "power", start.clip(1.05, 1.95))
                 close(model.fit(start_params=start).predict_premium(test), expected, 2e-4)
 
 
@@ -256,15 +257,15 @@ def test_the_distribution_is_calibrated_on_held_out_years(name):
         test, **({"counts": "v"} if name in SEVERITY else {})
     )
     y, share = test["y"].to_numpy(), np.random.default_rng(0).random(len(test))
-    uniform = share * law.cdf(y) + (1 - share) * law.cdf(y - 1) if name in COUNTS else law.cdf(y)
+    uniform = share * law.cdf(y) + (1 - share) * law.cdf(y - (1 if name in COUNTS else 1e-9))
     assert np.abs(np.sort(uniform) - np.linspace(0, 1, len(y))).max() < 1.8 / np.sqrt(len(y))
     low, high = law.interval(0.9)
     inside = np.mean((low <= y) & (y <= high))
-    expected = np.mean(law.cdf(high) - law.cdf(low - 1)) if name in COUNTS else 0.9
-    assert expected >= 0.9 and abs(inside - expected) < 0.009
+    expected = np.mean(law.cdf(high) - law.cdf(low - (1 if name in COUNTS else 1e-9)))
+    assert expected > 0.9 - 1e-9 and abs(inside - expected) < 0.009
 
 
-@for_models([*FREQUENCY, *SEVERITY])
+@for_models([*FREQUENCY, *SEVERITY, "TweedieGLM"])
 def test_relativities_multiply_back(name):
     train, test = (
         t.assign(big=t["x"] > 0, v=t["v"] if i == 0 else 1) for i, t in enumerate(tables(name))

@@ -82,11 +82,6 @@ def test_levels_that_look_alike_are_pointed_out(motor):
         cf.PoissonGLM.from_formula("claims ~ sex", motor.assign(sex=sex))
 
 
-def test_a_random_effect_written_as_in_lme4(motor):
-    with pytest.raises(cf.DataError, match="name it in groups="):
-        cf.MVNB.from_formula("claims ~ sex + (1|policy)", motor, groups="policy")
-
-
 def test_a_flag_given_as_text_is_not_taken_as_true(motor):
     with pytest.raises(cf.DataError, match="dependence must be True or False"):
         cf.GammaGLM.from_formula("average ~ 1", motor, counts="claims", dependence="no")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from credfit.errors import BoundaryWarning
+from credfit.errors import BoundaryWarning, listing
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Solution, TermEstimates
 from credfit.estimation.summed import SummedLikelihood
@@ -107,6 +107,13 @@ def with_terms(
             solution.notes.append(
                 (text + "dispersed as the likelihood does, as Pearson's estimate has it.", None)
             )
+    edf, groups = sum(term.edf for term in estimates), problem.totals.n_groups
+    if (own := [p.name for p in solution.structural.free]) and edf**2 > groups / 4:
+        text = (
+            f"The estimate of {listing(own)} takes the terms as known. Their {edf:,.0f} degrees "
+            "of freedom absorb some of the spread, so its interval covers less often than it says."
+        )
+        solution.notes.append((text, None))
     parameters = [*map(variance_of, problem.estimable.formula.penalised)]
     is_free = np.array([p.name not in problem.options.fixed for p in parameters])
     inside, cov = np.ix_(*[is_free & (variances > 0)] * 2), np.full((len(variances),) * 2, np.nan)

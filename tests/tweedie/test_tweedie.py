@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import special, stats
+
+import credfit as cf
+from benchmarks.simulators import MODELS
+from tests.helpers import (
+    allowing,
+    caught,
+    check_derivatives,
+    close,
+    filed,
+    fitted,
+    likelihood_of,
+    matches_draws,
+    tables,
+)
+
+CASE = MODELS["TweedieGLM"]
+
+
+def claims_of(mean, weight, phi, power):
+    """The expected number of claims, and their shape and scale."""
+    rate = weight * mean ** (2 - power) / (phi * (2 - power))
+    return rate, (2 - power) / (power - 1), phi * (power - 1) * mean ** (power - 1) / weight
+
+
+def log_density(y, *law):
+    rate, shape, scale = claims_of(*law)
+    n = np.arange(1, 40_000)
+    terms = stats.poisson.logpmf(n, rate) + stats.gamma.logpdf(y or 1, n * shape, scale=scale)
+    return special.logsumexp(terms) if y else -rate
+
+
+@pytest.mark.parametrize("power", [1.01, 1.3, 1.7, 1.99])
+@pytest.mark.parametrize("phi", [0.02, 1.0, 300.0])
+def test_the_density_is_a_poisson_number_of_gammas(power, phi):
+    for y, w in [(0.0, 0.5), (0.01, 1.0), (3.0, 0.2), (4.0, 3.0), (25.0, 1.5)]:
+        held = {"Intercept": np.log(4.0), "phi": phi, "power": power}
+        expected, table = log_density(y, 4.0, w, phi, power), {"y": [y], "w": [w]}
+        average = cf.TweedieGLM.from_formula("y ~ 1", table, weights="w").fit(fixed=held)
+        total = cf.TweedieGLM.from_formula("I(y * w) ~ 1", table, exposure="w").fit(fixed=held)
+        close([average.llf, total.llf], [expected, expected - np.log(w) * (y > 0)], 1e-11, 1e-9)
+
+
+@pytest.mark.parametrize("role", ["exposure", "weights"])
+@pytest.mark.parametrize("phi", [20.0, 0.05])
+def test_the_derivatives(role, phi):
+    model = cf.TweedieGLM.from_formula("y ~ x", CASE.simulate(20, 3, phi=phi), **{role: "v"})
+    check_derivatives(likelihood_of(model), CASE.truth | {"phi": phi, "power": 1.4})
+
+
+def test_the_coefficients_are_statsmodels_and_a_total_is_its_rate_times_its_exposure():
+    (train, test), total = tables("TweedieGLM"), fitted("TweedieGLM")
+    family = sm.families.Tweedie(var_power=total.params["power"])
+    peer = smf.glm("I(y / v) ~ zone + x", train, family=family, var_weights=train["v"]).fit(
+        tol=1e-12
+    )
+    rate = cf.TweedieGLM.from_formula("I(y / v) ~ zone + x", train, weights="v").fit()
+    close(total.fe_params, peer.params, 1e-7)
+    close([rate.params, rate.bse], [total.params, total.bse], 1e-6)
+    close(rate.predict_premium(test.drop(columns="v")) * test["v"], total.predict_premium(test))
+    close(rate.resid_pearson, peer.resid_pearson / np.sqrt(rate.params["phi"]), 1e-5)
+    close(rate.relativities()[["exposure", "claims"]], total.relativities()[["exposure", "claims"]])
+    deviance = cf.validate({"": rate}, test)["deviance"].item()
+    at_middle = sm.families.Tweedie(var_power=1.5)
+    expected = at_middle.deviance(test["y"] / test["v"], rate.predict(test), test["v"])
+    close(deviance, expected / test["v"].sum())
+    laws = [fit.get_distribution(test) for fit in (rate, total)]
+    close(laws[0].ppf(0.9) * test["v"], laws[1].ppf(0.9), 1e-6)
+
+
+def test_the_distribution_and_its_level():
+    rows, results = tables("TweedieGLM")[1].head(3), filed("TweedieGLM")
+    mean, v, rng = results.predict(rows).to_numpy(), rows["v"].to_numpy(), np.random.default_rng(0)
+    rate, shape, scale = claims_of(mean / v, v, 20.0, 1.5)
+    draws = v * rng.gamma(shape * rng.poisson(rate, (100_000, 3)), scale)
+    law = results.scaled(1.25).get_distribution(rows)
+    matches_draws(law, 1.25 * draws)
+    close([law.mean(), law.cdf(0)], [1.25 * mean, np.exp(-rate)])
+    close(law.var(), 1.25**2 * 20.0 * v * (mean / v) ** 1.5, 1e-9)
+    assert results.get_distribution(rows.assign(v=0)).cdf(0).tolist() == [1, 1, 1]
+
+
+def test_calibration_is_the_level_alone():
+    train = tables("TweedieGLM")[0]
+    tariff = filed("TweedieGLM").calibrate(train.assign(y=2 * train["y"]))
+    level = 2 * train["y"].sum() / filed("TweedieGLM").predict(train).sum()
+    assert tariff.calibration.to_dict() == {"level": pytest.approx(level)}
+    tariff.save("model.json")
+    close(cf.load("model.json").predict_premium(train).sum(), 2 * train["y"].sum())
+    with pytest.raises(cf.DataError, match="not calibrated"):
+        tariff.calibrate(train, fixed={"frequency_exponent": 1})
+
+
+@pytest.mark.parametrize(("name", "power"), [("PoissonGLM", 1.01), ("GammaGLM", 1.99)])
+def test_counts_and_sizes_send_the_power_to_its_limit(name, power):
+    table = MODELS[name].simulate(1000, phi=1.5).query("v > 0")
+    with caught() as raised:
+        results = cf.TweedieGLM.from_formula("y ~ x", table).fit()
+    assert results.params["power"] == power and results.boundary == ["power"]
+    assert any(name in str(warning.message) for warning in raised)
+
+
+def test_a_heavy_tail_is_named_with_pearsons_phi():
+    table = CASE.simulate_terms(1000)
+    table["y"] *= np.random.default_rng(0).lognormal(0, 1.3, len(table))
+    with allowing("do not add up"):
+        plain = CASE.build(table).fit()
+    pearson = plain.params["phi"] * (plain.resid_pearson**2).sum() / (len(table) - 6)
+    assert f"phi is {pearson:.4g}" in " ".join(str(plain.summary()).split())
+    with pytest.warns(cf.DataWarning, match="shrunk too little.*fixed={'phi'"):
+        CASE.build(table, "y ~ zone + x + (1 | postcode)").fit()
+
+
+def test_impossible_rows_and_arguments():
+    train = tables("TweedieGLM")[0]
+    with pytest.raises(cf.DataError, match="but not both"):
+        CASE.build(train, weights="v")
+    with pytest.raises(cf.DataError, match="is 0 although there is a claim"):
+        CASE.build(train.assign(v=train["v"] * (train["id"] > 9)))
+    with pytest.warns(cf.DataWarning, match="5 rows.*is negative"):
+        assert CASE.build(train.assign(y=train["y"].where(train["id"] > 1, -5))).fit().nobs == 1495
+    with pytest.raises(cf.DataError, match="between 1 and 2"):
+        CASE.build(train).fit(fixed={"power": 2})
+    with caught():
+        normal = cf.BuhlmannStraub.from_formula("y ~ 1", train, groups="id").fit()
+    with pytest.raises(cf.DataError, match="gives zero a probability"):
+        cf.compare({"a": fitted("TweedieGLM"), "b": normal})
