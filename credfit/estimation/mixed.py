@@ -41,10 +41,10 @@ def _log_normal_equations(rows: Rows, origin: Array) -> Array:
 
 
 def _through_sums(
-    rows: Rows, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate
+    total: Derivatives, rows: Rows, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate
 ) -> Derivatives:
-    """The part of the Hessian that comes from the mixing term's curvature in the sums."""
-    total, size = iterate.zero(), rows.n_groups
+    """With the part of the Hessian that comes from the mixing term's curvature in the sums."""
+    size = rows.n_groups
     bent = [k for k in range(len(sums)) if any(-1 - k in pair for pair in mixing.second)]
     gradients = {k: gradients_by(sums[k], rows.design, rows.group, size, iterate) for k in bent}
     in_terms = {
@@ -54,7 +54,6 @@ def _through_sums(
     for k, own in gradients.items():
         curvature = [np.broadcast_to(mixing.curvature(-1 - k, -1 - j), size) for j in bent]
         mixed = [np.broadcast_to(mixing.curvature(-1 - k, i), size) for i in range(iterate.n_free)]
-        border = None
         if len(bent) == 1 and not in_terms:
             hessian = own.gram(curvature[0])
         else:
@@ -65,12 +64,13 @@ def _through_sums(
                 row = own.transposed_dot(slopes)
                 hessian[i] += row
                 hessian[:, i] += row
+        total.hessian[:] += coordinates_last(hessian, iterate)
         if in_terms:
             pushed.narrow[: iterate.n_free] += np.reshape(mixed, (-1, size))
             pairs = zip(curvature, in_terms.values(), strict=True)
             first, *others = (sparse.diags_array(c) @ gradient for c, gradient in pairs)
             border = border_through(in_terms[k], pushed, sum(others, first), iterate)
-        total += replace(iterate.zero(), hessian=coordinates_last(hessian, iterate), border=border)
+            total += replace(iterate.zero(), border=border)
     return total
 
 
@@ -113,7 +113,7 @@ class MixedLikelihood(BlockLikelihood):
         total = over_panel(rows, by_row, mixing, iterate)
         if iterate.outer:
             return total
-        return total + _through_sums(rows, sums, mixing, iterate)
+        return _through_sums(total, rows, sums, mixing, iterate)
 
     def first_coefficients(self, problem: Problem) -> Array:
         rows, estimable, u = problem.rows, problem.estimable, np.zeros(problem.estimable.size)
