@@ -25,6 +25,8 @@ def test_the_python_examples(page, request, capsys):
     allowed = ["no policy row", "do not add up"] if "datasets.fetch_lgpif" in text else []
     if allowed:
         request.getfixturevalue("wisconsin_at_hand")
+    if 'read_portfolio("bemtpl97' in text:
+        shutil.copy(request.getfixturevalue("data_folder") / "bemtpl97.csv.gz", ".")
     with caught() as raised:
         for code, shown in BLOCK.findall(text):
             exec(code, scope)

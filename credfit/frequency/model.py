@@ -56,7 +56,8 @@ class FrequencyModel(Model):
         Parameters
         ----------
         formula : str
-            A patsy formula whose response is the claim count.
+            A patsy formula whose response is the claim count. It may hold credibility terms such as
+            ``(1 | postcode)``, and smooths such as ``s(age)``.
         data : table
             pandas, polars or Arrow; also Dask for the static models.
         groups : str or array

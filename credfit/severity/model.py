@@ -77,7 +77,8 @@ class SeverityModel(Model):
         Parameters
         ----------
         formula : str
-            A patsy formula whose response is the row's average claim, or ``I(total / n)``.
+            A patsy formula whose response is the row's average claim, or ``I(total / n)``. It may
+            hold credibility terms such as ``(1 | postcode)``, and smooths such as ``s(age)``.
         data : table
             pandas, polars, Arrow or Dask.
         groups : str or array

@@ -147,7 +147,7 @@ def validate(
         By default 1 for counts and totals, and the model's counts or weights for averages.
     power : float, optional
         The deviance's Tweedie power. By default 1 for counts, 2 for claim sizes, 1.5 for totals
-        and 0 for other averages.
+        and for the rates of `TweedieGLM`, and 0 for other averages.
     unseen : {"raise", "base", "nan", "latest"}
         As in ``predict``. With "nan" such rows are scored for no model.
     bootstrap : int
