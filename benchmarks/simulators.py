@@ -113,7 +113,7 @@ def totals(rng, table, truth):
 
 def averages(rng, table, truth):
     (size, years), w = _shape(table), rng.lognormal(0.5, 1.0, len(table)).round(2) + 0.05
-    rho = truth.get("rho", 0.0)
+    w, rho = np.asarray(table.get("v", w)), truth.get("rho", 0.0)
     errors = rng.multivariate_normal(
         np.zeros(years), rho + (1 - rho) * np.eye(years), size, method="cholesky"
     )
@@ -179,6 +179,13 @@ class Case:
     def simulate(self, size=300, years=5, seed=0, **changes):
         rng = np.random.default_rng(seed)
         return self.draw(rng, panel(rng, size, years), self.truth | changes)
+
+    def simulate_payrolls(self, size=300, years=5, seed=0, **changes):
+        """With weights like those of workers' compensation: a few risks have most of the volume."""
+        rng = np.random.default_rng(seed)
+        table = panel(rng, size, years)
+        weights = rng.lognormal(0.0, 2.0, size)[table["id"] - 1] * rng.lognormal(0, 0.2, len(table))
+        return self.draw(rng, table.assign(v=weights), self.truth | changes)
 
     def simulate_terms(self, size=300, years=5, seed=0, levels=30, variance=0.1, **changes):
         """For the formula TERMS."""

@@ -13,6 +13,15 @@ from typing import Any, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 _PREFIXES = ("non", "un", "no", "not", "log", "ln", "re")
+_FROM_STATSMODELS = {
+    "freq_weights": "Repeat the rows, as in data.loc[data.index.repeat(n)], or add up like rows: "
+    "their claims, and their exposure=, counts= or weights=.",
+    "family": "The class is the family: PoissonGLM, GammaGLM or TweedieGLM, each with a log link. "
+    "For a negative binomial, use MVNB.",
+    "cov_kwds": "Give groups= to the model, and then call fit(cov_type='cluster').",
+    "var_power": "Hold the power with fit(fixed={'power': 1.5}).",
+    "scale": "The dispersion is the parameter phi. Hold it with fit(fixed={'phi': ...}).",
+}
 _SLIP = 0.75  # the likeness of a slip of the pen to a word of ours; less is another word
 
 
@@ -162,12 +171,21 @@ def check_choice(argument: str, value: Any, choices: Iterable[str]) -> None:
         raise DataError(f"{argument}={value!r} is not known. {suggestion(value, choices, _SLIP)}")
 
 
+def _from_statsmodels(name: str, known: list[str]) -> str:
+    """Our spelling of a keyword that a statsmodels user brings."""
+    if name == "var_weights" and "exposure" in known and "weights" not in known:
+        return "Give the count as the response, not a rate, and the weight as exposure=."
+    if name == "var_weights" and (own := [role for role in ("counts", "weights") if role in known]):
+        return f"Write {own[0]}=, which takes a column's name or an array."
+    return _FROM_STATSMODELS.get(name, "")
+
+
 def check_keywords(caller: str, given: Iterable[str], known: Iterable[str]) -> None:
     """Refuse a keyword that is not among the known ones."""
     known = list(known)
     for name in given:
         if name not in known:
-            hint = suggestion(name, known, _SLIP)
+            hint = _from_statsmodels(name, known) or suggestion(name, known, _SLIP)
             raise KeywordError(f"{caller} has no keyword {name!r}. {hint}")
 
 

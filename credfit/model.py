@@ -6,7 +6,16 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
-from credfit.errors import DataError, check_choice, check_whole, suggest_keywords
+import numpy as np
+
+from credfit.errors import (
+    ConvergenceWarning,
+    DataError,
+    FitError,
+    check_choice,
+    check_whole,
+    suggest_keywords,
+)
 from credfit.estimation.fitting import Estimator, estimate
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.options import FitOptions, as_named, check_values
@@ -14,7 +23,8 @@ from credfit.estimation.solution import Estimates
 from credfit.estimation.terms.coordinates import variance_of
 from credfit.formula.formula import Formula
 from credfit.formula.source import Source
-from credfit.portfolio.sample import Requirements, Sample, read_sample
+from credfit.numerics.jet import Array
+from credfit.portfolio.sample import Requirements, Sample, read_sample, rows_at_hand
 from credfit.portfolio.schema import Schema
 from credfit.prediction.fit import Fit
 from credfit.prediction.history import History
@@ -22,7 +32,7 @@ from credfit.prediction.mixed import MixedRating
 from credfit.prediction.pricer import ModelPricer
 from credfit.prediction.rating import Rating
 from credfit.progress import progress_bar
-from credfit.results.residuals import Residuals
+from credfit.results.fitted_rows import FittedRows
 from credfit.tables.frames import is_dask
 
 MAXITER = 200
@@ -48,9 +58,10 @@ def mixed(
     rating: type[MixedRating] = MixedRating,
 ) -> Specification:
     """A model with a log link, from its family and its effect."""
-    family, effect, cov_types = likelihood.family, likelihood.effect, ("nonrobust", "cluster")
+    family, effect, cov_types = likelihood.family, likelihood.effect, ["nonrobust", "cluster"]
+    cov_types += [] if effect.parameters else ["HC0", "HC1"]
     parameters = (*likelihood.parameters, *map(variance_of, getattr(formula, "penalised", ())))
-    estimator = Estimator(likelihood.estimate, parameters, effect.aliases, cov_types)
+    estimator = Estimator(likelihood.estimate, parameters, effect.aliases, tuple(cov_types))
     requirements = replace(requirements, takes_terms=True)
     return Specification(requirements, estimator, partial(rating, family=family, effect=effect))
 
@@ -117,7 +128,7 @@ class Model:
         cls, options: Options, schema: Schema, estimates: Estimates, history: History | None
     ) -> Any:
         model, pricer = cls._of(options, schema), cls._pricer(options, schema, estimates)
-        return cls._results(model, model, pricer.with_history(history), Residuals(pricer, None))
+        return cls._results(model, model, pricer.with_history(history), FittedRows(pricer, None))
 
     @property
     def _estimator(self) -> Estimator:
@@ -137,6 +148,18 @@ class Model:
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
         return self._estimator.coefficient_names(self._schema)
+
+    @property
+    def endog(self) -> Array:
+        """The response on the rows of the likelihood, in the order of the table."""
+        return rows_at_hand(self._sample)[0].y
+
+    @property
+    def exog(self) -> Array:
+        """The dense design of `exog_names` on those rows. It is built on each use."""
+        formula = self._schema.formula
+        columns = np.flatnonzero(np.isin(formula.names, self.exog_names))
+        return rows_at_hand(self._sample)[0].design.dot(formula.coding[:, columns].toarray()).T
 
     @property
     def data(self) -> SimpleNamespace:
@@ -164,7 +187,30 @@ class Model:
             options = FitOptions(fixed, start, cov_type, maxiter, method, tick)
             estimates = estimate(estimator, sample, options)
         pricer = self._pricer(own, sample.schema, estimates).with_rows(sample.rows)
-        return self._results(model, self._of(own, sample.schema), pricer, Residuals(pricer, sample))
+        rows = FittedRows(pricer, sample, partial(self._fit_null, options))
+        return self._results(model, self._of(own, sample.schema), pricer, rows)
+
+    def _null_options(self) -> Options:
+        """Those of the same class with an intercept alone."""
+        return self._options
+
+    def _fit_null(self, options: FitOptions, held: dict[str, float]) -> FittedRows:
+        """It keeps the structural parameters that the fit held."""
+        assert self._sample is not None
+        own, sample = self._null_options(), self._sample.with_intercept_alone()
+        estimator = self._specify(own, sample.schema.formula).estimator
+        names = {p.name for p in estimator.parameters + estimator.aliases}.difference(
+            estimator.levels
+        )
+        fixed = {name: value for name, value in options.fixed.items() if name in names} | held
+        options = FitOptions(fixed, {}, "nonrobust", MAXITER, options.method, lambda: None)
+        try:
+            estimates = estimate(estimator, sample, options, says=(ConvergenceWarning,))
+        except FitError as error:
+            raise FitError(f"The model with an intercept alone cannot be fitted. {error}") from None
+        return FittedRows(
+            self._pricer(own, sample.schema, estimates).with_rows(sample.rows), sample
+        )
 
     @suggest_keywords
     def fit(
@@ -185,9 +231,10 @@ class Model:
             held, nothing is optimised.
         start_params : mapping, Series or array, optional
             Starting values for some or all parameters.
-        cov_type : {"nonrobust", "cluster"}
-            Standard errors from the observed information, or the sandwich by policyholder,
-            which the frequency, severity and Tweedie models offer.
+        cov_type : {"nonrobust", "cluster", "HC0", "HC1"}
+            Standard errors from the observed information; the sandwich by policyholder, which the
+            frequency, severity and Tweedie models offer; or in the three GLMs the sandwich by row,
+            which "HC1" multiplies by n / (n - k).
         maxiter : int
             The most Newton steps.
         progress : bool, optional

@@ -29,6 +29,7 @@ def public_objects():
     for name in MODELS:
         yield f"results of {name}", type(fitted(name))
     yield "distribution", type(fitted("MVNB").get_distribution(tables("MVNB")[1]))
+    yield "prediction", type(fitted("MVNB").get_prediction())
 
 
 def interface():

@@ -1,14 +1,20 @@
 """The public face of a compound tariff."""
 
 import copy
+from dataclasses import replace
 from typing import Any, Self, Unpack
 
+import numpy as np
+import pandas as pd
+
 from credfit.compound.pricer import CompoundPricer
+from credfit.compound.rating import CompoundQuotes
 from credfit.errors import DataError, suggest_keywords, warn_all
 from credfit.frequency.results import FrequencyResults
 from credfit.portfolio.roles import Columns, column_keywords, without_none
+from credfit.portfolio.sample import rows_at_hand
 from credfit.results import calibrating
-from credfit.results.tariff import Tariff, pricer_of
+from credfit.results.tariff import Tariff, pricer_of, rows_of
 from credfit.severity.results import SeverityResults
 
 
@@ -95,6 +101,23 @@ class Compound(Tariff):
         other.severity = self.severity.__replace__(pricer=pricer.severity)
         vars(other).update(_calibration=pricer.calibration)
         return other
+
+    def _fitted_means(self) -> pd.Series:
+        counts, sizes = rows_of(self.frequency), rows_of(self.severity)
+        (rows, index), (_, labels) = rows_at_hand(counts.sample), rows_at_hand(sizes.sample)
+        assert sizes.sample is not None
+        others = sizes.sample.rows.parts[0]
+        place = pd.Index(others.position).get_indexer(rows.position)
+        if not labels.equals(index) or (place < 0).any():
+            raise DataError("The two models were not fitted on the same rows. Pass them as data.")
+        others = replace(others.take(place), volume=np.ones(len(rows)))
+        first, second = counts.quotes_of(rows, index), sizes.quotes_of(others, index)
+        quotes = CompoundQuotes(
+            **vars(replace(first, valid=first.valid & second.valid)), severity=second
+        )
+        means = quotes.table({"premium": pricer_of(self).rating.prior(quotes)})["premium"]
+        warn_all(quotes.notes)
+        return means
 
     def __repr__(self) -> str:
         return f"<Compound {pricer_of(self).name}, llf {self.llf:,.2f}>"

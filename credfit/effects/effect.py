@@ -14,6 +14,7 @@ from credfit.distributions.distribution import Predictive
 from credfit.effects.gamma import GammaLaw
 from credfit.effects.law import Law
 from credfit.errors import FitError
+from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Array, Value
 from credfit.numerics.parameters import Parameter, StructuralParameters, Values
 
@@ -71,6 +72,13 @@ class Effect(ABC):
     def derived(self, values: Values) -> dict[str, float]:
         """The values of the aliases."""
         return {}
+
+    def features(self, fixed: Values) -> list[Feature]:
+        """Its special cases. By default no other effect has its parameters."""
+        own = type(self).__module__
+        return [
+            Feature.of(f"{own}.{p.name}", p, fixed, among=POLICYHOLDERS) for p in self.parameters
+        ]
 
     def structural(self, parameters: tuple[Parameter, ...], fixed: Values) -> StructuralParameters:
         """The model's parameters, with those held that ``fixed`` names or implies."""

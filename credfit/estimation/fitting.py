@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from credfit.errors import FitError, IdentificationWarning, warn, warn_all
+from credfit.errors import DataError, DataWarning, FitError, IdentificationWarning, warn, warn_all
 from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import find_estimable, informative, unidentified_note
 from credfit.estimation.level import offset_notes
@@ -16,6 +16,8 @@ from credfit.numerics.parameters import Parameter
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.sample import Sample
 from credfit.portfolio.schema import Schema
+
+_FEW_CLUSTERS = 50
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ def pose(estimator: Estimator, sample: Sample, options: FitOptions) -> Problem:
     totals = rows.total(sum_totals, outcome := schema.roles.outcome)
     if outcome.keeps_empty_rows:  # its exposure is the rows, with claims or without
         totals = replace(totals, exposure=sample.rows.total(lambda r: r.design.transposed_dot(1.0)))
+    if options.cov_type == "cluster" and totals.n_groups < 2:
+        raise DataError(
+            "cov_type='cluster' measures the spread between policyholders, and there is only one. "
+            "Use cov_type='nonrobust', or in a GLM 'HC1'."
+        )
     totals.check_enough(
         sum(name not in held for name in estimator.names(schema)),
         any(p.null is not None and p.name not in held for p in estimator.parameters),
@@ -88,16 +95,26 @@ def _from_any_start(estimator: Estimator, problem: Problem) -> Solution:
     return usual if usual.optimum.converged and gain > -1e-6 else found
 
 
-def estimate(estimator: Estimator, sample: Sample, options: FitOptions) -> Estimates:
+def estimate(
+    estimator: Estimator, sample: Sample, options: FitOptions, says: tuple[type, ...] = (Warning,)
+) -> Estimates:
+    """It ``says`` the warnings of these kinds."""
     problem, names = pose(estimator, sample, options), estimator.names(sample.schema)
     estimable, totals = problem.estimable, problem.totals
     remarks = offset_notes(problem, bool(estimator.levels))
-    warn_all(remarks)  # before the fit, which such an offset may well defeat
+    if issubclass(DataWarning, says):
+        warn_all(remarks)  # before the fit, which such an offset may well defeat
     solution = _from_any_start(estimator, problem)
     if estimable.unidentified:
         solution.notes.insert(0, (unidentified_note(estimable), IdentificationWarning))
+    if options.cov_type == "cluster" and totals.n_groups < _FEW_CLUSTERS:
+        text = (
+            f"Cluster standard errors from {totals.n_groups} policyholders are too small on "
+            f"average. They need about {_FEW_CLUSTERS} or more."
+        )
+        solution.notes.append((text, None))
     for text, category in solution.notes:
-        if category is not None:
+        if category is not None and issubclass(category, says):
             warn(text, category)
     parameters = solution.structural.parameters
     shown = np.isin([*estimable.formula.names, *(p.name for p in parameters)], names)
@@ -126,4 +143,6 @@ def estimate(estimator: Estimator, sample: Sample, options: FitOptions) -> Estim
         has_negatives=bool(totals.negatives),
         balance=solution.balance,
         terms=solution.terms,
+        has_constant=estimable.constant is not None and not estimator.levels,
+        joint=None if estimator.levels else solution.joint,
     )

@@ -5,7 +5,9 @@ rows only through its number of claims and one or two sums. The Hessian is there
 plus a term of low rank for each policyholder.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from credfit.estimation.engine import ROUGH, Problem
 from credfit.estimation.level import with_balance
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
+from credfit.estimation.terms.cautions import overdispersed_counts
 from credfit.estimation.terms.fitting import fit_terms
 from credfit.families.family import Family
 from credfit.numerics.design import SplitMatrix
@@ -156,11 +159,19 @@ class MixedLikelihood(BlockLikelihood):
         enough = 10 * problem.estimable.size + 500  # claims, for starting values
         stride = min(10, totals.nobs // 8_000, totals.with_claims // enough)
         if with_terms:
-            solution = fit_terms(likelihood, stride, self.overdispersion)
+            solution = fit_terms(likelihood, stride, self.overdispersion, self._glm(likelihood))
+            if not self.parameters:
+                solution.notes += overdispersed_counts(problem, solution)
         else:
             solution = likelihood.solution(likelihood.optimum(stride))
         return with_balance(solution, problem, self.family)
 
-    def overdispersion(self, problem: Problem, coefficients: Array, values: Values) -> float:
+    def _glm(self, likelihood: SummedLikelihood) -> Callable[[], SummedLikelihood] | None:
+        blocks = self
+        while blocks.effect.submodel is not None:
+            blocks = MixedLikelihood(blocks.family.submodel, blocks.effect.submodel)
+        return None if blocks is self else partial(likelihood.of_submodel, blocks, {})
+
+    def overdispersion(self, problem: Problem, at: Array, values: Values) -> float:
         """How many times too sure of itself the likelihood is, when terms are shrunk against it."""
         return 1.0

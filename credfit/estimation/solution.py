@@ -1,8 +1,10 @@
 """What a fit found, and how it is read off an optimum."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from credfit.errors import (
     BoundaryWarning,
@@ -10,8 +12,10 @@ from credfit.errors import (
     CredfitWarning,
     FitError,
     IdentificationWarning,
+    listing,
 )
 from credfit.estimation.estimable import EstimableCoefficients
+from credfit.estimation.joint import JointCovariance
 from credfit.numerics.jet import Array, Jet, as_jet
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import Log, StructuralParameters, Values
@@ -49,7 +53,8 @@ class Estimates:
     """Natural values, coefficients first. An unidentified one has the value it was held at.
 
     ``ranges`` has each parameter's two limits. ``inestimable``, ``exposure`` and ``claims`` go by
-    design column.
+    design column. The estimated coefficients span a constant if it ``has_constant``. The ``joint``
+    covariance is kept where ``cov`` cannot give the error of a mean, but is not saved.
     """
 
     names: tuple[str, ...]
@@ -75,6 +80,8 @@ class Estimates:
     has_negatives: bool  # among the responses
     balance: Balance | None
     terms: tuple[TermEstimates, ...]
+    has_constant: bool
+    joint: JointCovariance | None = None
 
 
 @dataclass
@@ -91,6 +98,7 @@ class Solution:
     notes: list[Note] = field(default_factory=list)
     balance: Balance | None = None
     terms: tuple[TermEstimates, ...] = ()
+    joint: JointCovariance | None = None
 
     def at(self, estimable: EstimableCoefficients) -> tuple[Array, Values]:
         """The coefficients by design column, then those of the terms, and the working values."""
@@ -131,11 +139,20 @@ def _classify(
     return edge & ~flat, flat
 
 
-def _covariance(information: Array, meat: Array | None) -> Array:
+def _covariance(information: Array) -> Array:
     if dependent_columns(information, np.zeros(len(information))).any():
         return np.full_like(information, np.nan)
-    bread = solve_scaled(information, np.eye(len(information)))
-    return bread if meat is None else bread @ meat @ bread
+    return solve_scaled(information, np.eye(len(information)))
+
+
+def _joint(estimable: EstimableCoefficients, jacobian: Array, inside: Array, cov: Array) -> Any:
+    """Only where penalised terms or high powers make the natural covariance fall short."""
+    formula, f, p = estimable.formula, estimable.size, len(estimable.held)
+    if not formula.penalised and not any(part.less for part in formula.parts):
+        return None
+    design = sparse.hstack([estimable.columns, formula.coding @ jacobian[:p, f:]])
+    lift = sparse.vstack([design, sparse.csr_array(jacobian[p:])], format="csr")
+    return JointCovariance(lift[:, np.flatnonzero(inside)], cov)
 
 
 def solve(
@@ -170,10 +187,14 @@ def solve(
         u = u + shift.value * estimable.constant
         for i, slope in shift.first.items():
             jacobian[:p, f + i] = slope * (estimable.directions @ estimable.constant)
-    inside = np.ix_(~edge & ~flat, ~edge & ~flat)
-    jacobian = jacobian[:, ~edge & ~flat]
-    inner = _covariance(-optimum.at.hessian[inside], None if meat is None else meat[inside])
-    cov = jacobian @ inner @ jacobian.T
+    kept = ~edge & ~flat
+    inside = np.ix_(kept, kept)
+    bread = _covariance(-optimum.at.hessian[inside])
+    inner = bread if meat is None else bread @ meat[inside] @ bread
+    joint, jacobian = _joint(estimable, jacobian, kept, inner), jacobian[:, kept]
+    cov, is_blank = jacobian @ inner @ jacobian.T, np.zeros(len(jacobian), dtype=bool)
+    if meat is not None:  # the scores of a class add up to zero, so one cluster shows no spread
+        is_blank = np.diag(cov) < 1e-8 * np.einsum("ij,ij->i", jacobian @ bread, jacobian)
 
     on_edge = [q for q, is_on in zip(structural.free, edge[f:], strict=True) if is_on]
     for q, is_flat in zip(structural.free, flat[f:], strict=True):
@@ -186,7 +207,7 @@ def solve(
     names = [q.name for q in structural.parameters]
     values = np.r_[estimable.held + estimable.directions @ u, [value.value for value in natural]]
     boundary = [q.name for q in on_edge]
-    silent: Array = np.count_nonzero(jacobian, axis=1) == 0
+    silent: Array = (np.count_nonzero(jacobian, axis=1) == 0) | is_blank
     silent[p:] |= np.isin(names, [*boundary, *unknown])
     cov[silent], cov[:, silent] = np.nan, np.nan
 
@@ -195,6 +216,13 @@ def solve(
         value = values[p + names.index(q.name)]
         text = f"{q.name} = {value:.6g} is on the boundary of its range. {q.at_edge}"
         notes.append((text.strip(), BoundaryWarning))
+    if is_blank.any():
+        blank = listing(np.array([*estimable.formula.names, *names])[is_blank])
+        text = (
+            f"There is no robust standard error for {blank}, because each class that bears on it "
+            "is a single cluster. Use cov_type='nonrobust', or groups that are smaller."
+        )
+        notes.append((text, IdentificationWarning))
     if not optimum.converged:
         text = (
             f"The fit did not converge in {optimum.iterations} iterations, so these are not the "
@@ -203,6 +231,5 @@ def solve(
         notes.append((text, ConvergenceWarning))
     unidentified = [name for name in names if name in unknown]
     k_params = len(optimum.x) - int(flat.sum())
-    return Solution(
-        values, (cov + cov.T) / 2, structural, optimum, boundary, unidentified, k_params, notes
-    )
+    found = values, (cov + cov.T) / 2, structural, optimum, boundary, unidentified, k_params
+    return Solution(*found, notes, joint=joint)

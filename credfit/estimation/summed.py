@@ -129,12 +129,17 @@ class SummedLikelihood(Likelihood):
         return self.maximize(x, TOLERANCE, 5e-5 / np.sqrt(units))
 
     def meat(self, x: Array, terms: Array | None = None) -> tuple[float, Derivatives] | None:
-        """Of the sandwich, if one is asked for, after statsmodels' correction for small samples."""
-        if self.problem.options.cov_type != "cluster":
+        """Of the sandwich, if one is asked for, with its correction for small samples."""
+        if (kind := self.problem.options.cov_type) == "nonrobust":
             return None
-        n, groups = self.problem.totals.nobs, self.problem.totals.n_groups
-        correction = groups / max(groups - 1, 1) * (n - 1) / max(n - self.n_coefficients, 1)
-        return correction, self.derivatives(x, outer=True, terms=terms)
+        n, groups, own = self.problem.totals.nobs, self.problem.totals.n_groups, self
+        correction = n / max(n - self.n_coefficients, 1) if kind != "HC0" else 1.0
+        if kind == "cluster":
+            correction *= groups / max(groups - 1, 1) * (n - 1) / n
+        else:
+            rows = self.problem.rows.map(lambda r: replace(r, groups=None))
+            own = SummedLikelihood(self.blocks, replace(self.problem, rows=rows))
+        return correction, own.derivatives(x, outer=True, terms=terms)
 
     def read_off(self, optimum: Optimum, meat: Array | None) -> Solution:
         unknown, shift = self.blocks.diagnose(self, self.values(optimum.x)), self._shift(optimum.x)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TypeAlias
 
+from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array, Value
 from credfit.numerics.parameters import Parameter, Values
 
@@ -41,6 +42,10 @@ class Family(ABC):
     def start(self) -> Values:
         """Starting values, where there is no submodel to take them from."""
         return {}
+
+    def features(self, fixed: Values) -> list[Feature]:
+        """Its special cases, given the natural values that are held."""
+        return [Feature.of(p.name, p, fixed) for p in self.parameters]
 
     @abstractmethod
     def kernel(self, y: Array, volume: Array, eta: Value, values: Values) -> Kernel:

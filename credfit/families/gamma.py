@@ -3,6 +3,7 @@
 import numpy as np
 
 from credfit.families.family import Family, Kernel
+from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array, Value, exp, log
 from credfit.numerics.parameters import Linear, Parameter, Values, dispersion
 from credfit.numerics.special import (
@@ -36,6 +37,10 @@ class Gamma(Family):
     @property
     def start(self) -> Values:
         return {"gamma": 0.0, "phi": 1.0}
+
+    def features(self, fixed: Values) -> list[Feature]:
+        slope = [Feature.of("dependence", _DEPENDENCE, fixed, plain=0.0)] * self.dependence
+        return [*slope, Feature.of("dispersion", self.dispersion, fixed)]
 
     def _with_count(self, volume: Array, eta: Value, values: Values) -> Value:
         return eta + values["gamma"] * volume if self.dependence else eta

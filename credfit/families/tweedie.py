@@ -52,7 +52,7 @@ class Tweedie(Family):
     def __init__(self, is_total: bool) -> None:
         self.is_total = is_total
 
-    def _weight(self, volume: Array, power: Value) -> Value:
+    def weight(self, volume: Array, power: Value) -> Value:
         """The w for which the response itself has the variance phi mean^power / w."""
         if not self.is_total:
             return volume
@@ -61,14 +61,14 @@ class Tweedie(Family):
     def rate(self, volume: Array, eta: Value, values: Values) -> Value:
         """The expected number of claims."""
         rest = 2.0 - values["power"]
-        return exp(rest * eta) * (self._weight(volume, values["power"]) / (values["phi"] * rest))
+        return exp(rest * eta) * (self.weight(volume, values["power"]) / (values["phi"] * rest))
 
     def kernel(self, y: Array, volume: Array, eta: Value, values: Values) -> Kernel:
         sums, some = (self.rate(volume, eta, values),), np.flatnonzero(y > 0)
         if not len(some):
             return 0.0, y, sums
         power, log_y = values["power"], np.log(y[some])
-        precision = self._weight(volume[some], power) / values["phi"]
+        precision = self.weight(volume[some], power) / values["phi"]
         shape = (2.0 - power) / (power - 1.0)
         log_z = shape * (log_y - log(power - 1.0)) + (1.0 + shape) * log(precision)
         peak = self.rate(volume[some], log_y, {name: plain(v) for name, v in values.items()})
@@ -80,7 +80,7 @@ class Tweedie(Family):
         return np.exp(eta)
 
     def variance(self, volume: Array, mean: Array, values: Values) -> Array:
-        return values["phi"] * mean ** values["power"] / self._weight(volume, values["power"])
+        return values["phi"] * mean ** values["power"] / self.weight(volume, values["power"])
 
     def balance(self, y: Array, eta: Array) -> tuple[float, float]:
         return y.sum(), np.exp(eta).sum()

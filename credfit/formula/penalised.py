@@ -97,6 +97,10 @@ class Smooth:
         null = len(free) + 1
         return np.transpose(free), vectors[:, null:] / np.sqrt(values[null:])
 
+    def rows_between_knots(self, inputs: Sequence[Array]) -> Array:
+        ends = zip(inputs, self.low, self.high, strict=True)
+        return np.array([np.histogram(x, self.k - 3, (low, high))[0] for x, low, high in ends])
+
     def nearest_points(self, inputs: Sequence[Array]) -> Array:
         ends = zip(inputs, self.low, self.high, strict=True)
         x, y = (np.rint((np.ravel(v) - a) / (b - a) * (MAP_POINTS - 1)) for v, a, b in ends)
@@ -110,7 +114,7 @@ class Smooth:
         ]
         if len(axes) > 1:
             return pd.MultiIndex.from_product(axes)
-        is_short = self.is_whole and self.high[0] - self.low[0] <= 250
+        is_short = self.is_whole and self.high[0] - self.low[0] <= 1_000
         return pd.Index(np.arange(self.low[0], self.high[0] + 1.0) if is_short else axes[0])
 
 

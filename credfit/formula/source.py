@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError
+from credfit.errors import DataError, check_choice
 from credfit.formula import coding
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.term_syntax import Written, split_formula
-from credfit.tables.frames import aligned, as_table, densified, is_dask, plain_column
+from credfit.numerics.jet import Array
+from credfit.tables.frames import aligned, as_table, densified, is_dask, places_of, plain_column
 
 
 @dataclass(frozen=True)
 class Source:
-    """A table, and the expressions that give the response and the terms."""
+    """A table, and the expressions that give the response and the terms.
+
+    Where the table is a subset, ``chosen`` has the caller's index and the places taken from it.
+    """
 
     table: Any
     text: str | None
@@ -28,6 +32,14 @@ class Source:
     expressions: dict[str, Expression]
     endog: Any = None
     penalised: tuple[Written, ...] = ()
+    chosen: tuple[pd.Index, Array] | None = None
+    refuses_missing: bool = False
+
+    def selected(self, values: Any) -> Any:
+        """An array for the caller's whole table, cut down to the subset."""
+        if self.chosen is None or np.ndim(values) == 0 or len(values) != len(self.chosen[0]):
+            return values
+        return aligned(values, self.chosen[0], "a column keyword").iloc[self.chosen[1]]
 
     @property
     def shrunk(self) -> set[str]:
@@ -35,8 +47,14 @@ class Source:
         return {name for term in self.penalised if not term.k for name in term.factors}
 
     @classmethod
-    def of_formula(cls, text: str, data: Any) -> "Source":
-        table = data if is_dask(data) and hasattr(data, "columns") else as_table(data)
+    def of_formula(cls, text: str, data: Any, subset: Any, missing: str) -> "Source":
+        check_choice("missing", missing, ("drop", "raise", "none"))
+        table, chosen = data if is_dask(data) and hasattr(data, "columns") else as_table(data), None
+        if subset is not None and is_dask(table):
+            raise DataError("With Dask, filter the table itself in the place of subset=.")
+        if subset is not None:
+            chosen = table.index, places_of(subset, table.index)
+            table = table.iloc[chosen[1]]
         response, terms, penalised = split_formula(text, table, scope := _caller_scope())
         if response is None:
             raise DataError(f"The formula {text!r} needs a response to the left of '~'.")
@@ -49,7 +67,8 @@ class Source:
         expressions = {name: Expression.parse(c, table.columns, scope) for name, c in codes.items()}
         for expression in expressions.values():
             expression.refuse_ordered()
-        return cls(table, text, response, left, terms, expressions, None, tuple(penalised))
+        others = None, tuple(penalised), chosen, missing != "drop"
+        return cls(table, text, response, left, terms, expressions, *others)
 
     @classmethod
     def of(cls, endog: Any, exog: Any) -> "Source":

@@ -97,11 +97,13 @@ def split_formula(
     text: str, table: Any, scope: Mapping[str, Any]
 ) -> tuple[str | None, coding.TermNames, list[Written]]:
     """The response, patsy's terms, and the penalised ones with the smooths last."""
-    groupings, rest = {}, text
+    groupings, rest = dict[str, list[Written]](), text
     for start, bar, stop in reversed([*_bars(text)] if isinstance(text, str) else []):
         left, right = text[start + 1 : bar].strip(), text[bar:stop].lstrip("| ").strip()
         if left == "1":
-            groupings[name := _STAND_IN.format(start)] = _credibility(right)
+            written = _credibility(right)
+            name = next((n for n in groupings if groupings[n] == written), _STAND_IN.format(start))
+            groupings[name] = written
             rest = f"{rest[:start]} {name} {rest[stop + 1 :]}"
         elif _is_slope(left, right, table):
             raise DataError(

@@ -8,6 +8,7 @@ from credfit.frequency.dynamic_rating import DynamicRating
 from credfit.frequency.model import FrequencyModel
 from credfit.frequency.mvnb import GammaEffect
 from credfit.model import Options, Specification, mixed
+from credfit.numerics.features import Feature
 from credfit.numerics.parameters import Linear, Parameter, Values
 from credfit.portfolio.outcomes import Counts
 from credfit.portfolio.sample import Requirements
@@ -27,6 +28,15 @@ class DriftingEffect(GammaEffect):
 
     def as_submodel(self, submodel: Values) -> Values:
         return submodel | {"delta": 1.0}
+
+    def features(self, fixed: Values) -> list[Feature]:
+        caveat = (
+            "Without an effect, delta has no meaning, so this ratio has no standard null "
+            "distribution and the p-value is approximate. Test MVNB against the GLM first."
+        )
+        (effect,) = self.submodel.features(fixed)
+        own = {"among": effect.among, "needs": (effect.name,), "caveat": caveat}
+        return [effect, Feature.of("drift", _DELTA, fixed, **own)]
 
 
 class DynamicMVNB(FrequencyModel):

@@ -48,6 +48,8 @@ class FrequencyModel(Model):
         time: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula and a table with a row for each policyholder and period.
 
@@ -68,6 +70,10 @@ class FrequencyModel(Model):
             The time insured, which multiplies the mean.
         offset : str or array, optional
             Added to the log of the mean: the log of an existing tariff's rate, for example.
+        subset : array, optional
+            The rows to use: a mask, or labels of the table's index.
+        missing : {"drop", "raise"}
+            Whether rows with a missing value are left out, with a warning, or refused.
 
         Raises
         ------
@@ -87,5 +93,5 @@ class FrequencyModel(Model):
         >>> cf.MVNB.from_formula("claims ~ sex", data, groups="policy").exog_names
         ['Intercept', 'sex[T.male]']
         """
-        source = Source.of_formula(formula, data)
+        source = Source.of_formula(formula, data, subset, missing)
         return cls(source, None, groups=groups, time=time, exposure=exposure, offset=offset)

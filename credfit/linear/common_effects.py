@@ -26,6 +26,7 @@ from credfit.linear.model import LinearModel, linear
 from credfit.linear.ratings.common import CommonRating
 from credfit.linear.results import LinearResults
 from credfit.model import Options, Specification
+from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import (
@@ -88,6 +89,13 @@ class CommonCovariance(Covariance):
 
     def ratios(self, values: Values) -> tuple[float, ...]:
         return values["tau2"] / values["sigma2"], values["a1"] / values["sigma2"], values["rho"]
+
+    def features(self, fixed: Values) -> list[Feature]:
+        return [
+            Feature.of("effect", _TAU2, fixed, among=POLICYHOLDERS),
+            Feature.of("effect", _A1, fixed, among=("common", -1)),
+            Feature.of("correlation", _RHO, fixed, plain=0.0, among=POLICYHOLDERS),
+        ]
 
     def unidentified(self, columns: Columns, problem: Problem, fixed: Values) -> dict[str, str]:
         rows, level, unknown = columns.rows, _levels(columns), {}
@@ -235,6 +243,8 @@ class CommonEffects(LinearModel):
         common: Any = None,
         family: str = "normal",
         target: str = "risk",
+        subset: Any = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula and a table with a row for each risk and period.
 
@@ -250,6 +260,10 @@ class CommonEffects(LinearModel):
         target : {"risk", "next"}
             The premium estimates the risk's own mean, as in the papers, or its next observation,
             which also carries over the correlated error. They agree where rho is 0.
+        subset : array, optional
+            The rows to use: a mask, or labels of the table's index.
+        missing : {"drop", "raise"}
+            Whether rows with a missing value are left out, with a warning, or refused.
 
         Raises
         ------
@@ -271,7 +285,7 @@ class CommonEffects(LinearModel):
         ... )
         """
         columns = {"groups": groups, "time": time, "weights": weights, "offset": offset}
-        source = Source.of_formula(formula, data)
+        source = Source.of_formula(formula, data, subset, missing)
         return cls(source, None, **columns, common=common, family=family, target=target)
 
     @classmethod

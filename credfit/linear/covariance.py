@@ -10,6 +10,7 @@ from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.solution import Solution, solve
 from credfit.linear.algebra.risks import Columns
+from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import Log, Parameter, StructuralParameters, Values
@@ -28,7 +29,8 @@ class Structure(Protocol):
 class Plan:
     """How a model is fitted to one table. ``start`` is the estimate under a moment method.
 
-    The likelihood is known to be flat in ``ridges`` directions.
+    The likelihood is known to be flat in ``ridges`` directions. ``cov`` is the covariance of moment
+    estimates, in the order of the parameters.
     """
 
     structure: Structure
@@ -36,6 +38,7 @@ class Plan:
     start: Values
     converged: bool = True
     ridges: int = 0
+    cov: Array | None = None
 
 
 class Covariance(ABC):
@@ -50,6 +53,10 @@ class Covariance(ABC):
     @abstractmethod
     def plan(self, columns: Columns, problem: Problem, held: Values) -> Plan:
         """The structure on these rows, the parameters' scales, and moment estimates."""
+
+    @abstractmethod
+    def features(self, fixed: Values) -> list[Feature]:
+        """The special cases of all but sigma2."""
 
     def unidentified(self, columns: Columns, problem: Problem, fixed: Values) -> dict[str, str]:
         """The parameters that these data cannot determine, each with its explanation."""

@@ -99,6 +99,8 @@ class Hachemeister(LinearModel):
         weights: Any = None,
         offset: Any = None,
         re_formula: str | None = None,
+        subset: Any = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula and a table with a row for each risk and period.
 
@@ -108,6 +110,10 @@ class Hachemeister(LinearModel):
             As in `BuhlmannStraub.from_formula`.
         re_formula : str, optional
             The terms of the formula whose coefficients vary by risk. By default all do.
+        subset : array, optional
+            The rows to use: a mask, or labels of the table's index.
+        missing : {"drop", "raise"}
+            Whether rows with a missing value are left out, with a warning, or refused.
 
         Raises
         ------
@@ -129,13 +135,21 @@ class Hachemeister(LinearModel):
         ... )
         """
         columns = {"groups": groups, "time": time, "weights": weights, "offset": offset}
-        return cls(Source.of_formula(formula, data), None, **columns, re_formula=re_formula)
+        return cls(
+            Source.of_formula(formula, data, subset, missing),
+            None,
+            **columns,
+            re_formula=re_formula,
+        )
 
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
         # Until there is a formula to name its entries, only the name cov_re matters.
         own = VaryingCoefficients(formula, options) if formula else NestedEffects(["cov_re"])
         return linear(own, RegressionRating, Requirements(Outcome()))
+
+    def _null_options(self) -> Options:
+        return dict.fromkeys(self._options)
 
     def _terms_of(self, text: str) -> list[int]:
         """The place of each term among the formula's, and -1 for the intercept."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from credfit.errors import DataError
 from credfit.estimation.engine import Problem
+from credfit.linear.algebra.moment_errors import of_nested
 from credfit.linear.algebra.nested import Nested, nested_moments, parents_of
 from credfit.linear.algebra.risks import Columns, reliability
 from credfit.linear.covariance import (
@@ -19,6 +20,7 @@ from credfit.linear.covariance import (
     is_absorbed,
     scaled_sigma2,
 )
+from credfit.numerics.features import Feature
 from credfit.numerics.parameters import FromZero, Values, heterogeneity
 
 
@@ -32,6 +34,10 @@ class NestedEffects(Covariance):
 
     def ratios(self, values: Values) -> tuple[float, ...]:
         return tuple(values[name] / values["sigma2"] for name in self.names)
+
+    def features(self, fixed: Values) -> list[Feature]:
+        levels = zip(self.parameters[1:], [*range(len(self.names) - 1), -1], strict=True)
+        return [Feature.of("effect", p, fixed, among=("groups", level)) for p, level in levels]
 
     def unidentified(self, columns: Columns, problem: Problem, fixed: Values) -> dict[str, str]:
         assert columns.rows.groups is not None
@@ -71,4 +77,6 @@ class NestedEffects(Covariance):
             if name != names[0]:
                 volume = np.bincount(parent, reliability(volume, start[name] / start["sigma2"]))
         parameters: list[Any] = [replace(p, scale=scaled[p.name]) for p in self.parameters[1:]]
-        return Plan(Nested(columns, parents), VarianceRatios([sigma2, *parameters], held), start)
+        structural, method = VarianceRatios([sigma2, *parameters], held), problem.options.method
+        cov = None if is_likelihood else of_nested(columns, parents, start, names, held, method)
+        return Plan(Nested(columns, parents), structural, start, cov=cov)

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import linalg, sparse
 
-from credfit.errors import DataError
+from credfit.errors import DataError, listing
 from credfit.estimation.engine import Likelihood, Problem
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.solution import Solution
@@ -20,7 +20,7 @@ from credfit.linear.covariance import (
     VarianceRatios,
 )
 from credfit.numerics.differences import central_differences
-from credfit.numerics.jet import Array, as_jet
+from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum, best_of
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import solve_scaled
@@ -100,24 +100,10 @@ class ProfileLikelihood(Likelihood):
         return best_of([best, *rivals, self.never_below([best], submodels, _TOLERANCE)])
 
     def at_moments(self) -> Optimum:
-        """Moment estimates, with the expected information: the observed one needs an optimum."""
+        """The curvature only stands in: moment estimates have a covariance of their own."""
         x = self.structural.coordinates(self._plan.start)
         with np.errstate(all="ignore"):
-            bent = central_differences(
-                lambda at: self._half_log_determinant(self.values(at)), x, self.structural.box
-            )
-            value = self._value(x)
-        # V is linear in the variances, so that information is this curvature in them.
-        jets = [as_jet(self.values(x, True)[p.key]) for p in self.structural.free]
-        axes = range(len(x))
-        jacobian = np.reshape([[j.first.get(i, 0.0) for i in axes] for j in jets], (len(x),) * 2)
-        scale = np.maximum(np.abs(jacobian).max(axis=1, initial=0.0), 1e-300)
-        slopes = np.linalg.lstsq((jacobian / scale[:, None]).T, bent.gradient, None)[0] / scale
-        curved = sum(
-            s * np.array([[jet.curvature(i, j) for j in axes] for i in axes])
-            for s, jet in zip(slopes, jets, strict=True)
-        )
-        at = Derivatives(value, np.zeros(len(x)), bent.hessian - curved)
+            at = Derivatives(self._value(x), np.zeros(len(x)), -np.eye(len(x)))
         return Optimum(x, at, self._plan.converged, 0)
 
     def with_coefficients(self, found: Optimum, u: Array, constant: float) -> Optimum:
@@ -142,6 +128,25 @@ def _profile(
     return step, information, squares, log_determinant, 2.0 * np.log(np.diag(root[0])).sum()
 
 
+def _put_moment_errors(solution: Solution, plan: Plan) -> None:
+    assert plan.cov is not None
+    own, names = slice(-len(plan.cov), None), np.array([p.name for p in plan.structural.parameters])
+    is_open = ~np.isnan(np.diag(solution.cov)[own])
+    solution.cov[own, own] = np.where(np.outer(is_open, is_open), plan.cov, np.nan)
+    text = (
+        "These are moment estimates, with their standard errors for normal data. The "
+        "log-likelihood, AIC and BIC are those of the normal likelihood at them, not at its "
+        "maximum."
+    )
+    solution.notes.append((text, None))
+    if (is_biased := is_open & np.isnan(np.diag(plan.cov))).any():
+        text = (
+            f"There is no standard error for {listing(names[is_biased])}: this method averages "
+            "estimates that it cuts off at zero, which biases them. The other methods give one."
+        )
+        solution.notes.append((text, None))
+
+
 def estimate_linear(covariance: Covariance, problem: Problem) -> Solution:
     rows, options = problem.rows.parts[0], problem.options
     is_log = problem.sample.schema.roles.outcome.has_log_link
@@ -163,9 +168,5 @@ def estimate_linear(covariance: Covariance, problem: Problem) -> Solution:
     optimum = likelihood.with_coefficients(found, u, -y.sum() if is_log else 0.0)
     solution = covariance.solve(problem, plan, optimum, unknown)
     if options.method not in LIKELIHOOD_METHODS:
-        text = (
-            "These are moment estimates. The log-likelihood, AIC, BIC and standard errors are "
-            "those of the normal likelihood at them, not at its maximum."
-        )
-        solution.notes.append((text, None))
+        _put_moment_errors(solution, plan)
     return solution

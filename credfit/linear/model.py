@@ -48,6 +48,8 @@ class LinearModel(Model):
         time: Any = None,
         weights: Any = None,
         offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula and a table with a row for each risk and period.
 
@@ -67,6 +69,10 @@ class LinearModel(Model):
             The volume behind each average.
         offset : str or array, optional
             Added to the mean.
+        subset : array, optional
+            The rows to use: a mask, or labels of the table's index.
+        missing : {"drop", "raise"}
+            Whether rows with a missing value are left out, with a warning, or refused.
 
         Raises
         ------
@@ -86,7 +92,7 @@ class LinearModel(Model):
         >>> cf.BuhlmannStraub.from_formula("total ~ 1", data, groups="policy").exog_names
         ['Intercept']
         """
-        source = Source.of_formula(formula, data)
+        source = Source.of_formula(formula, data, subset, missing)
         return cls(source, None, groups=groups, time=time, weights=weights, offset=offset)
 
     def _options_for(self, groups: Any) -> dict[str, Any]:

@@ -9,9 +9,11 @@ from credfit.errors import BoundaryWarning, DataError, IdentificationWarning, li
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Solution, solve
 from credfit.formula.formula import Formula
+from credfit.linear.algebra.moment_errors import of_regression
 from credfit.linear.algebra.regression import CholeskyParameters, Regression, as_matrix, entries
 from credfit.linear.algebra.risks import Columns
 from credfit.linear.covariance import SIGMA2, Covariance, Plan, scaled_sigma2
+from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Linear, Parameter, StructuralParameters, Values
@@ -67,6 +69,16 @@ class VaryingCoefficients(Covariance):
     def ratios(self, values: Values) -> tuple[float, ...]:
         return tuple(values["whitened"].ravel())
 
+    def features(self, fixed: Values) -> list[Feature]:
+        """The variance of the intercept is Bühlmann's effect."""
+        own = ["effect" if n in ("Intercept", "const") else f"slope of {n}" for n in self.names]
+        found = []
+        for p, (i, j) in zip(self.parameters[1:], entries(self.names).values(), strict=True):
+            pair = tuple(sorted({own[i], own[j]}))
+            others = {"plain": 0.0, "among": POLICYHOLDERS, "needs": pair if i != j else ()}
+            found.append(Feature.of(" with ".join(pair), p, fixed, **others))
+        return found
+
     def plan(self, columns: Columns, problem: Problem, held: Values) -> Plan:
         names, (varying, centring) = self.names, self.columns()
         places, structure = entries(names), Regression(columns, varying)
@@ -89,9 +101,12 @@ class VaryingCoefficients(Covariance):
                 raise DataError(
                     f"cov_re is not a covariance matrix: {as_matrix(held, names).tolist()}."
                 )
-            return Plan(structure, structural, {"sigma2": within})
+            cov: Any = np.zeros((len(self.parameters),) * 2)
+            cov[0, 0] = 2.0 * within**2 / max(structure.freedom, 1)
+            return Plan(structure, structural, {"sigma2": within}, cov=cov)
         total = columns.gram[0, 0] / (columns.rows.n_groups * len(names))
         between, settled = np.eye(len(names)) * (0.5 * total + 0.1 * within), True
+        cov = None
         if problem.options.method == "iterative":
             if not self.all_vary or structure.is_full.sum() <= len(names):
                 raise DataError(
@@ -99,9 +114,11 @@ class VaryingCoefficients(Covariance):
                     "regression of their own than coefficients. Use method='ml' or method='reml'."
                 )
             between, settled = structure.iterate(within)
+            error = 0.0 if "sigma2" in held else 2.0 * within**2 / structure.freedom
+            cov = of_regression(structure.own_noise, between, within, error, colouring)
         natural = colouring @ between @ colouring.T
         start = {"sigma2": within} | {name: natural[place] for name, place in places.items()}
-        return Plan(structure, structural, start, settled, len(structure.ridge))
+        return Plan(structure, structural, start, settled, len(structure.ridge), cov)
 
     def solve(self, problem: Problem, plan: Plan, optimum: Optimum, unknown: Values) -> Solution:
         structural = plan.structural

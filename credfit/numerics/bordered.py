@@ -58,9 +58,19 @@ class Bordered:
         head = self.head_inverse @ (top - self.regression.T @ bottom)
         return np.vstack([head, self._solve_sparse(bottom) - self.regression @ head])
 
-    def inverse_diagonal(self) -> Array:
-        """Exact without links. In the sparse corner it leaves out chains of three or more."""
+    def _inverse_of_corner(self) -> Array:
+        """Its diagonal. That is exact without links, and leaves out chains of three or more."""
         diagonal = self.diagonal[:, 0]
         lost = np.minimum(self.links.power(2) @ (1.0 / diagonal), 0.99 * diagonal)
+        return 1.0 / (diagonal - lost)
+
+    def inverse_diagonal(self) -> Array:
         shared = np.einsum("ij,ij->i", self.regression @ self.head_inverse, self.regression)
-        return np.r_[np.diag(self.head_inverse), 1.0 / (diagonal - lost) + shared]
+        return np.r_[np.diag(self.head_inverse), self._inverse_of_corner() + shared]
+
+    def inverse_along(self, rows: sparse.csr_array) -> Array:
+        """z' inverse z, for rows z with at most one entry in the sparse corner."""
+        top, bottom = rows[:, : len(self.head_inverse)], rows[:, len(self.head_inverse) :]
+        rest = top.toarray() - bottom @ self.regression
+        own = bottom.power(2) @ self._inverse_of_corner()
+        return np.einsum("ij,ij->i", rest @ self.head_inverse, rest) + own

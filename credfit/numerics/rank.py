@@ -31,6 +31,16 @@ def solve_scaled(gram: Array, right: Array) -> Array:
     return (solution.T / scale).T
 
 
+def variances_along(slopes: Array, cov: Array) -> Array:
+    """Of each row's combination. It is NaN where it needs an unknown, or cancels to rounding."""
+    is_unknown, cov = np.isnan(np.diag(cov)), np.nan_to_num(cov)
+    variances = np.einsum("ij,ij->i", slopes @ cov, slopes)
+    most = (np.abs(slopes) @ np.sqrt(np.abs(np.diag(cov)))) ** 2
+    return np.where(
+        slopes[:, is_unknown].any(axis=1) | (variances < 1e-12 * most), np.nan, variances
+    )
+
+
 def null_space(gram: Array, dependent: Array) -> Array:
     """For each dependent column, the combination of columns that is zero on every row."""
     kept = ~dependent

@@ -35,7 +35,7 @@ def _levels(table: pd.DataFrame, title: str, ax: Any) -> Any:
 
 def _curve(table: pd.DataFrame, title: str, ax: Any) -> Any:
     ax = labelled_axes(ax, title, literal(table.index.name), "Multiplier, with 95% interval")
-    half = special.ndtri(0.975) * table["sd"]
+    half = special.ndtri(0.975) * table["sd"].clip(upper=5.0)  # beyond any useful axis
     ax.axhline(1.0, color=GREY, linestyle=":")
     ax.fill_between(
         table.index, np.exp(table["effect"] - half), np.exp(table["effect"] + half), alpha=0.25

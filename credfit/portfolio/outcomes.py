@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from credfit.families.deviance import discrepancies
 from credfit.numerics.jet import Array
 
 
@@ -36,6 +37,10 @@ class Outcome:
         Its name in a saved file.
     volume_role
         The keyword that gives a row's volume.
+    variance_power
+        The variance of a response goes with this power of its mean.
+    is_exposure_an_offset
+        Whether the volume does nothing but multiply the mean.
     has_atom
         Whether its likelihood is a probability at zero, and a density elsewhere.
     has_whole_volume
@@ -47,12 +52,17 @@ class Outcome:
     """
 
     name, volume_role, quantity = "averages", "weights", ANY_AVERAGE
-    is_signed, has_atom = True, False
+    is_signed, has_atom, variance_power = True, False, 0.0
+    is_exposure_an_offset = False
     has_log_link = is_discrete = has_whole_volume = keeps_empty_rows = can_separate = False
 
     def claims(self, y: Array, volume: Array) -> Array:
         """What a level must have some of, for its coefficient to be finite."""
         return volume
+
+    def discrepancies(self, y: Array, mean: Array) -> tuple[Array, Array]:
+        """For a unit of weight: the deviance, and the square of Pearson's residual."""
+        return discrepancies(y, mean, self.variance_power)
 
     def screen(self, screen: Any, response: str) -> None:
         """Refuse the impossible responses of a `Screen`, and leave out the unusable ones."""
@@ -63,7 +73,8 @@ class Outcome:
 class Counts(Outcome):
     name, volume_role, is_signed = "counts", "exposure", False
     quantity = Quantity("counts", 1.0, "Claims per unit of exposure", is_total=True)
-    has_log_link = is_discrete = can_separate = True
+    has_log_link = is_discrete = can_separate = is_exposure_an_offset = True
+    variance_power = 1.0
 
     def claims(self, y: Array, volume: Array) -> Array:
         return y
@@ -113,6 +124,7 @@ class Sizes(Outcome):
     name, volume_role, is_signed = "sizes", "counts", False
     quantity = Quantity("sizes", 2.0, "Average claim", needs_counts=True)
     has_log_link = has_whole_volume = keeps_empty_rows = True
+    variance_power = 2.0
 
     def screen(self, screen: Any, response: str) -> None:
         y, some, where = screen.y, screen.volume != 0, f"where the response {response} is"
@@ -129,6 +141,7 @@ class Sizes(Outcome):
 
 class Positive(Outcome):
     name, is_signed, has_log_link = "positive", False, True
+    variance_power = 2.0
 
     def screen(self, screen: Any, response: str) -> None:
         super().screen(screen, response)
@@ -141,6 +154,10 @@ class Shares(Outcome):
 
     name, is_signed = "shares", False
     is_discrete = has_whole_volume = True
+
+    def discrepancies(self, y: Array, mean: Array) -> tuple[Array, Array]:
+        successes, failures = discrepancies(y, mean, 1.0), discrepancies(1.0 - y, 1.0 - mean, 1.0)
+        return successes[0] + failures[0], successes[1] + failures[1]
 
     def screen(self, screen: Any, response: str) -> None:
         super().screen(screen, response)

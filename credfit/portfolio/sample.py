@@ -17,13 +17,14 @@ from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula
 from credfit.formula.profile import Agreed, Profile, agree_on_factor, profile_of, shrunk_profile
 from credfit.formula.source import Source
+from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.portfolio.outcomes import Outcome
 from credfit.portfolio.roles import Roles, hierarchy_levels, without_none
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.schema import Reading, Schema, held_note, note_factor
-from credfit.portfolio.screening import Screen, describe
-from credfit.portfolio.terms import learn_terms
+from credfit.portfolio.screening import MISSING, Screen, describe
+from credfit.portfolio.terms import crowding_notes, learn_terms
 from credfit.tables.cluster import DaskPartitions, possibly_numbers
 from credfit.tables.column_types import ColumnType
 from credfit.tables.frames import column, is_dask
@@ -52,6 +53,24 @@ class Sample:
         if new is None or fixed.keys() & {*self.schema.formula.names} - {*new.names}:
             return self
         return replace(self, schema=replace(self.schema, formula=new), rebased=None)
+
+    def with_intercept_alone(self) -> "Sample":
+        calendar = self.schema.calendar and replace(self.schema.calendar, column=None)
+        formula = coding.code_formula([()], [], [])
+        schema = replace(self.schema, formula=formula, calendar=calendar)
+        rows = self.rows.map(lambda r: replace(r, design=Design(r.design.dense[:1]), inputs=None))
+        return Sample(schema, None, rows, self.index, [], [])
+
+
+def rows_at_hand(sample: Sample | None) -> tuple[Rows, pd.Index]:
+    """Those of the likelihood in the order of the caller's table, and that table's index."""
+    if sample is None or sample.index is None:
+        raise DataError(
+            "This needs the rows of the fit, which a saved file, a pickle and a fit with Dask do "
+            "not keep at hand. Call predict or validate on the table instead."
+        )
+    rows = sample.rows.parts[0].weighted()
+    return rows.take(np.argsort(rows.position)), sample.index
 
 
 @dataclass(frozen=True)
@@ -171,9 +190,12 @@ def _partition(source: Source, roles: Roles) -> Partitions:
     return DaskPartitions.of(source.table, columns, roles.sources.get("groups"))
 
 
-def _notes(scans: Partitions) -> list[str]:
+def _notes(scans: Partitions, refuses_missing: bool) -> list[str]:
     tallies = scans.gather(lambda s: (s.screen.left_out, s.screen.remarks, s.screen.keep.sum()))
     left_out, remarks, kept = zip(*tallies, strict=True)
+    gaps = [{why: rows for why, rows in tally.items() if MISSING.search(why)} for tally in left_out]
+    if refuses_missing and any(gaps):
+        raise DataError(f"There are {describe(gaps)}. Fill them in, or pass missing='drop'.")
     notes = [f"Left out: {describe(left_out)}."] * any(left_out) + held_note(remarks)
     if not sum(kept):
         raise DataError(" ".join(["The table has no row to fit.", *notes]))
@@ -217,13 +239,14 @@ def _on_values(scan: _Scan, formula: Formula, factors: tuple[int, ...], function
 
 
 def _with_terms(
-    formulas: list[Formula], source: Source, roles: Roles, scans: Partitions
+    formulas: list[Formula], source: Source, roles: Roles, scans: Partitions, notes: list[str]
 ) -> list[Formula]:
     def gather(factors: tuple[int, ...], function: Any) -> list[Any]:
         found = scans.gather(_on_values, formulas[0], factors, function)
         return [part for part in found if part is not None]
 
     terms = learn_terms(source.penalised, formulas[0], roles, gather)
+    notes += crowding_notes(terms, formulas[0], gather)
     return [replace(formula, penalised=terms) for formula in formulas]
 
 
@@ -270,7 +293,12 @@ def read_sample(
     """A coefficient may not take a ``reserved`` name."""
     given = without_none(given)
     if needs.is_hierarchy:
-        given["groups"] = hierarchy_levels(given["groups"])
+        given["groups"] = [*map(source.selected, hierarchy_levels(given["groups"]))]
+    given |= {
+        r: source.selected(v)
+        for r, v in given.items()
+        if not (needs.is_hierarchy and r == "groups")
+    }
     sources = Roles.sources_of(given, needs.is_hierarchy)
     roles = Roles(needs.outcome, source.response_name, source.response, sources)
     if source.endog is not None:
@@ -283,11 +311,11 @@ def read_sample(
     expressions = source.expressions
     scans = tables.map(_scan, roles, given, expressions, needs.has_clock, source.shrunk)
     if not all(expression.is_learnt for expression in expressions.values()):
-        _notes(scans)  # an empty table is the cause to name, if it is one
+        _notes(scans, source.refuses_missing)  # an empty table is the cause to name, if it is one
         kept = attrgetter("screen.table", "screen.keep")
         expressions = {name: _learnt(e, scans, kept) for name, e in expressions.items()}
         scans = scans.map(_evaluate, expressions)
-    notes = _notes(scans)
+    notes = _notes(scans, source.refuses_missing)
     time_name = sources.get("time") or "time"
     surveys = [s for s in scans.gather(_survey, expressions, time_name) if s is not None]
     made_text = possibly_numbers(source.table) if scans.is_remote else set()
@@ -296,7 +324,7 @@ def read_sample(
         for i, (name, expression) in enumerate(expressions.items())
     ]
     formulas = _coded(source.terms, agreed, scans, reserved)
-    formula, *rebased = _with_terms(formulas, source, roles, scans)
+    formula, *rebased = _with_terms(formulas, source, roles, scans, notes)
     notes += [note for factor in agreed for note in factor.notes]
     if source.text is not None:
         notes += coding.arithmetic_notes(source.text, formula.factors)

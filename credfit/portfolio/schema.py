@@ -19,6 +19,8 @@ from credfit.tables.frames import as_table, densified, describe_rows
 from credfit.tables.labels import loosely
 from credfit.tables.periods import Calendar
 
+_MANY_NEW = 13  # levels; fewer may well be the next year's months
+
 
 def note_factor(screen: Screen, name: str, value: Evaluated) -> None:
     screen.drop_missing(value.missing, name)
@@ -36,6 +38,12 @@ def _respelt_levels(factor: Factor, value: Evaluated, codes: Array) -> list[str]
     if value.labels is None or not (new := (codes < 0) & ~value.missing).any():
         return []
     strangers = value.labels.values[np.unique(value.labels.codes[new])]
+    if len(strangers) >= _MANY_NEW and not (codes >= 0).any():
+        return [
+            f"No value of {factor.expression.text} is a level of the fit, so all have a multiplier "
+            f"of 1. These are {listing(strangers, 3)}; the fit has {listing(factor.index[:3])}. If "
+            "they are the same, write them the same way."
+        ]
     if strangers.dtype != object and factor.index.dtype != object:
         return []
     respelt = strangers[loosely(strangers).isin(loosely(factor.index))]

@@ -1,6 +1,7 @@
 """Which rows can be used: the rules for missing, impossible and empty values."""
 
 import copy
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +16,7 @@ from credfit.tables.frames import describe_rows, name_rows
 from credfit.tables.labels import Labels, encode
 
 Tally = dict[str, tuple[int, list[Any]]]  # for each reason: how many rows, and the first few
+MISSING = re.compile(r"missing( or not finite)?$")  # among those reasons
 _LARGEST_LOG_OFFSET = 50.0
 
 

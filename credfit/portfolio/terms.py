@@ -18,6 +18,7 @@ from credfit.portfolio.roles import Roles
 
 Gather = Callable[[tuple[int, ...], Callable[[list[Array]], Any]], list[Any]]
 _LEAST_DISTINCT = 5
+_CROWDED = 0.9
 _MOST_CROSSED = 100_000_000  # the largest term's levels, times all other columns
 
 
@@ -49,6 +50,23 @@ def _smooth(term: Written, factors: tuple[int, ...], formula: Formula, gather: G
         return smooth
     occupied = np.unique(np.concatenate(gather(factors, smooth.nearest_points)))
     return replace(smooth, occupied=tuple(occupied.tolist()))
+
+
+def crowding_notes(terms: tuple[Penalised, ...], formula: Formula, gather: Gather) -> list[str]:
+    """The knots are even, so an outlier or a long tail leaves most rows a single cubic."""
+    notes = []
+    for term in (term for term in terms if isinstance(term, Smooth) and term.k > 6):
+        counts = np.sum(gather(term.factors, term.rows_between_knots), axis=0)
+        for i, own, low, high in zip(term.factors, counts, term.low, term.high, strict=True):
+            if (share := own.max() / own.sum()) > _CROWDED:
+                code = formula.factors[i].name
+                notes.append(
+                    f"In {term.name}, {code} runs from {low:.6g} to {high:.6g}, but {share:.2%} of "
+                    "the rows lie between two neighbouring knots. The curve is coarse there, and "
+                    f"may be wild elsewhere. Cap outliers, as in np.minimum({code}, ...), or take "
+                    "the log."
+                )
+    return notes
 
 
 def _refuse_repeats(

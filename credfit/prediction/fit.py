@@ -38,6 +38,11 @@ class Fit:
     def natural(self) -> dict[str, float]:
         return dict(zip(self.estimates.names, self.estimates.values, strict=True))
 
+    @property
+    def held(self) -> dict[str, float]:
+        """The natural values of the fixed parameters."""
+        return {name: self.natural[name] for name in self.estimates.fixed if name in self.natural}
+
     @cached_property
     def values(self) -> Values:
         return {p.key: p.working(self.natural[p.name]) for p in self.parameters}

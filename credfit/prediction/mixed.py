@@ -8,6 +8,7 @@ from credfit.distributions.distribution import Predictive
 from credfit.effects.effect import Effect
 from credfit.effects.law import shortest_interval
 from credfit.families.family import Family
+from credfit.numerics.features import Feature, response_law
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sums_before
 from credfit.portfolio.rows import Rows
@@ -97,6 +98,15 @@ class MixedRating(Rating):
 
     def variance(self, mean: Array, volume: Array) -> Array:
         return self.family.variance(volume, mean, self.values)
+
+    def features(self) -> list[Feature]:
+        fixed = self.fit.held | {
+            name: value
+            for name, value in self.derived().items()
+            if name in self.fit.estimates.fixed
+        }
+        law = response_law(self.fit.requirements.outcome.name)
+        return [law, *self.family.features(fixed), *self.effect.features(fixed)]
 
     def effects(self, group: Array) -> dict[str, Array]:
         mean, square = (self.effect.moment(*self.experience(group), self.values, j) for j in (1, 2))

@@ -12,6 +12,7 @@ import pandas as pd
 from credfit.distributions.distribution import Distribution
 from credfit.errors import DataError, check_keywords, warn_all
 from credfit.formula.unseen import Unseen
+from credfit.numerics.jet import Array
 from credfit.portfolio.outcomes import Quantity
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.schema import Schema
@@ -154,6 +155,12 @@ class ModelPricer(Pricer):
         stored = vars(self.fit).get("history", self.fit.stored)  # summed once, if it has been
         fit = replace(self.fit, stored=stored, calibration=calibration)
         return ModelPricer(fit, self._make_rating)
+
+    def rating_at(self, values: Array) -> Rating:
+        """With other natural values of the parameters, and the same history."""
+        stored = vars(self.fit).get("history", self.fit.stored)
+        estimates = replace(self.fit.estimates, values=values)
+        return self._make_rating(replace(self.fit, estimates=estimates, stored=stored))
 
     def record(self, data: Any, given: Given) -> Record:
         seen = with_hindsight(self.rating, data, given)

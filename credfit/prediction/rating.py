@@ -7,6 +7,7 @@ from typing import Any
 
 from credfit.distributions.distribution import Predictive
 from credfit.formula.unseen import Unseen
+from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.portfolio.rows import Rows
@@ -77,6 +78,21 @@ class Rating(ABC):
     @abstractmethod
     def variance(self, mean: Array, volume: Array) -> Array:
         """The variance of a row with this mean, were its policyholder's effect known."""
+
+    def deviance(self, y: Array, mean: Array, volume: Array) -> tuple[Array, Array]:
+        """Each row's share of the deviance and of Pearson's statistic, without any dispersion."""
+        outcome = self.fit.requirements.outcome
+        deviance, squares = outcome.discrepancies(y, mean)
+        weight = outcome.quantity.weights(volume)
+        return weight * deviance, weight * squares
+
+    def held_in_deviance(self) -> dict[str, float]:
+        """The parameters that the deviance depends on, beside the mean."""
+        return {}
+
+    @abstractmethod
+    def features(self) -> list[Feature]:
+        """The model's special cases, by which a likelihood-ratio test knows what it contains."""
 
     @abstractmethod
     def effects(self, group: Array) -> dict[Any, Array]:

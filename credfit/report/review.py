@@ -16,7 +16,6 @@ from credfit.pricing.changes import rate_change
 from credfit.report.study import Study
 from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_numbers, column_or_values
-from credfit.tweedie.estimation import TOO_LITTLE
 from credfit.validation.balance import balance_table, bands_of
 from credfit.validation.holdout import Holdout, target_of
 
@@ -63,7 +62,7 @@ def _calibrated(study: Study) -> tuple[Any, list[str]]:
 
 
 def _tweedie_premiums(study: Study, unseen: Any) -> pd.Series:
-    study.log.expected.append(TOO_LITTLE)  # that advice is taken
+    study.log.expected.append("heavier than the Tweedie's")  # that advice is taken
     results = study.recipe.fit_tweedie(study.train, target_of(study.tariff, study.train).y)
     return results.predict(study.test, unseen=unseen)
 

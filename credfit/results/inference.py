@@ -6,12 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from credfit.errors import DataError, check_share, listing
+from credfit.errors import DataError, check_share, listing, warn
 from credfit.estimation.solution import Estimates
 from credfit.formula.coding import linear_constraint
 from credfit.numerics.jet import Array
-from credfit.numerics.rank import dependent_columns, solve_scaled
+from credfit.numerics.rank import dependent_columns, solve_scaled, variances_along
 from credfit.prediction.fit import Fit
+
+_SINGULAR = (
+    "The covariance says nothing of this hypothesis. There may be fewer clusters than "
+    "restrictions, a class with a single cluster, or raw powers that cancel: use poly(x, 2)."
+)
 
 
 def criteria(fits: list[Estimates]) -> tuple[float, float, float]:
@@ -21,7 +26,16 @@ def criteria(fits: list[Estimates]) -> tuple[float, float, float]:
 
 
 def _errors(e: Estimates) -> Array:
-    return np.sqrt(np.maximum(np.diag(e.cov), 0.0))
+    return np.sqrt(np.where(np.diag(e.cov) > 0, np.diag(e.cov), np.nan))
+
+
+def known_cov(e: Estimates) -> Array:
+    """A held value, or a variance that has vanished, is exact. Only an unknown error stays NaN."""
+    is_exact = np.isin(e.names, [*e.fixed, *e.unidentified])
+    is_exact |= np.isin(e.names, e.boundary) & np.isin(e.values, [0.0, 1.0, np.inf])
+    cov = np.nan_to_num(e.cov)
+    np.fill_diagonal(cov, np.where(is_exact, 0.0, _errors(e) ** 2))
+    return cov
 
 
 def wald_table(e: Estimates) -> pd.DataFrame:
@@ -51,20 +65,24 @@ def wald_intervals(e: Estimates, alpha: float) -> pd.DataFrame:
 
 
 def _contrast(e: Estimates, hypothesis: Any) -> tuple[Array, Array, Array]:
-    """R params, its covariance, and its value under the hypothesis."""
+    """R, the parameters that it uses, and the value of their product under the hypothesis."""
     matrix, null = linear_constraint(e.names, hypothesis)
     used = matrix.any(axis=0)
     if untestable := [e.names[j] for j in np.flatnonzero(used & np.isnan(_errors(e)))]:
         raise DataError(f"{listing(untestable)} has no standard error, so no Wald test.")
-    matrix = matrix[:, used]
-    return matrix @ e.values[used], matrix @ e.cov[np.ix_(used, used)] @ matrix.T, null
+    return matrix[:, used], np.flatnonzero(used), null
 
 
 def t_test(e: Estimates, hypothesis: Any) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, cov, null = _contrast(e, hypothesis)
-    sd = np.sqrt(np.diag(cov))
+    matrix, used, null = _contrast(e, hypothesis)
+    effect, sd = (
+        matrix @ e.values[used],
+        np.sqrt(variances_along(matrix, e.cov[np.ix_(used, used)])),
+    )
+    if not (sd > 0).all():
+        raise DataError(_SINGULAR)
     statistic = (effect - null) / sd
     return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
 
@@ -72,10 +90,15 @@ def t_test(e: Estimates, hypothesis: Any) -> Any:
 def wald_test(e: Estimates, hypothesis: Any, scalar: bool) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, cov, null = _contrast(e, hypothesis)
-    kept = ~dependent_columns(cov, 1e-10 * np.diag(cov))
-    gap, df = (effect - null)[kept], int(kept.sum())
-    chi2 = float(gap @ solve_scaled(cov[np.ix_(kept, kept)], gap))
+    matrix, used, null = _contrast(e, hypothesis)
+    scaled = matrix * _errors(e)[used]
+    sizes = np.sum(scaled**2, axis=1)
+    kept = ~dependent_columns(scaled @ scaled.T, 1e-12 * sizes)  # a repeated restriction
+    cov = matrix[kept] @ e.cov[np.ix_(used, used)] @ matrix[kept].T
+    if not kept.any() or dependent_columns(cov, 1e-12 * sizes[kept]).any():
+        raise DataError(_SINGULAR)
+    gap, df = (matrix @ e.values[used] - null)[kept], int(kept.sum())
+    chi2 = float(gap @ solve_scaled(cov, gap))
     statistic = chi2 if scalar else np.array([[chi2]])
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
 
@@ -87,8 +110,12 @@ def wald_test_terms(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     for term in formula.terms:
         rows = np.isin(e.names, formula.names[term.columns]) & ~np.isnan(_errors(e))
         if rows.sum() > skip_single:
-            test = wald_test(e, np.eye(len(e.names))[rows], scalar)
-            tests[term.name] = (test.statistic, test.pvalue.item(), test.df_denom)
+            try:
+                test = wald_test(e, np.eye(len(e.names))[rows], scalar)
+                tests[term.name] = (test.statistic, test.pvalue.item(), test.df_denom)
+            except DataError as error:
+                warn(f"{term.name} is not tested. {error}")
+                tests[term.name] = (np.nan, np.nan, int(rows.sum()))
     table = pd.DataFrame(tests.values(), list(tests), ["statistic", "pvalue", "df_constraint"])
     return WaldTestResults(None, "chi2", None, table=table)
 
@@ -125,38 +152,3 @@ def check_comparable(fits: dict[Any, Fit]) -> None:
                 f"{first_name!r} and {name!r} cannot be compared: a REML likelihood is comparable "
                 "only with another of the same formula. Fit both with method='ml'."
             )
-
-
-def _effects_in_force(fit: Fit) -> int:
-    """How many parameters that could remove part of the model do not do so by construction."""
-    return sum(
-        p.null is not None
-        and p.name not in fit.estimates.unidentified
-        and not (p.name in fit.estimates.fixed and fit.natural[p.name] == p.null)
-        for p in fit.parameters
-    )
-
-
-def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
-    check_comparable({"this model": full, "restricted": restricted})
-    if terms := [t.name for fit in (full, restricted) for t in fit.schema.formula.penalised]:
-        raise DataError(
-            f"There is no likelihood-ratio test beside {listing(dict.fromkeys(terms))}: a "
-            "penalised fit does not maximise its likelihood, so the ratio is not chi-squared. "
-            "Compare by AIC with compare, or on held-out rows with validate."
-        )
-    if full.estimates.method not in ("ml", "reml"):
-        raise DataError("A likelihood-ratio test needs method='ml' or method='reml'.")
-    df = int(full.estimates.k_params - restricted.estimates.k_params)
-    statistic = 2.0 * (full.estimates.llf - restricted.estimates.llf)
-    if df <= 0 or statistic < -1e-5:
-        raise DataError(
-            "restricted must be a smaller model inside this one, but it has as many parameters "
-            "or a higher likelihood. Call the test on the larger model, or compare by AIC."
-        )
-    if statistic < 1e-8:
-        return 0.0, 1.0, df
-    edges = int(np.clip(_effects_in_force(full) - _effects_in_force(restricted), 0, df))
-    inside = np.arange(edges + 1)
-    tails = special.gammaincc((df - edges + inside) / 2.0, statistic / 2.0)
-    return statistic, float(special.binom(edges, inside) @ tails / 2**edges), df

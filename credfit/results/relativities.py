@@ -15,9 +15,11 @@ from credfit.estimation.estimable import claimless_levels
 from credfit.formula.formula import Factor, Formula, Term
 from credfit.formula.penalised import Credibility
 from credfit.numerics.jet import Array
+from credfit.numerics.rank import variances_along
 from credfit.prediction.fit import Fit
 from credfit.prediction.pricer import ModelPricer, Pricer
 from credfit.results.bases import Tables, base_levels, rebase
+from credfit.results.inference import known_cov
 from credfit.results.terms import penalised, points_of, term_effects
 
 BASE_RATE = "base rate"
@@ -111,7 +113,7 @@ def _penalised_rows(fit: Fit, points: dict[str, pd.Index]) -> Iterator[tuple[Any
 def _log_relativities(pricer: ModelPricer, grids: Grids, points: Any, bases: Any) -> pd.DataFrame:
     """Log multipliers with their variances. ``grids`` is filled in, so that fits can share them."""
     fit, formula, estimates = pricer.fit, pricer.fit.schema.formula, pricer.fit.estimates
-    names, cov = pd.Index(estimates.names), np.nan_to_num(estimates.cov)
+    names, cov = pd.Index(estimates.names), known_cov(estimates)
     values = np.nan_to_num(estimates.values, posinf=0.0)
     intercept = [formula.names[term.start] for term in formula.terms if not term.factors]
     slopes: Tables = {(): names.isin(intercept).astype(float)}
@@ -126,13 +128,14 @@ def _log_relativities(pricer: ModelPricer, grids: Grids, points: Any, bases: Any
     for level, (log, gradient) in pricer.rating.base_rates().items():
         slope = slopes[()] + [gradient.get(name, 0.0) for name in names]
         totals = (total.flat[0] for total in by_column)
-        table.append([BASE_RATE, level, log + slopes[()] @ values, slope @ cov @ slope, *totals])
+        variance = variances_along(slope[None], cov)[0]
+        table.append([BASE_RATE, level, log + slopes[()] @ values, variance, *totals])
     for term, (labels, picks, rows) in terms.items():
         slope = slopes[term.factors].reshape(len(rows), len(names))
         own = np.flatnonzero(slope.any(axis=0))
         slope, unknown = slope[:, own], _unknown(fit, term, picks, rows)
         log = np.where(unknown, np.nan, slope @ values[own])
-        variance = np.einsum("ij,ij->i", slope @ cov[np.ix_(own, own)], slope)
+        variance = variances_along(slope, cov[np.ix_(own, own)])
         tallies = [_tallies(formula, term, picks, total) for total in by_column]
         table += [[term.name, *row] for row in zip(labels, log, variance, *tallies, strict=True)]
     frame = pd.DataFrame(
@@ -168,7 +171,7 @@ def relativity_table(pricer: Pricer, alpha: float, base: Any) -> pd.DataFrame:
     parts = [_log_relativities(part, grids, points, bases) for part in pricer.parts]
     logs = functools.reduce(_multiplied, parts)
     logs.loc[logs["term"] == BASE_RATE, "log"] += np.log(pricer.rating.calibration["level"])
-    half = special.ndtri(1 - alpha / 2) * np.sqrt(logs["variance"].clip(lower=0.0))
+    half = special.ndtri(1 - alpha / 2) * np.sqrt(logs["variance"])
     with np.errstate(over="ignore"):  # a base rate at the year 0, say
         ends = {"relativity": logs["log"], "lower": logs["log"] - half, "upper": logs["log"] + half}
         multipliers = pd.DataFrame({name: np.exp(log) for name, log in ends.items()})

@@ -2,15 +2,18 @@
 
 from typing import Any, Self, Unpack
 
+import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError, check_share, suggest_keywords, warn_all
 from credfit.portfolio.roles import ROLES, Columns, column_keywords, without_none
 from credfit.prediction.fit import Fit
 from credfit.prediction.pricer import ModelPricer
-from credfit.results import inference
-from credfit.results.residuals import Residuals
-from credfit.results.tariff import Tariff, pricer_of
+from credfit.results import goodness, inference
+from credfit.results.fitted_rows import FittedRows
+from credfit.results.likelihood_ratio import lr_test
+from credfit.results.prediction import Prediction, prediction_of
+from credfit.results.tariff import Tariff, pricer_of, rows_of
 from credfit.results.terms import degrees_of_freedom, find_term, term_effects, terms_table
 
 
@@ -31,8 +34,15 @@ class Results(Tariff):
     (['Intercept', 'sex[T.male]', 'r'], True)
     """
 
-    def __init__(self, model: Any, rowless: Any, pricer: ModelPricer, residuals: Residuals) -> None:
-        self.model, self._rowless, self._pricer, self._residuals = model, rowless, pricer, residuals
+    deviance = property(goodness.deviance)
+    null_deviance = property(goodness.null_deviance)
+    pearson_chi2 = property(goodness.pearson_chi2)
+    llnull = property(goodness.llnull)
+    pseudo_rsquared = goodness.pseudo_rsquared
+    resid_deviance = property(goodness.resid_deviance)
+
+    def __init__(self, model: Any, rowless: Any, pricer: ModelPricer, rows: FittedRows) -> None:
+        self.model, self._rowless, self._pricer, self._rows = model, rowless, pricer, rows
 
     @property
     def _fit(self) -> Fit:
@@ -41,12 +51,18 @@ class Results(Tariff):
     def __pricer__(self) -> ModelPricer:
         return self._pricer
 
+    def __rows__(self) -> FittedRows:
+        return self._rows
+
+    def _fitted_means(self) -> pd.Series:
+        return self.fittedvalues * self._pricer.rating.calibration["level"]
+
     def __replace__(self, *, pricer: ModelPricer) -> Self:
-        return type(self)(self.model, self._rowless, pricer, self._residuals)
+        return type(self)(self.model, self._rowless, pricer, self._rows)
 
     def __reduce__(self) -> Any:
         """A pickle holds the model without its table."""
-        return type(self), (self._rowless, self._rowless, self._pricer, self._residuals)
+        return type(self), (self._rowless, self._rowless, self._pricer, self._rows)
 
     def __repr__(self) -> str:
         return f"<{self._fit.name} results: {self.model.formula or 'arrays'}, llf {self.llf:,.2f}>"
@@ -92,8 +108,8 @@ class Results(Tariff):
     @property
     def df_model(self) -> float:
         """The number of estimated coefficients beside the intercept, with `terms` at their edf."""
-        slopes = inference.estimated_coefficients(self._fit) - {"Intercept", "const"}
-        return len(slopes) + degrees_of_freedom(self._fit)
+        slopes = len(inference.estimated_coefficients(self._fit)) - self._fit.estimates.has_constant
+        return slopes + degrees_of_freedom(self._fit)
 
     @property
     def df_resid(self) -> float:
@@ -248,8 +264,9 @@ class Results(Tariff):
     def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
         """The likelihood-ratio test against a smaller model that this one contains.
 
-        Where the smaller model lies on the boundary, as a GLM does in MVNB, the reference is the
-        mixture of chi-squared distributions of Self and Liang (1987).
+        It works out whether the classes, formulas, offsets and fixed values are nested. Where the
+        smaller model lies on the boundary, as a GLM does in MVNB, the reference is the mixture of
+        chi-squared distributions of Self and Liang (1987), with binomial weights.
 
         Parameters
         ----------
@@ -264,8 +281,15 @@ class Results(Tariff):
         Raises
         ------
         DataError
-            If the fits are of different rows, ``restricted`` is not the smaller, or either has a
-            credibility term or smooth.
+            If the fits are of different rows, are not nested, or differ in their number of regimes.
+            Also if either is no maximum: a moment fit, one with `terms`, or one not converged.
+
+        Warns
+        -----
+        IdentificationWarning
+            If a parameter has no meaning in the smaller model, as ``delta`` has none in a GLM.
+        DataWarning
+            If the claims' tail is too heavy for a GLM's likelihood to be trusted.
 
         See Also
         --------
@@ -289,7 +313,45 @@ class Results(Tariff):
         """
         if not isinstance(restricted, Results):
             raise DataError("restricted must be the results of a fit.")
-        return inference.lr_test(self._fit, pricer_of(restricted).fit)
+        return lr_test((self._pricer, pricer_of(restricted)), (self._rows, rows_of(restricted)))
+
+    @column_keywords(*ROLES)
+    def get_prediction(
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> Prediction:
+        """The a priori mean of each row, before experience, with its standard error and interval.
+
+        Parameters
+        ----------
+        data, unseen, groups, time, exposure, offset, counts, weights, common
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+            Its ``summary_frame(alpha)`` has statsmodels' four columns.
+
+        Raises
+        ------
+        DataError
+            As in `predict`, and for a loaded model with credibility terms or smooths.
+
+        See Also
+        --------
+        get_distribution : The law of the next observation, after experience.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> list(results.get_prediction(data).summary_frame())
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
+        given = self._given("get_prediction", columns)
+        if data is None and not given:
+            return prediction_of(self._pricer, self._rows.quotes()[0])
+        return prediction_of(self._pricer, self._pricer.quotes("prior", data, unseen, given))
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -369,7 +431,10 @@ class Results(Tariff):
         [0.16, 2.01]
         """
         check_share("alpha", alpha)
-        return self._pricer.rating.effect_interval(alpha)
+        ends = self._pricer.rating.effect_interval(alpha)
+        variances = {p.name for p in self._fit.parameters if p.null in (0.0, np.inf)}
+        is_unknown = isinstance(ends, tuple) and ends[0] == ends[1] and not self.boundary
+        return (np.nan, np.nan) if is_unknown and variances & {*self.unidentified} else ends
 
     @column_keywords("endog", *ROLES)
     def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
@@ -416,15 +481,15 @@ class Results(Tariff):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The a priori mean of each row in the likelihood, under the table's index."""
-        return self._residuals.table["premium"].rename(None)
+        """The a priori mean of each row in the likelihood, before experience and calibration."""
+        return self._rows.table["premium"].rename(None)
 
     @property
     def resid_response(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self._residuals.table["response"].rename(None)
+        """The response less `fittedvalues`, before experience, under the table's index."""
+        return self._rows.table["response"].rename(None)
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """`resid_response` over the standard deviation of a row without the random effect."""
-        return self._residuals.table["pearson"].rename(None)
+        """`resid_response` over a row's standard deviation, with the dispersion but no effect."""
+        return self._rows.table["pearson"].rename(None)

@@ -10,6 +10,7 @@ from credfit.errors import check_keywords, check_share, suggest_keywords, warn_a
 from credfit.files.writing import PathLike
 from credfit.portfolio.roles import ROLES, Columns, column_keywords, without_none
 from credfit.prediction.pricer import Pricer
+from credfit.results.fitted_rows import FittedRows
 from credfit.results.inference import criteria
 from credfit.results.relativities import relativity_table
 
@@ -25,10 +26,18 @@ def pricer_of(tariff: "Tariff") -> Any:
     return tariff.__pricer__()
 
 
+def rows_of(results: Any) -> FittedRows:
+    """The same for the rows that one model was fitted on."""
+    return results.__rows__()
+
+
 class Tariff:
     """Every plain name here is public, so the work is done by a `Pricer`."""
 
     def __pricer__(self) -> Pricer:
+        raise NotImplementedError
+
+    def _fitted_means(self) -> pd.Series:
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
@@ -91,13 +100,16 @@ class Tariff:
         return summarise(pricer_of(self), alpha)
 
     @column_keywords(*ROLES)
-    def predict(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> pd.Series:
+    def predict(
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> pd.Series:
         """The a priori mean of each row, without the policyholder's experience.
 
         Parameters
         ----------
-        data : table
-            The rows to price.
+        data : table, optional
+            The rows to price. Without it, those of the fit: a severity model then takes each at its
+            own count, as in ``fittedvalues``.
         unseen : {"raise", "base", "nan", "latest"}
             What to do with a level that the fit never saw, or never saw a claim in. "latest"
             prices a later period under ``C(year)`` at the last fitted one, and raises for any
@@ -134,7 +146,10 @@ class Tariff:
         >>> round(results.predict(data).sum()) == int(data["claims"].sum())
         True
         """
-        return pricer_of(self).price("prior", data, unseen, self._given("predict", columns))
+        given = self._given("predict", columns)
+        if data is None and not given:
+            return self._fitted_means().rename("prior")
+        return pricer_of(self).price("prior", data, unseen, given)
 
     @column_keywords(*ROLES)
     def predict_premium(

@@ -96,7 +96,7 @@ def diagnose_sizes(
             yield text, DataWarning
     options = problem.options
     is_plain = not effect.parameters and not any(t.edf or t.n_free for t in solution.terms)
-    if is_plain and "phi" not in options.fixed and options.cov_type != "cluster":
+    if is_plain and "phi" not in options.fixed and options.cov_type == "nonrobust":
         total, phi = rows.total(pearson_total, family, coefficients, values), values["phi"]
         if (pearson := total / max(problem.totals.nobs - problem.estimable.size, 1)) > 1.5 * phi:
             text = (

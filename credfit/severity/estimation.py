@@ -1,11 +1,14 @@
 """The fit of a severity model, with the checks that only claim sizes need."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from credfit.errors import DataError, DataWarning, IdentificationWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Solution
+from credfit.estimation.terms.cautions import is_very_thin
 from credfit.families.gamma import Gamma
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
@@ -24,15 +27,34 @@ def _split_periods(rows: Rows) -> int:
     return int(((np.diff(rows.group) == 0) & (np.diff(rows.period) == 0)).sum())
 
 
+@dataclass(frozen=True)
 class SizeLikelihood(MixedLikelihood):
-    family: Gamma
+    """A GLM's terms are shrunk under ``pearson``, or else under Pearson's phi beside them."""
 
-    def overdispersion(self, problem: Problem, coefficients: Array, values: Values) -> float:
+    family: Gamma
+    pearson: float | None = None
+
+    def _pearson(self, problem: Problem, at: Array, values: Values) -> float:
+        return problem.rows.total(pearson_total, self.family, at, values) / problem.totals.nobs
+
+    def overdispersion(self, problem: Problem, at: Array, values: Values) -> float:
         """Real claims have a heavier tail than the gamma, so Pearson's phi is the safer."""
-        if self.effect.parameters or "phi" in problem.options.fixed:
+        if self.effect.parameters:
             return 1.0
-        total = problem.rows.total(pearson_total, self.family, coefficients, values)
-        return total / problem.totals.nobs / values["phi"]
+        return (self.pearson or self._pearson(problem, at, values)) / values["phi"]
+
+    def _without_collapse(self, problem: Problem, found: Solution) -> Solution:
+        """Thin levels follow their claims, which lowers phi, which shrinks them less, and so on."""
+        if not is_very_thin(problem, sum(term.edf for term in found.terms)):
+            return found
+        plain = self.solve(problem, with_terms=False).at(problem.estimable)
+        solution = replace(self, pearson=self._pearson(problem, *plain)).solve(problem, True)
+        text = (
+            "The levels are too thin to tell their spread from that of single claims, so they are "
+            "shrunk under the dispersion of the model without terms. That errs toward a multiplier "
+            "of 1. GammaGLMM, with those levels as its groups=, is exact."
+        )
+        return replace(solution, notes=[*solution.notes, (text, DataWarning)])
 
     def estimate(self, problem: Problem) -> Solution:
         family = self.family
@@ -44,7 +66,11 @@ class SizeLikelihood(MixedLikelihood):
                     f"Every row with claims has {least:g} of them, so gamma cannot be told from "
                     "the intercept. Fit without dependence."
                 )
-        solution = with_steady_tail(self, problem, super().estimate(problem))
+        solution = super().estimate(problem)
+        if self.effect.parameters:
+            solution = with_steady_tail(self, problem, solution)
+        else:
+            solution = self._without_collapse(problem, solution)
         if family.dependence and (split := problem.sample.rows.total(_split_periods)):
             text = (
                 f"{split:,} rows share their policyholder and period with another. With "

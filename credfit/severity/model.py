@@ -28,6 +28,9 @@ class SeverityModel(Model):
             SizeLikelihood(cls._family(options["dependence"]), cls._effect), needs, formula
         )
 
+    def _null_options(self) -> Options:
+        return {"dependence": False}
+
     @suggest_keywords
     def __init__(
         self,
@@ -69,6 +72,8 @@ class SeverityModel(Model):
         counts: Any = None,
         offset: Any = None,
         dependence: bool = False,
+        subset: Any = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula and a table with a row for each policyholder and period.
 
@@ -91,6 +96,10 @@ class SeverityModel(Model):
             Added to the log of the mean.
         dependence : bool
             Whether the log of the mean also has the term ``gamma`` times the count.
+        subset : array, optional
+            The rows to use: a mask, or labels of the table's index.
+        missing : {"drop", "raise"}
+            Whether rows with a missing value are left out, with a warning, or refused.
 
         Raises
         ------
@@ -114,4 +123,9 @@ class SeverityModel(Model):
         ['Intercept', 'gamma', 'phi', 'k']
         """
         columns = {"groups": groups, "time": time, "counts": counts, "offset": offset}
-        return cls(Source.of_formula(formula, data), None, **columns, dependence=dependence)
+        return cls(
+            Source.of_formula(formula, data, subset, missing),
+            None,
+            **columns,
+            dependence=dependence,
+        )

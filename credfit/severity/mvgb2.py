@@ -1,5 +1,7 @@
 """The multivariate GB2, in parameters in which it is smooth through p = 0."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from credfit.distributions.closed_form import GB2
@@ -9,6 +11,7 @@ from credfit.effects.gamma import GammaLaw
 from credfit.effects.lognormal import LognormalLaw
 from credfit.errors import DataError
 from credfit.families.gamma import GeneralisedGamma
+from credfit.numerics.features import POLICYHOLDERS, Feature, Tied
 from credfit.numerics.jet import Array, Value, log1p, plain
 from credfit.numerics.parameters import (
     Parameter,
@@ -118,6 +121,17 @@ class PowerGammaEffect(Effect):
 
     def as_submodel(self, submodel: Values) -> Values:
         return submodel | {"s2": submodel["phi"], "t2": submodel["1/(k+1)"], "p": 1.0}
+
+    def features(self, fixed: Values) -> list[Feature]:
+        """At p = 1 it is MVGP. The paper's phi or k ties a variance to p."""
+        effect = Feature.of("effect", self.parameters[0], fixed, among=POLICYHOLDERS)
+        found = [Feature.of("power", _POWER, fixed, plain=1.0), effect]
+        for paper, feature in zip(_PAPER, [Feature("dispersion", "s2"), effect], strict=True):
+            if paper.name in fixed:
+                constant = paper.working(fixed[paper.name])
+                tied = constant and Tied("power", constant, lambda c, p: c / p**2)
+                found.append(replace(feature, label=paper.name, held=tied))
+        return found
 
     def check(self, values: Values) -> None:
         for spread, product in (

@@ -2,6 +2,7 @@
 
 from credfit.effects.effect import SizeEffect, infinite_mean
 from credfit.effects.gamma import GammaLaw
+from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Value, log1p
 from credfit.numerics.parameters import Values, heterogeneity
 from credfit.severity.model import SeverityModel
@@ -19,6 +20,9 @@ class InverseGammaEffect(SizeEffect):
 
     def starts(self, submodel: Values) -> list[Values]:
         return [{"phi": 0.7 * submodel["phi"], "1/(k+1)": min(0.2 * submodel["phi"], 0.4)}]
+
+    def features(self, fixed: Values) -> list[Feature]:
+        return [Feature.of("effect", self.parameters[0], fixed, among=POLICYHOLDERS)]
 
     def check(self, values: Values) -> None:
         if values["1/(k+1)"] >= 1.0:

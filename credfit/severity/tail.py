@@ -43,7 +43,12 @@ def with_steady_tail(likelihood: MixedLikelihood, problem: Problem, found: Solut
         return found
     # What the held parameters add to the covariance is taken from the fit that they come from.
     shared = np.nan_to_num(np.pad(plain.cov[:, places], ((0, len(held.terms)), (0, 0))))
-    cov = np.nan_to_num(held.cov) + shared @ np.linalg.pinv(shared[places]) @ shared.T
+    precision, formula = np.linalg.pinv(shared[places]), problem.estimable.formula
+    cov = np.nan_to_num(held.cov) + shared @ precision @ shared.T
+    coefficients, others = np.split(shared[: len(plain.cov)], [len(formula.names)])
+    joint = held.joint and held.joint.widened(
+        np.r_[formula.coding @ coefficients, others], precision
+    )
     silent = np.diag(cov) == 0
     cov[silent], cov[:, silent] = np.nan, np.nan
     text = (
@@ -52,4 +57,4 @@ def with_steady_tail(likelihood: MixedLikelihood, problem: Problem, found: Solut
         f"{_share(found):.0%} of the observed total."
     )
     notes = [*held.notes, (text, None)]
-    return replace(held, cov=cov, k_params=held.k_params + len(free), notes=notes)
+    return replace(held, cov=cov, joint=joint, k_params=held.k_params + len(free), notes=notes)

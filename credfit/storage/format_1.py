@@ -89,7 +89,9 @@ def _fitted(fields: dict[str, Any]) -> None:
         history.fields |= {"latest_period": history.fields["last"], "inputs": None}
         totals = history.fields["sums"].get("total", totals)
     fields["estimates"].fields |= {"has_negatives": bool((totals < 0).any()), "balance": None}
-    fields["estimates"].fields["terms"] = ()
+    estimates = fields["estimates"].fields
+    level = {"Intercept", "const"}.intersection(estimates["names"]).difference(estimates["fixed"])
+    estimates |= {"terms": (), "has_constant": bool(level)}
     fields["calibration"] = None
     if "re_formula" in fields["options"]:
         fields["options"] |= _varying(fields)

@@ -243,6 +243,7 @@ _layout(
     exposure=_totals,
     claims=_totals,
     has_negatives=_flag,
+    has_constant=_flag,
     balance=_optional(_record("Balance")),
     terms=_each(tuple, _record("TermEstimates")),
 )

@@ -1,14 +1,15 @@
 """Switching laws. Each is a set of paths through the regimes, with their probabilities."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from credfit.errors import DataError
+from credfit.numerics.features import Feature, Tied
 from credfit.numerics.jet import Array, Jet, Value, log
-from credfit.numerics.parameters import Values
+from credfit.numerics.parameters import Parameter, Values
 from credfit.portfolio.panel import check_span
 
 MAX_PATHS = 65_536
@@ -64,6 +65,19 @@ class SwitchingLaw:
             for names in self.simplices
             for name in names
         }
+
+    def features(self, parameters: dict[str, Parameter], fixed: Values) -> list[Feature]:
+        """Every law is a Markov chain. A start is what a regime has beyond the first hazard."""
+        found = [Feature("switch", "the given law", self.given or 0.0, 0.0)]
+        for name in (name for names in self.simplices for name in names):
+            shared = {"hazard": "p_12", "pi": "pi_2"}.get(name, name)
+            feature = Feature.of(shared, parameters[name], fixed)
+            if self.kind == "markov" and name in self.start_names:
+                tied = partial(Tied, f"p_1{shared[-1]}", value=lambda pi, p: (pi - p) / (1.0 - p))
+                held = None if feature.held is None else tied(feature.held)
+                feature = replace(feature, held=held, edges=(tied(0.0), tied(1.0), 1.0))
+            found.append(feature)
+        return found
 
     def check_span(self, periods: int) -> None:
         check_span(periods)

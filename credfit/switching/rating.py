@@ -11,6 +11,7 @@ from credfit.distributions.distribution import Predictive
 from credfit.distributions.mixtures import FiniteMixture
 from credfit.effects.law import shortest_interval
 from credfit.errors import DataError
+from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
 from credfit.portfolio.panel import like_histories
 from credfit.portfolio.rows import Rows
@@ -21,6 +22,7 @@ from credfit.prediction.rating import Rating
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.paths import memberships, normalised
+from credfit.switching.special_cases import switching_features
 
 _BATCH = 200_000  # paths times contracts
 _MOST_COLUMNS = 20_000
@@ -190,6 +192,9 @@ class SwitchingRating(Rating):
         phi = np.mean([regime.phi for regime in self._regimes])
         weight = 1.0 if self.family.outcome.quantity.is_total else volume
         return phi * self.family.unit_variance(mean) / weight
+
+    def features(self) -> list[Feature]:
+        return switching_features(self.fit, self.law)
 
     def _mixture(self, group: Array, period: Array | None) -> list[Array]:
         """The row, weight, level, spread and phi of every regime and path that counts."""

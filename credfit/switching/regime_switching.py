@@ -142,6 +142,8 @@ class RegimeSwitching(Model):
         switch: Any = "geometric",
         regimes: int = 2,
         shared: bool = False,
+        subset: Any = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula and a table with a row for each contract and period.
 
@@ -167,6 +169,10 @@ class RegimeSwitching(Model):
         shared : bool
             Whether the whole portfolio follows one path. The law is then not estimated: unless
             fixed, each regime is as likely at the start, and a switch has probability 0.1.
+        subset : array, optional
+            The rows to use: a mask, or labels of the table's index.
+        missing : {"drop", "raise"}
+            Whether rows with a missing value are left out, with a warning, or refused.
 
         Raises
         ------
@@ -192,7 +198,12 @@ class RegimeSwitching(Model):
         columns = {"groups": groups, "time": time, "weights": weights, "exposure": exposure}
         law = {"switch": switch, "regimes": regimes, "shared": shared}
         return cls(
-            Source.of_formula(formula, data), None, **columns, offset=offset, family=family, **law
+            Source.of_formula(formula, data, subset, missing),
+            None,
+            **columns,
+            offset=offset,
+            family=family,
+            **law,
         )
 
     def _by_period(self, switch: dict[Any, float]) -> dict[int, float]:

@@ -82,6 +82,23 @@ def column(table: pd.DataFrame, name: Any) -> pd.Series:
     return values
 
 
+def places_of(subset: Any, index: pd.Index) -> Array:
+    """The rows that a mask or some labels of the index pick, as in ``table.loc``."""
+    if np.ndim(subset) != 1 and not isinstance(subset, slice):
+        raise DataError("subset is a mask, such as data['year'] < 2020, or labels of the index.")
+    is_mask = not isinstance(subset, slice) and pd.api.types.infer_dtype(subset) == "boolean"
+    if is_mask:
+        mask = aligned(subset, index, "subset").astype("boolean")
+        return np.flatnonzero(mask.to_numpy(bool, na_value=False))
+    try:
+        places = pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
+    except (KeyError, TypeError) as error:
+        raise DataError(f"subset has labels that the table's index lacks: {error}") from error
+    if len(np.unique(places)) < len(places):
+        raise DataError("subset names a row twice. Give a mask of True and False, not of 0 and 1.")
+    return places
+
+
 def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
     """One value for each row: a Series by its index, an array by position, a scalar repeated."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:

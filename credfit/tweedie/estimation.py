@@ -7,13 +7,12 @@ from credfit.estimation.engine import ROUGH, Problem
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
+from credfit.estimation.terms.cautions import TOO_LITTLE
 from credfit.families.tweedie import Tweedie
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import Values
 from credfit.portfolio.rows import Rows
-
-TOO_LITTLE = "are shrunk too little"
 
 
 def _deviance(rows: Rows, family: Tweedie, coefficients: Array, power: float) -> Array:
@@ -46,11 +45,12 @@ class TweedieLikelihood(MixedLikelihood):
         text += "the tail is heavier than the Tweedie's, and "
         remedy = f"fixed={{'phi': {ratio * phi:.4g}, 'power': {power:.4g}}}"
         if any(term.edf for term in solution.terms):
-            text += f"the terms {TOO_LITTLE}, so they follow large claims. Fit with {remedy}."
+            text += f"the terms {TOO_LITTLE}, so they follow large claims. For premiums, fit "
+            text += f"with {remedy}. For get_distribution keep this fit: that phi distorts the law."
             solution.notes.append((text, DataWarning if ratio > 2.0 else None))
-        elif options.cov_type != "cluster":
+        elif options.cov_type == "nonrobust":
             text += f"the standard errors are about {np.sqrt(ratio):.1f} times too small. "
-            solution.notes.append((f"{text}Use cov_type='cluster', or {remedy}.", None))
+            solution.notes.append((f"{text}Use cov_type='cluster' or 'HC1'.", None))
         return solution
 
     def search(self, likelihood: SummedLikelihood, u: Array, tolerance: float) -> Optimum:

@@ -8,6 +8,7 @@ from credfit.effects.effect import Effect
 from credfit.effects.gamma import GammaLaw
 from credfit.effects.law import MixedPoisson
 from credfit.effects.total import CompoundTotal
+from credfit.families.deviance import discrepancies
 from credfit.families.tweedie import Tweedie
 from credfit.numerics.jet import Array
 from credfit.prediction.fit import Fit
@@ -25,6 +26,14 @@ class TweedieRating(MixedRating):
     def roles(self, task: str) -> tuple[set[str], set[str]]:
         needed, optional = super().roles(task)
         return needed | ({"weights"} if task == "distribution" else set()), optional
+
+    def deviance(self, y: Array, mean: Array, volume: Array) -> tuple[Array, Array]:
+        deviance, squares = discrepancies(y, mean, power := self.values["power"])
+        weight = self.family.weight(volume, power)
+        return weight * deviance, weight * squares
+
+    def held_in_deviance(self) -> dict[str, float]:
+        return {"power": self.values["power"]}
 
     def distribution(self, quotes: Quotes) -> Predictive:
         """A calibrated level scales the claims, and leaves their number."""

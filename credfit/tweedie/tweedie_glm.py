@@ -95,6 +95,8 @@ class TweedieGLM(Model):
         exposure: Any = None,
         weights: Any = None,
         offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
     ) -> Self:
         """Build the model from a formula and a table that has the rows without claims too.
 
@@ -112,6 +114,10 @@ class TweedieGLM(Model):
             A volume such as payroll. The response and the premium are then per unit of it.
         offset : str or array, optional
             Added to the log of the mean.
+        subset : array, optional
+            The rows to use: a mask, or labels of the table's index.
+        missing : {"drop", "raise"}
+            Whether rows with a missing value are left out, with a warning, or refused.
 
         Raises
         ------
@@ -134,4 +140,6 @@ class TweedieGLM(Model):
         True
         """
         columns = {"groups": groups, "time": time, "exposure": exposure, "weights": weights}
-        return cls(Source.of_formula(formula, data), None, **columns, offset=offset)
+        return cls(
+            Source.of_formula(formula, data, subset, missing), None, **columns, offset=offset
+        )

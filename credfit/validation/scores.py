@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from credfit.errors import check_power, check_whole, listing, suggest_keywords, warn
+from credfit.families.deviance import unit_deviance
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 from credfit.validation.criteria import model_index
@@ -15,22 +15,6 @@ from credfit.validation.holdout import Holdout, hold_out
 
 SCORES = ["rmse", "mae", "actual_to_expected", "deviance", "gini"]
 _TIED = 1e-11  # rates this close differ by rounding alone, as premium / exposure often does
-
-
-def unit_deviance(y: Array, m: Array, power: float) -> Array:
-    """Tweedie's unit deviance, and NaN outside its domain."""
-    if power == 0:
-        return (y - m) ** 2
-    with np.errstate(all="ignore"):
-        if power == 1:
-            half = special.xlogy(y, y / m) - y + m
-        elif power == 2:
-            half = y / m - np.log(y / m) - 1.0
-        else:
-            a, b = 1.0 - power, 2.0 - power
-            half = y**b / (a * b) - y * m**a / a + m**b / b
-    half = np.where((y == 0) & (m == 0) & (power < 2), 0.0, half)
-    return np.where(np.isfinite(half) & (y >= 0) & (m >= 0), 2.0 * half, np.nan)
 
 
 def rank_by_rate(rate: Array) -> Array:
@@ -107,8 +91,10 @@ def score(
     if not bootstrap:
         return table
     rng, size = np.random.default_rng(seed), holdout.groups.max() + 1
-    draws = np.empty((bootstrap, *point.shape))
-    for draw in draws:
+    draws = np.full((bootstrap, *point.shape), np.nan)
+    if min(size, bootstrap) < 2:
+        warn("The intervals are NaN: they take at least two policyholders and two resamples.")
+    for draw in draws if min(size, bootstrap) > 1 else ():
         repeats = np.bincount(rng.integers(size, size=size), minlength=size)[holdout.groups]
         draw[:] = [scorer.scores(repeats.astype(float)) for scorer in scorers]
     for j, name in enumerate(SCORES):

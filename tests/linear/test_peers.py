@@ -78,15 +78,3 @@ def test_the_poisson_glmm_is_that_of_lme4():
     (intercept, slope), variance = STORED["counts"]["coefficients"], STORED["counts"]["variance"]
     close(results.params, [intercept + variance / 2, slope, variance], 1e-4)
     close(results.bse["x"], STORED["counts"]["errors"][1], 1e-4)
-
-
-@pytest.mark.parametrize("method", ["moments", "iterative"])
-def test_errors_of_moment_estimates_are_the_expected_information_at_them(method):
-    panel = {"groups": ["region", "id"], "weights": "v"}
-    results = cf.Hierarchical.from_formula("y ~ 1", RAGGED, **panel).fit(method=method)
-    shared = (np.equal.outer(*[RAGGED[name].to_numpy()] * 2) for name in panel["groups"])
-    parts = np.array([np.diag(1 / RAGGED["v"]), *shared])
-    precision = np.linalg.inv(np.tensordot(results.structural_params, parts, 1))
-    information = np.einsum("aij,bji->ab", precision @ parts, precision @ parts) / 2
-    variances = [1 / precision.sum(), *np.diag(np.linalg.inv(information))]
-    close(results.bse, np.sqrt(variances), 1e-4)

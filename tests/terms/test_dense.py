@@ -6,7 +6,7 @@ import pytest
 from scipy import interpolate, linalg, special, stats
 
 import credfit as cf
-from benchmarks.simulators import MODELS, WITH_TERMS
+from benchmarks.simulators import MODELS, TERMS, WITH_TERMS
 from tests.helpers import allowing, caught, close, for_models
 
 
@@ -96,6 +96,8 @@ def test_crossed_and_nested_terms_and_a_curve():
     close([results.fe_params, results.bse.iloc[:2]], [b[:2], np.diag(cov)[:2] ** 0.5], 1e-4)
     close(results.predict(table), table["v"] * np.exp(dense.x @ b), 1e-6)
     close(results.llf, negative_binomial(dense.x, table, b, 2)[0], 1e-8)
+    errors = results.predict(table) * np.sqrt(np.sum(dense.x @ cov * dense.x, axis=1))
+    close(results.get_prediction(table).se_mean, errors, 1e-4)
     k = 2 + 1 + terms["edf"].sum()
     close(
         [results.aic, results.df_model, results.df_resid], [2 * (k - results.llf), k - 1, 2500 - k]
@@ -132,7 +134,7 @@ def test_a_surface_and_the_sandwich():
 
 
 def test_a_large_term_is_eliminated_and_movers_are_in_its_mode():
-    table = MODELS["MVNB"].simulate_terms(700, 5, levels=130, variance=0.3)
+    table = MODELS["MVNB"].simulate_terms(1000, 4, levels=130, variance=0.3)
     results, dense, b, cov = in_mvnb(table, "y ~ x + (1 | postcode)", ["postcode"])
     levels, (llf, *_) = results.term_effects("postcode"), negative_binomial(dense.x, table, b, 1)
     close(levels["effect"], b[2:], 0, 1e-5)
@@ -140,6 +142,10 @@ def test_a_large_term_is_eliminated_and_movers_are_in_its_mode():
     close(
         dense.schall(b, cov, results.terms["variance"]), results.terms[["edf", "variance"]].T, 1e-3
     )
+    rows = table.head(50).assign(postcode=lambda t: t["postcode"].where(t.index > 4, -1))
+    x = dense.x[:50] * ((rows["postcode"].to_numpy()[:, None] >= 0) | (np.arange(len(b)) < 2))
+    errors = results.predict(rows) * np.sqrt(np.sum(x @ cov * x, axis=1))
+    close(results.get_prediction(rows).se_mean, errors, 5e-3)
     r = results.params["r"] * np.array([0.999, 1, 1.001])
     below, llf, above = (negative_binomial(dense.x, table, b, value)[0] for value in r)
     close(llf, results.llf, 1e-8)
@@ -208,10 +214,10 @@ def test_every_model_against_itself_with_the_terms_as_plain_columns(name):
 
 def test_the_error_of_a_variance_is_that_of_a_sample_of_well_known_levels():
     table = MODELS["PoissonGLM"].simulate_terms(400, 5, levels=40, Intercept=8.0)
-    results = MODELS["PoissonGLM"].build(table, "y ~ x + (1 | postcode)").fit()
+    results = MODELS["PoissonGLM"].build(table, TERMS).fit(fixed={"var(s(age))": 0.1})
     effects = results.term_effects("postcode")["effect"]
-    close(results.params.iloc[-1], effects.var(), 1e-3)
-    close(results.bse.iloc[-1], effects.var() * np.sqrt(2 / (len(effects) - 1)), 1e-3)
+    close(results.params.iloc[-2], effects.var(), 1e-3)
+    close(results.bse.iloc[-2], effects.var() * np.sqrt(2 / (len(effects) - 1)), 1e-3)
 
 
 @for_models(WITH_TERMS)

@@ -207,6 +207,8 @@ def test_terms_do_not_inflate_a_heavy_tail():
     close([results.bse["k"], results.aic], [plain.bse["k"], held.aic + 2])
     added = plain.cov_params().loc["Intercept", "k"] ** 2 / plain.bse["k"] ** 2
     close(results.bse["Intercept"] ** 2, held.bse["Intercept"] ** 2 + added)
+    new = results.get_prediction({"g": -1})
+    close(new.se_mean / new.predicted_mean, results.bse["Intercept"], 1e-6)
 
 
 def test_a_likelihood_ratio_test_is_refused():
@@ -260,3 +262,64 @@ def test_the_users_own_s_and_pythons_or_keep_their_meaning():
         results.term_effects("s(age)")
     with pytest.raises(cf.DataError, match=r"Its terms are '1 \| postcode'"):
         fit().term_effects("zone")
+
+
+def test_a_term_can_be_taken_out_again():
+    assert fit("MVNB", "y ~ x + (1 | postcode) - (1|postcode)").terms.empty
+
+
+def test_no_level_at_all_is_known():
+    with pytest.warns(cf.DataWarning, match="No value of postcode is a level"):
+        fit().predict(split()[1].assign(postcode=lambda t: t["postcode"] + 1000))
+
+
+@for_models(["GammaGLM", "TweedieGLM", "MVNB"])
+def test_holding_every_parameter_gives_the_same_fit(name):
+    table = split(name)[0].assign(y=lambda t: t["y"] * (1 + 5 * (t["id"] % 7 == 0)))
+    with caught():
+        free = MODELS[name].build(table, TERMS).fit()
+        close(free.model.fit(fixed=free.params).predict(), free.predict(), 1e-4)
+
+
+def test_thin_levels_of_pure_noise_do_not_collapse_the_gamma_glm():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": rng.integers(2000, size=1000), "y": rng.exponential(1000, 1000)})
+    with caught() as raised:
+        results = cf.GammaGLM.from_formula("y ~ (1 | g)", table).fit()
+    assert any("too thin" in str(warning.message) for warning in raised)
+    assert results.converged and results.predict().between(700, 1600).all()
+
+
+def test_lines_of_a_customer_are_told_that_they_lose_experience():
+    table = MODELS["MVNB"].simulate(1000, 3, r=0.7).assign(customer=lambda t: t["id"] // 2)
+    table["y"] += np.random.default_rng(0).poisson(table["customer"] % 3)
+    with caught() as raised:
+        MODELS["MVNB"].build(table, "y ~ x + (1 | customer)").fit()
+    assert any("r then gives a policyholder's own" in str(warning.message) for warning in raised)
+
+
+def test_strong_terms_are_found_where_the_fit_without_them_has_no_mean():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.arange(3000) // 3, "g": rng.integers(30, size=3000)})
+    effects = rng.normal(0, 2.5, 30)
+    table["y"] = (
+        rng.exponential(np.exp(effects[table["g"]])) * (3 / rng.gamma(4, size=1000))[table["id"]]
+    )
+    with allowing("do not add up"):
+        results, free = (
+            cf.MVGP.from_formula(f"y ~ {t}", table, groups="id").fit() for t in ("(1 | g)", "C(g)")
+        )
+    close(results.params[["phi", "k"]], free.params[["phi", "k"]], 1e-2)
+    close(results.params.iloc[-1], effects.var(ddof=1), 0.05)
+
+
+def test_an_outlier_under_a_smooth_and_overdispersed_counts_are_pointed_out():
+    train = split()[0]
+    with pytest.warns(cf.DataWarning, match=r"age runs from 18 to 999, but 99.92%"):
+        MODELS["MVNB"].build(train.assign(age=train["age"].mask(train["id"] == 1, 999)), TERMS)
+    lumpy = train.assign(y=5 * train["y"])
+    with pytest.warns(cf.DataWarning, match="times as much as Poisson") as raised:
+        results = MODELS["PoissonGLM"].build(lumpy, TERMS).fit()
+    assert f"{(results.resid_response**2).sum() / lumpy['y'].sum():.3g} times" in str(
+        raised[0].message
+    )

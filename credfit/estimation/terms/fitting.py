@@ -9,17 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, FitError, listing
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import FREE, TermCoordinates, variance_of
-from credfit.estimation.terms.posterior import term_totals, with_terms
+from credfit.estimation.terms.posterior import Found, term_totals, with_terms
 from credfit.estimation.terms.working import Mode, WorkingModel
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum, direction
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import dependent_columns
+from credfit.portfolio.rows import Rows
 
 _TOLERANCE = 1e-7  # the squared length of a last step, in standard errors
 Overdispersion = Callable[[Problem, Array, Values], float]
@@ -107,39 +108,77 @@ def _refuse_idle(model: WorkingModel, names: list[str]) -> None:
         )
 
 
-def fit_terms(
-    likelihood: SummedLikelihood, stride: int, overdispersion: Overdispersion
-) -> Solution:
-    problem, f = likelihood.problem, likelihood.n_coefficients
+def _iterate(
+    search: _Search, x: Array, b: Array, raw: Derivatives, overdispersion: Overdispersion
+) -> Found:
+    """``raw`` has the derivatives at the start."""
+    likelihood, terms = search.likelihood, search.terms
+    problem, f, length = likelihood.problem, search.f, 1e4
     written, options = problem.estimable.formula.penalised, problem.options
-    totals = term_totals(problem)
-    terms = TermCoordinates.of(written, [total.rows / problem.totals.nobs for total in totals])
     held = np.array([options.fixed.get(variance_of(term).name, np.nan) for term in written])
+    for iteration in range(options.maxiter + 1):
+        coefficients = np.r_[problem.estimable.design_coefficients(x[:f]), terms.columns @ b]
+        share = 1.0 / overdispersion(problem, coefficients, likelihood.values(x))
+        model = WorkingModel(at := search.tempered(raw, share), f, terms, b)
+        if not iteration:
+            _refuse_idle(model, [term.name for term in written])
+            variances = np.where(np.isnan(held), model.half_credible, held)
+        mode = model.fixed_point(variances, np.isnan(held), max(1e-4 * length, 0.1 * _TOLERANCE))
+        step, variances = search.step(x, b, at, model, mode), mode.variances
+        has_converged, length = bool(step.length < _TOLERANCE and length < 1e-2), step.length
+        if has_converged:
+            x, b, at = step.x, step.b, replace(at, value=at.value + step.gain)
+        if has_converged or iteration == options.maxiter:
+            break
+        if (moved := search.shortened(x, b, at.value, step, variances, share)) is None:
+            break
+        x, b, raw = moved
+    return Found(Optimum(x, at, has_converged, iteration), terms, b, mode, share)
+
+
+def _with_offset(rows: Rows, coefficients: Array) -> Rows:
+    return replace(rows, offset=rows.predictor(np.r_[np.zeros(rows.design.width), coefficients]))
+
+
+def _from_the_glm(search: _Search, glm: SummedLikelihood, stride: int) -> tuple[Array, Array]:
+    """A start for strong terms. Without them, the effect takes their place and has a wild tail."""
+    plain, problem = _Search(glm, search.terms), glm.problem
+    start = glm.optimum(stride, is_rough=True).x, np.zeros(search.terms.size)
+    b = _iterate(plain, *start, plain.derivatives(*start), lambda *_: 1.0).b
+    rows = problem.rows.map(_with_offset, search.terms.columns @ b)
+    given = SummedLikelihood(
+        search.likelihood.blocks, replace(search.likelihood.problem, rows=rows)
+    )
+    return given.optimum(stride, is_rough=True).x, b
+
+
+def fit_terms(
+    likelihood: SummedLikelihood,
+    stride: int,
+    overdispersion: Overdispersion,
+    glm: Callable[[], SummedLikelihood] | None,
+) -> Solution:
+    """From the fit without terms. If that fails, from the terms of the model's ``glm``."""
+    problem, totals = likelihood.problem, term_totals(likelihood.problem)
+    means = [total.rows / problem.totals.nobs for total in totals]
+    terms = TermCoordinates.of(problem.estimable.formula.penalised, means)
     x = likelihood.optimum(stride, is_rough=True).x
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
         raw = _Search(likelihood, terms).derivatives(x, np.zeros(terms.size))
         if not raw.finite:  # it says why
             return likelihood.solution(Optimum(x, replace(raw, value=-np.inf), False, 0))
-        search = _Search(likelihood, terms := _without_repeats(terms, raw, f))
-        b, variances, length = np.zeros(terms.size), held, 1e4
-        for iteration in range(options.maxiter + 1):
-            coefficients = np.r_[problem.estimable.design_coefficients(x[:f]), terms.columns @ b]
-            share = 1.0 / overdispersion(problem, coefficients, likelihood.values(x))
-            model = WorkingModel(at := search.tempered(raw, share), f, terms, b)
-            if not iteration:
-                _refuse_idle(model, [term.name for term in written])
-                variances = np.where(np.isnan(held), model.half_credible, held)
-            mode = model.fixed_point(
-                variances, np.isnan(held), max(1e-4 * length, 0.1 * _TOLERANCE)
-            )
-            step, variances = search.step(x, b, at, model, mode), mode.variances
-            has_converged, length = bool(step.length < _TOLERANCE and length < 1e-2), step.length
-            if has_converged:
-                x, b, at = step.x, step.b, replace(at, value=at.value + step.gain)
-            if has_converged or iteration == options.maxiter:
-                break
-            if (moved := search.shortened(x, b, at.value, step, variances, share)) is None:
-                break
-            x, b, raw = moved
-        optimum = Optimum(x, at, has_converged, iteration)
-        return with_terms(likelihood, optimum, terms, b, mode, share, totals)
+        search = _Search(likelihood, _without_repeats(terms, raw, likelihood.n_coefficients))
+        found = _iterate(search, x, np.zeros(search.terms.size), raw, overdispersion)
+        if glm is not None and not _has_premium(likelihood, found.optimum):
+            start = _from_the_glm(search, glm(), stride)
+            if (raw := search.derivatives(*start)).finite:
+                found = _iterate(search, *start, raw, overdispersion)
+        return with_terms(likelihood, found, totals)
+
+
+def _has_premium(likelihood: SummedLikelihood, optimum: Optimum) -> bool:
+    try:
+        likelihood.blocks.diagnose(likelihood, likelihood.values(optimum.x))
+    except FitError:
+        return False
+    return optimum.converged

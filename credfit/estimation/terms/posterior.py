@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from credfit.errors import BoundaryWarning, listing
+from credfit.errors import BoundaryWarning
 from credfit.estimation.engine import Problem
+from credfit.estimation.joint import GivenTheRest
 from credfit.estimation.solution import Solution, TermEstimates
 from credfit.estimation.summed import SummedLikelihood
+from credfit.estimation.terms.cautions import thinness_notes
 from credfit.estimation.terms.coordinates import FREE, TermCoordinates, variance_of
 from credfit.estimation.terms.working import Information, Mode
 from credfit.formula.penalised import Credibility
@@ -28,6 +30,17 @@ class TermTotals:
     claims: Array
 
 
+@dataclass(frozen=True)
+class Found:
+    """Where a search ended. The derivatives are times ``share``, which tempers the likelihood."""
+
+    optimum: Optimum
+    terms: TermCoordinates
+    b: Array
+    mode: Mode
+    share: float
+
+
 def _by_column(rows: Rows, outcome: Outcome) -> Array:
     weights = 1.0, rows.volume, rows.claims(outcome)
     return np.hstack([[basis.transposed_dot(w) for w in weights] for basis in rows.design.bases])
@@ -42,14 +55,8 @@ def term_totals(problem: Problem) -> list[TermTotals]:
     return [TermTotals(*own) for own in np.split(totals, ends, axis=1)]
 
 
-def _profiled(
-    likelihood: SummedLikelihood,
-    optimum: Optimum,
-    terms: TermCoordinates,
-    b: Array,
-    mode: Mode,
-    share: float,
-) -> Solution:
+def _profiled(likelihood: SummedLikelihood, found: Found) -> Solution:
+    optimum, terms, b, mode, share = vars(found).values()
     at, f, spread = optimum.at, likelihood.n_coefficients, terms.spread(mode.variances)[:, None]
     assert at.border is not None
     system = Information(at.hessian, at.border, 0, terms).penalised(mode.variances)
@@ -58,15 +65,20 @@ def _profiled(
     hessian, meat = at.hessian + at.border.side.T @ follow, None
     # The structural parameters are the likelihood's own, whatever tempers the coefficients.
     unit = np.where(np.arange(len(hessian)) < f, 1.0, share**-0.5)
-    if (found := likelihood.meat(optimum.x, terms.columns @ b)) is not None:
-        correction, outer = found
+    if (sandwich := likelihood.meat(optimum.x, terms.columns @ b)) is not None:
+        correction, outer = sandwich
         assert outer.border is not None
         border, prior = terms.projected(outer.border), scaled[terms.penalty != FREE]
         mixed = follow.T @ border.side
         meat = outer.hessian + mixed + mixed.T + follow.T @ (border.corner @ follow)
         meat = (correction * share**2 * meat + prior.T @ prior) * unit * unit[:, None]
     plain = Derivatives(at.value / share, at.gradient / share, hessian * unit * unit[:, None])
-    return likelihood.read_off(replace(optimum, at=plain), meat)
+    solution = likelihood.read_off(replace(optimum, at=plain), meat)
+    assert solution.joint is not None
+    names = [p.name for p in likelihood.structural.free]
+    kept = np.r_[np.ones(f, dtype=bool), ~np.isin(names, solution.boundary + solution.unidentified)]
+    given = GivenTheRest(terms.columns @ sparse.diags_array(spread[:, 0]), scaled[:, kept], system)
+    return replace(solution, joint=replace(solution.joint, terms=given))
 
 
 def _estimates(
@@ -86,34 +98,20 @@ def _estimates(
     return tuple(found)
 
 
-def with_terms(
-    likelihood: SummedLikelihood,
-    optimum: Optimum,
-    terms: TermCoordinates,
-    b: Array,
-    mode: Mode,
-    share: float,
-    totals: list[TermTotals],
-) -> Solution:
-    """``optimum`` has the derivatives times ``share``, by which the likelihood is tempered."""
+def with_terms(likelihood: SummedLikelihood, found: Found, totals: list[TermTotals]) -> Solution:
+    optimum, terms, b, mode, share = vars(found).values()
     problem, variances = likelihood.problem, mode.variances
     estimates = _estimates(problem, terms, b, mode, totals)
     if optimum.converged and not variances.any() and not (terms.penalty == FREE).any():
         solution = likelihood.solution(likelihood.maximize(optimum.x, 1e-10))
     else:
-        solution = _profiled(likelihood, optimum, terms, b, mode, share)
+        solution = _profiled(likelihood, found)
         if share != 1:
             text = f"The terms and the standard errors take the claims as {1 / share:.3g} times as "
             solution.notes.append(
                 (text + "dispersed as the likelihood does, as Pearson's estimate has it.", None)
             )
-    edf, groups = sum(term.edf for term in estimates), problem.totals.n_groups
-    if (own := [p.name for p in solution.structural.free]) and edf**2 > groups / 4:
-        text = (
-            f"The estimate of {listing(own)} takes the terms as known. Their {edf:,.0f} degrees "
-            "of freedom absorb some of the spread, so its interval covers less often than it says."
-        )
-        solution.notes.append((text, None))
+    solution.notes += thinness_notes(problem, solution, sum(term.edf for term in estimates))
     parameters = [*map(variance_of, problem.estimable.formula.penalised)]
     is_free = np.array([p.name not in problem.options.fixed for p in parameters])
     inside, cov = np.ix_(*[is_free & (variances > 0)] * 2), np.full((len(variances),) * 2, np.nan)

@@ -4,6 +4,7 @@ The varying columns Z are whitened, so that the average risk's Z' W Z is the ide
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -69,11 +70,16 @@ class Regression:
             matrix = matrix + solved[j].T @ solved[j]
         return matrix, 2.0 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum()
 
+    @cached_property
+    def own_noise(self) -> Array:
+        """Over sigma2, the covariance of the own fit of each risk that has one."""
+        inverse = np.linalg.inv(self._roots[self.is_full])
+        return inverse @ transposed(inverse)
+
     def iterate(self, sigma2: float) -> tuple[Array, bool]:
         """The whitened covariance, from the risks with a fit of their own, and if it settled."""
-        inverse = np.linalg.inv(self._roots[self.is_full])
-        own = inverse @ self._reduced[self.is_full][:, :, :1]
-        noise, count = sigma2 * inverse @ transposed(inverse), len(own)
+        own = np.linalg.solve(self._roots[self.is_full], self._reduced[self.is_full][:, :, :1])
+        noise, count = sigma2 * self.own_noise, len(own)
         between = np.atleast_2d(np.cov(own[:, :, 0].T))
         for _ in range(_MOST_ROUNDS):
             precision = np.linalg.inv(between + noise)

@@ -9,7 +9,8 @@ from scipy import special
 
 from credfit.distributions.closed_form import Normal
 from credfit.distributions.distribution import Predictive
-from credfit.linear.covariance import Covariance
+from credfit.linear.covariance import SIGMA2, Covariance
+from credfit.numerics.features import Feature, response_law
 from credfit.numerics.jet import Array
 from credfit.portfolio.rows import Rows
 from credfit.prediction.fit import Fit
@@ -62,6 +63,13 @@ class AdditiveRating(Rating):
 
     def variance(self, mean: Array, volume: Array) -> Array:
         return self.values["sigma2"] / volume
+
+    def features(self) -> list[Feature]:
+        """On logs it is a severity model with the power 0."""
+        fixed, law = self.fit.held, [response_law("normal")]
+        if self.fit.requirements.outcome.has_log_link:
+            law = [response_law("sizes"), Feature("power", "the lognormal law", 0.0, 1.0)]
+        return [*law, Feature.of("dispersion", SIGMA2, fixed), *self.covariance.features(fixed)]
 
     def premium_of(self, quotes: Quotes, forecast: Forecast) -> Array:
         """The premium on the scale of the response."""

@@ -1,0 +1,200 @@
+"""Which models contain which, and what the test then gives."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import credfit as cf
+from benchmarks.simulators import MODELS, SWITCHING
+from tests.helpers import FREQUENCY, LINEAR, SEVERITY, caught, close
+
+CASES = MODELS | SWITCHING
+# The larger model, the smaller, the degrees of freedom, and how many of them are on a boundary
+NESTED = {
+    ("MVNB", "PoissonGLM"): (1, 1),
+    ("PoissonGLMM", "PoissonGLM"): (1, 1),
+    ("DynamicMVNB", "PoissonGLM"): (2, 2),
+    ("DynamicMVNB", "MVNB"): (1, 1),
+    ("GammaGLMM", "GammaGLM"): (1, 1),
+    ("MVGP", "GammaGLM"): (1, 1),
+    ("MVGB2", "GammaGLM"): (2, 1),
+    ("MVGB2", "MVGP"): (1, 0),
+    ("CommonEffects", "BuhlmannStraub"): (2, 1),
+    ("CommonEffects", "Hierarchical"): (1, 0),
+    ("Hierarchical", "BuhlmannStraub"): (1, 1),
+    ("Hachemeister", "BuhlmannStraub"): (2, 1),
+}
+
+
+@functools.cache
+def table_for(name):
+    """Every larger model gains on it, but not so much that its p-value is 0."""
+    if name in LINEAR:
+        changes = {"a1": 0.15, "rho": 0.1, "cov_re[x, x]": 0.1}
+        return MODELS["CommonEffects"].simulate(150, 4, **changes)
+    if name in SEVERITY:
+        return MODELS["MVGB2"].simulate(150, 4, t2=0.15, p=0.7)
+    if name in FREQUENCY:
+        return MODELS["DynamicMVNB"].simulate(200, 4, r=1.5, delta=0.5)
+    return SWITCHING["markov"].simulate(150, 4, pi=0.5)
+
+
+def fit(name, formula="y ~ x", fixed=None, table=None, **changes):
+    options = {"method": "ml"} if name in LINEAR else {}
+    with caught():
+        model = CASES[name].build(table_for(name) if table is None else table, formula, **changes)
+        return model.fit(fixed=fixed, **options)
+
+
+def saved(results):
+    results.save("model.json")
+    return cf.load("model.json")
+
+
+def check(larger, smaller, df, edges):
+    statistic = 2 * (larger.llf - smaller.llf)
+    tails = [stats.chi2.sf(statistic, k) if k else 0 for k in range(df - edges, df + 1)]
+    expected = stats.binom.pmf(range(edges + 1), edges, 0.5) @ tails
+    assert statistic > 1e-3
+    close(larger.compare_lr_test(smaller), [statistic, expected, df], 1e-9)
+
+
+@pytest.mark.parametrize("names", [FREQUENCY, SEVERITY, LINEAR], ids=lambda names: names[0])
+@pytest.mark.parametrize("kept", [lambda results: results, saved], ids=["live", "saved"])
+def test_every_pair_of_classes(names, kept):
+    larger, smaller = ({n: kept(fit(n, f)) for n in names} for f in ("y ~ x + zone", "y ~ x"))
+    for a, b in itertools.product(names, repeat=2):
+        df, edges = NESTED.get((a, b), (0, 0))
+        if (a, b) == ("DynamicMVNB", "PoissonGLM"):
+            with pytest.warns(cf.IdentificationWarning, match="no standard null"):
+                check(larger[a], smaller[b], df + 2, edges)
+        elif df or a == b:
+            check(larger[a], smaller[b], df + 2, edges)
+        else:
+            with pytest.raises(cf.DataError, match="not a special case"):
+                larger[a].compare_lr_test(smaller[b])
+
+
+@pytest.mark.parametrize(
+    ("larger", "held", "smaller", "also_held", "expected"),
+    [
+        ("MVNB", {}, "MVNB", {"r": 3.8}, (1, 0)),
+        ("MVNB", {}, "MVNB", {"r": np.inf}, (1, 1)),
+        ("PoissonGLMM", {}, "MVNB", {"r": np.inf}, (1, 1)),
+        ("MVNB", {"r": 2}, "MVNB", {"r": 3, "x": 0}, None),
+        ("MVNB", {"r": 2}, "PoissonGLM", {"x": 0}, None),
+        ("MVNB", {"x": 0.2}, "PoissonGLM", {"x": 0.2}, (1, 1)),
+        ("MVNB", {"x": 0.2}, "PoissonGLM", {"x": 0.3}, None),
+        ("MVNB", {"x": 0.2}, "PoissonGLM", {"Intercept": -0.5}, None),
+        ("MVNB", {}, "DynamicMVNB", {"delta": 1, "r": 3}, (1, 0)),
+        ("DynamicMVNB", {}, "DynamicMVNB", {"delta": 0}, (1, 1)),
+        ("DynamicMVNB", {}, "DynamicMVNB", {"delta": 0.9}, (1, 0)),
+        ("DynamicMVNB", {}, "MVNB", {"r": 3}, (2, 1)),
+        ("DynamicMVNB", {"delta": 0.7}, "PoissonGLM", {}, (1, 1)),
+        ("DynamicMVNB", {"delta": 0.7}, "MVNB", {"x": 0}, None),
+        ("MVGB2", {"p": 1}, "GammaGLM", {}, (1, 1)),
+        ("MVGB2", {"p": 0}, "GammaGLM", {}, None),
+        ("MVGB2", {}, "MVGB2", {"k": np.inf}, (1, 1)),
+        ("MVGB2", {}, "MVGB2", {"k": 11}, (1, 0)),
+        ("MVGB2", {"k": 11}, "MVGP", {"k": 11}, (1, 0)),
+        ("MVGB2", {"k": 11}, "MVGB2", {"k": 11, "x": 0}, (1, 0)),
+        ("MVGB2", {"k": 11}, "MVGB2", {"t2": 1 / 3, "p": 0.5}, (1, 0)),
+        ("MVGB2", {"k": 11}, "MVGB2", {"t2": 1 / 12, "x": 0}, None),
+        ("MVGB2", {"phi": 0.7}, "GammaGLM", {"phi": 0.7}, (2, 1)),
+        ("MVGB2", {"t2": 1 / 12}, "MVGP", {"k": 11}, (1, 0)),
+        ("MVGP", {}, "MVGB2", {"p": 1, "t2": 0}, (1, 1)),
+        ("GammaGLMM", {}, "MVGB2", {"p": 0, "x": 0}, None),
+        ("Hierarchical", {}, "CommonEffects", {"rho": 0, "a1": 0}, (1, 1)),
+        ("CommonEffects", {"rho": 0.2}, "BuhlmannStraub", {}, None),
+        ("Hachemeister", {}, "BuhlmannStraub", {"tau2": 0}, (3, 3)),
+        ("both", {}, "poisson", {"x": 0.2}, (2, 1)),
+        ("markov", {}, "poisson", {}, (2, 1)),
+        ("markov", {}, "markov", {"pi": 0}, (1, 1)),
+        ("markov", {"pi": 0.2}, "poisson", {"hazard": 0.2}, (2, 1)),
+        ("markov", {"pi": 0.2}, "both", {"pi": 0.2}, None),
+        ("poisson", {}, "both", {"x": 0, "hazard": 0.1}, None),
+    ],
+)
+def test_every_use_of_fixed(larger, held, smaller, also_held, expected):
+    pair = fit(larger, fixed=held), fit(smaller, fixed=also_held)
+    if expected:
+        check(*pair, *expected)
+    else:
+        with pytest.raises(cf.DataError, match="not a special case"):
+            pair[0].compare_lr_test(pair[1])
+
+
+def test_formulas_are_nested_by_what_they_span():
+    table = table_for("MVNB").assign(tariff=lambda t: 0.2 * t["x"], u=lambda t: np.cos(t["x"]))
+    larger = fit("MVNB", "y ~ 0 + zone + bs(x, df=4) + year + I(year**2)", table=table)
+    shuffled = table.sample(frac=1, random_state=0)
+    check(larger, fit("MVNB", "y ~ poly(x, 2) + I(zone == 'a') + year", table=shuffled), 4, 0)
+    check(larger, fit("MVNB", "y ~ 1", table=table, offset="tariff"), 8, 0)
+    for formula, changes in [
+        ("y ~ u", {}),
+        ("y ~ x", {"offset": "u"}),
+        ("y ~ x", {"exposure": None}),
+        ("y ~ x", {"groups": "region"}),
+    ]:
+        with pytest.raises(cf.DataError, match="not a special case"):
+            larger.compare_lr_test(fit("MVNB", formula, table=table, **changes))
+    with pytest.raises(cf.DataError, match="without the rows at hand"):
+        saved(larger).compare_lr_test(fit("MVNB", "y ~ u", table=table))
+    check(saved(larger), fit("MVNB", "y ~ year"), 7, 0)
+
+
+def test_effects_are_the_same_where_their_classes_are():
+    check(fit("Hierarchical"), fit("BuhlmannStraub", groups="region"), 1, 1)
+    check(fit("Hierarchical"), fit("BuhlmannStraub", groups=-table_for("Hachemeister")["id"]), 1, 1)
+    for changes in ({"groups": "year"}, {"weights": None}):
+        with pytest.raises(cf.DataError, match="not a special case"):
+            fit("Hierarchical").compare_lr_test(fit("BuhlmannStraub", **changes))
+
+
+def test_dependence_and_the_lognormal_model():
+    check(fit("MVGP"), fit("GammaGLM", dependence=False), 2, 1)
+    with pytest.raises(cf.DataError, match="nothing like its gamma"):
+        fit("MVGP", "y ~ x + zone", dependence=False).compare_lr_test(fit("GammaGLM"))
+    claims = table_for("MVGP").query("v > 0")
+    lognormal = fit("CommonEffects", table=claims, weights=None, common=None, family="lognormal")
+    check(fit("MVGB2", table=claims, counts=None, dependence=False), lognormal, 1, 0)
+
+
+def test_a_level_without_claims_costs_a_degree_of_freedom():
+    table = table_for("MVNB").assign(y=lambda t: t["y"] * (t["zone"] != "c"))
+    check(fit("MVNB", "y ~ zone", table=table), fit("MVNB", "y ~ 1", table=table), 2, 0)
+
+
+def test_the_number_of_regimes_has_no_test():
+    table, two = table_for("markov"), fit("markov")
+    one = {"pi": 0, "p_12": 0}
+    for smaller in (
+        fit("MVNB", table=table),
+        fit("markov", fixed=one),
+        fit("markov", fixed=one | {"mean_2": 1, "kappa_2": 1, "p_21": 0}),
+        fit("poisson", fixed={"hazard": 0}),
+    ):
+        with pytest.raises(cf.DataError, match="number of regimes"):
+            two.compare_lr_test(smaller)
+
+
+def test_fits_that_are_no_maximum_are_refused():
+    model = MODELS["BuhlmannStraub"].build(table_for("Hachemeister"), "y ~ 1")
+    with pytest.raises(cf.DataError, match="restricted was fitted by method='moments'"):
+        fit("BuhlmannStraub").compare_lr_test(model.fit())
+    check(fit("BuhlmannStraub"), model.fit(fixed={"sigma2": 2, "tau2": 1}), 3, 0)
+    with caught():
+        short = fit("MVNB").model.fit(maxiter=0)
+    with pytest.raises(cf.DataError, match="This model did not converge"):
+        short.compare_lr_test(fit("PoissonGLM"))
+    with pytest.raises(cf.DataError, match="nothing to test"):
+        fit("MVNB").compare_lr_test(fit("MVNB"))
+
+
+def test_a_heavy_tail_is_pointed_out():
+    table = MODELS["GammaGLMM"].simulate(1000, sigma2=1.5)
+    with pytest.warns(cf.DataWarning, match="p-value is too small"):
+        fit("GammaGLM", table=table).compare_lr_test(fit("GammaGLM", "y ~ 1", table=table))
