@@ -176,7 +176,7 @@ def test_what_dask_cannot_do_is_refused_by_name(client):
         "groups must be the name": lambda: cf.MVNB.from_formula(
             "claims ~ 1", table, groups=table["policy"]
         ),
-        "Fitted values need the rows": lambda: results.fittedvalues,
+        "needs the rows of the fit": lambda: results.fittedvalues,
         r"call \.compute": lambda: results.get_distribution(table),
         "works only in fitting and pricing": lambda: results.update(table),
     }

@@ -67,7 +67,7 @@ def rows_at_hand(sample: Sample | None) -> tuple[Rows, pd.Index]:
     if sample is None or sample.index is None:
         raise DataError(
             "This needs the rows of the fit, which a saved file, a pickle and a fit with Dask do "
-            "not keep at hand. Call predict or validate on the table instead."
+            "not keep at hand. Call predict on the table instead, or validate."
         )
     rows = sample.rows.parts[0].weighted()
     return rows.take(np.argsort(rows.position)), sample.index
