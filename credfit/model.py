@@ -171,6 +171,8 @@ class Model:
     ) -> Any:
         if self._sample is None:
             raise DataError("A loaded model has no rows to fit. Build it again from a table.")
+        if cov_type in ("HC0", "HC1") and self._estimator.cov_types[-1] == "cluster":
+            raise DataError("A policyholder's rows are not independent. Use cov_type='cluster'.")
         check_choice("cov_type", cov_type, self._estimator.cov_types)
         check_whole("maxiter", maxiter, 0)
         if cov_type == "cluster" and "groups" not in self._schema.roles:

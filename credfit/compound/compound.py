@@ -12,10 +12,24 @@ from credfit.compound.rating import CompoundQuotes
 from credfit.errors import DataError, suggest_keywords, warn_all
 from credfit.frequency.results import FrequencyResults
 from credfit.portfolio.roles import Columns, column_keywords, without_none
+from credfit.portfolio.rows import Rows
 from credfit.portfolio.sample import rows_at_hand
 from credfit.results import calibrating
 from credfit.results.tariff import Tariff, pricer_of, rows_of
 from credfit.severity.results import SeverityResults
+
+
+def _are_alike(counts: Rows, sizes: Rows) -> bool:
+    """Equal labels do not show that two tables have their rows in the same order."""
+    has_ids = counts.groups is not None and sizes.groups is not None
+    ids = [pd.factorize(rows.group)[0] for rows in (counts, sizes)]
+    gaps = 0 if counts.period is None or sizes.period is None else counts.period - sizes.period
+    is_paid = sizes.volume > 0
+    return bool(
+        (counts.y[is_paid] >= sizes.volume[is_paid]).all()
+        and (not has_ids or np.array_equal(*ids))
+        and not np.ptp(gaps)
+    )
 
 
 class Compound(Tariff):
@@ -108,7 +122,11 @@ class Compound(Tariff):
         assert sizes.sample is not None
         others = sizes.sample.rows.parts[0]
         place = pd.Index(others.position).get_indexer(rows.position)
-        if not labels.equals(index) or (place < 0).any():
+        if (
+            not labels.equals(index)
+            or (place < 0).any()
+            or not _are_alike(rows, others.take(place))
+        ):
             raise DataError("The two models were not fitted on the same rows. Pass them as data.")
         others = replace(others.take(place), volume=np.ones(len(rows)))
         first, second = counts.quotes_of(rows, index), sizes.quotes_of(others, index)

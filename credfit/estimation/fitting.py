@@ -112,7 +112,7 @@ def estimate(
             f"Cluster standard errors from {totals.n_groups} policyholders are too small on "
             f"average. They need about {_FEW_CLUSTERS} or more."
         )
-        solution.notes.append((text, None))
+        solution.notes.append((text, DataWarning if totals.n_groups < 10 else None))
     for text, category in solution.notes:
         if category is not None and issubclass(category, says):
             warn(text, category)

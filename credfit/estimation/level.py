@@ -5,6 +5,7 @@ import numpy as np
 from credfit.errors import DataWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Balance, Solution
+from credfit.estimation.terms.cautions import overdispersed_counts
 from credfit.families.family import Family
 from credfit.numerics.jet import Array
 from credfit.portfolio.rows import Rows
@@ -39,19 +40,23 @@ def offset_notes(problem: Problem, has_levels: bool) -> list[str]:
     ]
 
 
-def with_balance(solution: Solution, problem: Problem, family: Family) -> Solution:
+def with_balance(
+    solution: Solution, problem: Problem, family: Family, is_poisson: bool
+) -> Solution:
     """With the actual total over the expected one, the range of the means, and a note if off."""
     coefficients, values = solution.at(problem.estimable)
     weights = problem.sample.schema.roles.outcome.quantity.weights
 
     def totals(rows: Rows) -> Array:
         mean = family.mean(rows.volume, rows.predictor(coefficients), values)
-        w = weights(rows.volume)
-        return np.array([w @ rows.y, w @ mean, mean.min(), mean.max()])
+        w, gap = weights(rows.volume), rows.y - mean
+        return np.array([w @ rows.y, w @ mean, mean.min(), mean.max(), gap @ gap])
 
     with np.errstate(all="ignore"):  # a fit that has not converged may overflow
         parts = problem.rows.gather(lambda rows: [*map(totals, rows.blocks())])
-        actual, expected, lows, highs = np.reshape([t for p in parts for t in p], (-1, 4)).T
+        actual, expected, lows, highs, squares = np.reshape(
+            [t for p in parts for t in p], (-1, 5)
+        ).T
         if not actual.sum() > 0:
             return solution
         share = expected.sum() / actual.sum()
@@ -62,4 +67,11 @@ def with_balance(solution: Solution, problem: Problem, family: Family) -> Soluti
             "plain fit do not add up to the claims. Price with results.calibrate(data)."
         )
         solution.notes.append((text, DataWarning if solution.k_params else None))
+        if solution.k_params and problem.options.cov_type == "nonrobust":
+            text = (
+                "A model that misses the total has standard errors that are too small, as a rule."
+            )
+            solution.notes.append((f"{text} Use cov_type='cluster'.", None))
+    if is_poisson:
+        solution.notes += overdispersed_counts(problem, solution, squares.sum() / expected.sum())
     return solution

@@ -27,7 +27,6 @@ from credfit.estimation.engine import ROUGH, Problem
 from credfit.estimation.level import with_balance
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
-from credfit.estimation.terms.cautions import overdispersed_counts
 from credfit.estimation.terms.fitting import fit_terms
 from credfit.families.family import Family
 from credfit.numerics.design import SplitMatrix
@@ -160,11 +159,9 @@ class MixedLikelihood(BlockLikelihood):
         stride = min(10, totals.nobs // 8_000, totals.with_claims // enough)
         if with_terms:
             solution = fit_terms(likelihood, stride, self.overdispersion, self._glm(likelihood))
-            if not self.parameters:
-                solution.notes += overdispersed_counts(problem, solution)
         else:
             solution = likelihood.solution(likelihood.optimum(stride))
-        return with_balance(solution, problem, self.family)
+        return with_balance(solution, problem, self.family, not self.parameters)
 
     def _glm(self, likelihood: SummedLikelihood) -> Callable[[], SummedLikelihood] | None:
         blocks = self

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from credfit.errors import (
     BoundaryWarning,
@@ -145,6 +145,17 @@ def _covariance(information: Array) -> Array:
     return solve_scaled(information, np.eye(len(information)))
 
 
+def _without_spread(jacobian: Array, information: Array, meat: Array) -> Array:
+    """The parameters that rest on a direction in which the clusters' scores do not vary.
+
+    The scores of a class add up to zero, so it is such a direction if it has one cluster.
+    """
+    scale = np.sqrt(np.diag(information))
+    ratios, axes = linalg.eigh(*(m / scale / scale[:, None] for m in (meat, information)))
+    shares = (jacobian / scale @ axes) ** 2  # of each variance, were the model true
+    return shares[:, ratios < 1e-7].sum(axis=1) > 0.05 * shares.sum(axis=1)
+
+
 def _joint(estimable: EstimableCoefficients, jacobian: Array, inside: Array, cov: Array) -> Any:
     """Only where penalised terms or high powers make the natural covariance fall short."""
     formula, f, p = estimable.formula, estimable.size, len(estimable.held)
@@ -193,8 +204,8 @@ def solve(
     inner = bread if meat is None else bread @ meat[inside] @ bread
     joint, jacobian = _joint(estimable, jacobian, kept, inner), jacobian[:, kept]
     cov, is_blank = jacobian @ inner @ jacobian.T, np.zeros(len(jacobian), dtype=bool)
-    if meat is not None:  # the scores of a class add up to zero, so one cluster shows no spread
-        is_blank = np.diag(cov) < 1e-8 * np.einsum("ij,ij->i", jacobian @ bread, jacobian)
+    if meat is not None and inner.size and np.isfinite(inner).all():
+        is_blank = _without_spread(jacobian, -optimum.at.hessian[inside], meat[inside])
 
     on_edge = [q for q, is_on in zip(structural.free, edge[f:], strict=True) if is_on]
     for q, is_flat in zip(structural.free, flat[f:], strict=True):
@@ -219,8 +230,9 @@ def solve(
     if is_blank.any():
         blank = listing(np.array([*estimable.formula.names, *names])[is_blank])
         text = (
-            f"There is no robust standard error for {blank}, because each class that bears on it "
-            "is a single cluster. Use cov_type='nonrobust', or groups that are smaller."
+            f"There is no robust standard error for {blank}, because a class that bears on it is "
+            "a single cluster, or the clusters are too few. Merge that class with another, or use "
+            "cov_type='nonrobust'."
         )
         notes.append((text, IdentificationWarning))
     if not optimum.converged:

@@ -68,7 +68,11 @@ def _contrast(e: Estimates, hypothesis: Any) -> tuple[Array, Array, Array]:
     """R, the parameters that it uses, and the value of their product under the hypothesis."""
     matrix, null = linear_constraint(e.names, hypothesis)
     used = matrix.any(axis=0)
-    if untestable := [e.names[j] for j in np.flatnonzero(used & np.isnan(_errors(e)))]:
+    lacking = used & np.isnan(_errors(e))
+    if matrix[:, ~lacking].any(axis=1).all():  # beside an estimate, a held value is a constant
+        held = lacking & np.isin(e.names, e.fixed) & np.isfinite(e.values)
+        null, used, lacking = null - matrix[:, held] @ e.values[held], used & ~held, lacking & ~held
+    if untestable := [e.names[j] for j in np.flatnonzero(lacking)]:
         raise DataError(f"{listing(untestable)} has no standard error, so no Wald test.")
     return matrix[:, used], np.flatnonzero(used), null
 
@@ -97,6 +101,9 @@ def wald_test(e: Estimates, hypothesis: Any, scalar: bool) -> Any:
     cov = matrix[kept] @ e.cov[np.ix_(used, used)] @ matrix[kept].T
     if not kept.any() or dependent_columns(cov, 1e-12 * sizes[kept]).any():
         raise DataError(_SINGULAR)
+    implied = np.linalg.lstsq(scaled[kept].T, scaled.T, None)[0].T @ null[kept]
+    if not np.allclose(implied, null, 1e-6, 1e-6 * np.sqrt(sizes.max())):
+        raise DataError("These restrictions contradict each other, so they cannot all hold.")
     gap, df = (matrix @ e.values[used] - null)[kept], int(kept.sum())
     chi2 = float(gap @ solve_scaled(cov, gap))
     statistic = chi2 if scalar else np.array([[chi2]])
@@ -109,7 +116,15 @@ def wald_test_terms(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     formula, e, tests = fit.schema.formula, fit.estimates, {}
     for term in formula.terms:
         rows = np.isin(e.names, formula.names[term.columns]) & ~np.isnan(_errors(e))
-        if rows.sum() > skip_single:
+        own = (
+            set(formula.names[term.columns])
+            .intersection(e.names)
+            .difference(e.fixed, e.unidentified)
+        )
+        if rows.sum() < len(own):
+            warn(f"{term.name} is not tested, because a coefficient has no standard error.")
+            tests[term.name] = (np.nan, np.nan, len(own))
+        elif rows.sum() > skip_single:
             try:
                 test = wald_test(e, np.eye(len(e.names))[rows], scalar)
                 tests[term.name] = (test.statistic, test.pvalue.item(), test.df_denom)
@@ -128,7 +143,15 @@ def check_comparable(fits: dict[Any, Fit]) -> None:
         roles = first.schema.roles, fit.schema.roles
         groups = [own.sources.get("groups") for own in roles]
         digests = 2 if isinstance(groups[0], str) and groups[0] == groups[1] else 1
-        if pair[0].nobs != pair[1].nobs or pair[0].digests[:digests] != pair[1].digests[:digests]:
+        if (
+            pair[0].digests[:1] == pair[1].digests[:1]
+            and pair[0].digests[:digests] != pair[1].digests[:digests]
+        ):
+            raise DataError(
+                f"{first_name!r} and {name!r} were fitted on different rows: {groups[0]!r} gives "
+                "the responses to other policyholders, so their likelihoods cannot be compared."
+            )
+        if pair[0].nobs != pair[1].nobs or pair[0].digests[:1] != pair[1].digests[:1]:
             raise DataError(
                 f"{first_name!r} and {name!r} were fitted on different rows or responses "
                 f"({pair[0].nobs:,} rows of {roles[0].response_name} and {pair[1].nobs:,} of "

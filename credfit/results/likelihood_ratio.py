@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from credfit.errors import DataError, IdentificationWarning, listing, warn
+from credfit.errors import DataError, IdentificationWarning, listing, warn, warn_all
 from credfit.estimation.estimable import EstimableCoefficients, find_estimable, informative
 from credfit.numerics.features import Classes
 from credfit.numerics.jet import Array
@@ -119,9 +120,40 @@ def _check_names(big: Fit, small: Fit) -> None:
         ]
         for fit in (big, small)
     ]
+    constants = {f.name: repr(f.expression.constants) for f in big.schema.formula.factors}
+    is_inside &= all(
+        constants.get(f.name, own := repr(f.expression.constants)) == own
+        for f in small.schema.formula.factors
+    )
     if not is_inside or columns[0] != columns[1]:
         cause = "as far as names can tell without the rows at hand"
         raise DataError(NOT_NESTED.format(f"{_OTHER_MEANS}, {cause}"))
+    if big.schema.text is None or "offset" in big.schema.roles:
+        warn("Without the rows at hand, arrays and offsets of the same name are taken to be equal.")
+
+
+def _check_times(big: Fit, small: Fit, rows: tuple[Rows, Rows] | None) -> None:
+    if big.requirements.is_ordered and small.requirements.is_ordered:
+        names = {fit.schema.roles.title("time") for fit in (big, small)}
+        periods: Any = rows and [own.period for own in rows]
+        if np.ptp(periods[0] - periods[1]) if rows else len(names) > 1:
+            raise DataError(NOT_NESTED.format("the two have different periods"))
+
+
+def _doubts(big: Fit, small: Fit) -> list[str]:
+    """Signs that the likelihood is too sure of itself."""
+    remedy = "Use wald_test on a fit with cov_type='cluster'."
+    if big.estimates.cov_type != "nonrobust":
+        return ["A likelihood-ratio test trusts the model, whatever cov_type is. Use wald_test."]
+    signs = ["Pearson's estimate"]
+    signs += ["The a priori means come"] * (
+        estimated_coefficients(big) != estimated_coefficients(small)
+    )
+    if any(note.startswith(tuple(signs)) for note in big.estimates.notes):
+        return [
+            f"The claims vary more than the model allows, so this p-value is too small. {remedy}"
+        ]
+    return []
 
 
 def lr_test(
@@ -146,6 +178,7 @@ def lr_test(
         larger, smaller = _estimable(big, fitted[0]), _estimable(small, fitted[1])
         _check_span(own, other, larger, smaller)
         df += _separated(own, larger) - _separated(other, smaller)
+    _check_times(big, small, rows)
     statistic = 2.0 * (big.estimates.llf - small.estimates.llf)
     if df <= 0:
         raise DataError("restricted estimates as many parameters, so there is nothing to test.")
@@ -156,11 +189,7 @@ def lr_test(
         )
     for caveat in dict.fromkeys(null.caveats):
         warn(caveat, IdentificationWarning)
-    if any(note.startswith("Pearson's estimate") for note in big.estimates.notes):
-        warn(
-            "These claims have a heavier tail than the likelihood, so this p-value is too small. "
-            "Use wald_test on a fit with cov_type='cluster' or 'HC1'."
-        )
+    warn_all(_doubts(big, small))
     if statistic < 1e-8:
         return 0.0, 1.0, df
     inside = np.arange((edges := min(null.edges, df)) + 1)

@@ -6,6 +6,7 @@ from scipy import sparse, special
 
 from credfit.errors import DataError, check_share, suggest_keywords, warn_all
 from credfit.estimation.joint import JointCovariance
+from credfit.formula.penalised import Credibility, variance_name
 from credfit.numerics.jet import Array
 from credfit.prediction.fit import Fit
 from credfit.prediction.pricer import ModelPricer
@@ -91,6 +92,9 @@ def prediction_of(pricer: ModelPricer, quotes: Quotes) -> Prediction:
         mean = quotes.table({"premium": pricer.rating.prior(quotes)})["premium"]
         slopes = _structural_slopes(pricer, quotes, has_log_link)
     variance = _covariance(pricer.fit).variances(quotes.design, slopes)
+    for term, basis in zip(pricer.fit.schema.formula.penalised, quotes.design.bases, strict=True):
+        if isinstance(term, Credibility):  # a level that the fit never saw has its prior
+            variance += (basis.codes == term.size) * pricer.fit.natural[variance_name(term)]
     if (unknown := quotes.valid & np.isnan(variance)).any():
         quotes.notes.append(
             f"The mean has no standard error in {quotes.describe(unknown)}: a parameter has none, "

@@ -169,6 +169,7 @@ class Results(Tariff):
         """
         return inference.wald_intervals(self._fit.estimates, alpha)
 
+    @suggest_keywords
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses one at a time, against the normal distribution.
 
@@ -200,6 +201,7 @@ class Results(Tariff):
         """
         return inference.t_test(self._fit.estimates, r_matrix)
 
+    @suggest_keywords
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly, against the chi-squared distribution.
 
@@ -233,6 +235,7 @@ class Results(Tariff):
         """
         return inference.wald_test(self._fit.estimates, r_matrix, scalar)
 
+    @suggest_keywords
     def wald_test_terms(self, *, skip_single: bool = False, scalar: bool = True) -> Any:
         """A Wald test of each term of the formula, other than the penalised `terms`.
 
@@ -261,6 +264,7 @@ class Results(Tariff):
         """
         return inference.wald_test_terms(self._fit, skip_single, scalar)
 
+    @suggest_keywords
     def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
         """The likelihood-ratio test against a smaller model that this one contains.
 
@@ -289,7 +293,8 @@ class Results(Tariff):
         IdentificationWarning
             If a parameter has no meaning in the smaller model, as ``delta`` has none in a GLM.
         DataWarning
-            If the claims' tail is too heavy for a GLM's likelihood to be trusted.
+            If the fit shows that the claims vary more than its likelihood allows, or has a robust
+            ``cov_type``, which this test cannot use.
 
         See Also
         --------

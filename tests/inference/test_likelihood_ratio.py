@@ -198,3 +198,29 @@ def test_a_heavy_tail_is_pointed_out():
     table = MODELS["GammaGLMM"].simulate(1000, sigma2=1.5)
     with pytest.warns(cf.DataWarning, match="p-value is too small"):
         fit("GammaGLM", table=table).compare_lr_test(fit("GammaGLM", "y ~ 1", table=table))
+    table = MODELS["MVNB"].simulate(1000, r=0.3)
+    larger, smaller = (fit("PoissonGLM", formula, table=table) for formula in ("y ~ x", "y ~ 1"))
+    ratio = (larger.resid_response**2).sum() / table["y"].sum()
+    assert f"variance is {ratio:.3g} times" in str(larger.summary())
+    with pytest.warns(cf.DataWarning, match="p-value is too small"):
+        larger.compare_lr_test(smaller)
+    with pytest.warns(cf.DataWarning, match="whatever cov_type is"):
+        larger.model.fit(cov_type="cluster").compare_lr_test(smaller)
+
+
+def test_other_periods_or_constants_are_not_nested():
+    table = table_for("MVNB").assign(t=lambda t: t["year"] * 3 % 4)
+    larger, smaller = fit("DynamicMVNB"), fit("DynamicMVNB", "y ~ 1", table=table, time="t")
+    for own in (larger, saved(larger)):
+        with pytest.raises(cf.DataError, match="different periods"):
+            own.compare_lr_test(smaller)
+    fits = []
+    for cap, more in ((0.5, "+ zone"), (1.5, "")):  # noqa: B007
+        formula = f"y ~ np.minimum(x, cap) {more}"
+        fits.append(saved(cf.MVNB.from_formula(formula, table, groups="id").fit()))
+    with pytest.raises(cf.DataError, match="without the rows at hand"):
+        fits[0].compare_lr_test(fits[1])
+    larger, smaller = (saved(fit("MVNB", formula, offset="x")) for formula in ("y ~ x", "y ~ 1"))
+    with caught() as raised:
+        larger.compare_lr_test(smaller)
+    assert "offsets of the same name" in str(raised[0].message)

@@ -225,6 +225,10 @@ def test_a_calibrated_level_scales_the_means_but_not_the_residuals():
     assert tariff.deviance == plain.deviance
     total = cf.Compound(tariff, motor_fit("MVGP"))
     pd.testing.assert_series_equal(total.predict(), total.predict(motor()[0]))
+    moved = motor()[0].sort_values("capacity").set_axis(motor()[0].index)
+    severity = cf.GammaGLM.from_formula("average ~ capacity", moved, counts="claims").fit()
+    with pytest.raises(cf.DataError, match="not fitted on the same rows"):
+        cf.Compound(plain, severity).predict()
 
 
 def test_what_needs_the_rows_says_so():

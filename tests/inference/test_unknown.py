@@ -15,33 +15,44 @@ def test_one_cluster(name):
         MODELS[name].build(tables(name)[0].assign(id=1)).fit(fixed=held, cov_type="cluster")
 
 
-def test_a_class_that_is_one_cluster():
-    train = tables("PoissonGLM")[0].assign(
-        id=lambda t: t["id"].where(t["zone"] == "c", t["zone"].map({"a": -1, "b": -2}))
-    )
-    with pytest.warns(cf.IdentificationWarning, match=r"'Intercept', 'zone\[T.b\]', because"):
-        results = MODELS["PoissonGLM"].build(train, "y ~ zone").fit(cov_type="cluster")
-    assert results.bse.isna().tolist() == [True, True, False]
-    assert results.relativities()["lower"].isna().tolist() == [True, False, True, False]
-    results = (
-        MODELS["PoissonGLM"].build(train, "y ~ C(zone, Treatment('c'))").fit(cov_type="cluster")
-    )
+@pytest.mark.parametrize("cov_type", ["cluster", "HC1"])
+def test_a_class_that_is_one_cluster(cov_type):
+    train = tables("PoissonGLM")[0]
+    alone = train["id"] == 7 if cov_type == "cluster" else train.index == train["y"].idxmax()
+    model = MODELS["PoissonGLM"].build(train.assign(alone=alone), "y ~ alone + x")
+    with pytest.warns(cf.IdentificationWarning, match=r"for 'alone\[T.True\]', because"):
+        results = model.fit(cov_type=cov_type)
+    assert results.bse.isna().tolist() == [False, True, False]
+    assert results.relativities()["lower"].isna().tolist() == [False, False, True, False]
+    assert np.isnan(results.relativities(base={"alone": True}).loc[0, "lower"])
     with pytest.warns(cf.DataWarning, match="no standard error"):
-        errors = results.get_prediction({"zone": [*"abc"], "v": 1}).se_mean
-    assert np.isnan(errors).tolist() == [True, True, False]
-    assert np.isnan(results.relativities(base={"zone": "a"}).loc[0, "lower"])
-    with pytest.raises(cf.DataError, match="says nothing of this hypothesis"):
-        results.t_test([1, 1, 0])
-
-
-def test_fewer_clusters_than_restrictions():
-    train = tables("PoissonGLM")[0].assign(id=lambda t: t["id"] % 3)
-    results = MODELS["PoissonGLM"].build(train, "y ~ x + C(year)").fit(cov_type="cluster")
-    assert "from 3 policyholders are too small" in str(results.summary())
-    with pytest.warns(cf.DataWarning, match="fewer clusters than restrictions"):
+        errors = results.get_prediction({"alone": [False, True], "x": 0, "v": 1}).se_mean
         table = results.wald_test_terms().table
-    assert table["pvalue"].isna().to_dict() == {"Intercept": False, "C(year)": True, "x": False}
+    assert np.isnan(errors).tolist() == [False, True] and np.isnan(table.loc["alone", "pvalue"])
+
+
+def test_few_clusters():
+    train = tables("PoissonGLM")[0]
+    with caught() as raised:
+        three, eight = (
+            MODELS["PoissonGLM"]
+            .build(train.assign(id=train["id"] % n), "y ~ x + C(year)")
+            .fit(cov_type="cluster")
+            for n in (3, 8)
+        )
+    assert three.bse.isna().all() and eight.bse.notna().all()
+    assert "from 8 policyholders are too small" in str(raised[-1].message)
+
+
+def test_restrictions_that_repeat_contradict_or_name_a_held_value():
+    results = fitted("MVNB")
     close(results.wald_test("x = 0, 2 * x = 0").statistic, results.tvalues["x"] ** 2)
+    with pytest.raises(cf.DataError, match="contradict"):
+        results.wald_test("x = 0, x = 1")
+    with pytest.raises(cf.DataError, match="says nothing"):
+        results.t_test(np.zeros(5))
+    held = results.model.fit(fixed={"x": 0.25})
+    close(held.t_test("zone[T.b] = x").pvalue, held.t_test("zone[T.b] = 0.25").pvalue)
 
 
 def test_a_fit_without_a_covariance():

@@ -144,7 +144,8 @@ def test_a_large_term_is_eliminated_and_movers_are_in_its_mode():
     )
     rows = table.head(50).assign(postcode=lambda t: t["postcode"].where(t.index > 4, -1))
     x = dense.x[:50] * ((rows["postcode"].to_numpy()[:, None] >= 0) | (np.arange(len(b)) < 2))
-    errors = results.predict(rows) * np.sqrt(np.sum(x @ cov * x, axis=1))
+    new = (rows["postcode"] < 0) * results.params.iloc[-1]
+    errors = results.predict(rows) * np.sqrt(np.sum(x @ cov * x, axis=1) + new)
     close(results.get_prediction(rows).se_mean, errors, 5e-3)
     r = results.params["r"] * np.array([0.999, 1, 1.001])
     below, llf, above = (negative_binomial(dense.x, table, b, value)[0] for value in r)

@@ -208,7 +208,7 @@ def test_terms_do_not_inflate_a_heavy_tail():
     added = plain.cov_params().loc["Intercept", "k"] ** 2 / plain.bse["k"] ** 2
     close(results.bse["Intercept"] ** 2, held.bse["Intercept"] ** 2 + added)
     new = results.get_prediction({"g": -1})
-    close(new.se_mean / new.predicted_mean, results.bse["Intercept"], 1e-6)
+    close((new.se_mean / new.predicted_mean) ** 2, results.bse.iloc[0] ** 2 + held.params.iloc[-1])
 
 
 def test_a_likelihood_ratio_test_is_refused():
@@ -318,7 +318,7 @@ def test_an_outlier_under_a_smooth_and_overdispersed_counts_are_pointed_out():
     with pytest.warns(cf.DataWarning, match=r"age runs from 18 to 999, but 99.92%"):
         MODELS["MVNB"].build(train.assign(age=train["age"].mask(train["id"] == 1, 999)), TERMS)
     lumpy = train.assign(y=5 * train["y"])
-    with pytest.warns(cf.DataWarning, match="times as much as Poisson") as raised:
+    with pytest.warns(cf.DataWarning, match="times Poisson's") as raised:
         results = MODELS["PoissonGLM"].build(lumpy, TERMS).fit()
     assert f"{(results.resid_response**2).sum() / lumpy['y'].sum():.3g} times" in str(
         raised[0].message

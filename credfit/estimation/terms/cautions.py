@@ -1,12 +1,8 @@
 """Where estimates at the terms' mode are not to be trusted."""
 
-import numpy as np
-
 from credfit.errors import DataWarning, listing
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Note, Solution
-from credfit.numerics.jet import Array
-from credfit.portfolio.rows import Rows
 
 _THIN = 0.1  # degrees of freedom for each policyholder
 _VERY_THIN = 0.2  # for each row with a claim
@@ -46,19 +42,13 @@ def thinness_notes(problem: Problem, solution: Solution, edf: float) -> list[Not
     return [(text, None)]
 
 
-def _pearson(rows: Rows, coefficients: Array) -> Array:
-    mean = np.exp(rows.predictor(coefficients))
-    return np.array([np.sum((rows.y - mean) ** 2), mean.sum()])
-
-
-def overdispersed_counts(problem: Problem, solution: Solution) -> list[Note]:
-    """For a Poisson GLM. The ratio of sums is not swayed by a claim on a tiny exposure."""
-    if not any(term.edf > 1 for term in solution.terms) or not solution.optimum.converged:
+def overdispersed_counts(problem: Problem, solution: Solution, ratio: float) -> list[Note]:
+    """``ratio`` is of a Poisson GLM's summed squares to its means, which no tiny exposure sways."""
+    text = f"Pearson's estimate of the counts' variance is {ratio:.3g} times Poisson's, so the "
+    if not solution.optimum.converged or not solution.k_params:
         return []
-    squares, expected = problem.rows.total(_pearson, solution.at(problem.estimable)[0])
-    text = (
-        f"The counts vary {squares / expected:.3g} times as much as Poisson counts, so the terms "
-        f"{TOO_LITTLE}, and may be wild where the data is thin. Use MVNB, with each row as its own "
-        "group if there are no policyholders."
-    )
-    return [(text, DataWarning)] if squares > 3.0 * expected else []
+    if ratio > 3.0 and any(term.edf > 1 for term in solution.terms):
+        text += f"terms {TOO_LITTLE}, and may be wild where the data is thin. Use MVNB, with each "
+        return [(f"{text}row as its own group if there are no policyholders.", DataWarning)]
+    text += "standard errors are too small. Use cov_type='cluster' or 'HC1', or MVNB."
+    return [(text, None)] if ratio > 1.5 and problem.options.cov_type == "nonrobust" else []
