@@ -56,7 +56,7 @@ def one_fit(name, options, is_uneven, seed):
     )
     covered = ((limits[0] <= values) & (values <= limits[1])).astype(float).mask(limits[0].isna())
     slopes = results.fe_params.index
-    covered["Wald test"] = (
+    covered["Wald test"] = float(
         results.wald_test((np.eye(len(values) - 1)[: len(slopes)], values[slopes])).pvalue < 0.05
     )
     return pd.DataFrame(

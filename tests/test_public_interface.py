@@ -71,11 +71,11 @@ def test_importing_loads_no_extra():
     [
         ("matplotlib.pyplot", "plots", lambda: cf.plots.credibility_factors(fitted("MVNB"))),
         ("pooch", "files", cf.datasets.fetch_lgpif),
-        ("openpyxl", "files", lambda: cf.read_portfolio("book.xlsx")),
+        ("python_calamine", "files", lambda: cf.read_portfolio("book.xlsx")),
     ],
 )
 def test_a_missing_extra_is_named(monkeypatch, module, extra, call):
-    Path("book.xlsx").write_bytes(b"PK\x03\x04")
+    Path("book.xlsx").write_bytes(b"\xd0\xcf\x11\xe0")
     with monkeypatch.context() as patch, pytest.raises(ImportError, match=f"'{extra}' extra"):
         patch.setitem(sys.modules, module, None)
         call()

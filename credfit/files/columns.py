@@ -1,197 +1,324 @@
-"""From a column of cells to numbers, dates, booleans or text. The work is on distinct cells."""
+"""Each column's type, from its own evidence first. A cell is converted only if nothing is lost."""
 
 import re
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, listing, warn
-from credfit.files.dates import read_dates
-from credfit.files.layout import tidy
-from credfit.files.numbers import Readings, read_number
-from credfit.tables.frames import describe_rows
-from credfit.tables.labels import factorize, look_alikes
+from credfit.errors import DataError, DataWarning, listing, warn
+from credfit.files.cells import DATE, NUMBER, TEXT, Cells, Options, RawTable, shapes_of, tidy
+from credfit.files.dates import DateForm, as_dates, date_form
+from credfit.files.numbers import Form, form_of, is_accounting_zero
+from credfit.numerics.jet import Array
+from credfit.tables.labels import look_alikes
 
 _USUAL_BLANKS = {"na", "nan", "null"}
 _BLANKS = _USUAL_BLANKS | {"n/a", "n.a.", "none", "k.a.", "n/d", "-", "--", "\u2013", "—", ".", "?"}
 _ERROR = re.compile(r"#[A-Z/0]+[!?]?")  # a spreadsheet's, in any language
 _BOOLEANS = dict.fromkeys(("true", "wahr", "vrai"), True)
 _BOOLEANS |= dict.fromkeys(("false", "falsch", "faux"), False)
-_WRAPPED = re.compile(r"""="(.*)"|'(\d+)""")  # how spreadsheets are told to keep zeros
-_IDENTIFIER = re.compile(r"0\d+|\d{19,}")
+_IDENTIFIER = re.compile(r"0\d+|\d{19,}|\d\d+[eE]\d+")
+_CODE = re.compile(r"\d[eE]\d+|\+\d{7,}")  # unless it stands among plain numbers
+_SECTION = re.compile(r"[1-9]\d{0,2}\.[1-9]\d?")
+_LARGEST_EXACT = 2**53
 
 
-@dataclass(frozen=True)
-class Conventions:
-    """What the caller said about the file. ``usual_decimal`` is what its format suggests."""
-
-    decimal: str | None
-    dayfirst: bool | None
-    text: list[str]
-    na_values: list[str]
-    usual_decimal: str | None = None
-
-
-def as_distinct(values: pd.Series) -> pd.Series:
-    codes, distinct = factorize(values)
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object)))
-
-
-def _unwrapped(cell: Any) -> Any:
-    cell = tidy(cell)
-    if isinstance(cell, str) and cell[:1] in ("=", "'") and (inner := _WRAPPED.fullmatch(cell)):
-        return inner[1] or inner[2] or ""
-    return cell
-
-
-def _is_blank_mark(cell: Any) -> bool:
-    return isinstance(cell, str) and (
-        cell.lower().strip("$€£ ") in _BLANKS or bool(_ERROR.fullmatch(cell))
-    )
-
-
-def _reading(cell: Any) -> Readings | None:
-    if isinstance(cell, str):
-        return read_number(cell)
-    is_number = isinstance(cell, int | float) and not isinstance(cell, bool)
-    return Readings(cell, cell) if is_number else None
+def _is_blank_mark(shape: str) -> bool:
+    return shape.lower().strip("$€£ ") in _BLANKS or bool(_ERROR.fullmatch(shape))
 
 
 class Column:
-    def __init__(self, name: str, values: pd.Series, conventions: Conventions) -> None:
-        self.name, self.conventions = name, conventions
-        used = np.zeros(len(values.cat.categories) + 1, dtype=bool)
-        used[values.cat.codes] = True
-        values = values if used[:-1].all() else values.cat.remove_unused_categories()
-        self.codes, self.raw = values.cat.codes.to_numpy(), values.cat.categories.tolist()
-        self.cells = [_unwrapped(cell) for cell in self.raw]
-        self.given = [
-            i for i, c in enumerate(self.cells) if c != "" and c not in conventions.na_values
-        ]
-        self.content = [i for i in self.given if not _is_blank_mark(self.cells[i])]
-        is_text = name in conventions.text or any(
-            isinstance(cell := self.cells[i], str) and _IDENTIFIER.fullmatch(cell)
-            for i in self.content
-        )
-        # Text with digits in none of its first cells is not searched for numbers.
-        sample = [str(self.cells[i]) for i in self.content[:: len(self.content) // 200 + 1]]
-        is_text = is_text or (len(sample) > 20 and not any(map(read_number, sample)))
-        readings = {} if is_text else {i: _reading(self.cells[i]) for i in self.content}
-        self.readings = {i: reading for i, reading in readings.items() if reading is not None}
-        self.is_numeric = not is_text and len(self.readings) == len(self.content)
+    def __init__(self, name: str, cells: Cells, options: Options) -> None:
+        self.name, self.cells, self.options = name, cells, options
 
-    def _example(self, chosen: Any) -> Any:
-        return next(
-            (self.cells[i] for i, reading in self.readings.items() if chosen(reading)), None
-        )
+    @cached_property
+    def _empty(self) -> list[int]:
+        return self.cells.places_of(["", *self.options.na_values])
+
+    @cached_property
+    def _given(self) -> dict[str, Array]:
+        """By shape. A long column of words or codes, as a sample shows, is not searched."""
+        texts = self.cells.texts
+        sample = set(shapes_of(texts[:: len(texts) // 200 + 1]))
+        is_plain = len(texts) > 200 and self.cells.is_all_text
+        if self.options.is_text(self.name) or (
+            is_plain
+            and (
+                any(map(_IDENTIFIER.fullmatch, sample))
+                or not any(form_of(shape) or date_form(shape) for shape in sample)
+            )
+        ):
+            return {"text": np.zeros(0, dtype=np.intp)}
+        found = {s: np.setdiff1d(p, self._empty, True) for s, p in self.cells.by_shape.items()}
+        return {shape: places for shape, places in found.items() if len(places)}
+
+    @cached_property
+    def _content(self) -> dict[str, Array]:
+        return {shape: p for shape, p in self._given.items() if not _is_blank_mark(shape)}
+
+    def _at(self, places: Iterable[int]) -> list[str]:
+        texts = self.cells.texts
+        return [texts[i] for i in np.asarray(places).tolist()]
+
+    def _example(self, shape: str) -> str:
+        return self.cells.texts[self._content[shape][0]]
+
+    @cached_property
+    def _forms(self) -> dict[str, Form]:
+        shapes = [shape for shape in self._content if shape != NUMBER]
+        is_code = bool(self._content) and all(map(_CODE.fullmatch, self._content))
+        if is_code or any(map(_IDENTIFIER.fullmatch, shapes)):
+            return {}
+        return {shape: form for shape in shapes if (form := form_of(shape))}
+
+    @cached_property
+    def _is_numeric(self) -> bool:
+        return self._content.keys() <= {NUMBER, *self._forms}
+
+    @cached_property
+    def _date_forms(self) -> dict[str, tuple[DateForm, Array]] | None:
+        forms = {shape: date_form(shape) for shape in self._content if shape != DATE}
+        if self._is_numeric or not all(forms.values()):
+            return None
+        return {s: (f, f.numbers(self._at(self._content[s]))) for s, f in forms.items() if f}
 
     @property
     def decimals(self) -> set[str]:
         """The decimal marks that some cell cannot do without."""
-        needs = {".": lambda r: r.comma is None, ",": lambda r: r.point is None}
-        return {
-            mark
-            for mark, test in needs.items()
-            if self.is_numeric and self._example(test) is not None
-        }
+        marks = {form.marks for form in self._forms.values() if self._is_numeric}
+        return marks - {".,"}
 
-    def _rows(self, chosen: list[int]) -> str:
-        return describe_rows(pd.RangeIndex(len(self.codes)), np.isin(self.codes, chosen))
+    @property
+    def day_orders(self) -> set[bool]:
+        """The values of dayfirst that some cell cannot do without."""
+        pairs = [n[:2] for form, n in (self._date_forms or {}).values() if form.needs_order]
+        return {place == 0 for pair in pairs for place in (0, 1) if 12 < pair[place].max() < 32}
 
-    def _decimal(self, elsewhere: set[str]) -> str:
-        marks = (
-            {self.conventions.decimal} if self.conventions.decimal else self.decimals or elsewhere
-        )
-        unclear = self._example(lambda reading: reading.point != reading.comma)
-        if len(marks) == 1 or unclear is None:
-            return next(iter(marks), None) or "."
-        if len(self.decimals) == 2:
-            point = self._example(lambda r: r.comma is None)
-            comma = self._example(lambda r: r.point is None)
+    def numbers_under(self, decimal: str) -> Array:
+        """By row, with NaN for whatever is no number."""
+        values = np.full(len(self.cells.written), np.nan)
+        for shape, places in self.cells.by_shape.items():
+            if shape == NUMBER:
+                values[places] = [self.cells.written[i] for i in places]
+            elif (form := form_of(shape)) and decimal in form.marks:
+                values[places] = form.values(self._at(places), decimal)
+        return values[self.cells.codes]
+
+    def _decimal(self, table: RawTable, elsewhere: set[str]) -> str:
+        marks = {self.options.decimal} if self.options.decimal else self.decimals
+        if len(marks) == 2:
+            shapes = [next(s for s, f in self._forms.items() if f.marks == m) for m in ".,"]
             raise DataError(
-                f"{self.name!r} mixes decimal marks, as in {point!r} and {comma!r}. Correct the "
-                "file."
+                f"{self.name!r} mixes decimal marks, as in {listing(map(self._example, shapes))}. "
+                f"Correct the file, or keep the column as it is with text=[{self.name!r}]."
             )
-        if self.conventions.usual_decimal == "." and "," not in unclear:
+        unclear = [self._example(shape) for shape, f in self._forms.items() if f.is_unclear]
+        if marks or not unclear:
+            return next(iter(marks), ".")
+        cause = f"{self.name!r} has numbers such as {unclear[0]!r}, whose mark could be for "
+        cause += "decimals or for thousands."
+        if len(elsewhere) == 1:
+            if (mark := next(iter(elsewhere))) != table.usual_decimal:
+                warn(
+                    f"{cause} It was read with decimal={mark!r}, as other columns are written. "
+                    "Pass decimal= to confirm or change that."
+                )
+            return mark
+        if table.usual_decimal == "." and "," not in "".join(unclear):
             return "."
-        raise DataError(
-            f"{self.name!r} has numbers such as {unclear!r}, whose mark could be for decimals or "
-            "for thousands. Pass decimal='.' or decimal=','."
+        raise DataError(f"{cause} Pass decimal='.' or decimal=','.")
+
+    def _has_sections(self) -> bool:
+        """Whether it holds codes such as 1.1 and 1.10, which would be one number."""
+        if self.options.decimal or not {"9.9", "99.9", "999.9"} & self._forms.keys():
+            return False
+        texts = self._at(np.concatenate([*self._content.values()]))
+        known = set(texts)
+        if not (twins := [t for t in texts if t + "0" in known and _SECTION.fullmatch(t)]):
+            return False
+        if not all(_SECTION.fullmatch(text) or text.isdigit() for text in texts):
+            return False
+        warn(
+            f"{self.name!r} stays text, because {twins[0]!r} and {twins[0] + '0'!r} would be one "
+            f"number. Confirm that with text=[{self.name!r}], or read numbers with decimal='.'."
+        )
+        return True
+
+    def _numbers(self, decimal: str) -> pd.Series:
+        if wrong := [self._content[s] for s, f in self._forms.items() if decimal not in f.marks]:
+            places = np.concatenate(wrong)
+            raise DataError(
+                f"{self.name!r} has {listing(self._at(places))} in {self.cells.describe(places)}, "
+                f"which is no number with decimal={decimal!r}."
+            )
+        units = {form.unit for form in self._forms.values()}
+        if len(units - {""}) > 1:
+            warn(
+                f"{self.name!r} mixes the units {listing(sorted(units - {''}))}, which were dropped "
+                f"and not converted. Keep them with text=[{self.name!r}]."
+            )
+        places, written = [*self._content.values()], self.cells.written
+        values = [
+            np.array([written[i] for i in own])
+            if shape == NUMBER
+            else self._forms[shape].values(self._at(own), decimal)
+            for shape, own in self._content.items()
+        ]
+        zeros = [i for i in self._marks if is_accounting_zero(written[i])]
+        self._note_blanks([i for i in self._marks if i not in zeros])
+        if not places and not zeros:
+            return pd.Series(np.full(len(self.cells), np.nan))
+        chosen = np.concatenate([*places, np.array(zeros, dtype=np.intp)])
+        numbers = np.concatenate([*values, np.zeros(len(zeros), dtype=np.int64)])
+        longest = max(
+            np.abs(own).max() if own.dtype.kind == "i" else 0 for own in [*values, numbers]
+        )
+        if longest <= _LARGEST_EXACT or (numbers.dtype.kind == "i" and len(chosen) == len(written)):
+            return self.cells.spread(chosen, numbers)
+        # A float would round them.
+        return (
+            self.cells.spread(chosen, pd.Series(numbers, dtype="Int64"))
+            if numbers.dtype.kind == "i"
+            else self._text(False)
         )
 
-    def _spread(self, chosen: list[int], values: Any) -> pd.Series:
-        place = np.full(len(self.cells) + 1, -1)
-        place[chosen] = np.arange(len(chosen))
-        if isinstance(values, np.ndarray):
-            return pd.Series(pd.api.extensions.take(values, place[self.codes], allow_fill=True))
-        return pd.Series(values.array.take(place[self.codes], allow_fill=True))
+    @property
+    def _marks(self) -> list[int]:
+        """The places of the words and signs for a missing value."""
+        return [i for s, places in self._given.items() if s not in self._content for i in places]
 
-    def _note_blanks(self) -> None:
-        marks = set(self.given) - set(self.content)
-        if odd := sorted(i for i in marks if self.cells[i].lower() not in _USUAL_BLANKS):
-            warn(
-                f"{self.name!r} has {listing(self.cells[i] for i in odd)} in {self._rows(odd)}, "
-                "read as missing."
-            )
+    def _note_blanks(self, marks: list[int]) -> None:
+        if odd := [i for i in sorted(marks) if self.cells.texts[i].lower() not in _USUAL_BLANKS]:
+            shown = f"{listing(self._at(odd))} in {self.cells.describe(odd)}"
+            warn(f"{self.name!r} has {shown}, read as missing.")
 
-    def _numbers(self, elsewhere: set[str]) -> pd.Series:
-        decimal = self._decimal(elsewhere)
-        values = {i: reading.under(decimal) for i, reading in self.readings.items()}
-        if wrong := [i for i, value in values.items() if value is None]:
+    def _is_day_first(self, forms: dict[str, tuple[DateForm, Array]], elsewhere: set[bool]) -> bool:
+        if self.options.dayfirst is not None:
+            return self.options.dayfirst
+        if self.day_orders or len(elsewhere) == 1:
+            return max(self.day_orders or elsewhere)
+        for shape, (form, numbers) in forms.items():
+            if form.needs_order and form.parts["mark"] != "." and (numbers[0] != numbers[1]).any():
+                shown = self._at(self._content[shape][numbers[0] != numbers[1]][:2])
+                raise DataError(
+                    f"{self.name!r} has dates such as {listing(shown)}, which could be day first "
+                    "or month first. Pass dayfirst=True or dayfirst=False."
+                )
+        return True
+
+    def _dates(self, forms: dict[str, tuple[DateForm, Array]], elsewhere: set[bool]) -> pd.Series:
+        if short := [shape for shape, (form, _) in forms.items() if form.parts.get("short")]:
+            example = self._example(short[0])
+            warn(f"{self.name!r} stays text, because dates such as {example!r} lack their century.")
+            return self._text(False)
+        dayfirst, written = self._is_day_first(forms, elsewhere), self.cells.written
+        values = [
+            as_dates([written[i] for i in own])
+            if shape == DATE
+            else forms[shape][0].values(forms[shape][1], dayfirst)
+            for shape, own in self._content.items()
+        ]
+        places, dates = np.concatenate([*self._content.values()]), np.concatenate(values)
+        if np.isnat(dates).any():
             raise DataError(
-                f"{self.name!r} has {listing(self.cells[i] for i in wrong)} in "
-                f"{self._rows(wrong)}, which is no number with decimal={decimal!r}."
+                f"{self.name!r} has {listing(self._at(places[np.isnat(dates)]))}, which is no date. "
+                f"Correct it, check dayfirst=, or keep the column as it is with text=[{self.name!r}]."
             )
-        return self._spread(list(values), np.array(list(values.values())))
+        self._note_blanks(self._marks)
+        return self.cells.spread(places, pd.Series(dates))
 
-    def _text(self) -> pd.Series:
-        texts = [str(self.cells[i]) for i in self.given]
-        if self.readings and (
-            2 * np.isin(self.codes, list(self.readings)).sum()
-            > np.isin(self.codes, self.content).sum()
-        ):
-            stray = [i for i in self.content if i not in self.readings]
+    def _gaps_in_text(self, is_quoted: bool) -> list[int]:
+        """SQL's NULL is a gap. So is R's NA, where the text beside it has quotes and it has none."""
+        spelt = ["NULL", "NA"] if self.name not in self.options.text else []
+        if not (found := sorted(set(self.cells.places_of(spelt)).difference(self._empty))):
+            return []
+        gaps = [i for i in found if is_quoted or self.cells.texts[i] == "NULL"]
+        keep = f"text=[{self.name!r}]"
+        if gaps and not is_quoted:
             warn(
-                f"{self.name!r} is mostly numbers, but stays text because of "
-                f"{listing(self.cells[i] for i in stray)} in {self._rows(stray)}. Read these as "
-                f"missing with na_values=, or confirm that it is text with text=[{self.name!r}]."
+                f"{self.name!r} has 'NULL' in {self.cells.describe(gaps)}, read as missing. If it "
+                f"is a level, pass {keep}."
             )
-        if alike := look_alikes(self.raw[i] for i in self.given):
+        if levels := [i for i in found if i not in gaps]:
+            warn(
+                f"{self.name!r} has 'NA' in {self.cells.describe(levels)}, read as a level. If it "
+                f"means missing, pass na_values='NA', and otherwise confirm it with {keep}."
+            )
+        return gaps
+
+    def _note_strays(self) -> None:
+        counts = {shape: self.cells.counts[p].sum() for shape, p in self._content.items()}
+        numeric = {NUMBER, *self._forms} & counts.keys()
+        if self._forms.keys() | numeric and 2 * sum(counts[s] for s in numeric) > sum(
+            counts.values()
+        ):
+            stray = [i for s, p in self._content.items() if s not in numeric for i in p]
+            if stray and not any(map(_IDENTIFIER.fullmatch, counts)):
+                warn(
+                    f"{self.name!r} is mostly numbers, but stays text because of "
+                    f"{listing(self._at(stray))} in {self.cells.describe(stray)}. Read these as "
+                    f"missing with na_values=, or confirm that it is text with text=[{self.name!r}]."
+                )
+
+    def _text(self, is_quoted: bool) -> pd.Series:
+        cells, texts = self.cells, self.cells.texts
+        missing, is_as_written = self._empty + self._gaps_in_text(is_quoted), texts == cells.written
+        is_one_case = cells.joined in (cells.joined.lower(), cells.joined.upper())
+        if not (is_as_written and is_one_case) and (
+            alike := look_alikes(filter(tidy, cells.written))
+        ):
             warn(
                 f"{self.name!r} has values that differ only in case or in surrounding spaces: "
                 f"{listing(alike, 6)}. The spaces were removed; the case was kept."
             )
-        return self._spread(self.given, pd.Series(texts))
+        if is_as_written and cells.column is not None:
+            return cells.column.mask(cells.rows_at(missing)) if missing else cells.column
+        places = np.setdiff1d(np.arange(len(texts)), missing)
+        return cells.spread(places, pd.Series(self._at(places), dtype=TEXT))
 
-    def typed(self, elsewhere: set[str]) -> pd.Series:
-        """``elsewhere`` has the decimal marks that the file's other columns need."""
-        cells, values = [self.cells[i] for i in self.content], None
-        if self.is_numeric:
-            values = self._numbers(elsewhere)
-        elif self.name in self.conventions.text:
-            pass
-        elif all(str(cell).lower() in _BOOLEANS for cell in cells):
-            values = self._spread(
-                self.content, np.array([_BOOLEANS[str(c).lower()] for c in cells])
+    def typed(self, table: RawTable, decimals: set[str], day_orders: set[bool]) -> pd.Series:
+        """``decimals`` and ``day_orders`` are those that the file's other columns need."""
+        if self._is_numeric and not self._has_sections():
+            return self._numbers(self._decimal(table, decimals))
+        if self._date_forms is not None:
+            return self._dates(self._date_forms, day_orders)
+        if all(shape.lower() in _BOOLEANS for shape in self._content):
+            places = np.concatenate([*self._content.values()])
+            self._note_blanks(self._marks)
+            return self.cells.spread(
+                places, np.array([_BOOLEANS[t.lower()] for t in self._at(places)])
             )
-        elif (dates := read_dates(self.name, cells, self.conventions.dayfirst)) is not None:
-            values = self._spread(self.content, dates)
-        if values is None:
-            return self._text()
-        self._note_blanks()
-        return values
+        self._note_strays()
+        return self._text(self.name in table.quoted)
 
 
-def typed_table(
-    table: pd.DataFrame, conventions: Conventions, names: list[str], marks: set[str]
-) -> pd.DataFrame:
-    """The table with the named, categorical columns typed.
+def typed_table(table: RawTable, options: Options, needed: Any = None) -> pd.DataFrame:
+    """A column that is not among the ``needed`` stays text where it is unclear, without a word."""
+    own = {n: Column(n, c, options) for n, c in table.columns.items() if isinstance(c, Cells)}
+    decimals = set(table.decimals).union(*(column.decimals for column in own.values()))
+    day_orders = set().union(*(column.day_orders for column in own.values()))
+    found = dict(table.columns)
+    for name, column in own.items():
+        if needed is None or name in needed:
+            found[name] = column.typed(table, decimals, day_orders)
+        else:
+            found[name] = as_written(column.cells)
+            with (
+                suppress(DataError),
+                warnings.catch_warnings(action="ignore", category=DataWarning),
+            ):
+                found[name] = column.typed(table, decimals, day_orders)
+    return pd.DataFrame(found, copy=False)
 
-    ``marks`` are the other columns' decimals.
-    """
-    columns = [Column(name, table[name], conventions) for name in names]
-    marks = marks.union(*(column.decimals for column in columns))
-    typed = {column.name: column.typed(marks) for column in columns}
-    return pd.DataFrame({name: typed.get(name, table[name]) for name in table.columns}, copy=False)
+
+def as_written(cells: Cells | pd.Series) -> pd.Series:
+    """An empty cell is missing."""
+    if not isinstance(cells, Cells):
+        return cells
+    places = [i for i, cell in enumerate(cells.written) if cell != ""]
+    return cells.spread(places, pd.Series([cells.written[i] for i in places], dtype=object))

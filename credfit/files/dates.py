@@ -1,58 +1,67 @@
 """Dates as people write them."""
 
-import datetime
 import re
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, listing, warn
+from credfit.numerics.jet import Array
 
-_CLOCK = r"(?:[T ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?)?"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_PLAIN = re.compile(
-    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{4}}"
-    rf"|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}",
-    re.I,
-)
-_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d)({_CLOCK})")
-
-
-def _is_day_first(name: str, found: list[re.Match[str]], dayfirst: bool | None) -> bool:
-    if dayfirst is not None:
-        return dayfirst
-    if any(int(m[1]) > 12 for m in found):
-        return True
-    if any(int(m[3]) > 12 for m in found):
-        return False
-    if unclear := [m[0] for m in found if m[2] != "." and int(m[1]) != int(m[3])]:
-        raise DataError(
-            f"{name!r} has dates such as {listing(unclear[:2])}, which could be day first or month "
-            "first. Pass dayfirst=True or dayfirst=False."
-        )
-    return True
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_CLOCK = r"(?:[T :]\d\d?:\d\d(?::\d\d(?:\.(?P<fraction>\d{1,9}))?)?(?: ?(?P<half>[AP])M)?)?"
+_ORDERS = {  # "?" is the day or the month
+    "YMD": r"\d{4}(?P<mark>[-/.])\d\d?(?P=mark)\d\d?",
+    "??Y": r"\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?:\d{4}|(?P<short>\d\d))",
+    "DY": rf"\d\d?[- ]?{_NAME}[- ,]*\d{{4}}",
+    "DY ": rf"{_NAME} \d\d?,? \d{{4}}",
+}
+_PATTERNS = [(order.strip(), re.compile(date + _CLOCK, re.I)) for order, date in _ORDERS.items()]
+_DIGITS = bytes(i if chr(i).isdigit() and i < 128 else ord(" ") for i in range(256))
 
 
-def read_dates(name: str, cells: list[Any], dayfirst: bool | None) -> pd.DatetimeIndex | None:
-    """The cells as dates, or None if they are something else."""
-    texts = [cell for cell in cells if not isinstance(cell, datetime.date)]
-    if not all(
-        isinstance(t, str) and (_PLAIN.fullmatch(t) or _YEAR_LAST.fullmatch(t)) for t in texts
-    ):
-        return None
-    found = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
-    if short := [m[0] for m in found if len(m[4]) == 2]:
-        warn(f"{name!r} stays text, because dates such as {short[0]!r} lack their century.")
-        return None
-    day, month = (1, 3) if _is_day_first(name, found, dayfirst) else (3, 1)
-    spelt = {m[0]: f"{m[4]}-{m[month]:0>2}-{m[day]:0>2}{m[5]}" for m in found}
-    iso = pd.Index([str(spelt.get(cell, cell)) for cell in cells])
-    is_iso = all(text[4] == "-" and not text.endswith("M") for text in iso)
-    dates = pd.to_datetime(iso, format="ISO8601" if is_iso else "mixed", errors="coerce")
-    if dates.hasnans:
-        bad = [cell for cell, is_bad in zip(cells, dates.isna(), strict=True) if is_bad]
-        raise DataError(
-            f"{name!r} has {listing(bad)}, which is no date that can be held. Correct it, check "
-            f"dayfirst=, or keep the column as it is with text=[{name!r}]."
-        )
-    return dates.as_unit("us")
+@dataclass(frozen=True)
+class DateForm:
+    """``order`` says what the leading numbers in the dates of one shape stand for."""
+
+    order: str
+    parts: dict[str, Any]
+
+    @property
+    def needs_order(self) -> bool:
+        return self.order == "??Y"
+
+    def numbers(self, texts: list[str]) -> Array:
+        """A row for each of the numbers in a date."""
+        digits = " ".join(texts).encode().translate(_DIGITS)
+        return np.fromstring(digits, np.int64, sep=" ").reshape(len(texts), -1).T
+
+    def values(self, numbers: Array, dayfirst: bool) -> Array:
+        """NaT where the calendar has no such day or time."""
+        order = self.order.replace("??", "DM" if dayfirst else "MD")
+        own = dict(zip([*order, "h", "m", "s", "f"], numbers, strict=False))
+        month = own["M"] if "M" in own else _MONTHS.index(self.parts["name"].lower()) + 1
+        hour, minute, second, fraction = (own.get(part, 0) for part in "hmsf")
+        is_valid = (hour < (13 if self.parts["half"] else 24)) & (minute < 60) & (second < 60)
+        if self.parts["half"]:
+            hour = hour % 12 + 12 * (self.parts["half"].upper() == "P")
+        months = ((own["Y"] - 1970) * 12 + month - 1).astype("datetime64[M]")
+        days = months.astype("datetime64[D]") + (own["D"] - 1).astype("timedelta64[D]")
+        is_valid &= (month >= 1) & (month <= 12) & (days.astype(months.dtype) == months)
+        micros = fraction * 10**6 // 10 ** len(self.parts["fraction"] or "")
+        clock = np.asarray(((hour * 60 + minute) * 60 + second) * 10**6 + micros, "timedelta64[us]")
+        return np.where(is_valid & (own["Y"] > 0), days + clock, np.datetime64("NaT", "us"))
+
+
+@lru_cache(maxsize=4096)
+def date_form(shape: str) -> DateForm | None:
+    """None unless cells of this shape are dates."""
+    matches = ((order, pattern.fullmatch(shape)) for order, pattern in _PATTERNS if shape.isascii())
+    return next((DateForm(order, found.groupdict()) for order, found in matches if found), None)
+
+
+def as_dates(cells: list[Any]) -> Array:
+    return np.asarray(pd.Series(cells, dtype=object), dtype="datetime64[us]")

@@ -1,27 +1,40 @@
 """Where the table lies among a file's rows, and what its columns are called."""
 
 import re
-import unicodedata
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from credfit.errors import DataError, listing, warn
+from credfit.files.cells import Cells, RawTable, tidy
+from credfit.files.totals import total_rows
+from credfit.numerics.jet import Array
 
-_TOTAL = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt\w*|somme|totaal|totale)\b.{0,12}", re.I
-)
+MOST_COLUMNS = 20_000
+SAMPLE_ROWS = 200
 _DIGITS = re.compile(r"[-+]?[\d.,]+")
+_YEAR = re.compile(r"(19|20)\d\d(\.0)?|\d\d?")
+_RULE = re.compile(r"[-=+|:]*[-=]{2}[-=+|: ]*|-")
+_ROW_COUNT = re.compile(r"\(\d+ .*\)")  # as SQL clients end
 
 
-def tidy(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return "" if cell is None else cell
-    return (
-        cell if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\u200b\ufeff")
-    ).strip()
+def _is_value(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(_DIGITS.fullmatch(cell))
+
+
+def _is_data(row: list[Any], below: list[list[Any]]) -> bool:
+    """Names may be years or small numbers, if they are unlike the values below them."""
+    cells = {j: tidy(cell) for j, cell in enumerate(row) if tidy(cell) != ""}
+    values = [j for j, cell in cells.items() if _is_value(cell)]
+    if not values or 2 * len(values) >= len(cells):
+        return bool(values)
+    columns = {j: [tidy(other[j]) for other in below if j < len(other)] for j in cells}
+    if any(j not in values and any(map(_is_value, column)) for j, column in columns.items()):
+        return False  # a word above numbers
+    is_odd = any(not _YEAR.fullmatch(str(cells[j])) for j in values)
+    return is_odd or any(cells[j] in column for j, column in columns.items())
 
 
 def find_header(rows: list[list[Any]], header: int | None, name: str) -> int:
@@ -37,70 +50,83 @@ def find_header(rows: list[list[Any]], header: int | None, name: str) -> int:
         return header
     sizes = sorted(len(cells) for cells in filled if cells)
     usual, most = sizes[len(sizes) // 2], sizes[-1]
-    # One name may be blank, as above the row numbers that pandas and R write.
+    # The first name may be blank, as above the row numbers that pandas and R write.
     found = next(
         i
         for i, cells in enumerate(filled)
         if len(cells) >= max(usual, min(most, 2))
         or (len(cells) == usual - 1 > 1 and 0 not in cells)
     )
-    cells = [tidy(rows[found][j]) for j in filled[found]]
-    if 2 * sum(not isinstance(c, str) or bool(_DIGITS.fullmatch(c)) for c in cells) >= len(cells):
-        raise DataError(
-            f"{name} seems to have no column names: row {found} has {listing(cells)}. Add them, or "
-            "give their row, counting from 0, with header=."
-        )
-    return found
-
-
-def column_names(cells: list[Any], width: int, name: str) -> list[str]:
-    names = [re.sub(r"\s+", " ", str(tidy(cell))) for cell in cells] + [""] * (width - len(cells))
-    if twice := [text for text, count in Counter(names).items() if text and count > 1]:
-        raise DataError(
-            f"{name} has several columns named {listing(twice)}. Rename or remove them."
-        )
-    return [text or f"Unnamed: {j}" for j, text in enumerate(names)]
-
-
-def _is_footer(cells: list[Any]) -> bool:
-    filled = [tidy(cell) for cell in cells if not pd.isna(cell) and tidy(cell) != ""]
-    if not filled or not isinstance(filled[0], str):
-        return False
-    return bool(_TOTAL.fullmatch(filled[0])) or (
-        len(filled) == 1 and len(cells) > 2 and " " in filled[0]
+    if not is_rule(rows[found]) and not _is_data(rows[found], rows[found + 1 :]):
+        return found
+    above = next((i for i in reversed(range(found)) if filled[i]), None)
+    is_named = above is not None and not any(_is_value(tidy(cell)) for cell in rows[above])
+    if above is not None and is_named and 2 * len(filled[above]) > len(filled[found]):
+        return above
+    raise DataError(
+        f"{name} seems to have no column names: row {found} has "
+        f"{listing(tidy(rows[found][j]) for j in sorted(filled[found]))}. Add them, or give their "
+        "row, counting from 0, with header=."
     )
 
 
-def _equals(column: pd.Series, text: str) -> Any:
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return column.isna().to_numpy() & (text == "")
-    matches = [tidy(value) == text for value in column.cat.categories]
-    return np.array([*matches, text == ""])[column.cat.codes]
+def is_rule(row: list[Any]) -> bool:
+    """Whether it is a line of dashes."""
+    cells = [str(tidy(cell)) for cell in row if tidy(cell) != ""]
+    return any(len(cell) > 1 for cell in cells) and all(map(_RULE.fullmatch, cells))
 
 
-def _rows_like(table: pd.DataFrame, texts: list[str]) -> Any:
+def column_names(cells: list[Any], width: int, name: str) -> list[str]:
+    if width > MOST_COLUMNS:
+        raise DataError(f"{name} has {width:,} columns, and the limit is {MOST_COLUMNS:,}.")
+    names = [re.sub(r"\s+", " ", str(tidy(cell))) for cell in cells] + [""] * (width - len(cells))
+    names = [text or f"Unnamed: {j}" for j, text in enumerate(names)]
+    if twice := [text for text, count in Counter(names).items() if count > 1]:
+        raise DataError(
+            f"{name} has several columns named {listing(twice)}. Rename or remove them."
+        )
+    return names
+
+
+def _equals(column: Any, text: str) -> Array:
+    if isinstance(column, Cells):
+        return column.rows_at(column.places_of([text]))
+    return column.isna().to_numpy() & (text == "")
+
+
+def _rows_like(table: RawTable, texts: list[str]) -> Array:
     found = np.ones(len(table), dtype=bool)
-    for (_, column), text in zip(table.items(), texts, strict=True):
+    pairs = zip(table.columns.values(), texts, strict=True)
+    for column, text in sorted(pairs, key=lambda pair: len(getattr(pair[0], "written", ()))):
         if not (found := found & _equals(column, text)).any():
             break
     return found
 
 
-def data_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Without blank rows, blank columns, repeated headings, and totals or notes at the end.
+def is_note(cells: list[Any], width: int) -> bool:
+    """Whether it is a line of prose, or of dashes."""
+    filled = [cell for cell in map(tidy, cells) if cell != ""]
+    if len(filled) != 1 or not isinstance(filled[0], str):
+        return width > 1 and is_rule(cells)
+    return bool(_ROW_COUNT.fullmatch(filled[0])) or (width > 2 and " " in filled[0])
 
-    Columns that are still text are categorical here.
-    """
-    blank = [c for c in table.columns if c.startswith("Unnamed: ") and _equals(table[c], "").all()]
-    table = table.drop(columns=blank)
+
+def data_rows(table: RawTable) -> RawTable:
+    """Without blank rows and columns. Repeated headings, totals and last notes go with a word."""
+    name, columns = table.name, table.columns
+    blank = [c for c in columns if c.startswith("Unnamed: ") and _equals(columns[c], "").all()]
+    table = replace(table, columns={c: cells for c, cells in columns.items() if c not in blank})
     headings = ["" if c.startswith("Unnamed: ") else c for c in table.columns]
-    keep = ~_rows_like(table, [""] * table.shape[1]) & ~_rows_like(table, headings)
+    keep = ~_rows_like(table, [""] * len(headings))
+    if (again := keep & _rows_like(table, headings)).any():
+        keep &= ~again
+        warn(f"{name} repeats its column names in {again.sum():,} more rows, which were left out.")
     for row in np.flatnonzero(keep)[:-6:-1]:
-        if not _is_footer(cells := table.iloc[row].tolist()):
+        if not is_note(cells := table.row(row), len(headings)):
             break
         keep[row] = False
-        shown = [cell for cell in cells if not pd.isna(cell) and tidy(cell) != ""]
-        warn(f"A total or a note at the end of {name} was left out: {listing(shown)}.")
+        warn(f"A note at the end of {name} was left out: {listing(c for c in cells if c != '')}.")
     if not keep.any():
         raise DataError(f"{name} has column names but no rows.")
-    return table if keep.all() else table[keep].reset_index(drop=True)
+    table = table if keep.all() else table.take(keep)
+    return table.take(~totals) if (totals := total_rows(table)).any() else table

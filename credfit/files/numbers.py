@@ -2,15 +2,23 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from credfit.numerics.jet import Array
 
 _CURRENCY = (
     r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|EUR|USD|GBP|CHF|JPY|CAD|AUD|SGD|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč|Fr\.)"
 )
 _SHAPE = re.compile(
-    rf"(?P<open>\()?\s*(?P<sign>[-+])?\s*(?:{_CURRENCY}\s*)?(?P<inner>[-+(])?\s*"
+    rf"(?P<open>\()?\s*(?P<sign>[-+])?\s*(?:(?P<before>{_CURRENCY})\s*)?(?P<inner>[-+(])?\s*"
     rf"(?P<body>[.,]?\d(?:[\d.,'\s]*\d)?[.,]?)(?P<power>[eE][-+]?\d{{1,3}})?"
-    rf"\s*(?P<percent>%)?\s*(?P<close>\))?\s*(?:{_CURRENCY})?\s*(?P<end>[-)])?"
+    rf"\s*(?P<percent>%)?\s*(?P<close>\))?\s*(?P<after>{_CURRENCY})?\s*(?P<end>[-)])?"
 )
+_DASH = re.compile(rf"\s*({_CURRENCY})?\s*[-\u2013\u2014]\s*({_CURRENCY})?\s*")
+_SYMBOLS = {"€": "EUR", "$": "USD", "US$": "USD", "£": "GBP", "¥": "JPY", "Fr.": "CHF"}
+_LONGEST = 400  # characters
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -23,35 +31,64 @@ def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
-@dataclass(frozen=True, slots=True)
-class Readings:
-    """A text's value with a decimal point and with a decimal comma, where it has one."""
+@dataclass(frozen=True)
+class Form:
+    """How the numbers of one shape are written. ``marks`` are the decimal marks that they allow."""
 
-    point: float | None
-    comma: float | None
+    marks: str
+    body: str
+    span: slice  # of the digits and their marks
+    power: slice
+    is_negative: bool
+    unit: str  # a currency, or the per cent sign
 
-    def under(self, decimal: str) -> float | None:
-        return self.point if decimal == "." else self.comma
+    @property
+    def is_unclear(self) -> bool:
+        """Whether it is one number with a decimal point, and another with a decimal comma."""
+        return len(self.marks) == 2 and ("." in self.body or "," in self.body)
+
+    @property
+    def has_power(self) -> bool:
+        return self.power.stop > self.power.start
+
+    def is_whole(self, decimal: str) -> bool:
+        is_plain = decimal not in self.body and not self.has_power and self.unit != "%"
+        return is_plain and sum(map(str.isdigit, self.body)) < 19
+
+    def values(self, texts: list[str], decimal: str) -> Array:
+        joined, shift = "\0".join([text[self.span] for text in texts]), -2 * (self.unit == "%")
+        for sign in set(self.body).difference("09", decimal):
+            joined = joined.replace(sign, "")
+        digits = joined.replace(decimal, ".").split("\0")
+        if self.has_power or shift:
+            powers = (int(text[self.power] or 0) + shift for text in texts)
+            digits = [f"{number}e{power}" for number, power in zip(digits, powers, strict=True)]
+        kind = int if self.is_whole(decimal) else float
+        values = np.fromiter(map(kind, digits), np.int64 if kind is int else float, len(digits))
+        return -values if self.is_negative else values
 
 
-def read_number(text: str) -> Readings | None:
-    if text.isascii() and text.isdigit():
-        return Readings(int(text), int(text)) if len(text) < 19 else None
-    shape = _SHAPE.fullmatch(text.translate(_SPELLING))
-    if shape is None:
+@lru_cache(maxsize=4096)
+def form_of(shape: str) -> Form | None:
+    """None unless cells of this shape are numbers."""
+    is_possible = len(shape) < _LONGEST and all(c in "09" for c in shape if c.isdigit())
+    if not is_possible or (found := _SHAPE.fullmatch(shape.translate(_SPELLING))) is None:
         return None
-    marks = [shape[name] for name in ("open", "sign", "inner", "close", "end")]
-    if marks.count("(") != marks.count(")") or marks.count("(") + marks.count("-") > 1:
+    signs = [found[name] for name in ("open", "sign", "inner", "close", "end")]
+    if signs.count("(") != signs.count(")") or signs.count("(") + signs.count("-") > 1:
         return None
-    sign = "-" if "(" in marks or "-" in marks else ""
-    power = int((shape["power"] or "e0")[1:]) - 2 * bool(shape["percent"])
+    marks = "".join(mark for mark in ".," if _GRAMMARS[mark].fullmatch(found["body"]))
+    span, (start, stop) = slice(*found.span("body")), found.span("power")
+    unit = found["percent"] or found["before"] or found["after"] or ""
+    power, is_negative = slice(start + 1, stop + (stop < 0)), "(" in signs or "-" in signs
+    return (
+        Form(marks, shape[span], span, power, is_negative, _SYMBOLS.get(unit, unit))
+        if marks
+        else None
+    )
 
-    def value(decimal: str) -> float | None:
-        if (parts := _GRAMMARS[decimal].fullmatch(shape["body"])) is None:
-            return None
-        whole = sign + (re.sub(r"\D", "", parts[1]) or "0")
-        is_whole = parts[2] is None and not (shape["power"] or shape["percent"]) and len(whole) < 19
-        return int(whole) if is_whole else float(f"{whole}.{parts[2] or 0}e{power}")
 
-    readings = Readings(value("."), value(","))
-    return None if readings.point is None and readings.comma is None else readings
+def is_accounting_zero(cell: str) -> bool:
+    """Excel writes 0 as a dash with a currency sign, or with the room for digits behind it."""
+    found = _DASH.fullmatch(cell)
+    return found is not None and bool(found[1] or found[2] or cell != cell.rstrip())

@@ -1,34 +1,89 @@
 """The one entry to all portfolio files."""
 
-import gzip
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
-from credfit.files.binary import read_parquet, read_workbook
-from credfit.files.columns import Conventions
-from credfit.files.decoding import as_utf8
-from credfit.files.delimited import read_delimited
+from credfit.errors import (
+    DataError,
+    check_choice,
+    check_flag,
+    check_whole,
+    suggest_keywords,
+    suggestion,
+)
+from credfit.files.cells import Options, RawTable
+from credfit.files.columns import typed_table
+from credfit.files.formats import containers, declared
+from credfit.files.formats.decoding import as_utf8
+from credfit.files.formats.delimited import read_delimited
+from credfit.files.formats.workbook import read_workbook
+from credfit.files.layout import data_rows
 from credfit.files.writing import PathLike
-from credfit.tables.frames import column
 
 
-def _content(path: PathLike) -> tuple[bytes, bool]:
-    """The bytes, and whether they were compressed."""
+def _as_tuple(values: str | Iterable[str]) -> tuple[str, ...]:
+    return tuple(
+        map(
+            str,
+            values if isinstance(values, Iterable) and not isinstance(values, str) else [values],
+        )
+    )
+
+
+def checked_options(**given: Any) -> Options:
+    options = Options(**given | {name: _as_tuple(given[name]) for name in ("text", "na_values")})
+    if options.decimal is not None:
+        check_choice("decimal", options.decimal, (".", ","))
+    if options.dayfirst is not None:
+        check_flag("dayfirst", options.dayfirst)
+    if options.header is not None:
+        check_whole("header", options.header, 0)
+    if (sep := options.sep) is not None and (
+        len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'
+    ):
+        raise DataError(f"sep must be one character, not {sep!r}.")
+    return options
+
+
+def _cells(file: Path, options: Options, name: str) -> RawTable:
+    if file.is_dir():
+        return declared.read_declared(file, "Parquet", options, name)
+    if file.is_char_device() and not file.samefile("/dev/stdin"):
+        raise DataError(f"{name} is a device, not a file.")
+    content, kind = containers.unpacked(raw := file.read_bytes(), options.sheet, name)
+    if kind in declared.KINDS:
+        return declared.read_declared(content, kind, options, name)
+    if kind != "text":
+        return data_rows(read_workbook(content, kind, options, name))
+    text = as_utf8(content, options.encoding, name)
+    return data_rows(
+        read_delimited(text, options, name, file if text is raw and file.is_file() else None)
+    )
+
+
+def read_cells(path: PathLike, options: Options) -> RawTable:
+    """The rows of a file's table, before their columns have types."""
     try:
-        raw = Path(path).expanduser().read_bytes()
-        return (gzip.decompress(raw), True) if raw.startswith(b"\x1f\x8b") else (raw, False)
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(
-            f"{path} cannot be read: {getattr(error, 'strerror', None) or error}."
-        ) from error
+        table = _cells(Path(path).expanduser(), options, str(path))
+    except DataError:
+        raise
+    except MemoryError:
+        raise DataError(f"{path} does not fit in memory. Use Dask, or fewer columns.") from None
+    except containers.FAULTS as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"{path} cannot be read: {reason}.") from error
+    return table
 
 
-def _as_list(values: str | Iterable[str]) -> list[str]:
-    return [values] if isinstance(values, str) else [str(value) for value in values]
+def check_columns(table: RawTable, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in table.columns:
+            raise DataError(
+                f"{table.name} has no column {name!r}. {suggestion(name, table.columns)}"
+            )
 
 
 @suggest_keywords
@@ -44,16 +99,17 @@ def read_portfolio(
     text: str | Iterable[str] = (),
     na_values: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, xlsx or Parquet file, as people save them.
+    """Read a table from a file, as people save them.
 
-    Encodings, separators, decimal commas, thousands separators, currency signs, accounting
-    negatives, title rows and gzip are recognised, and leading zeros are kept. The keywords are for
-    a file that is ambiguous; the error then says which one settles it.
+    A value is converted only if nothing is lost, and a row is left out only with a warning. The
+    keywords are for a file that is ambiguous; the message then says which one settles it.
 
     Parameters
     ----------
     path : str or path
-        The kind of file is told from its content. xlsx and Parquet need the ``files`` extra.
+        Text with any usual encoding and separator; xlsx, xls, xlsb or ods; Parquet, also a folder;
+        Feather; Stata or SAS; or one of them in gzip or zip. The content decides, not the suffix.
+        Workbooks, Parquet and Feather need the ``files`` extra.
     sep : str, optional
         The character between fields.
     decimal : {".", ","}, optional
@@ -63,6 +119,7 @@ def read_portfolio(
     header : int, optional
         The row of the column names, counting from 0.
     sheet : str or int, optional
+        The sheet of a workbook, or the file in a zip archive.
     dayfirst : bool, optional
         Whether 01/02/2020 is in February.
     text : list of str
@@ -82,7 +139,7 @@ def read_portfolio(
     Warns
     -----
     DataWarning
-        If a row is left out, or a value is read as missing.
+        If a row is left out, a value is read as missing, or a reading rests on a guess.
 
     Examples
     --------
@@ -92,28 +149,9 @@ def read_portfolio(
     >>> cf.read_portfolio("export.csv").to_dict("list")
     {'id': ['007', '012'], 'paid': [1234.5, -80.0]}
     """
-    if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
-    if dayfirst is not None:
-        check_flag("dayfirst", dayfirst)
-    if header is not None:
-        check_whole("header", header, 0)
-    if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n'):
-        raise DataError(f"sep must be one character, not {sep!r}.")
-    (raw, is_zipped), name = _content(path), str(path)
-    conventions = Conventions(decimal, dayfirst, _as_list(text), _as_list(na_values))
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{name} is an old .xls file, or has a password. Save it as a plain .xlsx.")
-    if raw.startswith(b"PK\x03\x04"):
-        table = read_workbook(raw, sheet, header, conventions, name)
-    elif raw.startswith(b"PAR1"):
-        table = read_parquet(raw, conventions, name)
-    else:
-        content, file = as_utf8(raw, encoding, name), Path(path).expanduser()
-        is_as_saved = content is raw and file.is_file() and not is_zipped
-        table = read_delimited(
-            content, sep, header, conventions, name, file if is_as_saved else None
-        )
-    for kept in conventions.text:
-        column(table, kept)
-    return table
+    layout = {"sep": sep, "encoding": encoding, "header": header, "sheet": sheet}
+    options = checked_options(
+        **layout, decimal=decimal, dayfirst=dayfirst, text=text, na_values=na_values
+    )
+    check_columns(table := read_cells(path, options), options.text)
+    return typed_table(table, options)

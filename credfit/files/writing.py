@@ -1,11 +1,13 @@
 """Writing files so that a failure leaves nothing half written, and text stays text."""
 
+import datetime
 import os
 import re
 import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ from credfit.errors import DataError, import_extra
 
 PathLike = str | os.PathLike[str]
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+@-]")
+_SIGNED = re.compile(r" *-[\d.,]*([eE][-+]?\d+)? *")  # a negative number, or a dash
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _MOST_SHEET_ROWS = 1_048_575
 
 
@@ -71,7 +75,8 @@ def write_text(path: PathLike, text: str) -> None:
 
 def inert(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
+    is_live = isinstance(cell, str) and _FORMULA_START.match(cell) and not _SIGNED.fullmatch(cell)
+    return f"'{cell}" if is_live else cell
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -88,15 +93,24 @@ def as_csv(table: pd.DataFrame) -> str:
 def write_workbook(path: PathLike, sheets: dict[str, pd.DataFrame]) -> None:
     openpyxl = import_extra("openpyxl", "files")
     book = openpyxl.Workbook(write_only=True)
-    illegal = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE
 
     def cell(sheet: Any, value: Any, is_heading: bool = False) -> Any:
-        if pd.isna(value):
+        if pd.api.types.is_scalar(value) and pd.isna(value):
             return None
-        is_number = isinstance(value, int | float | np.number) and abs(float(value)) < 1e15
-        if not is_heading and (is_number or isinstance(value, pd.Timestamp | np.bool_)):
-            return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, illegal.sub("\ufffd", str(value)))
+        is_number = (
+            isinstance(value, int | float | np.number | Decimal) and abs(float(value)) < 1e15
+        )
+        is_time = (
+            isinstance(value, datetime.date | datetime.time)
+            and getattr(value, "tzinfo", None) is None
+        )
+        if not is_heading and (is_number or is_time or isinstance(value, np.bool_)):
+            return (
+                value.date()
+                if isinstance(value, datetime.datetime) and value.time() == datetime.time()
+                else value
+            )
+        text = openpyxl.cell.WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", str(value)))
         text.data_type = "s"  # never a formula, whatever it starts with
         if is_heading:
             text.font = openpyxl.styles.Font(bold=True)

@@ -3,6 +3,8 @@
 import codecs
 import re
 
+import numpy as np
+
 from credfit.errors import DataError, import_extra, warn
 
 _MARKS = {
@@ -30,6 +32,19 @@ def _is_western(text: str) -> bool:
     return is_spelt and not re.search(odd, text)
 
 
+def _foreign_lines(raw: bytes) -> bytes:
+    """A sample of the lines that are not ASCII."""
+    places = np.flatnonzero(np.frombuffer(raw, np.uint8) > 127)
+    spans = {
+        (
+            max(raw.rfind(b"\n", max(i - 999, 0), i), i - 999, 0),
+            min(raw.find(b"\n", i, i + 999) % (len(raw) + 1), i + 999),
+        )
+        for i in places[:: len(places) // 5_000 + 1].tolist()
+    }
+    return b"\n".join(raw[start:stop] for start, stop in sorted(spans))
+
+
 def _guess(raw: bytes, name: str) -> str:
     head = raw[:4096]
     if head.count(0) > len(head) // 4:
@@ -37,7 +52,7 @@ def _guess(raw: bytes, name: str) -> str:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError as error:
-        text = raw.decode("utf-8", errors="replace")
+        text = (sample := _foreign_lines(raw)).decode("utf-8", errors="replace")
         if len(re.findall(r"[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd"):
             line = raw.count(b"\n", 0, error.start) + 1
             raise DataError(
@@ -46,7 +61,8 @@ def _guess(raw: bytes, name: str) -> str:
             ) from None
     else:
         return "utf-8"
-    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw)))
+    found = re.findall(rb"[A-Za-z\x80-\xff]+", sample)
+    words = b" ".join(word for word in dict.fromkeys(found) if not word.isascii())
     if _is_western(words.decode("cp1252", errors="replace")):
         return "cp1252"
     detector = import_extra("charset_normalizer", "files")
@@ -65,6 +81,8 @@ def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
         encoding = next((v for mark, v in _MARKS.items() if raw.startswith(mark)), None) or _guess(
             raw, name
         )
+        if encoding == "utf-8":  # the guess has decoded it
+            encoding = None
     if encoding is not None:
         try:
             text = raw.decode(encoding)
@@ -76,5 +94,5 @@ def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
             ) from error
     raw = raw.rstrip(b"\0\x1a")  # padding, and the end-of-file mark of old exports
     if b"\0" in raw:
-        raise DataError(f"{name} is not a CSV, xlsx or Parquet file, or is damaged.")
+        raise DataError(f"{name} is in no format that is known, or is damaged. Save it as CSV.")
     return raw
