@@ -4,6 +4,7 @@ The public interface is what ``__all__`` lists here and in ``datasets``, ``plots
 Everything else is private, and may change.
 """
 
+from credfit import _startup as _startup  # first: the other imports take a second
 from credfit import datasets, plots, pricing
 from credfit.compound.compound import Compound
 from credfit.errors import (

@@ -5,23 +5,22 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
-import pandas as pd
-
-from credfit.cli.renewals import with_change, within_limits
+from credfit.cli.experience import EXPOSURE, read_experience, settle_options
+from credfit.cli.renewals import ids_with_history, read_renewals, with_change, within_limits
 from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
-from credfit.errors import DataError, check_whole, import_extra, warn
-from credfit.files.reader import read_portfolio
-from credfit.files.writing import as_csv, write_text, write_workbook
+from credfit.errors import CredfitError, DataError, check_whole, import_extra, warn
+from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
+from credfit.report.log import Log
 from credfit.report.page import as_html
 from credfit.report.recipe import Recipe
+from credfit.report.reconciliation import excess_loading
 from credfit.report.review import Review, current_premiums, review_tariff
 from credfit.report.study import Study, run_study
 from credfit.report.tables import as_text, write_xlsx
 from credfit.results.tariff import pricer_of
 from credfit.storage.loading import load
 
-_READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
 _EXTRAS = {".html": ("matplotlib", "plots"), ".xlsx": ("openpyxl", "files")}
 
 
@@ -43,11 +42,8 @@ def _check_output(path: str | None, suffixes: tuple[str, ...], *inputs: str | No
         import_extra(*_EXTRAS[target.suffix.lower()])
 
 
-def _read(path: str, arguments: Namespace) -> pd.DataFrame:
-    return read_portfolio(path, **{name: getattr(arguments, name) for name in _READER_OPTIONS})
-
-
 def _recipe(a: Namespace) -> Recipe:
+    settle_options(a)
     if a.severity is None and (a.dependence or getattr(a, "severity_model", None)):
         raise DataError("--dependence and --severity-model need --severity.")
     if not all(0 <= exponent <= 1 for exponent in a.exponents or ()):
@@ -55,10 +51,14 @@ def _recipe(a: Namespace) -> Recipe:
     return Recipe(a.groups, a.time, a.frequency, a.severity, a.exposure, a.dependence, a.exponents)
 
 
-def _finish(study: Study, review: Review, report: str | None) -> None:
-    for text, steps in study.warnings.items():
+def _tell_warnings(warned: dict[str, list[str]]) -> None:
+    for text, steps in warned.items():
         more = f" and {len(steps) - 2} more" if len(steps) > 2 else ""
         warn(f"{', '.join(steps[:2])}{more}: {text}")
+
+
+def _finish(study: Study, review: Review, report: str | None) -> None:
+    _tell_warnings(study.warnings)
     if report is None:
         return
     if report.lower().endswith(".xlsx"):
@@ -73,6 +73,7 @@ def demo(arguments: Namespace) -> None:
     data = simulate_portfolio(10_000, 6, seed=1, r=1.2, delta=0.85)
     recipe = Recipe("policy", "year", f"claims ~ {RATING}", f"average ~ {RATING}", "exposure", True)
     study = Study("A simulated motor portfolio", recipe, 500 if arguments.report else 0)
+    study.log.wording = arguments.wording
     run_study(study, data, 1, None)
     review = review_tariff(study, None, 500)
     tariff, name = review.tariff, study.sections[-1].chosen
@@ -86,27 +87,40 @@ def demo(arguments: Namespace) -> None:
     _finish(study, review, arguments.report)
 
 
+def _validated(study: Study, arguments: Namespace) -> Review:
+    with study.log.noting("Reading"):
+        table, study.claims = read_experience(arguments)
+    if (current := arguments.current) is not None:  # before the fits, which take their time
+        premiums = current_premiums(table, current)
+        if arguments.start is not None:  # a year's premium, earned like the exposure
+            table[current := f"{current}, earned"] = premiums * table[EXPOSURE]
+    run_study(study, table, arguments.periods, arguments.progress)
+    return review_tariff(study, current, arguments.bootstrap)
+
+
 def validate(arguments: Namespace) -> None:
-    _check_output(arguments.report, tuple(_EXTRAS), arguments.file)
+    _check_output(arguments.report, tuple(_EXTRAS), arguments.file, arguments.claims)
     check_whole("--bootstrap", arguments.bootstrap, 0)
     check_whole("--seed", arguments.seed, 0)
-    if arguments.time is None and arguments.periods != 1:
+    recipe = _recipe(arguments)
+    if recipe.time is None and arguments.periods != 1:
         raise DataError("--periods needs --time, the column that says each row's period.")
-    source, bootstrap = Path(arguments.file).name, arguments.bootstrap if arguments.report else 0
-    study = Study(source, _recipe(arguments), bootstrap, arguments.seed, arguments.unseen)
-    with study.log.noting("Reading"):
-        table = _read(arguments.file, arguments)
-    if arguments.current is not None:  # before the fits, which take their time
-        current_premiums(table, arguments.current)
-    run_study(study, table, arguments.periods, arguments.progress)
-    review = review_tariff(study, arguments.current, arguments.bootstrap)
+    source = " and ".join(Path(name).name for name in (arguments.file, arguments.claims) if name)
+    bootstrap, log = arguments.bootstrap if arguments.report else 0, Log(wording=arguments.wording)
+    study = Study(source, recipe, bootstrap, arguments.seed, arguments.unseen, log=log)
+    try:
+        review = _validated(study, arguments)
+    except CredfitError:  # what the reader said may be the cause
+        _tell_warnings({t: steps for t, steps in log.merged([]).items() if "Reading" in steps})
+        raise
     _finish(study, review, arguments.report)
     print(as_text(study, review))
 
 
 def fit(arguments: Namespace) -> None:
-    _check_output(arguments.output, (), arguments.file)
-    recipe, table = _recipe(arguments), _read(arguments.file, arguments)
+    _check_output(arguments.output, (), arguments.file, arguments.claims)
+    recipe = _recipe(arguments)
+    table, claims = read_experience(arguments)
     if is_calibrated := arguments.calibrate or recipe.exponents:
         warnings.filterwarnings("ignore", r".*results\.calibrate\(")  # that advice is being taken
     results = recipe.fit_frequency(arguments.frequency_model, table, arguments.progress)
@@ -115,17 +129,25 @@ def fit(arguments: Namespace) -> None:
         results = Compound(results, recipe.fit_severity(name, table, results, arguments.progress))
     if is_calibrated:
         results = results.calibrate(table, fixed=recipe.held_exponents)
+    notes = [] if claims is None else [str(claims)]
+    if recipe.severity is not None and arguments.cap is not None:
+        results = results.scaled(loading := excess_loading(table))
+        notes.append(
+            f"The excess is spread over all premiums: their level has a factor {loading:.4f}."
+        )
     results.save(arguments.output)
-    print(results.summary())
+    print(results.summary(), *notes, sep="\n\n")
     print(f"Wrote {arguments.output}", file=sys.stderr)
 
 
 def price(arguments: Namespace) -> None:
     output = arguments.output
     _check_output(output, (".csv", ".xlsx"), arguments.model, arguments.renewals, arguments.history)
-    results, renewals = load(arguments.model), _read(arguments.renewals, arguments)
-    if arguments.history is not None:
-        results = results.update(_read(arguments.history, arguments), unseen=arguments.unseen)
+    results = load(arguments.model)
+    is_sheet = output is not None and output.lower().endswith(".xlsx")
+    renewals, written, history = read_renewals(arguments, results, is_sheet)
+    if history is not None:
+        results = results.update(history, unseen=arguments.unseen)
     if arguments.scale is not None:
         if not hasattr(results, "scaled"):
             raise DataError("--scale is for frequency and severity models, and their compounds.")
@@ -135,13 +157,17 @@ def price(arguments: Namespace) -> None:
         prior, _ = pricer_of(results).priced("prior", renewals, arguments.unseen, {})
         priced = within_limits(priced, prior, *arguments.limits)
     if arguments.current is not None:
-        priced, changes = with_change(priced, current_premiums(renewals, arguments.current))
+        current = current_premiums(renewals, arguments.current)
+        current = current if arguments.start is None else current * renewals[EXPOSURE]
+        priced, changes = with_change(priced, current)
         print(changes, file=sys.stderr if output is None else sys.stdout)
-    table = renewals.rename(columns={name: f"{name}_input" for name in priced}).join(priced)
+    if known := ids_with_history(results, renewals):
+        print(known, file=sys.stderr)
+    table = written.rename(columns={name: f"{name}_input" for name in priced}).join(priced)
     if output is None:
-        sys.stdout.write(as_csv(table))
+        print_csv(table)
         return
-    if output.lower().endswith(".xlsx"):
+    if is_sheet:
         write_workbook(output, {"Premiums": table})
     else:
         text = as_csv(table)

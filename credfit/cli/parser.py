@@ -19,15 +19,35 @@ def _reader_options(parser: argparse.ArgumentParser) -> None:
     add("--sep", type=lambda sep: tabs.get(sep, sep), help="the character between fields, or 'tab'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1250")
+    add("--en", "--e", dest="encoding", help=argparse.SUPPRESS)  # not --end
     add("--header", type=int, metavar="ROW", help="the row of the column names, counting from 0")
-    add("--sheet", help="the sheet of a workbook")
+    add("--sheet", help="the sheet of a workbook, or the file in a zip archive")
     add("--dayfirst", action=_YES_OR_NO, help="whether 01/02/2020 is in February")
     repeated("--text", metavar="COLUMN", help="keep a column as text; may be repeated")
     repeated("--na-values", metavar="TEXT", help="a text that means missing; may be repeated")
 
 
+def _cover_options(parser: argparse.ArgumentParser, text: str) -> Any:
+    add = parser.add_argument_group("covers with dates", text).add_argument
+    add("--start", metavar="COLUMN", help="the first day of cover")
+    add("--end", metavar="COLUMN", help="the last day of cover, or the anniversary of the start")
+    return add
+
+
+def _experience_options(parser: argparse.ArgumentParser) -> None:
+    add = _cover_options(parser, "They make the columns 'period' and 'exposure'.")
+    add("--until", metavar="DATE", help="the last day that is earned, such as 2024-12-31")
+    text = "They make the columns 'claim_count' and 'claim_average'."
+    add = parser.add_argument_group("claims in a file of their own", text).add_argument
+    add("--claims", metavar="FILE", help="a row for each claim, with its policyholder")
+    add("--amount", metavar="COLUMN", help="each claim's amount")
+    add("--claim-date", metavar="COLUMN", help="its day, in the place of a --time column")
+    cap = "the most that one claim counts; the excess is spread over all premiums"
+    add("--cap", type=float, metavar="AMOUNT", help=cap)
+
+
 def _model_options(parser: argparse.ArgumentParser) -> Any:
-    table = "a CSV, xlsx or Parquet file with a row for each policyholder and period"
+    table = "a table with a row for each policyholder and period, or for each cover"
     parser.add_argument("file", metavar="FILE", help=table)
     add = parser.add_argument_group("the model").add_argument
     column, formula = partial(add, metavar="COLUMN"), partial(add, metavar="FORMULA")
@@ -40,6 +60,7 @@ def _model_options(parser: argparse.ArgumentParser) -> Any:
     column("--expo", "--exp", "--ex", dest="exposure", help=argparse.SUPPRESS)  # not --exponents
     held = "hold the frequency's and the severity's exponent, and calibrate the level alone"
     add("--exponents", nargs=2, type=float, metavar=("A", "B"), help=held)
+    _experience_options(parser)
     return add
 
 
@@ -86,6 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     whole("--seed", default=0, help="of the random draws (default: %(default)s)")
     validate.add_argument("--current", metavar="COLUMN", help="today's premium, to be scored too")
     _unseen(validate, "nan")
+    validate.add_argument("--un", "--u", dest="unseen", help=argparse.SUPPRESS)  # not --until
     for own in (demo, validate):
         own.add_argument("--report", metavar="FILE", help="write a report: .html or .xlsx")
 
@@ -116,6 +138,7 @@ def build_parser() -> argparse.ArgumentParser:
     number("--limits", nargs=2, metavar=("LOWER", "UPPER"), help=limits)
     price.add_argument("--current", metavar="COLUMN", help="today's premium, to show the change")
     _unseen(price, "raise")
+    _cover_options(price, "They make the columns 'period' and 'exposure' of each whole cover.")
 
     for own in (validate, fit):
         bar = "on standard error (default: on a terminal)"

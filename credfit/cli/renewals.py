@@ -1,14 +1,55 @@
-"""What ``price`` does to the premiums of a renewal list: limits, and the change from today."""
+"""What ``price`` does with a renewal list: its reading, limits, and the change from today."""
 
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError
+from credfit.cli.experience import EXPOSURE, PERIOD, check_dates, with_covers
+from credfit.cli.reading import handed_back, model_columns, read_files, typed_for
+from credfit.errors import DataError, warn
 from credfit.pricing.changes import rate_change
+from credfit.pricing.exposure import Covers
 from credfit.pricing.factors import cap_factors
 from credfit.report.tables import change_bands, number, with_percentages
+from credfit.results.tariff import pricer_of
+from credfit.tables.labels import locate
+
+
+def read_renewals(
+    a: Namespace, results: Any, is_sheet: bool
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
+    """The rows to price, the same as they will be written, and the history to add."""
+    check_dates(a)
+    fits = [part.fit for part in pricer_of(results).parts]
+    options, (cells, *others) = read_files(a, a.renewals, a.history, keeps_cells=True)
+    roles, used = fits[0].schema.roles, model_columns(fits)
+    rows = typed_for(fits, cells, options, [*used, *filter(None, [a.current, a.start, a.end])])
+    is_dated = roles.names("time") + roles.names("exposure") == [PERIOD, EXPOSURE]
+    if a.start is not None:
+        if not is_dated:
+            raise DataError("--start and --end are for a model that was fitted with them.")
+        rows = with_covers(rows, Covers.of(rows, a.start, a.end, None))
+    elif is_dated and EXPOSURE not in rows.columns:
+        warn(
+            f"{cells.name} has no column {EXPOSURE!r}, so each row is priced for one year. Give "
+            "the covers' dates with --start and --end."
+        )
+        rows[EXPOSURE] = 1.0
+    responses = [name for fit in fits for name in getattr(fit.schema.roles.response, "columns", ())]
+    history = next((typed_for(fits, more, options, used + responses) for more in others), None)
+    return rows, handed_back(cells, rows, [*used, *filter(None, [a.current])], is_sheet), history
+
+
+def ids_with_history(results: Any, renewals: pd.DataFrame) -> str | None:
+    fit = pricer_of(results).parts[0].fit
+    if fit.stored is None or not fit.schema.roles.available("groups", renewals, {}):
+        return None
+    ids = fit.schema.roles.ids("groups", renewals, {}).values
+    known = int((locate(ids, fit.history.ids, fit.schema.roles.title("groups")) >= 0).sum())
+    rest = " The others are priced as new customers." * (known < len(ids))
+    return f"{known:,} of {len(ids):,} ids have a history.{rest}"
 
 
 def within_limits(priced: pd.DataFrame, prior: pd.Series, lower: float, upper: float) -> Any:

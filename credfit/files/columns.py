@@ -151,16 +151,16 @@ class Column:
 
     def _numbers(self, decimal: str) -> pd.Series:
         if wrong := [self._content[s] for s, f in self._forms.items() if decimal not in f.marks]:
-            places = np.concatenate(wrong)
+            odd = np.concatenate(wrong)
             raise DataError(
-                f"{self.name!r} has {listing(self._at(places))} in {self.cells.describe(places)}, "
+                f"{self.name!r} has {listing(self._at(odd))} in {self.cells.describe(odd)}, "
                 f"which is no number with decimal={decimal!r}."
             )
         units = {form.unit for form in self._forms.values()}
         if len(units - {""}) > 1:
             warn(
-                f"{self.name!r} mixes the units {listing(sorted(units - {''}))}, which were dropped "
-                f"and not converted. Keep them with text=[{self.name!r}]."
+                f"{self.name!r} mixes the units {listing(sorted(units - {''}))}, which were "
+                f"dropped and not converted. Keep them with text=[{self.name!r}]."
             )
         places, written = [*self._content.values()], self.cells.written
         values = [
@@ -226,14 +226,14 @@ class Column:
         places, dates = np.concatenate([*self._content.values()]), np.concatenate(values)
         if np.isnat(dates).any():
             raise DataError(
-                f"{self.name!r} has {listing(self._at(places[np.isnat(dates)]))}, which is no date. "
-                f"Correct it, check dayfirst=, or keep the column as it is with text=[{self.name!r}]."
+                f"{self.name!r} has {listing(self._at(places[np.isnat(dates)]))}, which is no "
+                f"date. Correct it, check dayfirst=, or keep it as it is with text=[{self.name!r}]."
             )
         self._note_blanks(self._marks)
         return self.cells.spread(places, pd.Series(dates))
 
     def _gaps_in_text(self, is_quoted: bool) -> list[int]:
-        """SQL's NULL is a gap. So is R's NA, where the text beside it has quotes and it has none."""
+        """SQL's NULL is a gap. So is R's NA, where only the text beside it has quotes."""
         spelt = ["NULL", "NA"] if self.name not in self.options.text else []
         if not (found := sorted(set(self.cells.places_of(spelt)).difference(self._empty))):
             return []
@@ -262,7 +262,7 @@ class Column:
                 warn(
                     f"{self.name!r} is mostly numbers, but stays text because of "
                     f"{listing(self._at(stray))} in {self.cells.describe(stray)}. Read these as "
-                    f"missing with na_values=, or confirm that it is text with text=[{self.name!r}]."
+                    f"missing with na_values=, or confirm it with text=[{self.name!r}]."
                 )
 
     def _text(self, is_quoted: bool) -> pd.Series:

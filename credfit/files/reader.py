@@ -34,7 +34,8 @@ def _as_tuple(values: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def checked_options(**given: Any) -> Options:
-    options = Options(**given | {name: _as_tuple(given[name]) for name in ("text", "na_values")})
+    given |= {name: _as_tuple(given[name]) for name in ("text", "na_values")}
+    options = Options(**given)
     if options.decimal is not None:
         check_choice("decimal", options.decimal, (".", ","))
     if options.dayfirst is not None:

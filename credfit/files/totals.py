@@ -85,9 +85,10 @@ def total_rows(table: RawTable) -> Array:
         ):
             is_total[rows] = True
         elif blanks.all() or rows[0] == len(table) - 1:
+            shown = listing(c for c in table.row(rows[adds_up.argmin()]) if c != "")
             warn(
-                f"{table.name} has the row {listing(c for c in table.row(rows[~adds_up | adds_up.all()][0]) if c != '')}, "
-                "which looks like a total. It was kept, because it is not the sum of the rows above."
+                f"{table.name} has the row {shown}, which looks like a total. It was kept, because "
+                "it is not the sum of the rows above."
             )
     if is_total.any():
         first = listing(cell for cell in table.row(int(is_total.argmax())) if cell != "")

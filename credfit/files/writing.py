@@ -1,9 +1,11 @@
 """Writing files so that a failure leaves nothing half written, and text stays text."""
 
 import datetime
+import io
 import os
 import re
 import stat
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -88,6 +90,18 @@ def as_csv(table: pd.DataFrame) -> str:
     stretches = safe.to_csv(index=False, lineterminator="\r\n").split('"')
     stretches[::2] = [unquoted.replace("\r\n", "\n") for unquoted in stretches[::2]]
     return '"'.join(stretches)
+
+
+def print_csv(table: pd.DataFrame) -> None:
+    """In UTF-8, with the mark that Excel needs, if the output's own encoding lacks a letter."""
+    text = as_csv(table)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        try:
+            text.encode(sys.stdout.encoding)
+        except UnicodeEncodeError:
+            sys.stdout.reconfigure(encoding="utf-8")
+            text = "\ufeff" + text
+    sys.stdout.write(text)
 
 
 def write_workbook(path: PathLike, sheets: dict[str, pd.DataFrame]) -> None:

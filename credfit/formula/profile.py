@@ -143,6 +143,18 @@ def _level_notes(name: str, levels: list[Any], is_made_text: bool) -> list[str]:
     return notes
 
 
+def _padding_note(expression: Expression, levels: list[Any]) -> list[str]:
+    """Ages such as 020 are read as text, to keep their zeros. Longer ones are plainly codes."""
+    are_padded = all(isinstance(v, str) and v.isdigit() and len(v) <= 3 for v in levels)
+    if not expression.is_column or len(levels) < 10 or not are_padded:
+        return []
+    name = expression.text
+    return [
+        f"{name} is text, such as {levels[0]!r}, and so is fitted as a factor with {len(levels)} "
+        f"levels. Write I({name}.astype(float)) for a slope, or C({name}) for a factor."
+    ]
+
+
 def _agree_on_shrunk(name: str, expression: Expression, profiles: list[Profile]) -> Agreed:
     index = concatenate([profile.levels for profile in profiles]).unique()
     levels = index.sort_values().tolist()
@@ -177,6 +189,8 @@ def agree_on_factor(
     listed = (declared is None and profiles[0].order) or levels
     contrast, notes = with_reference(name, expression.coding_option("contrast"), levels, listed)
     notes += _level_notes(name, levels, expression.is_column and expression.columns[0] in made_text)
+    if profiles[0].order is None and not set(made_text) & set(expression.columns):
+        notes += _padding_note(expression, levels)
     base = treatment_base(levels, contrast)
     if base is None:
         base = next((i for i in range(len(levels)) if i not in claimless), 0)

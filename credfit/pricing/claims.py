@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError, listing, suggest_keywords, warn
+from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 from credfit.tables.frames import as_numbers, as_table, column, column_or_values, describe_rows
 from credfit.tables.labels import Labels, combine, encode_ids, locate
@@ -15,6 +16,38 @@ _ADDED = ("claim_count", "claim_total", "claim_average", "claim_excess")
 
 def _keys(table: pd.DataFrame, on: list[str]) -> Labels:
     return combine([encode_ids(column(table, name), repr(name)) for name in on])
+
+
+def claim_amounts(claims: pd.DataFrame, amount: Any) -> Array:
+    paid = as_numbers(column_or_values(claims, amount, "amount"), "The claim amount")
+    if not np.isfinite(paid).all():
+        rows = describe_rows(claims.index, ~np.isfinite(paid))
+        raise DataError(
+            f"The claim amount is missing in {rows}. Fill it in, or remove these claims."
+        )
+    return paid
+
+
+def policy_rows(claims: pd.DataFrame, policies: pd.DataFrame, on: list[str], remedy: str) -> Array:
+    """The place of each claim's policy row, or -1."""
+    own, theirs = _keys(policies, on), _keys(claims, on)
+    if (repeated := pd.Series(own.codes).duplicated(keep=False).to_numpy() & ~own.missing).any():
+        raise DataError(
+            f"{listing(on)} is the same in {describe_rows(policies.index, repeated)} of the policy "
+            f"table, so a claim would be counted twice. {remedy}"
+        )
+    key = Labels(theirs.translate(locate(theirs.values, own.values, listing(on))), own.values)
+    return key.translate(np.flatnonzero(~own.missing))
+
+
+def with_claims(policies: pd.DataFrame, row: Array, paid: Array, cap: float | None) -> pd.DataFrame:
+    if taken := [name for name in _ADDED if name in policies.columns]:
+        raise DataError(f"The policy table already has {listing(taken)}. Drop or rename them.")
+    capped, n = paid if cap is None else np.minimum(paid, cap), len(policies)
+    count = np.bincount(row, minlength=n)
+    total, excess = (sum_by(row, values, n) for values in (capped, paid - capped))
+    average = total / np.where(count > 0, count, np.nan)
+    return policies.assign(**dict(zip(_ADDED, (count, total, average, excess), strict=True)))
 
 
 @suggest_keywords
@@ -67,34 +100,15 @@ def aggregate_claims(
     on = [on] if isinstance(on, str) else list(on)
     if not on or (cap is not None and not cap > 0):
         raise DataError("on must name at least one column, and cap must be positive.")
-    if taken := [name for name in _ADDED if name in policies.columns]:
-        raise DataError(f"The policy table already has {listing(taken)}. Drop or rename them.")
-    paid = as_numbers(column_or_values(claims, amount, "amount"), "The claim amount")
-    if not np.isfinite(paid).all():
-        rows = describe_rows(claims.index, ~np.isfinite(paid))
-        raise DataError(
-            f"The claim amount is missing in {rows}. Fill it in, or remove these claims."
-        )
-    own, theirs = _keys(policies, on), _keys(claims, on)
-    if (repeated := pd.Series(own.codes).duplicated(keep=False).to_numpy() & ~own.missing).any():
-        raise DataError(
-            f"{listing(on)} is the same in {describe_rows(policies.index, repeated)} of the policy "
-            "table, so a claim would be counted twice. Add the columns that tell them apart to on=."
-        )
-    key = Labels(theirs.translate(locate(theirs.values, own.values, listing(on))), own.values)
-    row = key.translate(np.flatnonzero(~own.missing))
-    lost, n = row < 0, len(policies)
-    if lost.any():
+    paid = claim_amounts(claims, amount)
+    row = policy_rows(claims, policies, on, "Add the columns that tell them apart to on=.")
+    if (lost := row < 0).any():
         keys = claims.loc[lost, on].drop_duplicates().itertuples(index=False, name=None)
         warn(
             f"Claims of {paid[lost].sum():,.2f} in all have no policy row and are left out: "
             f"{describe_rows(claims.index, lost)}, with {listing(on)} = {listing(keys, 3)}."
         )
-    capped = paid if cap is None else np.minimum(paid, cap)
-    count = np.bincount(row[~lost], minlength=n)
-    total, excess = (sum_by(row[~lost], values[~lost], n) for values in (capped, paid - capped))
-    average = total / np.where(count > 0, count, np.nan)
-    table = policies.assign(**dict(zip(_ADDED, (count, total, average, excess), strict=True)))
+    table = with_claims(policies, row[~lost], paid[~lost], cap)
     table.attrs["unmatched"] = {
         "count": int(lost.sum()),
         "amount": float(paid[lost].sum()),

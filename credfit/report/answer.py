@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from credfit.report.reconciliation import Reconciliation
 from credfit.report.review import CALIBRATED, CURRENT, GLM, PLAIN, TWEEDIE, Review
 from credfit.report.study import Study
 from credfit.results.tariff import pricer_of
@@ -117,6 +118,20 @@ def _changes(study: Study, review: Review) -> str:
     )
 
 
+def _claims(study: Study, claims: Reconciliation) -> str:
+    table = claims.table
+    read, lost = table.iloc[0], table[table.index.str.endswith("left out")].sum()
+    text = f"Of {read['claims']:,.0f} claims and {read['amount']:,.0f} in all, "
+    text += f"{lost['claims']:,.0f} with {lost['amount']:,.0f} are unmatched, nil or negative."
+    if study.loading == 1:
+        return text
+    return (
+        f"{text} The others count up to {claims.cap:,.10g} each. The excess on the fitted rows is "
+        f"spread over all premiums, as a loading of {study.loading - 1:.1%}. The premium changes "
+        "include it. The scores, the balance and the relativities are without it."
+    )
+
+
 def _caveats(study: Study, review: Review) -> list[str]:
     """On the fits behind the tariff and the GLM, and on the rows behind the scores."""
     section = study.sections[-1]
@@ -154,5 +169,7 @@ def answer(study: Study, review: Review) -> list[tuple[str, str]]:
             "tests the rating factors alone."
         )
         parts.append(("The test", text))
+    if study.claims is not None:
+        parts.append(("The claims file", _claims(study, study.claims)))
     parts += [("Balance", _balance(review)), ("Bonus and malus", _bonus_malus(study, review))]
     return [*parts, ("Who would pay more", _changes(study, review))]

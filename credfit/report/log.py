@@ -22,11 +22,15 @@ class Entry:
 
 @dataclass
 class Log:
-    """A warning with one of the ``expected`` phrases says only what the study means to do."""
+    """A warning with one of the ``expected`` phrases says only what the study means to do.
+
+    ``wording`` turns a message of the library into one for the reader of the report.
+    """
 
     entries: list[Entry] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
     expected: list[str] = field(default_factory=list)
+    wording: Callable[[str], str] = str
 
     @contextmanager
     def noting(self, step: str, only_new: bool = False) -> Iterator[None]:
@@ -36,7 +40,8 @@ class Log:
                 yield
             finally:
                 known = {entry.text for entry in self.entries if only_new}
-                for text, category in dict.fromkeys((str(w.message), w.category) for w in raised):
+                said = ((self.wording(str(w.message)), w.category) for w in raised)
+                for text, category in dict.fromkeys(said):
                     if text not in known and not any(phrase in text for phrase in self.expected):
                         self.entries.append(Entry(step, text, category))
 
@@ -45,7 +50,7 @@ class Log:
             try:
                 return work()
             except CredfitError as error:
-                self.failures[name] = str(error)
+                self.failures[name] = self.wording(str(error))
                 return None
 
     def merged(self, leading: list[str]) -> dict[str, list[str]]:

@@ -193,6 +193,11 @@ def as_html(study: Study, review: Review) -> str:
         *_tariff(study, review),
         "<h2>Data</h2>",
         table(pd.DataFrame(tables.settings(study).items(), columns=["Setting", "Value"]), 2),
+        *(
+            []
+            if study.claims is None
+            else [table(study.claims.shown.reset_index(names="Claims file"))]
+        ),
         table(study.counts.reset_index(names="")),
         paragraph(
             "The warnings say which rows were left out."

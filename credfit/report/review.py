@@ -110,7 +110,7 @@ def _check_scale(current: str, scores: pd.DataFrame) -> None:
 
 def _renewals(study: Study, rows: pd.DataFrame, tariff: Any, old: Any, unseen: Any) -> pd.DataFrame:
     new = tariff.predict_premium(rows, unseen=unseen)
-    columns = {"policyholder": rows[study.recipe.groups], "old": old, "new": new}
+    columns = {"policyholder": rows[study.recipe.groups], "old": old, "new": new * study.loading}
     table = pd.DataFrame(columns | {"factor": new / tariff.predict(rows, unseen=unseen)})
     return table[table["factor"].notna()]
 
@@ -134,7 +134,8 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         if TWEEDIE in models:
             against[TWEEDIE] = study.scored({TWEEDIE: models[TWEEDIE], name: tariff}, bootstrap)[1]
         if current:
-            today = {CURRENT: current_premiums(study.test, current).where(lambda v: v > 0)}
+            capped = current_premiums(study.test, current) / study.loading
+            today = {CURRENT: capped.where(capped > 0)}
             against[CURRENT] = study.scored(today | models, bootstrap)[1]
             _check_scale(current, against[CURRENT])
             shared, beside = study.scored(models | today, bootstrap)
@@ -143,7 +144,7 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         old = (
             current_premiums(rows, current)
             if current
-            else models[GLM].predict_premium(rows, unseen=unseen)
+            else models[GLM].predict_premium(rows, unseen=unseen) * study.loading
         )
         renewals = _renewals(study, rows, tariff, old, unseen)
         bands, paired = rate_change(renewals["old"], renewals["new"]), np.isfinite(renewals["old"])

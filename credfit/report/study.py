@@ -15,6 +15,7 @@ from credfit.prediction.quotes import ALL_NEW
 from credfit.progress import progress_bar
 from credfit.report.log import Log
 from credfit.report.recipe import SEVERITY, Recipe
+from credfit.report.reconciliation import Reconciliation, excess_loading
 from credfit.results.tariff import pricer_of
 from credfit.tables.frames import describe_rows
 from credfit.validation.criteria import compare
@@ -61,6 +62,15 @@ class Study:
     sections: list[Section] = field(default_factory=list)
     counts: pd.DataFrame = field(default_factory=pd.DataFrame)
     log: Log = field(default_factory=Log)
+    claims: Reconciliation | None = None
+
+    @property
+    def loading(self) -> float:
+        """For the claims above the cap, from the fitted rows. The scores are without it."""
+        is_capped = self.claims is not None and self.claims.cap is not None
+        return (
+            excess_loading(self.train) if is_capped and isinstance(self.tariff, Compound) else 1.0
+        )
 
     @property
     def unseen(self) -> Unseen:

@@ -99,6 +99,7 @@ def as_text(study: Study, review: Review) -> str:
     wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
     blocks = ["\n".join(map(wrapper.fill, lines))]
     blocks.append(f"The tariff {study.sections[-1].chosen}\n{_scores_text(review.scores)}")
+    blocks += [] if study.claims is None else [str(study.claims)]
     blocks.append(study.counts.map(number).to_string())
     for section in study.sections:
         criteria = section.criteria.to_string(float_format="{:.2f}".format, index_names=False)
@@ -114,6 +115,9 @@ def write_xlsx(study: Study, review: Review, path: PathLike) -> None:
         "Settings": pd.DataFrame(settings(study).items(), columns=["setting", "value"]),
         "Data": study.counts.reset_index(names="count"),
     }
+    if study.claims is not None:
+        sheets["Claims reconciled"] = study.claims.table.reset_index(names="claims file")
+        sheets["Claims left out"] = study.claims.left_out
     for section in study.sections:
         sheets[f"{section.title} fit"] = section.criteria.reset_index()
         sheets[f"{section.title} held out"] = section.scores.reset_index()

@@ -31,25 +31,13 @@ _FOREIGN = {
     "a pickle or a NumPy file": rb"\x80[\x02-\x05]|\x93NUMPY",
     "an Avro or ORC file": rb"Obj\x01|ORC[\0-\x1f]",
     "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
-    "a bzip2, xz, zstd, 7z, RAR or tar archive": rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar\0?[0 ]",
+    "a bzip2, xz or zstd archive": rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd",
+    "a 7z, RAR or tar archive": rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar\0?[0 ]",
     "HTML or XML": rb"(\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table)",
     "JSON": rb"""(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:""",
 }
 _WORKBOOKS = {"xl/workbook.xml": "xlsx", "xl/workbook.bin": "xlsb", "content.xml": "ods"}
-_TABLES = {
-    ".csv",
-    ".tsv",
-    ".dat",
-    ".xlsx",
-    ".xls",
-    ".xlsb",
-    ".ods",
-    ".parquet",
-    ".feather",
-    ".dta",
-    ".sas7bdat",
-    ".xpt",
-}
+_TABLES = re.compile(r"\.([ct]sv|dat|xls[xb]?|ods|parquet|feather|dta|sas7bdat|xpt)", re.I)
 FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, ValueError)
 
 
@@ -97,7 +85,7 @@ def kind_of(raw: bytes, name: str) -> str:
 def _member(names: list[str], chosen: str | int | None, name: str) -> str:
     paths = [PurePosixPath(n) for n in names if not n.endswith("/") and "__MACOSX" not in n]
     paths = [path for path in paths if not path.name.startswith(".")]
-    tables = [path for path in paths if path.suffix.lower() in _TABLES] or paths
+    tables = [path for path in paths if _TABLES.fullmatch(path.suffix)] or paths
     if found := [path for path in paths if chosen in (str(path), path.name)] or tables * (
         len(tables) == 1
     ):

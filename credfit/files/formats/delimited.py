@@ -90,8 +90,8 @@ def _check_lengths(body: _Body) -> None:
         warn(
             f"Row {first} below the column names of {body.name} has only {len(row)} of {width} "
             f"fields{f', and {len(short) - 1:,} more rows are short' * (len(short) > 1)}: "
-            f"{row!r:.80}. The rest are read as missing. Is the file cut short, or is the separator "
-            f"not {sep!r} throughout?"
+            f"{row!r:.80}. The rest are read as missing. Is the file cut short, or is the "
+            f"separator not {sep!r} throughout?"
         )
 
 

@@ -1,7 +1,7 @@
 """Reads a workbook in a process of its own, and hands back one sheet by column.
 
-calamine allocates the whole rectangle around a sheet's values, and ends the process where it cannot.
-So this runs as a script, under a cap on memory, and imports nothing of ours.
+calamine allocates the whole rectangle around a sheet's values, and ends the process where it
+cannot. So this runs as a script, under a cap on memory, and imports nothing of ours.
 """
 
 import gc
@@ -38,7 +38,7 @@ def _is_table(rows: list[list[Any]]) -> bool:
 
 
 def read(raw: bytes, sheet: str | int | None, head: int) -> dict[str, Any]:
-    """The titles, those with tables, and of the chosen sheet its first rows and then its columns."""
+    """The titles, those with tables, and the chosen sheet's first rows and then its columns."""
     import python_calamine as calamine
 
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
