@@ -67,7 +67,7 @@ def test_validate_gives_the_librarys_numbers(run, data_folder, lgpif):
     train, test = cf.holdout_split(lgpif, time="Year")
     models, sheets = (
         {"MVNB x MVGP": wisconsin_tariff(train)},
-        pd.read_excel("out.xlsx", None, index_col=0),
+        pd.read_excel("out.xlsx", None, index_col=0, engine="openpyxl"),
     )
     with caught():
         scores = cf.validate(models, test)
@@ -201,7 +201,7 @@ def test_the_report_answers_with_the_librarys_numbers(run, portfolio):
         50,
     )
     sheets, panel = (
-        pd.read_excel("out.xlsx", None, index_col=0),
+        pd.read_excel("out.xlsx", None, index_col=0, engine="openpyxl"),
         {"groups": "policy", "time": "year"},
     )
     train, test = cf.holdout_split(pd.read_csv("motor.csv"), "year")
@@ -244,7 +244,7 @@ def test_without_time_policyholders_are_held_out_and_the_level_alone_is_learnt(r
     table = portfolio.assign(policy=range(len(portfolio)))
     table.to_csv("motor.csv", index=False)
     err = run("validate", "motor.csv", *MODEL[:2], *MODEL[4:], "--report", "out.xlsx").err
-    sheets = pd.read_excel("out.xlsx", None, index_col=0)
+    sheets = pd.read_excel("out.xlsx", None, index_col=0, engine="openpyxl")
     answer = " ".join(sheets["Answer"]["answer"])
     assert "rating factors alone" in answer and "with the level alone" in answer
     assert "the data cannot determine a parameter" in answer and "new customer" not in err

@@ -17,8 +17,8 @@ from credfit.prediction.fit import Fit
 from credfit.tables.labels import encode, locate
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
-_AS_A_SHEET_SHOWS_IT = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?|\d{4}-\d\d-\d\d")
-_SHEET_DIGITS = 15
+# A sheet keeps 15 digits of a whole number.
+_FITS_A_SHEET = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][-+]\d+)?|\d{4}-\d\d-\d\d")
 
 
 def read_files(
@@ -101,8 +101,7 @@ def _for_a_sheet(cells: Any, typed: pd.Series) -> pd.Series:
     written = as_written(cells)
     if isinstance(cells, Cells) and cells.is_all_text and typed.dtype.kind in "ifM":
         texts = written.dropna().unique()
-        is_plain = all(_AS_A_SHEET_SHOWS_IT.fullmatch(t) and len(t) <= _SHEET_DIGITS for t in texts)
-        if is_plain and typed.nunique() == len(texts):
+        if all(map(_FITS_A_SHEET.fullmatch, texts)) and typed.nunique() == len(texts):
             return typed
     return written
 

@@ -283,6 +283,10 @@ class Column:
 
     def typed(self, table: RawTable, decimals: set[str], day_orders: set[bool]) -> pd.Series:
         """``decimals`` and ``day_orders`` are those that the file's other columns need."""
+        if not self._content and "none" in map(
+            str.lower, self._given
+        ):  # no number says it is a gap
+            return self._text(self.name in table.quoted)
         if self._is_numeric and not self._has_sections():
             return self._numbers(self._decimal(table, decimals))
         if self._date_forms is not None:

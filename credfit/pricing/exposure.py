@@ -39,7 +39,7 @@ def _in_years(days: Array) -> tuple[Array, Array]:
 
 
 def _last_day(until: Any) -> Any:
-    day = as_days(pd.Series([until], dtype=object), "until")[0]
+    day = as_days(pd.Series([until], dtype=object), "until=")[0]
     if not _FAR_PAST <= day < _FAR_FUTURE:
         raise DataError(f"until= must be the last day that is earned, not {until!r}.")
     return day

@@ -122,7 +122,8 @@ def _claims(study: Study, claims: Reconciliation) -> str:
     table = claims.table
     read, lost = table.iloc[0], table[table.index.str.endswith("left out")].sum()
     text = f"Of {read['claims']:,.0f} claims and {read['amount']:,.0f} in all, "
-    text += f"{lost['claims']:,.0f} with {lost['amount']:,.0f} are unmatched, nil or negative."
+    text += f"the tariff leaves out {lost['claims']:,.0f} with {lost['amount']:,.0f} as "
+    text += "unmatched, nil or negative."
     if study.loading == 1:
         return text
     return (

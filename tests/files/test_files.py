@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import credfit as cf
+from tests.files.savers import zipped
 from tests.helpers import caught, damaged
 
 CLEAN = pd.DataFrame(
@@ -83,13 +84,17 @@ def test_amounts_as_people_write_them(paid):
         lambda text: text.replace("\n", "\n\n"),
         lambda text: text.replace("\n", ";\n"),
         lambda text: text.replace("id;year", " id ; year "),
-        lambda text: text.replace("012", "id;year;town;paid\n012"),
         lambda text: text.replace("007", '="007"'),
         lambda text: gzip.compress(text.encode()),
     ],
 )
 def test_layouts(change):
     is_clean(read(change(CLEAN.to_csv(index=False, sep=";"))))
+
+
+def test_repeated_headings_are_left_out_with_a_word():
+    with pytest.warns(cf.DataWarning, match="repeats its column names in 1 more"):
+        is_clean(read(CLEAN.to_csv(index=False).replace("012", "id,year,town,paid\n012")))
 
 
 def test_xlsx_and_parquet():
@@ -134,7 +139,8 @@ def test_an_ambiguous_file_names_the_argument_that_settles_it(text, argument, re
 
 
 def test_another_column_or_row_settles_it():
-    assert read("a;b\n0,5;1.234\n2;5.678\n")["b"][0] == 1234
+    with pytest.warns(cf.DataWarning, match="decimal=',', as other columns"):
+        assert read("a;b\n0,5;1.234\n2;5.678\n")["b"][0] == 1234
     assert read("a,b\n1,01/02/2020\n2,13/04/2020\n")["b"][0] == pd.Timestamp("2020-02-01")
 
 
@@ -157,7 +163,10 @@ def test_stray_texts_among_numbers():
 
 
 def test_a_level_named_na_stays_a_level():
-    assert read("a,zone\n1,NA\n2,EU\n3,None\n")["zone"].tolist() == ["NA", "EU", "None"]
+    with pytest.warns(cf.DataWarning, match="read as a level.*na_values='NA'"):
+        assert read("a,zone\n1,NA\n2,EU\n3,None\n")["zone"].tolist() == ["NA", "EU", "None"]
+    assert read('"a","zone"\n1,NA\n2,"EU"\n')["zone"].isna().tolist() == [True, False]  # as R does
+    assert read("a,extra\n1,None\n2,None\n")["extra"].tolist() == ["None", "None"]
 
 
 def test_levels_that_look_alike():
@@ -178,10 +187,13 @@ def test_a_total_row_is_left_out_with_a_word():
         ("1,2\n3,4\n", "no column names"),
         ("a,a\n1,2\n", "several columns named 'a'"),
         ("a,b\n1,2\n3,4\n5,6,7\n", "3 fields and not 2"),
-        ('a,b\n1,"2\n3,4\n', "not a table"),
+        ('a,b\n1,"2\n3,4,5\n', "not a table"),
         ("a;b\n1;1.5\n2;2,5\n", "mixes decimal marks"),
         ("a,b\n1,Zürich\n2,Köln\n3,Genève".encode() + b"\xff\n", "UTF-8, but line 4"),
-        (b"\xd0\xcf\x11\xe0", r"old \.xls"),
+        (b"\xd0\xcf\x11\xe0", "damaged|cannot be read"),
+        (b"%PDF-1.7", "is a PDF"),
+        (b'[{"a": 1}]', "is JSON"),
+        (zipped(b"a,b\n1,2\n", **{"more.csv": b"a,b\n3,4\n"}), "Choose one with sheet="),
         (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-6], "cannot be read"),
     ],
 )
@@ -194,6 +206,58 @@ def test_a_broken_file_names_the_cause(content, cause):
 def test_a_file_cut_short(end):
     with pytest.warns(cf.DataWarning, match="cut short"):
         read(f"a,b,c\n1,2,3\n4,5,6\n{end}")
+
+
+def test_a_stray_quotation_mark_joins_no_rows():
+    with pytest.warns(cf.DataWarning, match="enclose no field"):
+        assert read('a,b\n1,"x\n2,y\n3,z"\n')["b"].tolist() == ['"x', "y", 'z"']
+
+
+@pytest.mark.parametrize("times", [1, 1500])
+@pytest.mark.parametrize(
+    "codes", [["12E3", "13E3"], ["+4912345", "+4955555"], ["1" * 20, "2" * 20], ["7", "007"]]
+)
+def test_codes_stay_as_they_are(codes, times):
+    cells = codes[:1] * times + codes[1:]
+    assert read("n,code\n" + "".join(f"1,{c}\n" for c in cells))["code"].tolist() == cells
+
+
+def test_sections_stay_apart():
+    with pytest.warns(cf.DataWarning, match="'1.1' and '1.10' would be one"):
+        assert read("n,class\n1,1.1\n2,1.10\n")["class"].tolist() == ["1.1", "1.10"]
+
+
+def test_subtotals_go_only_if_they_add_up():
+    rows = "zone,id,paid\nN,a,10\nN,b,20\nSubtotal,,30\nS,c,5\nS,d,6\nSubtotal,,11\nTotal,,41\n"
+    with pytest.warns(cf.DataWarning, match="A total.*2 more"):
+        assert read(rows)["paid"].tolist() == [10, 20, 5, 6]
+    assert len(read("cover,id,paid\nBasic,a,10\nTotal,b,10\nBasic,c,7\n")) == 3
+    with pytest.warns(cf.DataWarning, match="was kept"):
+        assert len(read("zone,id,paid\nN,a,10\nN,b,20\nTotal,,31\n")) == 3
+
+
+def test_what_accountants_and_sql_clients_write():
+    assert read("a,b\n1, $ -   \n2,$5.50\n")["b"].tolist() == [0, 5.5]
+    with pytest.warns(cf.DataWarning, match="mixes the units 'EUR', 'USD'"):
+        read("a,b\n1,$5\n2,6 €\n")
+    with pytest.warns(cf.DataWarning, match="2 rows affected"):
+        table = read("a|b\n-|---\n1|NULL\n2|01JAN2020\n\n(2 rows affected)\n")
+    assert table["b"].tolist() == [pd.NaT, pd.Timestamp("2020-01-01")]
+
+
+def test_declared_types_are_kept():
+    table = pd.DataFrame({"code": ["1", "2"], "id": pd.array([2**60 + 1, None]), "x": [0.5, 0.0]})
+    found = read(table.to_parquet())
+    assert (found["code"].tolist(), found["id"][0]) == (["1", "2"], 2**60 + 1)
+    table[["code", "x"]].to_stata("a.dta", write_index=False)
+    assert cf.read_portfolio("a.dta").to_dict("list") == {"code": ["1", "2"], "x": [0.5, 0.0]}
+
+
+def test_an_archive_may_not_expand_without_end(monkeypatch):
+    monkeypatch.setattr("credfit.files.formats.containers.ALWAYS_ALLOWED", 2**20)
+    for pack in (gzip.compress, zipped):
+        with pytest.raises(cf.DataError, match="expands to over 1 MB"):
+            read(pack(b"a,b\n" + b"1,2\n" * 2**19))
 
 
 def test_a_missing_file():
@@ -219,6 +283,9 @@ SAMPLES = [
     gzip.compress(GERMAN.encode(), mtime=0),
     timeless(workbook({"Data": ROWS})),
     CLEAN.to_parquet(),
+    zipped(GERMAN.encode()),
+    b'"a" "b"\n"1" NA "x y"\n"2" 2.5 "z"\n',
+    b"id|day|paid\n--|---|----\n1|01JAN2020|(1,200.50)\n2|NULL|$ -\nTotal||-1200.5\n(2 rows)\n",
 ]
 
 

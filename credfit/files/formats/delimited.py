@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, warn
+from credfit.errors import DataError, listing, warn
 from credfit.files.cells import TEXT, Cells, Options, RawTable
 from credfit.files.formats.dialect import Dialect, dialect_of
 from credfit.files.formats.plain import GAPS, PlainColumns, count_in
@@ -120,12 +120,23 @@ def _has_stray_quotes(raw: bytes, dialect: Dialect) -> bool:
     return is_even and any(line.count(b'"') % 2 for line in lines[top:])
 
 
+def _note_titles(names: list[str], below: list[list[str]], dialect: Dialect, name: str) -> None:
+    """Where spaces may part the fields, a title looks like a row."""
+    has_digits = [any(map(str.isdigit, "".join(row))) for row in below]
+    if dialect.is_blank and any(has_digits) and not has_digits[0]:
+        warn(f"The columns of {name} are named {listing(names)}. If that is a title, pass header=.")
+    elif len(names) == 1 and " " in names[0] and any(map(_has_numbers, below[:5])):
+        warn(f"{name} was read as one column. If it has more, pass sep= and header=.")
+
+
 def _read(raw: bytes, dialect: Dialect, options: Options, name: str, path: Path | None) -> RawTable:
     sample = list(itertools.islice(dialect.records(raw), SAMPLE_ROWS + (options.header or 0)))
     rows = [row for row, _ in sample]
     top = last = find_header(rows, options.header, name)
     last += top + 1 < len(rows) and is_rule(rows[top + 1])
     start, below = sample[last][1], [row for row in rows[last + 1 :] if "".join(row).strip()]
+    if options.header is None:
+        _note_titles(rows[top], below, dialect, name)
     heading = raw[sample[top - 1][1] if top else 0 : sample[top][1]]
     headings = [""] * _has_row_names(rows[top], below, b'"' in heading or dialect.is_blank) + rows[
         top

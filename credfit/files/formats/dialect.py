@@ -62,13 +62,23 @@ def _evenness(raw: bytes, sep: str) -> int:
     return max((count for length, count in lengths.items() if length > 1), default=0)
 
 
+def _has_names(raw: bytes, sep: str) -> bool:
+    """Whether the first row that this separator splits has no digit."""
+    rows = itertools.islice(Dialect(sep).records(raw), SAMPLE_ROWS)
+    return not any(map(str.isdigit, "".join(next((row for row, _ in rows if len(row) > 1), "0"))))
+
+
 def dialect_of(raw: bytes) -> Dialect:
     """Spaces must do better than any other separator, and split nearly every line alike."""
     scores = {sep: _evenness(raw, sep) for sep in (*_SEPARATORS, BLANKS, " ")}
     sep, blank = max(_SEPARATORS, key=scores.__getitem__), max(BLANKS, " ", key=scores.__getitem__)
     rows = [row for row, _ in itertools.islice(Dialect(blank).records(raw), SAMPLE_ROWS) if row]
+    rows = [
+        *itertools.dropwhile(lambda row: len(row) == 1 and " " in row[0], rows)
+    ]  # quoted titles
     # A single column of names has spaces too, but not in its heading.
     has_heading = len(next(iter(rows), ())) > 1 or any(any(map(str.isdigit, row)) for row in rows)
-    if has_heading and scores[blank] >= max(2, 0.6 * len(rows), scores[sep] + 1):
+    is_table = scores[sep] >= max(2, 0.5 * len(rows)) and _has_names(raw, sep)  # under a title
+    if has_heading and not is_table and scores[blank] >= max(2, 0.6 * len(rows), scores[sep] + 1):
         return Dialect(blank)
     return Dialect(sep if scores[sep] else ",")
