@@ -6,7 +6,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from credfit.cli.experience import EXPOSURE, read_experience, settle_options
-from credfit.cli.renewals import ids_with_history, read_renewals, with_change, within_limits
+from credfit.cli.renewals import (
+    ids_with_history,
+    read_renewals,
+    with_change,
+    with_history,
+    within_limits,
+)
 from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import CredfitError, DataError, check_whole, import_extra, warn
@@ -147,7 +153,7 @@ def price(arguments: Namespace) -> None:
     is_sheet = output is not None and output.lower().endswith(".xlsx")
     renewals, written, history = read_renewals(arguments, results, is_sheet)
     if history is not None:
-        results = results.update(history, unseen=arguments.unseen)
+        results = with_history(results, history, arguments)
     if arguments.scale is not None:
         if not hasattr(results, "scaled"):
             raise DataError("--scale is for frequency and severity models, and their compounds.")

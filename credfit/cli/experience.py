@@ -1,19 +1,19 @@
 """A policy file and a claims file as one table of policyholders by year."""
 
 from argparse import Namespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from credfit.cli.matching import by_cover, by_keys, check_window
+from credfit.cli.matching import by_cover, by_keys, check_window, note_respelt
 from credfit.cli.reading import named_in, read_files
 from credfit.errors import DataError, warn
 from credfit.files.columns import typed_table
 from credfit.files.reader import check_columns
 from credfit.numerics.jet import Array
 from credfit.pricing.claims import claim_amounts, with_claims
-from credfit.pricing.exposure import Covers
+from credfit.pricing.exposure import Covers, last_day
 from credfit.report.reconciliation import Reconciliation
 from credfit.tables.days import as_days, years_of
 from credfit.tables.frames import describe_rows
@@ -71,7 +71,7 @@ def with_covers(policies: pd.DataFrame, covers: Covers) -> pd.DataFrame:
 
 
 def _reconciled(
-    a: Namespace, table: pd.DataFrame, claims: pd.DataFrame, row: Array, source: str
+    a: Namespace, table: pd.DataFrame, claims: pd.DataFrame, row: Array, days: Any, source: str
 ) -> Experience:
     """``row`` is each claim's place in the table, or -1."""
     paid, is_matched = claim_amounts(claims, a.amount), row >= 0
@@ -80,7 +80,8 @@ def _reconciled(
             f"No claim in {source} belongs to a row of {a.file}. Are the ids and the dates "
             "written the same way in both?"
         )
-    reconciliation = Reconciliation.of(claims, paid, is_matched, a.cap)
+    is_later = np.zeros(len(row), dtype=bool) if a.until is None else days > last_day(a.until)
+    reconciliation = Reconciliation.of(claims, paid, is_matched, is_later, a.cap)
     for kind, fate in {
         "unmatched": "belong to no policy and period",
         "negative": "are negative, as recoveries are, which the premiums do not allow for",
@@ -90,6 +91,7 @@ def _reconciled(
                 f"Claims of {paid[rows].sum():,.2f} in all {fate}. They are left out: "
                 f"{describe_rows(claims.index, rows)} of {source}."
             )
+    note_respelt(table[a.groups], claims.loc[~is_matched, a.groups])
     counted = is_matched & (paid > 0)
     return Experience(with_claims(table, row[counted], paid[counted], a.cap), reconciliation)
 
@@ -115,4 +117,4 @@ def read_experience(a: Namespace) -> Experience:
     else:
         row = by_cover(table, covers, claims, a.groups, days)
         check_window(covers, days[row >= 0])
-    return _reconciled(a, table, claims, row, others[0].name)
+    return _reconciled(a, table, claims, row, days, others[0].name)

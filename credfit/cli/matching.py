@@ -9,7 +9,7 @@ from credfit.pricing.claims import policy_rows
 from credfit.pricing.exposure import Covers
 from credfit.tables.days import DAY, years_of
 from credfit.tables.frames import column, describe_rows
-from credfit.tables.labels import encode_ids, locate
+from credfit.tables.labels import encode_ids, locate, loosely
 
 _TOO_QUIET = 8.0  # claims expected in a stretch that has none: once in 3,000 by chance
 
@@ -79,3 +79,13 @@ def check_window(covers: Covers, days: Array) -> None:
                 f"{share:.1%} of the exposure lies {place}, and counts as free of claims, which "
                 f"lowers the premiums. If the known claims {remedy}."
             )
+
+
+def note_respelt(policies: pd.Series, unmatched: pd.Series) -> None:
+    known, ids = (encode_ids(values, repr(values.name)).values for values in (policies, unmatched))
+    strangers = ids[locate(ids, known, repr(policies.name)) < 0]
+    if len(strangers) and len(respelt := strangers[loosely(strangers).isin(loosely(known))]):
+        warn(
+            f"{len(respelt):,} ids of unmatched claims ({listing(respelt, 3)}) differ from a "
+            "policy's only in leading zeros, case or spaces. Write them the same way."
+        )

@@ -30,7 +30,8 @@ def read_renewals(
     if a.start is not None:
         if not is_dated:
             raise DataError("--start and --end are for a model that was fitted with them.")
-        rows = with_covers(rows, Covers.of(rows, a.start, a.end, None))
+        covers = Covers.of(rows, a.start, a.end, None)
+        rows = with_covers(rows, covers).assign(**{EXPOSURE: covers.quoted_years})
     elif is_dated and EXPOSURE not in rows.columns:
         warn(
             f"{cells.name} has no column {EXPOSURE!r}, so each row is priced for one year. Give "
@@ -40,6 +41,21 @@ def read_renewals(
     responses = [name for fit in fits for name in getattr(fit.schema.roles.response, "columns", ())]
     history = next((typed_for(fits, more, options, used + responses) for more in others), None)
     return rows, handed_back(cells, rows, [*used, *filter(None, [a.current])], is_sheet), history
+
+
+def with_history(results: Any, history: pd.DataFrame, a: Namespace) -> Any:
+    """The model file does not keep the cap. A table from aggregate_claims shows that it had one."""
+    if {"claim_average", "claim_total"} & {*history} and "claim_excess" not in history:
+        warn(
+            f"The claims in {a.history} count in full. If the model was fitted with a cap, limit "
+            "each of them to it first, and keep what is cut off in a column 'claim_excess'."
+        )
+    try:
+        if a.start in history and a.end in history and PERIOD not in history:
+            history = with_covers(history, Covers.of(history, a.start, a.end, None))
+        return results.update(history, unseen=a.unseen)
+    except DataError as error:
+        raise DataError(f"In {a.history}: {error}") from error
 
 
 def ids_with_history(results: Any, renewals: pd.DataFrame) -> str | None:

@@ -17,7 +17,7 @@ from credfit.files.numbers import Form, form_of, is_accounting_zero
 from credfit.numerics.jet import Array
 from credfit.tables.labels import look_alikes
 
-_USUAL_BLANKS = {"na", "nan", "null"}
+_USUAL_BLANKS = {"na", "nan", "null", "\\n"}
 _BLANKS = _USUAL_BLANKS | {"n/a", "n.a.", "none", "k.a.", "n/d", "-", "--", "\u2013", "—", ".", "?"}
 _ERROR = re.compile(r"#[A-Z/0]+[!?]?")  # a spreadsheet's, in any language
 _BOOLEANS = dict.fromkeys(("true", "wahr", "vrai"), True)

@@ -14,6 +14,7 @@ _CURRENCY = (
 _SHAPE = re.compile(
     rf"(?P<open>\()?\s*(?P<sign>[-+])?\s*(?:(?P<before>{_CURRENCY})\s*)?(?P<inner>[-+(])?\s*"
     rf"(?P<body>[.,]?\d(?:[\d.,'\s]*\d)?[.,]?)(?P<power>[eE][-+]?\d{{1,3}})?"
+    r"(?:(?<=[.,])[-\u2014]{1,2}(?!-))?"  # 12.- has no cents, and is not negative
     rf"\s*(?P<percent>%)?\s*(?P<close>\))?\s*(?P<after>{_CURRENCY})?\s*(?P<end>[-)])?"
 )
 _DASH = re.compile(rf"\s*({_CURRENCY})?\s*[-\u2013\u2014]\s*({_CURRENCY})?\s*")

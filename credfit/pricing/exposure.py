@@ -38,7 +38,7 @@ def _in_years(days: Array) -> tuple[Array, Array]:
     return year, (days - opening) / (closing - opening)
 
 
-def _last_day(until: Any) -> Any:
+def last_day(until: Any) -> Any:
     day = as_days(pd.Series([until], dtype=object), "until=")[0]
     if not _FAR_PAST <= day < _FAR_FUTURE:
         raise DataError(f"until= must be the last day that is earned, not {until!r}.")
@@ -71,9 +71,10 @@ class Covers:
         is_open = ~(last < _FAR_FUTURE)
         stop = np.where(is_open, _FAR_FUTURE, last + DAY * ~_is_anniversary(first, last))
         if until is None:
-            refuse(is_open, "The cover has no end", "Give the last day that is earned with until=.")
+            remedy = "Fill it in, or give the last day that is earned with until=."
+            refuse(is_open, "The cover has no end, or one as late as 9999,", remedy)
             return cls(np.arange(len(first)), first, first, stop)
-        stop = np.minimum(stop, (day := _last_day(until)) + DAY)
+        stop = np.minimum(stop, (day := last_day(until)) + DAY)
         if (is_later := first > day).any():
             rows = describe_rows(policies.index, is_later)
             warn(f"Covers that start after {day} are left out: {rows}.")
@@ -94,6 +95,11 @@ class Covers:
         """A day is 1/365 of a year, and 1/366 of a leap year."""
         (year, share), (later, more) = _in_years(self.first), _in_years(self.stop)
         return (later - year) + (more - share)
+
+    @property
+    def quoted_years(self) -> Array:
+        """A whole year is quoted as 1, also across a leap day."""
+        return np.where(_is_anniversary(self.first, self.stop), np.rint(self.years), self.years)
 
     def table(self, policies: pd.DataFrame, period: Any) -> pd.DataFrame:
         if taken := [name for name in ("period", "exposure") if name in policies.columns]:

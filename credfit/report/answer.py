@@ -123,7 +123,7 @@ def _claims(study: Study, claims: Reconciliation) -> str:
     read, lost = table.iloc[0], table[table.index.str.endswith("left out")].sum()
     text = f"Of {read['claims']:,.0f} claims and {read['amount']:,.0f} in all, "
     text += f"the tariff leaves out {lost['claims']:,.0f} with {lost['amount']:,.0f} as "
-    text += "unmatched, nil or negative."
+    text += "unmatched, too late, nil or negative."
     if study.loading == 1:
         return text
     return (

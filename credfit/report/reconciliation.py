@@ -10,7 +10,7 @@ from credfit.numerics.jet import Array
 
 @dataclass(frozen=True)
 class Reconciliation:
-    """``fates`` has "unmatched", "nil", "negative" or "counted" for each of the ``claims``."""
+    """``fates`` is "later", "unmatched", "nil", "negative" or "counted" for each claim."""
 
     claims: pd.DataFrame
     paid: Array
@@ -19,12 +19,20 @@ class Reconciliation:
 
     @classmethod
     def of(
-        cls, claims: pd.DataFrame, paid: Array, is_matched: Array, cap: float | None
+        cls,
+        claims: pd.DataFrame,
+        paid: Array,
+        is_matched: Array,
+        is_later: Array,
+        cap: float | None,
     ) -> "Reconciliation":
-        causes = [~is_matched, paid == 0, paid < 0]
-        return cls(
-            claims, paid, np.select(causes, ["unmatched", "nil", "negative"], "counted"), cap
-        )
+        causes = {
+            "later": is_later,
+            "unmatched": ~is_matched,
+            "nil": paid == 0,
+            "negative": paid < 0,
+        }
+        return cls(claims, paid, np.select([*causes.values()], [*causes], "counted"), cap)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -34,11 +42,14 @@ class Reconciliation:
         is_counted = self.fates == "counted"
         lines = {
             "Read": line(np.ones(len(self.paid), dtype=bool)),
+            "Later than --until, left out": line(self.fates == "later"),
             "Unmatched, left out": line(self.fates == "unmatched"),
-            "Matched": line(self.fates != "unmatched"),
+            "Matched": line(~np.isin(self.fates, ["later", "unmatched"])),
             "Nil, left out": line(self.fates == "nil"),
             "Negative, left out": line(self.fates == "negative"),
         }
+        if "later" not in self.fates:
+            del lines["Later than --until, left out"]
         count, amount = line(is_counted)
         if self.cap is not None:
             large = line(is_counted & (self.paid > self.cap), self.cap)

@@ -1,6 +1,7 @@
 """From a policy file and a claims file to a renewal list."""
 
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -14,9 +15,9 @@ from credfit.cli import main
 from credfit.cli.messages import reworded
 
 DOCS = Path(__file__).parents[2] / "docs"
-DATED = "--groups policy --start from --end to --amount paid --claim-date occurred".split()
+DATED = shlex.split("--groups policy --start from --end to --amount paid --claim-date occurred")
 DATED += ["--frequency", "claim_count ~ 1", "--severity", "claim_average ~ 1"]
-GLMS = "--frequency-model PoissonGLM --severity-model GammaGLM --output m.json".split()
+GLMS = shlex.split("--frequency-model PoissonGLM --severity-model GammaGLM --output m.json")
 POLICIES = """policy,from,to
 01,2020-01-01,2020-12-31
 02,2020-07-01,2021-07-01
@@ -72,6 +73,20 @@ def test_every_claim_is_accounted_for_and_the_premium_adds_up(capsys):
     assert price("policy\n01\n")["premium"][0] == pytest.approx(6000 / years)
     half = price("policy,a,b\n01,2022-01-01,2022-06-30\n", "--start", "a", "--end", "b")
     assert half["premium"][0] == pytest.approx(6000 / years * 181 / 365)
+    leap = price("policy,a,b\n01,2027-07-01,2028-06-30\n", "--start", "a", "--end", "b")
+    assert leap["premium"][0] == pytest.approx(6000 / years)
+    Path("h.csv").write_text("policy,period,exposure,claim_count,claim_average\n01,2022,1,1,9000\n")
+    price("policy\n01\n", "--history", "h.csv")
+    assert "If the model was fitted with a cap" in capsys.readouterr().err
+
+
+def test_later_claims_and_ids_without_their_zeros(capsys):
+    Path("a.csv").write_text(POLICIES)
+    Path("c.csv").write_text(CLAIMS + "2,2020-08-01,16\n")
+    assert main(["fit", "a.csv", "--claims", "c.csv", "--until", "2021-06-30", *DATED, *GLMS]) == 0
+    out, err = capsys.readouterr()
+    assert re.search(r"until, left out +2 +601.00\nUnmatched, left out +4 +30.00", out)
+    assert "('2') differ from a policy's only in leading zeros" in err
 
 
 def test_without_a_claims_file_a_cover_stays_whole():
@@ -82,7 +97,7 @@ def test_without_a_claims_file_a_cover_stays_whole():
 
 def test_the_report_reconciles_and_loads_the_excess(capsys):
     files = [str(DOCS / "policies.csv"), "--claims", str(DOCS / "claims.csv"), *DATED]
-    more = "--until 2024-12-31 --cap 5000 --bootstrap 0 --report r.xlsx".split()
+    more = shlex.split("--until 2024-12-31 --cap 5000 --bootstrap 0 --report r.xlsx")
     assert main(["validate", *files, *more]) == 0
     sheets, claims = (
         pd.read_excel("r.xlsx", None, engine="openpyxl"),
@@ -151,7 +166,7 @@ def test_a_letter_that_the_output_lacks(monkeypatch):
 def test_a_failed_validation_shows_what_the_reader_said(capsys):
     rows = (f"{i // 3},{i % 3},{i % 4 if i else 'tbc'}\n" for i in range(60))
     Path("h.csv").write_text("id,y,n\n" + "".join(rows))
-    assert main("validate h.csv --groups id --time y --frequency n~1".split()) == 1
+    assert main(shlex.split("validate h.csv --groups id --time y --frequency n~1")) == 1
     assert "--na-values" in capsys.readouterr().err
 
 

@@ -222,6 +222,12 @@ def test_codes_stay_as_they_are(codes, times):
     assert read("n,code\n" + "".join(f"1,{c}\n" for c in cells))["code"].tolist() == cells
 
 
+@pytest.mark.parametrize("odd", ["12.5", "0.125", "1.2345"])
+def test_a_misplaced_thousands_mark_far_down_is_not_dropped(odd):
+    with pytest.raises(cf.DataError, match="mixes decimal marks"):
+        read("id;paid\n" + "1;1.234,5\n" * 3000 + f"2;{odd}\n")
+
+
 def test_sections_stay_apart():
     with pytest.warns(cf.DataWarning, match="'1.1' and '1.10' would be one"):
         assert read("n,class\n1,1.1\n2,1.10\n")["class"].tolist() == ["1.1", "1.10"]
@@ -237,6 +243,8 @@ def test_subtotals_go_only_if_they_add_up():
 
 
 def test_what_accountants_and_sql_clients_write():
+    assert read("a;b\n1;12,-\n2;1.200,-- €\n3;5,50-\n4;\\N\n")["b"][:3].tolist() == [12, 1200, -5.5]
+    assert read("a;b\n1;Fr. 12.\u2013\n2;-7.-\n")["b"].tolist() == [12, -7]
     assert read("a,b\n1, $ -   \n2,$5.50\n")["b"].tolist() == [0, 5.5]
     with pytest.warns(cf.DataWarning, match="mixes the units 'EUR', 'USD'"):
         read("a,b\n1,$5\n2,6 €\n")

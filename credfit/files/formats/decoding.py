@@ -45,10 +45,24 @@ def _foreign_lines(raw: bytes) -> bytes:
     return b"\n".join(raw[start:stop] for start, stop in sorted(spans))
 
 
+def _is_utf8(raw: bytes) -> bool:
+    """In pieces that stay in the cache, as the text itself is not needed."""
+    decoder, view = codecs.getincrementaldecoder("utf-8")(), memoryview(raw)
+    try:
+        for start in range(0, len(raw), 2**16):
+            decoder.decode(view[start : start + 2**16])
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def _guess(raw: bytes, name: str) -> str:
     head = raw[:4096]
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if _is_utf8(raw):
+        return "utf-8"
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError as error:
@@ -59,8 +73,6 @@ def _guess(raw: bytes, name: str) -> str:
                 f"{name} is UTF-8, but line {line} has a byte that is not. Correct that line, or "
                 "name another encoding with encoding=."
             ) from None
-    else:
-        return "utf-8"
     found = re.findall(rb"[A-Za-z\x80-\xff]+", sample)
     words = b" ".join(word for word in dict.fromkeys(found) if not word.isascii())
     if _is_western(words.decode("cp1252", errors="replace")):

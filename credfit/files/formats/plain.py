@@ -114,12 +114,12 @@ def _misplaced(thousands: str) -> Finder:
     """Marks that do not stand between a digit and exactly three more."""
 
     def find(signs: Array) -> Array:
-        places = np.flatnonzero(signs == ord(thousands))
-        digits = [_are_digits(_around(signs, places, step)) for step in (-1, 1, 2, 3, 4)]
-        is_naught = (_around(signs, places, -1) == ord("0")) & ~_are_digits(
-            _around(signs, places, -2)
-        )
-        return places[~np.all(digits[:4], axis=0) | digits[4] | is_naught]
+        padded, n = np.pad(signs, (2, 4)), len(signs)
+        digits = _are_digits(padded)
+        before, last, _, *after = (digits[i : i + n] for i in range(7))
+        is_naught = (padded[1 : n + 1] == ord("0")) & ~before
+        is_placed = last & after[0] & after[1] & after[2] & ~after[3] & ~is_naught
+        return np.flatnonzero((signs == ord(thousands)) & ~is_placed)
 
     return find
 
