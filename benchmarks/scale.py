@@ -76,14 +76,10 @@ def memory_of_a_term(table):
     line("MB for a million rows with 20,000 shrunk levels, against one slope", ours, theirs)
 
 
-def pricing_and_reading(table):
+def pricing(table):
     renewals, fits = table.assign(year=2021), [fit(table) for _ in range(3)]
     first_pricing = seconds(lambda: fits.pop().predict_premium(renewals))
     line("pricing a million rows against the fit", first_pricing, seconds(lambda: fit(table)))
-    with tempfile.TemporaryDirectory() as folder:
-        table.to_csv(path := Path(folder) / "portfolio.csv", index=False)
-        ours, theirs = (seconds(lambda r=r: r(path)) for r in (cf.read_portfolio, pd.read_csv))
-    line("read_portfolio against pandas.read_csv", ours, theirs)
 
 
 def on_a_cluster(table):
@@ -122,7 +118,7 @@ def switching(table):
 
 if __name__ == "__main__":
     growth()
-    pricing_and_reading(portfolio())
+    pricing(portfolio())
     memory_of_a_term(portfolio(regions=20_000, movers=0.05))
     on_a_cluster(portfolio(5_000_000))
     for file in sys.argv[1:]:

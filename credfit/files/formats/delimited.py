@@ -16,6 +16,7 @@ from credfit.files.formats.dialect import Dialect, dialect_of
 from credfit.files.formats.plain import GAPS, PlainColumns, count_in
 from credfit.files.layout import SAMPLE_ROWS, column_names, find_header, is_note, is_rule
 
+_MOST_UNNAMED = 1_000
 _LONG = 2_000  # rows; a shorter file is read as text throughout
 
 
@@ -129,6 +130,16 @@ def _note_titles(names: list[str], below: list[list[str]], dialect: Dialect, nam
         warn(f"{name} was read as one column. If it has more, pass sep= and header=.")
 
 
+def _unpadded(raw: bytes, rows: list[list[str]], dialect: Dialect, name: str) -> bytes:
+    """Excel may pad every row to the sheet's last column, and each column costs time."""
+    used = max(j + 1 for row in rows for j, cell in enumerate(row) if cell)
+    padding = dialect.sep.encode() * (max(map(len, rows)) - used)
+    shorter = (raw + b"\n").replace(padding + b"\n", b"\n").replace(padding + b"\r", b"\r")
+    if len(padding) < _MOST_UNNAMED / 2 or len(shorter) > len(raw):
+        raise DataError(f"{name} has over {_MOST_UNNAMED:,} columns without a name. Check sep=.")
+    return shorter
+
+
 def _read(raw: bytes, dialect: Dialect, options: Options, name: str, path: Path | None) -> RawTable:
     sample = list(itertools.islice(dialect.records(raw), SAMPLE_ROWS + (options.header or 0)))
     rows = [row for row, _ in sample]
@@ -142,6 +153,8 @@ def _read(raw: bytes, dialect: Dialect, options: Options, name: str, path: Path 
         top
     ]
     names = column_names(headings, max([len(headings), *map(len, below)]), name)
+    if sum(own.startswith("Unnamed: ") for own in names) > _MOST_UNNAMED:
+        return _read(_unpadded(raw, rows, dialect, name), dialect, options, name, None)
     is_as_lines = raw.count(b"\n", 0, start) == last + 1 and b'"' not in raw[: start - len(heading)]
     body = _Body(raw, start, dialect, names, len(headings), name, path if is_as_lines else None)
     plain = PlainColumns({})
