@@ -270,9 +270,8 @@ class Results(Tariff):
 
         It works out whether the classes, formulas, offsets and fixed values are nested. Where the
         smaller model lies on the boundary, as a GLM does in MVNB, the reference is the mixture of
-        chi-squared distributions of Self and Liang (1987), with binomial weights. At the 5%
-        level it rejected a true null only 1.5% to 2.7% of the time for ``tau2 = 0`` and for a switching
-        model against one that cannot differ between contracts.
+        chi-squared distributions of Self and Liang (1987), with binomial weights. Some of these
+        tests reject too seldom: see the simulation study in the manual.
 
         Parameters
         ----------
