@@ -1,3 +1,4 @@
+import datetime
 import gzip
 import io
 import re
@@ -101,6 +102,16 @@ def test_repeated_headings_are_left_out_with_a_word():
 def test_xlsx_and_parquet():
     is_clean(read(workbook({"Notes": [["Read me"]], "Data": [["Title"], [], *ROWS]}), "file.xlsx"))
     is_clean(read(CLEAN.to_parquet(), "file.parquet"))
+
+
+def test_a_sheets_days_and_times_far_down():
+    day, clock, span = (
+        datetime.datetime(2020, 2, 29, 8, 30),
+        datetime.time(8),
+        datetime.timedelta(2),
+    )
+    table = read(workbook({"Data": [["a", "b", "c", "d"], *[[1.5, day, clock, span]] * 300]}))
+    assert table.iloc[-1].tolist() == [1.5, day, "08:00:00", str(span)]
 
 
 def test_two_sheets_with_tables():

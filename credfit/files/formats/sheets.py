@@ -4,12 +4,23 @@ calamine allocates the whole rectangle around a sheet's values, and ends the pro
 cannot. So this runs as a script, under a cap on memory, and imports nothing of ours.
 """
 
+import base64
+import datetime
 import gc
 import io
-import pickle
+import json
 import sys
 from array import array
 from typing import Any
+
+_KINDS: dict[str, Any] = {
+    "coded": tuple,
+    "array": lambda value: array(value[0], base64.b64decode(value[1])),
+    "timedelta": lambda seconds: datetime.timedelta(seconds=seconds),
+    "datetime": datetime.datetime.fromisoformat,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+}
 
 
 def _cap_memory(most: int) -> None:
@@ -30,7 +41,21 @@ def _packed(column: tuple[Any, ...]) -> Any:
         return array("d", column)
     cells = [str(c) if isinstance(c, bool) else c for c in column] if bool in kinds else column
     places = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
-    return array("q", map(places.__getitem__, cells)), list(places)
+    return {"coded": [array("q", map(places.__getitem__, cells)), list(places)]}
+
+
+def _tagged(value: Any) -> dict[str, Any]:
+    """What JSON lacks, under the name of its kind."""
+    if isinstance(value, array):
+        return {"array": [value.typecode, base64.b64encode(value).decode()]}
+    if isinstance(value, datetime.timedelta):
+        return {"timedelta": value.total_seconds()}
+    return {type(value).__name__: value.isoformat()}
+
+
+def untagged(found: dict[str, Any]) -> Any:
+    kind, value = next(iter(found.items()))
+    return _KINDS[kind](value) if kind in _KINDS else found
 
 
 def _is_table(rows: list[list[Any]]) -> bool:
@@ -64,11 +89,11 @@ def read(raw: bytes, sheet: str | int | None, head: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    most, *arguments = pickle.load(sys.stdin.buffer)
+    most, *arguments = json.loads(sys.argv[1])
     _cap_memory(most)
     gc.disable()  # it would walk the rows again and again
     try:
-        found = read(*arguments)
+        found = read(sys.stdin.buffer.read(), *arguments)
     except BaseException as error:  # a panic in Rust is no Exception
         found = {"error": f"{type(error).__name__}: {error}"}
-    pickle.dump(found, sys.stdout.buffer)
+    sys.stdout.write(json.dumps(found, default=_tagged))

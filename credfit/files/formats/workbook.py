@@ -1,8 +1,8 @@
 """xlsx, xls, xlsb and ods, which python-calamine reads."""
 
 import io
+import json
 import os
-import pickle
 import re
 import subprocess
 import sys
@@ -16,6 +16,7 @@ import pandas as pd
 
 from credfit.errors import DataError, import_extra, listing, suggestion
 from credfit.files.cells import Cells, Options, RawTable
+from credfit.files.formats.sheets import untagged
 from credfit.files.layout import SAMPLE_ROWS, column_names, find_header, is_rule
 
 _MEMORY = 2**30, 2_000  # bytes, and more for each byte of the file
@@ -24,18 +25,14 @@ _VALUE = rb"(?:<(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*</(?:\w+:)?f>))?<(?:\w+:)?v>([^<]*
 
 
 def _sheet(raw: bytes, options: Options, name: str) -> dict[str, Any]:
-    """The script is ours, so what it writes is safe to unpickle."""
     home = Path(str(import_extra("python_calamine", "files").__file__)).parents[1]
     command = [sys.executable, "-P", "-S", str(Path(__file__).with_name("sheets.py"))]
-    arguments = (
-        _MEMORY[0] + _MEMORY[1] * len(raw),
-        raw,
-        options.sheet,
-        SAMPLE_ROWS + (options.header or 0),
-    )
+    most, head = _MEMORY[0] + _MEMORY[1] * len(raw), SAMPLE_ROWS + (options.header or 0)
+    command.append(json.dumps([most, options.sheet, head], default=int))
     settings = os.environ | {"PYTHONPATH": str(home)}
-    done = subprocess.run(command, input=pickle.dumps(arguments), capture_output=True, env=settings)
-    found = {"error": "MemoryError"} if done.returncode else pickle.loads(done.stdout)
+    done = subprocess.run(command, input=raw, capture_output=True, env=settings)
+    answer = '{"error": "MemoryError"}' if done.returncode else done.stdout
+    found = json.loads(answer, object_hook=untagged)
     if found.get("error", "").startswith("MemoryError"):
         raise DataError(
             f"{name} needs far more memory than a workbook of its size. Delete any stray value far "
