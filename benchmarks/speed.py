@@ -108,9 +108,9 @@ def table_of(kind):
         return portfolio(regions=20_000, movers=0.05)
     if kind == "claims":
         return table_of("usual").query("claims > 0")
-    return portfolio(
-        250_000 if kind == "quarter" else 1_000_000, regions=500 if kind == "wide" else 20
-    )
+    if kind == "quarter":
+        return portfolio(250_000)
+    return portfolio(regions={"usual": 20, "wide": 500, "wider": 2_500}[kind])
 
 
 @dataclass
@@ -128,8 +128,10 @@ class Case:
 
 CASES = [
     Case("PoissonGLM", frequency(cf.PoissonGLM), "glum", glum.poisson, 0.8, agree=1e-3),
-    Case("MVNB", frequency(cf.MVNB), "glum", glum.poisson, 1.0),
-    Case("MVNB, 500 levels", frequency(cf.MVNB), "glum", glum.poisson, 2.0, "wide"),
+    Case("MVNB", frequency(cf.MVNB), "glum", glum.poisson, 0.6),
+    Case("MVNB, 500 free levels", frequency(cf.MVNB), "glum", glum.poisson, 0.8, "wide"),
+    Case("MVNB, 2,500 free levels", frequency(cf.MVNB), "glum", glum.poisson, 1.0, "wider"),
+    Case("PoissonGLMM against glum", frequency(cf.PoissonGLMM), "glum", glum.poisson, 1.0),
     Case(
         "MVNB against statsmodels", frequency(cf.MVNB), "statsmodels", statsmodels.poisson, 1 / 15
     ),
@@ -138,7 +140,7 @@ CASES = [
     Case(
         "GammaGLM, claim rows only", severity(cf.GammaGLM), "glum", glum.gamma, 2.0, "claims", 1e-3
     ),
-    Case("MVGP", severity(cf.MVGP), "glum", glum.gamma, 2.0),
+    Case("MVGP", severity(cf.MVGP), "glum", glum.gamma, 1.5),
     Case("MVGP, claim rows only", severity(cf.MVGP), "glum", glum.gamma, 2.0, "claims"),
     Case("GammaGLMM", severity(cf.GammaGLMM), "gpboost", gpboost.gamma, 0.5, agree=0.05),
     Case("MVGB2", severity(cf.MVGB2), "gpboost", gpboost.gamma, 0.5),
