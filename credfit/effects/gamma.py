@@ -8,8 +8,23 @@ from scipy import special
 from credfit.distributions.closed_form import NegativeBinomial
 from credfit.distributions.distribution import Predictive
 from credfit.effects.law import Law
-from credfit.numerics.jet import Array, Value
-from credfit.numerics.special import log1p_over, log_gamma_moment, tabulated
+from credfit.numerics.jet import Array, Jet, Value, compose, plain
+from credfit.numerics.special import log1p_over, log_gamma_moment, log_gamma_moments, tabulated
+
+
+def _decay(a: Value, b: Jet, variance: Value) -> Jet:
+    """-(a + 1 / variance) log(1 + variance b), with its derivatives written out to save passes."""
+    v, x = plain(variance), b.value
+    product, shape = v * x, plain(a) + 1.0 / v
+    decay, kept = np.log1p(product), 1.0 / (1.0 + product)
+    share, slope = x * kept, kept * -v
+    pull, scaled, in_b = shape * share, decay * v**-2, shape * slope
+    first = {0: scaled - pull, 1: in_b}
+    second = {(0, 0): share * (pull + 2.0 * v**-2) - scaled * (2.0 / v), (1, 1): in_b * slope}
+    second[0, 1] = (x - plain(a)) * (kept * kept)
+    if isinstance(a, Jet):
+        first[2], second[0, 2], second[1, 2] = -decay, -share, slope
+    return compose(Jet(-shape * decay, first, second), {0: variance, 1: b, 2: a})
 
 
 @dataclass(frozen=True)
@@ -22,7 +37,12 @@ class GammaLaw(Law):
         v = self.variance
         if isinstance(v, float) and v == 0.0:
             return -b
-        prior = tabulated(lambda n: log_gamma_moment(v, n * unit), counts)
+        if isinstance(unit, float) and unit == 1.0:
+            prior = log_gamma_moments(v, counts)
+        else:
+            prior = tabulated(lambda n: log_gamma_moment(v, n * unit), counts)
+        if isinstance(b, Jet) and not np.ndim(plain(v)) and plain(v) > 1e-3:  # or it would cancel
+            return _decay(counts * unit, b, v) + prior
         decay = log1p_over(v, b)
         return prior + decay * (counts * -(unit * v) - 1.0)
 

@@ -1,16 +1,19 @@
 """From jets on rows and policyholders to a block's gradient and Hessian."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from credfit.numerics.design import Design, SplitMatrix
+from credfit.numerics.design import Design
 from credfit.numerics.jet import Array, Jet, Value, as_jet
 from credfit.numerics.newton import Border, Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
+from credfit.numerics.spells import Spells, SpellSums
+from credfit.numerics.split import SplitMatrix, SplitSquare
 from credfit.portfolio.rows import Rows
 
 ETA = -100  # the jet variable of the linear predictor; structural coordinates are 0, 1, ...
@@ -18,15 +21,17 @@ ETA = -100  # the jet variable of the linear predictor; structural coordinates a
 
 @dataclass(frozen=True)
 class Iterate:
-    """Where a likelihood is evaluated. Derivatives go by design column, then by coordinate.
+    """Where a likelihood is evaluated. Derivatives go by coordinate, then by design column.
 
-    With ``outer``, the Hessian's place is taken by the sum of the outer products of the
-    policyholders' scores. With the coefficients of penalised ``terms``, derivatives have a border.
+    The design's first ``narrow`` columns are those of no wide factor. With ``outer``, the Hessian's
+    place is taken by the sum of the outer products of the policyholders' scores. With the
+    coefficients of penalised ``terms``, derivatives have a border.
     """
 
     coefficients: Array
     values: Values
     n_free: int
+    narrow: int
     has_coefficients: bool
     shift: Value = 0.0
     outer: bool = False
@@ -37,7 +42,14 @@ class Iterate:
         return len(self.coefficients) + self.n_free
 
     def zero(self) -> Derivatives:
-        return Derivatives(0.0, np.zeros(self.size), np.zeros((self.size, self.size)))
+        hessian = SplitSquare(np.zeros((self.n_free + self.narrow, self.size)))
+        return Derivatives(0.0, np.zeros(self.size), hessian)
+
+    def curved(self, hessian: Array | SplitSquare, border: Border | None = None) -> Derivatives:
+        """A part of the Hessian alone."""
+        if not isinstance(hessian, SplitSquare):
+            hessian = SplitSquare.of(hessian, self.n_free + self.narrow)
+        return Derivatives(0.0, np.zeros(self.size), hessian, border)
 
     def predictor(self, rows: Rows) -> Value:
         own = self.coefficients
@@ -47,31 +59,34 @@ class Iterate:
 
 def add_up(term: Any, shape: Any) -> float:
     """The sum of a derivative, which is stored as a scalar where it is the same everywhere."""
-    return np.sum(term) * (np.prod(shape) / np.size(term)) if np.size(term) else 0.0
+    term, size = np.asarray(term), math.prod(shape) if isinstance(shape, tuple) else shape
+    return term.sum() * (size / term.size) if term.size else 0.0
 
 
 def over_elements(jet: Jet, shape: Any, iterate: Iterate) -> Derivatives:
     """The sum of a jet's elements, with its derivatives in the structural coordinates."""
-    total, q = iterate.zero(), len(iterate.coefficients)
+    total = iterate.zero()
     for i, term in jet.first.items():
         if i >= 0:
-            total.gradient[q + i] = add_up(term, shape)
+            total.gradient[i] = add_up(term, shape)
     for (i, j), term in jet.second.items():
         if i >= 0:
-            total.hessian[q + i, q + j] = total.hessian[q + j, q + i] = add_up(term, shape)
+            total.hessian.narrow[i, j] = total.hessian.narrow[j, i] = add_up(term, shape)
     return replace(total, value=add_up(jet.value, shape))
 
 
 def over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
     """The sum of a jet over the rows, with the linear predictor's chain rule applied."""
-    total, q = over_elements(jet, len(design), iterate), design.width
+    total, q = over_elements(jet, len(design), iterate), iterate.n_free
     if ETA in jet.first:
-        total.gradient[:q] = design.transposed_dot(jet.first[ETA])
+        total.gradient[q:] = design.transposed_dot(jet.first[ETA])
     for (i, j), term in jet.second.items():
         if j == ETA:
-            total.hessian[:q, :q] = design.gram(term)
+            gram = design.split_gram(term)
+            total.hessian.narrow[q:, q:] = gram.narrow
+            total = replace(total, hessian=replace(total.hessian, corner=gram.corner))
         elif i == ETA:
-            total.hessian[:q, q + j] = total.hessian[q + j, :q] = design.transposed_dot(term)
+            total.hessian.add_both_ways(j, np.r_[np.zeros(q), design.transposed_dot(term)])
     return total if iterate.terms is None else replace(total, border=_border(jet, design, iterate))
 
 
@@ -87,8 +102,7 @@ def _border(jet: Jet, design: Design, iterate: Iterate) -> Border:
             cross = basis.cross(bases[i], bend)
             crosses[i][j], crosses[j][i] = cross.T, cross
     gradient = np.concatenate([basis.transposed_dot(jet.first[ETA]) for basis in bases])
-    side = np.roll(np.vstack(sides), -iterate.n_free, axis=1)
-    return Border(gradient, side, sparse.block_array(crosses, format="csr"))
+    return Border(gradient, np.vstack(sides), sparse.block_array(crosses, format="csr"))
 
 
 def term_gradients_by(jet: Value, design: Design, owner: Array, size: int) -> Any:
@@ -97,19 +111,18 @@ def term_gradients_by(jet: Value, design: Design, owner: Array, size: int) -> An
     return sparse.hstack([basis.sums_by(owner, slope, size) for basis in design.bases], "csr")
 
 
-def border_through(gradients: Any, others: SplitMatrix, own: Any, iterate: Iterate) -> Border:
+def border_through(gradients: Any, others: SplitMatrix, own: Any) -> Border:
     """The terms' ``gradients`` by owner, times what their curvature makes of all the gradients."""
     side = gradients.T @ np.ascontiguousarray(others.narrow.T)
     if others.wide is not None:
         side = np.hstack([side, (gradients.T @ others.wide).toarray()])
-    side = np.roll(side, -iterate.n_free, axis=1)
     return Border(np.zeros(len(side)), side, sparse.csr_array(gradients.T @ own))
 
 
 def gradients_by(
     jet: Value, design: Design, owner: Array, size: int, iterate: Iterate
 ) -> SplitMatrix:
-    """The gradient of each owner's sum of a jet: the coordinates first, then the design columns."""
+    """The gradient of each owner's sum of a jet."""
     first = as_jet(jet).first
     sums = design.sums_by(owner, first.get(ETA, 0.0), size, spare=iterate.n_free)
     for i in range(iterate.n_free):
@@ -117,9 +130,11 @@ def gradients_by(
     return sums
 
 
-def coordinates_last(derivatives: Array, iterate: Iterate) -> Array:
-    """From the order of `gradients_by` to that of `Derivatives`."""
-    return np.roll(derivatives, -iterate.n_free, axis=tuple(range(derivatives.ndim)))
+def gradients_by_spell(jet: Value, rows: Rows, spells: Spells, iterate: Iterate) -> SpellSums:
+    """As `gradients_by` the policyholder, without a dense column for each level."""
+    dense = gradients_by(jet, Design(rows.design.dense), rows.group, rows.n_groups, iterate)
+    slope = np.broadcast_to(as_jet(jet).first.get(ETA, 0.0), len(rows))
+    return SpellSums.of(spells, dense.narrow, slope)
 
 
 def over_panel(rows: Rows, by_row: Jet, by_group: Jet, iterate: Iterate) -> Derivatives:
@@ -131,8 +146,7 @@ def over_panel(rows: Rows, by_row: Jet, by_group: Jet, iterate: Iterate) -> Deri
     for i, slope in by_group.first.items():
         if i >= 0:
             scores.narrow[i] += slope
-    total = replace(iterate.zero(), hessian=coordinates_last(scores.cross(scores), iterate))
     if iterate.terms is None:
-        return total
+        return iterate.curved(scores.cross(scores))
     own = term_gradients_by(by_row, rows.design, rows.group, rows.n_groups)
-    return replace(total, border=border_through(own, scores, own, iterate))
+    return iterate.curved(scores.cross(scores), border_through(own, scores, own))

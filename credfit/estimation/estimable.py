@@ -14,12 +14,14 @@ from credfit.formula.orthogonal import RESOLVED
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import dependent_columns, null_space, separating_direction, solve_scaled
+from credfit.numerics.split import SplitSquare
 from credfit.portfolio.outcomes import Outcome
 from credfit.portfolio.rows import Rows
 from credfit.tables.partitions import Partitions
 
 _COLLINEAR = 1e-10  # the share of a column's squared length that others must leave unexplained
 NEGLIGIBLE = 1e-6
+_SPARSE_FROM = 400  # design columns, most of which are then the levels of a factor
 
 
 @dataclass(frozen=True)
@@ -71,17 +73,22 @@ def _gram(rows: Rows, outcome: Outcome | None, separator: Array | None = None) -
     """Over all rows, those with claims of this outcome, or those that are not separated."""
     if outcome is not None:
         rows = rows.where(rows.claims(outcome) > 0)
-    total = np.zeros((rows.design.width,) * 2)
-    for block in rows.blocks():
+
+    def of_block(block: Rows) -> SplitSquare:
         kept = np.ones(len(block)) if separator is None else block.design.dot(separator) > -0.5
-        total += block.design.gram(kept.astype(float))
-    return total
+        return block.design.split_gram(kept.astype(float))
+
+    nothing = SplitSquare(np.zeros((rows.design.narrow, rows.design.width)))
+    return sum(map(of_block, rows.blocks()), nothing).toarray()
 
 
 def _rank(gram: Array, columns: Any) -> tuple[Array, Array]:
     """The Gram matrix of these columns, and which of them are dependent."""
-    size = abs(columns).multiply(np.abs(gram) @ abs(columns)).sum(axis=0)
+    if len(gram) > _SPARSE_FROM:
+        gram = sparse.csr_array(gram)
+    size = abs(columns).multiply(abs(gram) @ abs(columns)).sum(axis=0)
     own = columns.T @ gram @ columns
+    own = own.toarray() if sparse.issparse(own) else own
     return own, dependent_columns(own, _COLLINEAR * size)
 
 

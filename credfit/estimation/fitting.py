@@ -12,6 +12,7 @@ from credfit.estimation.level import offset_notes
 from credfit.estimation.options import FitOptions
 from credfit.estimation.solution import Estimates, Solution
 from credfit.estimation.totals import sum_totals
+from credfit.numerics.cholesky import submatrix
 from credfit.numerics.parameters import Parameter
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.sample import Sample
@@ -122,7 +123,7 @@ def estimate(
     return Estimates(
         names=tuple(names),
         values=solution.values[shown],
-        cov=solution.cov[np.ix_(shown, shown)],
+        cov=submatrix(solution.cov, shown),
         ranges=np.reshape(ranges + [(p.low, p.high) for p in parameters], (-1, 2)),
         fixed=tuple(options.fixed),
         boundary=tuple(solution.boundary),

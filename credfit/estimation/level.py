@@ -8,6 +8,7 @@ from credfit.estimation.solution import Balance, Solution
 from credfit.estimation.terms.cautions import overdispersed_counts
 from credfit.families.family import Family
 from credfit.numerics.jet import Array
+from credfit.numerics.split import dot
 from credfit.portfolio.rows import Rows
 
 TOLERATED = 0.1  # the share of the observed total by which the a priori means may miss it
@@ -50,7 +51,7 @@ def with_balance(
     def totals(rows: Rows) -> Array:
         mean = family.mean(rows.volume, rows.predictor(coefficients), values)
         w, gap = weights(rows.volume), rows.y - mean
-        return np.array([w @ rows.y, w @ mean, mean.min(), mean.max(), gap @ gap])
+        return np.array([dot(w, rows.y), dot(w, mean), mean.min(), mean.max(), dot(gap, gap)])
 
     with np.errstate(all="ignore"):  # a fit that has not converged may overflow
         parts = problem.rows.gather(lambda rows: [*map(totals, rows.blocks())])

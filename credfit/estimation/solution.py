@@ -16,10 +16,11 @@ from credfit.errors import (
 )
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.joint import JointCovariance
+from credfit.numerics.cholesky import Cholesky, submatrix
 from credfit.numerics.jet import Array, Jet, as_jet
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import Log, StructuralParameters, Values
-from credfit.numerics.rank import dependent_columns, solve_scaled
+from credfit.numerics.rank import dependent_columns
 
 Note = tuple[str, type[CredfitWarning] | None]  # for the summary, and a warning if it has a class
 
@@ -133,16 +134,10 @@ def _classify(
     if optimum.converged:
         flat |= edge & (np.abs(at.gradient) + np.abs(np.diag(at.hessian)) < 1e-9)
         inside = ~edge & ~flat
-        information = -at.hessian[np.ix_(inside, inside)]
+        information = -submatrix(at.hessian, inside)
         floor = np.where(is_structural[inside], 1e-6 + 1e-9 * np.abs(np.diag(information)), 0.0)
         flat[inside] = dependent_columns(information, floor) & is_structural[inside]
     return edge & ~flat, flat
-
-
-def _covariance(information: Array) -> Array:
-    if dependent_columns(information, np.zeros(len(information))).any():
-        return np.full_like(information, np.nan)
-    return solve_scaled(information, np.eye(len(information)))
 
 
 def _without_spread(jacobian: Array, information: Array, meat: Array) -> Array:
@@ -199,13 +194,18 @@ def solve(
         for i, slope in shift.first.items():
             jacobian[:p, f + i] = slope * (estimable.directions @ estimable.constant)
     kept = ~edge & ~flat
-    inside = np.ix_(kept, kept)
-    bread = _covariance(-optimum.at.hessian[inside])
-    inner = bread if meat is None else bread @ meat[inside] @ bread
-    joint, jacobian = _joint(estimable, jacobian, kept, inner), jacobian[:, kept]
-    cov, is_blank = jacobian @ inner @ jacobian.T, np.zeros(len(jacobian), dtype=bool)
+    information, meat = (
+        -submatrix(optimum.at.hessian, kept),
+        None if meat is None else submatrix(meat, kept),
+    )
+    factor = Cholesky.of(information)
+    bread = np.full_like(information, np.nan) if factor is None else factor.inverse()
+    inner = bread if meat is None else bread @ meat @ bread
+    joint, jacobian = _joint(estimable, jacobian, kept, inner), jacobian.compress(kept, axis=1)
+    lift = sparse.csr_array(jacobian)
+    cov, is_blank = lift @ (lift @ inner).T, np.zeros(len(jacobian), dtype=bool)
     if meat is not None and inner.size and np.isfinite(inner).all():
-        is_blank = _without_spread(jacobian, -optimum.at.hessian[inside], meat[inside])
+        is_blank = _without_spread(jacobian, information, meat)
 
     on_edge = [q for q, is_on in zip(structural.free, edge[f:], strict=True) if is_on]
     for q, is_flat in zip(structural.free, flat[f:], strict=True):

@@ -45,6 +45,10 @@ class BlockLikelihood(ABC):
         """Coordinates to start from."""
         return np.zeros(problem.estimable.size)
 
+    def refreshed(self, problem: Problem, u: Array, values: Values) -> Array:
+        """The coordinates that a subsample gave, bettered by a cheap pass over all the rows."""
+        return u
+
     def shift(self, values: Values) -> Value:
         """What the scaling of the effect to mean one adds to the constant."""
         return 0.0
@@ -59,8 +63,9 @@ class SummedLikelihood(Likelihood):
     def __init__(self, blocks: BlockLikelihood, problem: Problem) -> None:
         self.blocks, self.problem, self.n_coefficients = blocks, problem, problem.estimable.size
         self.structural, self.parts = blocks.structural(problem), problem.rows.map(blocks.prepare)
-        diagonal = [problem.estimable.columns.T, sparse.eye_array(len(self.structural.free))]
-        self._from_design_columns = sparse.block_diag(diagonal, format="csr")
+        own = sparse.eye_array(len(self.structural.free))
+        blocks_of = [[None, problem.estimable.columns.T], [own, None]]
+        self._from_design_columns = sparse.block_array(blocks_of, format="csr")
 
     def _shift(self, x: Array) -> Value:
         return self.blocks.shift(self.values(x, derivatives=True))
@@ -71,13 +76,11 @@ class SummedLikelihood(Likelihood):
         # A free constant absorbs the scaling, and the search may then pass an infinite mean.
         shift = self._shift(x) if estimable.constant is None else 0.0
         coefficients, values = estimable.design_coefficients(x[:f]), self.values(x, True)
-        iterate = Iterate(
-            coefficients, values, len(x) - f, f > 0 or terms is not None, shift, outer, terms
-        )
+        sizes, has_coefficients = (len(x) - f, estimable.formula.narrow), f > 0 or terms is not None
+        iterate = Iterate(coefficients, values, *sizes, has_coefficients, shift, outer, terms)
         total = self.parts.total(_quietly, self.blocks, iterate)
         border = total.border and replace(total.border, side=total.border.side @ down.T)
-        hessian = down @ (down @ total.hessian).T
-        return Derivatives(total.value, down @ total.gradient, hessian, border)
+        return Derivatives(total.value, down @ total.gradient, total.hessian.between(down), border)
 
     def thinned(self, stride: int, u: Array | None = None) -> "SummedLikelihood":
         """On every so many policyholders. A weak pull towards u keeps a rare level finite."""
@@ -122,9 +125,10 @@ class SummedLikelihood(Likelihood):
         pull = subsample.problem.penalty
         assert pull is not None
         found = self.blocks.search(subsample, pull.centre, _SUBSAMPLE)
-        x = self.at(subsample.values(found.x), found.x)
+        values, u = subsample.values(found.x), found.x[: self.n_coefficients]
         if is_rough:
-            return replace(found, x=x)
+            return replace(found, x=self.at(values, u))
+        x = self.at(values, self.blocks.refreshed(self.problem, u, values))
         units = np.r_[np.maximum(pull.precision, 1e-300), np.ones(len(self.structural.free))]
         return self.maximize(x, TOLERANCE, 5e-5 / np.sqrt(units))
 

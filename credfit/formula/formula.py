@@ -13,7 +13,7 @@ from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.expressions.trial import Controls
 from credfit.formula.penalised import Penalised
-from credfit.numerics.design import Coded, Design, packed
+from credfit.numerics.design import WIDE, Coded, Design, packed
 from credfit.numerics.jet import Array
 from credfit.tables.labels import code_type, locate
 
@@ -127,6 +127,10 @@ class Formula:
     @property
     def width(self) -> int:
         return sum(part.size for part in self.parts)
+
+    @property
+    def narrow(self) -> int:
+        return sum(part.size for part in self.parts if part.size <= WIDE)
 
     def factors_beside(self, column: str | None) -> list[int]:
         """The factors that use a column, with all that share a term with them."""

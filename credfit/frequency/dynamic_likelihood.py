@@ -5,25 +5,22 @@ sweep backwards, which carries a quadratic model of the likelihood still to come
 forwards, which carries the state's derivatives.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from credfit.estimation.derivatives import (
     Iterate,
     border_through,
-    coordinates_last,
     gradients_by,
     over_panel,
     term_gradients_by,
 )
 from credfit.estimation.mixed import MixedLikelihood
-from credfit.numerics.design import SplitMatrix, inner_products
 from credfit.numerics.jet import Array, Jet, Value, as_jet, compose, linearised, log, plain, take
 from credfit.numerics.newton import Border, Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.special import log1p_over, log_gamma_moment
+from credfit.numerics.split import SplitMatrix, inner_products
 from credfit.portfolio.panel import Panel, panels_of
 from credfit.portfolio.rows import BLOCK_ROWS, Rows
 
@@ -103,7 +100,7 @@ def _sweep_forward(
             state = {
                 i: chained(take(move, t).first, t) for i, move in zip(state, moves, strict=True)
             }
-    return coordinates_last(half + half.T, iterate), curvatures
+    return half + half.T, curvatures
 
 
 def _in_terms(
@@ -118,7 +115,7 @@ def _in_terms(
     pushed = rates.premultiplied(whole := half + half.T)
     pushed.narrow[:free] += np.hstack([row[:free] for row in curvatures])
     own = term_gradients_by(rate, panel.rows.design, panel.cell, panel.size)
-    return border_through(own, pushed, whole @ own, iterate)
+    return border_through(own, pushed, whole @ own)
 
 
 class DynamicLikelihood(MixedLikelihood):
@@ -144,4 +141,4 @@ class DynamicLikelihood(MixedLikelihood):
         hessian, curvatures = _sweep_forward(onward, moves, by_period, iterate)
         has_terms = iterate.terms is not None
         border = _in_terms(panel, rate, rates, curvatures, iterate) if has_terms else None
-        return total + replace(iterate.zero(), hessian=hessian, border=border)
+        return total + iterate.curved(hessian, border)

@@ -5,7 +5,7 @@ of every coded part. Contrasts are a linear map on the coefficients and never to
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,21 +15,11 @@ from scipy import sparse
 
 from credfit.numerics.basis import Basis
 from credfit.numerics.jet import Array
+from credfit.numerics.ragged import sum_by
+from credfit.numerics.split import SplitMatrix, SplitSquare, inner_products
 
 WIDE = 64  # past this many levels a part's sums by policyholder are kept sparse
 _MOST_CELLS = 2_048
-_SMALL_PRODUCT = 250_000
-
-
-def inner_products(left: Array, right: Array) -> Array:
-    """left @ right.T for few long rows, in pieces that BLAS multiplies in the cache, unthreaded."""
-    piece = _SMALL_PRODUCT // max(len(left) * len(right), 1)
-    whole = left.shape[1] // piece * piece if piece >= 32 else 0
-    product = left[:, whole:] @ right[:, whole:].T
-    if whole:
-        a, b = (m[:, :whole].reshape(len(m), -1, piece) for m in (left, right))
-        product += (a.transpose(1, 0, 2) @ b.transpose(1, 2, 0)).sum(axis=0)
-    return product
 
 
 def _add_at(table: Array, places: Array, values: Array) -> None:
@@ -112,49 +102,14 @@ def packed(parts: list[Coded]) -> tuple[Coded, ...]:
     return tuple(packs)
 
 
-@dataclass(frozen=True)
-class SplitMatrix:
-    """A matrix with a row for each group: narrow columns, stored transposed, then sparse ones."""
+def _placed(parts: Sequence[Coded], start: int = 0) -> Iterator[tuple[slice, Coded]]:
+    for part in parts:
+        yield slice(start, start + part.size), part
+        start += part.size
 
-    narrow: Array
-    wide: Any = None
 
-    def scaled(self, weights: Array) -> "SplitMatrix":
-        wide = None if self.wide is None else sparse.diags_array(weights) @ self.wide
-        return SplitMatrix(self.narrow * weights, wide)
-
-    def __add__(self, other: "SplitMatrix") -> "SplitMatrix":
-        wide = None if self.wide is None else self.wide + other.wide
-        return SplitMatrix(self.narrow + other.narrow, wide)
-
-    def cross(self, other: "SplitMatrix") -> Array:
-        """self' other, as a dense matrix."""
-        corner = inner_products(self.narrow, other.narrow)
-        if self.wide is None:
-            return corner
-        top, side = (other.wide.T @ self.narrow.T).T, self.wide.T @ other.narrow.T
-        return np.block([[corner, top], [side, (self.wide.T @ other.wide).toarray()]])
-
-    def gram(self, weights: Array) -> Array:
-        """self' diag(weights) self, at half the cost where the weights are not negative."""
-        if (weights < 0).any():
-            return self.cross(self.scaled(weights))
-        root = self.scaled(np.sqrt(weights))
-        return root.cross(root)
-
-    def premultiplied(self, matrix: Any) -> "SplitMatrix":
-        """matrix @ self, for a dense or sparse matrix."""
-        wide = None if self.wide is None else sparse.csr_array(matrix) @ self.wide
-        return SplitMatrix((matrix @ self.narrow.T).T, wide)
-
-    def transposed_dot(self, vector: Array) -> Array:
-        head = self.narrow @ vector
-        return head if self.wide is None else np.concatenate([head, self.wide.T @ vector])
-
-    def toarray(self) -> Array:
-        if self.wide is None:
-            return self.narrow.T
-        return np.hstack([self.narrow.T, self.wide.toarray()])
+def _narrow(parts: Sequence[Coded]) -> int:
+    return sum(part.size for part in parts if not part.is_wide)
 
 
 @dataclass(frozen=True)
@@ -175,11 +130,13 @@ class Design:
     def width(self) -> int:
         return len(self.dense) + sum(part.size for part in self.coded)
 
+    @property
+    def narrow(self) -> int:
+        """The number of columns before those of the wide parts."""
+        return len(self.dense) + _narrow(self.coded)
+
     def _placed(self) -> Iterator[tuple[slice, Coded]]:
-        start = len(self.dense)
-        for part in self.coded:
-            yield slice(start, start + part.size), part
-            start += part.size
+        return _placed(self.coded, len(self.dense))
 
     def take(self, rows: Any) -> "Design":
         """Some of the rows. A slice is a block to compute on, so its codes are made indexable."""
@@ -219,29 +176,21 @@ class Design:
         sums = [part.by_level(part.by_cell(vector)) for part in self.coded]
         return np.concatenate([self.dense @ vector, *sums])
 
-    def gram(self, weights: Any) -> Array:
+    def split_gram(self, weights: Any) -> SplitSquare:
         """X' diag(weights) X. The first dense column must be the ones."""
         weighted = self.dense * weights
-        k, placed = len(weighted), list(self._placed())
-        gram = np.empty((self.width, self.width))
-        gram[:k, :k] = inner_products(weighted, self.dense)
-        for i, (columns, part) in enumerate(placed):
-            by_cell = np.column_stack([part.by_cell(column) for column in weighted])
-            gram[columns, :k] = part.by_level(by_cell)
-            own = part.scaled(weighted[0])
-            squares = by_cell[:, 0] if part.values is None else part.by_cell(own)
-            gram[columns, columns] = part.square(squares)
-            for earlier, other in placed[:i]:
-                gram[columns, earlier] = _cross(part, other, other.scaled(own))
-                gram[earlier, columns] = gram[columns, earlier].T
-        gram[:k, k:] = gram[k:, :k].T
-        return gram
+        by_cell = [np.column_stack([p.by_cell(column) for column in weighted]) for p in self.coded]
+        side = [part.by_level(sums).T for part, sums in zip(self.coded, by_cell, strict=True)]
+        levels = level_gram(self.coded, weighted[0], [sums[:, 0] for sums in by_cell])
+        return levels.led_by(np.hstack([inner_products(weighted, self.dense), *side]))
+
+    def gram(self, weights: Any) -> Array:
+        return self.split_gram(weights).toarray()
 
     def sums_by(self, owner: Array, weights: Any, size: int, spare: int = 0) -> SplitMatrix:
         """The weighted sum of the rows of each owner, after ``spare`` columns left to fill."""
         weights = np.broadcast_to(weights, len(self))
-        narrow = sum(part.size for part in self.coded if not part.is_wide)
-        whole, wide = np.zeros((spare + len(self.dense) + narrow, size)), []
+        whole, wide = np.zeros((spare + self.narrow, size)), []
         for j, column in enumerate(self.dense, start=spare):
             whole[j] = np.bincount(owner, column * weights, size)
         for columns, part in self._placed():
@@ -264,3 +213,48 @@ def _cross(one: Coded, other: Coded, weights: Array) -> Array:
         for columns in _levels_of_cells(other.sizes)[0]:
             _add_at(table, starts + columns.take(other.codes), weights)
     return table.reshape(one.size, other.size)
+
+
+def level_gram(parts: Sequence[Coded], weights: Array, by_cell: list[Array]) -> SplitSquare:
+    """The weighted products of the parts' columns, given each part's `by_cell` of the weights."""
+    placed, narrow = list(_placed(parts)), _narrow(parts)
+    gram, entries = np.empty((narrow, sum(part.size for part in parts))), []
+    for i, (columns, part) in enumerate(placed):
+        own = part.scaled(weights)
+        squares = by_cell[i] if part.values is None else part.by_cell(own)
+        for earlier, other in placed[:i]:
+            if other.is_wide:
+                a, b = (
+                    p.codes.astype(np.intp) + c.start - narrow
+                    for c, p in ((earlier, other), placed[i])
+                )
+                entries += [(other.scaled(own), *pair) for pair in ((a, b), (b, a))]
+            else:
+                gram[earlier, columns] = _cross(other, part, other.scaled(own))
+        if part.is_wide:
+            entries.append(
+                (squares, levels := np.arange(columns.start, columns.stop) - narrow, levels)
+            )
+        else:
+            gram[columns, columns] = part.square(squares)
+            gram[columns, : columns.start] = gram[: columns.start, columns].T
+    return SplitSquare(gram, tuple(entries))
+
+
+def pair_gram(parts: Sequence[Coded], one: Array, other: Array, weights: Array) -> SplitSquare:
+    """The weighted products of the indicators in pairs of rows, taken both ways."""
+    narrow, width = _narrow(parts), sum(part.size for part in parts)
+    left, right = (
+        np.vstack(
+            [
+                _levels_of_cells(p.sizes)[0].take(p.codes.take(rows), 1) + c.start
+                for c, p in _placed(parts)
+            ]
+        )
+        for rows in (np.concatenate([one, other]), np.concatenate([other, one]))
+    )
+    wide, weights = len(left) - sum(part.is_wide for part in parts), np.tile(weights, 2)
+    places = (left[:wide, None] * width + right).ravel()
+    gram = sum_by(places, np.tile(weights, wide * len(right)), narrow * width)
+    corner = tuple((weights, a - narrow, b - narrow) for a in left[wide:] for b in right[wide:])
+    return SplitSquare(gram.reshape(narrow, width), corner)

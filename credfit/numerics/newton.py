@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
+from credfit.numerics.cholesky import Cholesky, submatrix
 from credfit.numerics.jet import Array
 
 # The Newton decrement is the squared distance to the optimum, in standard errors.
@@ -34,11 +34,11 @@ class Border:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """A function's value, gradient and Hessian at one point."""
+    """A function's value, gradient and Hessian at one point. A block's Hessian is split."""
 
     value: float
     gradient: Array
-    hessian: Array
+    hessian: Any
     border: Border | None = None
 
     def __add__(self, other: "Derivatives") -> "Derivatives":
@@ -98,14 +98,10 @@ def _solve_ascent(information: Array, gradient: Array) -> tuple[Array, Array | N
     """A Newton step made to point uphill, and a direction of upward curvature if there is one."""
     scale = np.sqrt(np.abs(np.diag(information)))
     scale[scale == 0] = 1.0
-    scaled = information / scale / scale[:, None]
-    try:
-        factor = linalg.cho_factor(scaled, check_finite=False)
-        if np.diag(factor[0]).min(initial=1.0) ** 2 > 1e-13:
-            return linalg.cho_solve(factor, gradient / scale, check_finite=False) / scale, None
-    except linalg.LinAlgError:
-        pass
-    values, vectors = np.linalg.eigh(scaled)
+    factor = Cholesky.of(information)
+    if factor is not None and (factor.pivots > 1e-13 * scale**2).all():
+        return factor.solve(gradient), None
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     step = vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(values), _FLAT)) / scale
     return step, vectors[:, 0] / scale if values[0] < -1e-6 else None
 
@@ -118,7 +114,8 @@ def direction(x: Array, at: Derivatives, box: Box) -> tuple[Array, Array | None]
     damping = 0.0
     while True:
         free, step = ~held, np.zeros_like(x)
-        information = np.diag(damping / box.reach[free] ** 2) - at.hessian[np.ix_(free, free)]
+        information = -submatrix(at.hessian, free)
+        information[np.diag_indices_from(information)] += damping / box.reach[free] ** 2
         step[free], rising = _solve_ascent(information, at.gradient[free])
         blocked = free & box.outward(x, step) & (step != 0)
         if blocked.any():

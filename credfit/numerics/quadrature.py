@@ -6,11 +6,14 @@ It converges geometrically here, also in the skewed cases (no claim, a large var
 need very many Gauss-Hermite points.
 """
 
+import math
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy import special
+from numpy.polynomial import chebyshev
+from scipy import fft, special
 
 from credfit.errors import DataError
 from credfit.numerics.jet import Array, Jet, Value, compose, plain, take
@@ -22,6 +25,8 @@ _LEAST_VARIANCE = 1e-30
 _CHUNK = 2048  # policyholders whose nodes fit in the cache together
 _MOST_NODES = 2000  # enough for a log variance in the thousands
 _MOST_FOR_A_TAIL = 20_000_000
+_COMMON_COUNTS, _MANY = 4, 600  # the counts that are interpolated, if so many have them
+_DEGREE, _EXACT = 48, 1e-13
 _A, _B, _VARIANCE = -3, -2, -1
 
 
@@ -132,16 +137,56 @@ def _integrate(a: Array, peak: Peak, variables: list[int]) -> Jet:
     return result
 
 
+def _by_quadrature(a: Array, b: Array, variance: float, variables: list[int]) -> Array:
+    """A row for the value, and one for each derivative."""
+    peak, parts = Peak.of(a, b, variance), []
+    for start in range(0, len(peak.mode) or 1, _CHUNK):
+        jet = _integrate(take(a, rows := slice(start, start + _CHUNK)), peak.take(rows), variables)
+        parts.append([jet.value, *jet.first.values(), *jet.second.values()])
+    return np.hstack(parts)
+
+
+def _by_interpolation(a: float, b: Array, variance: float, variables: list[int]) -> Array | None:
+    """The same for one A, as Chebyshev series in log B. None unless they are exact to rounding."""
+    x = np.log(b)
+    middle, half = (x.max() + x.min()) / 2.0, np.ptp(x) / 2.0 + 1e-3
+    at_nodes = np.exp(middle + half * chebyshev.chebpts1(_DEGREE + 1)[::-1])
+    exact = _by_quadrature(np.full(_DEGREE + 1, a), at_nodes, variance, variables)
+    curvature = exact[len(variables) + 1]  # in B, which spans the most orders of magnitude
+    series = fft.dct(exact) / (_DEGREE + 1)
+    series[:, 0] /= 2.0
+    counts = (np.abs(series) > _EXACT * np.abs(series).max(axis=1, keepdims=True)).any(axis=0)
+    terms = max(np.flatnonzero(counts).max(initial=0) + 1, 2)
+    if (
+        terms > _DEGREE - 8
+        or not np.isfinite(series).all()
+        or np.ptp(curvature) > 1e4 * curvature.min()
+    ):
+        return None
+    return series[:, :terms] @ chebyshev.chebvander((x - middle) / half, terms - 1).T
+
+
+def _table(a: Array, b: Array, variance: float, variables: list[int]) -> Array:
+    """In a fit of counts, most policyholders share their A with very many others."""
+    if variables[:1] != [_B] or np.size(a) < 2 * _MANY:
+        return _by_quadrature(a, b, variance, variables)
+    table, is_left = np.empty((math.comb(len(variables) + 2, 2), len(a))), np.ones(len(a), bool)
+    for count in range(_COMMON_COUNTS):
+        rows = np.flatnonzero((a == count) & (b > 0) & (b < np.inf))
+        if len(rows) >= _MANY:
+            found = _by_interpolation(count, b[rows], variance, variables)
+            if found is not None:
+                table[:, rows], is_left[rows] = found, False
+    rows = np.flatnonzero(is_left)
+    table[:, rows] = _by_quadrature(a[rows], b[rows], variance, variables)
+    return table
+
+
 def log_centred_m(a: Value, b: Value, variance: Value) -> Value:
     """log E[u^a exp(-b u)], where log u is normal with mean zero."""
     arguments = {_A: a, _B: b, _VARIANCE: variance}
     variables = [i for i, x in arguments.items() if isinstance(x, Jet)]
-    peak = Peak.of(plain(a), plain(b), plain(variance))
-    chunks = [slice(start, start + _CHUNK) for start in range(0, len(peak.mode) or 1, _CHUNK)]
-    parts = [_integrate(take(plain(a), rows), peak.take(rows), variables) for rows in chunks]
-    whole = Jet(
-        np.concatenate([part.value for part in parts]),
-        {i: np.concatenate([part.first[i] for part in parts]) for i in parts[0].first},
-        {ij: np.concatenate([part.second[ij] for part in parts]) for ij in parts[0].second},
-    )
-    return compose(whole, arguments) if variables else whole.value
+    value, *rows = _table(plain(a), plain(b), plain(variance), variables)
+    first = dict(zip(variables, rows, strict=False))
+    second = dict(zip(combinations_with_replacement(variables, 2), rows[len(first) :], strict=True))
+    return compose(Jet(value, first, second), arguments) if variables else value

@@ -10,7 +10,7 @@ def dependent_columns(gram: Array, floor: Array) -> Array:
     """A mask of the columns that earlier ones explain, to within a squared length of ``floor``."""
     dependent = np.zeros(len(gram), dtype=bool)
     try:
-        if (np.diag(linalg.cholesky(gram, check_finite=False)) ** 2 > floor).all():
+        if (np.diag(linalg.cho_factor(gram.T, True, check_finite=False)[0]) ** 2 > floor).all():
             return dependent
     except linalg.LinAlgError:
         pass

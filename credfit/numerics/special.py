@@ -12,6 +12,7 @@ from credfit.numerics.jet import Array, Jet, Value, compose, log, log1p, plain, 
 
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
 _SERIES_RADIUS = 0.1
+_MOST_SUMMED = 500
 
 
 def _with_series(
@@ -142,6 +143,16 @@ def log_gamma_moment(variance: Value, order: Value) -> Value:
     return _log_gamma_ratio(ratio * order, ratio, variance)
 
 
+def log_gamma_moments(variance: Value, counts: Array) -> Value:
+    """The same at whole orders, for one variance: a running sum of log(1 + j variance)."""
+    if (most := counts.max(initial=0.0)) <= _MOST_SUMMED and not np.ndim(plain(variance)):
+        index = counts.astype(np.intp)
+        if np.array_equal(index, counts) and index.min(initial=0) >= 0:
+            terms = log1p(variance * np.maximum(np.arange(-1.0, most), 0.0))
+            return take(terms.map(np.cumsum) if isinstance(terms, Jet) else terms.cumsum(), index)
+    return tabulated(lambda n: log_gamma_moment(variance, n), counts)
+
+
 def log_power_mean(spread: Value, p: Value) -> Value:
     """log E[u^(1/p)] for a gamma variable u with mean one and variance spread p^2.
 
@@ -172,7 +183,7 @@ def log_beta_binomial(successes: Array, failures: Array, mean: Value, spread: Va
     def moment(variance: Value, counts: Array) -> Value:
         if np.ndim(plain(variance)):
             return log_gamma_moment(variance, counts)
-        return tabulated(lambda n: log_gamma_moment(variance, n), counts)
+        return log_gamma_moments(variance, counts)
 
     at_mean = successes * log(mean) + failures * log1p(-mean)
     total = at_mean + moment(spread / mean, successes) + moment(spread / (1.0 - mean), failures)

@@ -137,6 +137,7 @@ class Sizes(Outcome):
             screen.count(screen.left_out, rows, reason)
         paid = some & finite & (y > 0)
         screen.y, screen.volume = np.where(paid, y, 0.0), np.where(paid, screen.volume, 0.0)
+        screen.made = [screen.y, screen.volume]
 
 
 class Positive(Outcome):

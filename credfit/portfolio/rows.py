@@ -17,6 +17,7 @@ from credfit.portfolio.schema import Reading, Schema
 from credfit.tables.labels import Labels
 
 BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
+_FEW_COLUMNS = 64  # and three times the rows do too, at a third of the overhead
 _BY_ROW = ("y", "volume", "offset", "position", "period", "entry")
 
 
@@ -34,6 +35,12 @@ def _pick(values: Array, rows: Any, n: int) -> Array:
     if not values.strides[0] and len(values):
         return np.broadcast_to(values[0], n)
     return values[rows].copy() if isinstance(rows, slice) else values[rows]
+
+
+def _halved(numbers: Array) -> Array:
+    """In 32 bits, where their differences fit too."""
+    fits = numbers.min(initial=0) > -(2**30) and numbers.max(initial=0) < 2**30
+    return numbers.astype(np.int32) if fits else numbers
 
 
 def log_exposure(volume: Array) -> Array:
@@ -68,9 +75,10 @@ class Rows:
     @classmethod
     def of(cls, reading: Reading, schema: Schema) -> "Rows":
         screen, calendar = reading.screen, schema.calendar
-        position = np.flatnonzero(screen.kept_or_idle())
+        kept = screen.kept_or_idle()
+        position = _halved(np.arange(len(kept)) if kept.all() else np.flatnonzero(kept))
         n = len(position)
-        rows: Any = slice(None) if n == len(screen.keep) else position
+        rows: Any = slice(None) if n == len(kept) else position
         labels = {role: column.take(rows) for role, column in screen.labels.items()}
         period = None if calendar is None else calendar.periods(labels.pop("time"))
         if (
@@ -80,7 +88,11 @@ class Rows:
             rows = position = position[order]
             period = None if period is None else period[order]
             labels = {role: Labels(v.codes[order], v.values) for role, v in labels.items()}
-        y, volume, offset = (_pick(v, rows, n) for v in (screen.y, screen.volume, screen.offset))
+        period = None if period is None else _halved(period)
+        y, volume, offset = (
+            v[rows] if any(v is own for own in screen.made) else _pick(v, rows, n)
+            for v in (screen.y, screen.volume, screen.offset)
+        )
         if "exposure" in screen.roles:
             offset = offset + log_exposure(volume)
         entry = None
@@ -141,7 +153,9 @@ class Rows:
     def blocks(self) -> Iterator["Rows"]:
         """Runs of whole policyholders, each numbered from 0."""
         _keep_scratch_memory()
-        size = max(BLOCK_ROWS, 8 * sum(basis.size for basis in self.design.bases))
+        design = self.design
+        size = BLOCK_ROWS * (3 if design.narrow <= _FEW_COLUMNS and not design.bases else 1)
+        size = max(size, 8 * sum(basis.size for basis in design.bases))
         count = max(round(len(self) / size), 1)  # equal ones: a short block costs overhead
         cuts = np.arange(0, len(self), len(self) // count + 1)
         if self.groups is not None:

@@ -33,7 +33,8 @@ def describe(tallies: Iterable[Tally]) -> str:
 class Screen:
     """A table's role columns as arrays, with the rows to ``keep`` and why the others go.
 
-    An ``idle`` row is not kept, only because it has no exposure or weight.
+    An ``idle`` row is not kept, only because it has no exposure or weight. The arrays that it has
+    ``made`` are no views of the caller's.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Screen:
         self.idle: Array | None = None
         self.left_out: Tally = {}
         self.remarks: Tally = {}
+        self.made: list[Array] = []
         self.labels: dict[str, Labels] = {}
         self.y = self.offset = np.broadcast_to(0.0, len(table))
         self.volume = np.broadcast_to(1.0, len(table))
@@ -97,11 +99,12 @@ class Screen:
         if not np.array_equal(rounded, values):
             remedy = "Give the count itself, not a rate."
             self.refuse(is_fractional(values), f"{what} is not a whole number", remedy)
+        self.made = [*self.made, rounded]
         return rounded
 
     def _read_labels(self, role: str, given: dict[str, Any]) -> None:
         if role == "time":
-            self.labels[role] = encode(self.roles.series(role, self.table, given))
+            self.labels[role] = encode(self.roles.series(role, self.table, given), is_small=True)
         else:
             self.labels[role] = self.roles.ids(role, self.table, given)
         self.drop(self.labels[role].missing, f"where {self.roles.title(role)} is missing")

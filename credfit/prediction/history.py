@@ -112,10 +112,12 @@ class History:
         unseen = unseen if rows.unseen is None else unseen | rows.unseen[rows.position]
         group, size = rows.group, rows.n_groups
         last_row = np.append(np.flatnonzero(group[1:] != group[:-1]), len(rows) - 1)
-        period = np.zeros(len(rows), dtype=np.int64) if rows.period is None else rows.period
+        period = np.zeros(len(rows), dtype=np.int64)
+        if rows.period is not None:
+            rows = replace(rows, period=(period := rows.period.astype(np.int64)))
         opens = run_starts(group, period)
         flags = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row]
-        common = np.zeros(size, np.intp) if rows.common is None else rows.common.codes[last_row]
+        common = np.zeros(size, np.int8) if rows.common is None else rows.common.codes[last_row]
         first, last = period[np.r_[0, last_row[:-1] + 1]], period[last_row]
         latest, latest_period, inputs = predictor[last_row], last, None
         if has_exposure:

@@ -13,6 +13,7 @@ from credfit.families.gamma import Gamma
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sums_of_others
+from credfit.numerics.split import dot
 from credfit.portfolio.rows import Rows
 
 _A_TOTAL = (
@@ -50,7 +51,7 @@ def _harm(rows: Rows, family: Gamma, effect: Effect, coefficients: Array, values
     factor = effect.moment(claims, others, values, 1)
     ratio = rows.y / family.mean(rows.volume, eta, values)
     added = rows.total(2.0 * rows.volume * (ratio / factor - ratio + np.log(factor)))
-    return np.array([len(added), added.sum(), added @ added])
+    return np.array([len(added), added.sum(), dot(added, added)])
 
 
 def _by_count(rows: Rows, coefficients: Array, cut: float) -> Array:

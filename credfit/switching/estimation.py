@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from credfit.errors import DataError, FitError, IdentificationWarning
+from credfit.errors import DataError, FitError, IdentificationWarning, listing
 from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.solution import Solution
@@ -13,6 +14,7 @@ from credfit.numerics.newton import TOLERANCE
 from credfit.portfolio.outcomes import Outcome
 from credfit.switching.likelihood import SwitchingLikelihood
 from credfit.switching.parameters import SwitchingParameters
+from credfit.switching.search import strides
 
 _LARGEST_LOG_LEVEL = 330.0  # its square, in a variance, still fits a float
 
@@ -47,7 +49,7 @@ def estimate_regimes(
             raise DataError(
                 "The regime means take the intercept's place: keep the intercept in the formula."
             )
-        estimable = _without_intercept(estimable, place := estimable.formula.names.index(intercept))
+        estimable = _without_intercept(problem, place := estimable.formula.names.index(intercept))
     problem = replace(problem, estimable=replace(estimable, constant=None))
     solution = _in_order(SummedLikelihood(blocks, problem))
     names = [*estimable.formula.names, *(p.name for p in solution.structural.parameters)]
@@ -61,17 +63,36 @@ def estimate_regimes(
     if is_open and not problem.totals.repeated:
         text = "No contract has two rows, so phi and kappa can hardly be told apart."
         solution.notes.append((text, IdentificationWarning))
+    moves = [
+        name for name in law.defaults if name not in (*law.start_names, *problem.options.fixed)
+    ]
+    if moves and not blocks.is_shared and not problem.totals.repeated:
+        text = (
+            "No contract has two rows, so the data cannot show which regime follows which, and the "
+            f"premiums rest on that. Add periods, hold {listing(moves)}, or use switch='mixture'."
+        )
+        solution.notes.append((text, IdentificationWarning))
     if blocks.is_shared and law.defaults:
         text = "One shared path cannot determine the switching law, so it is held."
         solution.notes.append((text, None))
     return solution
 
 
-def _without_intercept(estimable: EstimableCoefficients, place: int) -> EstimableCoefficients:
-    """The other coefficients still move it, by minus their covariates' centres."""
-    others = np.flatnonzero(np.flatnonzero(estimable.estimated) != place)
-    estimated = estimable.estimated & (np.arange(len(estimable.held)) != place)
+def _without_intercept(problem: Problem, place: int) -> EstimableCoefficients:
+    """The other coefficients still move it, by minus their covariates' centres.
+
+    A search in stages centres the factors too. Its subsamples say little of a rare base level, and
+    regime means that are tied to one lie in a long, bent valley.
+    """
+    estimable, volumes = problem.estimable, np.asarray(problem.totals.exposure)
+    is_own = np.flatnonzero(estimable.estimated) == place
+    own, others = np.flatnonzero(is_own), np.flatnonzero(~is_own)
     directions, columns = estimable.directions[:, others], estimable.columns[:, others]
+    if strides(problem):
+        means = sparse.csr_array((volumes @ columns / volumes[0])[None])
+        directions = directions - estimable.directions[:, own] @ means
+        columns = columns - estimable.columns[:, own] @ means
+    estimated = estimable.estimated & (np.arange(len(estimable.held)) != place)
     return replace(estimable, estimated=estimated, directions=directions, columns=columns)
 
 

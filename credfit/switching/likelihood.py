@@ -12,6 +12,7 @@ from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Values
 from credfit.portfolio.panel import Panel, panels_of
 from credfit.portfolio.rows import Rows
+from credfit.switching.directions import Columns, Directions, Predictors, fewer_directions
 from credfit.switching.families import Family
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.parameters import SwitchingParameters, Typical, parameters_of
@@ -19,7 +20,7 @@ from credfit.switching.paths import separate_paths, shared_path
 from credfit.switching.search import search_in_stages
 
 _MOST_NUMBERS = 400_000  # in a block's scores
-_PADDED_BELOW = 30_000  # paths times contracts; one padded block then beats several small ones
+_OVERHEAD = 6_000  # paths times contracts that cost as much as one more block does
 
 
 @dataclass(frozen=True)
@@ -39,19 +40,27 @@ class SwitchingLikelihood(BlockLikelihood):
             return first, first
         if self.is_shared:
             return np.full_like(first, first.min()), np.full_like(last, last.max())
-        longest = int((last - first).max())
-        is_small = len(first) * len(self.law.paths(longest + 1)) < _PADDED_BELOW
-        return first, first + longest if is_small else last
+        self.law.check_span(int((last - first).max()) + 1)
+        counts = np.bincount(last - first)
+        padded, top = np.arange(len(counts)), len(counts) - 1
+        for span in np.flatnonzero(counts)[::-1]:
+            paths = len(self.law.paths(top + 1)) - len(self.law.paths(span + 1))
+            if counts[span] * paths > _OVERHEAD:
+                top = span
+            padded[span] = top
+        return first, first + padded[last - first]
 
-    def prepare(self, rows: Rows) -> list[Panel]:
-        law, size = self.law, rows.design.width + len(parameters_of(self.family, self.law))
+    def prepare(self, rows: Rows) -> list[tuple[Panel, Directions]]:
+        law, few = self.law, None if self.is_shared else fewer_directions(rows)
+        size = (few or rows.design.width) + len(parameters_of(self.family, law))
 
         def capacity(periods: int) -> int:
             return _MOST_NUMBERS // (size * len(law.paths(periods)))
 
-        return panels_of(rows, capacity, self._framed, by_entry=law.kind == "given")
+        panels = panels_of(rows, capacity, self._framed, by_entry=law.kind == "given")
+        return [(p, Predictors.of(p.rows) if few else Columns(p.rows.design)) for p in panels]
 
-    def derivatives(self, part: list[Panel], iterate: Iterate) -> Derivatives:
+    def derivatives(self, part: list[tuple[Panel, Directions]], iterate: Iterate) -> Derivatives:
         over_paths = shared_path if self.is_shared else separate_paths
         return over_paths(part, iterate, self.family, self.law)
 

@@ -8,18 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from credfit.estimation.derivatives import (
-    ETA,
-    Iterate,
-    coordinates_last,
-    gradients_by,
-    over_elements,
-    over_rows,
-)
-from credfit.numerics.design import inner_products
+from credfit.estimation.derivatives import ETA, Iterate, over_elements
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
 from credfit.numerics.newton import Derivatives
 from credfit.portfolio.panel import Panel
+from credfit.switching.directions import Directions
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw
 
@@ -78,99 +71,117 @@ def _beyond(term: Value, base: Value) -> dict[int, Array]:
     return {i: gap for i, gap in gaps.items() if np.any(gap)}
 
 
-def _expected_derivatives(
-    panel: Panel, iterate: Iterate, regimes: list[_Stretches], posterior: Array
-) -> tuple[Derivatives, Array]:
-    """The posterior mean of the paths' derivatives, and their scores with the coordinates first."""
-    rows, whole, by_row = panel.rows, iterate.zero(), as_jet(0.0)
-    scores, bent = np.zeros((iterate.size, *posterior.shape)), np.zeros((iterate.size,) * 2)
+@dataclass
+class _Expected:
+    """The posterior mean of the paths' derivatives: in the coordinates, by row, and as products.
 
-    def by_path(jet: Value, member: Array) -> Array:
-        cells = gradients_by(jet, rows.design, panel.cell, panel.size, iterate).toarray().T
-        return member @ cells.reshape(-1, *panel.shape)
+    Those and the paths' ``scores`` go by coordinate, and then by direction.
+    """
+
+    whole: Derivatives
+    by_row: Jet
+    products: Array
+    scores: Array
+
+
+def _expected(
+    panel: Panel, along: Directions, iterate: Iterate, regimes: list[_Stretches], posterior: Array
+) -> _Expected:
+    whole, by_row, q = iterate.zero(), as_jet(0.0), iterate.n_free
+    scores = np.zeros((q + along.design.width, *posterior.shape))
+    products = along.no_products(len(scores), posterior.shape[1])
+
+    def by_path(slopes: dict[int, Array], member: Array) -> tuple[list[int], Array]:
+        """Where the paths' sums of these slopes are not zero, and those sums."""
+        places = [i for i in slopes if i != ETA]
+        cells = [panel.table(slopes[i]) for i in places]
+        if ETA in slopes:
+            sums = along.design.sums_by(panel.cell, slopes[ETA], panel.size).toarray().T
+            places += range(q, len(scores))
+            cells += list(sums.reshape(-1, *panel.shape))
+        return places, member @ np.reshape(cells, (-1, *panel.shape))
 
     for regime in regimes:
         mixing, member = regime.mixing, regime.member
         slope = mixing.first.get(_TOTAL, 0.0)
-        weights = [(member.T @ w).ravel()[panel.cell] for w in (posterior, posterior * slope)]
+        weights = [(member.T @ w).take(panel.cell) for w in (posterior, posterior * slope)]
         by_row = linearised(by_row, weights, [regime.term, regime.total])
         whole += over_elements(_weighted(mixing, posterior), posterior.shape, iterate)
         # What all paths have in common is no part of the scores' covariance.
-        for i, slope_of_term in _beyond(regime.term, regimes[0].term).items():
-            if i == ETA:
-                scores += by_path(Jet(0.0, {ETA: slope_of_term}, {}), member)
-            else:
-                scores[i] += member @ panel.table(slope_of_term)
-        for i in range(iterate.n_free):
-            scores[i] += mixing.first.get(i, 0.0)
+        if regime is not regimes[0]:
+            places, gradient = by_path(_beyond(regime.term, regimes[0].term), member)
+            scores[places] += gradient
+        for i in (i for i in range(q) if i in mixing.first):
+            scores[i] += mixing.first[i]
         if _TOTAL in mixing.first:
-            gradient = by_path(regime.total, member)
-            flat = gradient.reshape(iterate.size, -1)
-            bent += inner_products(
-                flat * (posterior * mixing.curvature(_TOTAL, _TOTAL)).ravel(), flat
-            )
-            for i in (i for i in range(iterate.n_free) if (_TOTAL, i) in mixing.second):
-                mixed = flat @ (posterior * mixing.second[_TOTAL, i]).ravel()
-                bent[i] += mixed
-                bent[:, i] += mixed
-            scores += np.multiply(gradient, slope, out=gradient)
-    whole += over_rows(by_row, rows.design, iterate)
-    return replace(whole, hessian=whole.hessian + coordinates_last(bent, iterate)), scores
+            places, gradient = by_path(regime.total.first, member)
+            pushed = gradient * (posterior * mixing.curvature(_TOTAL, _TOTAL))
+            products[np.ix_(places, places)] += along.products(pushed, gradient)
+            for i in (i for i in range(q) if (_TOTAL, i) in mixing.second):
+                (line,) = along.products((posterior * mixing.second[_TOTAL, i])[None], gradient)
+                products[i, places] += line
+                products[places, i] += line
+            for place, own in zip(places, np.multiply(gradient, slope, out=gradient), strict=True):
+                scores[place] += own
+    return _Expected(whole, by_row, products, scores)
 
 
-def _over_paths(
-    prior: Jet, scores: Array, posterior: Array, value: float, iterate: Iterate
-) -> Derivatives:
-    """The law's own derivatives, and the covariance of the scores. Paths run along axis -2."""
+def _centred(prior: Jet, scores: Array, posterior: Array) -> Array:
+    """With the law's own, so that their products add up to the posterior covariance."""
     for i, slope in prior.first.items():
         scores[i] += slope[:, None]
     scores -= np.einsum("kpg,pg->kg", scores, posterior)[:, None]
     scores *= np.sqrt(posterior)
-    flat = scores.reshape(iterate.size, -1)
+    return scores
+
+
+def _of_law(prior: Jet, posterior: Array, value: float, iterate: Iterate) -> Derivatives:
     own = over_elements(_weighted(prior, posterior.sum(axis=1)), len(posterior), iterate)
-    return Derivatives(
-        value, own.gradient, own.hessian + coordinates_last(inner_products(flat, flat), iterate)
-    )
+    return replace(own, value=value)
 
 
 def separate_paths(
-    panels: list[Panel], iterate: Iterate, family: Family, law: SwitchingLaw
+    blocks: list[tuple[Panel, Directions]], iterate: Iterate, family: Family, law: SwitchingLaw
 ) -> Derivatives:
     """Each contract follows its own path."""
 
-    def expand(panel: Panel) -> Derivatives:
+    def expand(panel: Panel, along: Directions) -> Derivatives:
         regimes = _stretches(panel, iterate, family, law)
         prior = as_jet(law.log_probabilities(iterate.values, panel.periods, panel.entry))
         logs, posterior = normalised(sum(r.log_likelihood for r in regimes) + prior.value[:, None])
         if not iterate.n_free and not iterate.has_coefficients:
             return replace(iterate.zero(), value=logs.sum())
-        expected, scores = _expected_derivatives(panel, iterate, regimes, posterior)
-        return expected + _over_paths(prior, scores, posterior, logs.sum(), iterate)
+        found = _expected(panel, along, iterate, regimes, posterior)
+        scores = _centred(prior, found.scores, posterior)
+        found.products += along.products(scores, scores)
+        total = found.whole + along.derivatives(found.by_row, found.products, iterate)
+        return total + _of_law(prior, posterior, logs.sum(), iterate)
 
-    return sum(map(expand, panels), iterate.zero())
+    return sum((expand(*block) for block in blocks), iterate.zero())
 
 
 def shared_path(
-    panels: list[Panel], iterate: Iterate, family: Family, law: SwitchingLaw
+    blocks: list[tuple[Panel, Directions]], iterate: Iterate, family: Family, law: SwitchingLaw
 ) -> Derivatives:
-    """The portfolio follows one path, so the posterior needs a pass of its own."""
+    """The portfolio follows one path, so the posterior needs a pass of its own.
+
+    The scores are added up over the contracts, so their directions are the design's columns.
+    """
     values = {key: plain(value) for key, value in iterate.values.items()}
     bare = replace(iterate, values=values, has_coefficients=False)
+    panels = [panel for panel, _ in blocks]
 
     def path_logs(panel: Panel) -> Array:
         return np.sum([r.log_likelihood for r in _stretches(panel, bare, family, law)], axis=(0, 2))
 
     prior = as_jet(law.log_probabilities(iterate.values, panels[0].periods, panels[0].entry))
     value, posterior = normalised(sum(map(path_logs, panels), prior.value)[:, None])
-
-    def expand(panel: Panel) -> tuple[Derivatives, Array]:
-        repeated = np.repeat(posterior, panel.rows.n_groups, axis=1)
-        expected, scores = _expected_derivatives(
-            panel, iterate, _stretches(panel, iterate, family, law), repeated
-        )
-        return expected, scores.sum(axis=2, keepdims=True)
-
-    total, scores = iterate.zero(), np.zeros((iterate.size, *posterior.shape))
-    for expected, own in map(expand, panels):
-        total, scores = total + expected, scores + own
-    return total + _over_paths(prior, scores, posterior, value.item(), iterate)
+    total = _of_law(prior, posterior, value.item(), iterate)
+    scores = np.zeros((iterate.size, *posterior.shape))
+    for panel, along in blocks:
+        repeated = posterior.repeat(panel.rows.n_groups, axis=1)
+        found = _expected(panel, along, iterate, _stretches(panel, iterate, family, law), repeated)
+        total += found.whole + along.derivatives(found.by_row, found.products, iterate)
+        scores += found.scores.sum(axis=2, keepdims=True)
+    flat = _centred(prior, scores, posterior)[..., 0]
+    return total + iterate.curved(flat @ flat.T)

@@ -21,15 +21,16 @@ _RULED_OUT = 5.0  # chance puts the better optimum this far behind in about one 
 _GROWTH = 5  # of the share, from one stage to the next
 
 
-def _strides(problem: Problem) -> list[int]:
+def strides(problem: Problem) -> list[int]:
+    """Each stage before the last takes every so many contracts."""
     rows = problem.rows.parts[0]
     claims = int(np.count_nonzero(rows.claims(problem.sample.schema.roles.outcome)))
     stride = min(rows.n_groups // 2_500, claims // (10 * problem.estimable.size + 1_500))
-    strides = []
+    found = []
     while stride >= 3:
-        strides.append(stride)
+        found.append(stride)
         stride //= _GROWTH
-    return strides
+    return found
 
 
 def _from_scratch(likelihood: Any, u: Array) -> list[Optimum]:
@@ -66,7 +67,7 @@ def _contenders(optima: list[Optimum]) -> list[Optimum]:
 
 def search_in_stages(whole: SummedLikelihood, u: Array, tolerance: float) -> Optimum:
     earlier, optima = None, []
-    for stride in [*_strides(whole.problem), 1]:
+    for stride in [*strides(whole.problem), 1]:
         stage = whole if stride == 1 else whole.thinned(stride, u)
         if earlier is None:
             optima = _from_scratch(stage, u)

@@ -66,29 +66,32 @@ def _without(labels: Labels, unusable: Array) -> Labels:
 
 
 def _changes(text: Any) -> Array:
-    return pd.array(text[1:] != text[:-1], "boolean").to_numpy(bool, na_value=True)
+    changes = text[1:] != text[:-1]
+    return changes if isinstance(changes, np.ndarray) else changes.to_numpy(bool, na_value=True)
 
 
-def factorize(values: pd.Series) -> tuple[Array, Any]:
+def factorize(values: pd.Series, is_small: bool = False) -> tuple[Array, Any]:
     """A panel's text comes in runs, and comparing neighbours costs less than hashing them."""
     is_long_text = isinstance(values.dtype, pd.StringDtype) and len(values) >= 10_000
-    if not is_long_text or _changes(values.array[:1000]).mean() > 0.4:
-        return pd.factorize(values)
-    starts = np.flatnonzero(np.r_[True, _changes(values.array)])
-    codes, distinct = pd.factorize(values.array.take(starts))
-    return np.repeat(codes, np.diff(starts, append=len(values))), distinct
+    in_runs = is_long_text and _changes(values.array[:1000]).mean() <= 0.4
+    starts = np.flatnonzero(np.r_[True, _changes(values.array)]) if in_runs else None
+    codes, distinct = pd.factorize(values if starts is None else values.array.take(starts))
+    codes = codes.astype(code_type(len(distinct))) if is_small else codes
+    return codes if starts is None else codes.repeat(np.diff(starts, append=len(values))), distinct
 
 
-def encode(values: pd.Series) -> Labels:
-    """Codes in order of first appearance. An infinity is a missing label."""
+def encode(values: pd.Series, is_small: bool = False) -> Labels:
+    """Codes in order of first appearance, in the least type if ``is_small``. inf is missing."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu" and len(values):
         numbers = values.to_numpy()
         if (numbers[1:] >= numbers[:-1]).all():  # sorted, as ids often are: no hashing is needed
-            starts = run_starts(numbers)
-            codes = np.cumsum(starts)
-            codes -= 1
-            return Labels(codes, pd.Index(numbers[starts]))
-    codes, distinct = factorize(plain_column(values) if values.dtype.kind == "O" else values)
+            starts = np.flatnonzero(run_starts(numbers))
+            codes = np.arange(len(starts), dtype=code_type(len(starts)) if is_small else np.intp)
+            lengths = np.diff(starts, append=len(numbers))
+            return Labels(codes.repeat(lengths), pd.Index(numbers[starts]))
+    codes, distinct = factorize(
+        plain_column(values) if values.dtype.kind == "O" else values, is_small
+    )
     labels = Labels(codes, _plain_index(distinct))
     return _without(labels, np.isinf(labels.values)) if labels.values.dtype.kind == "f" else labels
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from credfit.numerics.jet import Array
 from credfit.tables.frames import as_numbers, plain_column
-from credfit.tables.labels import Labels, code_type, encode
+from credfit.tables.labels import Labels, encode
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,7 @@ def classify(data: Any, as_levels: bool | None, name: str) -> Evaluated:
     if as_levels is False or (as_levels is None and values.dtype.kind in "iuf"):
         numbers = as_numbers(values, name)
         return Evaluated(~np.isfinite(numbers), numbers[None])
-    labels = encode(values)
-    labels = replace(labels, codes=labels.codes.astype(code_type(len(labels.values))))
+    labels = encode(values, is_small=True)
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     order = values.dtype.categories.tolist() if is_categorical else None
     return Evaluated(labels.missing, None, labels, order)

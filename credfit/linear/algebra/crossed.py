@@ -10,8 +10,9 @@ from scipy.sparse.linalg import splu
 
 from credfit.errors import DataError
 from credfit.linear.algebra.risks import Errors, reliability
-from credfit.numerics.design import WIDE, SplitMatrix
+from credfit.numerics.design import WIDE
 from credfit.numerics.jet import Array
+from credfit.numerics.split import SplitMatrix
 
 MAX_CROSSED_LEVELS = 10_000
 

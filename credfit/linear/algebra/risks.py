@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from credfit.numerics.design import Design, SplitMatrix
+from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
+from credfit.numerics.split import SplitMatrix
 from credfit.portfolio.rows import Rows
 
 

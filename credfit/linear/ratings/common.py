@@ -14,9 +14,9 @@ from credfit.formula.unseen import Unseen
 from credfit.linear.algebra.crossed import Crossed, LevelSystem, by_risk_and_level
 from credfit.linear.algebra.risks import Errors, reliability
 from credfit.linear.ratings.additive import AdditiveRating, Forecast
-from credfit.numerics.design import SplitMatrix
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import batches, expand, lookup, sum_by
+from credfit.numerics.split import SplitMatrix
 from credfit.portfolio.rows import Rows
 from credfit.prediction.history import Cells, Contributions, History
 from credfit.prediction.quotes import Quotes
