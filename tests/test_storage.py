@@ -29,6 +29,7 @@ from tests.helpers import (
 )
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1"
+FORMAT_2 = FORMAT_1.with_name("format_2")
 OF_FORMAT_1 = [name for name in [*MODELS, "Compound"] if name != "TweedieGLM"]
 RICH = "y ~ bs(x, df=4) + C(zone, Treatment('b')) * center(age) + np.log(age)"
 IN_A_NEW_PROCESS = """
@@ -96,6 +97,17 @@ def test_every_kind_of_format_1_prices_as_it_did(name):
                 trend = np.exp(opened.params.get("year", 0.0))  # that release left it out
                 close(opened.update(rows).predict_premium()[:12] / trend, case["updated"], 1e-11)
         assert f"{case['llf']:.2f}" in str(opened.summary())
+
+
+@pytest.mark.parametrize("name", write_saved_models.cases() | write_saved_models.later_cases())
+def test_every_kind_of_format_2_opens_whole(name):
+    """The figures are those of the live fit that was saved."""
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
+    assert json.loads((FORMAT_2 / f"{name}.json").read_text())["format_version"] == 2
+    with caught():
+        found = write_saved_models.figures(cf.load(FORMAT_2 / f"{name}.json"), name)
+    for key, values in expected.items():
+        close(found[key], values, 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize(
