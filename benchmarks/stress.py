@@ -3,22 +3,26 @@
 python -m benchmarks.stress [portfolios [first seed]]
 
 Ending well is finite premiums at a true optimum, or one of credfit's own errors or warnings.
+What can be calibrated is, and half as many portfolios again have a credibility term and a smooth.
 """
 
 import sys
+import tempfile
 import warnings
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import credfit as cf
-from benchmarks.simulators import MODELS, SWITCHING
+from benchmarks.simulators import MODELS, SWITCHING, WITH_TERMS
 
 CASES = list(
     (MODELS | {name: case for name, case in SWITCHING.items() if name != "poisson"}).items()
 )
+TERM_CASES = [(name, MODELS[name]) for name in WITH_TERMS]
+TERMS = ["(1 | postcode)", "s(age, k=6)", "(1 | zone/postcode) + s(age, k=5)", "s(x, age, k=4)"]
 KINDS = [
     "tiny",
     "sparse",
@@ -42,7 +46,7 @@ _NO_EFFECT = {
 }
 
 
-def awkward(case, kind, rng):
+def awkward(case, kind, rng, has_terms=False):
     size, years = (
         int(rng.integers(3, 9) if kind == "tiny" else rng.integers(15, 80)),
         int(rng.integers(2, 7)),
@@ -56,7 +60,10 @@ def awkward(case, kind, rng):
             for name in case.truth
             if name.startswith("cov_re") or (name == "sigma2" and case.role != "weights")
         }
-    table = case.simulate(size, years, rng.integers(2**32), **changes)
+    if has_terms:
+        changes |= {"levels": int(rng.choice([2, 8, 150])), "variance": rng.choice([0.0, 0.1, 1.0])}
+    simulate = case.simulate_terms if has_terms else case.simulate
+    table = simulate(size, years, rng.integers(2**32), **changes)
     n, y, v = len(table), table["y"].astype(float), table["v"].astype(float)
     if kind == "sparse":
         kept = rng.random(n) < 0.1
@@ -113,12 +120,48 @@ def _method(model):
     return {"method": "ml"} if hasattr(model, "_methods") else {}
 
 
-def outcome(seed):
-    """The model, the kind of portfolio, and how it ended. Anything else raises."""
-    rng = np.random.default_rng(seed)
-    (name, case), kind = CASES[seed % len(CASES)], KINDS[seed // len(CASES) % len(KINDS)]
-    table = awkward(case, kind, rng)
+def check_variances(results):
+    """A credibility term's variance is its levels' sum of squares over their degrees of freedom."""
+    for term, row in results.terms.iterrows():
+        if "|" in term and f"var({term})" not in (*results.boundary, *results.unidentified):
+            effects = results.term_effects(term)["effect"]
+            gap = effects @ effects / row["variance"] - row["edf"]
+            assert abs(gap) < 1e-3 * (1 + row["edf"]), f"{term} misses its fixed point by {gap:.2g}"
+
+
+def check_calibration(results, table):
+    """Premiums are finite and survive a file, and without experience they add up to the claims."""
+    if "gamma" in results.params:  # a severity
+        counts = cf.MVNB.from_formula("v ~ 1", table, groups="id", time="year").fit()
+        results = cf.Compound(counts, results)
+    renewals, tariff = table.assign(year=2030), results.calibrate(table)
+    *exponents, level = tariff.calibration
+    assert all(0 <= e <= 1 for e in exponents) and 0 < level < np.inf, "a calibration is unsound"
+    premiums = tariff.predict_premium(renewals, unseen="base")
+    assert np.isfinite(premiums).all(), "a calibrated premium is not finite"
+    with tempfile.TemporaryDirectory() as folder:
+        tariff.save(path := Path(folder) / "tariff.json")
+        again = cf.load(path).predict_premium(renewals, unseen="base")
+    np.testing.assert_allclose(again, premiums, rtol=1e-9)
+    if not isinstance(results, cf.Compound) and not results.fe_params.isna().any():
+        plain = results.calibrate(table, fixed=dict.fromkeys(tariff.calibration.index[:-1], 0.0))
+        np.testing.assert_allclose(plain.predict(table).sum(), table["y"].sum(), rtol=1e-9)
+
+
+def _case_of(seed, has_terms):
+    cases = TERM_CASES if has_terms else CASES
+    return *cases[seed % len(cases)], KINDS[seed // len(cases) % len(KINDS)]
+
+
+def outcome(seed, has_terms=False):
+    """The model, the kind of portfolio, how its fit ended, and how its calibration did.
+
+    Anything else raises.
+    """
+    rng, (name, case, kind) = np.random.default_rng(seed), _case_of(seed, has_terms)
+    table, calibration = awkward(case, kind, rng, has_terms), None
     formula = case.formula if rng.random() < 0.5 or name == "Hachemeister" else "y ~ 1"
+    formula += f" + {rng.choice(TERMS)}" if has_terms else ""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("error")
         warnings.simplefilter("always", cf.CredfitWarning)
@@ -128,32 +171,44 @@ def outcome(seed):
             kinds = {warning.category for warning in raised}
             premiums = results.predict_premium(table.assign(year=2030, v=1.0), unseen="base")
         except cf.CredfitError as error:
-            return name, kind, type(error).__name__
+            return name, kind, type(error).__name__, None
         assert np.isfinite(premiums).all() and np.isfinite(results.llf), "a premium is not finite"
         assert results.converged != (cf.ConvergenceWarning in kinds)
         assert set(results.params.index[results.params.isna()]) == set(results.unidentified)
         str(results.summary())
         if results.converged:
-            check_optimum(model, results)
+            check_variances(results) if has_terms else check_optimum(model, results)
+        if results.converged and name in WITH_TERMS:
+            try:
+                check_calibration(results, table)
+                calibration = "calibrated"
+            except cf.CredfitError as error:
+                calibration = type(error).__name__
     order = [cf.ConvergenceWarning, cf.IdentificationWarning, cf.BoundaryWarning, cf.DataWarning]
-    return name, kind, next((category.__name__ for category in order if category in kinds), "clean")
+    return name, kind, next((c.__name__ for c in order if c in kinds), "clean"), calibration
 
 
-def _guarded(seed):
+def _guarded(seed, has_terms):
     try:
-        return outcome(seed)
+        return outcome(seed, has_terms)
     except Exception as error:
-        name, kind = CASES[seed % len(CASES)][0], KINDS[seed // len(CASES) % len(KINDS)]
-        print(f"seed {seed}, {name}, {kind}: {type(error).__name__}: {error}", file=sys.stderr)
-        return name, kind, "FAULT"
+        name, _, kind = _case_of(seed, has_terms)
+        where = f"seed {seed}{' with terms' * has_terms}, {name}, {kind}"
+        print(f"{where}: {type(error).__name__}: {error}", file=sys.stderr)
+        return name, kind, "FAULT", None
 
 
 def main(portfolios=2400, first=0):
-    with ProcessPoolExecutor() as pool:
-        ends = list(pool.map(_guarded, range(first, first + portfolios), chunksize=10))
-    table = pd.DataFrame(ends, columns=["model", "kind", "end"])
-    print(pd.crosstab(table["model"], table["end"], margins=True).to_string())
-    return Counter(table["end"])["FAULT"] > 0
+    faults = 0
+    for has_terms, count in ((False, portfolios), (True, portfolios // 2)):
+        with ProcessPoolExecutor() as pool:
+            seeds = range(first, first + count)
+            ends = list(pool.map(_guarded, seeds, [has_terms] * count, chunksize=10))
+        table = pd.DataFrame(ends, columns=["model", "kind", "end", "calibration"])
+        print(pd.crosstab(table["model"], table["end"], margins=True).to_string())
+        print(table["calibration"].value_counts().to_string())
+        faults += (table["end"] == "FAULT").sum()
+    return bool(faults)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 import pytest
 
 import credfit as cf
-from benchmarks.stress import CASES, KINDS, check_optimum, outcome
+from benchmarks.stress import CASES, KINDS, TERM_CASES, check_optimum, outcome
 from tests.helpers import tables
 
 
@@ -17,3 +17,8 @@ def test_the_check_notices_a_fit_that_stopped_short():
 def test_an_awkward_portfolio_ends_well(seed):
     """`outcome` raises at a foreign error, a silent NaN or a false convergence."""
     assert outcome(seed)[2] in ("clean", *cf.__all__)
+
+
+@pytest.mark.parametrize("seed", range(len(TERM_CASES) * len(KINDS)))
+def test_an_awkward_portfolio_with_terms_ends_well(seed):
+    assert outcome(seed, has_terms=True)[2] in ("clean", *cf.__all__)
