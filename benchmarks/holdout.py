@@ -1,16 +1,18 @@
 """Score a GLM, a plain tariff and a calibrated one on each period that can be held out.
 
 python -m benchmarks.holdout FILE --groups ID --time YEAR --frequency "n ~ ..."
-    [--severity "average ~ ..."] [--exposure COLUMN] [--dependence] [--all-models]
+    [--severity "average ~ ..."] [--exposure COLUMN] [--dependence] [--all-models | --pairs]
 
 Each period from the third is priced from those before it, by MVNB and MVGP. --all-models compares
 every model on the last period, with regime switching and linear credibility for the counts.
+--pairs scores every calibrated pair of a frequency and a severity model on all those periods.
 """
 
 import argparse
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import credfit as cf
 from credfit.report.recipe import FREQUENCY, SEVERITY, Recipe
@@ -42,24 +44,43 @@ def buhlmann_straub(recipe, train, test):
     return model.fit().predict_premium(test) * (test[exposure] if exposure else 1.0)
 
 
-def by_period(recipe, table):
+def backtest(recipe, table, calibrated, plain):
+    """Of a GLM and of these pairs, by name: the deviance, and actual to expected."""
+
     def tariff(train, frequency, severity):
         fit = recipe.fit_frequency(frequency, train)
         return (
             cf.Compound(fit, recipe.fit_severity(severity, train, fit)) if recipe.severity else fit
         )
 
-    models = {
-        "GLM": lambda train: tariff(train, "PoissonGLM", "GammaGLM"),
-        "plain": lambda train: tariff(train, "MVNB", "MVGP"),
-        "calibrated": lambda train: tariff(train, "MVNB", "MVGP").calibrate(train),
+    plain = {"GLM": ("PoissonGLM", "GammaGLM")} | plain
+    models = {name: lambda t, p=pair: tariff(t, *p) for name, pair in plain.items()}
+    models |= {
+        name: lambda t, p=pair: tariff(t, *p).calibrate(t) for name, pair in calibrated.items()
     }
     periods = table[recipe.time].nunique() - 2  # calibration needs two
     scores = cf.backtest(models, table, time=recipe.time, periods=periods, unseen="nan")
-    deviance, balance = (scores[name].unstack(0) for name in ("deviance", "actual_to_expected"))
+    return [scores[name].unstack(0)[list(models)] for name in ("deviance", "actual_to_expected")]
+
+
+def every_pair(recipe, table):
+    pairs = {f"{a} x {b}": (a, b) for a in FREQUENCY for b in SEVERITY}
+    deviance, _ = backtest(recipe, table, pairs, {})
+    logs = np.log(deviance[list(pairs)].div(deviance["GLM"], axis=0)).mean(skipna=False)
+    print("Deviance as a share of the GLM's, the geometric mean over the periods")
+    print(
+        pd.DataFrame(np.exp(logs).to_numpy().reshape(4, 4), list(FREQUENCY), list(SEVERITY)).round(
+            3
+        )
+    )
+
+
+def by_period(recipe, table):
+    default = "MVNB", "MVGP"
+    deviance, balance = backtest(recipe, table, {"calibrated": default}, {"plain": default})
     ratios = deviance[["plain", "calibrated"]].div(deviance["GLM"], axis=0)
     ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean(skipna=False))
-    shown = ratios.join(deviance["GLM"]).join(balance[list(models)].add_prefix("a/e "))
+    shown = ratios.join(deviance["GLM"]).join(balance.add_prefix("a/e "))
     print("Deviance as a share of the GLM's, the GLM's own, and actual to expected")
     print(shown.round(3).to_string(na_rep=""))
 
@@ -84,8 +105,9 @@ def every_model(recipe, table):
         show("Total", totals, test)
 
 
-def main(file, all_models, **columns):
-    (every_model if all_models else by_period)(Recipe(**columns), cf.read_portfolio(file))
+def main(file, all_models, pairs, **columns):
+    study = every_model if all_models else every_pair if pairs else by_period
+    study(Recipe(**columns), cf.read_portfolio(file))
 
 
 if __name__ == "__main__":
@@ -96,4 +118,5 @@ if __name__ == "__main__":
         parser.add_argument(f"--{option}", required=option not in ("severity", "exposure"))
     parser.add_argument("--dependence", action="store_true")
     parser.add_argument("--all-models", action="store_true")
+    parser.add_argument("--pairs", action="store_true")
     main(**vars(parser.parse_args()))

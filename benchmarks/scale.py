@@ -15,7 +15,7 @@ import pandas as pd
 
 import credfit as cf
 from benchmarks.portfolio import RATING, portfolio
-from benchmarks.speed import PANEL, SHRUNK, timed
+from benchmarks.speed import PANEL, SHRUNK, timed, verdict
 
 
 def seconds(function, turns=3):
@@ -41,11 +41,8 @@ def peak_megabytes(function):
 _POOLS = []  # a pool must outlive the buffers that it gave out
 
 
-def line(what, ours, theirs):
-    print(
-        f"| {what} | {ours:.3g} | {theirs:.3g} | {ours / theirs:.3g} |",
-        flush=True,
-    )
+def line(what, ours, theirs, limit=None):
+    print(f"| {what} | {ours:.3g} | {theirs:.3g} | {verdict(ours / theirs, limit)} |", flush=True)
 
 
 def fit(table, rating=RATING):
@@ -60,14 +57,15 @@ def at_size(rows):
     quoting = seconds(lambda: [results.predict_premium(quote) for _ in range(50)]) / 50
     memory = peak_megabytes(lambda: fit(table).predict_premium(quote))
     print(f"| {rows:,} | {fitting:.2f} | {memory:,.0f} | {1e3 * quoting:.1f} |", flush=True)
-    return fitting, quoting
+    return fitting, quoting, memory
 
 
 def growth():
     print("| rows | MVNB, seconds | MB beyond the table | one quote, ms |\n|---|---|---|---|")
     small, usual, large = map(at_size, (100_000, 1_000_000, 10_000_000))
-    print("\n| what | seconds | against, seconds | ratio |\n|---|---|---|---|")
-    line("ten million rows against one million", large[0], usual[0])
+    print("\n| what | ours | against | ratio | target |\n|---|---|---|---|---|")
+    line("ten million rows against one million", large[0], usual[0], 11)
+    line("GB for ten million rows against 1", large[2] / 1000, 1.0, 1)
     line("one quote, ten million rows against 100,000", large[1], small[1])
 
 
@@ -106,14 +104,14 @@ def on_a_cluster(table):
 
 def switching(table):
     columns = {"groups": "IDpol", "time": "Year", "exposure": "Expo"}
-    for formula in ("NbClaim ~ 1", "NbClaim ~ VehPower"):
+    for formula, limit in (("NbClaim ~ 1", None), ("NbClaim ~ VehPower + Usage + VehType", 10)):
         ours = seconds(
             lambda f=formula: cf.RegimeSwitching.from_formula(
                 f, table, **columns, family="poisson"
             ).fit()
         )
         theirs = seconds(lambda f=formula: cf.MVNB.from_formula(f, table, **columns).fit())
-        line(f"RegimeSwitching against MVNB, `{formula}`", ours, theirs)
+        line(f"RegimeSwitching against MVNB, `{formula}`", ours, theirs, limit)
 
 
 if __name__ == "__main__":

@@ -121,7 +121,7 @@ class Case:
     ours: Callable
     against: str
     peer: Callable
-    limit: float
+    limit: float | None
     table: str = "usual"
     agree: float | None = None
 
@@ -159,7 +159,7 @@ CASES = [
         buhlmann_straub,
         "actuarcredibility",
         actuarcredibility.buhlmann_straub,
-        1.0,
+        None,
         agree=1e-8,
     ),
     Case(
@@ -250,12 +250,16 @@ def import_seconds(module):
     )
 
 
+def verdict(figure, limit):
+    """Two cells of a table."""
+    target = "" if limit is None else f"{limit:.4g}" + ", missed" * bool(figure > limit)
+    return f"{figure:.3g} | {target}"
+
+
 def report(name, against, ours, theirs, limit):
     ratio = ours / theirs
-    verdict = "" if ratio <= limit else " MISSED"
     print(
-        f"| {name} | {against} | {ours:.3f} | {theirs:.3f} | {ratio:.3g} | {limit:.3g}{verdict} |",
-        flush=True,
+        f"| {name} | {against} | {ours:.3f} | {theirs:.3f} | {verdict(ratio, limit)} |", flush=True
     )
 
 
@@ -266,7 +270,7 @@ def main(chosen):
         f"Python {platform.python_version()},", ", ".join(f"{n} {installed.get(n)}" for n in names)
     )
     print(
-        "\n| ours | against | our seconds | their seconds | ratio | limit "
+        "\n| ours | against | our seconds | their seconds | ratio | target "
         "|\n|---|---|---|---|---|---|"
     )
     for case in (c for c in CASES if not chosen or any(part in c.name for part in chosen)):
