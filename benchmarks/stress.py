@@ -22,7 +22,7 @@ CASES = list(
     (MODELS | {name: case for name, case in SWITCHING.items() if name != "poisson"}).items()
 )
 TERM_CASES = [(name, MODELS[name]) for name in WITH_TERMS]
-TERMS = ["(1 | postcode)", "s(age, k=6)", "(1 | zone/postcode) + s(age, k=5)", "s(x, age, k=4)"]
+TERMS = ["(1 | postcode)", "s(age, k=6)", "(1 | region/postcode) + s(age, k=5)", "s(x, age, k=4)"]
 KINDS = [
     "tiny",
     "sparse",

@@ -232,9 +232,8 @@ def level_gram(parts: Sequence[Coded], weights: Array, by_cell: list[Array]) -> 
             else:
                 gram[earlier, columns] = _cross(other, part, other.scaled(own))
         if part.is_wide:
-            entries.append(
-                (squares, levels := np.arange(columns.start, columns.stop) - narrow, levels)
-            )
+            levels = np.arange(columns.start, columns.stop) - narrow
+            entries.append((squares, levels, levels))
         else:
             gram[columns, columns] = part.square(squares)
             gram[columns, : columns.start] = gram[: columns.start, columns].T
@@ -244,15 +243,9 @@ def level_gram(parts: Sequence[Coded], weights: Array, by_cell: list[Array]) -> 
 def pair_gram(parts: Sequence[Coded], one: Array, other: Array, weights: Array) -> SplitSquare:
     """The weighted products of the indicators in pairs of rows, taken both ways."""
     narrow, width = _narrow(parts), sum(part.size for part in parts)
-    left, right = (
-        np.vstack(
-            [
-                _levels_of_cells(p.sizes)[0].take(p.codes.take(rows), 1) + c.start
-                for c, p in _placed(parts)
-            ]
-        )
-        for rows in (np.concatenate([one, other]), np.concatenate([other, one]))
-    )
+    rows = np.concatenate([one, other])
+    own = (_levels_of_cells(p.sizes)[0].take(p.codes[rows], 1) + c.start for c, p in _placed(parts))
+    right = np.roll(left := np.vstack([*own]), len(one), axis=1)
     wide, weights = len(left) - sum(part.is_wide for part in parts), np.tile(weights, 2)
     places = (left[:wide, None] * width + right).ravel()
     gram = sum_by(places, np.tile(weights, wide * len(right)), narrow * width)

@@ -14,6 +14,7 @@ from credfit.numerics.ragged import expand, run_starts
 from credfit.numerics.split import SplitSquare, inner_products
 
 _FEW_LEVELS = 12  # below which dense rows cost less
+_MOST_PRODUCTS = 12  # of two factors in a pair of spells, for each row: the same above it
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,10 @@ class Spells:
         is_new = run_starts(owner, *(part.codes for part in parts))
         owner = owner[first := np.flatnonzero(is_new)]
         after = np.cumsum(np.bincount(owner))[owner] - np.arange(1, len(owner) + 1)
-        if after.sum() > len(design):
+        if after.sum() * sum(len(p.sizes) for p in parts) ** 2 > _MOST_PRODUCTS * len(design):
             return None
         earlier, gap = expand(after)
-        small = np.min_scalar_type(len(owner))  # they are kept for the whole fit
+        small = np.min_scalar_type(max(len(owner), owner[-1]))  # they are kept for the whole fit
         coded = tuple(
             replace(p, codes=p.codes[first].astype(np.min_scalar_type(p.cells))) for p in parts
         )
