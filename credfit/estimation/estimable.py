@@ -1,6 +1,7 @@
 """Which coefficients the data can determine, and well-conditioned coordinates for them."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from credfit.tables.partitions import Partitions
 
 _COLLINEAR = 1e-10  # the share of a column's squared length that others must leave unexplained
 NEGLIGIBLE = 1e-6
+_MOST_PRODUCTS = 1_000_000
 _SPARSE_FROM = 400  # design columns, most of which are then the levels of a factor
 
 
@@ -58,10 +60,18 @@ class EstimableCoefficients:
         return np.linalg.solve(square, coefficients[self.estimated])
 
 
+def _along(design: Design, directions: Array) -> Iterator[tuple[Array, Array]]:
+    """In batches, the rows that have a column of these directions, and their products with them."""
+    rows = np.flatnonzero(design.absolute().dot(np.abs(directions).max(axis=1)) > NEGLIGIBLE)
+    for batch in np.array_split(rows, len(rows) * directions.shape[1] // _MOST_PRODUCTS + 1):
+        yield batch, design.take(batch).dot(directions)
+
+
 def is_inestimable(design: Design, inestimable: Array) -> Array:
-    if not inestimable.size:
-        return np.zeros(len(design), dtype=bool)
-    return np.abs(design.dot(inestimable)).max(axis=0) > NEGLIGIBLE
+    found = np.zeros(len(design), dtype=bool)
+    for rows, products in _along(design, inestimable) if inestimable.size else ():
+        found[rows] = np.abs(products).max(axis=0) > NEGLIGIBLE
+    return found
 
 
 def informative(rows: Rows, inestimable: Array) -> Array:
@@ -202,8 +212,8 @@ def _refuse_collinear(formula: Formula, free: Array, gram: Array, columns: Any) 
 
 def _patterns(rows: Rows, directions: Array) -> Array:
     found = [np.zeros((0, directions.shape[1]))]
-    for block in rows.blocks():
-        along = np.round(block.design.dot(directions).T, 9)
+    for _, products in _along(rows.design, directions):
+        along = np.round(products.T, 9)
         found.append(np.unique(along[(np.abs(along) > NEGLIGIBLE).any(axis=1)], axis=0))
     return np.unique(np.vstack(found), axis=0)
 

@@ -6,7 +6,7 @@ of every coded part. Contrasts are a linear map on the coefficients and never to
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -147,6 +147,10 @@ class Design:
 
     def led_by(self, column: Array) -> "Design":
         return Design(np.vstack([column, self.dense]), self.coded)
+
+    def absolute(self) -> "Design":
+        coded = (p if p.values is None else replace(p, values=np.abs(p.values)) for p in self.coded)
+        return Design(np.abs(self.dense), tuple(coded))
 
     def typical_squares(self) -> Array:
         """The mean square of each column, over the rows on which it is in force."""

@@ -3,14 +3,16 @@
 import numpy as np
 from scipy import linalg, optimize, sparse
 
+from credfit.numerics.cholesky import submatrix
 from credfit.numerics.jet import Array
 
 
 def dependent_columns(gram: Array, floor: Array) -> Array:
     """A mask of the columns that earlier ones explain, to within a squared length of ``floor``."""
-    dependent = np.zeros(len(gram), dtype=bool)
+    dependent = ~(np.diag(gram) > floor)  # as that of a level without claims is
     try:
-        if (np.diag(linalg.cho_factor(gram.T, True, check_finite=False)[0]) ** 2 > floor).all():
+        root = linalg.cho_factor(submatrix(gram, ~dependent).T, True, check_finite=False)[0]
+        if (np.diag(root) ** 2 > floor[~dependent]).all():
             return dependent
     except linalg.LinAlgError:
         pass
@@ -43,9 +45,10 @@ def variances_along(slopes: Array, cov: Array) -> Array:
 
 def null_space(gram: Array, dependent: Array) -> Array:
     """For each dependent column, the combination of columns that is zero on every row."""
-    kept = ~dependent
-    null = np.eye(len(gram))[:, dependent]
-    null[kept] = -solve_scaled(gram[np.ix_(kept, kept)], gram[np.ix_(kept, dependent)])
+    kept, null = ~dependent, np.zeros((len(gram), dependent.sum()))
+    null[dependent] = np.eye(null.shape[1])
+    if (products := gram[np.ix_(kept, dependent)]).any():
+        null[kept] = -solve_scaled(submatrix(gram, kept), products)
     return null
 
 

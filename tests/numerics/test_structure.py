@@ -15,7 +15,14 @@ from credfit.numerics.jet import Jet
 from credfit.numerics.quadrature import log_centred_m
 from credfit.numerics.split import SplitSquare
 from credfit.switching.directions import Predictors
-from tests.helpers import check_derivatives, close, for_models, likelihood_of, over_log_scale
+from tests.helpers import (
+    caught,
+    check_derivatives,
+    close,
+    for_models,
+    likelihood_of,
+    over_log_scale,
+)
 
 
 def with_factors(table, moving=0.15):
@@ -136,3 +143,16 @@ def test_one_period_cannot_show_which_regime_comes_first():
     with pytest.warns(cf.CredfitWarning) as raised:
         case.build(case.simulate(300, 6, seed=1).query("year == 2019")).fit()
     assert any("which regime follows which" in str(warning.message) for warning in raised)
+
+
+def test_many_levels_without_claims_are_those_left_out():
+    table = MODELS["MVNB"].simulate(2000, 3, seed=1).assign(town=lambda t: t["id"] % 450)
+    table["y"] *= table["town"] % 3 != 1
+    has_claims = table.groupby("town")["y"].transform("sum") > 0
+    build = MODELS["MVNB"].build
+    with mock.patch("credfit.estimation.estimable._MOST_PRODUCTS", 50_000), caught():
+        results = build(table, "y ~ C(town) + x").fit()
+        premiums = results.predict_premium(table.assign(year=2030), unseen="nan")
+    rest = build(table[has_claims], "y ~ C(town) + x").fit()
+    close(results.params[rest.params.index], rest.params, 1e-6, 1e-8)
+    assert premiums.notna().equals(has_claims.rename(premiums.name))
