@@ -82,3 +82,14 @@ def test_a_limit_may_be_infinite_but_a_premium_or_a_factor_may_not():
             values = {"prior": [1, 1], "factor": [1, 1]} | {name: [1, value]}
             with pytest.raises(cf.DataError, match=f"{name} is missing or negative in 1 row"):
                 cf.pricing.cap_factors(**values, lower=0, upper=2)
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_year_matches_its_period(kind, flipped):
+    years = [pd.period_range("2023", periods=2, freq="Y"), pd.Index([2023, 2024], dtype=kind)]
+    own, theirs = years[::-1] if flipped else years
+    claims = {"id": 1, "year": theirs[[1, 1, 0]], "paid": [1, 2, 4]}
+    policies = {"id": 1, "year": own}
+    table = cf.pricing.aggregate_claims(claims, policies, on=["id", "year"], amount="paid")
+    assert table["claim_total"].tolist() == [4, 3]

@@ -9,7 +9,6 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -143,13 +142,6 @@ def treatment_base(levels: list[Any], contrast: Any) -> int | None:
         return None
     with _explaining(f"Treatment({contrast.reference!r})"):
         return int(np.argmin(contrast.code_without_intercept(levels).matrix.any(axis=1)))
-
-
-def rebased(factor: Factor) -> tuple[Factor, Any]:
-    """The factor with its first level that has a claim as the reference, and that contrast."""
-    assert factor.levels is not None
-    base = next(i for i in range(factor.size) if i not in factor.claimless)
-    return replace(factor, base=base), patsy.Treatment(factor.levels[base])
 
 
 def _design_info(terms: TermNames, factors: Sequence[Factor], contrasts: Sequence[Any]) -> Any:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from operator import attrgetter
+from operator import attrgetter, is_
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pandas as pd
 
 from credfit.errors import DataError, suggestion, warn_all
 from credfit.formula import coding, orthogonal
-from credfit.formula.compiler.portable import portable
+from credfit.formula.claimless import AmongClaimants, around_claimless
+from credfit.formula.compiler.portable import portable, restored
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Factor, Formula
@@ -35,7 +36,7 @@ from credfit.tables.periods import Calendar, renewal_gaps
 
 @dataclass(frozen=True)
 class Sample:
-    """``rebased`` is the formula with new reference levels where the usual ones have no claim.
+    """``rebased`` is the formula with contrasts that rest on no level without claims.
 
     ``contrasts`` has each factor's, in portable form.
     """
@@ -48,10 +49,15 @@ class Sample:
     contrasts: list[Any]
 
     def coded_for(self, fixed: dict[str, float]) -> "Sample":
-        """With reference levels that have claims, unless ``fixed`` relies on the usual ones."""
+        """With those contrasts, unless ``fixed`` relies on the usual ones."""
         new = self.rebased
         if new is None or fixed.keys() & {*self.schema.formula.names} - {*new.names}:
             return self
+        for factor, contrast in zip(new.factors, self.contrasts, strict=True):
+            own = around_claimless(factor, restored(contrast))[1]
+            for suffix in own.suffixes if isinstance(own, AmongClaimants) else ():
+                if any(factor.name + suffix in name for name in fixed):
+                    return self
         return replace(self, schema=replace(self.schema, formula=new), rebased=None)
 
     def with_intercept_alone(self) -> "Sample":
@@ -205,13 +211,12 @@ def _notes(scans: Partitions, refuses_missing: bool) -> list[str]:
 def _rebased(
     terms: coding.TermNames, factors: list[Factor], contrasts: list[Any]
 ) -> Formula | None:
-    pairs = [
-        coding.rebased(f) if f.base in f.claimless and len(f.claimless) < f.size else (f, contrast)
-        for f, contrast in zip(factors, contrasts, strict=True)
-    ]
-    if all(new is old for (new, _), old in zip(pairs, factors, strict=True)):
+    new, recoded = (
+        zip(*map(around_claimless, factors, contrasts), strict=True) if factors else ((), ())
+    )
+    if all(map(is_, recoded, contrasts)):
         return None
-    return coding.code_formula(terms, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+    return coding.code_formula(terms, new, recoded)
 
 
 def _apart_from(formula: Formula, reserved: list[str]) -> Formula:

@@ -101,7 +101,8 @@ def aggregate_claims(
     if not on or (cap is not None and not cap > 0):
         raise DataError("on must name at least one column, and cap must be positive.")
     paid = claim_amounts(claims, amount)
-    row = policy_rows(claims, policies, on, "Add the columns that tell them apart to on=.")
+    remedy = "Add the columns that tell them apart to on=, or add up such rows first."
+    row = policy_rows(claims, policies, on, remedy)
     if (lost := row < 0).any():
         keys = claims.loc[lost, on].drop_duplicates().itertuples(index=False, name=None)
         warn(

@@ -201,6 +201,9 @@ def conform(new: pd.Index, known: pd.Index, name: str) -> pd.Index:
                 part if part.inferred_type.startswith("mixed") else conform(part, known, name)
             )
         return pd.Index(labels, dtype=object, tupleize_cols=False)
+    kinds = {new.inferred_type, known.inferred_type}
+    if "period" in kinds and kinds & {*NUMBER_KINDS}:  # 2024 is the Period of that year
+        new = as_text(new)
     if new.inferred_type == "string" and known.inferred_type in NUMBER_KINDS:
         numbers = pd.Index([as_number(text) for text in new])
         _refuse_clash(name, new[numbers.duplicated(keep=False)])
