@@ -16,6 +16,11 @@ def sum_by(owner: Array, values: Any, size: int) -> Array:
     return np.bincount(owner, values, size).astype(float, copy=False)
 
 
+def places_of(mask: Array) -> Any:
+    """An index of the true elements, which copies nothing if they all are."""
+    return slice(None) if mask.all() else np.flatnonzero(mask)
+
+
 def run_starts(*keys: Array) -> Array:
     """A mask of the elements at which any of the keys changes."""
     starts = np.zeros(len(keys[0]), dtype=bool)

@@ -14,6 +14,9 @@ import numpy as np
 from credfit.errors import DataError, FitError, listing, suggestion, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Box, Derivatives, maximize
+from credfit.numerics.ragged import places_of
+from credfit.numerics.split import inner_products
+from credfit.portfolio.rows import BLOCK_ROWS
 from credfit.portfolio.screening import Tally, describe
 from credfit.tables.partitions import Partitions
 
@@ -45,7 +48,7 @@ class Record:
     def of(cls, kept: Array, y: Array, weight: Array, prior: Array, *others: Any) -> "Record":
         """The kept rows. The others are the factors, the experience behind each, and a tally."""
         factors, experience, left_out = others
-        rows = slice(None) if kept.all() else np.flatnonzero(kept)
+        rows = places_of(kept)
         known = [((claims != 0) | (sums[0] != 0))[rows].any() for claims, sums in experience]
         logs = np.log(prior[rows]), np.log([factor[rows] for factor in factors])
         return cls(y[rows], weight[rows], *logs, np.array(known), left_out)
@@ -53,11 +56,13 @@ class Record:
 
 def _moments(side: tuple[Array, Array, Array], order: float, x: Array) -> Array:
     """Under the weights v m^order, the sums of the products of (1, z) with (1, z, log m)."""
-    weight, log_prior, z = side
-    log_premium = log_prior + x @ z
-    tilted = weight * np.exp(order * log_premium) if order else weight
-    terms = np.vstack([np.ones(len(weight)), z, log_premium])
-    return (terms[:-1] * tilted) @ terms.T
+    sums = np.zeros((len(x) + 1, len(x) + 2))
+    for start in range(0, len(side[0]), BLOCK_ROWS):
+        weight, log_prior, z = (values[..., start : start + BLOCK_ROWS] for values in side)
+        terms = np.vstack([np.ones(len(weight)), z, log_prior + np.einsum("j,jn", x, z)])
+        tilted = weight * np.exp(order * terms[-1]) if order else weight
+        sums += inner_products(terms[:-1] * tilted, terms)
+    return sums
 
 
 def _log_power_mean(sums: Array, order: float) -> Derivatives:

@@ -9,7 +9,7 @@ import pandas as pd
 from credfit.errors import DataError
 from credfit.formula.unseen import Unseen
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import lookup, run_starts, sum_by, sums_of_others
+from credfit.numerics.ragged import lookup, places_of, run_starts, sum_by, sums_of_others
 from credfit.portfolio.rows import panel_order
 from credfit.portfolio.screening import Screen, Tally
 from credfit.prediction.mixed import Experience, MixedRating
@@ -52,22 +52,24 @@ def _stored(rating: MixedRating, ids: pd.Index, entry: Array) -> Array:
 
 def _experience(rating: MixedRating, screen: Screen, quotes: Quotes) -> Experience:
     """From earlier periods, or without a time from the policyholder's other rows."""
-    rows, calendar = np.flatnonzero(quotes.valid), rating.fit.schema.calendar
+    rows, calendar = places_of(quotes.valid), rating.fit.schema.calendar
     groups = screen.labels["groups"].take(rows)
     period = None if calendar is None else calendar.periods(screen.labels["time"].take(rows))
-    order: Any = panel_order(groups.codes, period)
-    order = slice(None) if order is None else order
-    rows, group, family, values = rows[order], groups.codes[order], rating.family, rating.values
-    counts = np.flatnonzero(screen.volume[rows] > 0)
-    y, volume, eta = (v[rows[counts]] for v in (screen.y, screen.volume, quotes.predictor))
+    group, family, values = groups.codes, rating.family, rating.values
+    if (order := panel_order(group, period)) is not None:
+        rows, group = np.flatnonzero(quotes.valid)[order], group[order]
+        period = None if period is None else period[order]
+    counts = places_of(screen.volume[rows] > 0)
+    counted = counts if isinstance(rows, slice) else rows[counts]
+    y, volume, eta = (v[counted] for v in (screen.y, screen.volume, quotes.predictor))
     _, claims, sums = family.kernel(y, volume, eta - rating.effect.shift(values), values)
-    opens = np.ones(len(rows), dtype=bool) if period is None else run_starts(group, period[order])
+    opens = np.ones(len(group), dtype=bool) if period is None else run_starts(group, period)
     cell, owner = np.cumsum(opens) - 1, group[opens]
     own = np.array([sum_by(cell[counts], v, len(owner)) for v in (claims, *sums)])
     if period is None:
         by_cell = sums_of_others(owner, own)
     else:
-        period = period[order][opens]
+        period = period[opens]
         start = _stored(rating, groups.values, period[run_starts(owner)])
         by_cell = rating.running(owner, period, own, start)
     place = np.full(len(quotes.valid), -1)

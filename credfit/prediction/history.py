@@ -53,7 +53,8 @@ def _stack(sums: list[Sums]) -> Sums:
 
 
 def _stack_cells(cells: list[Cells]) -> Cells:
-    owner, key = np.concatenate([c.owner for c in cells]), np.concatenate([c.key for c in cells])
+    owner = np.concatenate([c.owner for c in cells])
+    key = np.concatenate([c.key for c in cells], dtype=np.int64)
     return Cells(owner, key, _stack([c.sums for c in cells]))
 
 
@@ -112,9 +113,7 @@ class History:
         unseen = unseen if rows.unseen is None else unseen | rows.unseen[rows.position]
         group, size = rows.group, rows.n_groups
         last_row = np.append(np.flatnonzero(group[1:] != group[:-1]), len(rows) - 1)
-        period = np.zeros(len(rows), dtype=np.int64)
-        if rows.period is not None:
-            rows = replace(rows, period=(period := rows.period.astype(np.int64)))
+        period = np.zeros(len(rows), dtype=np.int8) if rows.period is None else rows.period
         opens = run_starts(group, period)
         flags = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row]
         common = np.zeros(size, np.int8) if rows.common is None else rows.common.codes[last_row]
@@ -148,9 +147,14 @@ class History:
             for part, start in zip(parts, starts, strict=False)
             if part.cells is not None
         ]
+
+        def joined(name: str) -> Array:
+            dtype = np.int64 if name in _PERIODS else None  # a block's are in fewer bits
+            return np.concatenate([getattr(part, name) for part in parts], dtype=dtype)
+
         return cls(
             concatenate([part.ids for part in parts]),
-            **{name: np.concatenate([getattr(p, name) for p in parts]) for name in BY_POLICYHOLDER},
+            **{name: joined(name) for name in BY_POLICYHOLDER},
             sums=_stack([part.sums for part in parts]),
             cells=_stack_cells(cells) if cells else None,
             commons=parts[0].commons,
@@ -223,7 +227,8 @@ class History:
         return History(ids, **arrays, sums=sums, cells=cells, commons=commons, inputs=inputs)
 
 
-BY_POLICYHOLDER = ("first", "last", "latest_period", "latest", "latest_common", "flags")
+_PERIODS = ("first", "last", "latest_period")
+BY_POLICYHOLDER = (*_PERIODS, "latest", "latest_common", "flags")
 
 
 @dataclass(frozen=True)

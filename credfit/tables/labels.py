@@ -15,6 +15,7 @@ from credfit.numerics.jet import Array
 from credfit.numerics.ragged import run_starts
 from credfit.tables.frames import NUMBER_KINDS, describe_rows, plain_column
 
+_PIECE = 1_000_000
 _SPELT_KINDS = ("boolean", "date", "datetime", "datetime64", "interval", "period")
 _PADDING = re.compile(r"(?<!\d)0+(?=\d)")
 _WHOLE = re.compile(r"\s*([+-]?\d+)(\.0*)?\s*")
@@ -70,10 +71,22 @@ def _changes(text: Any) -> Array:
     return changes if isinstance(changes, np.ndarray) else changes.to_numpy(bool, na_value=True)
 
 
+def _in_pieces(values: pd.Series) -> tuple[Array, Any]:
+    """So that only a piece of the text is copied at a time."""
+    starts = range(0, len(values), _PIECE)
+    pieces = [Labels(*factorize(values.iloc[i : i + _PIECE], True)) for i in starts]
+    distinct = pd.Index(pd.concat([pd.Series(piece.values) for piece in pieces]).unique())
+    small = code_type(len(distinct))
+    codes = [piece.translate(distinct.get_indexer(piece.values).astype(small)) for piece in pieces]
+    return np.concatenate(codes), distinct
+
+
 def factorize(values: pd.Series, is_small: bool = False) -> tuple[Array, Any]:
     """A panel's text comes in runs, and comparing neighbours costs less than hashing them."""
     is_long_text = isinstance(values.dtype, pd.StringDtype) and len(values) >= 10_000
     in_runs = is_long_text and _changes(values.array[:1000]).mean() <= 0.4
+    if in_runs and is_small and len(values) > 2 * _PIECE:
+        return _in_pieces(values)
     starts = np.flatnonzero(np.r_[True, _changes(values.array)]) if in_runs else None
     codes, distinct = pd.factorize(values if starts is None else values.array.take(starts))
     codes = codes.astype(code_type(len(distinct))) if is_small else codes
