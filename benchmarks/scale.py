@@ -8,6 +8,7 @@ With the French motor portfolio's file, regime switching is timed on it too.
 import sys
 import tempfile
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,24 +50,28 @@ def fit(table, rating=RATING):
     return cf.MVNB.from_formula(f"claims ~ {rating}", table, **PANEL, exposure="exposure").fit()
 
 
-def at_size(rows):
-    table = portfolio(rows)
-    results, quote = fit(table), table.tail(1).assign(year=2021)
-    results.predict_premium(quote)
-    fitting = seconds(lambda: fit(table))
-    quoting = seconds(lambda: [results.predict_premium(quote) for _ in range(50)]) / 50
-    memory = peak_megabytes(lambda: fit(table).predict_premium(quote))
-    print(f"| {rows:,} | {fitting:.2f} | {memory:,.0f} | {1e3 * quoting:.1f} |", flush=True)
-    return fitting, quoting, memory
+def in_turn(functions, turns=5):
+    """Median seconds of each. Taking turns spreads the machine's slow spells over all of them."""
+    return np.median([[timed(function)[0] for function in functions] for _ in range(turns)], axis=0)
 
 
 def growth():
+    sizes = 100_000, 1_000_000, 10_000_000
+    tables = [portfolio(rows) for rows in sizes]
+    fitting, quote = (
+        in_turn([lambda t=t: fit(t) for t in tables]),
+        tables[0].tail(1).assign(year=2021),
+    )
+    memory = [peak_megabytes(lambda t=t: fit(t).predict_premium(quote)) for t in tables]
+    quoters = [lambda r=r: [r.predict_premium(quote) for _ in range(50)] for r in map(fit, tables)]
+    quoting = in_turn(quoters) / 50
     print("| rows | MVNB, seconds | MB beyond the table | one quote, ms |\n|---|---|---|---|")
-    small, usual, large = map(at_size, (100_000, 1_000_000, 10_000_000))
+    for row in zip(sizes, fitting, memory, 1e3 * quoting, strict=True):
+        print("| {:,} | {:.2f} | {:,.0f} | {:.1f} |".format(*row))
     print("\n| what | ours | against | ratio | target |\n|---|---|---|---|---|")
-    line("ten million rows against one million", large[0], usual[0], 11)
-    line("GB for ten million rows against 1", large[2] / 1000, 1.0, 1)
-    line("one quote, ten million rows against 100,000", large[1], small[1])
+    line("ten million rows against one million", fitting[2], fitting[1], 11)
+    line("GB for ten million rows", memory[2] / 1000, 1.0, 1)
+    line("one quote, ten million rows against 100,000", quoting[2], quoting[0])
 
 
 def memory_of_a_term(table):
@@ -105,12 +110,10 @@ def on_a_cluster(table):
 def switching(table):
     columns = {"groups": "IDpol", "time": "Year", "exposure": "Expo"}
     for formula, limit in (("NbClaim ~ 1", None), ("NbClaim ~ VehPower + Usage + VehType", 10)):
-        ours = seconds(
-            lambda f=formula: cf.RegimeSwitching.from_formula(
-                f, table, **columns, family="poisson"
-            ).fit()
+        models = partial(cf.RegimeSwitching.from_formula, family="poisson"), cf.MVNB.from_formula
+        ours, theirs = in_turn(
+            [lambda m=m, f=formula: m(f, table, **columns).fit() for m in models]
         )
-        theirs = seconds(lambda f=formula: cf.MVNB.from_formula(f, table, **columns).fit())
         line(f"RegimeSwitching against MVNB, `{formula}`", ours, theirs, limit)
 
 
