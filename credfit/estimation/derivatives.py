@@ -12,7 +12,7 @@ from credfit.numerics.jet import Array, Jet, Value, as_jet
 from credfit.numerics.newton import Border, Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
-from credfit.numerics.spells import Spells, SpellSums
+from credfit.numerics.spells import PooledDesign, SpellSums
 from credfit.numerics.split import SplitMatrix, SplitSquare
 from credfit.portfolio.rows import Rows
 
@@ -75,8 +75,11 @@ def over_elements(jet: Jet, shape: Any, iterate: Iterate) -> Derivatives:
     return replace(total, value=add_up(jet.value, shape))
 
 
-def over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
-    """The sum of a jet over the rows, with the linear predictor's chain rule applied."""
+def over_rows(jet: Jet, design: Any, iterate: Iterate) -> Derivatives:
+    """The sum of a jet over the rows, with the linear predictor's chain rule applied.
+
+    Without terms, the design may be a `PooledDesign`.
+    """
     total, q = over_elements(jet, len(design), iterate), iterate.n_free
     if ETA in jet.first:
         total.gradient[q:] = design.transposed_dot(jet.first[ETA])
@@ -130,18 +133,20 @@ def gradients_by(
     return sums
 
 
-def gradients_by_spell(jet: Value, rows: Rows, spells: Spells, iterate: Iterate) -> SpellSums:
+def gradients_by_spell(jet: Value, rows: Rows, design: PooledDesign, iterate: Iterate) -> SpellSums:
     """As `gradients_by` the policyholder, without a dense column for each level."""
-    dense = gradients_by(jet, Design(rows.design.dense), rows.group, rows.n_groups, iterate)
-    slope = np.broadcast_to(as_jet(jet).first.get(ETA, 0.0), len(rows))
-    return SpellSums.of(spells, dense.narrow, slope)
+    first, size = as_jet(jet).first, rows.n_groups
+    own = [rows.total(first[i]) if i in first else np.zeros(size) for i in range(iterate.n_free)]
+    return design.sums_by_owner(first.get(ETA, 0.0), own, size)
 
 
-def over_panel(rows: Rows, by_row: Jet, by_group: Jet, iterate: Iterate) -> Derivatives:
+def over_panel(
+    rows: Rows, by_row: Jet, by_group: Jet, iterate: Iterate, pooled: PooledDesign | None = None
+) -> Derivatives:
     """The sum of a jet over the rows and of one over the policyholders."""
     if not iterate.outer:
         own = over_elements(by_group, rows.n_groups, iterate)
-        return over_rows(by_row, rows.design, iterate) + own
+        return over_rows(by_row, pooled or rows.design, iterate) + own
     scores = gradients_by(by_row, rows.design, rows.group, rows.n_groups, iterate)
     for i, slope in by_group.first.items():
         if i >= 0:

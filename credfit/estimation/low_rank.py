@@ -15,7 +15,7 @@ from credfit.estimation.derivatives import (
 )
 from credfit.numerics.jet import Array, Jet, Value
 from credfit.numerics.newton import Derivatives
-from credfit.numerics.spells import Spells
+from credfit.numerics.spells import PooledDesign
 from credfit.numerics.split import SplitMatrix, SplitSquare
 from credfit.portfolio.rows import Rows
 
@@ -32,7 +32,7 @@ def _with_coordinates(
 
 
 def through_sums(
-    rows: Rows, spells: Spells | None, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate
+    rows: Rows, pooled: PooledDesign | None, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate
 ) -> Iterator[Derivatives]:
     """The parts of the Hessian that come from the mixing term's curvature in the sums."""
     size, design = rows.n_groups, rows.design
@@ -44,8 +44,8 @@ def through_sums(
     if len(bent) == 1 and iterate.terms is None:
         (k,) = bent
         only = (
-            gradients_by_spell(sums[k], rows, spells, iterate)
-            if spells
+            gradients_by_spell(sums[k], rows, pooled, iterate)
+            if pooled
             else gradients_by(sums[k], design, rows.group, size, iterate)
         )
         hessian = only.split_gram(curvature(-1 - k, -1 - k))

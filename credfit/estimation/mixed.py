@@ -30,7 +30,7 @@ from credfit.families.family import Family
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Parameter, StructuralParameters, Values
-from credfit.numerics.spells import Spells
+from credfit.numerics.spells import PooledDesign, Spells
 from credfit.portfolio.rows import BLOCK_ROWS, Rows
 
 
@@ -77,10 +77,11 @@ class MixedLikelihood(BlockLikelihood):
         mixing = as_jet(self.effect.log_marginal(rows.total(claims), totals, values))
         slopes = [mixing.first[-1 - k] for k in range(len(sums))]
         by_row = linearised(term, [s[rows.group] if np.ndim(s) else s for s in slopes], sums)
-        total = over_panel(rows, by_row, mixing, iterate)
+        pooled = PooledDesign(rows.design.dense, spells) if spells else None
+        total = over_panel(rows, by_row, mixing, iterate, pooled)
         if iterate.outer:
             return total
-        return sum(through_sums(rows, spells, sums, mixing, iterate), total)
+        return sum(through_sums(rows, pooled, sums, mixing, iterate), total)
 
     def first_coefficients(self, problem: Problem) -> Array:
         return first_coefficients(problem, self.family)

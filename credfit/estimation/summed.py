@@ -85,7 +85,10 @@ class SummedLikelihood(Likelihood):
     def thinned(self, stride: int, u: Array | None = None) -> "SummedLikelihood":
         """On every so many policyholders. A weak pull towards u keeps a rare level finite."""
         problem = replace(
-            self.problem, rows=self.problem.rows.map(lambda r: r.where(r.group % stride == 0))
+            self.problem,
+            rows=self.problem.rows.map(
+                lambda r: r.where((np.arange(r.n_groups) % stride == 0)[r.group])
+            ),
         )
         u = self.blocks.first_coefficients(problem) if u is None else u
         squares = np.maximum.reduce(problem.rows.gather(lambda r: r.design.typical_squares()))

@@ -204,7 +204,9 @@ def tabulated(function: Callable[[Array], Value], counts: Array) -> Value:
 
 def poisson_term(counts: Array, log_mean: Value) -> Value:
     """The Poisson log-probability without its -mean, which belongs to the mixing."""
-    return counts * log_mean + tabulated(lambda n: -special.gammaln(n + 1.0), counts)
+    factorials, several = np.zeros(counts.shape), np.nonzero(counts > 1)
+    factorials[several] = tabulated(lambda n: -special.gammaln(n + 1.0), counts[several])
+    return counts * log_mean + factorials
 
 
 def gamma_term(log_y: Array, log_mean: Value, weights: Array, phi: Value) -> Value:

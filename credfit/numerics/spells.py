@@ -5,8 +5,10 @@ over the few pairs of spells that share a policyholder, where they would be prod
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from credfit.numerics.design import Coded, Design, level_gram, pair_gram
 from credfit.numerics.jet import Array
@@ -19,10 +21,10 @@ _MOST_PRODUCTS = 12  # of two factors in a pair of spells, for each row: the sam
 
 @dataclass(frozen=True)
 class Spells:
-    """Each row's ``spell``, each spell's ``owner`` and levels, and the pairs with one owner."""
+    """Each spell's levels, ``first`` row and ``owner``, and the pairs that have one owner."""
 
     coded: tuple[Coded, ...]
-    spell: Array
+    first: Array
     owner: Array
     earlier: Array
     later: Array
@@ -43,8 +45,46 @@ class Spells:
         coded = tuple(
             replace(p, codes=p.codes[first].astype(np.min_scalar_type(p.cells))) for p in parts
         )
-        places = np.cumsum(is_new) - 1, owner, earlier, earlier + gap + 1
-        return cls(coded, *(place.astype(small) for place in places))
+        places = (place.astype(small) for place in (owner, earlier, earlier + gap + 1))
+        return cls(coded, np.append(first, len(design)).astype(np.int32), *places)
+
+
+class PooledDesign:
+    """A block's design, whose factors are summed over spells. It stands in for the `Design`."""
+
+    def __init__(self, dense: Array, spells: Spells) -> None:
+        self.dense, self.spells, self.owner = dense, spells, spells.owner.astype(np.intp)
+        self.coded = tuple(part.take(slice(None), True) for part in spells.coded)
+        places = np.arange(len(self), dtype=np.int32), spells.first
+        self._runs = sparse.csr_array((dense[0], *places), (len(self.owner), len(self)))
+
+    def __len__(self) -> int:
+        return self.dense.shape[1]
+
+    def _by_spell(self, weights: Any, columns: int | None = None) -> list[Array]:
+        """The weighted sums of the first dense columns. This is twice as fast as bincount."""
+        self._runs.data = np.ascontiguousarray(np.broadcast_to(weights, len(self)), dtype=float)
+        return [self._runs @ column for column in self.dense[:columns]]
+
+    def by_level(self, by_spell: Array) -> Array:
+        return np.concatenate([part.by_level(part.by_cell(by_spell)) for part in self.coded])
+
+    def level_gram(self, by_spell: Array) -> SplitSquare:
+        return level_gram(self.coded, by_spell, [part.by_cell(by_spell) for part in self.coded])
+
+    def transposed_dot(self, vector: Any) -> Array:
+        (by_spell,) = self._by_spell(vector, 1)
+        return np.concatenate([self.dense @ self._runs.data, self.by_level(by_spell)])
+
+    def split_gram(self, weights: Any) -> SplitSquare:
+        sums, head = self._by_spell(weights), inner_products(self.dense * weights, self.dense)
+        return self.level_gram(sums[0]).led_by(np.hstack([head, [*map(self.by_level, sums)]]))
+
+    def sums_by_owner(self, weights: Any, leading: list[Array], size: int) -> "SpellSums":
+        """The weighted sum of each owner's rows, after some ``leading`` columns."""
+        sums = self._by_spell(weights)
+        dense = np.array([*leading, *(np.bincount(self.owner, own, size) for own in sums)])
+        return SpellSums(dense, sums[0], self)
 
 
 @dataclass(frozen=True)
@@ -53,31 +93,21 @@ class SpellSums:
 
     dense: Array
     weights: Array
-    owner: Array
-    coded: tuple[Coded, ...]
-    spells: Spells
-
-    @classmethod
-    def of(cls, spells: Spells, dense: Array, weights: Array) -> "SpellSums":
-        by_spell = np.bincount(spells.spell, weights, len(spells.owner))
-        coded = tuple(part.take(slice(None), True) for part in spells.coded)
-        return cls(dense, by_spell, spells.owner.astype(np.intp), coded, spells)
+    design: PooledDesign
 
     def _by_level(self, vector: Array) -> Array:
-        weights = self.weights * vector.take(self.owner)
-        return np.concatenate([part.by_level(part.by_cell(weights)) for part in self.coded])
+        return self.design.by_level(self.weights * vector.take(self.design.owner))
 
     def transposed_dot(self, vector: Array) -> Array:
-        return np.r_[self.dense @ vector, self._by_level(vector)]
+        return np.concatenate([self.dense @ vector, self._by_level(vector)])
 
     def split_gram(self, weights: Array) -> SplitSquare:
         """self' diag(weights) self."""
-        weighted, spells = self.dense * weights, self.spells
-        own = self.weights * weights.take(self.owner)
-        squares = own * self.weights
-        levels = level_gram(self.coded, squares, [part.by_cell(squares) for part in self.coded])
+        weighted, design, spells = self.dense * weights, self.design, self.design.spells
+        own = self.weights * weights.take(design.owner)
+        levels = design.level_gram(own * self.weights)
         if len(spells.earlier):
             products = own[spells.earlier] * self.weights[spells.later]
-            levels += pair_gram(self.coded, spells.earlier, spells.later, products)
+            levels += pair_gram(design.coded, spells.earlier, spells.later, products)
         side = [self._by_level(column) for column in weighted]
         return levels.led_by(np.hstack([inner_products(weighted, self.dense), side]))
