@@ -17,10 +17,10 @@ def test_actual_against_expected_with_limits_by_policyholder():
     for name, premium in {"new": results.predict_premium(rows), "flat": rows["exposure"]}.items():
         for sex, own in rows.assign(premium=premium).groupby("sex"):
             # The log of the ratio is the intercept of a Poisson model with the premium as exposure.
-            model = sm.GLM(
-                own["claims"], np.ones(len(own)), sm.families.Poisson(), exposure=own["premium"]
-            )
-            fit = model.fit(cov_type="cluster", cov_kwds={"groups": own["policy"]}, tol=1e-12)
+            claims, expected = own["claims"].to_numpy(), own["premium"].to_numpy()
+            model = sm.GLM(claims, np.ones(len(own)), sm.families.Poisson(), exposure=expected)
+            clusters = {"groups": own["policy"].to_numpy()}
+            fit = model.fit(cov_type="cluster", cov_kwds=clusters, tol=1e-12)
             half = stats.t.ppf(0.975, own["policy"].nunique() - 1) * fit.bse.item()
             ratios = np.exp(fit.params.item() + np.array([0, -half, half]))
             close(

@@ -67,7 +67,8 @@ def prediction(peer):
     if isinstance(peer, cf.Results):
         return peer.get_prediction().summary_frame(alpha=0.1)
     model = peer.model
-    offset = model.offset + (0.0 if model.exposure is None else model.exposure)  # kept as a log
+    exposure = getattr(model, "exposure", None)  # kept as a log
+    offset = model.offset + (0.0 if exposure is None else exposure)
     return peer.get_prediction(model.exog, transform=False, offset=offset).summary_frame(alpha=0.1)
 
 
@@ -77,7 +78,8 @@ def at_own_dispersion(ours):
     if isinstance(model.family, sm.families.Poisson):
         return ours.llnull
     llf = functools.partial(model.family.loglike, model.endog, ours.null, model.var_weights)
-    return -optimize.minimize_scalar(lambda s: -llf(scale=np.exp(s)), (-1, 3)).fun
+    near = tuple(np.log(ours.scale) + np.array([0.0, 0.1]))  # far off, statsmodels 0.14 overflows
+    return -optimize.minimize_scalar(lambda s: -llf(scale=np.exp(s)), near).fun
 
 
 def extra(peer):
