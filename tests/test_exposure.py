@@ -22,6 +22,9 @@ def earned(start, end, **options):
         ("2019-07-01", "2020-06-30", {"2019": 184 / 365, "2020": 182 / 366}),
         ("2020-02-29", "2021-02-28", {"2020": 307 / 366, "2021": 59 / 365}),
         (20210101, 20210131, {"2021": 31 / 365}),
+        (44197, 44227.5, {"2021": 31 / 365}),
+        ("1-Dec-99", "31-Jan-00", {"1999": 31 / 365, "2000": 31 / 366}),
+        ("2021-01-01T23:30:00-05:00", "13/01/2021", {"2021": 13 / 365}),
         ("2021-05-05", "2021-05-05 23:59", {"2021": 1 / 365}),
         (pd.Timestamp("2021-01-01 00:30", tz="Asia/Tokyo"), "2021-01-02", {"2021": 2 / 365}),
     ],
@@ -45,11 +48,17 @@ def test_against_a_count_of_days(start, length, period):
     assert earned(start, end, period=period) == pytest.approx(counted, rel=1e-9)
 
 
-@pytest.mark.parametrize("end", [None, "9999-12-31", "2022-05-01"])
+@pytest.mark.parametrize("end", [None, "9999-12-31", 2958465, "2022-05-01"])
 def test_nothing_is_earned_after_until(end):
     assert earned("2021-01-01", end, until="2021-01-10") == pytest.approx({"2021": 10 / 365})
     with pytest.warns(cf.DataWarning, match="start after 2020-12-31"):
         assert earned("2021-01-01", end, until="2020-12-31") == {}
+
+
+def test_a_cover_that_starts_on_the_until_day_earns_that_day():
+    assert earned("2021-03-10", "2022-03-09", until="2021-03-10") == pytest.approx(
+        {"2021": 1 / 365}
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +69,9 @@ def test_nothing_is_earned_after_until(end):
         ("2020-01-01", None, "no end.*until="),
         ("01/02/2020", "2021-01-01", "'01/02/2020'.*Give dates"),
         ("2021-02-29", "2022-01-01", "'2021-02-29'"),
-        (43831, 44000, "43831"),
+        ("1/2/20", "1/2/21", "day first or month first"),
+        (2020, 2021, "2020"),
+        (21915, 22280, "21915"),  # 2020 as SAS counts days
     ],
 )
 def test_a_cover_that_is_not_clear(start, end, cause):

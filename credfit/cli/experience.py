@@ -1,18 +1,19 @@
 """A policy file and a claims file as one table of policyholders by year."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from credfit.cli.matching import by_cover, by_keys, check_window, note_respelt
-from credfit.cli.reading import named_in, read_files
-from credfit.errors import DataError, warn
-from credfit.files.columns import typed_table
+from credfit.cli.reading import ids_in, named_in, read_files, typed_with_ids
+from credfit.errors import DataError, listing, warn
+from credfit.files.cells import RawTable, written_name
 from credfit.files.reader import check_columns
 from credfit.numerics.jet import Array
-from credfit.pricing.claims import claim_amounts, with_claims
+from credfit.pricing.claims import CLAIM_COLUMNS, claim_amounts, with_claims
 from credfit.pricing.exposure import Covers, last_day
 from credfit.report.reconciliation import Reconciliation
 from credfit.tables.days import as_days, years_of
@@ -80,8 +81,11 @@ def _reconciled(
             f"No claim in {source} belongs to a row of {a.file}. Are the ids and the dates "
             "written the same way in both?"
         )
-    is_later = np.zeros(len(row), dtype=bool) if a.until is None else days > last_day(a.until)
-    reconciliation = Reconciliation.of(claims, paid, is_matched, is_later, a.cap)
+    is_later = np.zeros(len(row), dtype=bool)
+    if a.until is not None:
+        is_later = days > last_day(a.until, a.dayfirst)
+    listed = claims.rename(columns=written_name)
+    reconciliation = Reconciliation.of(listed, paid, is_matched, is_later, a.cap)
     for kind, fate in {
         "unmatched": "belong to no policy and period",
         "negative": "are negative, as recoveries are, which the premiums do not allow for",
@@ -96,22 +100,45 @@ def _reconciled(
     return Experience(with_claims(table, row[counted], paid[counted], a.cap), reconciliation)
 
 
+def _without_made_columns(a: Namespace, policies: RawTable, named: list[str | None]) -> RawTable:
+    """The policy file without its own columns under the names of those that the command makes."""
+    made = [] if a.start is None else [PERIOD, EXPOSURE]
+    if a.claims is not None:
+        made += CLAIM_COLUMNS
+    replaced = [name for name in made if name in policies.columns]
+    if taken := [name for name in replaced if name in named]:
+        raise DataError(
+            f"This command makes a column {listing(taken)} of its own, so it cannot use the one "
+            f"in {policies.name}. Rename that."
+        )
+    if used := sorted(named_in([a.frequency, a.severity]).intersection(replaced)):
+        warn(
+            f"In the formulas, {listing(used)} is what this command makes, and not the column of "
+            f"that name in {policies.name}. To use that one, rename it."
+        )
+    kept = {n: cells for n, cells in policies.columns.items() if written_name(n) not in replaced}
+    return replace(policies, columns=kept)
+
+
 def read_experience(a: Namespace) -> Experience:
-    options, (policies, *others) = read_files(a, a.file, a.claims)
-    current = getattr(a, "current", None)
-    named = [a.groups, a.time, a.exposure, a.start, a.end, a.frequency, a.severity, current]
+    dates = [a.start, a.end, a.claim_date, a.time]
+    options, (policies, *others) = read_files(a, a.file, a.claims, ids=[a.groups], dates=dates)
     check_columns(policies, filter(None, [a.groups, a.start, a.end]))
-    table, covers = typed_table(policies, options, named_in(policies, named)), None
+    named = [a.groups, getattr(a, "current", None)]
+    named += [a.time, a.exposure] if a.start is None else [a.start, a.end]
+    policies = _without_made_columns(a, policies, named)
+    table = typed_with_ids(policies, options, [*named, *named_in([a.frequency, a.severity])], {})
+    covers = None
     if a.start is not None:
         # A count in the policy file is the whole cover's, so only dated claims allow a split.
-        covers = Covers.of(table, a.start, a.end, a.until)
+        covers = Covers.of(table, a.start, a.end, a.until, a.dayfirst)
         table = with_covers(table, covers := covers.split(12) if others else covers)
     if not others:
         return Experience(table)
     needed = [name for name in (a.groups, a.amount, a.claim_date or a.time) if name]
     check_columns(others[0], needed)
-    claims = typed_table(others[0], options, needed)
-    days = a.claim_date and as_days(claims[a.claim_date], repr(a.claim_date))
+    claims = typed_with_ids(others[0], options, needed, ids_in(table, options))
+    days = a.claim_date and as_days(claims[a.claim_date], repr(a.claim_date), a.dayfirst)
     if covers is None:
         row = by_keys(table, claims, a.groups, a.time, days)
     else:

@@ -3,30 +3,40 @@
 import re
 from argparse import Namespace
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from credfit.errors import DataError, suggestion
-from credfit.files.cells import Cells, Options, RawTable
-from credfit.files.columns import as_written, typed_table
+from credfit.files.cells import Cells, Options, RawTable, written_name
+from credfit.files.columns import as_written, refuse_repeated, typed_table
+from credfit.files.ids import read_ids, rows_known
 from credfit.files.reader import checked_options, read_cells
 from credfit.prediction.fit import Fit
-from credfit.tables.labels import encode, locate
+from credfit.tables.labels import as_text, concatenate, conform, encode, encode_ids
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
 # A sheet keeps 15 digits of a whole number.
 _FITS_A_SHEET = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][-+]\d+)?|\d{4}-\d\d-\d\d")
+_QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
+_VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?!\w|\s*\(|\s*=[^=])")  # no function or keyword
 
 
 def read_files(
-    arguments: Namespace, *paths: str | None, keeps_cells: bool = False
+    arguments: Namespace,
+    *paths: str | None,
+    ids: Iterable[str | None],
+    dates: Iterable[str | None],
+    keeps_cells: bool = False,
 ) -> tuple[Options, list[RawTable]]:
-    """The reader's options hold for every file. A column in --text must be in one of them."""
+    """The reader's options hold for every file. A column in --text must be in one of them.
+
+    ``ids`` and ``dates`` are the columns that the command names as policyholders and as times.
+    """
     given = {name: getattr(arguments, name) for name in _READER_OPTIONS}
-    options = checked_options(**given, keeps_cells=keeps_cells)
+    roles = {"ids": tuple(filter(None, ids)), "dates": tuple(filter(None, dates))}
+    options = checked_options(**given, **roles, keeps_cells=keeps_cells)
     tables = [read_cells(path, options) for path in paths if path is not None]
     known = [name for table in tables for name in table.columns]
     for name in options.text:
@@ -35,14 +45,42 @@ def read_files(
     return options, tables
 
 
-def named_in(table: RawTable, texts: Iterable[str | None]) -> list[str]:
-    """The columns that these options and formulas may refer to."""
-    joined = "\n".join(filter(None, texts))
-    return [
-        name
-        for name in table.columns
-        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", joined) or re.search(r"""['"\\]""", name)
-    ]
+def named_in(formulas: Iterable[str | None]) -> set[str]:
+    """The names that these formulas may read: their variables, and their texts, as in Q("a b")."""
+    joined = "\n".join(filter(None, formulas))
+    quoted = {re.sub(r"\\(.)", r"\1", text) for _, text in _QUOTED.findall(joined)}
+    return quoted.union(_VARIABLE.findall(_QUOTED.sub("''", joined)))
+
+
+def typed_with_ids(
+    table: RawTable, options: Options, needed: Iterable[str | None], known: dict[str, pd.Index]
+) -> pd.DataFrame:
+    """The typed table, with its ids read so that they match those that are ``known`` by column."""
+    needed = list(needed)
+    refuse_repeated(table, needed)
+    typed = typed_table(table, options, [name for name in needed if name not in options.ids])
+    for name in options.ids:
+        if name in typed:
+            typed[name] = read_ids(table, name, typed[name], options, known.get(name))
+    return typed
+
+
+def ids_in(table: pd.DataFrame, options: Options) -> dict[str, pd.Index]:
+    """The distinct ids in each of a table's columns of ids."""
+    return {
+        name: encode_ids(table[name], repr(name)).values for name in options.ids if name in table
+    }
+
+
+def model_ids(fits: list[Fit]) -> dict[str, pd.Index]:
+    """The ids that have a history in the model, by column."""
+    return {
+        name: fit.history.ids.get_level_values(i).unique()
+        for fit in reversed(fits)
+        if fit.stored is not None
+        for i, name in enumerate(fit.schema.roles.names("groups"))
+        if name
+    }
 
 
 def model_columns(fits: list[Fit]) -> list[str]:
@@ -63,35 +101,51 @@ def _text_columns(fits: list[Fit]) -> dict[str, pd.Index | None]:
             for name, own in expression.types.items():
                 if own.kind == "text":
                     found.setdefault(name, None)
-        if fit.stored is not None:
-            for i, key in enumerate(fit.schema.roles.names("groups")):
-                if key and (ids := fit.history.ids.get_level_values(i)).inferred_type == "string":
-                    found[key] = ids.unique()
     return found
 
 
-def _rows_known(values: pd.Series, known: pd.Index) -> int:
-    with suppress(DataError):  # two labels would be one number
-        labels = encode(values)
-        return int((labels.translate(locate(labels.values, known, "")) >= 0).sum())
-    return -1
+def _as_the_model_counts(ids: pd.Series, known: pd.Index) -> pd.Series:
+    """Where the model's ids are numbers, an id that spells a number is that number in every file.
+
+    Otherwise one code such as "A7" would make "007" text in one file, and 7 in the next.
+    """
+    labels = encode(ids)
+    if known.dtype.kind not in "iuf" or labels.values.inferred_type != "string":
+        return ids
+    spelt = as_text(conform(labels.values, known, repr(ids.name)))
+    return pd.Series([*spelt, None], dtype=object).take(labels.codes).set_axis(ids.index)
 
 
 def typed_for(
-    fits: list[Fit], table: RawTable, options: Options, needed: list[str]
+    fits: list[Fit],
+    table: RawTable,
+    options: Options,
+    needed: list[str],
+    history: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
-    """What was text in the fit is text, unless a spreadsheet has made numbers of it since."""
+    """What was text in the fit is text, unless a spreadsheet has made numbers of it since.
+
+    The ids are read to match those of the model, and those of a ``history`` that is added to it.
+    """
     known = {
-        n: v for n, v in _text_columns(fits).items() if isinstance(table.columns.get(n), Cells)
+        name: labels
+        for name, labels in _text_columns(fits).items()
+        if isinstance(table.columns.get(name), Cells) and name not in options.ids
     }
-    guessed = typed_table(table, options, [name for name in needed if name not in known])
+    fitted = model_ids(fits)
+    added = {} if history is None else ids_in(history, options)
+    ids = {n: concatenate([own, added.get(n, own[:0])]).unique() for n, own in fitted.items()}
+    refuse_repeated(table, needed)
+    guessed = typed_with_ids(table, options, [name for name in needed if name not in known], ids)
+    for name in fitted.keys() & set(guessed):
+        guessed[name] = _as_the_model_counts(guessed[name], fitted[name])
     own = replace(table, columns={name: table.columns[name] for name in known})
     for name, text in typed_table(own, replace(options, labels=tuple(known))).items():
         labels, numbers = known[name], guessed[name]
         if labels is None:
             is_respelt = numbers.dtype.kind in "if" and text.dropna().str.isdigit().all()
         else:
-            is_respelt = _rows_known(numbers, labels) > _rows_known(text, labels)
+            is_respelt = rows_known(numbers, labels) > rows_known(text, labels)
         guessed[name] = numbers if is_respelt else text
     return guessed
 
@@ -115,4 +169,5 @@ def handed_back(
         for name, cells in table.columns.items()
         if name not in used
     }
-    return pd.DataFrame({name: others.get(name, typed[name]) for name in typed.columns})
+    handed = pd.DataFrame({name: others.get(name, typed[name]) for name in typed.columns})
+    return handed.rename(columns=written_name)

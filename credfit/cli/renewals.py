@@ -1,6 +1,7 @@
 """What ``price`` does with a renewal list: its reading, limits, and the change from today."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from credfit.cli.experience import EXPOSURE, PERIOD, check_dates, with_covers
 from credfit.cli.reading import handed_back, model_columns, read_files, typed_for
 from credfit.errors import DataError, warn
+from credfit.files.cells import RawTable, written_name
 from credfit.pricing.changes import rate_change
 from credfit.pricing.exposure import Covers
 from credfit.pricing.factors import cap_factors
@@ -17,20 +19,41 @@ from credfit.results.tariff import pricer_of
 from credfit.tables.labels import locate
 
 
+def _with_made_columns_aside(a: Namespace, table: RawTable) -> RawTable:
+    """The renewals, with the suffix "_input" on the names of the columns that --start makes."""
+    made = {PERIOD, EXPOSURE}.difference([a.start, a.end, a.current])
+    columns = {}
+    for name, cells in table.columns.items():
+        if written_name(name) in made:
+            while name in table.columns:
+                name = name.replace(written_name(name), f"{written_name(name)}_input", 1)
+        columns[name] = cells
+    return replace(table, columns=columns)
+
+
 def read_renewals(
     a: Namespace, results: Any, is_sheet: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
     """The rows to price, the same as they will be written, and the history to add."""
     check_dates(a)
     fits = [part.fit for part in pricer_of(results).parts]
-    options, (cells, *others) = read_files(a, a.renewals, a.history, keeps_cells=True)
     roles, used = fits[0].schema.roles, model_columns(fits)
-    rows = typed_for(fits, cells, options, [*used, *filter(None, [a.current, a.start, a.end])])
+    ids, dates = roles.names("groups"), [a.start, a.end, *roles.names("time")]
+    options, (cells, *others) = read_files(
+        a, a.renewals, a.history, ids=ids, dates=dates, keeps_cells=True
+    )
+    if a.start is not None:
+        cells = _with_made_columns_aside(a, cells)
+    needed = [*used, *filter(None, [a.start, a.end])]
+    responses = [name for fit in fits for name in getattr(fit.schema.roles.response, "columns", ())]
+    history = typed_for(fits, others[0], options, needed + responses) if others else None
+    current = [] if a.current is None else [a.current]
+    rows = typed_for(fits, cells, options, needed + current, history)
     is_dated = roles.names("time") + roles.names("exposure") == [PERIOD, EXPOSURE]
     if a.start is not None:
         if not is_dated:
             raise DataError("--start and --end are for a model that was fitted with them.")
-        covers = Covers.of(rows, a.start, a.end, None)
+        covers = Covers.of(rows, a.start, a.end, None, a.dayfirst)
         rows = with_covers(rows, covers).assign(**{EXPOSURE: covers.quoted_years})
     elif is_dated and EXPOSURE not in rows.columns:
         warn(
@@ -38,9 +61,15 @@ def read_renewals(
             "the covers' dates with --start and --end."
         )
         rows[EXPOSURE] = 1.0
-    responses = [name for fit in fits for name in getattr(fit.schema.roles.response, "columns", ())]
-    history = next((typed_for(fits, more, options, used + responses) for more in others), None)
-    return rows, handed_back(cells, rows, [*used, *filter(None, [a.current])], is_sheet), history
+    as_read = [name for name in used + current if name not in ids]
+    return rows, handed_back(cells, rows, as_read, is_sheet), history
+
+
+def _has_calendar_years(history: pd.DataFrame) -> bool:
+    """Whether its covers are split into periods already, as ``earned_exposure`` leaves them."""
+    if PERIOD not in history:
+        return False
+    return bool(history[PERIOD].astype(str).str.match(r"(19|20)\d\d").any())
 
 
 def with_history(results: Any, history: pd.DataFrame, a: Namespace) -> Any:
@@ -51,8 +80,9 @@ def with_history(results: Any, history: pd.DataFrame, a: Namespace) -> Any:
             "each of them to it first, and keep what is cut off in a column 'claim_excess'."
         )
     try:
-        if a.start in history and a.end in history and PERIOD not in history:
-            history = with_covers(history, Covers.of(history, a.start, a.end, None))
+        if a.start in history and a.end in history and not _has_calendar_years(history):
+            covers = Covers.of(history, a.start, a.end, None, a.dayfirst)
+            history = with_covers(history.drop(columns=[PERIOD, EXPOSURE], errors="ignore"), covers)
         return results.update(history, unseen=a.unseen)
     except DataError as error:
         raise DataError(f"In {a.history}: {error}") from error

@@ -14,10 +14,20 @@ import pandas as pd
 from credfit.numerics.jet import Array
 from credfit.tables.frames import describe_rows
 from credfit.tables.labels import factorize
+from credfit.tables.shapes import places_by_shape, shapes_of
 
 NUMBER, DATE = "\x01", "\x02"  # the shapes of a workbook's own numbers and dates
 TEXT = pd.Series([""]).dtype  # what this pandas gives text
+REPEAT = "\n"  # stands between a repeated column name and its position; no name has it
 _WRAPPED = re.compile(r"""="(.*)"|'(\d+)""")  # how spreadsheets are told to keep zeros
+USUAL_BLANKS = {"na", "nan", "null", "\\n"}
+_BLANKS = USUAL_BLANKS | {"n/a", "n.a.", "none", "k.a.", "n/d", "-", "--", "\u2013", "—", ".", "?"}
+_ERROR = re.compile(r"#[A-Z/0]+[!?]?")  # a spreadsheet's, in any language
+
+
+def is_blank_mark(text: str) -> bool:
+    """Whether it is a word or sign that stands for a missing value among numbers."""
+    return text.lower().strip("$€£ ") in _BLANKS or bool(_ERROR.fullmatch(text))
 
 
 def tidy(cell: Any) -> Any:
@@ -33,12 +43,9 @@ def _unwrapped(text: str) -> str:
     return text if inner is None else inner[1] or inner[2] or ""
 
 
-def shapes_of(texts: list[str]) -> list[str]:
-    """With 9 for each digit, but for a 0 that leads a run of them."""
-    signs = np.frombuffer(("\0" + "\0".join(texts)).encode(errors="replace"), np.uint8)
-    is_digit = signs - ord("0") < 10
-    is_kept = ~is_digit[1:] | ((signs[1:] == ord("0")) & ~is_digit[:-1])
-    return np.where(is_kept, signs[1:], np.uint8(ord("9"))).tobytes().decode().split("\0")
+def written_name(name: str) -> str:
+    """A column's name as the file has it, without the mark that tells a repeated name apart."""
+    return name.partition(REPEAT)[0]
 
 
 @dataclass(frozen=True)
@@ -88,9 +95,7 @@ class Cells:
         for i, cell in enumerate(() if self.is_all_text else self.written):
             if isinstance(cell, int | float | datetime.date):
                 shapes[i] = DATE if isinstance(cell, datetime.date) else NUMBER
-        codes, distinct = pd.factorize(np.array(shapes, dtype=object))
-        ends = np.cumsum(np.bincount(codes))[:-1]
-        return dict(zip(distinct, np.split(np.argsort(codes, kind="stable"), ends), strict=True))
+        return places_by_shape(shapes)
 
     @cached_property
     def counts(self) -> Array:
@@ -151,7 +156,10 @@ class RawTable:
 
 @dataclass(frozen=True)
 class Options:
-    """What the caller said. ``labels`` are text too, but one that spells a gap is missing."""
+    """What the caller said. ``labels`` are text too, but one that spells a gap is missing.
+
+    ``ids`` and ``dates`` are the columns that a command names as policyholders and as times.
+    """
 
     sep: str | None = None
     decimal: str | None = None
@@ -162,6 +170,8 @@ class Options:
     text: tuple[str, ...] = ()
     na_values: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+    ids: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
     keeps_cells: bool = False  # no column of a text file gets a type on the way in
 
     def is_text(self, name: str) -> bool:

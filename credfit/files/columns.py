@@ -11,25 +11,30 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError, DataWarning, listing, warn
-from credfit.files.cells import DATE, NUMBER, TEXT, Cells, Options, RawTable, shapes_of, tidy
-from credfit.files.dates import DateForm, as_dates, date_form
-from credfit.files.numbers import Form, form_of, is_accounting_zero
+from credfit.files.cells import (
+    DATE,
+    NUMBER,
+    TEXT,
+    USUAL_BLANKS,
+    Cells,
+    Options,
+    RawTable,
+    is_blank_mark,
+    tidy,
+    written_name,
+)
+from credfit.files.numbers import SPREADSHEET_ROUNDED, Form, form_of, is_accounting_zero
 from credfit.numerics.jet import Array
+from credfit.tables.dates import DateTexts, date_form
 from credfit.tables.labels import look_alikes
+from credfit.tables.shapes import shapes_of
 
-_USUAL_BLANKS = {"na", "nan", "null", "\\n"}
-_BLANKS = _USUAL_BLANKS | {"n/a", "n.a.", "none", "k.a.", "n/d", "-", "--", "\u2013", "—", ".", "?"}
-_ERROR = re.compile(r"#[A-Z/0]+[!?]?")  # a spreadsheet's, in any language
 _BOOLEANS = dict.fromkeys(("true", "wahr", "vrai"), True)
 _BOOLEANS |= dict.fromkeys(("false", "falsch", "faux"), False)
 _IDENTIFIER = re.compile(r"0\d+|\d{19,}|\d\d+[eE]\d+")
 _CODE = re.compile(r"\d[eE]\d+|\+\d{7,}")  # unless it stands among plain numbers
 _SECTION = re.compile(r"[1-9]\d{0,2}\.[1-9]\d?")
 _LARGEST_EXACT = 2**53
-
-
-def _is_blank_mark(shape: str) -> bool:
-    return shape.lower().strip("$€£ ") in _BLANKS or bool(_ERROR.fullmatch(shape))
 
 
 class Column:
@@ -59,7 +64,7 @@ class Column:
 
     @cached_property
     def _content(self) -> dict[str, Array]:
-        return {shape: p for shape, p in self._given.items() if not _is_blank_mark(shape)}
+        return {shape: p for shape, p in self._given.items() if not is_blank_mark(shape)}
 
     def _at(self, places: Iterable[int]) -> list[str]:
         texts = self.cells.texts
@@ -81,11 +86,12 @@ class Column:
         return self._content.keys() <= {NUMBER, *self._forms}
 
     @cached_property
-    def _date_forms(self) -> dict[str, tuple[DateForm, Array]] | None:
-        forms = {shape: date_form(shape) for shape in self._content if shape != DATE}
-        if self._is_numeric or not all(forms.values()):
+    def _date_texts(self) -> DateTexts | None:
+        """None unless every cell is a date."""
+        shapes = {shape: places for shape, places in self._content.items() if shape != DATE}
+        if self._is_numeric or not all(map(date_form, shapes)):
             return None
-        return {s: (f, f.numbers(self._at(self._content[s]))) for s, f in forms.items() if f}
+        return DateTexts.of(self.cells.texts, shapes)
 
     @property
     def decimals(self) -> set[str]:
@@ -96,8 +102,9 @@ class Column:
     @property
     def day_orders(self) -> set[bool]:
         """The values of dayfirst that some cell cannot do without."""
-        pairs = [n[:2] for form, n in (self._date_forms or {}).values() if form.needs_order]
-        return {place == 0 for pair in pairs for place in (0, 1) if 12 < pair[place].max() < 32}
+        if self._date_texts is None or self._may_be_codes(self._date_texts):
+            return set()
+        return self._date_texts.day_orders
 
     def numbers_under(self, decimal: str) -> Array:
         """By row, with NaN for whatever is no number."""
@@ -149,6 +156,28 @@ class Column:
         )
         return True
 
+    def _has_rounded_ids(self) -> bool:
+        """Whether it holds whole numbers of one length that a spreadsheet cut to 4.10002E+11.
+
+        They stay text, which a model refuses as ids. Numbers of several lengths are more likely
+        amounts, so they are converted, with a warning.
+        """
+        rounded = [shape for shape in self._forms if SPREADSHEET_ROUNDED.fullmatch(shape)]
+        if self.options.decimal or not rounded:
+            return False
+        numbers = np.fmax(self.numbers_under("."), self.numbers_under(","))
+        numbers = numbers[np.isfinite(numbers)]
+        if not len(numbers) or (numbers % 1 != 0).any():
+            return False
+        is_one_length = numbers.min() > 0 and np.ptp(np.floor(np.log10(numbers))) == 0
+        warn(
+            f"{self.name!r} has numbers that a spreadsheet has rounded, such as "
+            f"{self._example(rounded[0])!r}{', and stays text' * bool(is_one_length)}. If they "
+            "are ids, export them again with all their digits. If they are amounts, confirm that "
+            "with decimal=."
+        )
+        return bool(is_one_length)
+
     def _numbers(self, decimal: str) -> pd.Series:
         if wrong := [self._content[s] for s, f in self._forms.items() if decimal not in f.marks]:
             odd = np.concatenate(wrong)
@@ -193,44 +222,66 @@ class Column:
         return [i for s, places in self._given.items() if s not in self._content for i in places]
 
     def _note_blanks(self, marks: list[int]) -> None:
-        if odd := [i for i in sorted(marks) if self.cells.texts[i].lower() not in _USUAL_BLANKS]:
+        if odd := [i for i in sorted(marks) if self.cells.texts[i].lower() not in USUAL_BLANKS]:
             shown = f"{listing(self._at(odd))} in {self.cells.describe(odd)}"
             warn(f"{self.name!r} has {shown}, read as missing.")
 
-    def _is_day_first(self, forms: dict[str, tuple[DateForm, Array]], elsewhere: set[bool]) -> bool:
-        if self.options.dayfirst is not None:
-            return self.options.dayfirst
-        if self.day_orders or len(elsewhere) == 1:
-            return max(self.day_orders or elsewhere)
-        for shape, (form, numbers) in forms.items():
-            if form.needs_order and form.parts["mark"] != "." and (numbers[0] != numbers[1]).any():
-                shown = self._at(self._content[shape][numbers[0] != numbers[1]][:2])
-                raise DataError(
-                    f"{self.name!r} has dates such as {listing(shown)}, which could be day first "
-                    "or month first. Pass dayfirst=True or dayfirst=False."
-                )
-        return True
+    def _may_be_codes(self, written: DateTexts) -> bool:
+        """Whether it has cells such as 1.2.10 or 20-11-15, and nothing says that they are dates."""
+        if self.name in self.options.dates:
+            return False
+        return any(
+            form.parts["mark"] == "-" or (form.parts["mark"] == "." and not form.is_three_pairs)
+            for form in written.forms
+            if form.needs_order and form.has_short_year
+        )
 
-    def _dates(self, forms: dict[str, tuple[DateForm, Array]], elsewhere: set[bool]) -> pd.Series:
-        if short := [shape for shape, (form, _) in forms.items() if form.parts.get("short")]:
-            example = self._example(short[0])
-            warn(f"{self.name!r} stays text, because dates such as {example!r} lack their century.")
-            return self._text(False)
-        dayfirst, written = self._is_day_first(forms, elsewhere), self.cells.written
-        values = [
-            as_dates([written[i] for i in own])
-            if shape == DATE
-            else forms[shape][0].values(forms[shape][1], dayfirst)
-            for shape, own in self._content.items()
-        ]
-        places, dates = np.concatenate([*self._content.values()]), np.concatenate(values)
-        if np.isnat(dates).any():
+    def _dates(self, written: DateTexts, elsewhere: set[bool]) -> pd.Series:
+        dayfirst = self.options.dayfirst
+        if dayfirst is None:
+            if doubt := written.doubt(elsewhere):
+                raise DataError(
+                    f"{self.name!r} has dates such as {listing(doubt[0])}, which could be "
+                    f"{doubt[1]}. Pass dayfirst=True or dayfirst=False, or write them as "
+                    "2020-12-31."
+                )
+            dayfirst = written.is_day_first(elsewhere)
+        dates = written.values(dayfirst)
+        if DATE in self._content:
+            own = pd.Series([self.cells.written[i] for i in self._content[DATE]], dtype=object)
+            dates[self._content[DATE]] = np.asarray(own, dtype=dates.dtype)
+        places = np.concatenate([*self._content.values()])
+        if len(wrong := places[np.isnat(dates[places])]):
             raise DataError(
-                f"{self.name!r} has {listing(self._at(places[np.isnat(dates)]))}, which is no "
-                f"date. Correct it, check dayfirst=, or keep it as it is with text=[{self.name!r}]."
+                f"{self.name!r} has {listing(self._at(wrong))}, which is no date. Correct it, "
+                f"check dayfirst=, or keep it as it is with text=[{self.name!r}]."
+            )
+        if self.name not in self.options.dates and (i := written.doubtful_century()) is not None:
+            warn(
+                f"{self.name!r} has dates without a century, and {self.cells.texts[i]!r} was read "
+                f"as {dates[i].astype('datetime64[D]')}. If that is wrong, as for a birth, save "
+                "the file with years of four digits."
             )
         self._note_blanks(self._marks)
-        return self.cells.spread(places, pd.Series(dates))
+        return self.cells.spread(places, pd.Series(dates[places]))
+
+    def _dates_or_text(self, written: DateTexts, elsewhere: set[bool]) -> pd.Series:
+        """Without a century, cells that are not clearly dates may be codes, and so stay text."""
+        if self.name in self.options.dates or not any(f.has_short_year for f in written.forms):
+            return self._dates(written, elsewhere)
+        if self.options.dayfirst is None and self._may_be_codes(written):
+            cause = (
+                f"Values such as {self._example(next(iter(self._content)))!r} could be codes or "
+                f"dates. Confirm it with text=[{self.name!r}], or read dates with dayfirst=True or "
+                "dayfirst=False."
+            )
+        else:
+            try:
+                return self._dates(written, elsewhere)
+            except DataError as error:
+                cause = str(error)
+        warn(f"{self.name!r} stays text. {cause}")
+        return self._text(False)
 
     def _gaps_in_text(self, is_quoted: bool) -> list[int]:
         """SQL's NULL is a gap. So is R's NA, where only the text beside it has quotes."""
@@ -287,22 +338,33 @@ class Column:
             str.lower, self._given
         ):  # no number says it is a gap
             return self._text(self.name in table.quoted)
-        if self._is_numeric and not self._has_sections():
+        if self._is_numeric and not self._has_sections() and not self._has_rounded_ids():
             return self._numbers(self._decimal(table, decimals))
-        if self._date_forms is not None:
-            return self._dates(self._date_forms, day_orders)
+        if self._date_texts is not None:
+            return self._dates_or_text(self._date_texts, day_orders)
         if all(shape.lower() in _BOOLEANS for shape in self._content):
             places = np.concatenate([*self._content.values()])
             self._note_blanks(self._marks)
             return self.cells.spread(
                 places, np.array([_BOOLEANS[t.lower()] for t in self._at(places)])
             )
-        self._note_strays()
+        if self.name not in self.options.dates:  # there, serial numbers may stand among dates
+            self._note_strays()
         return self._text(self.name in table.quoted)
+
+
+def refuse_repeated(table: RawTable, needed: Iterable[str | None]) -> None:
+    """Refuse a needed name that several columns have."""
+    repeated = {written_name(name) for name in table.columns if written_name(name) != name}
+    if twice := sorted(repeated.intersection(needed)):
+        raise DataError(
+            f"{table.name} has several columns named {listing(twice)}. Rename or remove them."
+        )
 
 
 def typed_table(table: RawTable, options: Options, needed: Any = None) -> pd.DataFrame:
     """A column that is not among the ``needed`` stays text where it is unclear, without a word."""
+    refuse_repeated(table, table.columns if needed is None else needed)
     own = {n: Column(n, c, options) for n, c in table.columns.items() if isinstance(c, Cells)}
     decimals = set(table.decimals).union(*(column.decimals for column in own.values()))
     day_orders = set().union(*(column.day_orders for column in own.values()))

@@ -1,19 +1,22 @@
 """Where the table lies among a file's rows, and what its columns are called."""
 
 import re
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from credfit.errors import DataError, listing, warn
-from credfit.files.cells import Cells, RawTable, tidy
+from credfit.files.cells import REPEAT, Cells, RawTable, is_blank_mark, tidy, written_name
+from credfit.files.numbers import form_of
 from credfit.files.totals import total_rows
 from credfit.numerics.jet import Array
+from credfit.tables.dates import date_form
+from credfit.tables.shapes import shapes_of
 
 MOST_COLUMNS = 20_000
 SAMPLE_ROWS = 200
+_COMPARED_ROWS = 20  # enough to show what kind of value a column has
 _DIGITS = re.compile(r"[-+]?[\d.,]+")
 _YEAR = re.compile(r"(19|20)\d\d(\.0)?|\d\d?")
 _RULE = re.compile(r"[-=+|:]*[-=]{2}[-=+|: ]*|-")
@@ -24,17 +27,57 @@ def _is_value(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(_DIGITS.fullmatch(cell))
 
 
+def _kind(cell: Any) -> str:
+    """ "number", "date", "word", or the pattern of a code, such as "P9" for P123."""
+    if not isinstance(cell, str):
+        return "number" if isinstance(cell, int | float) else "date"
+    shape = shapes_of([cell])[0]
+    if form_of(shape) or date_form(shape):
+        return "number" if form_of(shape) else "date"
+    return re.sub(r"\d+", "9", shape) if re.search(r"\d", shape) else "word"
+
+
+def _filled(row: list[Any]) -> dict[int, Any]:
+    cells = enumerate(map(tidy, row))
+    return {j: cell for j, cell in cells if cell != "" and not is_blank_mark(str(cell))}
+
+
+def _compare(row: list[Any], below: list[list[Any]]) -> tuple[int, int]:
+    """How many cells look like the names of their columns, and how many like the data there.
+
+    Plain numbers count as neither, since a column may be named 2019.
+    """
+    others = [_filled(other) for other in below[:_COMPARED_ROWS] if other != row]
+    names = data = 0
+    for j, cell in _filled(row).items():
+        kinds = {_kind(other[j]) for other in others if j in other}
+        if kinds and not (isinstance(cell, int | float) or _DIGITS.fullmatch(str(cell))):
+            names += _kind(cell) not in kinds and "word" not in kinds
+            data += _kind(cell) in kinds - {"word"}
+    return names, data
+
+
 def _is_data(row: list[Any], below: list[list[Any]]) -> bool:
     """Names may be years or small numbers, if they are unlike the values below them."""
-    cells = {j: tidy(cell) for j, cell in enumerate(row) if tidy(cell) != ""}
+    cells = _filled(row)
     values = [j for j, cell in cells.items() if _is_value(cell)]
-    if not values or 2 * len(values) >= len(cells):
-        return bool(values)
+    if values and 2 * len(values) >= len(cells):
+        return True
+    like_names, like_data = _compare(row, below)
+    if like_data > like_names or not values:
+        return like_data > like_names
     columns = {j: [tidy(other[j]) for other in below if j < len(other)] for j in cells}
     if any(j not in values and any(map(_is_value, column)) for j, column in columns.items()):
         return False  # a word above numbers
     is_odd = any(not _YEAR.fullmatch(str(cells[j])) for j in values)
     return is_odd or any(cells[j] in column for j, column in columns.items())
+
+
+def _may_be_names(row: list[Any], width: int) -> bool:
+    """Whether it has words for at least half of the columns, and more words than a title has."""
+    cells = [cell for cell in map(tidy, row) if cell != ""]
+    is_full_enough = 2 * len(cells) >= width and (len(cells) > 1 or width == 1)
+    return is_full_enough and not any(map(_is_value, cells))
 
 
 def find_header(rows: list[list[Any]], header: int | None, name: str) -> int:
@@ -57,17 +100,26 @@ def find_header(rows: list[list[Any]], header: int | None, name: str) -> int:
         if len(cells) >= max(usual, min(most, 2))
         or (len(cells) == usual - 1 > 1 and 0 not in cells)
     )
-    if not is_rule(rows[found]) and not _is_data(rows[found], rows[found + 1 :]):
-        return found
+    row, below = rows[found], rows[found + 1 :]
+    # A row of names with blanks among them is less full than the data, and so lies above.
     above = next((i for i in reversed(range(found)) if filled[i]), None)
-    is_named = above is not None and not any(_is_value(tidy(cell)) for cell in rows[above])
-    if above is not None and is_named and 2 * len(filled[above]) > len(filled[found]):
-        return above
-    raise DataError(
-        f"{name} seems to have no column names: row {found} has "
-        f"{listing(tidy(rows[found][j]) for j in sorted(filled[found]))}. Add them, or give their "
-        "row, counting from 0, with header=."
-    )
+    if above is not None and not _may_be_names(rows[above], len(filled[found])):
+        above = None
+    if is_rule(row) or _is_data(row, below):
+        if above is not None:
+            return above
+        raise DataError(
+            f"{name} seems to have no column names: line {found + 1} has "
+            f"{listing(tidy(row[j]) for j in sorted(filled[found]))}. Add them, or give their "
+            "row, counting from 0, with header=."
+        )
+    if above == found - 1 and len(rows[found - 1]) == len(row) and not _compare(row, below)[0]:
+        warn(
+            f"The column names of {name} were taken from line {found}, where some are blank. If "
+            "that is a title, give the row of the names, counting from 0, with header=."
+        )
+        return found - 1
+    return found
 
 
 def is_rule(row: list[Any]) -> bool:
@@ -77,15 +129,15 @@ def is_rule(row: list[Any]) -> bool:
 
 
 def column_names(cells: list[Any], width: int, name: str) -> list[str]:
+    """Distinct names. A repeated one is marked, and is refused only where its column is used."""
     if width > MOST_COLUMNS:
         raise DataError(f"{name} has {width:,} columns, and the limit is {MOST_COLUMNS:,}.")
     names = [re.sub(r"\s+", " ", str(tidy(cell))) for cell in cells] + [""] * (width - len(cells))
-    names = [text or f"Unnamed: {j}" for j, text in enumerate(names)]
-    if twice := [text for text, count in Counter(names).items() if count > 1]:
-        raise DataError(
-            f"{name} has several columns named {listing(twice)}. Rename or remove them."
-        )
-    return names
+    distinct: dict[str, None] = {}
+    for j, text in enumerate(names):
+        text = text or f"Unnamed: {j}"
+        distinct[f"{text}{REPEAT}{j}" if text in distinct else text] = None
+    return list(distinct)
 
 
 def _equals(column: Any, text: str) -> Array:
@@ -116,7 +168,7 @@ def data_rows(table: RawTable) -> RawTable:
     name, columns = table.name, table.columns
     blank = [c for c in columns if c.startswith("Unnamed: ") and _equals(columns[c], "").all()]
     table = replace(table, columns={c: cells for c, cells in columns.items() if c not in blank})
-    headings = ["" if c.startswith("Unnamed: ") else c for c in table.columns]
+    headings = ["" if c.startswith("Unnamed: ") else written_name(c) for c in table.columns]
     keep = ~_rows_like(table, [""] * len(headings))
     if (again := keep & _rows_like(table, headings)).any():
         keep &= ~again

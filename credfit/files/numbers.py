@@ -19,6 +19,8 @@ _SHAPE = re.compile(
 )
 _DASH = re.compile(rf"\s*({_CURRENCY})?\s*[-\u2013\u2014]\s*({_CURRENCY})?\s*")
 _SYMBOLS = {"€": "EUR", "$": "USD", "US$": "USD", "£": "GBP", "¥": "JPY", "Fr.": "CHF"}
+# From twelve digits on, a spreadsheet's General format shows the first six.
+SPREADSHEET_ROUNDED = re.compile(r"\d[.,]\d{5}E\+0?[1-9]\d")
 _LONGEST = 400  # characters
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 

@@ -120,9 +120,9 @@ def read_portfolio(
     header : int, optional
         The row of the column names, counting from 0.
     sheet : str or int, optional
-        The sheet of a workbook, or the file in a zip archive.
+        The sheet of a workbook, the file in a zip archive, or a SAS transport file's data set.
     dayfirst : bool, optional
-        Whether 01/02/2020 is in February.
+        Whether 01/02/2020 is in February. A year of two digits lies in 1950 to 2049.
     text : list of str
         Columns to keep as text.
     na_values : list of str

@@ -11,7 +11,7 @@ from credfit.numerics.ragged import sum_by
 from credfit.tables.frames import as_numbers, as_table, column, column_or_values, describe_rows
 from credfit.tables.labels import Labels, combine, encode_ids, locate
 
-_ADDED = ("claim_count", "claim_total", "claim_average", "claim_excess")
+CLAIM_COLUMNS = ("claim_count", "claim_total", "claim_average", "claim_excess")
 
 
 def _keys(table: pd.DataFrame, on: list[str]) -> Labels:
@@ -41,13 +41,13 @@ def policy_rows(claims: pd.DataFrame, policies: pd.DataFrame, on: list[str], rem
 
 
 def with_claims(policies: pd.DataFrame, row: Array, paid: Array, cap: float | None) -> pd.DataFrame:
-    if taken := [name for name in _ADDED if name in policies.columns]:
+    if taken := [name for name in CLAIM_COLUMNS if name in policies.columns]:
         raise DataError(f"The policy table already has {listing(taken)}. Drop or rename them.")
     capped, n = paid if cap is None else np.minimum(paid, cap), len(policies)
     count = np.bincount(row, minlength=n)
     total, excess = (sum_by(row, values, n) for values in (capped, paid - capped))
     average = total / np.where(count > 0, count, np.nan)
-    return policies.assign(**dict(zip(_ADDED, (count, total, average, excess), strict=True)))
+    return policies.assign(**dict(zip(CLAIM_COLUMNS, (count, total, average, excess), strict=True)))
 
 
 @suggest_keywords

@@ -38,8 +38,8 @@ def _in_years(days: Array) -> tuple[Array, Array]:
     return year, (days - opening) / (closing - opening)
 
 
-def last_day(until: Any) -> Any:
-    day = as_days(pd.Series([until], dtype=object), "until=")[0]
+def last_day(until: Any, dayfirst: bool | None = None) -> Any:
+    day = as_days(pd.Series([until], dtype=object), "until=", dayfirst)[0]
     if not _FAR_PAST <= day < _FAR_FUTURE:
         raise DataError(f"until= must be the last day that is earned, not {until!r}.")
     return day
@@ -58,13 +58,15 @@ class Covers:
     stop: Array
 
     @classmethod
-    def of(cls, policies: pd.DataFrame, start: Any, end: Any, until: Any) -> "Covers":
+    def of(
+        cls, policies: pd.DataFrame, start: Any, end: Any, until: Any, dayfirst: bool | None = None
+    ) -> "Covers":
         def refuse(rows: Array, fault: str, remedy: str) -> None:
             if rows.any():
                 raise DataError(f"{fault} in {describe_rows(policies.index, rows)}. {remedy}")
 
-        first = as_days(column_or_values(policies, start, "start"), "The cover's start")
-        last = as_days(column_or_values(policies, end, "end"), "The cover's end")
+        first = as_days(column_or_values(policies, start, "start"), "The cover's start", dayfirst)
+        last = as_days(column_or_values(policies, end, "end"), "The cover's end", dayfirst)
         is_lost = ~((first >= _FAR_PAST) & (first < _FAR_FUTURE))
         refuse(is_lost, "The cover has no start, or an impossible one,", "Fill it in.")
         refuse(last < first, "The cover ends before it starts", "Correct or remove these rows.")
@@ -74,7 +76,7 @@ class Covers:
             remedy = "Fill it in, or give the last day that is earned with until=."
             refuse(is_open, "The cover has no end, or one as late as 9999,", remedy)
             return cls(np.arange(len(first)), first, first, stop)
-        stop = np.minimum(stop, (day := last_day(until)) + DAY)
+        stop = np.minimum(stop, (day := last_day(until, dayfirst)) + DAY)
         if (is_later := first > day).any():
             rows = describe_rows(policies.index, is_later)
             warn(f"Covers that start after {day} are left out: {rows}.")
@@ -122,8 +124,9 @@ def earned_exposure(
     policies : table
         A row for each cover. Covers that overlap each earn their own exposure.
     start, end : str or array
-        Dates, or text and numbers with the year first, such as 2020-12-31 and 20201231. A
-        cancelled cover ends on its last day. An end that is missing, or as late as 9999, is open.
+        Dates; text such as 2020-12-31 or 31-Dec-20, where a year of two digits lies in 1950 to
+        2049; or numbers such as 20201231 and a spreadsheet's 44196. A cancelled cover ends on its
+        last day. An end that is missing, or as late as 9999, is open.
     period : {"Y", "Q", "M"}
         Calendar years, quarters or months.
     until : date or str, optional

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -19,6 +20,10 @@ _PIECE = 1_000_000
 _SPELT_KINDS = ("boolean", "date", "datetime", "datetime64", "interval", "period")
 _PADDING = re.compile(r"(?<!\d)0+(?=\d)")
 _WHOLE = re.compile(r"\s*([+-]?\d+)(\.0*)?\s*")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:(?:[\s',\u2019]\d{3})+|(?:\.\d{3}){2,})")  # 123 456 789
+_CODE = re.compile(r"\d+[eE]\d+|.*_.*")  # Python would take 12E3 and 1_2 for numbers
+_SCIENTIFIC = re.compile(r"\n *(\d(?:[.,](\d+))?([eE])(\+?)(\d{1,3})) *(?=\n)")
+_LEAST_SHEET_POWER = 11  # a spreadsheet rounds whole numbers from twelve digits on
 
 
 @dataclass(frozen=True)
@@ -141,6 +146,27 @@ def _exact_ids(values: pd.Series) -> Labels | None:
     return Labels(codes, pd.Index([int(v) for v in distinct]))
 
 
+def _is_rounded(number: re.Match[str]) -> bool:
+    """Whether a number in scientific notation shows fewer digits than it has."""
+    text, decimals, letter, sign, power = number.groups("")
+    if not sign and (not decimals or int(power) < _LEAST_SHEET_POWER):
+        return False  # a code such as 1E5
+    # R writes 100000 as 1e+05, but only where that is exact and shorter.
+    is_from_r = letter == "e" and len(text) <= int(power) < _LEAST_SHEET_POWER
+    return len(decimals) < int(power) and not is_from_r
+
+
+def refuse_rounded_ids(texts: Iterable[str], name: str) -> None:
+    """Refuse ids such as 4.10002E+11, each of which may stand for many policyholders."""
+    numbers = _SCIENTIFIC.finditer("\n".join(["", *texts, ""]))
+    if rounded := [number[1] for number in numbers if _is_rounded(number)]:
+        raise DataError(
+            f"{name} has ids that a spreadsheet has rounded: {listing(rounded, 3)}. Different "
+            "policyholders would be taken for one. Export the ids again, as text with all their "
+            "digits."
+        )
+
+
 def encode_ids(values: pd.Series, name: str) -> Labels:
     """Ids as integers or as text where they are either. Blank text is a missing id."""
     labels = _exact_ids(values) or encode(values)
@@ -160,6 +186,7 @@ def encode_ids(values: pd.Series, name: str) -> Labels:
         codes, ids = pd.factorize(as_text(ids))
         labels = Labels(labels.translate(codes), pd.Index(ids, dtype=object))
     if ids.dtype == object:
+        refuse_rounded_ids(ids.to_numpy(), name)
         return _without(
             labels, np.fromiter((not i.strip() for i in ids.to_numpy()), bool, len(ids))
         )
@@ -178,12 +205,20 @@ def combine(levels: list[Labels]) -> Labels:
 
 
 def as_number(text: Any) -> Any:
+    """The number that a label spells, or else the label itself."""
     if whole := _WHOLE.fullmatch(str(text)):
         return int(whole[1])
     try:
         return float(text) if np.isfinite(float(text)) else text
     except (TypeError, ValueError):
         return text
+
+
+def _label_number(label: str) -> Any:
+    """As ``as_number``, but a label may group its digits, and a code such as 12E3 is no number."""
+    if _GROUPED.fullmatch(label):
+        return int(re.sub(r"\D", "", label))
+    return label if _CODE.fullmatch(label) else as_number(label)
 
 
 def _refuse_clash(name: str, spellings: pd.Index) -> None:
@@ -218,11 +253,11 @@ def conform(new: pd.Index, known: pd.Index, name: str) -> pd.Index:
     if "period" in kinds and kinds & {*NUMBER_KINDS}:  # 2024 is the Period of that year
         new = as_text(new)
     if new.inferred_type == "string" and known.inferred_type in NUMBER_KINDS:
-        numbers = pd.Index([as_number(text) for text in new])
+        numbers = pd.Index([_label_number(text) for text in new])
         _refuse_clash(name, new[numbers.duplicated(keep=False)])
         return numbers
     if new.inferred_type in NUMBER_KINDS and known.inferred_type == "string":
-        numbers = pd.Index([as_number(text) for text in known], dtype=object)
+        numbers = pd.Index([_label_number(text) for text in known], dtype=object)
         _refuse_clash(name, known[numbers.duplicated(keep=False) & numbers.isin(new)])
         spelling = dict(zip(numbers, known, strict=True))
         return as_text(pd.Index([spelling.get(n, n) for n in new], dtype=object))

@@ -11,13 +11,14 @@ import pandas as pd
 
 from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
+from credfit.tables.days import SERIAL_ORIGIN, SERIAL_RANGE, day_texts
 from credfit.tables.frames import zone_name
 from credfit.tables.labels import Labels, concatenate, encode
 
 _QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNORECASE)
 _MONTH = re.compile(r"(\d{4})[-M](0[1-9]|1[0-2])")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
-_EXCEL_ORIGIN, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (25_569, 73_050)  # 1970 to 2099
+_EXCEL_ORIGIN = pd.Timestamp(SERIAL_ORIGIN)
 _LEAST_DAYS = 7  # plain numbers this far apart look like a count of days
 _SPACING = "If a period is longer, give period numbers, or pandas Periods such as '6M'."
 _MONTHS = {"Y": 12, "Q-DEC": 3, "M": 1}
@@ -34,10 +35,16 @@ def _within(values: pd.Index, low: int, high: int) -> bool:
     return bool(len(values)) and low <= values.min() and values.max() <= high
 
 
-def _parse_dates(text: Any, layout: str, name: str) -> pd.DatetimeIndex:
-    dates = pd.to_datetime(pd.Index(text), format=layout, errors="coerce")
+def _parse_dates(texts: list[str], values: pd.Index, name: str) -> pd.DatetimeIndex:
+    """The days that ``texts`` name. A message shows the ``values`` that they were made from."""
+    written = day_texts(texts)
+    # 01/02/2020 is refused even beside 13/02/2020, as it could come alone at prediction.
+    is_clear = not any(form.needs_order for form in written.forms)
+    if not is_clear or sum(len(places) for _, places, _ in written.groups) < len(texts):
+        raise _refusal(name, values, "their order and spacing cannot be told")
+    dates = pd.DatetimeIndex(written.values(dayfirst=True)).normalize()
     if dates.hasnans:
-        raise _refusal(name, np.array(text)[dates.isna()], "no such date exists")
+        raise _refusal(name, values[dates.isna()], "no such date exists")
     return dates
 
 
@@ -49,9 +56,9 @@ def _parse_numbers(values: pd.Index, name: str) -> pd.Index:
     if _within(values, 19001, 22004) and (values % 10).isin([1, 2, 3, 4]).all():
         return pd.PeriodIndex([f"{v // 10}Q{v % 10}" for v in values], freq="Q")
     if _within(values, 190000, 220099):
-        return _parse_dates([f"{v // 100}-{v % 100:02}" for v in values], "%Y-%m", name)
+        return _parse_dates([f"{v // 100}-{v % 100:02}-01" for v in values], values, name)
     if _within(values, 19000000, 22009999):
-        return _parse_dates([str(v) for v in values], "%Y%m%d", name)
+        return _parse_dates([str(v) for v in values], values, name)
     if (np.abs(values) > 10**8).any():
         raise _refusal(name, values, "these look like time stamps, not like periods")
     return values
@@ -74,10 +81,8 @@ def _parse(values: pd.Index, name: str) -> pd.Index:
     if len(quarters) == len(text):
         return pd.PeriodIndex([f"{q[1] or q[4]}Q{q[2] or q[3]}" for q in quarters], freq="Q")
     if all(_MONTH.fullmatch(t) for t in text):
-        return _parse_dates([t.replace("M", "-") for t in text], "%Y-%m", name)
-    if all(_DATE.fullmatch(t) for t in text):
-        return _parse_dates([t[:10] for t in text], "%Y-%m-%d", name)
-    raise _refusal(name, values, "their order and spacing cannot be told")
+        return _parse_dates([t.replace("M", "-") + "-01" for t in text], values, name)
+    return _parse_dates(text, values, name)
 
 
 def _from_serials(days: pd.Index) -> pd.DatetimeIndex:
@@ -85,7 +90,7 @@ def _from_serials(days: pd.Index) -> pd.DatetimeIndex:
 
 
 def _are_serials(times: pd.Index) -> bool:
-    return times.dtype.kind in "iu" and _within(times, *_EXCEL_DAYS)
+    return times.dtype.kind in "iu" and _within(times, *SERIAL_RANGE)
 
 
 def _months(dates: pd.DatetimeIndex) -> Array:
@@ -121,7 +126,7 @@ def _unit_of_dates(dates: pd.DatetimeIndex, gaps: Counter[int], name: str) -> st
 
 
 def _respelt(value: Any, time: Any) -> Any:
-    """A time in the spelling of another one, ``value``."""
+    """A time in the spelling of another one, ``value``. A date in words becomes ISO 8601."""
     if isinstance(value, pd.Period | pd.Timestamp):
         return time
     if hasattr(value, "day"):
@@ -133,6 +138,8 @@ def _respelt(value: Any, time: Any) -> Any:
         )
     if _MONTH.fullmatch(text) or _DATE.fullmatch(text):
         return time.strftime(f"%Y{text[4]}%m" + "-%d" * (len(text) > 7)) + text[10:]
+    if day_texts([text]).forms and not text.isdigit():  # such as 15-Feb-23
+        return time.strftime("%Y-%m-%d")
     digits, point, zeros = text.partition(".")
     if isinstance(time, pd.Timestamp) and len(digits) == 5:
         time = (time - _EXCEL_ORIGIN).days
@@ -178,7 +185,8 @@ class Calendar:
                     return cls(name, unit, is_serial=True, is_month_end=ends)
         if not isinstance(times, pd.DatetimeIndex):
             return cls(name, "Y" if _within(times, 1800, 2400) else "step")
-        has_no_day = len(str(raw[0]).removesuffix(".0")) <= len("2019-01")
+        first = str(raw[0]).removesuffix(".0")
+        has_no_day = len(first) <= len("2019-01") and not day_texts([first]).forms
         if has_no_day and set(times.month) == {1, 2, 3, 4} and times.year.nunique() > 1:
             raise _refusal(name, raw, "01 to 04 could be months or quarters")
         unit, ends = _unit_of_dates(times, gaps, name), bool(times.is_month_end.all())

@@ -18,6 +18,7 @@ from tests.helpers import close
         (["2019Q4", "2020Q1", "Q3 2020"], [1, 2]),
         (["2019-12", "2020-01", "2020-05"], [1, 4]),
         (["9", "10", "12"], [1, 2]),
+        (["1-Jul-99", "1-Jul-00", "1-Jul-02"], [1, 2]),
         ([20181231, 20191231, 20211231], [1, 2]),
         (pd.to_datetime(["2019-10-01", "2020-01-01", "2020-07-01"]), [1, 2]),
         (pd.PeriodIndex(["2019-11", "2020-01"], freq="M"), [2]),
@@ -30,7 +31,13 @@ def test_order_and_spacing(values, steps):
 
 @pytest.mark.parametrize(
     "values",
-    [["spring", "fall"], [2019.5, 2020.0], [201903, 201904, 202001, 202002], [201913, 202001]],
+    [
+        ["spring", "fall"],
+        ["1/2/2020", "13/2/2021"],
+        [2019.5, 2020.0],
+        [201903, 201904, 202001, 202002],
+        [201913, 202001],
+    ],
 )
 def test_what_cannot_be_told_is_refused_by_name(values):
     with pytest.raises(cf.DataError, match="time column 'when'"):

@@ -9,6 +9,7 @@ from pathlib import PurePosixPath
 from typing import IO
 
 from credfit.errors import DataError, listing, suggestion
+from credfit.files.formats.parts import workbook_kind
 
 ALWAYS_ALLOWED, MOST_EXPANSION = 256 * 2**20, 100  # bytes, and times the file's own size
 _SIGNATURES = {
@@ -24,6 +25,7 @@ _SIGNATURES = {
 _FOREIGN = {
     "a PDF": rb"%PDF-",
     "an R data file": rb"RD[ABX][23]\n|[ABX]\n\0\0",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*|LIB CONTROL ",
     "an SPSS file": rb"\$FL[23]@",
     "an SQLite database": rb"SQLite format 3",
     "an Access database": rb"\0\x01\0\0Standard (Jet|ACE)",
@@ -70,17 +72,17 @@ def kind_of(raw: bytes, name: str) -> str:
     kind = next((kind for kind, sign in _SIGNATURES.items() if re.match(sign, raw[:64])), "text")
     if kind != "zip":
         return kind
-    members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    members = archive.infolist()
     names = {member.filename.replace("\\", "/").lower() for member in members}
-    if not (kinds := [kind for part, kind in _WORKBOOKS.items() if part in names]):
-        if "[content_types].xml" in names:
-            raise DataError(
-                f"{name} is an Office document, but no workbook. Save the table as CSV."
-            )
+    kinds = [kind for part, kind in _WORKBOOKS.items() if part in names]
+    if not kinds and "[content_types].xml" not in names:
         return kind
     if sum(member.file_size for member in members) > _limit(raw):
         raise _too_large(raw, name)
-    return kinds[0]
+    if (found := kinds[0] if kinds else workbook_kind(archive)) is None:
+        raise DataError(f"{name} is an Office document, but no workbook. Save the table as CSV.")
+    return found
 
 
 def _member(names: list[str], chosen: str | int | None, name: str) -> str:

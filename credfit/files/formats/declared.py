@@ -9,34 +9,50 @@ import pandas as pd
 
 from credfit.errors import DataError, import_extra
 from credfit.files.cells import TEXT, Options, RawTable
+from credfit.files.formats.sas import read_sas
 from credfit.files.layout import column_names
 
 KINDS = ("Parquet", "Feather", "Stata", "SAS", "SAS transport")
-_MOST_CELLS = 50_000_000, 1_000  # always, and for each byte of a Parquet file
-_SAS_ZERO = 16.0**-65  # what pandas makes of a 0 in a transport file
+_MOST_CELLS = 50_000_000, 1_000  # always, and for each byte of a Parquet or Feather file
+
+
+def _check_cells(cells: int, size: int, name: str) -> None:
+    """Refuse, before it is read, a table that would take far more memory than its bytes suggest."""
+    if cells > max(_MOST_CELLS[0], _MOST_CELLS[1] * size):
+        raise DataError(f"{name} declares {cells:,} cells, past the limit for its size.")
+
+
+def _arrow_table(source: bytes | Path, kind: str, name: str) -> Any:
+    arrow, parquet = import_extra("pyarrow", "files"), import_extra("pyarrow.parquet", "files")
+    if isinstance(source, Path):
+        folder = parquet.ParquetDataset(source)
+        rows = sum(fragment.metadata.num_rows for fragment in folder.fragments)
+        size = sum(Path(path).stat().st_size for path in folder.files)
+        _check_cells(rows * len(folder.schema), size, name)
+        return folder.read()
+    if kind == "Parquet":
+        file = parquet.ParquetFile(arrow.BufferReader(source))
+        _check_cells(file.metadata.num_rows * file.metadata.num_columns, len(source), name)
+        return file.read()
+    if source.startswith(b"ARROW1"):  # the first version of Feather has no compression
+        layout = import_extra("pyarrow.dataset", "files").IpcFileFormat()
+        fragment = layout.make_fragment(arrow.py_buffer(source))
+        _check_cells(fragment.count_rows() * len(fragment.physical_schema), len(source), name)
+    return import_extra("pyarrow.feather", "files").read_table(arrow.BufferReader(source))
 
 
 def _from_arrow(source: bytes | Path, kind: str, name: str) -> pd.DataFrame:
-    arrow, parquet = import_extra("pyarrow", "files"), import_extra("pyarrow.parquet", "files")
-    if kind == "Feather":
-        table = import_extra("pyarrow.feather", "files").read_table(arrow.BufferReader(source))
-    elif isinstance(source, Path):
-        table = parquet.read_table(source)
-    else:
-        file = parquet.ParquetFile(arrow.BufferReader(source))
-        cells = file.metadata.num_rows * file.metadata.num_columns
-        if cells > max(_MOST_CELLS[0], _MOST_CELLS[1] * len(source)):
-            raise DataError(f"{name} declares {cells:,} cells, past the limit for its size.")
-        table = file.read()
+    arrow, table = import_extra("pyarrow", "files"), _arrow_table(source, kind, name)
     found = table.to_pandas()
     for own, column in zip(table.column_names, table.columns, strict=True):
-        if arrow.types.is_integer(column.type) and own in found and found[own].abs().max() >= 2**53:
+        is_single = own in found and table.column_names.count(own) == 1
+        if arrow.types.is_integer(column.type) and is_single and found[own].abs().max() >= 2**53:
             exact = pd.array(column.to_pylist()) if column.null_count else column.to_numpy()
             found[own] = exact  # beside a gap they became floats, which round them
     return found.reset_index(drop=not any(found.index.names))
 
 
-def _from_statistics(raw: bytes, kind: str, options: Options) -> pd.DataFrame:
+def _from_statistics(raw: bytes, kind: str, options: Options, name: str) -> pd.DataFrame:
     """Both write a missing text as an empty one."""
     if kind == "Stata":
         try:
@@ -46,14 +62,10 @@ def _from_statistics(raw: bytes, kind: str, options: Options) -> pd.DataFrame:
         small = [name for name, dtype in table.dtypes.items() if dtype.kind == "i"]
         table = table.astype(dict.fromkeys(small, np.int64))
     else:
-        own, usual = ("sas7bdat", "infer") if kind == "SAS" else ("xport", "cp1252")
-        table = pd.read_sas(io.BytesIO(raw), format=own, encoding=options.encoding or usual)
-    for name, column in table.items():
-        if column.dtype == TEXT or column.dtype.kind == "f":
-            is_float = column.dtype.kind == "f"
-            table[name] = (
-                column.mask(column == _SAS_ZERO, 0.0) if is_float else column.mask(column == "")
-            )
+        table = read_sas(raw, kind, options, name)
+    for j, (_, column) in enumerate(list(table.items())):
+        if column.dtype == TEXT:
+            table.isetitem(j, column.mask(column == ""))
     return table.reset_index(drop=True)
 
 
@@ -66,7 +78,7 @@ def read_declared(source: bytes | Path, kind: str, options: Options, name: str) 
         if isinstance(source, Path) or kind in ("Parquet", "Feather"):
             table = _from_arrow(source, kind, name)
         else:
-            table = _from_statistics(source, kind, options)
+            table = _from_statistics(source, kind, options, name)
     except (DataError, ImportError):
         raise
     except Exception as error:  # each library has its own

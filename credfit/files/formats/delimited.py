@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 import warnings
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from credfit.files.formats.plain import GAPS, PlainColumns, count_in
 from credfit.files.layout import SAMPLE_ROWS, column_names, find_header, is_note, is_rule
 
 _MOST_UNNAMED = 1_000
+_SPLIT_NUMBER = re.compile(r",\W{0,3}\d{1,3},\d{2,3}(\.\d+)?\W{0,3},")  # 1,200.50 or 80,50
 _LONG = 2_000  # rows; a shorter file is read as text throughout
 
 
@@ -70,29 +72,66 @@ def _parse(body: _Body, plain: PlainColumns, options: Options) -> pd.DataFrame:
     return table
 
 
+def _line(body: _Body, end: int) -> str:
+    """The line of the row that ends at this byte, as an editor numbers it."""
+    return f"Line {len(body.raw[:end].splitlines()):,} of {body.name}"
+
+
+def _report_surplus(body: _Body, usual: int, count: int, has_empty_end: bool) -> None:
+    """Report rows with more fields than the others, where the surplus is empty.
+
+    Either they end in a stray separator, or a separator inside a value has moved the later values
+    along, and an empty last column has made room for them.
+    """
+    sep, records = body.dialect.sep, body.dialect.records(body.raw, body.start)
+    longer = [(row, end) for row, end in records if len(row) > usual and any(row)]
+    split = [(row, end) for row, end in longer if _SPLIT_NUMBER.search(sep.join(["", *row]))]
+    row, end = (split or longer)[0]
+    more = f", and {count - 1:,} more lines are too long" * (count > 1)
+    message = (
+        f"{_line(body, end)} has {len(row)} fields and not {usual}{more}: {row!r:.80}. Values may "
+        f"have moved to the next column. Put quotes around values that have {sep!r}, or remove "
+        f"the surplus {sep!r} at the end."
+    )
+    if split and has_empty_end:
+        raise DataError(message)
+    warn(message)
+
+
 def _check_lengths(body: _Body) -> None:
     sep, width, short, number = body.dialect.sep, body.width, [], 0
-    for number, (row, _) in enumerate(body.dialect.records(body.raw, body.start), start=1):
+    lengths: Counter[int] = Counter()
+    with_empty_end = set()
+    for number, (row, end) in enumerate(body.dialect.records(body.raw, body.start), start=1):
         if any(row[width:]):
             raise DataError(
-                f"Row {number} below the column names of {body.name} has {len(row)} fields and not "
-                f"{width}: {row[: width + 1]!r:.80}. Put quotes around values that have {sep!r}."
+                f"{_line(body, end)} has {len(row)} fields and not {width}: "
+                f"{row[: width + 1]!r:.80}. Put quotes around values that have {sep!r}."
             )
-        if len(row) < width and "".join(row).strip():
-            short.append((number, row))
+        if not "".join(row).strip():
+            continue
+        if len(row) < width:
+            short.append((number, row, end))
+            continue
+        lengths[len(row)] += 1
+        if not row[width - 1].strip():
+            with_empty_end.add(len(row))
+    if len(lengths) > 1 and not body.dialect.is_blank:
+        usual = min(lengths)
+        _report_surplus(body, usual, lengths.total() - lengths[usual], usual in with_empty_end)
     # A note at the end is reported when it is left out.
     short = [
-        (n, row)
-        for n, row in short
+        (n, row, end)
+        for n, row, end in short
         if n <= number - 10 or not is_note(row, width) or _has_numbers(row)
     ]
     if short:
-        first, row = short[0]
+        _, row, end = short[0]
+        more = f", and {len(short) - 1:,} more rows are short" * (len(short) > 1)
         warn(
-            f"Row {first} below the column names of {body.name} has only {len(row)} of {width} "
-            f"fields{f', and {len(short) - 1:,} more rows are short' * (len(short) > 1)}: "
-            f"{row!r:.80}. The rest are read as missing. Is the file cut short, or is the "
-            f"separator not {sep!r} throughout?"
+            f"{_line(body, end)} has only {len(row)} of {width} fields{more}: {row!r:.80}. The "
+            f"rest are read as missing. Is the file cut short, or is the separator not {sep!r} "
+            "throughout?"
         )
 
 
@@ -165,7 +204,7 @@ def _read(raw: bytes, dialect: Dialect, options: Options, name: str, path: Path 
     while True:
         table = _parse(body, plain, options)
         texts = {name: Cells.of_text(table[name]) for name in names if name not in plain.kinds}
-        kept = plain.kept(table, signs, dialect.sep, [*texts.values()])
+        kept = plain.kept(table, signs, dialect.sep, [*texts.values()], options.ids)
         if len(kept) == len(plain.kinds):
             break
         plain = plain.only(kept)

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from credfit.files.cells import Cells, Options, shapes_of
-from credfit.files.numbers import form_of
+from credfit.files.cells import Cells, Options
+from credfit.files.numbers import SPREADSHEET_ROUNDED, form_of
 from credfit.numerics.jet import Array
+from credfit.tables.shapes import shapes_of
 
 GAPS = ("", "NA", "NULL", "NaN", "nan")
 _PLAIN = re.compile(r"-?(?!0\d)\d[\d.,]{0,24}([eE][-+]\d+)?")
@@ -42,11 +43,13 @@ class PlainColumns:
             marks = set(options.decimal or ".,").intersection(*(form.marks for form in forms))
             is_clear = len(marks) == 1 or (marks and not any(form.is_unclear for form in forms))
             is_code = all(map(_SECTION.fullmatch, shapes)) and {"9.9", "99.9"} & shapes
+            is_rounded = any(map(SPREADSHEET_ROUNDED.fullmatch, shapes))
+            is_spelt_id = name in options.ids and not all(map(str.isdigit, shapes))
             if (
                 texts
                 and len(forms) == len(shapes)
                 and is_clear
-                and not is_code
+                and not (is_code or is_rounded or is_spelt_id)
                 and not options.is_text(name)
             ):
                 found[name] = marks, forms
@@ -64,8 +67,13 @@ class PlainColumns:
         kinds = {name: self.kinds[name] for name in names}
         return PlainColumns(kinds, self.decimal, self.thousands, self.is_shown and bool(kinds))
 
-    def kept(self, table: pd.DataFrame, body: Array, sep: str, texts: list[Cells]) -> list[str]:
-        """The columns that came out as their first cells promised, and have lost nothing."""
+    def kept(
+        self, table: pd.DataFrame, body: Array, sep: str, texts: list[Cells], ids: tuple[str, ...]
+    ) -> list[str]:
+        """The columns that came out as their first cells promised, and have lost nothing.
+
+        The ``ids`` are kept only as integers, since a float does not show how it was written.
+        """
 
         def are_elsewhere(finder: Finder) -> bool:
             count = _count(body, finder)
@@ -75,6 +83,7 @@ class PlainColumns:
             return []
         kept = [name for name, kind in self.kinds.items() if table[name].dtype.kind == kind]
         gapped = [n for n, kind in self.kinds.items() if kind == "i" and _is_whole(table[n])]
+        gapped = [name for name in gapped if name not in ids]
         if gapped and are_elsewhere(_whole_floats(self.decimal)):
             kept += gapped
         whole = [name for name in kept if self.kinds[name] == "i"]
@@ -125,12 +134,15 @@ def _misplaced(thousands: str) -> Finder:
 
 
 def _whole_floats(decimal: str) -> Finder:
-    """1.000, which may be a thousand, and 12E3, which may be a code."""
+    """1.000, which may be a thousand, and 12E3 or 4.1E+11, which may be an id."""
 
     def find(signs: Array) -> Array:
         marks, powers = np.flatnonzero(signs == ord(decimal)), np.flatnonzero(signs == ord("E"))
         zeros = [_around(signs, marks, step) == ord("0") for step in (1, 2, 3)]
-        is_code = _are_digits(_around(signs, powers, -1)) & _are_digits(_around(signs, powers, 1))
+        after = _around(signs, powers, 1)
+        is_code = _are_digits(_around(signs, powers, -1)) & (
+            _are_digits(after) | (after == ord("+"))
+        )
         return np.r_[marks[np.all(zeros, axis=0)], powers[is_code]]
 
     return find

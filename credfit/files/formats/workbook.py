@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 import zipfile
-from html import unescape
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,12 @@ import pandas as pd
 
 from credfit.errors import DataError, import_extra, listing, suggestion
 from credfit.files.cells import Cells, Options, RawTable
+from credfit.files.formats.parts import attributes, in_usual_places
 from credfit.files.formats.sheets import untagged
 from credfit.files.layout import SAMPLE_ROWS, column_names, find_header, is_rule
 
 _MEMORY = 2**30, 2_000  # bytes, and more for each byte of the file
+_SECONDS = 60, 1e-4  # likewise, and far more than a sound workbook takes
 _CELL = rb'<(?:\w+:)?c\b(?=[^>]*\br="([A-Z]+)(\d+)")(?=[^>]*\b%s)[^>]*(?<!/)>'
 _VALUE = rb"(?:<(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*</(?:\w+:)?f>))?<(?:\w+:)?v>([^<]*)"
 
@@ -29,14 +30,21 @@ def _sheet(raw: bytes, options: Options, name: str) -> dict[str, Any]:
     command = [sys.executable, "-P", "-S", str(Path(__file__).with_name("sheets.py"))]
     most, head = _MEMORY[0] + _MEMORY[1] * len(raw), SAMPLE_ROWS + (options.header or 0)
     command.append(json.dumps([most, options.sheet, head], default=int))
-    settings = os.environ | {"PYTHONPATH": str(home)}
-    done = subprocess.run(command, input=raw, capture_output=True, env=settings)
-    answer = '{"error": "MemoryError"}' if done.returncode else done.stdout
+    # Rust needs memory to print a backtrace, and at the cap it then waits on its own lock for ever.
+    settings = os.environ | {"PYTHONPATH": str(home), "RUST_BACKTRACE": "0"}
+    seconds = _SECONDS[0] + _SECONDS[1] * len(raw)
+    try:
+        done = subprocess.run(
+            command, input=raw, capture_output=True, env=settings, timeout=seconds
+        )
+        answer = '{"error": "MemoryError"}' if done.returncode else done.stdout
+    except subprocess.TimeoutExpired:
+        answer = '{"error": "TimeoutError"}'
     found = json.loads(answer, object_hook=untagged)
-    if found.get("error", "").startswith("MemoryError"):
+    if found.get("error", "").startswith(("MemoryError", "TimeoutError")):
         raise DataError(
-            f"{name} needs far more memory than a workbook of its size. Delete any stray value far "
-            "from the table, or save the sheet as CSV."
+            f"{name} needs far more memory or time than a workbook of its size. Delete any stray "
+            "value far from the table, or save the sheet as CSV."
         )
     if "error" in found:
         raise DataError(f"{name} is no workbook, is damaged, or has a password: {found['error']}")
@@ -49,11 +57,6 @@ def _sheet(raw: bytes, options: Options, name: str) -> dict[str, Any]:
     return found
 
 
-def _attributes(tag: str, xml: bytes) -> list[dict[str, str]]:
-    elements = re.findall(rf"<(?:\w+:)?{tag}\b[^>]*", xml.decode(errors="replace"))
-    return [{k: unescape(v) for k, v in re.findall(r'(\w+)="([^"]*)"', e)} for e in elements]
-
-
 def _unreported(raw: bytes, title: str) -> dict[tuple[int, int], str]:
     """By row and column, what calamine loses of an xlsx: errors, and zeros that a format adds."""
     book = zipfile.ZipFile(io.BytesIO(raw))
@@ -62,15 +65,15 @@ def _unreported(raw: bytes, title: str) -> dict[tuple[int, int], str]:
         return book.read(path) if path in book.namelist() else b""
 
     ids = [
-        s.get("id") for s in _attributes("sheet", part("xl/workbook.xml")) if s.get("name") == title
+        s.get("id") for s in attributes("sheet", part("xl/workbook.xml")) if s.get("name") == title
     ]
-    links = _attributes("Relationship", part("xl/_rels/workbook.xml.rels"))
+    links = attributes("Relationship", part("xl/_rels/workbook.xml.rels"))
     targets = [link.get("Target", "") for link in links if link.get("Id") in ids]
     xml = b"".join(part("xl/" + t.removeprefix("/").removeprefix("xl/")) for t in targets[:1])
     styles = part("xl/styles.xml")
-    codes = {f.get("numFmtId"): f.get("formatCode", "") for f in _attributes("numFmt", styles)}
+    codes = {f.get("numFmtId"): f.get("formatCode", "") for f in attributes("numFmt", styles)}
     wanted = {b't="e"': 0}
-    for i, style in enumerate(_attributes("xf", b"".join(styles.split(b"cellXfs")[1:2]))):
+    for i, style in enumerate(attributes("xf", b"".join(styles.split(b"cellXfs")[1:2]))):
         if re.fullmatch("0{2,100}", code := codes.get(style.get("numFmtId"), "")):
             wanted[b's="%d"(?![^>]*\\bt="[^n])' % i] = len(code)
     found = {}
@@ -109,6 +112,8 @@ def _column(first: list[Any], rest: Any, changes: dict[int, str], is_text: bool)
 
 
 def read_workbook(raw: bytes, kind: str, options: Options, name: str) -> RawTable:
+    if kind in ("xlsx", "xlsb"):
+        raw = in_usual_places(raw, kind)
     found = _sheet(raw, options, name)
     rows, rest = found["head"], found["columns"]
     shown = [[*map(_whole, row)] for row in rows]
@@ -122,7 +127,7 @@ def read_workbook(raw: bytes, kind: str, options: Options, name: str) -> RawTabl
             changes[j][i - start] = cell
     columns = {}
     for j, own in enumerate(names):
-        is_text = options.is_text(own) or bool(options.na_values)
+        is_text = options.is_text(own) or own in options.ids or bool(options.na_values)
         first = [row[j] for row in rows[start:]]
         columns[own] = _column(first, rest[j] if rest else [], changes[j], is_text)
     return RawTable(name, columns)
