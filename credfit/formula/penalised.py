@@ -106,6 +106,11 @@ class Smooth:
         x, y = (np.rint((np.ravel(v) - a) / (b - a) * (MAP_POINTS - 1)) for v, a, b in ends)
         return pd.unique((x * MAP_POINTS + y).astype(np.intp))
 
+    @property
+    def lists_whole_numbers(self) -> bool:
+        """Whether the grid of a curve has every value that its input can take."""
+        return self.is_whole and self.high[0] - self.low[0] <= 1_000
+
     def grid(self) -> pd.Index:
         """Even steps over the range, or every whole number of a curve that has few."""
         points = 101 if len(self.factors) == 1 else MAP_POINTS
@@ -114,8 +119,9 @@ class Smooth:
         ]
         if len(axes) > 1:
             return pd.MultiIndex.from_product(axes)
-        is_short = self.is_whole and self.high[0] - self.low[0] <= 1_000
-        return pd.Index(np.arange(self.low[0], self.high[0] + 1.0) if is_short else axes[0])
+        if self.lists_whole_numbers:
+            return pd.Index(np.arange(self.low[0], self.high[0] + 1.0))
+        return pd.Index(axes[0])
 
 
 Penalised: TypeAlias = Credibility | Smooth

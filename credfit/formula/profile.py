@@ -19,6 +19,7 @@ from credfit.tables.frames import as_numbers, column, plain_column
 from credfit.tables.labels import concatenate, look_alikes
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_EVEN_POINTS = 21  # of a grid, before a table refines it for the fitted curve
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,15 @@ def _grid(profiles: list[Profile]) -> tuple[float, ...]:
     low, high = min(span[0] for span in spans), max(span[1] for span in spans)
     if all(span[2] for span in spans) and high - low <= 120:
         return tuple(np.arange(low, high + 1.0).tolist())
-    return tuple(np.linspace(low, high, 21).tolist())
+    return tuple(np.linspace(low, high, _EVEN_POINTS).tolist())
+
+
+def lists_whole_numbers(factor: Factor) -> bool:
+    """Whether the factor's grid has every value that its column can take."""
+    steps_by_one = bool((np.diff(factor.grid) == 1.0).all())
+    is_integer = any(kind.kind == "integer" for kind in factor.expression.types.values())
+    # The even steps over a range of fractions may happen to be whole too.
+    return steps_by_one and (is_integer or len(factor.grid) != _EVEN_POINTS)
 
 
 @dataclass(frozen=True)
@@ -137,7 +146,7 @@ def _level_notes(name: str, levels: list[Any], is_made_text: bool) -> list[str]:
     are_numbers = all(isinstance(v, str) and _NUMBER.fullmatch(v) for v in levels)
     if is_made_text and are_numbers:
         notes.append(
-            f"{name} is fitted as a factor, because Dask has made text of its values. Write "
+            f"{name} is fitted as a factor, but Dask may have made text of its numbers. Write "
             f"{name}.astype(float) for a slope, or C({name}) for a factor."
         )
     return notes

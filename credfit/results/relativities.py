@@ -12,49 +12,26 @@ from scipy import special
 
 from credfit.errors import DataError
 from credfit.estimation.estimable import claimless_levels
-from credfit.formula.formula import Factor, Formula, Term
-from credfit.formula.penalised import Credibility
+from credfit.formula.formula import Formula, Term
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import variances_along
 from credfit.prediction.fit import Fit
 from credfit.prediction.pricer import ModelPricer, Pricer
 from credfit.results.bases import Tables, base_levels, rebase
 from credfit.results.inference import known_cov
+from credfit.results.tabulation import MOST_ENTRIES, Grids, cells_of, curve_grids, settings_of
 from credfit.results.terms import penalised, points_of, term_effects
 
 BASE_RATE = "base rate"
 _COLUMNS = ["term", "level", "log", "variance", "exposure", "claims"]
-_MOST_ENTRIES = 20_000_000  # of one term's design
-Grids = dict[str, tuple[float, ...]]
-
-
-def _settings(factor: Factor, term: Term, grids: Grids) -> tuple[list[object], Array]:
-    """The labels under which a factor is tabulated, and its values there."""
-    if factor.levels is not None:
-        return factor.levels, np.arange(factor.size)
-    if factor.size == 1 and not factor.expression.is_curve:
-        return ["per unit"], np.ones((1, 1))
-    if not factor.grid:
-        raise DataError(
-            f"The term {term.name} is not a function of one numeric column, so it cannot be "
-            "tabulated. Price with predict, or band the columns."
-        )
-    grid = grids.setdefault(factor.name, factor.grid)
-    value = factor.evaluate(pd.DataFrame({factor.expression.columns[0]: grid}))
-    return list(grid), np.where(value.missing, np.nan, factor.values(value))
 
 
 def _term_rows(formula: Formula, term: Term, grids: Grids) -> tuple[list[object], Array, Array]:
     """A term's labels, the position of each factor's setting, and the term's own design."""
-    settings = [_settings(formula.factors[i], term, grids) for i in term.factors]
-    if math.prod(len(labels) for labels, _ in settings) * formula.width > _MOST_ENTRIES:
+    settings = [settings_of(formula.factors[i], term, grids) for i in term.factors]
+    if math.prod(len(labels) for labels, _ in settings) * formula.width > MOST_ENTRIES:
         raise DataError(f"The term {term.name} has too many cells to tabulate. Price with predict.")
-    picks = np.array(list(itertools.product(*(range(len(labels)) for labels, _ in settings))))
-    n = len(picks)
-    values = [np.zeros((f.size, n) if f.levels is None else n, int) for f in formula.factors]
-    for i, (_, options), pick in zip(term.factors, settings, picks.T, strict=True):
-        values[i] = options[..., pick]
-    design = formula.design(values, slice(None), n)
+    picks, design = cells_of(formula, term, [values for _, values in settings])
     rows = design.dot(formula.coding[:, term.columns].toarray()).T
     names = [[labels[j] for (labels, _), j in zip(settings, pick, strict=True)] for pick in picks]
     return [v[0] if len(v) == 1 else ":".join(map(str, v)) for v in names], picks, rows
@@ -89,14 +66,9 @@ def _unknown(fit: Fit, term: Term, picks: Array, rows: Array) -> Array:
 
 
 def _shared_points(fits: list[Fit]) -> dict[str, pd.Index]:
-    """By penalised term: the levels of any fit, or the first one's grid."""
-    points: dict[str, pd.Index] = {}
-    for fit in fits:
-        for name, (term, _) in penalised(fit).items():
-            own = points_of(fit, name)
-            if points.setdefault(name, own) is not own and isinstance(term, Credibility):
-                points[name] = points[name].append(own).unique()
-    return points
+    """By penalised term, the levels or the grid at which all fits are tabulated."""
+    names = dict.fromkeys(name for fit in fits for name in penalised(fit))
+    return {name: points_of([f for f in fits if name in penalised(f)], name) for name in names}
 
 
 def _penalised_rows(fit: Fit, points: dict[str, pd.Index]) -> Iterator[tuple[Any, ...]]:
@@ -111,7 +83,7 @@ def _penalised_rows(fit: Fit, points: dict[str, pd.Index]) -> Iterator[tuple[Any
 
 
 def _log_relativities(pricer: ModelPricer, grids: Grids, points: Any, bases: Any) -> pd.DataFrame:
-    """Log multipliers with their variances. ``grids`` is filled in, so that fits can share them."""
+    """Log multipliers with their variances."""
     fit, formula, estimates = pricer.fit, pricer.fit.schema.formula, pricer.fit.estimates
     names, cov = pd.Index(estimates.names), known_cov(estimates)
     values = np.nan_to_num(estimates.values, posinf=0.0)
@@ -165,9 +137,9 @@ def relativity_table(pricer: Pricer, alpha: float, base: Any) -> pd.DataFrame:
             f"In this {pricer.name} the terms add to the mean and do not multiply it, so there "
             "are no relativities. fe_params has the amounts to add."
         )
-    grids: Grids = {}
     fits = [part.fit for part in pricer.parts]
     points, bases = _shared_points(fits), None if base is None else base_levels(fits, base)
+    grids = curve_grids(fits)
     parts = [_log_relativities(part, grids, points, bases) for part in pricer.parts]
     logs = functools.reduce(_multiplied, parts)
     logs.loc[logs["term"] == BASE_RATE, "log"] += np.log(pricer.rating.calibration["level"])

@@ -388,7 +388,8 @@ class Results(Tariff):
         DataFrame
             ``effect`` on the log scale, its posterior ``sd``, and the multiplier ``relativity``. A
             smooth's effect is 0 on average over the rows of the fit. Levels also have their
-            credibility ``z``, and their ``exposure`` and ``claims`` in the fit.
+            credibility ``z``, and their ``exposure`` and ``claims`` in the fit. A curve's grid is
+            as fine as in `relativities`.
 
         Raises
         ------

@@ -289,9 +289,11 @@ class Tariff:
 
         A row's mean is the base rate, times the multiplier of its level in each term, times each
         "per unit" multiplier to the power of that term's value, times its exposure and the
-        exponential of its offset. A spline, a smooth or a centred term is tabulated on a grid. The
-        base rate includes a calibrated level, and is the rate of a level that a credibility term
-        never saw. Dependence on the count is not in the table.
+        exponential of its offset. A spline, a smooth or a centred term is tabulated on a grid. For
+        a curve of one column, the grid has every value of a column with few whole numbers, and is
+        otherwise so fine that linear interpolation is within 1% over the fitted range. The base
+        rate includes a calibrated level, and is the rate of a level that a credibility term never
+        saw. Dependence on the count is not in the table.
 
         Parameters
         ----------
@@ -315,7 +317,8 @@ class Tariff:
         Warns
         -----
         DataWarning
-            With the range of the dependence factor, where the table leaves one out.
+            With the range of the dependence factor, where the table leaves one out, and if a
+            curve needs more points than the table has room for.
 
         See Also
         --------

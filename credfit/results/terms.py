@@ -1,6 +1,7 @@
 """The tables of credibility terms and smooths."""
 
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 from credfit.errors import DataError, listing
 from credfit.estimation.solution import TermEstimates
 from credfit.formula.penalised import Credibility, Penalised, Smooth, variance_name
+from credfit.numerics.jet import Array
 from credfit.prediction.fit import Fit
+from credfit.results.grids import refined, spanning
 
 
 def penalised(fit: Fit) -> dict[str, tuple[Penalised, TermEstimates]]:
@@ -50,21 +53,40 @@ def _levels(fit: Fit, term: Credibility) -> pd.Index:
     return labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
 
 
-def points_of(fit: Fit, name: str) -> pd.Index:
-    """A term's levels, or the grid of a smooth."""
-    term, _ = penalised(fit)[name]
-    if isinstance(term, Credibility):
-        return _levels(fit, term)
-    return term.grid().set_names([fit.schema.formula.factors[i].name for i in term.factors])
+def _basis_rows(smooth: Smooth, inputs: list[Array]) -> Any:
+    basis = smooth.basis(inputs)
+    return basis.matrix[basis.codes]
+
+
+def _curve(fit: Fit, name: str, x: Array) -> Array:
+    smooth, found = penalised(fit)[name]
+    assert isinstance(smooth, Smooth)
+    return (_basis_rows(smooth, [x]) @ found.coefficients)[:, None]
+
+
+def points_of(fits: list[Fit], name: str) -> pd.Index:
+    """The levels that a term has in any of these fits, or a grid that serves a smooth in all."""
+    terms = [penalised(fit)[name][0] for fit in fits]
+    pairs = zip(fits, terms, strict=True)
+    if levels := [_levels(fit, term) for fit, term in pairs if isinstance(term, Credibility)]:
+        return levels[0].append(levels[1:]).unique()
+    smooths = [term for term in terms if isinstance(term, Smooth)]
+    names = [fits[0].schema.formula.factors[i].name for i in smooths[0].factors]
+    if len(names) > 1:
+        return smooths[0].grid().set_names(names)
+    grid = spanning([smooth.grid().to_numpy() for smooth in smooths])
+    if not all(smooth.lists_whole_numbers for smooth in smooths):
+        grid = refined(grid, [partial(_curve, fit, name) for fit in fits], name)
+    return pd.Index(grid, name=names[0])
 
 
 def term_effects(fit: Fit, name: str, points: pd.Index | None = None) -> pd.DataFrame:
     """Among the ``points``, a level that the fit never saw has its prior."""
     term, found = penalised(fit)[name]
-    points = points_of(fit, name) if points is None else points
+    points = points_of([fit], name) if points is None else points
     if isinstance(term, Smooth):
-        basis = term.basis([points.get_level_values(i).to_numpy() for i in range(points.nlevels)])
-        rows = basis.matrix[basis.codes]
+        inputs = [points.get_level_values(i).to_numpy() for i in range(points.nlevels)]
+        rows = _basis_rows(term, inputs)
         effect, variance = rows @ found.coefficients, rows.multiply(rows @ found.cov).sum(axis=1)
         others = {}
     else:
