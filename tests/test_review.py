@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import credfit as cf
-from tests.helpers import close, fitted, motor, motor_fit, tables
+from tests.helpers import allowing, close, fitted, motor, motor_fit, tables
 
 
 def test_actual_against_expected_with_limits_by_policyholder():
@@ -70,6 +70,48 @@ def test_the_usual_bands_and_bad_input():
     ):
         with pytest.raises(cf.DataError, match=cause):
             cf.pricing.rate_change(old, [1], bands=bands)
+
+
+def test_lapsed_and_new_policies_are_left_out_of_a_rate_change():
+    old = pd.Series([50, 100, 200], ["1", "2", "3"])
+    new = pd.Series([180, 999, 120], [3, 4, 2])  # the ids as numbers, and in another order
+    words = r"1 row \(index '1'\) only in old \(lapsed\); 1 row \(index 4\) only in new"
+    with pytest.warns(cf.DataWarning, match=words):
+        table = cf.pricing.rate_change(old, new, bands=[0])
+    close(table, [[1, 200, 180, -0.1], [1, 100, 120, 0.2]])
+    with pytest.warns(cf.DataWarning, match=words):
+        ax = cf.plots.rate_change(old, new, by=pd.Series(["c", "b", "a"], old.index))
+    close([bar.get_height() for bar in ax.patches], [-0.1, 0.2])
+    with pytest.warns(cf.DataWarning, match="lapsed"):
+        table = cf.pricing.rate_change(old, new.drop(4), by=["c", "b", "a"])
+    close(table["change"][["a", "b"]], [-0.1, 0.2])
+    with pytest.warns(cf.DataWarning, match="by lacks 1 row"):
+        table = cf.pricing.rate_change(old, 2 * old, by=pd.Series(["a", "a"], ["3", "1"]))
+    close(table["old"], [250, 100])
+    with pytest.warns(cf.DataWarning, match="in the order of new"):
+        table = cf.pricing.rate_change(old, old[::-1], by=["a", "b", "b"])
+    close(table["old"], [200, 150])
+
+
+def test_premiums_that_cannot_be_paired():
+    old = pd.Series([1.0, 2.0], ["a", "b"])
+    for index, cause in ((["c", "d"], "no label in common"), (["a", "a"], "'a' repeat")):
+        with pytest.raises(cf.DataError, match=cause):
+            cf.pricing.rate_change(old, old.set_axis(index))
+    with pytest.raises(cf.DataError, match="by is an array"), allowing("Left out"):
+        cf.pricing.rate_change(old, old.set_axis(["b", "c"]), by=["x", "y"])
+    with pytest.raises(cf.DataError, match=r"lacks 1 row \(index 'c'\)"):
+        cf.pricing.cap_factors(old, old.set_axis(["b", "c"]), lower=0, upper=2)
+
+
+def test_todays_premiums_lack_the_new_business():
+    table = pd.DataFrame({"y": [10.0, 20.0, 30.0]}, [2, 3, 4])
+    today = pd.Series([23.0, 99.0, 11.0], [3, 1, 2])
+    with pytest.warns(cf.DataWarning, match=r"1 row \(index 4\) where a premium"):
+        scores = cf.validate({"today": today}, table, actual="y")
+    close(scores[["nobs", "mae"]], [[2, 2]])
+    with pytest.raises(cf.DataError, match="does not match"):  # row numbers are no labels
+        cf.validate({"today": today.reset_index(drop=True)}, table, actual="y")
 
 
 def test_the_charts_show_the_tables():

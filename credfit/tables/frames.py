@@ -73,13 +73,30 @@ def as_table(data: Any) -> pd.DataFrame:
     raise DataError(f"Expected a table such as a pandas DataFrame, not {type(data).__name__}.")
 
 
+def _with_quiet_nans(values: pd.Series) -> pd.Series:
+    """Replace signalling NaNs, such as R's NA, on which numpy's arithmetic would warn.
+
+    A column that has none is not copied.
+    """
+    dtype = values.dtype
+    if not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize > 8:
+        return values
+    numbers = values.to_numpy()
+    is_nan = np.isnan(numbers)
+    bits = numbers[is_nan].view(dtype.str.replace("f", "u"))
+    quiet_bit = 1 << (np.finfo(dtype).nmant - 1)  # the highest bit of the mantissa, in IEEE 754
+    if (bits & quiet_bit).all():
+        return values
+    return pd.Series(np.where(is_nan, dtype.type("nan"), numbers), values.index, name=values.name)
+
+
 def column(table: pd.DataFrame, name: Any) -> pd.Series:
     if name not in table.columns:
         raise DataError(f"The table has no column {name!r}. {suggestion(name, table.columns)}")
     values = table[name]
     if isinstance(values, pd.DataFrame):
         raise DataError(f"The table has {values.shape[1]} columns named {name!r}. Rename or drop.")
-    return values
+    return _with_quiet_nans(values)
 
 
 def places_of(subset: Any, index: pd.Index) -> Array:
@@ -99,19 +116,39 @@ def places_of(subset: Any, index: pd.Index) -> Array:
     return places
 
 
+def refuse_repeats(own: pd.Index, index: pd.Index, name: str) -> None:
+    """Two different indexes pair their rows only if no label repeats in either."""
+    if not (own.is_unique and index.is_unique):
+        repeats = index if own.is_unique else own
+        raise DataError(
+            f"The index of {name} does not match that of the other rows, and labels such as "
+            f"{listing(repeats[repeats.duplicated()].unique(), 3)} repeat, so the rows cannot be "
+            "paired. Index both by something that identifies a row, such as policy and period."
+        )
+
+
+def _by_index(values: pd.Series, index: pd.Index, name: str) -> pd.Series:
+    if values.index.equals(index):
+        return values
+    refuse_repeats(values.index, index, name)
+    if (absent := ~index.isin(values.index)).any():
+        raise DataError(
+            f"The index of {name} does not match that of the other rows: it lacks "
+            f"{describe_rows(index, absent)}. Give each row its value under that row's own label."
+        )
+    return values.reindex(index)
+
+
 def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
     """One value for each row: a Series by its index, an array by position, a scalar repeated."""
+    return _with_quiet_nans(_one_for_each_row(values, index, name))
+
+
+def _one_for_each_row(values: Any, index: pd.Index, name: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
-        if values.index.equals(index):
-            return values
-        if values.index.is_unique and index.is_unique and index.isin(values.index).all():
-            return values.reindex(index)
-        raise DataError(
-            f"The index of {name} does not match the table's, so their rows cannot be paired. "
-            "Give a column name, or .to_numpy() to pair them by position."
-        )
+        return _by_index(values, index, name)
     if is_dask(values):
         raise DataError(f"With Dask, {name} must be the name of a column.")
     if hasattr(values, "to_pandas"):
@@ -147,6 +184,10 @@ def describe_rows(index: pd.Index, mask: Array) -> str:
 
 def plain_column(values: pd.Series) -> pd.Series:
     """The column in a numpy dtype where it has one. Text and categories stay as they are."""
+    return _with_quiet_nans(_in_numpy_dtype(values))
+
+
+def _in_numpy_dtype(values: pd.Series) -> pd.Series:
     dtype = values.dtype
     if isinstance(dtype, pd.ArrowDtype):
         plain = values.array.__arrow_array__().to_pandas()

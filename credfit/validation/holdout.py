@@ -11,12 +11,14 @@ from credfit.compound.compound import Compound
 from credfit.errors import DataError, warn_all
 from credfit.formula.unseen import Unseen
 from credfit.numerics.jet import Array
+from credfit.numerics.ragged import lookup
 from credfit.portfolio.outcomes import ANY_AVERAGE, TOTALS, Quantity
 from credfit.portfolio.roles import Roles
 from credfit.portfolio.screening import Screen, describe
 from credfit.results.results import Results
 from credfit.results.tariff import pricer_of
 from credfit.tables.frames import as_numbers, as_table, column_or_values, describe_rows
+from credfit.tables.pairing import pair_by_index
 from credfit.validation.criteria import check_named
 
 NO_AMOUNT = "where the average claim is missing or not finite, so actual to expected is too low"
@@ -120,6 +122,16 @@ def _numbers(table: pd.DataFrame, source: Any, name: str) -> Array:
     return as_numbers(column_or_values(table, source, name), name)
 
 
+def _premiums(table: pd.DataFrame, source: Any, name: str) -> Array:
+    """Given premiums. A Series may lack some rows, as today's tariff lacks the new business."""
+    if not isinstance(source, pd.Series) or source.index.equals(table.index):
+        return _numbers(table, source, name)
+    if source.index.equals(pd.RangeIndex(len(table))):
+        # These are row numbers. If only some are labels of the table, that is by chance.
+        return _numbers(table, source, name)
+    return lookup(as_numbers(source, name), pair_by_index(source.index, table.index, name), np.nan)
+
+
 def hold_out(
     models: Mapping[Any, Any], data: Any, actual: Any, weights: Any, unseen: str | Unseen
 ) -> Holdout:
@@ -154,7 +166,7 @@ def hold_out(
             premium, remarks = pricer_of(model).priced("premium", table[rows], unseen, given)
             premiums[name][rows], notes = premium, notes + remarks
         else:
-            premiums[name] = _numbers(table, model, f"the premiums {name!r}")
+            premiums[name] = _premiums(table, model, f"the premiums {name!r}")
     if (gaps := rows & ~np.isfinite([y, weight, *premiums.values()]).all(axis=0)).any():
         notes.append(
             f"Not scored for any model: {describe_rows(table.index, gaps)} where a premium, the "
