@@ -1,5 +1,6 @@
 import gc
 from decimal import Decimal
+from pathlib import Path
 
 import cloudpickle
 import dask.dataframe as dd
@@ -106,8 +107,37 @@ def test_types_and_statistics_are_those_of_the_whole_table(client):
     spread, local = (build("MVNB", t, terms).fit() for t in (dd.from_pandas(train, 3), train))
     assert list(spread.params.index) == list(local.params.index)
     close(spread.predict_premium(), local.predict_premium(), 1e-7)
-    with pytest.warns(cf.DataWarning, match="rate is fitted as a factor"):
-        build("MVNB", dd.from_map(lambda i: train.iloc[i::2], range(2)), "rate")
+
+
+def with_decimals():
+    table = motor()[0].reset_index(drop=True).head(900)
+    rate = [Decimal(v) / 4 for v in table["ncd"].tolist()]
+    code = np.where(table["sex"] == "male", "1.1", "1.2")
+    return table.assign(rate=rate, whole=[*map(Decimal, table["ncd"].tolist())], code=code)
+
+
+@pytest.mark.parametrize("source", ["divisions", "function", "parquet"])
+def test_decimals_stay_numbers_and_codes_stay_text(client, source):
+    table, terms = with_decimals(), "rate + np.log1p(whole) + code"
+    table.to_parquet("decimals.parquet")
+    spread = {
+        "divisions": lambda: dd.repartition(table, [0, 400, 899]),
+        "function": lambda: dd.from_map(lambda i: table.iloc[i::2], range(2)),
+        "parquet": lambda: dd.read_parquet(Path("decimals.parquet").resolve()),
+    }[source]()
+    same_estimates(*(build("PoissonGLM", rows, terms).fit() for rows in (spread, table)))
+
+
+def test_decimals_in_a_persisted_table(client):
+    table, terms = with_decimals(), "rate + sex + C(code):capacity"
+    persisted = dd.from_pandas(table, 2).persist()
+    with pytest.warns(cf.DataWarning, match=r"Read as numbers: 'rate'\."):
+        spread = build("PoissonGLM", persisted, terms).fit()
+    local = build("PoissonGLM", table, terms).fit()
+    same_estimates(spread, local)
+    close(spread.predict(persisted).compute(), local.predict(table))
+    with pytest.warns(cf.DataWarning, match="whole is fitted as a factor"):
+        build("PoissonGLM", persisted, "whole")
 
 
 def test_a_worker_is_lost_during_the_fit(client, parquet, monkeypatch):

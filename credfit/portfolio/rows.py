@@ -57,7 +57,8 @@ class Rows:
     first period of its policyholder, where that may be one without weight.
 
     Two things go by position, for the latest rows: the mask of those with an ``unseen`` level, and
-    the ``inputs`` of the terms that change with time.
+    the ``inputs`` of the terms that change with time. ``dated`` has the flags for factors that
+    follow the period without using the time column.
     """
 
     y: Array
@@ -71,6 +72,7 @@ class Rows:
     entry: Array | None = None
     unseen: Array | None = None
     inputs: pd.DataFrame | None = None
+    dated: int = 0
 
     @classmethod
     def of(cls, reading: Reading, schema: Schema) -> "Rows":

@@ -20,16 +20,18 @@ from credfit.formula.profile import Agreed, Profile, agree_on_factor, profile_of
 from credfit.formula.source import Source
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
+from credfit.portfolio.dated import dated_flags, period_mappings
 from credfit.portfolio.outcomes import Outcome
 from credfit.portfolio.roles import Roles, hierarchy_levels, without_none
 from credfit.portfolio.rows import Rows
 from credfit.portfolio.schema import Reading, Schema, held_note, note_factor
 from credfit.portfolio.screening import MISSING, Screen, describe
 from credfit.portfolio.terms import crowding_notes, learn_terms
-from credfit.tables.cluster import DaskPartitions, possibly_numbers
+from credfit.tables.cluster import DaskPartitions
 from credfit.tables.column_types import ColumnType
 from credfit.tables.frames import column, is_dask
 from credfit.tables.labels import concatenate
+from credfit.tables.made_text import possibly_numbers, with_decimals
 from credfit.tables.partitions import Partitions
 from credfit.tables.periods import Calendar, renewal_gaps
 
@@ -171,13 +173,20 @@ def _values(scan: _Scan, formula: Formula) -> list[Array]:
     return [factor.values(value) for factor, value in pairs if value is not None]
 
 
-def _to_rows(scan: _Scan, schema: Schema) -> Rows:
+def _dated(scans: Partitions, schema: Schema) -> int:
+    if schema.calendar is None or "groups" not in schema.roles:
+        return 0
+    found = scans.gather(lambda scan, own: period_mappings(scan.screen, scan.values, own), schema)
+    return dated_flags(schema, found)
+
+
+def _to_rows(scan: _Scan, schema: Schema, dated: int) -> Rows:
     values, unseen = _values(scan, schema.formula), np.zeros(len(scan.screen.keep), dtype=bool)
     for factor, codes in zip(schema.formula.factors, values, strict=True):
         if factor.levels is not None and scan.screen.idle is not None:  # it taught no level
             unseen |= codes < 0
             codes[codes < 0] = factor.base
-    return Rows.of(Reading(scan.screen, values, unseen), schema)
+    return replace(Rows.of(Reading(scan.screen, values, unseen), schema), dated=dated)
 
 
 def _partition(source: Source, roles: Roles) -> Partitions:
@@ -194,6 +203,18 @@ def _partition(source: Source, roles: Roles) -> Partitions:
     columns = [name for e in expressions if e is not None for name in e.columns]
     columns += roles.sources.values()
     return DaskPartitions.of(source.table, columns, roles.sources.get("groups"))
+
+
+def _possibly_numbers(source: Source) -> set[str]:
+    """The columns that Dask may have made text of, where the formula leaves their type open."""
+    expressions = [
+        expression
+        for name, expression in source.expressions.items()
+        if name not in source.shrunk and (expression.is_column or not expression.is_level)
+    ]
+    if source.response is not None and not source.response.is_column:
+        expressions.append(source.response)
+    return possibly_numbers(source.table, [name for e in expressions for name in e.columns])
 
 
 def _notes(scans: Partitions, refuses_missing: bool) -> list[str]:
@@ -309,6 +330,8 @@ def read_sample(
     if source.endog is not None:
         given["endog"] = source.endog
     tables = _partition(source, roles)
+    made_text = _possibly_numbers(source) if tables.is_remote else set()
+    tables = with_decimals(tables, sorted(made_text))
     source = _typed(source, tables)
     if source.response is not None:
         response = _learnt(source.response, tables, lambda t: (t, np.ones(len(t), dtype=bool)))
@@ -323,7 +346,6 @@ def read_sample(
     notes = _notes(scans, source.refuses_missing)
     time_name = sources.get("time") or "time"
     surveys = [s for s in scans.gather(_survey, expressions, time_name) if s is not None]
-    made_text = possibly_numbers(source.table) if scans.is_remote else set()
     agreed = [
         agree_on_factor(name, expression, [s.profiles[i] for s in surveys], made_text)
         for i, (name, expression) in enumerate(expressions.items())
@@ -341,6 +363,7 @@ def read_sample(
         notes += [spacing] if spacing and (needs.is_ordered or calendar.column) else []
     schema = Schema(source.text, roles, formula, calendar)
     warn_all(notes)
-    rows, index = scans.map(_to_rows, schema), None if scans.is_remote else source.table.index
+    rows = scans.map(_to_rows, schema, _dated(scans, schema))
+    index = None if scans.is_remote else source.table.index
     contrasts = [portable(factor.contrast) for factor in agreed]
     return Sample(schema, next(iter(rebased), None), rows, index, notes, contrasts)

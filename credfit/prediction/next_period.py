@@ -8,6 +8,7 @@ import pandas as pd
 from credfit.errors import DataError, listing
 from credfit.estimation.estimable import NEGLIGIBLE
 from credfit.formula.unseen import REMEDY, Unseen
+from credfit.portfolio.dated import DATED_LEVEL, DATED_NUMBER
 from credfit.portfolio.schema import Schema
 from credfit.portfolio.screening import Screen
 from credfit.prediction.empty_cells import NO_BASE, empty_cells, has_base
@@ -19,6 +20,25 @@ from credfit.tables.labels import Labels, encode_ids, locate
 
 def has_covariates(schema: Schema) -> bool:
     return bool(schema.formula.factors) or "offset" in schema.roles
+
+
+def _dated_notes(fit: Fit, unseen: Unseen) -> list[str]:
+    """Only the time column moves on, so other columns that follow the period would lag behind."""
+    flags, time = fit.history.flags, fit.schema.roles.title("time")
+    if unseen.latest:
+        return []
+    if (flags & DATED_LEVEL).any():
+        raise DataError(
+            f"A factor of the formula has new levels in every period of {time}, as a region-year "
+            "code does, so its next level is not known. Pass the rows to price as data, or write "
+            "the term with the time column itself, as in (1 | region:year)."
+        )
+    note = (
+        f"A number in the formula changes with every period of {time}, as a trend does, but is "
+        "priced at its latest value. Pass the rows to price as data, or write the term with the "
+        "time column itself, as in I(year - 2020)."
+    )
+    return [note] if (flags & DATED_NUMBER).any() else []
 
 
 def _latest_rows(fit: Fit, unseen: Unseen) -> Quotes:
@@ -40,7 +60,8 @@ def _latest_rows(fit: Fit, unseen: Unseen) -> Quotes:
     period = None if schema.calendar is None else history.latest_period[group] + 1
     latest, common = history.latest[group], history.latest_common[group]
     groups = Labels(group, history.ids)
-    return Quotes(index, valid, latest, np.ones(len(group)), group, common, period, groups=groups)
+    quotes = Quotes(index, valid, latest, np.ones(len(group)), group, common, period, groups=groups)
+    return replace(quotes, notes=_dated_notes(fit, unseen))
 
 
 def _with_change(quotes: Quotes, fit: Fit, tables: list[pd.DataFrame], unseen: Unseen) -> Quotes:
@@ -67,9 +88,8 @@ def _with_change(quotes: Quotes, fit: Fit, tables: list[pd.DataFrame], unseen: U
         valid &= ~(inestimable | after.unseen)
     change = new.dot(fit.coefficients) - old.dot(fit.coefficients)
     predictor = np.where(valid, quotes.predictor + change, 0.0)
-    return replace(
-        quotes, valid=valid, predictor=predictor, notes=after.remarks("Not priced (NaN)")
-    )
+    notes = quotes.notes + after.remarks("Not priced (NaN)")
+    return replace(quotes, valid=valid, predictor=predictor, notes=notes)
 
 
 def next_period_quotes(fit: Fit, unseen: Unseen) -> Quotes:

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from credfit.errors import CredfitWarning, DataError, DataWarning, import_extra, warn
-from credfit.tables.column_types import ColumnType
+from credfit.tables.made_text import types_to_restore, with_types, without_rows
 from credfit.tables.partitions import Partitions
 
 
@@ -21,33 +20,6 @@ def opaque(value: Any) -> Any:
     return import_extra("dask", "dask").delayed(value, traverse=False)
 
 
-def _types_made_text(table: Any) -> dict[str, ColumnType]:
-    """Dask turns a column of Python objects into text: decimals, flags beside a gap, dates.
-
-    Where the table came from pandas, the original still tells what they were.
-    """
-    texts = [name for name in table.columns if isinstance(table.dtypes[name], pd.StringDtype)]
-    sources = [e.operand("frame") for e in table.expr.walk() if type(e).__name__ == "FromPandas"]
-    originals = [getattr(source, "_data", source) for source in sources]
-    found = {}
-    for name in texts:
-        own = [t[name] for t in originals if name in getattr(t, "columns", ())]
-        objects = [values.dropna().head(1_000) for values in own if values.dtype == object]
-        kind = ColumnType.common([ColumnType.of(values) for values in objects])
-        if kind.kind in ("integer", "float", "boolean", "day", "date"):
-            found[name] = kind
-    return found
-
-
-def _with_types(table: pd.DataFrame, types: dict[str, ColumnType]) -> pd.DataFrame:
-    table = table.copy()
-    for name, kind in types.items():
-        present, values = table[name].notna().to_numpy(), np.full(len(table), None)
-        values[present] = kind.conform(table[name][present]).astype(object)
-        table[name] = pd.Series(values, table.index, dtype=object)
-    return table
-
-
 class DaskPartitions(Partitions):
     """Parts that stay with Dask's workers."""
 
@@ -57,13 +29,13 @@ class DaskPartitions(Partitions):
     def of(cls, table: Any, columns: list[str], groups: str | None) -> "DaskPartitions":
         """The needed columns, with each policyholder's rows brought into one part."""
         table = table[[name for name in dict.fromkeys(columns) if name in table.columns]]
-        made_text = _types_made_text(table)
+        made_text = types_to_restore(table)
         if groups is not None and table.npartitions > 1:
             # Tasks, unlike the peer-to-peer method, can be redone one at a time.
             table = table.shuffle(on=groups, shuffle_method="tasks")
         parts = list(table.to_delayed())
         if made_text:
-            parts = [_call(_with_types, part, opaque(made_text)) for part in parts]
+            parts = [_call(with_types, part, opaque(made_text)) for part in parts]
         return cls(parts)
 
     def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
@@ -102,13 +74,6 @@ def warn_client(message: str, category: type[CredfitWarning] = DataWarning) -> N
         distributed.warn(message, category)
 
 
-def _without_rows(table: Any) -> pd.DataFrame:
-    """From a Dask table, or from a step on the way to one."""
-    frames = import_extra("dask.dataframe", "dask")
-    collection = frames.get_collection_type(pd.DataFrame())(getattr(table, "expr", table))
-    return frames.dispatch.make_meta(collection)
-
-
 def map_table(
     table: Any,
     function: Callable[..., Any],
@@ -122,14 +87,7 @@ def map_table(
             raise DataError(f"With Dask, {role} must be the name of a column, or one number.")
     # Only a result that descends from the table is paired with it partition by partition. Dask
     # joins any other by index, and so at random where the index repeats.
-    meta = like.iloc[:0].set_axis(_without_rows(table).index)
+    meta = like.iloc[:0].set_axis(without_rows(table).index)
     if tuple(map(int, import_extra("dask", "dask").__version__.split(".")[:2])) < (2025, 5):
         pricer = pricer.compute()  # these versions take no lazy argument
     return table.map_partitions(function, pricer, meta=meta, enforce_metadata=False)
-
-
-def possibly_numbers(table: Any) -> set[str]:
-    """The columns that Dask made text of, where nothing tells what they held before."""
-    sources = [e.frame for e in table.expr.walk() if type(e).__name__ == "ArrowStringConversion"]
-    frames = [_without_rows(source) for source in sources if source.ndim == 2]
-    return {name for frame in frames for name in frame if frame[name].dtype == object}

@@ -5,15 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from credfit.distributions.closed_form import GB2
 from credfit.distributions.distribution import Predictive
-from credfit.errors import DataError, listing
+from credfit.errors import DataError
 from credfit.formula.unseen import Unseen
 from credfit.linear.algebra.crossed import Crossed, LevelSystem, by_risk_and_level
 from credfit.linear.algebra.risks import Errors, reliability
 from credfit.linear.ratings.additive import AdditiveRating, Forecast
+from credfit.linear.ratings.next_level import next_levels
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import batches, expand, lookup, sum_by
 from credfit.numerics.split import SplitMatrix
@@ -77,31 +77,11 @@ class CommonRating(AdditiveRating):
     def next_period(self, unseen: Unseen) -> Quotes:
         quotes, history = super().next_period(unseen), self.fit.history
         roles, calendar = self.fit.schema.roles, self.fit.schema.calendar
-        if history.commons is None or len(self._cells.owner) == len(history.ids):
+        time_column = None if calendar is None else calendar.column
+        has_moved_on = time_column is not None and [time_column] == roles.names("common")
+        if history.commons is None or has_moved_on:
             return quotes
-        if (
-            calendar is not None
-            and calendar.column is not None
-            and [calendar.column] == roles.names("common")
-        ):
-            return quotes  # it has moved on with the time
-        if "time" not in roles:
-            raise DataError(
-                f"Risks cross the levels of {roles.title('common')}, so without time= the next "
-                "level is not known. Pass the rows to price as data."
-            )
-        periods, levels = np.unique(np.stack([history.last, history.latest_common]), axis=1)
-        if len(periods) > len(np.unique(periods)):
-            return quotes
-        # The level is the same for all in a period, as the year is. The next one may be known.
-        following = history.last[quotes.group] + 1
-        place = pd.Index(periods).get_indexer(following)
-        if (lapsed := (place < 0) & (following <= periods[-1])).any():
-            raise DataError(
-                f"The level of {roles.title('common')} in the next period of "
-                f"{listing(quotes.index[lapsed], 3)} is not known. Pass the rows to price as data."
-            )
-        return replace(quotes, common=lookup(levels, place, -1))
+        return replace(quotes, common=next_levels(history, self._cells, quotes, roles))
 
     @property
     def _cells(self) -> Cells:
