@@ -12,6 +12,7 @@ from credfit.errors import DataError, listing
 from credfit.estimation.estimable import is_inestimable
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand, lookup, run_starts, sum_by
+from credfit.portfolio.dated import DATED_LEVEL, DATED_NUMBER
 from credfit.portfolio.rows import Rows, log_exposure
 from credfit.tables.frames import is_missing, plain_column
 from credfit.tables.labels import concatenate, loosely, unite
@@ -115,7 +116,7 @@ class History:
         last_row = np.append(np.flatnonzero(group[1:] != group[:-1]), len(rows) - 1)
         period = np.zeros(len(rows), dtype=np.int8) if rows.period is None else rows.period
         opens = run_starts(group, period)
-        flags = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row]
+        flags = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row] + rows.dated
         common = np.zeros(size, np.int8) if rows.common is None else rows.common.codes[last_row]
         first, last = period[np.r_[0, last_row[:-1] + 1]], period[last_row]
         latest, latest_period, inputs = predictor[last_row], last, None
@@ -213,6 +214,7 @@ class History:
         for name, values in arrays.items():
             chosen = {"first": is_earlier, "last": is_later}.get(name, is_latest)
             values[place[chosen]] = getattr(new, name)[chosen]
+        arrays["flags"] |= self.flags[0] & (DATED_LEVEL | DATED_NUMBER)  # the fit found these
         source = np.arange(len(ids))
         source[place[is_latest]] = len(self.ids) + np.flatnonzero(is_latest)
         both = _stack_inputs([self.inputs, new.inputs])
