@@ -14,6 +14,7 @@ from credfit.files.columns import as_written, refuse_repeated, typed_table
 from credfit.files.ids import read_ids, rows_known
 from credfit.files.reader import checked_options, read_cells
 from credfit.prediction.fit import Fit
+from credfit.tables.days import SERIAL_RANGE, as_days
 from credfit.tables.labels import as_text, concatenate, conform, encode, encode_ids
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
@@ -116,6 +117,17 @@ def _as_the_model_counts(ids: pd.Series, known: pd.Index) -> pd.Series:
     return pd.Series([*spelt, None], dtype=object).take(labels.codes).set_axis(ids.index)
 
 
+def _with_dated_times(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with a spreadsheet's serial numbers as dates, where the fit's times were dates."""
+    name, calendar = fit.schema.roles.names("time")[0], fit.schema.calendar
+    if name not in table or calendar is None or calendar.is_serial or calendar.unit == "step":
+        return table
+    times = table[name].dropna()
+    if times.empty or times.dtype.kind not in "iuf" or not times.between(*SERIAL_RANGE).all():
+        return table
+    return table.assign(**{str(name): as_days(table[name], repr(name))})
+
+
 def typed_for(
     fits: list[Fit],
     table: RawTable,
@@ -147,7 +159,7 @@ def typed_for(
         else:
             is_respelt = rows_known(numbers, labels) > rows_known(text, labels)
         guessed[name] = numbers if is_respelt else text
-    return guessed
+    return _with_dated_times(fits[0], guessed)
 
 
 def _for_a_sheet(cells: Any, typed: pd.Series) -> pd.Series:

@@ -42,18 +42,20 @@ def _filled(row: list[Any]) -> dict[int, Any]:
     return {j: cell for j, cell in cells if cell != "" and not is_blank_mark(str(cell))}
 
 
-def _compare(row: list[Any], below: list[list[Any]]) -> tuple[int, int]:
+def _compare(row: list[Any], below: list[list[Any]]) -> tuple[float, float]:
     """How many cells look like the names of their columns, and how many like the data there.
 
-    Plain numbers count as neither, since a column may be named 2019.
+    Plain numbers count as neither, since a column may be named 2019. A code counts half, since a
+    column may be named Q1.
     """
     others = [_filled(other) for other in below[:_COMPARED_ROWS] if other != row]
-    names = data = 0
+    names = data = 0.0
     for j, cell in _filled(row).items():
         kinds = {_kind(other[j]) for other in others if j in other}
         if kinds and not (isinstance(cell, int | float) or _DIGITS.fullmatch(str(cell))):
             names += _kind(cell) not in kinds and "word" not in kinds
-            data += _kind(cell) in kinds - {"word"}
+            if _kind(cell) in kinds - {"word"}:
+                data += 1 if _kind(cell) in ("number", "date") else 0.5
     return names, data
 
 
@@ -73,11 +75,8 @@ def _is_data(row: list[Any], below: list[list[Any]]) -> bool:
     return is_odd or any(cells[j] in column for j, column in columns.items())
 
 
-def _may_be_names(row: list[Any], width: int) -> bool:
-    """Whether it has words for at least half of the columns, and more words than a title has."""
-    cells = [cell for cell in map(tidy, row) if cell != ""]
-    is_full_enough = 2 * len(cells) >= width and (len(cells) > 1 or width == 1)
-    return is_full_enough and not any(map(_is_value, cells))
+def _has_only_words(row: list[Any]) -> bool:
+    return not any(_is_value(cell) for cell in map(tidy, row) if cell != "")
 
 
 def find_header(rows: list[list[Any]], header: int | None, name: str) -> int:
@@ -103,22 +102,24 @@ def find_header(rows: list[list[Any]], header: int | None, name: str) -> int:
     row, below = rows[found], rows[found + 1 :]
     # A row of names with blanks among them is less full than the data, and so lies above.
     above = next((i for i in reversed(range(found)) if filled[i]), None)
-    if above is not None and not _may_be_names(rows[above], len(filled[found])):
-        above = None
-    if is_rule(row) or _is_data(row, below):
-        if above is not None:
+    is_data = is_rule(row) or _is_data(row, below)
+    if above is not None and _has_only_words(rows[above]):
+        if is_data and len(filled[above]) >= max(2, len(filled[found]) / 2):
             return above
+        is_like_names = len(filled[above]) > 1 and not _compare(row, below)[0]
+        if above == found - 1 and len(rows[above]) == len(row) and (is_data or is_like_names):
+            warn(
+                f"The column names of {name} were taken from line {above + 1}, where some are "
+                "blank. If that is a title, give the row of the names, counting from 0, with "
+                "header=."
+            )
+            return above
+    if is_data:
         raise DataError(
             f"{name} seems to have no column names: line {found + 1} has "
             f"{listing(tidy(row[j]) for j in sorted(filled[found]))}. Add them, or give their "
             "row, counting from 0, with header=."
         )
-    if above == found - 1 and len(rows[found - 1]) == len(row) and not _compare(row, below)[0]:
-        warn(
-            f"The column names of {name} were taken from line {found}, where some are blank. If "
-            "that is a title, give the row of the names, counting from 0, with header=."
-        )
-        return found - 1
     return found
 
 

@@ -29,6 +29,9 @@ def test_blank_names_above_words_and_no_names_above_codes():
             "Fiat",
             "Opel",
         ]
+    with pytest.warns(cf.DataWarning, match="taken from line 1"):
+        assert read("id,\nP1,North\nP2,South\n")["id"].tolist() == ["P1", "P2"]
+    assert list(read("Q1,Q2,n\nQ1,Q3,1\nQ2,Q4,5\n")) == ["Q1", "Q2", "n"]
     with pytest.raises(cf.DataError, match="no column names: line 1"):
         read("P1,2021-01-01,North\nP2,2021-02-01,South\n")
     assert list(read("Motor,March,\nid,x1,paid\nP1,1,5\nP2,2,6\n")) == ["id", "x1", "paid"]

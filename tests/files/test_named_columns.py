@@ -70,6 +70,16 @@ def test_covers_and_claims_as_a_spreadsheet_dates_them(run, start, end, day, opt
     assert premiums().item() == pytest.approx(23 / (61 + 31))
 
 
+def test_a_history_may_have_serial_numbers_where_the_fit_had_dates(run):
+    rows = "".join(f"{i};1-Jul-{y};{i % 2 * 4}\n" for i in range(4) for y in (21, 22))
+    run("fit t.csv --groups id --time t --frequency n~1 --output m.json", t=f"id;t;n\n{rows}")
+    line = "price m.json r.csv --history h.csv --output out.csv"
+    run(line, h="id;t;n\n0;45108;7\n", r="id;t\n0;45474\n")
+    mean, r = 2, cf.load("m.json").params["r"]
+    assert premiums().item() == pytest.approx(mean * (r + 7) / (r + 3 * mean))
+    assert "h.csv" in run(line, 1, h="id;t;n\n0;44743;7\n")  # 1 July 2022 is fitted already
+
+
 def test_a_named_date_in_an_unclear_order_names_the_option(run):
     assert "--dayfirst or --no-dayfirst" in run(FIT, 1, p="id;from;to\n1;1/2/23;1/2/24\n", c=CLAIMS)
 
