@@ -1,22 +1,38 @@
-"""How often a fit warns of its level, of spurious factors or of a total, with cause and without.
+"""How often a tariff warns about itself, with cause and without.
 
 python -m benchmarks.alarms [portfolios]
+
+Each case fits one model to simulated portfolios, and calibrates it on the same rows.
 """
 
 import sys
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import credfit as cf
+from credfit.datasets.simulated import RATING
 
-ALARMS = {"off balance": "do not add up", "spurious": "are spurious", "a total": "like a total"}
+ALARMS = {
+    "off balance": "do not add up",
+    "spurious": "are spurious",
+    "a total": "like a total",
+    "coefficient": "far from the GLM's",
+    "flat rate": "worse than one flat rate",
+    "exposure": "so the exposure",
+    "offset": "on the log scale",
+}
 
 
 def sound(policies, seed, **truth):
-    return cf.datasets.simulate_portfolio(policies, 5, seed, **truth)
+    data = cf.datasets.simulate_portfolio(policies, 5, seed, **truth)
+    log_rate = -0.01 * data["driver_age"] + 0.2 * data["capacity"] - 0.9
+    return data.assign(rate=data["total"] / data["exposure"], log_rate=log_rate)
 
 
 def lognormal(policies, seed, sigma=1.3):
@@ -27,43 +43,77 @@ def lognormal(policies, seed, sigma=1.3):
     return data.assign(average=total / data["claims"].where(data["claims"] > 0))
 
 
-def totals(policies, seed):
-    return sound(policies, seed).pipe(lambda data: data.assign(average=data["total"]))
+def spells(policies, seed):
+    """A few people claim often, and more each year. Age has no effect."""
+    rng = np.random.default_rng(seed)
+    policy, year = np.divmod(np.arange(4 * policies), 4)
+    is_frail = (rng.random(policies) < 0.05)[policy]
+    is_ill = is_frail & (rng.random(len(policy)) < 0.7)
+    claims = is_ill * rng.poisson(10.0 * 1.35**year)
+    age = rng.integers(20, 66, policies)[policy] + year
+    return pd.DataFrame({"policy": policy, "year": year, "age": age, "claims": claims})
 
 
-CASES = {
-    "`MVNB`, true": (cf.MVNB, sound),
-    "`GammaGLM`, true": (cf.GammaGLM, partial(sound, k=np.inf)),
-    "`MVGP`, true": (cf.MVGP, sound),
-    "`MVGP`, no effect": (cf.MVGP, partial(sound, k=np.inf)),
-    "`MVGP`, lognormal claims": (cf.MVGP, lognormal),
-    "`MVGP`, given totals": (cf.MVGP, totals),
+@dataclass
+class Case:
+    model: type
+    formula: str
+    draw: Callable = sound
+    columns: dict = field(default_factory=lambda: {"exposure": "exposure"})
+
+
+COUNTS, SIZES, BY_CLAIM = f"claims ~ {RATING}", f"average ~ {RATING}", {"counts": "claims"}
+SOUND = {
+    "`MVNB`": Case(cf.MVNB, COUNTS),
+    "`DynamicMVNB`": Case(cf.DynamicMVNB, COUNTS, partial(sound, delta=0.7)),
+    "`DynamicMVNB` on a tariff": Case(
+        cf.DynamicMVNB,
+        "claims ~ 1",
+        partial(sound, delta=0.7),
+        {"exposure": "exposure", "offset": "log_rate"},
+    ),
+    "`GammaGLM`": Case(cf.GammaGLM, SIZES, partial(sound, k=np.inf), BY_CLAIM),
+    "`MVGP`": Case(cf.MVGP, SIZES, sound, BY_CLAIM),
+    "`MVGP`, no effect": Case(cf.MVGP, SIZES, partial(sound, k=np.inf), BY_CLAIM),
+    "`TweedieGLM`, totals": Case(cf.TweedieGLM, f"total ~ {RATING}"),
+    "`TweedieGLM`, rates": Case(cf.TweedieGLM, f"rate ~ {RATING}", sound, {"weights": "exposure"}),
+}
+FAULTY = {
+    "`MVGP`, lognormal claims": Case(cf.MVGP, SIZES, lognormal, BY_CLAIM),
+    "`MVGP`, given totals": Case(cf.MVGP, f"total ~ {RATING}", sound, BY_CLAIM),
+    "`MVNB`, spells of claims": Case(cf.MVNB, "claims ~ age", spells, {}),
+    "`TweedieGLM`, rates with `exposure`": Case(cf.TweedieGLM, f"rate ~ {RATING}"),
+    "`TweedieGLM`, totals with `weights`": Case(
+        cf.TweedieGLM, f"total ~ {RATING}", sound, {"weights": "exposure"}
+    ),
 }
 
 
-def alarms(case, policies, seed):
-    model, draw = CASES[case]
-    data, panel = draw(policies, seed), {"groups": "policy", "time": "year"}
-    response, role = ("claims", "exposure") if model is cf.MVNB else ("average", "counts")
-    panel[role] = "exposure" if model is cf.MVNB else "claims"
+def alarms(name, policies, seed):
+    case = (SOUND | FAULTY)[name]
+    data = case.draw(policies, seed)
+    if case.formula.startswith("total") and case.model is cf.MVGP:
+        data = data.drop(columns="average")  # That column would give the mistake away.
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         try:
-            model.from_formula(f"{response} ~ {data.attrs['rating']}", data, **panel).fit()
+            panel = {"groups": "policy", "time": "year", **case.columns}
+            case.model.from_formula(case.formula, data, **panel).fit().calibrate(data)
         except cf.FitError:
             return [np.nan] * len(ALARMS)
     return [any(phrase in str(w.message) for w in raised) for phrase in ALARMS.values()]
 
 
 def main(portfolios=300):
-    print(f"| model and claims | policyholders | fitted | {' | '.join(ALARMS)} |\n{'|---' * 6}|")
+    print(f"| model and claims | policyholders | fitted | {' | '.join(ALARMS)} |")
+    print("|---" * (3 + len(ALARMS)) + "|")
     with ProcessPoolExecutor() as pool:
-        for case in CASES:
+        for name in SOUND | FAULTY:
             for policies in (300, 5_000):
-                found = np.array([*pool.map(partial(alarms, case, policies), range(portfolios))])
+                found = np.array([*pool.map(partial(alarms, name, policies), range(portfolios))])
                 shares = " | ".join(f"{share:.1%}" for share in np.nanmean(found, axis=0))
                 fitted = np.isfinite(found[:, 0]).sum()
-                print(f"| {case} | {policies:,} | {fitted} | {shares} |", flush=True)
+                print(f"| {name} | {policies:,} | {fitted} | {shares} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,10 +2,13 @@
 
 python -m benchmarks.holdout FILE --groups ID --time YEAR --frequency "n ~ ..."
     [--severity "average ~ ..."] [--exposure COLUMN] [--dependence] [--all-models | --pairs]
+python -m benchmarks.holdout rand_hie.csv.gz --rand
 
-Each period from the third is priced from those before it, by MVNB and MVGP. --all-models compares
-every model on the last period, with regime switching and linear credibility for the counts.
---pairs scores every calibrated pair of a frequency and a severity model on all those periods.
+Each period from the third is priced from those before it: by the recommended pair, DynamicMVNB and
+MVGP, plain and calibrated, and by the static pair, MVNB and MVGP, calibrated. --rand does so for
+the three lines of the RAND Health Insurance Experiment. --pairs scores every calibrated pair of a
+frequency and a severity model on those periods. --all-models compares every model on the last
+period, with regime switching and linear credibility for the counts.
 """
 
 import argparse
@@ -18,6 +21,7 @@ import credfit as cf
 from credfit.report.recipe import FREQUENCY, SEVERITY, Recipe
 
 SWITCHES = ["geometric", "mixture"]
+RECOMMENDED, STATIC = ("DynamicMVNB", "MVGP"), ("MVNB", "MVGP")
 
 
 def attempts(builders):
@@ -76,13 +80,21 @@ def every_pair(recipe, table):
 
 
 def by_period(recipe, table):
-    default = "MVNB", "MVGP"
-    deviance, balance = backtest(recipe, table, {"calibrated": default}, {"plain": default})
-    ratios = deviance[["plain", "calibrated"]].div(deviance["GLM"], axis=0)
+    calibrated = {"calibrated": RECOMMENDED, "static": STATIC}
+    deviance, balance = backtest(recipe, table, calibrated, {"plain": RECOMMENDED})
+    ratios = deviance[["plain", "calibrated", "static"]].div(deviance["GLM"], axis=0)
     ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean(skipna=False))
     shown = ratios.join(deviance["GLM"]).join(balance.add_prefix("a/e "))
     print("Deviance as a share of the GLM's, the GLM's own, and actual to expected")
     print(shown.round(3).to_string(na_rep=""))
+
+
+def rand_lines(table):
+    rating = " + ".join(table.loc[:, "logc":"black"].columns)
+    for line in ("outpatient", "inpatient", "mental"):
+        print(f"\nThe {line} line")
+        formulas = f"{line}_count ~ {rating}", f"I({line}_cost / {line}_count) ~ {rating}"
+        by_period(Recipe("id", "year", *formulas, "exposure"), table)
 
 
 def every_model(recipe, table):
@@ -105,9 +117,13 @@ def every_model(recipe, table):
         show("Total", totals, test)
 
 
-def main(file, all_models, pairs, **columns):
-    study = every_model if all_models else every_pair if pairs else by_period
-    study(Recipe(**columns), cf.read_portfolio(file))
+def main(file, all_models, pairs, rand, **columns):
+    table = cf.read_portfolio(file)
+    if rand:
+        rand_lines(table)
+    else:
+        study = every_model if all_models else every_pair if pairs else by_period
+        study(Recipe(**columns), table)
 
 
 if __name__ == "__main__":
@@ -115,8 +131,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("file")
     for option in ("groups", "time", "frequency", "severity", "exposure"):
-        parser.add_argument(f"--{option}", required=option not in ("severity", "exposure"))
+        parser.add_argument(f"--{option}")
     parser.add_argument("--dependence", action="store_true")
     parser.add_argument("--all-models", action="store_true")
     parser.add_argument("--pairs", action="store_true")
-    main(**vars(parser.parse_args()))
+    parser.add_argument("--rand", action="store_true")
+    arguments = parser.parse_args()
+    if not (arguments.rand or (arguments.groups and arguments.time and arguments.frequency)):
+        parser.error("--groups, --time and --frequency are required")
+    main(**vars(arguments))

@@ -153,7 +153,7 @@ CASES = [
         "quarter",
         0.02,
     ),
-    Case("DynamicMVNB", frequency(cf.DynamicMVNB), "our MVNB", frequency(cf.MVNB), 5.0),
+    Case("DynamicMVNB", frequency(cf.DynamicMVNB), "our MVNB", frequency(cf.MVNB), 2.5),
     Case(
         "BuhlmannStraub",
         buhlmann_straub,

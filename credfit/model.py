@@ -263,8 +263,9 @@ class Model:
         ConvergenceWarning
             If the search stops short of an optimum.
         DataWarning
-            If the a priori means miss the observed total by over 10%, the severity factors only
-            reflect a heavy tail, or a severity's response looks like a total.
+            If the a priori means miss the observed total by over 10%, changes within policyholders
+            have driven a coefficient far from the GLM's, the exposure counts twice or not at all,
+            the offset is no logarithm, or the severity factors only reflect a heavy tail.
 
         See Also
         --------

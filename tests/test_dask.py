@@ -10,12 +10,12 @@ import pytest
 from distributed import Client, LocalCluster
 
 import credfit as cf
+from benchmarks import alarms
 from credfit.estimation.summed import SummedLikelihood
 from credfit.tables.cluster import DaskPartitions
 from tests.helpers import FREQUENCY, SEVERITY, allowing, close, for_models, motor
 
 pytestmark = pytest.mark.xdist_group("dask")
-STATIC = [*FREQUENCY[:3], *SEVERITY]
 TERMS = "cover + C(sex, Treatment('male')) * center(capacity) + bs(driver_age, df=4)"
 
 
@@ -57,7 +57,7 @@ def renewals():
     return motor()[1].query("25 < driver_age < 60")
 
 
-@for_models(STATIC)
+@for_models([*FREQUENCY, *SEVERITY])
 def test_a_cluster_gives_the_estimates_and_premiums_of_one_machine(client, parquet, name):
     spread = build(name, dd.read_parquet(parquet)).fit(cov_type="cluster")
     local = build(name, motor()[0]).fit(cov_type="cluster")
@@ -202,7 +202,9 @@ def test_what_dask_cannot_do_is_refused_by_name(client):
     table = dd.from_pandas(motor()[0], 2)
     results = build("MVNB", table, "cover").fit()
     refusals = {
-        "DynamicMVNB does not take a Dask": lambda: build("DynamicMVNB", table),
+        "BuhlmannStraub does not take a Dask": lambda: cf.BuhlmannStraub.from_formula(
+            "claims ~ 1", table, groups="policy"
+        ),
         "groups must be the name": lambda: cf.MVNB.from_formula(
             "claims ~ 1", table, groups=table["policy"]
         ),
@@ -215,14 +217,21 @@ def test_what_dask_cannot_do_is_refused_by_name(client):
             call()
 
 
-def test_calibration_on_a_cluster_is_that_of_one_machine(client, parquet):
+@for_models(["MVNB", "DynamicMVNB"])
+def test_calibration_on_a_cluster_is_that_of_one_machine(client, parquet, name):
     table = dd.read_parquet(parquet)
     spread, local = (
-        cf.Compound(*(build(name, rows, "cover").fit() for name in ("MVNB", "MVGP"))).calibrate(
-            rows
-        )
+        cf.Compound(*(build(part, rows, "cover").fit() for part in (name, "MVGP"))).calibrate(rows)
         for rows in (table, motor()[0])
     )
     close(spread.calibration, local.calibration, 1e-6)
     parts = spread.scaled(2).explain_premium(dd.from_pandas(renewals(), 3)).compute()
     pd.testing.assert_frame_equal(parts, local.scaled(2).explain_premium(renewals()), rtol=1e-6)
+
+
+def test_the_checks_of_a_tariff_run_on_a_cluster(client):
+    table = dd.from_pandas(alarms.spells(2000, 0), 3)
+    with pytest.warns(cf.DataWarning, match="coefficient of age"):
+        results = cf.MVNB.from_formula("claims ~ age", table, groups="policy", time="year").fit()
+    with pytest.warns(cf.DataWarning, match="worse than one flat rate"):
+        results.calibrate(table)

@@ -74,7 +74,7 @@ def test_a_total_is_also_known_by_the_average_beside_it():
     assert "the count times the column 'average'" in text and text.count("like a total") == 1
 
 
-@pytest.mark.parametrize("case", list(alarms.CASES)[:4])
+@pytest.mark.parametrize("case", list(alarms.SOUND))
 def test_sound_portfolios_raise_no_alarm(case):
     assert not np.any([alarms.alarms(case, 2_000, seed) for seed in range(5)])
 

@@ -10,6 +10,7 @@ import pandas as pd
 from credfit.compound.pricer import CompoundPricer
 from credfit.compound.rating import CompoundQuotes
 from credfit.errors import DataError, suggest_keywords, warn_all
+from credfit.frequency.bonus_malus import bonus_malus_table
 from credfit.frequency.results import FrequencyResults
 from credfit.portfolio.roles import Columns, column_keywords, without_none
 from credfit.portfolio.rows import Rows
@@ -139,6 +140,46 @@ class Compound(Tariff):
 
     def __repr__(self) -> str:
         return f"<Compound {pricer_of(self).name}, llf {self.llf:,.2f}>"
+
+    @column_keywords("groups", "time", "exposure", "offset")
+    def bonus_malus(
+        self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[Columns]
+    ) -> pd.DataFrame:
+        """The frequency factor of one risk profile, by years insured and claims made.
+
+        It is the ``frequency_factor`` of `explain_premium`, so it follows this tariff's
+        calibration. The severity factor, which depends on the sizes of the claims, and the
+        dependence factor are not in the table.
+
+        Parameters
+        ----------
+        row, years, claims, groups, time, exposure, offset
+            As in `FrequencyResults.bonus_malus`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number of years from 1, and a column for each number of claims from 0.
+
+        Raises
+        ------
+        DataError
+            Unless ``row`` is one row with an exposure and no missing value.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(2000)
+        >>> panel = {"groups": "policy", "time": "year"}
+        >>> frequency = cf.MVNB.from_formula("claims ~ 1", data, **panel).fit()
+        >>> severity = cf.MVGP.from_formula("average ~ 1", data, **panel, counts="claims").fit()
+        >>> tariff = cf.Compound(frequency, severity).calibrate(data)
+        >>> tariff.bonus_malus({}, years=3, claims=2).shape
+        (3, 3)
+        """
+        pricer, given = pricer_of(self), self._given("bonus_malus", columns)
+        table = bonus_malus_table(pricer.frequency, row, years, claims, given)
+        return table ** pricer.rating.calibration["frequency_exponent"]
 
     @column_keywords("groups", "time", "exposure", "offset", "counts")
     def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:

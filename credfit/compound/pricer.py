@@ -66,7 +66,9 @@ class CompoundPricer(Pricer):
         rate, frequency, size, severity, dependence = self.rating.factors(quotes)
         experience = [quotes.experience, sizes.quotes.experience]
         parts = rate * size * dependence, [frequency, severity], experience
-        return Record.of(valid, counts.y * average, np.ones(len(valid)), *parts, tally)
+        return Record.of(
+            valid, counts.y * average, np.ones(len(valid)), quotes.volume, *parts, tally
+        )
 
     def updated(self, data: Any, unseen: str, given: Given) -> tuple["CompoundPricer", list[str]]:
         roles = [role for part in self.parts for role in part.fit.schema.roles.sources]

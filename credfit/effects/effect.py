@@ -30,8 +30,11 @@ class Effect(ABC):
         Functions of the parameters that ``fixed`` takes too.
     submodel
         A special case of it, whose fit gives the starting values, and which it never falls below.
+    is_static_count
+        Whether it is an effect on counts in which old claims never fade.
     """
 
+    is_static_count = False
     parameters: tuple[Parameter, ...] = ()
     aliases: tuple[Parameter, ...] = ()
     submodel: "Effect | None" = None

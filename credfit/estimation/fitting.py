@@ -8,7 +8,9 @@ import numpy as np
 from credfit.errors import DataError, DataWarning, FitError, IdentificationWarning, warn, warn_all
 from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import find_estimable, informative, unidentified_note
-from credfit.estimation.level import offset_notes
+from credfit.estimation.exposure_check import exposure_notes
+from credfit.estimation.notes import merged
+from credfit.estimation.offset_check import offset_notes
 from credfit.estimation.options import FitOptions
 from credfit.estimation.solution import Estimates, Solution
 from credfit.estimation.totals import sum_totals
@@ -102,7 +104,7 @@ def estimate(
     """It ``says`` the warnings of these kinds."""
     problem, names = pose(estimator, sample, options), estimator.names(sample.schema)
     estimable, totals = problem.estimable, problem.totals
-    remarks = offset_notes(problem, bool(estimator.levels))
+    remarks = offset_notes(problem, bool(estimator.levels)) or exposure_notes(problem)
     if issubclass(DataWarning, says):
         warn_all(remarks)  # before the fit, which such an offset may well defeat
     solution = _from_any_start(estimator, problem)
@@ -114,7 +116,8 @@ def estimate(
             f"average. They need about {_FEW_CLUSTERS} or more."
         )
         solution.notes.append((text, DataWarning if totals.n_groups < 10 else None))
-    for text, category in solution.notes:
+    notes = merged(solution.notes)
+    for text, category in notes:
         if category is not None and issubclass(category, says):
             warn(text, category)
     parameters = solution.structural.parameters
@@ -136,7 +139,7 @@ def estimate(
         iterations=solution.optimum.iterations,
         method=options.method,
         cov_type=options.cov_type,
-        notes=(*sample.notes, *remarks, *(text for text, _ in solution.notes)),
+        notes=(*sample.notes, *remarks, *(text for text, _ in notes)),
         digests=totals.digests,
         inestimable=estimable.inestimable,
         exposure=np.asarray(totals.exposure),

@@ -6,7 +6,7 @@ plus a term of low rank for each policyholder.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, zip_longest
 from typing import Any
@@ -14,13 +14,15 @@ from typing import Any
 import numpy as np
 
 from credfit.effects.effect import Effect
+from credfit.errors import DataWarning
+from credfit.estimation.balance import with_balance
 from credfit.estimation.derivatives import (
     Iterate,
     over_panel,
     over_rows,
 )
 from credfit.estimation.engine import ROUGH, Problem
-from credfit.estimation.level import with_balance
+from credfit.estimation.hausman import driven_coefficient
 from credfit.estimation.low_rank import through_sums
 from credfit.estimation.solution import Solution
 from credfit.estimation.starts import at_marginal_totals, first_coefficients
@@ -108,7 +110,28 @@ class MixedLikelihood(BlockLikelihood):
         return {}
 
     def estimate(self, problem: Problem) -> Solution:
-        return self.solve(problem, bool(problem.estimable.formula.penalised))
+        solution = self.solve(problem, bool(problem.estimable.formula.penalised))
+        if self.effect.parameters:
+            fit_glm = partial(self._fit_glm, problem)
+            if finding := driven_coefficient(problem, self, self.family, solution, fit_glm):
+                solution.notes.append((self._explain_driven(finding, problem), DataWarning))
+        return solution
+
+    def _fit_glm(self, problem: Problem) -> Solution:
+        """Fit the same formula without the policyholder's effect."""
+        options = replace(problem.options, start={}, cov_type="nonrobust")
+        has_terms = bool(problem.estimable.formula.penalised)
+        return self._without_effect().solve(replace(problem, options=options), has_terms)
+
+    def _explain_driven(self, finding: str, problem: Problem) -> str:
+        """Add the cause and the remedies to the finding that a term is far from the GLM's."""
+        remedies = problem.sample.schema.remedies_for_change_over_time(self.effect.is_static_count)
+        cause = (
+            "The changes within each policyholder's history have driven it there, so the "
+            "premiums are wrong for whole classes, whatever their level."
+        )
+        last_resort = "Hold the term's coefficients at those of the GLM with fixed=."
+        return " ".join([finding, cause, *(remedies or [last_resort])])
 
     def solve(self, problem: Problem, with_terms: bool) -> Solution:
         totals, likelihood = problem.totals, SummedLikelihood(self, problem)
@@ -120,10 +143,14 @@ class MixedLikelihood(BlockLikelihood):
             solution = likelihood.solution(likelihood.optimum(stride))
         return with_balance(solution, problem, self.family, not self.parameters)
 
-    def _glm(self, likelihood: SummedLikelihood) -> Callable[[], SummedLikelihood] | None:
+    def _without_effect(self) -> "MixedLikelihood":
         blocks = self
         while blocks.effect.submodel is not None:
             blocks = MixedLikelihood(blocks.family.submodel, blocks.effect.submodel)
+        return blocks
+
+    def _glm(self, likelihood: SummedLikelihood) -> Callable[[], SummedLikelihood] | None:
+        blocks = self._without_effect()
         return None if blocks is self else partial(likelihood.of_submodel, blocks, {})
 
     def overdispersion(self, problem: Problem, at: Array, values: Values) -> float:

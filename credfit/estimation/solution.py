@@ -19,7 +19,7 @@ from credfit.estimation.joint import JointCovariance
 from credfit.numerics.cholesky import Cholesky, submatrix
 from credfit.numerics.jet import Array, Jet, as_jet
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import Log, StructuralParameters, Values
+from credfit.numerics.parameters import Log, Parameter, StructuralParameters, Values
 from credfit.numerics.rank import dependent_columns
 
 Note = tuple[str, type[CredfitWarning] | None]  # for the summary, and a warning if it has a class
@@ -107,6 +107,20 @@ class Solution:
         pairs = zip(self.structural.parameters, natural, strict=True)
         own = [estimable.formula.coding @ coefficients, *(t.coefficients for t in self.terms)]
         return np.concatenate(own), {p.key: p.working(v) for p, v in pairs}
+
+
+def boundary_notes(estimates: dict[Parameter, float]) -> list[Note]:
+    """Word the estimates that lie on the edge of their range, with each meaning said once."""
+    by_meaning: dict[str, list[str]] = {}
+    for parameter, value in estimates.items():
+        by_meaning.setdefault(parameter.at_edge, []).append(f"{parameter.name} = {value:.6g}")
+    notes: list[Note] = []
+    for meaning, equations in by_meaning.items():
+        place = "is on the boundary of its range"
+        if len(equations) > 1:
+            place = "are on the boundary of their ranges"
+        notes.append((f"{' and '.join(equations)} {place}. {meaning}".strip(), BoundaryWarning))
+    return notes
 
 
 def _refuse_degenerate(structural: StructuralParameters, u: Array, optimum: Optimum) -> None:
@@ -223,10 +237,7 @@ def solve(
     cov[silent], cov[:, silent] = np.nan, np.nan
 
     notes: list[Note] = [(text, IdentificationWarning) for text in dict.fromkeys(unknown.values())]
-    for q in on_edge:
-        value = values[p + names.index(q.name)]
-        text = f"{q.name} = {value:.6g} is on the boundary of its range. {q.at_edge}"
-        notes.append((text.strip(), BoundaryWarning))
+    notes += boundary_notes({q: values[p + names.index(q.name)] for q in on_edge})
     if is_blank.any():
         blank = listing(np.array([*estimable.formula.names, *names])[is_blank])
         text = (

@@ -54,7 +54,7 @@ class BlockLikelihood(ABC):
         return 0.0
 
 
-def _quietly(part: Any, blocks: BlockLikelihood, iterate: Iterate) -> Derivatives:
+def block_derivatives(part: Any, blocks: BlockLikelihood, iterate: Iterate) -> Derivatives:
     with np.errstate(all="ignore"):  # a worker does not share the engine's settings
         return blocks.derivatives(part, iterate)
 
@@ -78,7 +78,7 @@ class SummedLikelihood(Likelihood):
         coefficients, values = estimable.design_coefficients(x[:f]), self.values(x, True)
         sizes, has_coefficients = (len(x) - f, estimable.formula.narrow), f > 0 or terms is not None
         iterate = Iterate(coefficients, values, *sizes, has_coefficients, shift, outer, terms)
-        total = self.parts.total(_quietly, self.blocks, iterate)
+        total = self.parts.total(block_derivatives, self.blocks, iterate)
         border = total.border and replace(total.border, side=total.border.side @ down.T)
         return Derivatives(total.value, down @ total.gradient, total.hessian.between(down), border)
 

@@ -1,14 +1,25 @@
-"""The likelihood of the Poisson-gamma state-space model.
+"""The likelihood of `DynamicMVNB`, with its derivatives in the coefficients.
 
-The state is the mean m and the scale c of the effect's gamma law. The exact Hessian costs one
-sweep backwards, which carries a quadratic model of the likelihood still to come, and one
-forwards, which carries the state's derivatives.
+`dynamic_filter` gives the derivatives in the *rates*: the a priori claim counts of each cell, which
+is one policyholder in one period. This module applies the chain rule from there to the
+coefficients. With the rows' rates u and their design x, the second derivatives H in the cells'
+rates add to the Hessian
+
+    the sum over pairs of rows i, j of one policyholder, of  u_i u_j H[cell i, cell j] x_i x_j'.
+
+Most rating factors seldom change. So let d_i be x_i less the policyholder's first row, and let
+w_i be the sum over j of u_i u_j H[cell i, cell j]. The sum above is then X' diag(w) X, which is
+the Hessian of a GLM, plus the same sum in d, less D' diag(w) D. Nearly all of D is zero.
 """
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from credfit.estimation.derivatives import (
+    ETA,
     Iterate,
     border_through,
     gradients_by,
@@ -16,129 +27,164 @@ from credfit.estimation.derivatives import (
     term_gradients_by,
 )
 from credfit.estimation.mixed import MixedLikelihood
-from credfit.numerics.jet import Array, Jet, Value, as_jet, compose, linearised, log, plain, take
-from credfit.numerics.newton import Border, Derivatives
-from credfit.numerics.parameters import Values
-from credfit.numerics.special import log1p_over, log_gamma_moment
-from credfit.numerics.split import SplitMatrix, inner_products
+from credfit.frequency.dynamic_filter import DELTA, VARIANCE, FilterDerivatives, filter_derivatives
+from credfit.numerics.design import Deviations
+from credfit.numerics.jet import Array, Jet, as_jet, compose, linearised, plain
+from credfit.numerics.newton import Derivatives
+from credfit.numerics.ragged import expand, run_starts
+from credfit.numerics.split import SplitSquare, inner_products, scale_rows
 from credfit.portfolio.panel import Panel, panels_of
-from credfit.portfolio.rows import BLOCK_ROWS, Rows
+from credfit.portfolio.rows import Rows
 
-_MEAN, _SCALE, _RATE = -3, -2, -1
-_MOST_NUMBERS = 4_000_000  # in a block's derivatives, which have one for each design column
-
-
-def _advance(m: Value, c: Value, n: Array, rate: Value, v: Value, d: Value) -> tuple[Value, Value]:
-    """Observe a period, and let one period pass."""
-    kept = 1.0 / (1.0 + c * rate)
-    return d * ((m + c * n) * kept) + (1.0 - d), (d * d) * (c * kept) + (1.0 - d * d) * v
+_BLOCK_CELLS = 80_000  # More cells fall out of the cache, and fewer leave Python's overhead.
+_MOST_PAIRS = 4_000_000  # This bounds the memory of a block's second derivatives in two rates.
 
 
-def _log_mixing(m: Jet, c: Jet, n: Array, rate: Jet) -> Jet:
-    """log E[u^n exp(-rate u)] in each cell."""
-    several = n > 1
+@dataclass(frozen=True)
+class _Block:
+    """Histories of one length, with what stays the same in every pass over them.
 
-    def scattered(values: Array) -> Array:
-        table = np.zeros(n.shape)
-        table[several] = values
-        return table
-
-    excess = log_gamma_moment(take(c, several) / take(m, several), n[several]).map(scattered)
-    return n * log(m) + excess - (m + c * n) * log1p_over(c, rate)
-
-
-def _sweep_back(n: Array, rate: Array, values: Values) -> tuple[list[Jet], tuple[Jet, Jet], Jet]:
-    """The likelihood from each period on, the transitions, and the likelihood of it all."""
-    v, d = values["1/r"], values["delta"]
-    m, c = np.ones(n.shape), np.full(n.shape, plain(v))
-    for t in range(len(n) - 1):
-        m[t + 1], c[t + 1] = _advance(m[t], c[t], n[t], rate[t], plain(v), plain(d))
-    local = Jet.variable(m, _MEAN), Jet.variable(c, _SCALE), n, Jet.variable(rate, _RATE)
-    terms = _log_mixing(*local)
-    mean, scale, claims, rates = (take(x, slice(-1)) for x in local)
-    moves = _advance(mean, scale, claims, rates, v, d)
-    onward = [take(terms, -1)]
-    for t in reversed(range(len(n) - 1)):
-        later = onward[-1].holding(_RATE)
-        onward.append(
-            take(terms, t) + compose(later, {_MEAN: take(moves[0], t), _SCALE: take(moves[1], t)})
-        )
-    whole = compose(onward[-1].holding(_RATE), {_MEAN: 1.0, _SCALE: v})
-    return onward[::-1], moves, whole
-
-
-def _sweep_forward(
-    onward: list[Jet], moves: tuple[Jet, Jet], rates: Array, iterate: Iterate
-) -> tuple[Array, list[Array]]:
-    """The Hessian's part from the curvature in the cells' rates, whose gradients are ``rates``.
-
-    It also gives that curvature: of each period with the coordinates and the earlier periods, and
-    half of it with itself.
+    Attributes
+    ----------
+    panel
+        The rows, and their cells in a table by period and policyholder.
+    claims
+        That table of the claim counts.
+    cell_by_policyholder
+        Each row's cell, when the cells are numbered by policyholder and then by period.
+    deviations
+        The matrix D.
+    changed_cells
+        In that numbering, the cells that have a row with other factor levels than the first.
+    to_changed_cells
+        The matrix that adds up those rows by cell.
     """
-    curvatures = []
-    half, free = np.zeros((iterate.size, iterate.size)), iterate.n_free
-    # The state's derivatives in the structural coordinates, and then in each period's rate
-    state = {i: np.zeros((free + len(onward), rates.shape[2])) for i in (_MEAN, _SCALE)}
-    for i, slope in as_jet(iterate.values["1/r"]).first.items():
-        state[_SCALE][i] = slope
 
-    def chained(slopes: dict[int, Value], t: int) -> Array:
-        total = state[_MEAN] * slopes.get(_MEAN, 0.0) + state[_SCALE] * slopes[_SCALE]
-        total[free + t] = slopes[_RATE]
-        for i in range(free):
-            total[i] += slopes.get(i, 0.0)
-        return total
+    panel: Panel
+    claims: Array
+    cell_by_policyholder: Array
+    deviations: Deviations
+    changed_cells: Array
+    to_changed_cells: sparse.csr_array
 
-    for t, rest in enumerate(onward):
-        bends = {i: rest.curvature(i, _RATE) for i in rest.first}
-        row = chained(bends | {_RATE: 0.5 * bends[_RATE]}, t)
-        curvatures.append(row[: free + t + 1])
-        pushed = np.einsum("sg,ksg->kg", row[free : free + t + 1], rates[:, : t + 1])
-        pushed[:free] += row[:free]
-        half += inner_products(rates[:, t], pushed)
-        if t + 1 < len(onward):
-            state = {
-                i: chained(take(move, t).first, t) for i, move in zip(state, moves, strict=True)
-            }
-    return half + half.T, curvatures
+    @classmethod
+    def of(cls, panel: Panel) -> "_Block":
+        rows = panel.rows
+        first_row = np.flatnonzero(run_starts(rows.group))[rows.group]
+        deviations = rows.design.deviations_from(first_row)
+        cell = rows.group * panel.periods + panel.cell // rows.n_groups
+        changed = cell[deviations.changed_rows]
+        starts = np.flatnonzero(run_starts(changed))
+        entries = np.ones(len(changed)), np.arange(len(changed)), np.append(starts, len(changed))
+        to_cells = sparse.csr_array(entries, (len(starts), len(changed)))
+        return cls(panel, panel.table(rows.y), cell, deviations, changed[starts], to_cells)
 
 
-def _in_terms(
-    panel: Panel, rate: Value, rates: SplitMatrix, curvatures: list[Array], iterate: Iterate
-) -> Border:
-    """The same part in the columns of the penalised terms."""
-    cells, free = np.arange(panel.size).reshape(panel.shape), iterate.n_free
-    later, earlier = np.tril_indices(panel.periods)
-    entries = np.concatenate([row[free:] for row in curvatures]).ravel()
-    places = cells[later].ravel(), cells[earlier].ravel()
-    half = sparse.csr_array((entries, places), shape=(panel.size,) * 2)
-    pushed = rates.premultiplied(whole := half + half.T)
-    pushed.narrow[:free] += np.hstack([row[:free] for row in curvatures])
-    own = term_gradients_by(rate, panel.rows.design, panel.cell, panel.size)
-    return border_through(own, pushed, whole @ own)
+def _between_cells(in_two_rates: Array, cells: Array) -> sparse.csr_array:
+    """Return the matrix H for some cells, which are numbered and sorted by policyholder."""
+    n_periods, _, n_policyholders = in_two_rates.shape
+    owner = cells // n_periods
+    period = cells - owner * n_periods
+    counts = np.bincount(owner)
+    row, place = expand(counts[owner])
+    column = (np.cumsum(counts) - counts)[owner[row]] + place
+    position = (period[row] * n_periods + period[column]) * n_policyholders + owner[row]
+    starts = np.append(0, np.cumsum(counts[owner]))
+    return sparse.csr_array((in_two_rates.take(position), column, starts), (len(cells),) * 2)
+
+
+def _level_correction(block: _Block, rate: Array, weights: Array, in_two_rates: Array) -> Any:
+    """Return the two terms in D for pairs of factor levels, as a sparse matrix."""
+    rows, levels = block.deviations.changed_rows, block.deviations.levels
+    by_cell = block.to_changed_cells @ scale_rows(levels, rate[rows])
+    curvature = _between_cells(in_two_rates, block.changed_cells)
+    return by_cell.T @ (curvature @ by_cell) - levels.T @ scale_rows(levels, weights[rows])
+
+
+def _correction(
+    block: _Block, rate: Array, weights: Array, in_two_rates: Array, iterate: Iterate
+) -> SplitSquare:
+    """Return the two terms in D of the module's formula, for the rows' rates u and weights w."""
+    panel, deviations = block.panel, block.deviations
+    n_numeric = len(panel.rows.design.dense)
+    start_of_levels = iterate.n_free + n_numeric
+    leading_rows = np.zeros((start_of_levels, iterate.size))
+    if len(deviations.numeric):
+        by_cell = np.array([panel.table(rate * column) for column in deviations.numeric])
+        curved = np.einsum("stg,ktg->ksg", in_two_rates, by_cell).reshape(len(by_cell), -1)
+        by_row = rate * curved.take(panel.cell, axis=1) - weights * deviations.numeric
+        columns = iterate.n_free + deviations.numeric_columns
+        leading_rows[np.ix_(columns, columns)] = inner_products(by_row, deviations.numeric)
+        in_changed_rows = by_row.take(deviations.changed_rows, axis=1)
+        leading_rows[columns, start_of_levels:] = in_changed_rows @ deviations.levels
+    n_narrow = iterate.narrow - n_numeric
+    if deviations.levels.nnz:
+        levels = SplitSquare.of(_level_correction(block, rate, weights, in_two_rates), n_narrow)
+    else:
+        levels = SplitSquare(np.zeros((n_narrow, deviations.levels.shape[1])))
+    return levels.led_by(leading_rows)
+
+
+def _curvature_with_terms(
+    block: _Block, rate: Jet, in_two_rates: Array, iterate: Iterate
+) -> Derivatives:
+    """Return the sum over pairs of rows directly, in the columns of the penalised terms too."""
+    panel, design = block.panel, block.panel.rows.design
+    cell = block.cell_by_policyholder
+    curvature = _between_cells(in_two_rates, np.arange(panel.size))
+    gradients = gradients_by(rate, design, cell, panel.size, iterate)
+    term_gradients = term_gradients_by(rate, design, cell, panel.size)
+    curved = gradients.premultiplied(curvature)
+    border = border_through(term_gradients, curved, curvature @ term_gradients)
+    return iterate.curved(gradients.cross(curved), border)
+
+
+def _mixed_derivatives(
+    panel: Panel, rate: Array, filtered: FilterDerivatives, parameters: dict[int, Jet]
+) -> Jet:
+    """Return each row's second derivatives in its linear predictor and a structural coordinate."""
+    second = {}
+    for parameter, value in parameters.items():
+        for coordinate, slope in value.first.items():
+            by_cell = slope * filtered.in_parameter_and_rate[parameter].ravel()
+            second[ETA, coordinate] = rate * by_cell.take(panel.cell)
+    return Jet(0.0, {}, second)
 
 
 class DynamicLikelihood(MixedLikelihood):
-    def prepare(self, rows: Rows) -> list[Panel]:
-        cells = min(BLOCK_ROWS, _MOST_NUMBERS // rows.design.width)
-        return panels_of(rows, lambda periods: cells // periods)
+    """The likelihood of Poisson counts whose gamma effect drifts from period to period."""
 
-    def derivatives(self, part: list[Panel], iterate: Iterate) -> Derivatives:
-        return sum((self._of_panel(panel, iterate) for panel in part), iterate.zero())
+    def prepare(self, rows: Rows) -> list[_Block]:
+        def capacity(n_periods: int) -> int:
+            return min(_BLOCK_CELLS // n_periods, _MOST_PAIRS // n_periods**2)
 
-    def _of_panel(self, panel: Panel, iterate: Iterate) -> Derivatives:
-        rows = panel.rows
-        eta, values = iterate.predictor(rows), iterate.values
-        term, _, (rate,) = self.family.kernel(rows.y, rows.volume, eta, values)
-        onward, moves, whole = _sweep_back(panel.table(rows.y), panel.table(plain(rate)), values)
-        slopes = np.array([rest.first[_RATE] for rest in onward])
-        by_row = linearised(term, [slopes.ravel()[panel.cell]], [rate])
-        total = over_panel(rows, by_row, whole, iterate)
+        return [_Block.of(panel) for panel in panels_of(rows, capacity)]
+
+    def derivatives(self, part: list[_Block], iterate: Iterate) -> Derivatives:
+        return sum((self._block_derivatives(block, iterate) for block in part), iterate.zero())
+
+    def _block_derivatives(self, block: _Block, iterate: Iterate) -> Derivatives:
+        panel, rows, values = block.panel, block.panel.rows, iterate.values
+        row_term, _, (rate,) = self.family.kernel(
+            rows.y, rows.volume, iterate.predictor(rows), values
+        )
+        rates = panel.table(plain(rate))
+        filtered = filter_derivatives(
+            block.claims, rates, plain(values["1/r"]), plain(values["delta"])
+        )
+        parameters = {VARIANCE: as_jet(values["1/r"]), DELTA: as_jet(values["delta"])}
+        by_policyholder = compose(filtered.by_policyholder, dict(parameters))
+        by_row = linearised(row_term, [filtered.in_rates.take(panel.cell)], [rate])
         if iterate.outer or not iterate.has_coefficients:
-            return total
-        rates = gradients_by(rate, rows.design, panel.cell, panel.size, iterate)
-        by_period = rates.toarray().T.reshape(-1, *panel.shape)
-        hessian, curvatures = _sweep_forward(onward, moves, by_period, iterate)
-        has_terms = iterate.terms is not None
-        border = _in_terms(panel, rate, rates, curvatures, iterate) if has_terms else None
-        return total + iterate.curved(hessian, border)
+            return over_panel(rows, by_row, by_policyholder, iterate)
+
+        by_row = by_row + _mixed_derivatives(panel, rate.value, filtered, parameters)
+        if iterate.terms is not None:
+            curvature = _curvature_with_terms(block, rate, filtered.in_two_rates, iterate)
+        else:
+            by_cell = np.einsum("stg,tg->sg", filtered.in_two_rates, rates)
+            weights = rate.value * by_cell.take(panel.cell)
+            by_row = by_row + Jet(0.0, {}, {(ETA, ETA): weights})
+            correction = _correction(block, rate.value, weights, filtered.in_two_rates, iterate)
+            curvature = iterate.curved(correction)
+        return over_panel(rows, by_row, by_policyholder, iterate) + curvature

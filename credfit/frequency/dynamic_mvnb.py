@@ -13,13 +13,17 @@ from credfit.numerics.parameters import Linear, Parameter, Values
 from credfit.portfolio.outcomes import Counts
 from credfit.portfolio.sample import Requirements
 
-_AT_EDGE = "At 1 the fit is MVNB's; at 0 a period says nothing about the next."
+_AT_EDGE = (
+    "At 1, old claims do not fade here, and the premiums are those of MVNB. At 0, a period says "
+    "nothing about the next."
+)
 _DELTA = Parameter("delta", Linear(0.25, 0.0, 1.0), 0.0, 1.0, (0.0, 1.0), 1.0, at_edge=_AT_EDGE)
 
 
 class DriftingEffect(GammaEffect):
     parameters = (*GammaEffect.parameters, _DELTA)
     submodel = GammaEffect()
+    is_static_count = False
 
     def starts(self, submodel: Values) -> list[Values]:
         if submodel["1/r"] > 0.05:
@@ -40,7 +44,9 @@ class DriftingEffect(GammaEffect):
 
 
 class DynamicMVNB(FrequencyModel):
-    r"""MVNB with an effect that drifts, so that old claims count less (Ahn et al. 2023).
+    r"""Poisson counts with a gamma effect that drifts, so that old claims fade (Ahn et al. 2023).
+
+    This is the model to start with wherever the table has a period.
 
     Parameters
     ----------
@@ -53,7 +59,7 @@ class DynamicMVNB(FrequencyModel):
 
     See Also
     --------
-    MVNB : The same with an effect that stays.
+    MVNB : The special case in which old claims never fade.
     RegimeSwitching : For a risk level that changes at a stroke.
 
     Notes
@@ -81,5 +87,5 @@ class DynamicMVNB(FrequencyModel):
 
     @classmethod
     def _specify(cls, options: Options, formula: Any) -> Specification:
-        needs = Requirements(Counts(), ("groups", "time"), is_ordered=True)
+        needs = Requirements(Counts(), ("groups", "time"), takes_dask=True, is_ordered=True)
         return mixed(DynamicLikelihood(Poisson(), DriftingEffect()), needs, formula, DynamicRating)

@@ -17,6 +17,11 @@ from credfit.tables.labels import code_type
 
 
 class DynamicRating(MixedRating):
+    @property
+    def is_heterogeneous(self) -> bool:
+        """At delta = 0 a period says nothing about the next, so every factor is 1."""
+        return super().is_heterogeneous and self.values["delta"] > 0
+
     def aged(self, claims: Array, expected: Array, periods: Array | int) -> tuple[Array, Array]:
         v, d = self.values["1/r"], self.values["delta"] ** periods
         remaining = d * d * expected / (1.0 + (1.0 - d * d) * v * expected)

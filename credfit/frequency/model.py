@@ -61,7 +61,7 @@ class FrequencyModel(Model):
             A patsy formula whose response is the claim count. It may hold credibility terms such as
             ``(1 | postcode)``, and smooths such as ``s(age)``.
         data : table
-            pandas, polars or Arrow; also Dask for the static models.
+            pandas, polars, Arrow or Dask.
         groups : str or array
             The policyholder. A GLM can do without it.
         time : str or array, optional

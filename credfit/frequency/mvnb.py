@@ -9,6 +9,7 @@ from credfit.numerics.parameters import Parameter, Values, heterogeneity
 class GammaEffect(CountEffect):
     parameters: tuple[Parameter, ...] = (heterogeneity("r", reciprocal=0.0),)
     submodel = CountEffect()
+    is_static_count = True
 
     def law(self, values: Values) -> GammaLaw:
         return GammaLaw(values["1/r"])
@@ -32,7 +33,7 @@ class MVNB(FrequencyModel):
     See Also
     --------
     PoissonGLMM : The same with a lognormal effect.
-    DynamicMVNB : The same with an effect that drifts.
+    DynamicMVNB : The recommended model, of which this is the case where old claims never fade.
     Compound : Joins it with a severity model.
 
     Notes

@@ -9,6 +9,7 @@ from credfit.numerics.parameters import Values, heterogeneity
 class LognormalEffect(CountEffect):
     parameters = (heterogeneity("sigma2"),)
     submodel = CountEffect()
+    is_static_count = True
 
     def law(self, values: Values) -> LognormalLaw:
         return LognormalLaw(values["sigma2"], -0.5 * values["sigma2"])

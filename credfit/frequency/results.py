@@ -2,10 +2,9 @@
 
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, check_whole
+from credfit.frequency.bonus_malus import bonus_malus_table
 from credfit.portfolio.roles import Columns, column_keywords
 from credfit.results import calibrating
 from credfit.results.results import Results
@@ -70,18 +69,6 @@ class FrequencyResults(Results):
         >>> results.bonus_malus({"sex": "male"}, years=3, claims=2).shape
         (3, 3)
         """
-        check_whole("years", years, 1)
-        check_whole("claims", claims, 0)
-        rate, _ = self._pricer.priced("prior", row, "raise", self._given("bonus_malus", columns))
-        if len(rate) != 1 or not rate.iloc[0] > 0:
-            raise DataError("bonus_malus takes one row, with an exposure and no missing value.")
-        rating, (a, b) = self._pricer.rating, np.zeros((2, years, claims + 1))
-        rate = rate / rating.calibration["level"]
-        each_year = np.arange(claims + 1.0) / np.arange(1.0, years + 1)[:, None]
-        for year in range(years):
-            a[year:], b[year:] = rating.aged((a + each_year)[year:], b[year:] + rate.iloc[0], 1)
-        return pd.DataFrame(
-            rating.posterior_mean((a.ravel(), [b.ravel()])).reshape(a.shape) ** rating.exponent,
-            index=pd.RangeIndex(1, years + 1, name="years"),
-            columns=pd.RangeIndex(claims + 1, name="claims"),
-        )
+        given = self._given("bonus_malus", columns)
+        exponent = self._pricer.rating.exponent
+        return bonus_malus_table(self._pricer, row, years, claims, given) ** exponent

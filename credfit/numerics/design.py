@@ -113,6 +113,28 @@ def _narrow(parts: Sequence[Coded]) -> int:
 
 
 @dataclass(frozen=True)
+class Deviations:
+    """The rows of a design, each less a reference row.
+
+    Attributes
+    ----------
+    numeric_columns
+        The positions of the dense columns in which some row differs from its reference.
+    numeric
+        The differences in those columns, with a row for each column.
+    changed_rows
+        The rows that differ from their reference in the columns of the factors' levels.
+    levels
+        The differences in those rows and columns.
+    """
+
+    numeric_columns: Array
+    numeric: Array
+    changed_rows: Array
+    levels: sparse.csr_array
+
+
+@dataclass(frozen=True)
 class Design:
     """``dense`` has a row for each column. Wide parts come last in ``coded``.
 
@@ -151,6 +173,34 @@ class Design:
     def absolute(self) -> "Design":
         coded = (p if p.values is None else replace(p, values=np.abs(p.values)) for p in self.coded)
         return Design(np.abs(self.dense), tuple(coded))
+
+    def squared(self) -> "Design":
+        coded = (p if p.values is None else replace(p, values=p.values**2) for p in self.coded)
+        return Design(self.dense**2, tuple(coded))
+
+    def _level_matrix(self, rows: Array) -> sparse.csr_array:
+        """Return the columns of the factors' levels in these rows, as a sparse matrix."""
+        matrix = sparse.csr_array((len(rows), self.width - len(self.dense)))
+        for place, part in _placed(self.coded):
+            columns = _levels_of_cells(part.sizes)[0].T[part.codes[rows]] + place.start
+            values = np.ones(len(rows)) if part.values is None else part.values[rows]
+            starts = np.arange(len(rows) + 1) * len(part.sizes)
+            entries = np.repeat(values, len(part.sizes)), columns.ravel(), starts
+            matrix = matrix + sparse.csr_array(entries, matrix.shape)
+        return matrix
+
+    def deviations_from(self, reference: Array) -> Deviations:
+        """Subtract from each row i the row ``reference[i]``."""
+        numeric = self.dense - self.dense.take(reference, axis=1)
+        numeric_columns = np.flatnonzero(numeric.any(axis=1))
+        differs = np.zeros(len(self), dtype=bool)
+        for part in self.coded:
+            differs |= part.codes != part.codes.take(reference)
+            if part.values is not None:
+                differs |= part.values != part.values.take(reference)
+        rows = np.flatnonzero(differs)
+        levels = self._level_matrix(rows) - self._level_matrix(reference[rows])
+        return Deviations(numeric_columns, numeric[numeric_columns], rows, levels)
 
     def typical_squares(self) -> Array:
         """The mean square of each column, over the rows on which it is in force."""

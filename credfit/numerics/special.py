@@ -9,10 +9,12 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from credfit.numerics.jet import Array, Jet, Value, compose, log, log1p, plain, take
+from credfit.numerics.ragged import expand, sum_by
 
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
 _SERIES_RADIUS = 0.1
 _MOST_SUMMED = 500
+_MOST_TERMS_ON_AVERAGE = 10  # of a sum of logs; beyond it, the gamma function is quicker
 
 
 def _with_series(
@@ -110,8 +112,10 @@ def _log1p_over(v: Value, x: Value) -> Value:
     in_x = 1.0 / (1.0 + product)
     share = b * in_x
     in_v = (share - value) * inverse
-    second = {(0, 0): (share * share + 2.0 * in_v) * -inverse, (0, 1): -share * in_x}
-    second[1, 1] = -a * in_x * in_x
+    in_v_twice = (share * share + 2.0 * in_v) * -inverse
+    if not isinstance(x, Jet):
+        return v.through(value, in_v, in_v_twice)
+    second = {(0, 0): in_v_twice, (0, 1): -share * in_x, (1, 1): -a * in_x * in_x}
     return compose(Jet(value, {0: in_v, 1: in_x}, second), {0: v, 1: x})
 
 
@@ -151,6 +155,15 @@ def log_gamma_moments(variance: Value, counts: Array) -> Value:
             terms = log1p(variance * np.maximum(np.arange(-1.0, most), 0.0))
             return take(terms.map(np.cumsum) if isinstance(terms, Jet) else terms.cumsum(), index)
     return tabulated(lambda n: log_gamma_moment(variance, n), counts)
+
+
+def log_gamma_moments_by_element(variances: Jet, counts: Array) -> Jet:
+    """The same at whole, positive orders, each with its own variance."""
+    if counts.mean() > _MOST_TERMS_ON_AVERAGE:
+        return log_gamma_moment(variances, counts)
+    element, j = expand(counts.astype(np.intp))
+    terms = log1p(take(variances, element) * j)
+    return terms.map(lambda values: sum_by(element, values, len(counts)))
 
 
 def log_power_mean(spread: Value, p: Value) -> Value:

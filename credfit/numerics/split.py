@@ -30,6 +30,12 @@ def inner_products(left: Array, right: Array) -> Array:
     return product
 
 
+def scale_rows(matrix: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    """Return diag(weights) @ matrix, without the cost of a sparse product."""
+    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def _entries(matrix: Any) -> tuple[Entries]:
     found = sparse.coo_array(matrix)
     return ((found.data, found.row, found.col),)
@@ -47,10 +53,10 @@ class SplitSquare:
     corner: tuple[Entries, ...] = ()
 
     @classmethod
-    def of(cls, square: Array, narrow: int) -> "SplitSquare":
-        return cls(
-            square[:narrow], _entries(square[narrow:, narrow:]) if narrow < len(square) else ()
-        )
+    def of(cls, square: Any, narrow: int) -> "SplitSquare":
+        """Split a dense or sparse symmetric matrix after its first ``narrow`` columns."""
+        rows = square[:narrow].toarray() if sparse.issparse(square) else square[:narrow]
+        return cls(rows, _entries(square[narrow:, narrow:]) if narrow < square.shape[0] else ())
 
     def __add__(self, other: "SplitSquare") -> "SplitSquare":
         total = SplitSquare(self.narrow + other.narrow, self.corner + other.corner)

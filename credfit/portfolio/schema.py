@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.advice import USE_DYNAMIC
 from credfit.errors import DataError, listing
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.formula import Factor, Formula
@@ -99,6 +100,15 @@ class Schema:
     def intercept(self) -> str | None:
         names = ("Intercept", "const") if self.text is None else ("Intercept",)
         return next((name for name in self.formula.names if name in names), None)
+
+    def remedies_for_change_over_time(self, has_static_count_effect: bool) -> list[str]:
+        """List the remedies, not yet applied, for claims that change within a history."""
+        remedies = [USE_DYNAMIC] if has_static_count_effect else []
+        name = self.roles.sources.get("time")
+        if self.calendar is None or self.calendar.column not in self.formula.columns:
+            period = "the period" if name is None else repr(name)
+            remedies.append(f"If the claims have a trend, add {period} to the formula.")
+        return remedies
 
     @property
     def timed_factors(self) -> list[int]:

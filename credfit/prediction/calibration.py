@@ -34,24 +34,35 @@ class Record:
     """What some rows cost, beside their premiums' parts.
 
     ``log_factors`` has a row for each exponent, and ``has_history`` says for each whether any of
-    these rows had experience to go by.
+    these rows had experience to go by. One flat rate would charge each row in proportion to its
+    ``exposure``, which is 1 where the response is an average.
     """
 
     y: Array
     weight: Array
+    exposure: Array
     log_prior: Array
     log_factors: Array
     has_history: Array
     left_out: Tally
 
     @classmethod
-    def of(cls, kept: Array, y: Array, weight: Array, prior: Array, *others: Any) -> "Record":
-        """The kept rows. The others are the factors, the experience behind each, and a tally."""
-        factors, experience, left_out = others
+    def of(
+        cls,
+        kept: Array,
+        y: Array,
+        weight: Array,
+        exposure: Array,
+        prior: Array,
+        factors: list[Array],
+        experience: list[Any],
+        left_out: Tally,
+    ) -> "Record":
+        """Take the kept rows. ``experience`` has the claims and sums behind each factor."""
         rows = places_of(kept)
         known = [((claims != 0) | (sums[0] != 0))[rows].any() for claims, sums in experience]
         logs = np.log(prior[rows]), np.log([factor[rows] for factor in factors])
-        return cls(y[rows], weight[rows], *logs, np.array(known), left_out)
+        return cls(y[rows], weight[rows], exposure[rows], *logs, np.array(known), left_out)
 
 
 def _moments(side: tuple[Array, Array, Array], order: float, x: Array) -> Array:

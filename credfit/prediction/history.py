@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -244,7 +245,8 @@ class PendingHistory:
     def joined(self) -> Any:
         """The history, left where the rows are."""
         blocks = self.rows.map(lambda rows, of: [*map(of, rows.blocks())], self.of_block)
-        return blocks.join(lambda parts: History.joined([h for part in parts for h in part]))
+        compacted = self.compacted  # The task that Dask sends must not refer to the rows.
+        return blocks.join(lambda parts: compacted(History.joined([*chain.from_iterable(parts)])))
 
     def summed(self) -> History:
-        return self.compacted(self.joined().compute() if self.rows.is_remote else self.joined())
+        return self.joined().compute() if self.rows.is_remote else self.joined()

@@ -19,6 +19,7 @@ from credfit.portfolio.schema import Schema
 from credfit.portfolio.screening import Screen
 from credfit.prediction.calibration import Record, check_calibration, learn
 from credfit.prediction.fit import Fit
+from credfit.prediction.flat_rate import flat_rate_notes
 from credfit.prediction.hindsight import with_hindsight
 from credfit.prediction.history import History, PendingHistory
 from credfit.prediction.quotes import Quotes, read_quotes, settle_unseen, spelling_notes
@@ -118,7 +119,19 @@ class Pricer(ABC):
         varies = {p.rating.exponent_name: p.rating.is_heterogeneous for p in self.parts}
         power = self.quantity.power if power is None else power
         learnt = learn(records, varies, fixed, power)
+        exponents = np.array([learnt[name] for name in varies])
+        warn_all(flat_rate_notes(records, exponents, power, self._remedies(fixed)))
         return self.with_calibration({name: learnt[name] for name in self.rating.calibration})
+
+    def _remedies(self, fixed: Given) -> list[str]:
+        """List what may mend premiums that calibration leaves worse than one flat rate."""
+        remedies = []
+        if any(fixed.get(part.rating.exponent_name) for part in self.parts):
+            remedies.append("The exponents that you held may be too high.")
+        for part in self.parts:
+            is_static = part.rating.effect.is_static_count
+            remedies += part.fit.schema.remedies_for_change_over_time(is_static)
+        return list(dict.fromkeys(remedies))
 
     def distribution(self, data: Any, unseen: Any, given: Given) -> Distribution:
         quotes = self.quotes("distribution", data, unseen, given)
@@ -167,7 +180,8 @@ class ModelPricer(Pricer):
         quotes, rows = seen.quotes, seen.quotes.valid & (seen.quotes.volume > 0)
         parts = self.rating.mean(quotes), [self.rating.factor(quotes)], [quotes.experience]
         weight = self.quantity.weights(quotes.volume)
-        return Record.of(rows, seen.y, weight, *parts, seen.without_claim)
+        exposure = quotes.volume if self.quantity.is_total else np.ones(len(weight))
+        return Record.of(rows, seen.y, weight, exposure, *parts, seen.without_claim)
 
     def with_rows(self, rows: Partitions) -> "ModelPricer":
         if "groups" not in self.fit.schema.roles:

@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from credfit.estimation.exposure_check import COUNTED_TWICE, NOT_COUNTED
+from credfit.estimation.hausman import FAR_FROM_GLM
+from credfit.prediction.flat_rate import WORSE_THAN_FLAT
 from credfit.report.reconciliation import Reconciliation
-from credfit.report.review import CALIBRATED, CURRENT, GLM, PLAIN, TWEEDIE, Review
+from credfit.report.review import CALIBRATED, CALIBRATION, CURRENT, GLM, PLAIN, TWEEDIE, Review
 from credfit.report.study import Study
 from credfit.results.tariff import pricer_of
 from credfit.validation.holdout import NO_AMOUNT
@@ -17,7 +20,9 @@ _CAVEATS = {
     IdentificationWarning: "the data cannot determine a parameter",
     BoundaryWarning: "a parameter stopped at its limit",
 }
+_FAILED_CHECKS = (FAR_FROM_GLM, WORSE_THAN_FLAT, COUNTED_TWICE, NOT_COUNTED)
 _IN_BALANCE = 0.05
+_ROUNDING = 0.005  # a smaller share does not show in a figure with two decimals
 
 
 def verdict(scores: pd.Series, name: str) -> str:
@@ -33,7 +38,7 @@ def _tariff(study: Study, review: Review) -> str:
     if section.chosen != section.criteria["aic"].idxmin():
         text += " of the fits that converged"
     if review.name != CALIBRATED:
-        return f"{text}. It could not be calibrated: {study.log.failures['Calibration']}"
+        return f"{text}. It could not be calibrated: {study.log.failures[CALIBRATION]}"
     ratings = [part.rating for part in pricer_of(review.tariff).parts]
     values = values.drop([own.exponent_name for own in ratings if not own.is_heterogeneous])
     shown = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in values.items())
@@ -133,6 +138,39 @@ def _claims(study: Study, claims: Reconciliation) -> str:
     )
 
 
+def _failed_checks(study: Study) -> list[str]:
+    """Repeat the warnings by which the presented tariff has shown its own premiums to be wrong."""
+    own_steps = {*study.sections[-1].chosen.split(" x "), CALIBRATION}
+    return [
+        text
+        for text, steps in study.warnings.items()
+        if own_steps.intersection(steps) and any(phrase in text for phrase in _FAILED_CHECKS)
+    ]
+
+
+def _claimants_pay_less(review: Review) -> list[str]:
+    """Say so if policyholders with a claim in the fitted rows would pay less than those without."""
+    averages = review.by_claim_history
+    if len(averages) < 2:
+        return []
+    with_claim, without = averages.loc[True], averages.loc[False]
+    opening = "Policyholders with a claim would pay less than those without"
+    if with_claim["factor"] < (1.0 - _ROUNDING) * without["factor"]:
+        return [
+            f"{opening}: their median experience factor is {with_claim['factor']:.2f}, against "
+            f"{without['factor']:.2f}. The size of a claim, or its dependence on the count, "
+            "outweighs the claim itself. Set the severity's exponent to 0 with --exponents, or "
+            "leave out --dependence."
+        ]
+    if with_claim["premium"] < (1.0 - _ROUNDING) * without["premium"]:
+        return [
+            f"{opening}: {with_claim['premium']:,.4g} against {without['premium']:,.4g} for a unit "
+            "of exposure. Their rating factors outweigh their claims, so compare the coefficients "
+            "with those of the GLM."
+        ]
+    return []
+
+
 def _caveats(study: Study, review: Review) -> list[str]:
     """On the fits behind the tariff and the GLM, and on the rows behind the scores."""
     section = study.sections[-1]
@@ -142,6 +180,8 @@ def _caveats(study: Study, review: Review) -> list[str]:
         if entry.step in parts and entry.category in _CAVEATS:
             said.setdefault((entry.text, _CAVEATS[entry.category]), []).append(entry.step)
     texts = [f"In {' and '.join(steps)}, {fault}. {text}" for (text, fault), steps in said.items()]
+    texts += _failed_checks(study)
+    texts += _claimants_pay_less(review)
     if any(NO_AMOUNT in entry.text for entry in study.log.entries):
         texts.append(
             "Held-out claims without an amount are not scored, so the balance reads too low."

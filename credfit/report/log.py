@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from credfit.advice import without_advice_to_calibrate
 from credfit.errors import CredfitError
 
 ON_ROWS = ("Left out", "Not scored", "Not priced")  # these differ where their figures do
@@ -40,7 +41,9 @@ class Log:
                 yield
             finally:
                 known = {entry.text for entry in self.entries if only_new}
-                said = ((self.wording(str(w.message)), w.category) for w in raised)
+                # A study calibrates its tariff, so that advice has been taken.
+                texts = (self.wording(without_advice_to_calibrate(str(w.message))) for w in raised)
+                said = zip(texts, (w.category for w in raised), strict=True)
                 for text, category in dict.fromkeys(said):
                     if text not in known and not any(phrase in text for phrase in self.expected):
                         self.entries.append(Entry(step, text, category))

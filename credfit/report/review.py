@@ -20,6 +20,7 @@ from credfit.validation.balance import balance_table, bands_of
 from credfit.validation.holdout import Holdout, target_of
 
 GLM, TWEEDIE, PLAIN, CALIBRATED, CURRENT = "GLM", "TweedieGLM", "plain", "calibrated", "current"
+CALIBRATION = "Calibration"  # the name of that step in the log
 _MOST_CLASSES = 20
 
 
@@ -30,6 +31,8 @@ class Review:
     ``against`` has by rival the scores on the rows that it prices, with itself first. ``renewals``
     has each row's policyholder, its ``old`` and ``new`` premium, and its experience ``factor``. Two
     things go by rating factor: the held-out ``balances``, and the ``changes`` at renewal.
+    ``by_claim_history`` has the median ``factor``, and the ``premium`` for a unit of exposure, of
+    the renewals whose policyholder had a claim in the fitted rows (True) and of those who had none.
     """
 
     tariff: Any
@@ -45,6 +48,7 @@ class Review:
     changes: dict[str, pd.DataFrame]
     factors: pd.DataFrame
     relativities: pd.DataFrame | None
+    by_claim_history: pd.DataFrame
 
     @property
     def rival(self) -> str:
@@ -115,6 +119,17 @@ def _renewals(study: Study, rows: pd.DataFrame, tariff: Any, old: Any, unseen: A
     return table[table["factor"].notna()]
 
 
+def _by_claim_history(study: Study, rows: pd.DataFrame, renewals: pd.DataFrame) -> pd.DataFrame:
+    recipe, frequency = study.recipe, study.sections[0].fits[study.sections[0].baseline]
+    claims = pd.Series(target_of(frequency, study.train).y, study.train.index)
+    has_claim = claims.groupby(study.train[recipe.groups], observed=True).sum() > 0
+    exposure = rows.loc[renewals.index, recipe.exposure].astype(float) if recipe.exposure else 1.0
+    known = renewals.assign(exposure=exposure)[renewals["policyholder"].isin(has_claim.index)]
+    classes = known.groupby(has_claim.loc[known["policyholder"]].to_numpy())
+    premium = classes["new"].sum() / classes["exposure"].sum()
+    return pd.DataFrame({"factor": classes["factor"].median(), "premium": premium})
+
+
 def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
     """``current`` is the column of today's premiums."""
     section, log, unseen = study.sections[-1], study.log, replace(study.unseen, action="nan")
@@ -123,7 +138,7 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         premiums = log.attempt(TWEEDIE, partial(_tweedie_premiums, study, unseen))
         models |= {} if premiums is None else {TWEEDIE: premiums}
     models[PLAIN] = study.tariff
-    tariff, unlearnt = log.attempt("Calibration", partial(_calibrated, study)) or (study.tariff, [])
+    tariff, unlearnt = log.attempt(CALIBRATION, partial(_calibrated, study)) or (study.tariff, [])
     models[name := PLAIN if tariff is study.tariff else CALIBRATED] = tariff
     # Held-out policyholders have no history, so without periods the fitted ones are renewed.
     fitted = study.train.drop_duplicates(study.recipe.groups, keep="last")
@@ -169,4 +184,5 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         if factors.shape[1] > 1
         else factors,
         relativities=log.attempt("Relativities", tariff.relativities),
+        by_claim_history=_by_claim_history(study, rows, renewals),
     )

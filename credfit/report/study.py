@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.advice import USE_DYNAMIC
 from credfit.compound.compound import Compound
 from credfit.errors import DataError, warn, warn_all
 from credfit.formula.unseen import Unseen
+from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.prediction.quotes import ALL_NEW
 from credfit.progress import progress_bar
 from credfit.report.log import Log
@@ -83,8 +85,12 @@ class Study:
 
     @property
     def warnings(self) -> dict[str, list[str]]:
+        """Give the steps by warning, without advice that the presented tariff already follows."""
         name = self.sections[-1].chosen
-        return self.log.merged([name, *name.split(" x ")])
+        warnings = self.log.merged([name, *name.split(" x ")])
+        if not name.startswith(DynamicMVNB.__name__):
+            return warnings
+        return {text.replace(f" {USE_DYNAMIC}", ""): steps for text, steps in warnings.items()}
 
     def scored(self, models: dict[str, Any], bootstrap: int) -> tuple[Holdout, pd.DataFrame]:
         held = hold_out(models, self.test, None, None, self.unseen)

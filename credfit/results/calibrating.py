@@ -47,7 +47,8 @@ def calibrate(
     -----
     DataWarning
         If rows have a missing value or an unseen level, and are left out. In a `Compound`, claims
-        without an amount count at their expected size.
+        without an amount count at their expected size. Also if the calibrated premiums fit these
+        rows worse than one flat rate does.
 
     See Also
     --------

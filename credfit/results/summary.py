@@ -13,6 +13,7 @@ from statsmodels.iolib.summary import Summary, summary_return
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
+from credfit.advice import without_advice_to_calibrate
 from credfit.errors import listing
 from credfit.estimation.solution import Estimates
 from credfit.files.writing import as_csv
@@ -182,6 +183,7 @@ def summarise(pricer: Pricer, alpha: float) -> Summary:
         summary.tables.insert(0, _facts_table("Compound Results", left, _criteria(fits)))
         notes = [f"Frequency: {n}" for n in notes] + [f"Severity: {n}" for n in _notes(fits[1])]
     if "level" in pricer.rating.columns:
+        notes = [without_advice_to_calibrate(note) for note in notes]
         values = ", ".join(f"{name} = {v:.4g}" for name, v in pricer.rating.calibration.items())
         notes.insert(0, f"The premiums are calibrated: {values}. The rest is of the plain fit.")
     lines = [

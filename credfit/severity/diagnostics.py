@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from credfit.advice import CALIBRATE
 from credfit.effects.effect import Effect
 from credfit.errors import DataWarning
 from credfit.estimation.engine import Problem
@@ -92,7 +93,7 @@ def diagnose_sizes(
             text = (
                 "The severity factors are spurious: a policyholder's other rows predict its claims "
                 "worse than a factor of 1 does. They reflect a heavy tail, not policyholders that "
-                "differ. Price with results.calibrate(data), which tempers them."
+                f"differ. {CALIBRATE}"
             )
             yield text, DataWarning
     options = problem.options

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from credfit.errors import FitError
+from credfit.estimation.balance import TOLERATED
 from credfit.estimation.engine import Problem
-from credfit.estimation.level import TOLERATED
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Solution
 

@@ -4,7 +4,15 @@ from scipy import stats
 
 import credfit as cf
 from benchmarks.simulators import MODELS, predictor
-from tests.helpers import caught, close, filed, matches_draws, tables
+from tests.helpers import (
+    caught,
+    check_derivatives,
+    close,
+    filed,
+    likelihood_of,
+    matches_draws,
+    tables,
+)
 
 CASE = MODELS["DynamicMVNB"]
 
@@ -89,3 +97,14 @@ def test_an_effect_that_lasts_no_year_is_found_where_the_static_fit_has_none():
         results = CASE.build(table, "y ~ 1").fit()
     r = np.exp(np.linspace(-2, 3, 5001))
     close(results.llf, 400 * stats.nbinom.logpmf([[0], [4]], r, r / (r + 2)).sum(axis=0).max())
+
+
+@pytest.mark.parametrize("terms", ["1", "x + zone", "x:zone + C(year)", "zone + C(street)"])
+def test_exact_derivatives_with_gaps_moves_and_several_rows_in_a_period(terms):
+    rng = np.random.default_rng(0)
+    table = CASE.simulate(300, 4, seed=3).sample(frac=1.2, replace=True, random_state=0)
+    table["street"] = (table["id"] + (rng.random(len(table)) < 0.2)) % 70  # It is kept sparse.
+    table["zone"] = np.where(rng.random(len(table)) < 0.2, "a", table["zone"])
+    table["x"] += rng.normal(0, 0.3, len(table))
+    table["y"] += table["id"] < 70
+    check_derivatives(likelihood_of(CASE.build(table, f"y ~ {terms}")), CASE.truth)

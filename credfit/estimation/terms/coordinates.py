@@ -16,8 +16,8 @@ _MOST_DENSE = 100  # levels; a larger term is eliminated
 
 
 def variance_of(term: Penalised) -> Parameter:
-    alike = "Its levels differ no more than chance explains, so the fit is that without the term."
-    straight = "It bends no more than chance explains, so it is straight."
+    alike = "A term whose levels differ no more than chance explains has no effect on the fit."
+    straight = "A smooth that bends no more than chance explains is straight."
     meaning = alike if isinstance(term, Credibility) else straight
     return heterogeneity(variance_name(term), at_edge=meaning)
 

@@ -1,14 +1,14 @@
 """Reading estimates off a penalised mode. The terms are integrated out of the covariance."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy import linalg, sparse
 
-from credfit.errors import BoundaryWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.joint import GivenTheRest
-from credfit.estimation.solution import Solution, TermEstimates
+from credfit.estimation.solution import Solution, TermEstimates, boundary_notes
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.cautions import thinness_notes
 from credfit.estimation.terms.coordinates import FREE, TermCoordinates, variance_of
@@ -119,12 +119,9 @@ def with_terms(likelihood: SummedLikelihood, found: Found, totals: list[TermTota
     cov = linalg.block_diag(solution.cov, cov)
     silent = np.isnan(np.diag(cov))
     cov[silent], cov[:, silent] = np.nan, np.nan
-    for p in (
-        p for p, at_edge in zip(parameters, is_free & (variances == 0), strict=True) if at_edge
-    ):
-        solution.boundary.append(p.name)
-        text = f"{p.name} = 0 is on the boundary of its range. {p.at_edge}"
-        solution.notes.append((text, BoundaryWarning))
+    vanished = list(compress(parameters, is_free & (variances == 0)))
+    solution.boundary += [p.name for p in vanished]
+    solution.notes += boundary_notes(dict.fromkeys(vanished, 0.0))
     every = [*solution.structural.parameters, *parameters]
     return replace(
         solution,

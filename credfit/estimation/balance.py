@@ -1,7 +1,8 @@
-"""Noticing a level that is off: an offset that is no log, and means that do not add up."""
+"""The check, after a fit, that the a priori means add up to the observed total."""
 
 import numpy as np
 
+from credfit.advice import CALIBRATE
 from credfit.errors import DataWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Balance, Solution
@@ -12,33 +13,6 @@ from credfit.numerics.split import dot
 from credfit.portfolio.rows import Rows
 
 TOLERATED = 0.1  # the share of the observed total by which the a priori means may miss it
-
-
-def _totals(rows: Rows, is_total: bool) -> Array:
-    """The observed total, the offset's total as a log and as it stands, and its negative rows."""
-    offset = rows.offset - np.log(rows.volume) if is_total else rows.offset
-    observed = rows.y.sum() if is_total else rows.y @ rows.volume
-    implied, unlogged = rows.volume @ np.exp(offset), rows.volume @ offset
-    return np.array([observed, implied, unlogged, np.sum(offset < 0)])
-
-
-def offset_notes(problem: Problem, has_levels: bool) -> list[str]:
-    """Where a parameter sets the level, a tariff in another unit, such as money, is no mistake."""
-    rows, roles, estimable = problem.rows, problem.sample.schema.roles, problem.estimable
-    if "offset" not in roles or not roles.outcome.has_log_link:
-        return []
-    has_level = has_levels or estimable.constant is not None or estimable.held.any()
-    observed, implied, unlogged, negative = rows.total(_totals, roles.outcome.quantity.is_total)
-    if not observed or not implied:
-        return []
-    decades = abs(np.log10(implied / observed))
-    fits_unlogged = not negative and 1 / 3 < unlogged / observed < 3 and decades > 0.6
-    if decades < (6 if has_level else 2) and not fits_unlogged:
-        return []
-    return [
-        f"The offset implies a total of {implied:,.4g} where {observed:,.4g} was observed. An "
-        "offset is on the log scale: give the log of a rate or premium, not the premium itself."
-    ]
 
 
 def with_balance(
@@ -65,7 +39,7 @@ def with_balance(
     if abs(share - 1.0) > TOLERATED and solution.optimum.converged:
         text = (
             f"The a priori means come to {share:.0%} of the observed total, so the premiums of the "
-            "plain fit do not add up to the claims. Price with results.calibrate(data)."
+            f"plain fit do not add up to the claims. {CALIBRATE}"
         )
         solution.notes.append((text, DataWarning if solution.k_params else None))
         if solution.k_params and problem.options.cov_type == "nonrobust":
