@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import credfit as cf
+from credfit.report.recipe import Recipe
 from tests.helpers import (
     FREQUENCY,
     SEVERITY,
@@ -137,3 +138,28 @@ def test_terms_and_tweedie(data_folder, lgpif, reference, place):
         close(results.bse["bm"], expected["bm_bse"], 5e-3)
     if "pearson" in expected:
         close(results.params["phi"] * (results.resid_pearson**2).mean(), expected["pearson"], 1e-3)
+
+
+@pytest.mark.parametrize("line", ["outpatient", "inpatient", "mental"])
+def test_the_recommended_pair_beats_the_glm_where_the_static_one_warns(data_folder, line):
+    table = pd.read_csv(data_folder / "rand_hie.csv.gz")
+    rating = " + ".join(table.loc[:, "logc":"black"].columns)
+    formulas = f"{line}_count ~ {rating}", f"I({line}_cost / {line}_count) ~ {rating}"
+    recipe = Recipe("id", "year", *formulas, "exposure")
+    train, test = table.query("year < 3"), table.query("year == 3")
+
+    def tariff(frequency, severity):
+        counts = recipe.fit_frequency(frequency, train)
+        return cf.Compound(counts, recipe.fit_severity(severity, train, counts))
+
+    with caught() as raised:
+        models = {"GLM": tariff("PoissonGLM", "GammaGLM")}
+        models["recommended"] = tariff("DynamicMVNB", "MVGP").calibrate(train)
+        deviance = cf.validate(models, test)["deviance"]
+    assert deviance["recommended"] < deviance["GLM"]
+    assert not any("GLM's" in str(w.message) or "flat rate" in str(w.message) for w in raised)
+    with caught():
+        static = tariff("MVNB", "MVGP")
+    with caught() as raised:
+        static.calibrate(train)
+    assert any("DynamicMVNB" in str(w.message) for w in raised) == (line == "mental")

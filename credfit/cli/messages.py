@@ -45,6 +45,8 @@ def reworded(message: str, keywords: Collection[str]) -> str:
     """``keywords`` are the names of the command's options."""
     for phrase, wording in _PHRASES.items():
         message = re.sub(phrase, wording, message)
+    if "frequency_model" in keywords:
+        message = message.replace("Use DynamicMVNB", "Use --frequency-model DynamicMVNB")
     sentences = enumerate(_SENTENCE.split(message))
     text = " ".join(filter(None, (_without_advice(s, keywords, i == 0) for i, s in sentences)))
 

@@ -117,7 +117,8 @@ def build_parser() -> argparse.ArgumentParser:
         f"motor.csv {_MODEL} --output model.json",
     )
     add = _model_options(fit)
-    add("--frequency-model", choices=list(FREQUENCY), default="MVNB", help="(default: %(default)s)")
+    recommended = "DynamicMVNB is recommended wherever there are periods (default: %(default)s)"
+    add("--frequency-model", choices=list(FREQUENCY), default="MVNB", help=recommended)
     add("--severity-model", choices=list(SEVERITY), help="(default: MVGP)")
     add("--calibrate", action="store_true", help="temper the factors and balance the premiums")
     fit.add_argument("--output", required=True, metavar="FILE", help="the model file to write")
