@@ -9,7 +9,7 @@ import pytest
 
 import credfit as cf
 from credfit.cli import main
-from tests.helpers import caught, close, motor
+from tests.helpers import caught, close, motor, motor_fit
 
 PANEL = ["--groups", "policy", "--time", "year", "--exposure", "exposure"]
 MODEL = [*PANEL, "--frequency", "claims ~ cover + ncd", "--severity", "average ~ cover + capacity"]
@@ -325,3 +325,14 @@ def test_the_answer_says_which_rows_it_rests_on(run, portfolio):
         "another unit"
         in run("validate", "motor.csv", *MODEL[:-2], "--current", "now", status=1).err
     )
+
+
+def test_renewals_without_a_period_are_priced_for_the_one_after_the_history(run):
+    (train, test), results = motor(), motor_fit("DynamicMVNB")
+    results.save("model.json")
+    test.to_csv("history.csv", index=False)
+    train.query("year == 2019").drop(columns="year").to_csv("renewals.csv", index=False)
+    out, err = run("price", "model.json", "renewals.csv", "--history", "history.csv")
+    expected = results.update(test).predict_premium(train.query("year == 2019").assign(year=2021))
+    close(pd.read_csv(io.StringIO(out))["premium"], expected)
+    assert "priced for the next one, 2021" in err

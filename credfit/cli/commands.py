@@ -11,6 +11,7 @@ from credfit.cli.renewals import (
     read_renewals,
     with_change,
     with_history,
+    with_period,
     within_limits,
 )
 from credfit.compound.compound import Compound
@@ -154,6 +155,7 @@ def price(arguments: Namespace) -> None:
     renewals, written, history = read_renewals(arguments, results, is_sheet)
     if history is not None:
         results = with_history(results, history, arguments)
+    renewals = with_period(results, renewals)
     if arguments.scale is not None:
         if not hasattr(results, "scaled"):
             raise DataError("--scale is for frequency and severity models, and their compounds.")

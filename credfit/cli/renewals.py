@@ -88,6 +88,17 @@ def with_history(results: Any, history: pd.DataFrame, a: Namespace) -> Any:
         raise DataError(f"In {a.history}: {error}") from error
 
 
+def with_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
+    """Add the period after the history, where the model ages its claims and the rows have none."""
+    fit = pricer_of(results).parts[0].fit
+    (name,), calendar = fit.schema.roles.names("time"), fit.schema.calendar
+    if not fit.requirements.is_ordered or name is None or name in renewals.columns:
+        return renewals
+    period = calendar.label(fit.history.latest_period.max() + 1)
+    warn(f"The renewals have no column {name!r}, so they are priced for the next one, {period}.")
+    return renewals.assign(**{name: period})
+
+
 def ids_with_history(results: Any, renewals: pd.DataFrame) -> str | None:
     fit = pricer_of(results).parts[0].fit
     if fit.stored is None or not fit.schema.roles.available("groups", renewals, {}):

@@ -186,7 +186,9 @@ def _distant_terms(
     # To first order, this is minus the score at the mixed fit, in each term's direction.
     score = (covariance[:, -1] - centring @ np.diag(glm_scores))[:-1]
     statistic = score**2 / np.diag(centring @ score_products @ centring.T)[:-1]
-    distance = score / np.sqrt(np.diag(covariance)[:-1] * total_weight)
+    difference_between_fits = np.sqrt(np.diag(covariance)[:-1] / total_weight)
+    misfit = score / total_weight / difference_between_fits
+    distance = np.minimum(misfit, difference_between_fits)  # The GLM's own misfit does not count.
     critical = special.chdtri([difference.size for difference in differences], _SIGNIFICANCE)
     is_distant = (statistic > critical) & (distance > harmful)
     return [differences[i] for i in np.argsort(-distance) if is_distant[i]]

@@ -40,6 +40,8 @@ def pair(glm, cov_type="nonrobust"):
     """statsmodels is given our dispersion, and Newton's method for the observed information."""
     name, family, role = GLMS[glm]
     table = tables(name)[0].query("v > 0").sample(frac=1, random_state=0)
+    if role == "weights":  # The response is then a rate.
+        table["y"] /= table["v"]
     table["o"] = 0.3 * np.sin(table["id"])
     model = getattr(cf, name).from_formula(FORMULA, table, groups="id", offset="o", **{role: "v"})
     ours = model.fit(fixed={"power": 1.4} if name == "TweedieGLM" else None, cov_type=cov_type)

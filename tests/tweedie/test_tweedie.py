@@ -48,7 +48,8 @@ def test_the_density_is_a_poisson_number_of_gammas(power, phi):
 @pytest.mark.parametrize("role", ["exposure", "weights"])
 @pytest.mark.parametrize("phi", [20.0, 0.05])
 def test_the_derivatives(role, phi):
-    model = cf.TweedieGLM.from_formula("y ~ x", CASE.simulate(20, 3, phi=phi), **{role: "v"})
+    formula = "y ~ x" if role == "exposure" else "I(y / v) ~ x"
+    model = cf.TweedieGLM.from_formula(formula, CASE.simulate(20, 3, phi=phi), **{role: "v"})
     check_derivatives(likelihood_of(model), CASE.truth | {"phi": phi, "power": 1.4})
 
 
