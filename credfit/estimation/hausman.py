@@ -10,8 +10,14 @@ The GLM has a fault of its own where a rating factor is made from earlier claims
 discount is. So the two are judged on each policyholder's first period. There is no experience yet
 in those rows, and the a priori mean is the whole premium.
 
-The *distance* of a term is the standard deviation, over the portfolio, of the error that it puts
-into the log of the a priori mean. At a distance of 0.2, a typical premium is about 20% off.
+The *distance* of a term is the standard deviation, over those rows and weighted by their expected
+claims, of the error that it puts into the log of the a priori mean. At a distance of 0.2, a typical
+premium is about 20% off.
+
+The check is for counts and claim sizes, which have a log link. Rows are sorted by policyholder and
+period. A design's first column is the constant, each factor has a column for every level, and the
+formula's ``coding`` maps the named coefficients to those columns. The columns of the smooths follow
+them in a vector of coefficients, but have sums of their own.
 """
 
 from collections.abc import Callable
@@ -41,7 +47,7 @@ from credfit.tables.partitions import Partitions
 FAR_FROM_GLM = "far from the GLM's"  # The report finds this warning by the phrase.
 
 _WORTH_A_GLM = 0.1  # the rough distance from which the GLM is fitted to make sure
-_BEYOND_CHANCE = 4.0  # by which its chi-squared statistic must also exceed its mean
+_BEYOND_CHANCE = 4.0  # added to a chi-squared's mean, for the least statistic worth a GLM
 _HARMFUL = 0.2  # the distance from which a difference is worth a warning
 _HARMFUL_WITHOUT_TIME = 0.4  # All rows are then judged, and the GLM may be the one that is wrong.
 _SIGNIFICANCE = 1e-3  # of the test of one term; a formula has many
@@ -76,9 +82,9 @@ class _Means:
     def actual_and_expected(self, rows: Rows) -> tuple[Array, Array]:
         """Return the response and its mean, weighted so that their difference is a GLM's score."""
         mean = self.family.mean(rows.volume, rows.predictor(self.coefficients), self.values)
-        if self.outcome.variance_power == 1:
+        if self.outcome.variance_power == 1:  # These are counts, whose mean includes the exposure.
             return rows.y, mean
-        weight = rows.volume * mean ** (1.0 - self.outcome.variance_power)
+        weight = rows.volume / mean  # These are average claims, and the volume is their number.
         return weight * rows.y, weight * mean
 
 
@@ -117,14 +123,19 @@ def _may_be_distant(formula: Formula, judged: Partitions, mixed: _Means) -> bool
     numeric = [part.start for part in formula.parts[1:] if not part.categorical]
     variance[numeric] -= (expected[numeric] / expected[0]) ** 2
     steps = np.divide(score**2, variance, out=np.zeros(len(score)), where=variance > 0)
-    # Chance alone adds about one over the number of claims to each column's squared step.
+    # Chance alone adds about one over the number of claims to each column's squared step. For
+    # claim sizes, actual[0] is the sum of the claims over their means, which is about that number.
     by_chance = [(run.stop - run.start + _BEYOND_CHANCE) / actual[0] for run in runs]
     squared_distances = np.array([steps[run].sum() for run in runs])
     return bool((squared_distances > np.maximum(by_chance, _WORTH_A_GLM**2)).any())
 
 
 def _differences(problem: Problem, mixed: Solution, glm: Solution) -> list[_Difference]:
-    """Split the difference between the two fits by term. A trend is left out, as it is the cure."""
+    """Split the difference between the two fits by term.
+
+    A trend is left out, because adding one is the remedy. So is a factor of over `WIDE` levels,
+    whose coefficients are too noisy to compare.
+    """
     formula, calendar = problem.estimable.formula, problem.sample.schema.calendar
     whole = mixed.at(problem.estimable)[0] - glm.at(problem.estimable)[0]
 
@@ -187,8 +198,10 @@ def _distant_terms(
     score = (covariance[:, -1] - centring @ np.diag(glm_scores))[:-1]
     statistic = score**2 / np.diag(centring @ score_products @ centring.T)[:-1]
     difference_between_fits = np.sqrt(np.diag(covariance)[:-1] / total_weight)
+    # The misfit is the part of the mixed fit's error in the log mean that lies along the term.
     misfit = score / total_weight / difference_between_fits
     distance = np.minimum(misfit, difference_between_fits)  # The GLM's own misfit does not count.
+    # The data chose each direction, so the test allows for all of the term's coefficients.
     critical = special.chdtri([difference.size for difference in differences], _SIGNIFICANCE)
     is_distant = (statistic > critical) & (distance > harmful)
     return [differences[i] for i in np.argsort(-distance) if is_distant[i]]
@@ -219,13 +232,16 @@ def _is_driven_by_changes(
     size = len(others) + 2
 
     def objective(steps: Array) -> Derivatives:
-        iterate = Iterate(steps, mixed.values, 0, size, True, blocks.shift(mixed.values))
+        shift = blocks.shift(mixed.values)
+        iterate = Iterate(
+            steps, mixed.values, n_free=0, narrow=size, has_coefficients=True, shift=shift
+        )
         total = parts.total(block_derivatives, blocks, iterate)
         return replace(total, hessian=total.hessian.toarray())
 
     unbounded = Box(np.zeros(0), np.zeros(0), np.zeros(0)).after(size)
     optimum = maximize(objective, np.zeros(size), unbounded, _MOST_STEPS, ROUGH)
-    return bool(optimum.x[-1] < -0.5)
+    return bool(optimum.converged and optimum.x[-1] < -0.5)  # The GLM lies at -1.
 
 
 def driven_coefficient(
@@ -235,7 +251,10 @@ def driven_coefficient(
     solution: Solution,
     fit_glm: Callable[[], Solution],
 ) -> str | None:
-    """Return a sentence that names a term which changes have driven far, or None if none is."""
+    """Return a sentence that names a term which changes have driven far from the GLM's.
+
+    The result is None if there is no such term, or if no two converged fits can be compared.
+    """
     if not (solution.optimum.converged and problem.totals.repeated and problem.estimable.size):
         return None
     mixed = _Means.of(problem, family, solution)
