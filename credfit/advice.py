@@ -7,7 +7,7 @@ therefore stands in the files of earlier releases too, and must keep its wording
 import re
 
 CALIBRATE = "Price with results.calibrate(data)."
-USE_DYNAMIC = "Use DynamicMVNB, in which old claims fade."
+USE_DYNAMIC = "Use DynamicMVNB if the claims come in spells, since old claims fade in it."
 
 _CALIBRATE_PATTERN = re.compile(r" ?Price with results\.calibrate\(data\)(, which tempers them)?\.")
 

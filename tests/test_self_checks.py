@@ -67,6 +67,17 @@ def test_inflation_that_a_severity_reads_as_age_points_to_the_trend_alone():
     close(cured.params[["age", "year"]], [0, np.log(1.15)], atol=0.01)
 
 
+def test_a_trend_of_five_percent_that_the_dynamic_model_reads_as_age():
+    rng = np.random.default_rng(0)
+    policy, year = np.divmod(np.arange(48_000), 6)
+    table = pd.DataFrame({"policy": policy, "year": year})
+    table["age"] = rng.integers(18, 70, 8000)[policy] + year
+    table["claims"] = rng.poisson(1.5 * 1.05**year * rng.gamma(0.5, 2, 8000)[policy])
+    _, texts = with_warnings(cf.DynamicMVNB.from_formula("claims ~ age", table, **PANEL).fit)
+    (text,) = (text for text in texts if "boundary" not in text)
+    assert "coefficient of age" in text and "'year'" in text and "Dynamic" not in text
+
+
 def test_a_no_claims_discount_misleads_the_glm_and_not_the_mixed_model():
     table = cf.datasets.simulate_portfolio(8000, 6, seed=1, r=0.5)
     formula = f"claims ~ {table.attrs['rating']}"
@@ -115,7 +126,7 @@ def book():
     table["tariff"] = rng.choice([0.3, 0.6, 0.9], 3000).repeat(3)
     table["n"] = rng.poisson(table["e"] * table["tariff"] * rng.gamma(4, 0.25, 3000).repeat(3))
     table["loss"] = rng.gamma(2.0 * table["n"], 500)
-    return table.eval("rate = loss / e\nfrequency = n / e\nlog_e = log(e)").assign(
+    return table.eval("rate = loss / e\nfrequency = n / e\nlog_e = log(e)\nmonths = 12 * e").assign(
         log_rate=np.log(table["tariff"]), log_premium=np.log(table["tariff"] * table["e"])
     )
 
@@ -134,6 +145,9 @@ def book():
         ("TweedieGLM", "rate", {"weights": "e", "offset": "log_e"}, "includes the log"),
         ("MVNB", "n", {"exposure": "e", "offset": "tariff"}, "on the log scale"),
         ("PoissonGLM", "n", {"offset": "e"}, "on the log scale"),
+        ("PoissonGLM", "n", {"offset": "months"}, "on the log scale"),
+        ("TweedieGLM", "rate", {"offset": "log_e"}, "give the exposure as weights="),
+        ("TweedieGLM", "loss", {"offset": "log_e"}, None),
         ("TweedieGLM", "loss", {"exposure": "e"}, None),
         ("TweedieGLM", "rate", {"weights": "e"}, None),
         ("BuhlmannStraub", "rate", {"weights": "e"}, None),
@@ -146,7 +160,7 @@ def test_the_exposure_counts_once_or_a_warning_gives_the_call(
 ):
     model = getattr(cf, name).from_formula(f"{response} ~ 1", book, groups="policy", **columns)
     _, texts = with_warnings(model.fit)
-    assert [phrase in text for text in texts] == [True] * bool(phrase)
+    assert [phrase in text for text in texts] == [True] * bool(phrase), texts
 
 
 def test_log_relativities_above_a_base_of_one_are_no_unlogged_rates(book):

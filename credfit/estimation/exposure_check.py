@@ -8,7 +8,7 @@ like the volume to the power 1, and that of a rate or an average like its power 
 """
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,6 +63,16 @@ class _Growth:
     chance: float
     size: float
     contrast: float
+
+    @property
+    def is_flat(self) -> bool:
+        """Say whether the mean hardly grows with the volume, and surely less than a total's."""
+        return self.mean < min(0.25, 1.0 - _STANDARD_ERRORS * self.error)
+
+    @property
+    def is_that_of_a_rate(self) -> bool:
+        """Say whether claims become more common with the volume, and shrink in proportion."""
+        return self.chance > 0.25 and self.size < -0.75
 
 
 def _growth_sums(rows: Rows, cut: float) -> Array:
@@ -124,11 +134,26 @@ def _is_rate(problem: Problem, roles: Roles) -> bool:
         part_years, fractional_products = problem.rows.total(_count_part_years)
         return part_years >= _FEWEST_ROWS and not fractional_products
     growth = _growth(problem)
-    if growth is None or growth.mean > min(0.25, 1.0 - _STANDARD_ERRORS * growth.error):
+    if growth is None or not growth.is_flat:
         return False
     # Real totals need not grow over part years, since a total loss or a death ends a cover early.
-    # A rate shows itself there by claims that become more common and shrink in proportion.
-    return growth.contrast > _BEYOND_PART_YEARS or (growth.chance > 0.25 and growth.size < -0.75)
+    return growth.contrast > _BEYOND_PART_YEARS or growth.is_that_of_a_rate
+
+
+def _notes_on_offset_alone(problem: Problem) -> list[str]:
+    """Return a warning if the response is a rate, and the offset is the log of its exposure."""
+    roles = problem.sample.schema.roles
+    if "offset" not in roles or not isinstance(roles.outcome, Rates):
+        return []
+    rows = problem.rows.map(lambda part: replace(part, volume=np.exp(part.offset)))
+    growth = _growth(replace(problem, rows=rows))
+    if growth is None or not growth.is_that_of_a_rate or not growth.is_flat:
+        return []
+    return [
+        f"The response {roles.response_name} looks like a rate, and the {roles.title('offset')} "
+        f"like the log of its exposure, {COUNTED_TWICE}. Leave out the offset, and give the "
+        "exposure as weights=."
+    ]
 
 
 def _is_total(problem: Problem, roles: Roles) -> bool:
@@ -166,8 +191,10 @@ def exposure_notes(problem: Problem) -> list[str]:
     """Return a warning, with the right call, if the exposure counts twice or not at all."""
     schema = problem.sample.schema
     roles, role = schema.roles, schema.roles.outcome.volume_role
-    if role not in roles or not problem.totals.nobs:
+    if not problem.totals.nobs:
         return []
+    if role not in roles:
+        return _notes_on_offset_alone(problem)
     volume, response = roles.title(role), roles.response_name
     has_exposure = role == "exposure"
     takes_either = isinstance(roles.outcome, Rates)  # The Tweedie model has both keywords.

@@ -116,7 +116,7 @@ def estimate(
             f"average. They need about {_FEW_CLUSTERS} or more."
         )
         solution.notes.append((text, DataWarning if totals.n_groups < 10 else None))
-    notes = merged(solution.notes)
+    notes = merged(solution.notes, has_wrong_input=bool(remarks))
     for text, category in notes:
         if category is not None and issubclass(category, says):
             warn(text, category)

@@ -11,8 +11,8 @@ discount is. So the two are judged on each policyholder's first period. There is
 in those rows, and the a priori mean is the whole premium.
 
 The *distance* of a term is the standard deviation, over those rows and weighted by their expected
-claims, of the error that it puts into the log of the a priori mean. At a distance of 0.2, a typical
-premium is about 20% off.
+claims, of the error that it puts into the log of the a priori mean. At a distance of 0.1, a typical
+premium is about 10% off.
 
 The check is for counts and claim sizes, which have a log link. Rows are sorted by policyholder and
 period. A design's first column is the constant, each factor has a column for every level, and the
@@ -46,11 +46,12 @@ from credfit.tables.partitions import Partitions
 
 FAR_FROM_GLM = "far from the GLM's"  # The report finds this warning by the phrase.
 
-_WORTH_A_GLM = 0.1  # the rough distance from which the GLM is fitted to make sure
+_WORTH_A_GLM = 0.05  # the rough distance from which the GLM is fitted to make sure
 _BEYOND_CHANCE = 4.0  # added to a chi-squared's mean, for the least statistic worth a GLM
-_HARMFUL = 0.2  # the distance from which a difference is worth a warning
+_HARMFUL = 0.1  # the distance from which a difference is worth a warning
 _HARMFUL_WITHOUT_TIME = 0.4  # All rows are then judged, and the GLM may be the one that is wrong.
 _SIGNIFICANCE = 1e-3  # of the test of one term; a formula has many
+_MOST_OF_THE_WAY = 2 / 3  # of a term's difference, which its changes must account for
 _MOST_STEPS = 20  # of Newton's method, in the fit that looks for the cause
 
 
@@ -214,7 +215,7 @@ def _is_driven_by_changes(
     suspect: _Difference,
     others: list[_Difference],
 ) -> bool:
-    """Say whether comparing policyholders alone would take a term at least halfway to the GLM's.
+    """Say whether comparing policyholders alone would take a term most of the way to the GLM's.
 
     The mixed model is fitted again in a few directions from its estimates: the level, the other
     terms' differences, and the policyholders' averages of the suspect's difference (Mundlak 1978).
@@ -241,7 +242,7 @@ def _is_driven_by_changes(
 
     unbounded = Box(np.zeros(0), np.zeros(0), np.zeros(0)).after(size)
     optimum = maximize(objective, np.zeros(size), unbounded, _MOST_STEPS, ROUGH)
-    return bool(optimum.converged and optimum.x[-1] < -0.5)  # The GLM lies at -1.
+    return bool(optimum.converged and optimum.x[-1] < -_MOST_OF_THE_WAY)  # The GLM lies at -1.
 
 
 def driven_coefficient(

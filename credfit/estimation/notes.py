@@ -14,17 +14,17 @@ def _joined(notes: list[Note], chosen: list[Note], text: str) -> list[Note]:
     return [(text, note[1]) if note == chosen[0] else note for note in kept]
 
 
-def merged(notes: list[Note]) -> list[Note]:
+def merged(notes: list[Note], has_wrong_input: bool) -> list[Note]:
     """Leave one warning on boundaries, one on identification, and one that says to calibrate.
 
-    Calibration cannot mend a wrong coefficient, so that advice is dropped where there is one.
+    Calibration cannot mend a wrong coefficient, offset or exposure, so that advice is then dropped.
     """
     notes = list(dict.fromkeys(notes))
     for category in (BoundaryWarning, IdentificationWarning):
         chosen = [note for note in notes if note[1] is category]
         notes = _joined(notes, chosen, " ".join(text for text, _ in chosen))
-    if any(FAR_FROM_GLM in text for text, _ in notes):
-        # The wrong coefficient is the cause of the missed total, which stays as a note alone.
+    if has_wrong_input or any(FAR_FROM_GLM in text for text, _ in notes):
+        # That fault is the cause of the missed total, which stays as a note alone.
         return [
             (without_advice_to_calibrate(text), None if CALIBRATE in text else category)
             for text, category in notes

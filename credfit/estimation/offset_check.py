@@ -4,6 +4,7 @@ import numpy as np
 
 from credfit.estimation.engine import Problem
 from credfit.numerics.jet import Array
+from credfit.portfolio.outcomes import is_fractional
 from credfit.portfolio.rows import Rows
 
 # A factor by which an offset's total can miss the observed one only by mistake. An estimated
@@ -17,13 +18,15 @@ _LONGEST_YEAR = 1.01  # the exposure of a leap year, rounded up
 
 
 def _totals(rows: Rows, is_total: bool) -> Array:
-    """Return the observed total, the totals under both readings of the offset, and two counts."""
+    """Return the observed total, the totals under both readings of the offset, and three counts."""
     offset = rows.offset - np.log(rows.volume) if is_total else rows.offset
     observed = rows.y.sum() if is_total else rows.y @ rows.volume
     as_log = rows.volume @ np.exp(offset)
     as_rate = rows.volume @ offset
     cannot_be_rates = np.count_nonzero((offset < 0) | ((offset == 0) & (rows.y > 0)))
-    return np.array([observed, as_log, as_rate, cannot_be_rates, np.sum(offset > _LONGEST_YEAR)])
+    above_one = np.count_nonzero(offset > _LONGEST_YEAR)
+    fractional = np.count_nonzero(is_fractional(offset))
+    return np.array([observed, as_log, as_rate, cannot_be_rates, above_one, fractional])
 
 
 def offset_notes(problem: Problem, has_regime_means: bool) -> list[str]:
@@ -31,7 +34,7 @@ def offset_notes(problem: Problem, has_regime_means: bool) -> list[str]:
     roles, estimable = problem.sample.schema.roles, problem.estimable
     if "offset" not in roles or not roles.outcome.has_log_link:
         return []
-    observed, as_log, as_rate, cannot_be_rates, above_one = problem.rows.total(
+    observed, as_log, as_rate, cannot_be_rates, above_one, fractional = problem.rows.total(
         _totals, roles.outcome.quantity.is_total
     )
     if not observed or not as_log:
@@ -41,7 +44,10 @@ def offset_notes(problem: Problem, has_regime_means: bool) -> list[str]:
     ratio = as_log / observed
     is_absurd = not 1 / absurd < ratio < absurd
     fits_as_rate = 1 / _PLAUSIBLE_FACTOR < as_rate / observed < _PLAUSIBLE_FACTOR
-    is_suspect = ratio > _SUSPECT_FACTOR and not cannot_be_rates and (fits_as_rate or not above_one)
+    is_like_exposure = not above_one or not fractional  # in years, or in whole months or days
+    is_suspect = (
+        ratio > _SUSPECT_FACTOR and not cannot_be_rates and (fits_as_rate or is_like_exposure)
+    )
     if not (is_absurd or is_suspect):
         return []
     return [

@@ -103,11 +103,13 @@ class Schema:
 
     def remedies_for_change_over_time(self, has_static_count_effect: bool) -> list[str]:
         """List the remedies, not yet applied, for claims that change within a history."""
-        remedies = [USE_DYNAMIC] if has_static_count_effect else []
+        remedies = []
         name = self.roles.sources.get("time")
         if self.calendar is None or self.calendar.column not in self.formula.columns:
             period = "the period" if name is None else repr(name)
             remedies.append(f"If the claims have a trend, add {period} to the formula.")
+        if has_static_count_effect:
+            remedies.append(USE_DYNAMIC)
         return remedies
 
     @property

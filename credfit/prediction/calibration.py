@@ -147,7 +147,9 @@ def learn(
     if unknown := [names[j] for j in np.flatnonzero(is_open & ~np.any(has_history, axis=0))]:
         error = NoHistoryError(
             f"{listing(unknown)} cannot be learnt, because no policyholder has an earlier period "
-            "that could move its factor. Pass several periods, or learn the level alone with "
+            "that could move its factor. The stored history counts only if it ends before these "
+            "rows, so calibrate on a new period before you update with it. Otherwise pass several "
+            "periods, or learn the level alone with "
             f"fixed={dict.fromkeys(unknown, 1)}."
         )
         error.names = tuple(unknown)
