@@ -23,8 +23,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-LEFT_OUT = {"cli", "report", "plots", "datasets", "storage", "errors.py", "progress.py"}
-LEFT_OUT |= {"portfolio", "formula", "files", "tables"}  # they read input, and compute no result
+LEFT_OUT = {"cli", "report", "plots", "datasets", "saving", "loading", "errors.py", "progress.py"}
+LEFT_OUT |= {"model_frame", "formula", "files", "dataframes"}  # They only read input.
 ON_INPUT = ("tests/files", "tests/formula", "tests/test_cli.py", "tests/test_dask.py")
 NO_EFFECT = {"frozen", "strict", "copy", "check_finite", "overwrite_a", "maxsize"}  # keywords
 SWAPS = {

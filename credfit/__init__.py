@@ -26,12 +26,12 @@ from credfit.linear.buhlmann_straub import BuhlmannStraub
 from credfit.linear.common_effects import CommonEffects
 from credfit.linear.hachemeister import Hachemeister
 from credfit.linear.hierarchical import Hierarchical
+from credfit.loading.load import load
 from credfit.results.results import Results
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2
 from credfit.severity.mvgp import MVGP
-from credfit.storage.loading import load
 from credfit.switching.regime_switching import RegimeSwitching
 from credfit.tweedie.tweedie_glm import TweedieGLM
 from credfit.validation.balance import actual_vs_expected

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
+from credfit.dataframes.frames import is_dask
 from credfit.errors import (
     ConvergenceWarning,
     DataError,
@@ -21,19 +22,18 @@ from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.options import FitOptions, as_named, check_values
 from credfit.estimation.solution import Estimates
 from credfit.estimation.terms.coordinates import variance_of
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.history import History
+from credfit.experience_rating.mixed import MixedRating
+from credfit.experience_rating.pricer import ModelPricer
+from credfit.experience_rating.rating import Rating
 from credfit.formula.formula import Formula
 from credfit.formula.source import Source
+from credfit.model_frame.sample import Requirements, Sample, read_sample, rows_at_hand
+from credfit.model_frame.schema import Schema
 from credfit.numerics.jet import Array
-from credfit.portfolio.sample import Requirements, Sample, read_sample, rows_at_hand
-from credfit.portfolio.schema import Schema
-from credfit.prediction.fit import Fit
-from credfit.prediction.history import History
-from credfit.prediction.mixed import MixedRating
-from credfit.prediction.pricer import ModelPricer
-from credfit.prediction.rating import Rating
 from credfit.progress import progress_bar
 from credfit.results.fitted_rows import FittedRows
-from credfit.tables.frames import is_dask
 
 MAXITER = 200
 Options = dict[str, Any]  # a model's own keywords, as they are saved

@@ -9,7 +9,6 @@ from scipy import optimize, stats
 
 import credfit as cf
 from benchmarks.alarms import lognormal
-from credfit.results.tariff import pricer_of
 from tests.helpers import (
     FREQUENCY,
     SEVERITY,
@@ -137,7 +136,7 @@ def test_without_time_each_row_is_predicted_from_the_others():
 def test_a_rows_factors_never_depend_on_its_own_or_later_claims(name):
     rows = pd.concat([motor()[0], motor()[0].query("year == 2018")], ignore_index=True)
     rows = rows[rows["claims"] > 0] if name in SEVERITY else rows
-    later, pricer = (rows["year"] >= 2018).to_numpy(), pricer_of(tariff(name))
+    later, pricer = (rows["year"] >= 2018).to_numpy(), tariff(name)._pricer
     changed = rows.assign(
         claims=rows["claims"] + 3 * later, average=rows["average"].mask(later, 9e5)
     )

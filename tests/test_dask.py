@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster
 
 import credfit as cf
 from benchmarks import alarms
+from credfit.dataframes.cluster import DaskPartitions
 from credfit.estimation.summed import SummedLikelihood
-from credfit.tables.cluster import DaskPartitions
 from tests.helpers import FREQUENCY, SEVERITY, allowing, close, for_models, motor
 
 pytestmark = pytest.mark.xdist_group("dask")

@@ -18,6 +18,7 @@ from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import CredfitError, DataError, check_whole, import_extra, warn
 from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
+from credfit.loading.load import load
 from credfit.report.log import Log
 from credfit.report.page import as_html
 from credfit.report.recipe import Recipe
@@ -25,8 +26,6 @@ from credfit.report.reconciliation import excess_loading
 from credfit.report.review import Review, current_premiums, review_tariff
 from credfit.report.study import Study, run_study
 from credfit.report.tables import as_text, write_xlsx
-from credfit.results.tariff import pricer_of
-from credfit.storage.loading import load
 
 _EXTRAS = {".html": ("matplotlib", "plots"), ".xlsx": ("openpyxl", "files")}
 
@@ -162,7 +161,7 @@ def price(arguments: Namespace) -> None:
         results = results.scaled(arguments.scale)
     priced = results.explain_premium(renewals, unseen=arguments.unseen)
     if arguments.limits is not None:
-        prior, _ = pricer_of(results).priced("prior", renewals, arguments.unseen, {})
+        prior, _ = results._pricer.priced("prior", renewals, arguments.unseen, {})
         priced = within_limits(priced, prior, *arguments.limits)
     if arguments.current is not None:
         current = current_premiums(renewals, arguments.current)

@@ -9,6 +9,8 @@ import pandas as pd
 
 from credfit.cli.matching import by_cover, by_keys, check_window, note_respelt
 from credfit.cli.reading import ids_in, named_in, read_files, typed_with_ids
+from credfit.dataframes.days import as_days, years_of
+from credfit.dataframes.frames import describe_rows
 from credfit.errors import DataError, listing, warn
 from credfit.files.cells import RawTable, written_name
 from credfit.files.reader import check_columns
@@ -16,8 +18,6 @@ from credfit.numerics.jet import Array
 from credfit.pricing.claims import CLAIM_COLUMNS, claim_amounts, with_claims
 from credfit.pricing.exposure import Covers, last_day
 from credfit.report.reconciliation import Reconciliation
-from credfit.tables.days import as_days, years_of
-from credfit.tables.frames import describe_rows
 
 PERIOD, EXPOSURE = "period", "exposure"
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.days import DAY, years_of
+from credfit.dataframes.frames import column, describe_rows
+from credfit.dataframes.labels import encode_ids, locate, loosely
 from credfit.errors import DataError, listing, warn
 from credfit.numerics.jet import Array
 from credfit.pricing.claims import policy_rows
 from credfit.pricing.exposure import Covers
-from credfit.tables.days import DAY, years_of
-from credfit.tables.frames import column, describe_rows
-from credfit.tables.labels import encode_ids, locate, loosely
 
 _TOO_QUIET = 8.0  # claims expected in a stretch that has none: once in 3,000 by chance
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from credfit.dataframes.days import SERIAL_RANGE, as_days
+from credfit.dataframes.labels import as_text, concatenate, conform, encode, encode_ids
 from credfit.errors import DataError, suggestion
+from credfit.experience_rating.fit import Fit
 from credfit.files.cells import Cells, Options, RawTable, written_name
 from credfit.files.columns import as_written, refuse_repeated, typed_table
 from credfit.files.ids import read_ids, rows_known
 from credfit.files.reader import checked_options, read_cells
-from credfit.prediction.fit import Fit
-from credfit.tables.days import SERIAL_RANGE, as_days
-from credfit.tables.labels import as_text, concatenate, conform, encode, encode_ids
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
 # A sheet keeps 15 digits of a whole number.

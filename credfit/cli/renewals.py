@@ -9,14 +9,13 @@ import pandas as pd
 
 from credfit.cli.experience import EXPOSURE, PERIOD, check_dates, with_covers
 from credfit.cli.reading import handed_back, model_columns, read_files, typed_for
+from credfit.dataframes.labels import locate
 from credfit.errors import DataError, warn
 from credfit.files.cells import RawTable, written_name
 from credfit.pricing.changes import rate_change
 from credfit.pricing.exposure import Covers
 from credfit.pricing.factors import cap_factors
 from credfit.report.tables import change_bands, number, with_percentages
-from credfit.results.tariff import pricer_of
-from credfit.tables.labels import locate
 
 
 def _with_made_columns_aside(a: Namespace, table: RawTable) -> RawTable:
@@ -36,7 +35,7 @@ def read_renewals(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
     """The rows to price, the same as they will be written, and the history to add."""
     check_dates(a)
-    fits = [part.fit for part in pricer_of(results).parts]
+    fits = [part.fit for part in results._pricer.parts]
     roles, used = fits[0].schema.roles, model_columns(fits)
     ids, dates = roles.names("groups"), [a.start, a.end, *roles.names("time")]
     options, (cells, *others) = read_files(
@@ -90,7 +89,7 @@ def with_history(results: Any, history: pd.DataFrame, a: Namespace) -> Any:
 
 def with_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
     """Add the period after the history, where the model ages its claims and the rows have none."""
-    fit = pricer_of(results).parts[0].fit
+    fit = results._pricer.parts[0].fit
     (name,), calendar = fit.schema.roles.names("time"), fit.schema.calendar
     if not fit.requirements.is_ordered or name is None or name in renewals.columns:
         return renewals
@@ -100,7 +99,7 @@ def with_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
 
 
 def ids_with_history(results: Any, renewals: pd.DataFrame) -> str | None:
-    fit = pricer_of(results).parts[0].fit
+    fit = results._pricer.parts[0].fit
     if fit.stored is None or not fit.schema.roles.available("groups", renewals, {}):
         return None
     ids = fit.schema.roles.ids("groups", renewals, {}).values

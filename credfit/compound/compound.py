@@ -10,13 +10,14 @@ import pandas as pd
 from credfit.compound.pricer import CompoundPricer
 from credfit.compound.rating import CompoundQuotes
 from credfit.errors import DataError, suggest_keywords, warn_all
+from credfit.files.writing import PathLike
 from credfit.frequency.bonus_malus import bonus_malus_table
 from credfit.frequency.results import FrequencyResults
-from credfit.portfolio.roles import Columns, column_keywords, without_none
-from credfit.portfolio.rows import Rows
-from credfit.portfolio.sample import rows_at_hand
-from credfit.results import calibrating
-from credfit.results.tariff import Tariff, pricer_of, rows_of
+from credfit.model_frame.roles import Columns, column_keywords, without_none
+from credfit.model_frame.rows import Rows
+from credfit.model_frame.sample import rows_at_hand
+from credfit.results.calibrated import CalibratableResults
+from credfit.saving.save import write_compound
 from credfit.severity.results import SeverityResults
 
 
@@ -33,7 +34,7 @@ def _are_alike(counts: Rows, sizes: Rows) -> bool:
     )
 
 
-class Compound(Tariff):
+class Compound(CalibratableResults):
     r"""The premium for the total claim amount, from a fitted frequency and severity model.
 
     ``explain_premium`` gives five columns whose product is the premium: ``frequency_prior``,
@@ -79,9 +80,6 @@ class Compound(Tariff):
     """
 
     _calibration: dict[str, float] | None = None
-    calibrate = calibrating.calibrate
-    scaled = calibrating.scaled
-    calibration = property(calibrating.calibration)
 
     @suggest_keywords
     def __init__(self, frequency: FrequencyResults, severity: SeverityResults) -> None:
@@ -96,7 +94,7 @@ class Compound(Tariff):
             raise DataError(
                 f"severity must be a fitted GammaGLM, GammaGLMM, MVGP or MVGB2, not {severity!r}."
             )
-        roles = [pricer_of(part).fit.schema.roles for part in (frequency, severity)]
+        roles = [part._pricer.fit.schema.roles for part in (frequency, severity)]
         names = [part.sources.get("groups") for part in roles]
         if all("groups" in part for part in roles) and names[0] != names[1]:
             raise DataError(
@@ -105,20 +103,27 @@ class Compound(Tariff):
             )
         self.frequency, self.severity = frequency, severity
 
-    def __pricer__(self) -> CompoundPricer:
-        return CompoundPricer(
-            pricer_of(self.frequency), pricer_of(self.severity), self._calibration
-        )
+    @property
+    def _pricer(self) -> CompoundPricer:
+        return CompoundPricer(self.frequency._pricer, self.severity._pricer, self._calibration)
 
-    def __replace__(self, *, pricer: CompoundPricer) -> Self:
+    @_pricer.setter
+    def _pricer(self, pricer: CompoundPricer) -> None:
+        self.frequency = self.frequency._with_pricer(pricer.frequency)
+        self.severity = self.severity._with_pricer(pricer.severity)
+        self._calibration = pricer.calibration
+
+    def _with_pricer(self, pricer: CompoundPricer) -> Self:
         other = copy.copy(self)
-        other.frequency = self.frequency.__replace__(pricer=pricer.frequency)
-        other.severity = self.severity.__replace__(pricer=pricer.severity)
-        vars(other).update(_calibration=pricer.calibration)
+        other._pricer = pricer
         return other
 
+    def _write(self, path: PathLike) -> None:
+        frequency, severity = self.frequency._pricer.fit, self.severity._pricer.fit
+        write_compound(frequency, severity, self._calibration, path)
+
     def _fitted_means(self) -> pd.Series:
-        counts, sizes = rows_of(self.frequency), rows_of(self.severity)
+        counts, sizes = self.frequency._rows, self.severity._rows
         (rows, index), (_, labels) = rows_at_hand(counts.sample), rows_at_hand(sizes.sample)
         assert sizes.sample is not None
         others = sizes.sample.rows.parts[0]
@@ -134,12 +139,12 @@ class Compound(Tariff):
         quotes = CompoundQuotes(
             **vars(replace(first, valid=first.valid & second.valid)), severity=second
         )
-        means = quotes.table({"premium": pricer_of(self).rating.prior(quotes)})["premium"]
+        means = quotes.table({"premium": self._pricer.rating.prior(quotes)})["premium"]
         warn_all(quotes.notes)
         return means
 
     def __repr__(self) -> str:
-        return f"<Compound {pricer_of(self).name}, llf {self.llf:,.2f}>"
+        return f"<Compound {self._pricer.name}, llf {self.llf:,.2f}>"
 
     @column_keywords("groups", "time", "exposure", "offset")
     def bonus_malus(
@@ -177,7 +182,7 @@ class Compound(Tariff):
         >>> tariff.bonus_malus({}, years=3, claims=2).shape
         (3, 3)
         """
-        pricer, given = pricer_of(self), self._given("bonus_malus", columns)
+        pricer, given = self._pricer, self._given("bonus_malus", columns)
         table = bonus_malus_table(pricer.frequency, row, years, claims, given)
         return table ** pricer.rating.calibration["frequency_exponent"]
 
@@ -214,6 +219,6 @@ class Compound(Tariff):
         >>> len(cf.Compound(frequency, severity).update(test).predict_premium())
         2000
         """
-        pricer, notes = pricer_of(self).updated(data, unseen, without_none(columns))
+        pricer, notes = self._pricer.updated(data, unseen, without_none(columns))
         warn_all(notes)
-        return self.__replace__(pricer=pricer)
+        return self._with_pricer(pricer)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from credfit.compound.rating import CompoundQuotes, CompoundRating
+from credfit.dataframes import cluster
+from credfit.dataframes.labels import locate
 from credfit.errors import DataError, check_keywords, listing
+from credfit.experience_rating.calibration import Record
+from credfit.experience_rating.hindsight import with_hindsight
+from credfit.experience_rating.next_period import has_covariates
+from credfit.experience_rating.pricer import Given, ModelPricer, Pricer
+from credfit.experience_rating.quotes import Quotes
+from credfit.model_frame.outcomes import TOTALS
 from credfit.numerics.ragged import lookup
-from credfit.portfolio.outcomes import TOTALS
-from credfit.prediction.calibration import Record
-from credfit.prediction.hindsight import with_hindsight
-from credfit.prediction.next_period import has_covariates
-from credfit.prediction.pricer import Given, ModelPricer, Pricer
-from credfit.prediction.quotes import Quotes
-from credfit.tables import cluster
-from credfit.tables.labels import locate
 
 
 def _own(part: ModelPricer, given: Given) -> Given:

@@ -9,9 +9,9 @@ from credfit.distributions.distribution import Predictive
 from credfit.effects.law import MixedPoisson
 from credfit.effects.total import CompoundTotal
 from credfit.errors import DataError
+from credfit.experience_rating.mixed import Experience, MixedRating
+from credfit.experience_rating.quotes import Quotes
 from credfit.numerics.jet import Array
-from credfit.prediction.mixed import Experience, MixedRating
-from credfit.prediction.quotes import Quotes
 
 _FACTORS = (
     "frequency_prior",

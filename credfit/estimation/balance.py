@@ -8,9 +8,9 @@ from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Balance, Solution
 from credfit.estimation.terms.cautions import overdispersed_counts
 from credfit.families.family import Family
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.split import dot
-from credfit.portfolio.rows import Rows
 
 TOLERATED = 0.1  # the share of the observed total by which the a priori means may miss it
 

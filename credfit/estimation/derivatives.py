@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from credfit.model_frame.rows import Rows
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array, Jet, Value, as_jet
 from credfit.numerics.newton import Border, Derivatives
@@ -14,7 +15,6 @@ from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
 from credfit.numerics.spells import PooledDesign, SpellSums
 from credfit.numerics.split import SplitMatrix, SplitSquare
-from credfit.portfolio.rows import Rows
 
 ETA = -100  # the jet variable of the linear predictor; structural coordinates are 0, 1, ...
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from credfit.dataframes.partitions import Partitions
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.options import FitOptions
 from credfit.estimation.totals import SampleTotals
+from credfit.model_frame.sample import Sample
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum, best_of, maximize
 from credfit.numerics.parameters import StructuralParameters, Values
-from credfit.portfolio.sample import Sample
-from credfit.tables.partitions import Partitions
 
 ROUGH = 1e-3  # the tolerance of a search that only has to give starting values
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from credfit.dataframes.partitions import Partitions
 from credfit.errors import DataError, listing
 from credfit.formula.formula import Formula
 from credfit.formula.orthogonal import RESOLVED
+from credfit.model_frame.outcomes import Outcome
+from credfit.model_frame.rows import Rows
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import dependent_columns, null_space, separating_direction, solve_scaled
 from credfit.numerics.split import SplitSquare
-from credfit.portfolio.outcomes import Outcome
-from credfit.portfolio.rows import Rows
-from credfit.tables.partitions import Partitions
 
 _COLLINEAR = 1e-10  # the share of a column's squared length that others must leave unexplained
 NEGLIGIBLE = 1e-6

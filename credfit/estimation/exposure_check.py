@@ -14,12 +14,12 @@ import numpy as np
 
 from credfit.estimation.engine import Problem
 from credfit.formula.compiler import syntax
+from credfit.model_frame.outcomes import Rates, is_fractional
+from credfit.model_frame.roles import Roles
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 from credfit.numerics.split import inner_products
-from credfit.portfolio.outcomes import Rates, is_fractional
-from credfit.portfolio.roles import Roles
-from credfit.portfolio.rows import Rows
 
 # The report finds these warnings by the two phrases.
 COUNTED_TWICE = "so the exposure counts twice"

@@ -14,11 +14,11 @@ from credfit.estimation.offset_check import offset_notes
 from credfit.estimation.options import FitOptions
 from credfit.estimation.solution import Estimates, Solution
 from credfit.estimation.totals import sum_totals
+from credfit.model_frame.rows import Rows
+from credfit.model_frame.sample import Sample
+from credfit.model_frame.schema import Schema
 from credfit.numerics.cholesky import submatrix
 from credfit.numerics.parameters import Parameter
-from credfit.portfolio.rows import Rows
-from credfit.portfolio.sample import Sample
-from credfit.portfolio.schema import Schema
 
 _FEW_CLUSTERS = 50
 

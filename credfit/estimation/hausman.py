@@ -27,6 +27,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from credfit.dataframes.partitions import Partitions
 from credfit.errors import CredfitError
 from credfit.estimation.derivatives import Iterate
 from credfit.estimation.engine import ROUGH, Problem
@@ -35,14 +36,13 @@ from credfit.estimation.summed import BlockLikelihood, block_derivatives
 from credfit.families.family import Family
 from credfit.formula.formula import Formula
 from credfit.formula.penalised import Smooth
+from credfit.model_frame.outcomes import Outcome
+from credfit.model_frame.rows import Rows
 from credfit.numerics.design import WIDE, Design
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Box, Derivatives, maximize
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import run_starts
-from credfit.portfolio.outcomes import Outcome
-from credfit.portfolio.rows import Rows
-from credfit.tables.partitions import Partitions
 
 FAR_FROM_GLM = "far from the GLM's"  # The report finds this warning by the phrase.
 

@@ -13,11 +13,11 @@ from credfit.estimation.derivatives import (
     gradients_by_spell,
     term_gradients_by,
 )
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array, Jet, Value
 from credfit.numerics.newton import Derivatives
 from credfit.numerics.spells import PooledDesign
 from credfit.numerics.split import SplitMatrix, SplitSquare
-from credfit.portfolio.rows import Rows
 
 
 def _with_coordinates(

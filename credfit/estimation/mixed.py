@@ -29,11 +29,11 @@ from credfit.estimation.starts import at_marginal_totals, first_coefficients
 from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
 from credfit.estimation.terms.fitting import fit_terms
 from credfit.families.family import Family
+from credfit.model_frame.rows import BLOCK_ROWS, Rows
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Parameter, StructuralParameters, Values
 from credfit.numerics.spells import PooledDesign, Spells
-from credfit.portfolio.rows import BLOCK_ROWS, Rows
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from scipy.sparse.linalg import lsqr
 
 from credfit.estimation.engine import Problem
 from credfit.families.family import Family
+from credfit.model_frame.rows import Rows
 from credfit.numerics.design import WIDE
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import solve_scaled
-from credfit.portfolio.rows import Rows
 
 
 def _log_normal_equations(rows: Rows, origin: Array) -> Array:

@@ -10,10 +10,10 @@ from scipy import sparse
 from credfit.estimation.derivatives import Iterate
 from credfit.estimation.engine import ROUGH, Likelihood, Penalty, Problem
 from credfit.estimation.solution import Solution, solve
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array, Value, as_jet, plain
 from credfit.numerics.newton import TOLERANCE, Derivatives, Optimum
 from credfit.numerics.parameters import StructuralParameters, Values
-from credfit.portfolio.rows import Rows
 
 _SUBSAMPLE = 0.5  # the tolerance on a subsample, whose own error is large
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from credfit.errors import DataError
+from credfit.model_frame.outcomes import Outcome
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
-from credfit.portfolio.outcomes import Outcome
-from credfit.portfolio.rows import Rows
 
 _MODULUS = 2**64
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import describe_rows
+from credfit.dataframes.labels import factorize
+from credfit.dataframes.shapes import places_by_shape, shapes_of
 from credfit.numerics.jet import Array
-from credfit.tables.frames import describe_rows
-from credfit.tables.labels import factorize
-from credfit.tables.shapes import places_by_shape, shapes_of
 
 NUMBER, DATE = "\x01", "\x02"  # the shapes of a workbook's own numbers and dates
 TEXT = pd.Series([""]).dtype  # what this pandas gives text

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.dates import DateTexts, date_form
+from credfit.dataframes.labels import look_alikes
+from credfit.dataframes.shapes import shapes_of
 from credfit.errors import DataError, DataWarning, listing, warn
 from credfit.files.cells import (
     DATE,
@@ -25,9 +28,6 @@ from credfit.files.cells import (
 )
 from credfit.files.numbers import SPREADSHEET_ROUNDED, Form, form_of, is_accounting_zero
 from credfit.numerics.jet import Array
-from credfit.tables.dates import DateTexts, date_form
-from credfit.tables.labels import look_alikes
-from credfit.tables.shapes import shapes_of
 
 _BOOLEANS = dict.fromkeys(("true", "wahr", "vrai"), True)
 _BOOLEANS |= dict.fromkeys(("false", "falsch", "faux"), False)

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pandas as pd
 
+from credfit.dataframes.labels import encode, locate, refuse_rounded_ids
 from credfit.errors import DataError, listing, warn
 from credfit.files.cells import NUMBER, Cells, Options, RawTable, is_blank_mark
 from credfit.files.columns import typed_table
-from credfit.tables.labels import encode, locate, refuse_rounded_ids
 
 _WHOLE_SHAPE = re.compile(r"-?\d+([.,]0\d?)?|\d([.,]\d+)?[eE]\+\d+")  # 7, 7.0 and R's 1e+05
 _SHEET_DIGITS = 15  # all that a spreadsheet's number keeps

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from credfit.dataframes.dates import date_form
+from credfit.dataframes.shapes import shapes_of
 from credfit.errors import DataError, listing, warn
 from credfit.files.cells import REPEAT, Cells, RawTable, is_blank_mark, tidy, written_name
 from credfit.files.numbers import form_of
 from credfit.files.totals import total_rows
 from credfit.numerics.jet import Array
-from credfit.tables.dates import date_form
-from credfit.tables.shapes import shapes_of
 
 MOST_COLUMNS = 20_000
 SAMPLE_ROWS = 200

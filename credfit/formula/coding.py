@@ -19,6 +19,7 @@ from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 from scipy import sparse
 
+from credfit.dataframes.labels import as_number, locate
 from credfit.errors import DataError, listing, suggestion
 from credfit.formula.compiler import hints
 from credfit.formula.formula import Factor, Formula, Part, Term
@@ -26,7 +27,6 @@ from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.orthogonal import to_orthogonal
 from credfit.numerics.design import WIDE
 from credfit.numerics.jet import Array
-from credfit.tables.labels import as_number, locate
 
 TermNames = list[tuple[str, ...]]  # each term as the names of its factors
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.labels import code_type, locate
 from credfit.errors import DataError
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.expressions.expression import Expression
@@ -15,7 +16,6 @@ from credfit.formula.expressions.trial import Controls
 from credfit.formula.penalised import Penalised
 from credfit.numerics.design import WIDE, Coded, Design, packed
 from credfit.numerics.jet import Array
-from credfit.tables.labels import code_type, locate
 
 
 @dataclass(frozen=True)

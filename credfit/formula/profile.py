@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import as_numbers, column, plain_column
+from credfit.dataframes.labels import concatenate, look_alikes
 from credfit.errors import DataError, listing
 from credfit.formula.coding import refuse_width, sorted_levels, treatment_base, with_reference
 from credfit.formula.expressions.evaluated import Evaluated
@@ -15,8 +17,6 @@ from credfit.formula.expressions.trial import Controls, check_row_by_row
 from credfit.formula.formula import Factor
 from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.numerics.jet import Array
-from credfit.tables.frames import as_numbers, column, plain_column
-from credfit.tables.labels import concatenate, look_alikes
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 _EVEN_POINTS = 21  # of a grid, before a table refines it for the fitted curve

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import aligned, as_table, densified, is_dask, places_of, plain_column
 from credfit.errors import DataError, check_choice
 from credfit.formula import coding
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.term_syntax import Written, split_formula
 from credfit.numerics.jet import Array
-from credfit.tables.frames import aligned, as_table, densified, is_dask, places_of, plain_column
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import column
+from credfit.dataframes.labels import encode
+from credfit.dataframes.periods import Calendar, read_periods
 from credfit.errors import DataError, check_choice
 from credfit.formula.formula import Factor
 from credfit.numerics.jet import Array
-from credfit.tables.frames import column
-from credfit.tables.labels import encode
-from credfit.tables.periods import Calendar, read_periods
 
 REMEDY = (
     "Merge it with a level that the fit knows, or pass unseen='base' to price such rows at the "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError, check_whole
-from credfit.prediction.pricer import ModelPricer
+from credfit.experience_rating.pricer import ModelPricer
 
 
 def bonus_malus_table(

@@ -28,13 +28,13 @@ from credfit.estimation.derivatives import (
 )
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.frequency.dynamic_filter import DELTA, VARIANCE, FilterDerivatives, filter_derivatives
+from credfit.model_frame.panel import Panel, panels_of
+from credfit.model_frame.rows import Rows
 from credfit.numerics.design import Deviations
 from credfit.numerics.jet import Array, Jet, as_jet, compose, linearised, plain
 from credfit.numerics.newton import Derivatives
 from credfit.numerics.ragged import expand, run_starts
 from credfit.numerics.split import SplitSquare, inner_products, scale_rows
-from credfit.portfolio.panel import Panel, panels_of
-from credfit.portfolio.rows import Rows
 
 _BLOCK_CELLS = 80_000  # More cells fall out of the cache, and fewer leave Python's overhead.
 _MOST_PAIRS = 4_000_000  # This bounds the memory of a block's second derivatives in two rates.

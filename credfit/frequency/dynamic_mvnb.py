@@ -8,10 +8,10 @@ from credfit.frequency.dynamic_rating import DynamicRating
 from credfit.frequency.model import FrequencyModel
 from credfit.frequency.mvnb import GammaEffect
 from credfit.model import Options, Specification, mixed
+from credfit.model_frame.outcomes import Counts
+from credfit.model_frame.sample import Requirements
 from credfit.numerics.features import Feature
 from credfit.numerics.parameters import Linear, Parameter, Values
-from credfit.portfolio.outcomes import Counts
-from credfit.portfolio.sample import Requirements
 
 _AT_EDGE = (
     "At 1, old claims do not fade here, and the premiums are those of MVNB. At 0, a period says "

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from credfit.dataframes.labels import code_type
+from credfit.experience_rating.history import Cells, Contributions, History
+from credfit.experience_rating.mixed import Experience, MixedRating
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand, lookup, run_starts
-from credfit.portfolio.rows import Rows
-from credfit.prediction.history import Cells, Contributions, History
-from credfit.prediction.mixed import Experience, MixedRating
-from credfit.tables.labels import code_type
 
 
 class DynamicRating(MixedRating):

@@ -9,8 +9,8 @@ from credfit.families.poisson import Poisson
 from credfit.formula.source import Source
 from credfit.frequency.results import FrequencyResults
 from credfit.model import Model, Options, Specification, mixed
-from credfit.portfolio.outcomes import Counts
-from credfit.portfolio.sample import Requirements
+from credfit.model_frame.outcomes import Counts
+from credfit.model_frame.sample import Requirements
 
 
 class FrequencyModel(Model):

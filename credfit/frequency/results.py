@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import pandas as pd
 
 from credfit.frequency.bonus_malus import bonus_malus_table
-from credfit.portfolio.roles import Columns, column_keywords
-from credfit.results import calibrating
+from credfit.model_frame.roles import Columns, column_keywords
+from credfit.results.calibrated import CalibratableResults
 from credfit.results.results import Results
 
 
-class FrequencyResults(Results):
+class FrequencyResults(Results, CalibratableResults):
     """A fitted frequency model. It has all that `Results` has, `calibrate` and `bonus_malus`.
 
     ``explain_premium`` gives the a priori count ``prior`` and the ``factor`` on it, with the
@@ -26,10 +26,6 @@ class FrequencyResults(Results):
     >>> bool(((2 + e["actual"]) / (2 + e["expected"]) - e["factor"]).abs().max() < 1e-12)
     True
     """
-
-    calibrate = calibrating.calibrate
-    scaled = calibrating.scaled
-    calibration = property(calibrating.calibration)
 
     @column_keywords("groups", "time", "exposure", "offset")
     def bonus_malus(

@@ -26,6 +26,8 @@ from credfit.linear.model import LinearModel, linear
 from credfit.linear.ratings.common import CommonRating
 from credfit.linear.results import LinearResults
 from credfit.model import Options, Specification
+from credfit.model_frame.outcomes import Outcome, Positive
+from credfit.model_frame.sample import Requirements
 from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
@@ -37,8 +39,6 @@ from credfit.numerics.parameters import (
     Values,
     heterogeneity,
 )
-from credfit.portfolio.outcomes import Outcome, Positive
-from credfit.portfolio.sample import Requirements
 
 _TAU2 = heterogeneity("tau2")
 _A1 = heterogeneity("a1", at_edge="The common effect varies no more than chance explains.")

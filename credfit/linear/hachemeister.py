@@ -16,9 +16,9 @@ from credfit.linear.ratings.regression import RegressionRating
 from credfit.linear.results import HachemeisterResults
 from credfit.linear.varying import VaryingCoefficients, varying_names
 from credfit.model import Options, Specification
+from credfit.model_frame.outcomes import Outcome
+from credfit.model_frame.sample import Requirements
 from credfit.numerics.jet import Array
-from credfit.portfolio.outcomes import Outcome
-from credfit.portfolio.sample import Requirements
 
 
 class Hachemeister(LinearModel):

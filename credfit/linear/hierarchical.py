@@ -8,9 +8,9 @@ from credfit.linear.model import LinearModel, linear
 from credfit.linear.ratings.hierarchy import HierarchyRating
 from credfit.linear.results import LinearResults
 from credfit.model import Options, Specification
-from credfit.portfolio.outcomes import Outcome
-from credfit.portfolio.roles import hierarchy_levels
-from credfit.portfolio.sample import Requirements
+from credfit.model_frame.outcomes import Outcome
+from credfit.model_frame.roles import hierarchy_levels
+from credfit.model_frame.sample import Requirements
 
 
 class Hierarchical(LinearModel):

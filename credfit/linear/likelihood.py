@@ -19,12 +19,12 @@ from credfit.linear.covariance import (
     Structure,
     VarianceRatios,
 )
+from credfit.model_frame.rows import Rows
 from credfit.numerics.differences import central_differences
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum, best_of
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import solve_scaled
-from credfit.portfolio.rows import Rows
 
 _TOLERANCE = 1e-8  # differences resolve no more
 _THOROUGH_BELOW = 20_000  # rows; larger portfolios are too informative for a second optimum

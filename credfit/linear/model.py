@@ -10,7 +10,7 @@ from credfit.linear.covariance import LIKELIHOOD_METHODS, Covariance
 from credfit.linear.likelihood import estimate_linear
 from credfit.linear.ratings.additive import AdditiveRating
 from credfit.model import MAXITER, Fits, Model, R, Specification
-from credfit.portfolio.sample import Requirements
+from credfit.model_frame.sample import Requirements
 
 
 def linear(

@@ -7,14 +7,13 @@ import pandas as pd
 from scipy import special
 
 from credfit.compound.compound import Compound
+from credfit.dataframes.frames import as_table
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.formula.penalised import Credibility
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
 from credfit.results.relativities import BASE_RATE, relativity_table
 from credfit.results.results import Results
-from credfit.results.tariff import pricer_of
-from credfit.tables.frames import as_table
 from credfit.validation.holdout import at_observed_counts, target_of
 
 _MOST_LEVELS = 60
@@ -180,14 +179,14 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     >>> cf.plots.relativities(results, "cover").get_title()
     'Relativities'
     """
-    table = relativity_table(pricer_of(results), 0.05, None)  # the chart has no base rate
+    table = relativity_table(results._pricer, 0.05, None)  # the chart has no base rate
     table = table[table["term"] != BASE_RATE]
     if term is not None:
         check_choice("term", term, table["term"].unique())
         table = table[table["term"] == term]
     else:
         sizes = table["term"].value_counts()
-        own = [t for part in pricer_of(results).parts for t in part.fit.schema.formula.penalised]
+        own = [t for part in results._pricer.parts for t in part.fit.schema.formula.penalised]
         large = [t.name for t in own if len(t.factors) > 1 or isinstance(t, Credibility)]
         table = table[~table["term"].isin([name for name in large if sizes[name] > _MOST_SHRUNK])]
     is_grid = table["exposure"].isna() & table["level"].map(lambda level: isinstance(level, float))
@@ -262,7 +261,7 @@ def predictive(
         raise DataError("predictive takes one row, which can be priced.")
     mean, (low, risk, high) = law.mean()[0], law.ppf([1e-3, q, 1.0 - (1.0 - q) / 2.0])
     name = "Total claims" if isinstance(results, Compound) else literal(results.model.endog_names)
-    outcome = pricer_of(results).parts[-1].fit.requirements.outcome
+    outcome = results._pricer.parts[-1].fit.requirements.outcome
     if outcome.is_discrete and outcome.quantity.is_total:
         ax = labelled_axes(ax, "Predictive distribution", name, "Probability")
         counts = np.arange(low, max(high, 3.0) + 1.0)

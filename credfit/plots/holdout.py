@@ -8,7 +8,7 @@ import numpy as np
 from credfit.errors import DataError, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
-from credfit.results.tariff import Tariff, pricer_of
+from credfit.results.base import BaseResults
 from credfit.validation.holdout import Holdout, hold_out
 from credfit.validation.scores import equal_bands, gini, lorenz_curve, rank_by_rate
 
@@ -16,7 +16,7 @@ from credfit.validation.scores import equal_bands, gini, lorenz_curve, rank_by_r
 def named(models: Any) -> Mapping[Any, Any]:
     if isinstance(models, Mapping):
         return models
-    return {pricer_of(models).name if isinstance(models, Tariff) else "Premium": models}
+    return {models._pricer.name if isinstance(models, BaseResults) else "Premium": models}
 
 
 def _band_means(held: Holdout, band: Array, values: Array) -> Array:

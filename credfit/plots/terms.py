@@ -7,11 +7,10 @@ import pandas as pd
 from scipy import special
 
 from credfit.errors import DataError, import_extra, suggest_keywords
+from credfit.experience_rating.fit import Fit
 from credfit.formula.penalised import MAP_POINTS, Credibility, Smooth
 from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
-from credfit.prediction.fit import Fit
 from credfit.results.results import Results
-from credfit.results.tariff import pricer_of
 from credfit.results.terms import find_term, penalised, term_effects
 
 _MOST_NAMED = 5
@@ -104,5 +103,5 @@ def term(results: Results, term: str, *, ax: Any = None) -> Any:
     """
     if not isinstance(results, Results):
         raise DataError("term takes one fitted model. Of a Compound, pass .frequency or .severity.")
-    fit = pricer_of(results).fit
+    fit = results._pricer.fit
     return draw_term(fit, find_term(fit, term), ax)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import aligned, as_numbers, describe_rows
+from credfit.dataframes.labels import classes_of
+from credfit.dataframes.pairing import pair_by_index
 from credfit.errors import DataError, suggest_keywords, warn
-from credfit.tables.frames import aligned, as_numbers, describe_rows
-from credfit.tables.labels import classes_of
-from credfit.tables.pairing import pair_by_index
 
 BANDS = (-0.5, -0.25, -0.1, -0.05, 0.05, 0.1, 0.25, 0.5)
 

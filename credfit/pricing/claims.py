@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import as_numbers, as_table, column, column_or_values, describe_rows
+from credfit.dataframes.labels import Labels, combine, encode_ids, locate
 from credfit.errors import DataError, listing, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
-from credfit.tables.frames import as_numbers, as_table, column, column_or_values, describe_rows
-from credfit.tables.labels import Labels, combine, encode_ids, locate
 
 CLAIM_COLUMNS = ("claim_count", "claim_total", "claim_average", "claim_excess")
 

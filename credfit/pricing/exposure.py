@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.days import DAY, as_days, years_of
+from credfit.dataframes.frames import as_table, column_or_values, describe_rows
 from credfit.errors import DataError, check_choice, listing, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand
-from credfit.tables.days import DAY, as_days, years_of
-from credfit.tables.frames import as_table, column_or_values, describe_rows
 
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}
 _FAR_FUTURE = np.datetime64("2200-01-01")  # 9999-12-31 and its kin stand for no end

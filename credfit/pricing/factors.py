@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from credfit.dataframes.frames import aligned, as_numbers, describe_rows
 from credfit.errors import DataError, check_flag, check_share, suggest_keywords
 from credfit.numerics.jet import Array
-from credfit.tables.frames import aligned, as_numbers, describe_rows
 
 
 def _column(values: Any, index: pd.Index, name: str, is_limit: bool = False) -> Array:

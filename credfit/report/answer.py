@@ -6,11 +6,10 @@ import pandas as pd
 from credfit.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 from credfit.estimation.exposure_check import COUNTED_TWICE, NOT_COUNTED
 from credfit.estimation.hausman import FAR_FROM_GLM
-from credfit.prediction.flat_rate import WORSE_THAN_FLAT
+from credfit.experience_rating.flat_rate import WORSE_THAN_FLAT
 from credfit.report.reconciliation import Reconciliation
 from credfit.report.review import CALIBRATED, CALIBRATION, CURRENT, GLM, PLAIN, TWEEDIE, Review
 from credfit.report.study import Study
-from credfit.results.tariff import pricer_of
 from credfit.validation.holdout import NO_AMOUNT
 
 _BETTER_SIGN = {"rmse": -1, "mae": -1, "deviance": -1, "gini": 1}
@@ -39,7 +38,7 @@ def _tariff(study: Study, review: Review) -> str:
         text += " of the fits that converged"
     if review.name != CALIBRATED:
         return f"{text}. It could not be calibrated: {study.log.failures[CALIBRATION]}"
-    ratings = [part.rating for part in pricer_of(review.tariff).parts]
+    ratings = [part.rating for part in review.tariff._pricer.parts]
     values = values.drop([own.exponent_name for own in ratings if not own.is_heterogeneous])
     shown = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in values.items())
     text += f", calibrated on the fitted rows alone: {shown}."

@@ -8,11 +8,11 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
+from credfit.experience_rating.fit import Fit
 from credfit.plots.fitted import draw_factors
 from credfit.plots.holdout import draw_lift, draw_lorenz
 from credfit.plots.review import class_label, draw_balance, draw_changes
 from credfit.plots.terms import draw_term
-from credfit.prediction.fit import Fit
 from credfit.report import tables
 from credfit.report.answer import answer, verdict
 from credfit.report.log import ON_ROWS
@@ -20,7 +20,6 @@ from credfit.report.markup import Markup, chart, paragraph, table
 from credfit.report.review import CURRENT, GLM, Review
 from credfit.report.study import Section, Study
 from credfit.report.tables import number, with_percentages
-from credfit.results.tariff import pricer_of
 from credfit.results.terms import penalised, terms_table
 from credfit.validation.holdout import Holdout
 from credfit.version import VERSION
@@ -122,7 +121,7 @@ def _impact(study: Study, review: Review) -> list[str]:
 
 def _terms(review: Review) -> list[str]:
     parts = []
-    for fit in (part.fit for part in pricer_of(review.tariff).parts if part.fit.estimates.terms):
+    for fit in (part.fit for part in review.tariff._pricer.parts if part.fit.estimates.terms):
         terms = terms_table(fit)
         charts = [chart(partial(draw_term, fit, n), n) for n in terms.index if _has_effect(fit, n)]
         parts += [f"<h3>{fit.name}</h3>", table(terms.reset_index())]
@@ -152,7 +151,7 @@ def _tariff(study: Study, review: Review) -> list[str]:
     if review.relativities is not None:
         note = f"The {review.name} a priori tariff, with 95% intervals, before experience"
         note += " and dependence." if study.recipe.dependence else "."
-        drawn = [name for part in pricer_of(review.tariff).parts for name in penalised(part.fit)]
+        drawn = [name for part in review.tariff._pricer.parts for name in penalised(part.fit)]
         shown = review.relativities[~review.relativities["term"].isin(drawn)]
         parts += ["<h2>Relativities</h2>", _aside(note), table(shown, 2)]
     return parts + _terms(review)

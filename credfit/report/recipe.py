@@ -13,7 +13,6 @@ from credfit.frequency.mvnb import MVNB
 from credfit.frequency.poisson_glm import PoissonGLM
 from credfit.frequency.poisson_glmm import PoissonGLMM
 from credfit.numerics.jet import Array
-from credfit.results.tariff import pricer_of
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2
@@ -53,7 +52,7 @@ class Recipe:
     def fit_severity(
         self, name: str, table: pd.DataFrame, frequency: Any, progress: bool | None = False
     ) -> Any:
-        response = pricer_of(frequency).fit.schema.roles.response
+        response = frequency._pricer.fit.schema.roles.response
         if not response.is_column:
             raise DataError("With a severity model, the frequency's response must be a column.")
         columns = {"groups": self.groups, "time": self.time, "counts": response.columns[0]}

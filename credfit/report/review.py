@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from credfit.compound.compound import Compound
+from credfit.dataframes.frames import as_numbers, column_or_values
 from credfit.errors import DataError
+from credfit.experience_rating.calibration import NoHistoryError
 from credfit.numerics.jet import Array
 from credfit.plots.fitted import experience_factors
-from credfit.prediction.calibration import NoHistoryError
 from credfit.pricing.changes import rate_change
 from credfit.report.study import Study
-from credfit.results.tariff import pricer_of
-from credfit.tables.frames import as_numbers, column_or_values
 from credfit.validation.balance import balance_table, bands_of
 from credfit.validation.holdout import Holdout, target_of
 
@@ -74,7 +73,7 @@ def _tweedie_premiums(study: Study, unseen: Any) -> pd.Series:
 def _rating_factors(study: Study) -> dict[str, bool]:
     """The formulas' columns, and whether each value is a level of its own."""
     found: dict[str, bool] = {}
-    for part in pricer_of(study.tariff).parts:
+    for part in study.tariff._pricer.parts:
         for factor in part.fit.schema.formula.factors:
             for name in factor.expression.columns:
                 is_code = len(factor.levels or ()) >= study.train[name].nunique()

@@ -10,16 +10,15 @@ import pandas as pd
 
 from credfit.advice import USE_DYNAMIC
 from credfit.compound.compound import Compound
+from credfit.dataframes.frames import describe_rows
 from credfit.errors import DataError, warn, warn_all
+from credfit.experience_rating.quotes import ALL_NEW
 from credfit.formula.unseen import Unseen
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
-from credfit.prediction.quotes import ALL_NEW
 from credfit.progress import progress_bar
 from credfit.report.log import Log
 from credfit.report.recipe import SEVERITY, Recipe
 from credfit.report.reconciliation import Reconciliation, excess_loading
-from credfit.results.tariff import pricer_of
-from credfit.tables.frames import describe_rows
 from credfit.validation.criteria import compare
 from credfit.validation.holdout import Holdout, hold_out, target_of
 from credfit.validation.rolling import check_prices
@@ -47,7 +46,7 @@ class Section:
         converged = [
             name
             for name, fit in self.fits.items()
-            if all(part.fit.estimates.converged for part in pricer_of(fit).parts)
+            if all(part.fit.estimates.converged for part in fit._pricer.parts)
         ]
         return self.criteria.loc[converged or list(self.fits), "aic"].idxmin()
 

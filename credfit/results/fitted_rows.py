@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.labels import locate
 from credfit.errors import DataError
 from credfit.estimation.estimable import informative
+from credfit.experience_rating.pricer import ModelPricer
+from credfit.experience_rating.quotes import Quotes
+from credfit.model_frame.rows import Rows
+from credfit.model_frame.sample import Sample, rows_at_hand
 from credfit.numerics.jet import Array
-from credfit.portfolio.rows import Rows
-from credfit.portfolio.sample import Sample, rows_at_hand
-from credfit.prediction.pricer import ModelPricer
-from credfit.prediction.quotes import Quotes
-from credfit.tables.labels import locate
 
 
 class FittedRows:

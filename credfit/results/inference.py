@@ -8,10 +8,10 @@ from scipy import special
 
 from credfit.errors import DataError, check_share, listing, warn
 from credfit.estimation.solution import Estimates
+from credfit.experience_rating.fit import Fit
 from credfit.formula.coding import linear_constraint
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import dependent_columns, solve_scaled, variances_along
-from credfit.prediction.fit import Fit
 
 _SINGULAR = (
     "The covariance says nothing of this hypothesis. There may be fewer clusters than "

@@ -10,13 +10,13 @@ from scipy import special
 
 from credfit.errors import DataError, IdentificationWarning, listing, warn, warn_all
 from credfit.estimation.estimable import EstimableCoefficients, find_estimable, informative
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.pricer import ModelPricer
+from credfit.model_frame.rows import Rows
+from credfit.model_frame.sample import rows_at_hand
 from credfit.numerics.features import Classes
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import solve_scaled
-from credfit.portfolio.rows import Rows
-from credfit.portfolio.sample import rows_at_hand
-from credfit.prediction.fit import Fit
-from credfit.prediction.pricer import ModelPricer
 from credfit.results.fitted_rows import FittedRows
 from credfit.results.inference import check_comparable, estimated_coefficients
 from credfit.results.nesting import NOT_NESTED, null_of

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from credfit.errors import DataError
+from credfit.experience_rating.rating import Rating
 from credfit.numerics.features import Classes, Feature, Tied
-from credfit.prediction.rating import Rating
 
 NOT_NESTED = (
     "restricted is not a special case of this model: {}. Call the test on the larger model, or "

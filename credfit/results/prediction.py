@@ -6,11 +6,11 @@ from scipy import sparse, special
 
 from credfit.errors import DataError, check_share, suggest_keywords, warn_all
 from credfit.estimation.joint import JointCovariance
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.pricer import ModelPricer
+from credfit.experience_rating.quotes import Quotes
 from credfit.formula.penalised import Credibility, variance_name
 from credfit.numerics.jet import Array
-from credfit.prediction.fit import Fit
-from credfit.prediction.pricer import ModelPricer
-from credfit.prediction.quotes import Quotes
 from credfit.results.inference import known_cov
 
 

@@ -12,12 +12,12 @@ from scipy import special
 
 from credfit.errors import DataError
 from credfit.estimation.estimable import claimless_levels
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.formula.formula import Formula, Term
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import variances_along
-from credfit.prediction.fit import Fit
-from credfit.prediction.pricer import ModelPricer, Pricer
-from credfit.results.bases import Tables, base_levels, rebase
+from credfit.results.base_levels import Tables, base_levels, rebase
 from credfit.results.inference import known_cov
 from credfit.results.tabulation import MOST_ENTRIES, Grids, cells_of, curve_grids, settings_of
 from credfit.results.terms import penalised, points_of, term_effects

@@ -5,19 +5,24 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, check_share, suggest_keywords, warn_all
-from credfit.portfolio.roles import ROLES, Columns, column_keywords, without_none
-from credfit.prediction.fit import Fit
-from credfit.prediction.pricer import ModelPricer
-from credfit.results import goodness, inference
+from credfit.errors import DataError, check_choice, check_share, suggest_keywords, warn_all
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.pricer import ModelPricer
+from credfit.files.writing import PathLike
+from credfit.model_frame.roles import ROLES, Columns, column_keywords, without_none
+from credfit.results import inference
+from credfit.results.base import BaseResults
 from credfit.results.fitted_rows import FittedRows
 from credfit.results.likelihood_ratio import lr_test
 from credfit.results.prediction import Prediction, prediction_of
-from credfit.results.tariff import Tariff, pricer_of, rows_of
 from credfit.results.terms import degrees_of_freedom, find_term, term_effects, terms_table
+from credfit.saving.save import write_model
+
+_COX_SNELL = ("cs", "cox-snell", "lr")
+_MCFADDEN = ("mcf", "mcfadden")
 
 
-class Results(Tariff):
+class Results(BaseResults):
     """What ``fit`` returns: estimates as in statsmodels, and premiums.
 
     Attributes
@@ -34,30 +39,27 @@ class Results(Tariff):
     (['Intercept', 'sex[T.male]', 'r'], True)
     """
 
-    deviance = property(goodness.deviance)
-    null_deviance = property(goodness.null_deviance)
-    pearson_chi2 = property(goodness.pearson_chi2)
-    llnull = property(goodness.llnull)
-    pseudo_rsquared = goodness.pseudo_rsquared
-    resid_deviance = property(goodness.resid_deviance)
-
     def __init__(self, model: Any, rowless: Any, pricer: ModelPricer, rows: FittedRows) -> None:
-        self.model, self._rowless, self._pricer, self._rows = model, rowless, pricer, rows
+        self.model = model
+        self._rowless = rowless
+        self._model_pricer = pricer
+        self._rows = rows
+
+    @property
+    def _pricer(self) -> ModelPricer:
+        return self._model_pricer
 
     @property
     def _fit(self) -> Fit:
         return self._pricer.fit
 
-    def __pricer__(self) -> ModelPricer:
-        return self._pricer
-
-    def __rows__(self) -> FittedRows:
-        return self._rows
+    def _write(self, path: PathLike) -> None:
+        write_model(self._fit, path)
 
     def _fitted_means(self) -> pd.Series:
         return self.fittedvalues * self._pricer.rating.calibration["level"]
 
-    def __replace__(self, *, pricer: ModelPricer) -> Self:
+    def _with_pricer(self, pricer: ModelPricer) -> Self:
         return type(self)(self.model, self._rowless, pricer, self._rows)
 
     def __reduce__(self) -> Any:
@@ -319,7 +321,7 @@ class Results(Tariff):
         """
         if not isinstance(restricted, Results):
             raise DataError("restricted must be the results of a fit.")
-        return lr_test((self._pricer, pricer_of(restricted)), (self._rows, rows_of(restricted)))
+        return lr_test((self._pricer, restricted._pricer), (self._rows, restricted._rows))
 
     @column_keywords(*ROLES)
     def get_prediction(
@@ -484,7 +486,7 @@ class Results(Tariff):
         """
         pricer, notes = self._pricer.updated(data, unseen, without_none(columns))
         warn_all(notes)
-        return self.__replace__(pricer=pricer)
+        return self._with_pricer(pricer)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -500,3 +502,70 @@ class Results(Tariff):
     def resid_pearson(self) -> pd.Series:
         """`resid_response` over a row's standard deviation, with the dispersion but no effect."""
         return self._rows.table["pearson"].rename(None)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed root of each row's share of `deviance`, before experience."""
+        return self._rows.table["deviance"].rename(None)
+
+    @property
+    def deviance(self) -> float:
+        """The deviance of `fittedvalues`, before experience, and not divided by a dispersion.
+
+        It is Poisson's for counts, the gamma's for positive amounts, the binomial's for shares, the
+        normal's for other averages, and in `TweedieGLM` that of its power.
+        """
+        return self._rows.deviance()
+
+    @property
+    def pearson_chi2(self) -> float:
+        """Pearson's statistic of `fittedvalues`, before experience, without any dispersion."""
+        return float(self._rows.table["squares"].sum())
+
+    @property
+    def null_deviance(self) -> float:
+        """The `deviance` of `llnull`'s model, before experience, at this fit's Tweedie power."""
+        return self._rows.null(is_for_deviance=True).deviance()
+
+    @property
+    def llnull(self) -> float:
+        """The `llf` of the same class with an intercept alone, which is fitted on first use.
+
+        That model keeps the exposure, offset, weights, policyholder's effect and held structural
+        parameters. It has no dependence on the count.
+        """
+        return self._rows.null().pricer.fit.estimates.llf
+
+    @suggest_keywords
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """What the rating factors add to `llnull`'s model. Both have the policyholder's effect.
+
+        Parameters
+        ----------
+        kind : {"cs", "mcf"}
+            Cox and Snell's 1 - exp(2 (llnull - llf) / nobs), or McFadden's 1 - llf / llnull. The
+            second has a meaning for counts alone.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        DataError
+            For a loaded model, or a REML fit.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> 0 < cf.PoissonGLM.from_formula("claims ~ cover", data).fit().pseudo_rsquared() < 0.1
+        True
+        """
+        kind = str(kind).lower()
+        check_choice("kind", kind, [*_COX_SNELL, *_MCFADDEN])
+        if self._pricer.fit.estimates.method == "reml":
+            raise DataError("REML likelihoods of two formulas cannot be compared. Use method='ml'.")
+        if kind in _COX_SNELL:
+            return float(-np.expm1(2.0 * (self.llnull - self.llf) / self.nobs))
+        return 1.0 - self.llf / self.llnull

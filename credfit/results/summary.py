@@ -16,8 +16,8 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from credfit.advice import without_advice_to_calibrate
 from credfit.errors import listing
 from credfit.estimation.solution import Estimates
+from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.files.writing import as_csv
-from credfit.prediction.pricer import ModelPricer, Pricer
 from credfit.results.inference import criteria, wald_intervals, wald_table
 from credfit.results.terms import terms_table
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError
+from credfit.experience_rating.fit import Fit
 from credfit.formula.formula import Factor, Formula, Term
 from credfit.formula.profile import lists_whole_numbers
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
-from credfit.prediction.fit import Fit
 from credfit.results.grids import MOST_ROWS, refined, resolving_basis, spanning
 
 Grids = dict[str, Array]  # by the name of a factor

@@ -9,9 +9,9 @@ import pandas as pd
 
 from credfit.errors import DataError, listing
 from credfit.estimation.solution import TermEstimates
+from credfit.experience_rating.fit import Fit
 from credfit.formula.penalised import Credibility, Penalised, Smooth, variance_name
 from credfit.numerics.jet import Array
-from credfit.prediction.fit import Fit
 from credfit.results.grids import refined, spanning
 
 

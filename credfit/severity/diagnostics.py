@@ -11,11 +11,11 @@ from credfit.errors import DataWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Note, Solution
 from credfit.families.gamma import Gamma
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sums_of_others
 from credfit.numerics.split import dot
-from credfit.portfolio.rows import Rows
 
 _A_TOTAL = (
     "so it looks like a total and not an average. If it is one, write I(total / count): each claim "

@@ -10,9 +10,9 @@ from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Solution
 from credfit.estimation.terms.cautions import is_very_thin
 from credfit.families.gamma import Gamma
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
-from credfit.portfolio.rows import Rows
 from credfit.severity.diagnostics import diagnose_sizes, pearson_total
 from credfit.severity.tail import with_steady_tail
 

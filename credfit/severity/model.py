@@ -7,8 +7,8 @@ from credfit.errors import DataError, check_flag, suggest_keywords, warn_all
 from credfit.families.gamma import Gamma
 from credfit.formula.source import Source
 from credfit.model import Model, Options, Specification, mixed
-from credfit.portfolio.outcomes import Sizes
-from credfit.portfolio.sample import Requirements
+from credfit.model_frame.outcomes import Sizes
+from credfit.model_frame.sample import Requirements
 from credfit.severity.diagnostics import average_beside
 from credfit.severity.estimation import SizeLikelihood
 from credfit.severity.results import SeverityResults

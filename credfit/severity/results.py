@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from credfit.results import calibrating
+from credfit.results.calibrated import CalibratableResults
 from credfit.results.results import Results
 
 
-class SeverityResults(Results):
+class SeverityResults(Results, CalibratableResults):
     """A fitted severity model. It has all that `Results` has, `calibrate` and `derived_params`.
 
     ``explain_premium`` gives the a priori size ``prior`` and the ``factor`` on it, with the
@@ -22,10 +22,6 @@ class SeverityResults(Results):
     >>> list(results.derived_params.index)
     ['phi', 'k']
     """
-
-    calibrate = calibrating.calibrate
-    scaled = calibrating.scaled
-    calibration = property(calibrating.calibration)
 
     @property
     def derived_params(self) -> pd.Series:

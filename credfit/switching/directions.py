@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from credfit.estimation.derivatives import ETA, Iterate, over_rows
+from credfit.model_frame.rows import Rows
 from credfit.numerics.design import Coded, Design
 from credfit.numerics.jet import Array, Jet
 from credfit.numerics.newton import Derivatives
 from credfit.numerics.ragged import expand, run_starts, sum_by
 from credfit.numerics.split import inner_products
-from credfit.portfolio.rows import Rows
 
 _MOST_DISTINCT = 16
 

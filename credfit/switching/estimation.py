@@ -10,8 +10,8 @@ from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
+from credfit.model_frame.outcomes import Outcome
 from credfit.numerics.newton import TOLERANCE
-from credfit.portfolio.outcomes import Outcome
 from credfit.switching.likelihood import SwitchingLikelihood
 from credfit.switching.parameters import SwitchingParameters
 from credfit.switching.search import strides

@@ -14,6 +14,8 @@ from credfit.distributions.closed_form import GB2, NegativeBinomial, Normal
 from credfit.distributions.distribution import Predictive
 from credfit.distributions.mixtures import BetaBinomialShare
 from credfit.effects.gamma import GammaLaw
+from credfit.model_frame.outcomes import Counts, Outcome, Positive, Shares
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array, Value, exp, log, log1p
 from credfit.numerics.parameters import Between, FromZero, Linear, Log, Scale, Values
 from credfit.numerics.special import (
@@ -23,8 +25,6 @@ from credfit.numerics.special import (
     log_choose,
     poisson_term,
 )
-from credfit.portfolio.outcomes import Counts, Outcome, Positive, Shares
-from credfit.portfolio.rows import Rows
 
 EDGE = 1e-11  # probabilities stop this far from 0 and 1, where their logs have no slope
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from credfit.errors import DataError
+from credfit.model_frame.panel import check_span
 from credfit.numerics.features import Feature, Tied
 from credfit.numerics.jet import Array, Jet, Value, log
 from credfit.numerics.parameters import Parameter, Values
-from credfit.portfolio.panel import check_span
 
 MAX_PATHS = 65_536
 KINDS = ("geometric", "mixture", "both", "markov")

@@ -7,11 +7,11 @@ import numpy as np
 from credfit.estimation.derivatives import Iterate
 from credfit.estimation.engine import Problem
 from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
+from credfit.model_frame.panel import Panel, panels_of
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Values
-from credfit.portfolio.panel import Panel, panels_of
-from credfit.portfolio.rows import Rows
 from credfit.switching.directions import Columns, Directions, Predictors, fewer_directions
 from credfit.switching.families import Family
 from credfit.switching.laws import SwitchingLaw

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from credfit.errors import DataError, listing
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import (
     Between,
@@ -19,7 +20,6 @@ from credfit.numerics.parameters import (
     dispersion,
     heterogeneity,
 )
-from credfit.portfolio.rows import Rows
 from credfit.switching.families import EDGE, Family, Regime
 from credfit.switching.laws import SwitchingLaw
 

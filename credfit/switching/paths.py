@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from credfit.estimation.derivatives import ETA, Iterate, over_elements
+from credfit.model_frame.panel import Panel
 from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
 from credfit.numerics.newton import Derivatives
-from credfit.portfolio.panel import Panel
 from credfit.switching.directions import Directions
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw

@@ -11,14 +11,14 @@ from credfit.distributions.distribution import Predictive
 from credfit.distributions.mixtures import FiniteMixture
 from credfit.effects.law import shortest_interval
 from credfit.errors import DataError
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.history import Cells, Contributions, History
+from credfit.experience_rating.quotes import Quotes
+from credfit.experience_rating.rating import Rating
+from credfit.model_frame.panel import like_histories
+from credfit.model_frame.rows import Rows
 from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
-from credfit.portfolio.panel import like_histories
-from credfit.portfolio.rows import Rows
-from credfit.prediction.fit import Fit
-from credfit.prediction.history import Cells, Contributions, History
-from credfit.prediction.quotes import Quotes
-from credfit.prediction.rating import Rating
 from credfit.switching.families import Family, Regime
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.paths import memberships, normalised

@@ -11,7 +11,7 @@ from credfit.errors import DataError, check_choice, check_flag, check_whole, sug
 from credfit.estimation.fitting import Estimator
 from credfit.formula.source import Source
 from credfit.model import Model, Options, Specification
-from credfit.portfolio.sample import Requirements
+from credfit.model_frame.sample import Requirements
 from credfit.switching.estimation import estimate_regimes
 from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS, SwitchingLaw

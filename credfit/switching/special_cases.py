@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from credfit.experience_rating.fit import Fit
 from credfit.numerics.features import POLICYHOLDERS, Feature, response_law
-from credfit.prediction.fit import Fit
 from credfit.switching.laws import SwitchingLaw
 
 _REGIMES = (

@@ -9,10 +9,10 @@ from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.cautions import TOO_LITTLE
 from credfit.families.tweedie import Tweedie
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import Values
-from credfit.portfolio.rows import Rows
 
 
 def _deviance(rows: Rows, family: Tweedie, coefficients: Array, power: float) -> Array:

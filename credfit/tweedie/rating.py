@@ -8,12 +8,12 @@ from credfit.effects.effect import Effect
 from credfit.effects.gamma import GammaLaw
 from credfit.effects.law import MixedPoisson
 from credfit.effects.total import CompoundTotal
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.mixed import MixedRating
+from credfit.experience_rating.quotes import Quotes
 from credfit.families.deviance import discrepancies
 from credfit.families.tweedie import Tweedie
 from credfit.numerics.jet import Array
-from credfit.prediction.fit import Fit
-from credfit.prediction.mixed import MixedRating
-from credfit.prediction.quotes import Quotes
 
 
 class TweedieRating(MixedRating):

@@ -1,10 +1,10 @@
 """The results of a Tweedie GLM."""
 
-from credfit.results import calibrating
+from credfit.results.calibrated import CalibratableResults
 from credfit.results.results import Results
 
 
-class TweedieResults(Results):
+class TweedieResults(Results, CalibratableResults):
     """A fitted `TweedieGLM`. It has all that `Results` has, and `calibrate`, which sets its level.
 
     ``explain_premium`` has the columns of a frequency model, with a ``factor`` of 1.
@@ -17,7 +17,3 @@ class TweedieResults(Results):
     >>> list(results.calibrate(data).calibration.index)
     ['level']
     """
-
-    calibrate = calibrating.calibrate
-    scaled = calibrating.scaled
-    calibration = property(calibrating.calibration)

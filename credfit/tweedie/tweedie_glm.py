@@ -7,8 +7,8 @@ from credfit.errors import DataError, suggest_keywords
 from credfit.families.tweedie import Tweedie
 from credfit.formula.source import Source
 from credfit.model import Model, Options, Specification, mixed
-from credfit.portfolio.outcomes import Rates, Totals
-from credfit.portfolio.sample import Requirements
+from credfit.model_frame.outcomes import Rates, Totals
+from credfit.model_frame.sample import Requirements
 from credfit.tweedie.estimation import TweedieLikelihood
 from credfit.tweedie.rating import TweedieRating
 from credfit.tweedie.results import TweedieResults

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from credfit.dataframes.frames import as_table, column_or_values
+from credfit.dataframes.labels import classes_of
 from credfit.errors import check_whole, suggest_keywords
 from credfit.numerics.jet import Array
-from credfit.tables.frames import as_table, column_or_values
-from credfit.tables.labels import classes_of
 from credfit.validation.criteria import model_index
 from credfit.validation.holdout import Holdout, hold_out
 from credfit.validation.scores import equal_bands

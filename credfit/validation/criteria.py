@@ -9,7 +9,6 @@ from credfit.compound.compound import Compound
 from credfit.errors import DataError, suggest_keywords
 from credfit.results.inference import check_comparable
 from credfit.results.results import Results
-from credfit.results.tariff import pricer_of
 
 
 def check_named(models: Any) -> None:
@@ -59,14 +58,14 @@ def compare(models: Mapping[Any, Results | Compound]) -> pd.DataFrame:
     for name, fit in models.items():
         if not isinstance(fit, Results | Compound):
             raise DataError(f"{name!r} is not a fitted model. Did you leave out .fit()?")
-        parts[name] = [part.fit for part in pricer_of(fit).parts]
+        parts[name] = [part.fit for part in fit._pricer.parts]
     if len({len(fits) for fits in parts.values()}) > 1:
         raise DataError(
             "A Compound and a single model have different responses: compare like with like."
         )
     for fits in zip(*parts.values(), strict=True):
         check_comparable(dict(zip(parts, fits, strict=True)))
-    rows = [(fit.llf, pricer_of(fit).k_params, fit.aic, fit.bic) for fit in models.values()]
+    rows = [(fit.llf, fit._pricer.k_params, fit.aic, fit.bic) for fit in models.values()]
     return pd.DataFrame(rows, model_index(models), ["llf", "k_params", "aic", "bic"])
 
 

@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from credfit.compound.compound import Compound
+from credfit.dataframes.frames import as_numbers, as_table, column_or_values, describe_rows
+from credfit.dataframes.pairing import pair_by_index
 from credfit.errors import DataError, warn_all
 from credfit.formula.unseen import Unseen
+from credfit.model_frame.outcomes import ANY_AVERAGE, TOTALS, Quantity
+from credfit.model_frame.roles import Roles
+from credfit.model_frame.screening import Screen, describe
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
-from credfit.portfolio.outcomes import ANY_AVERAGE, TOTALS, Quantity
-from credfit.portfolio.roles import Roles
-from credfit.portfolio.screening import Screen, describe
 from credfit.results.results import Results
-from credfit.results.tariff import pricer_of
-from credfit.tables.frames import as_numbers, as_table, column_or_values, describe_rows
-from credfit.tables.pairing import pair_by_index
 from credfit.validation.criteria import check_named
 
 NO_AMOUNT = "where the average claim is missing or not finite, so actual to expected is too low"
@@ -50,7 +49,7 @@ class Holdout:
 
 
 def _roles(results: Results) -> Roles:
-    return pricer_of(results).fit.schema.roles
+    return results._pricer.fit.schema.roles
 
 
 def _screen(results: Results, table: pd.DataFrame, has_actual: bool) -> Screen:
@@ -163,7 +162,7 @@ def hold_out(
     for name, model in models.items():
         if name in fits:
             given = at_observed_counts(targets[name], rows)
-            premium, remarks = pricer_of(model).priced("premium", table[rows], unseen, given)
+            premium, remarks = model._pricer.priced("premium", table[rows], unseen, given)
             premiums[name][rows], notes = premium, notes + remarks
         else:
             premiums[name] = _premiums(table, model, f"the premiums {name!r}")

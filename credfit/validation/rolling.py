@@ -6,12 +6,11 @@ from typing import Any
 import pandas as pd
 
 from credfit.compound.compound import Compound
+from credfit.dataframes.frames import as_table, column_or_values
 from credfit.errors import CredfitWarning, DataError, suggest_keywords, warn
 from credfit.formula.unseen import Unseen
 from credfit.progress import progress_bar
 from credfit.results.results import Results
-from credfit.results.tariff import pricer_of
-from credfit.tables.frames import as_table, column_or_values
 from credfit.validation.criteria import check_named
 from credfit.validation.holdout import at_observed_counts, hold_out, target_of
 from credfit.validation.scores import SCORES, check_options, score
@@ -24,7 +23,7 @@ def check_prices(
     """Raise whatever would keep this one model from being scored, and give its warnings."""
     target = target_of(fit, test, has_actual)
     rows = ~pd.isna(target.y)
-    return pricer_of(fit).priced("premium", test[rows], unseen, at_observed_counts(target, rows))[1]
+    return fit._pricer.priced("premium", test[rows], unseen, at_observed_counts(target, rows))[1]
 
 
 @suggest_keywords

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import as_table, column_or_values, describe_rows
+from credfit.dataframes.labels import encode_ids
+from credfit.dataframes.periods import Calendar, read_periods
 from credfit.errors import DataError, check_share, check_whole, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
-from credfit.tables.frames import as_table, column_or_values, describe_rows
-from credfit.tables.labels import encode_ids
-from credfit.tables.periods import Calendar, read_periods
 
 
 def last_periods(table: pd.DataFrame, time: Any, periods: int) -> tuple[Calendar, Array, Array]:

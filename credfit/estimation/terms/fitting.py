@@ -16,11 +16,11 @@ from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import FREE, TermCoordinates, variance_of
 from credfit.estimation.terms.posterior import Found, term_totals, with_terms
 from credfit.estimation.terms.working import Mode, WorkingModel
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum, direction
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import dependent_columns
-from credfit.portfolio.rows import Rows
 
 _TOLERANCE = 1e-7  # the squared length of a last step, in standard errors
 Overdispersion = Callable[[Problem, Array, Values], float]

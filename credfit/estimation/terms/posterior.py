@@ -14,11 +14,11 @@ from credfit.estimation.terms.cautions import thinness_notes
 from credfit.estimation.terms.coordinates import FREE, TermCoordinates, variance_of
 from credfit.estimation.terms.working import Information, Mode
 from credfit.formula.penalised import Credibility
+from credfit.model_frame.outcomes import Outcome
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import StructuralParameters
-from credfit.portfolio.outcomes import Outcome
-from credfit.portfolio.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.shapes import shapes_of
 from credfit.files.cells import Cells, Options
 from credfit.files.numbers import SPREADSHEET_ROUNDED, form_of
 from credfit.numerics.jet import Array
-from credfit.tables.shapes import shapes_of
 
 GAPS = ("", "NA", "NULL", "NaN", "nan")
 _PLAIN = re.compile(r"-?(?!0\d)\d[\d.,]{0,24}([eE][-+]\d+)?")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import as_numbers, plain_column
+from credfit.dataframes.labels import Labels, encode
 from credfit.numerics.jet import Array
-from credfit.tables.frames import as_numbers, plain_column
-from credfit.tables.labels import Labels, encode
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.column_types import ColumnType
+from credfit.dataframes.frames import column, is_missing
 from credfit.errors import CredfitError, DataError, suggestion
 from credfit.formula.compiler import hints, syntax
 from credfit.formula.compiler.binding import bind
@@ -31,8 +33,6 @@ from credfit.formula.expressions.interpreter import Interpreter, usable_rows
 from credfit.formula.operations.constants import NotKnownError, as_data, require
 from credfit.formula.operations.transforms import CURVES
 from credfit.numerics.jet import Array
-from credfit.tables.column_types import ColumnType
-from credfit.tables.frames import column, is_missing
 
 
 def depends_on_other_rows(text: str, cause: str | None = None) -> DataError:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.column_types import ColumnType
+from credfit.dataframes.frames import column, is_missing
 from credfit.formula.compiler.program import Call, Constant, Input, Node, Own, Unlearnt
 from credfit.formula.expressions import own
 from credfit.formula.operations import masked
@@ -14,8 +16,6 @@ from credfit.formula.operations.by_row import OPERATIONS
 from credfit.formula.operations.masked import Masked
 from credfit.formula.operations.transforms import CURVES, is_usable
 from credfit.numerics.jet import Array
-from credfit.tables.column_types import ColumnType
-from credfit.tables.frames import column, is_missing
 
 
 def _is_waiting(operands: list[Any]) -> bool:

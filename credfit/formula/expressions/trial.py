@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import is_missing
 from credfit.errors import DataError
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.expressions.expression import Expression, depends_on_other_rows
 from credfit.numerics.jet import Array
-from credfit.tables.frames import is_missing
 
 _PART, _CONTROLS = 300, 12
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.tables.frames import plain_column
+from credfit.dataframes.frames import plain_column
 
 _LARGEST_INTEGER = 2.0**63
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.frames import is_missing, plain_column
 from credfit.numerics.jet import Array
-from credfit.tables.frames import is_missing, plain_column
 
 
 @dataclass(frozen=True)

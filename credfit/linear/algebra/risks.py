@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
+from credfit.model_frame.rows import Rows
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.split import SplitMatrix
-from credfit.portfolio.rows import Rows
 
 
 @dataclass(frozen=True)

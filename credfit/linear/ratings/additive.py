@@ -9,14 +9,14 @@ from scipy import special
 
 from credfit.distributions.closed_form import Normal
 from credfit.distributions.distribution import Predictive
+from credfit.experience_rating.fit import Fit
+from credfit.experience_rating.history import Contributions
+from credfit.experience_rating.quotes import Quotes
+from credfit.experience_rating.rating import Rating
 from credfit.linear.covariance import SIGMA2, Covariance
+from credfit.model_frame.rows import Rows
 from credfit.numerics.features import Feature, response_law
 from credfit.numerics.jet import Array
-from credfit.portfolio.rows import Rows
-from credfit.prediction.fit import Fit
-from credfit.prediction.history import Contributions
-from credfit.prediction.quotes import Quotes
-from credfit.prediction.rating import Rating
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ import numpy as np
 from credfit.distributions.closed_form import GB2
 from credfit.distributions.distribution import Predictive
 from credfit.errors import DataError
+from credfit.experience_rating.history import Cells, Contributions, History
+from credfit.experience_rating.quotes import Quotes
 from credfit.formula.unseen import Unseen
 from credfit.linear.algebra.crossed import Crossed, LevelSystem, by_risk_and_level
 from credfit.linear.algebra.risks import Errors, reliability
 from credfit.linear.ratings.additive import AdditiveRating, Forecast
 from credfit.linear.ratings.next_level import next_levels
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import batches, expand, lookup, sum_by
 from credfit.numerics.split import SplitMatrix
-from credfit.portfolio.rows import Rows
-from credfit.prediction.history import Cells, Contributions, History
-from credfit.prediction.quotes import Quotes
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.labels import Labels, locate
+from credfit.experience_rating.quotes import Quotes
 from credfit.linear.algebra.nested import credibilities, parents_of
 from credfit.linear.hierarchy import NestedEffects
 from credfit.linear.ratings.additive import AdditiveRating, Forecast
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
-from credfit.prediction.quotes import Quotes
-from credfit.tables.labels import Labels, locate
 
 
 def _prefixes(paths: pd.MultiIndex, depth: int) -> Labels:

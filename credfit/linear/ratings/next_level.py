@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError, listing
+from credfit.experience_rating.history import Cells, History
+from credfit.experience_rating.quotes import Quotes
+from credfit.model_frame.roles import Roles
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
-from credfit.portfolio.roles import Roles
-from credfit.prediction.history import Cells, History
-from credfit.prediction.quotes import Quotes
 
 _REMEDY = "Pass the rows to price as data."
 

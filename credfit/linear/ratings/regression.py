@@ -8,14 +8,14 @@ import pandas as pd
 from scipy import special
 
 from credfit.errors import DataError
+from credfit.experience_rating.history import Contributions
+from credfit.experience_rating.quotes import Quotes
 from credfit.formula.unseen import Unseen
 from credfit.linear.algebra.regression import as_matrix, transposed
 from credfit.linear.ratings.additive import AdditiveRating, Forecast
 from credfit.linear.varying import VaryingCoefficients
+from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
-from credfit.portfolio.rows import Rows
-from credfit.prediction.history import Contributions
-from credfit.prediction.quotes import Quotes
 
 
 class RegressionRating(AdditiveRating):

@@ -1,0 +1,358 @@
+"""What the results of one model and a compound tariff have in common: the pricing calls."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self, Unpack
+
+import pandas as pd
+
+from credfit.distributions.distribution import Distribution
+from credfit.errors import check_keywords, check_share, suggest_keywords, warn_all
+from credfit.experience_rating.pricer import Pricer
+from credfit.files.writing import PathLike
+from credfit.model_frame.roles import ROLES, Columns, column_keywords, without_none
+from credfit.results.inference import criteria
+from credfit.results.relativities import relativity_table
+
+
+class BaseResults(ABC):
+    """The calls that the results of one model and a `Compound` have in common.
+
+    A name without an underscore is public for good. So the work is done by a `Pricer`, which the
+    rest of the package reaches as ``_pricer``.
+    """
+
+    @property
+    @abstractmethod
+    def _pricer(self) -> Pricer:
+        """The object that holds the estimates and the history, and prices with them."""
+
+    @abstractmethod
+    def _with_pricer(self, pricer: Any) -> Self:
+        """Return the same results with another history or calibration."""
+
+    @abstractmethod
+    def _fitted_means(self) -> pd.Series:
+        """Return the a priori means of the rows of the fit, at the calibrated level."""
+
+    @abstractmethod
+    def _write(self, path: PathLike) -> None:
+        """Write the model file."""
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _given(self, caller: str, columns: Any) -> dict[str, Any]:
+        given = without_none(columns)
+        check_keywords(f"{caller}()", given, ["data", "unseen", *self._pricer.keywords])
+        return given
+
+    def _criteria(self) -> tuple[float, float, float]:
+        return criteria([part.fit.estimates for part in self._pricer.parts])
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with all its constants. A `Compound` has the sum of its parts'."""
+        return self._criteria()[0]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the likelihood. A `Compound` has the frequency model's."""
+        return self._pricer.parts[0].fit.estimates.nobs
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts every estimated parameter, and a term by its edf."""
+        return self._criteria()[1]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with `nobs` as the sample size."""
+        return self._criteria()[2]
+
+    @suggest_keywords
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The estimates, the fit statistics, and notes on whatever needs care.
+
+        A `Compound` has the joint statistics, and then the tables of both its models.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> "AIC" in str(results.summary())
+        True
+        """
+        from credfit.results.summary import summarise  # statsmodels is slow to load
+
+        return summarise(self._pricer, alpha)
+
+    @column_keywords(*ROLES)
+    def predict(
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> pd.Series:
+        """The a priori mean of each row, without the policyholder's experience.
+
+        Parameters
+        ----------
+        data : table, optional
+            The rows to price. Without it, those of the fit: a severity model then takes each at its
+            own count, as in ``fittedvalues``.
+        unseen : {"raise", "base", "nan", "latest"}
+            What to do with a level that the fit never saw, or never saw a claim in. "latest"
+            prices a later period under ``C(year)`` at the last fitted one, and raises for any
+            other level.
+        groups, time, exposure, offset, counts, weights, common : str or array, optional
+            Those that the model takes, in place of the columns that it was fitted with. One that
+            it was given as an array must be given again. A severity model predicts the size of a
+            single claim unless ``counts`` is given here.
+
+        Returns
+        -------
+        Series
+            With the index of ``data``.
+
+        Raises
+        ------
+        DataError
+            If a column is absent, a level is unseen, or a premium is not finite.
+
+        Warns
+        -----
+        DataWarning
+            If a row has a missing value, and so gets NaN, or lies beyond the range of a spline.
+
+        See Also
+        --------
+        predict_premium : With the policyholder's experience.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.PoissonGLM.from_formula("claims ~ sex", data, exposure="exposure").fit()
+        >>> round(results.predict(data).sum()) == int(data["claims"].sum())
+        True
+        """
+        given = self._given("predict", columns)
+        if data is None and not given:
+            return self._fitted_means().rename("prior")
+        return self._pricer.price("prior", data, unseen, given)
+
+    @column_keywords(*ROLES)
+    def predict_premium(
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> pd.Series:
+        """The credibility premium: the expected response, given the history.
+
+        Parameters
+        ----------
+        data : table, optional
+            The rows to price. Without it, each policyholder is priced for one unit of exposure
+            in its next period, at the covariates of its latest row, with the ``time`` column
+            moved on by one period.
+        unseen, groups, time, exposure, offset, counts, weights, common
+            As in `predict`.
+
+        Returns
+        -------
+        Series
+            With the index of ``data``, or by policyholder. A row with a missing value gets NaN,
+            with a warning.
+
+        Raises
+        ------
+        DataError
+            As in `predict`, and without ``data`` where the next period's row is not defined.
+
+        Warns
+        -----
+        DataWarning
+            As in `predict`, and if no id is known, or a row is not later than its history.
+
+        See Also
+        --------
+        explain_premium : The parts of the premium.
+        get_distribution : The law around it.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> train, test = cf.holdout_split(data, time="year")
+        >>> results = cf.MVNB.from_formula("claims ~ sex", train, groups="policy").fit()
+        >>> results.predict_premium(test).index.equals(test.index)
+        True
+        """
+        return self._pricer.price("premium", data, unseen, self._given("predict_premium", columns))
+
+    @column_keywords(*ROLES)
+    def explain_premium(
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> pd.DataFrame:
+        """The premium with the parts that it is made of.
+
+        Parameters
+        ----------
+        data, unseen, groups, time, exposure, offset, counts, weights, common
+            As in `predict_premium`.
+
+        Returns
+        -------
+        DataFrame
+            The results class lists its columns. The last is ``premium``.
+
+        Raises
+        ------
+        DataError
+            As in `predict_premium`.
+
+        Warns
+        -----
+        DataWarning
+            As in `predict_premium`.
+
+        See Also
+        --------
+        predict_premium : The premium alone.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ 1", data, groups="policy").fit()
+        >>> list(results.explain_premium())
+        ['prior', 'factor', 'periods', 'actual', 'expected', 'premium']
+        """
+        return self._pricer.price("explain", data, unseen, self._given("explain_premium", columns))
+
+    @column_keywords(*ROLES)
+    def get_distribution(
+        self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]
+    ) -> Distribution:
+        """The predictive distribution of each row, given the history.
+
+        The parameters are taken as known.
+
+        Parameters
+        ----------
+        data, unseen, groups, time, exposure, offset, counts, weights, common
+            As in `predict`.
+
+        Returns
+        -------
+        Distribution
+
+        Raises
+        ------
+        DataError
+            As in `predict`, and for an average of no claims or no weight.
+
+        Warns
+        -----
+        DataWarning
+            As in `predict_premium`.
+
+        See Also
+        --------
+        predict_premium : Its mean.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit()
+        >>> results.get_distribution(data.head(3)).ppf(0.5)
+        array([0., 0., 0.])
+        """
+        return self._pricer.distribution(data, unseen, self._given("get_distribution", columns))
+
+    @suggest_keywords
+    def relativities(self, alpha: float = 0.05, *, base: Any = None) -> pd.DataFrame:
+        """The a priori tariff as a table of multipliers.
+
+        A row's mean is the base rate, times the multiplier of its level in each term, times each
+        "per unit" multiplier to the power of that term's value, times its exposure and the
+        exponential of its offset. A spline, a smooth or a centred term is tabulated on a grid. For
+        a curve of one column, the grid has every value of a column with few whole numbers, and is
+        otherwise so fine that linear interpolation is within 1% over the fitted range. The base
+        rate includes a calibrated level, and is the rate of a level that a credibility term never
+        saw. Dependence on the count is not in the table.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        base : "largest" or mapping, optional
+            Each factor's base level: the one with the most exposure, or the one that is named for
+            the factor or its column. By default they are the formula's reference levels.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``level``, ``relativity``, its limits ``lower`` and ``upper``, and the
+            level's ``exposure`` and ``claims`` in the fit.
+
+        Raises
+        ------
+        DataError
+            If the model's terms add to the mean, or a term cannot be tabulated.
+
+        Warns
+        -----
+        DataWarning
+            With the range of the dependence factor, where the table leaves one out, and if a
+            curve needs more points than the table has room for.
+
+        See Also
+        --------
+        credfit.plots.relativities : The same as a chart.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> results = cf.PoissonGLM.from_formula("claims ~ sex + ncd", data).fit()
+        >>> results.relativities()[["term", "level"]].to_numpy().tolist()
+        [['base rate', ''], ['sex', 'female'], ['sex', 'male'], ['ncd', 'per unit']]
+        """
+        check_share("alpha", alpha)
+        table = relativity_table(self._pricer, alpha, base)
+        warn_all(self._pricer.rating.left_out_of_relativities())
+        return table
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to a JSON file that `credfit.load` opens.
+
+        The file holds the formula, the estimates and each policyholder's sums, not the table.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Raises
+        ------
+        DataError
+            If the formula calls the user's own function, or the file cannot be written.
+
+        See Also
+        --------
+        credfit.load : Opens the file.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
+        >>> cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit().save("model.json")
+        """
+        self._write(path)

@@ -1,1 +1,0 @@
-"""The saved format: its records, the checks of what a file holds, and the older versions."""

@@ -1,0 +1,25 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from credfit.dataframes.labels import encode
+
+
+@pytest.mark.parametrize("dtype", ["str", "string[python]", "string[pyarrow]", object])
+def test_text_in_runs_gets_the_codes_of_pandas(dtype):
+    runs = np.random.default_rng(0).choice(np.array(["a", "b", "", None]), 3000)
+    values = pd.Series(np.repeat(runs, 5), dtype=dtype)
+    codes, distinct = pd.factorize(values)
+    labels = encode(values)
+    assert (labels.codes == codes).all() and list(labels.values) == list(distinct)
+
+
+@pytest.mark.parametrize("dtype", ["string", "string[python]"])
+def test_long_text_is_coded_in_pieces(dtype, monkeypatch):
+    monkeypatch.setattr("credfit.dataframes.labels._PIECE", 11_000)
+    names = np.array([f"zone {i}" for i in range(300)] + [None])
+    drawn = np.r_[np.arange(3000) % 7, np.random.default_rng(0).integers(301, size=6000)]
+    values = pd.Series(names[drawn].repeat(4), dtype=dtype)
+    codes, distinct = pd.factorize(values)
+    labels = encode(values, is_small=True)
+    assert labels.codes.tolist() == codes.tolist() and list(labels.values) == list(distinct)
