@@ -60,7 +60,10 @@ class CompoundPricer(Pricer):
             rating, balance = self.severity.rating, self.severity.fit.estimates.balance
             size = rating.family.mean(counts.y[lost], sizes.quotes.predictor[lost], rating.values)
             average[lost] = size * getattr(balance, "actual_to_expected", 1.0)
-            reason = "whose average claim is missing (the rows stay in: their claims count at the expected size)"
+            reason = (
+                "whose average claim is missing (the rows stay in: their claims count at the "
+                "expected size)"
+            )
             tally[reason] = len(lost), counts.quotes.index[lost[:3]].tolist()
         quotes = CompoundQuotes(**vars(replace(counts.quotes, valid=valid)), severity=sizes.quotes)
         rate, frequency, size, severity, dependence = self.rating.factors(quotes)

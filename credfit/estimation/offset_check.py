@@ -3,9 +3,9 @@
 import numpy as np
 
 from credfit.estimation.engine import Problem
-from credfit.numerics.jet import Array
 from credfit.model_frame.outcomes import is_fractional
 from credfit.model_frame.rows import Rows
+from credfit.numerics.jet import Array
 
 # A factor by which an offset's total can miss the observed one only by mistake. An estimated
 # intercept makes up for a tariff in another unit, such as money, so there the factor is larger.
