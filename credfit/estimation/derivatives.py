@@ -1,8 +1,26 @@
-"""From jets on rows and policyholders to a block's gradient and Hessian."""
+"""The chain rule from a log-likelihood's terms to its gradient and Hessian in the parameters.
+
+A likelihood is evaluated on one block of rows at a time. Its formula yields a `Jet`: an array of
+terms, one for each row or each policyholder, with their first and second derivatives in a few
+numbered variables (``jet.first[i]`` and ``jet.second[i, j]`` for i <= j). The variables are:
+
+- 0, 1, ...: the optimiser's coordinates of the free *structural* parameters, which are those other
+  than the regression coefficients, such as the variance of the random effect;
+- `ETA`: each row's linear predictor, X beta + offset;
+- `sum_variable` (k): the k-th sum over a policyholder's rows on which its random effect depends.
+
+The functions here add the terms up, and turn derivatives in the linear predictor into derivatives
+in beta by multiplying with the design matrix X. In the resulting `Derivatives`, the structural
+coordinates come first and the columns of X after them.
+
+The indicators of a factor with very many levels are the *wide* columns of X, and the others are
+*narrow*. `SplitSquare` and `SplitMatrix` store the narrow part of a matrix as the dense array
+``narrow``, and the rest sparsely. Derivatives in the coefficients of *penalised terms* (smooths and
+random intercepts) are kept apart from all these, in a `Border` of the Hessian.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,19 +31,45 @@ from credfit.numerics.jet import Array, Jet, Value, as_jet
 from credfit.numerics.newton import Border, Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
-from credfit.numerics.spells import PooledDesign, SpellSums
 from credfit.numerics.split import SplitMatrix, SplitSquare
 
-ETA = -100  # the jet variable of the linear predictor; structural coordinates are 0, 1, ...
+# The linear predictor has the lowest number of all variables, so it comes first in every pair.
+ETA = -100
+
+
+def sum_variable(k: int) -> int:
+    """Return the number of the jet variable for a policyholder's k-th sum: -1, -2 and so on."""
+    return -1 - k
+
+
+def _is_structural(variable: int) -> bool:
+    return variable >= 0
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """Where a likelihood is evaluated. Derivatives go by coordinate, then by design column.
+    """The parameter values at which a likelihood is evaluated, and the derivatives that are wanted.
 
-    The design's first ``narrow`` columns are those of no wide factor. With ``outer``, the Hessian's
-    place is taken by the sum of the outer products of the policyholders' scores. With the
-    coefficients of penalised ``terms``, derivatives have a border.
+    Attributes
+    ----------
+    coefficients
+        The coefficient of each column of X.
+    values
+        The values of the structural parameters. The free ones are jets in their coordinates.
+    n_free
+        The number of free structural parameters.
+    narrow
+        The number of narrow columns of X.
+    has_coefficients
+        Whether any coefficient is estimated. If not, derivatives in the predictor are skipped.
+    shift
+        A function of the structural parameters that is subtracted from the linear predictor. It
+        makes up for a random effect that the likelihood does not scale to mean one.
+    outer
+        Whether to return, in place of the Hessian, the sum of the outer products of the
+        policyholders' scores. That is the meat of a sandwich covariance.
+    terms
+        The coefficients of the penalised terms. If they are None, those terms are left out.
     """
 
     coefficients: Array
@@ -39,119 +83,156 @@ class Iterate:
 
     @property
     def size(self) -> int:
-        return len(self.coefficients) + self.n_free
+        """The length of the gradient."""
+        return self.n_free + len(self.coefficients)
 
     def zero(self) -> Derivatives:
+        """Return a value, gradient and Hessian of zero, to which terms can be added."""
         hessian = SplitSquare(np.zeros((self.n_free + self.narrow, self.size)))
         return Derivatives(0.0, np.zeros(self.size), hessian)
 
     def curved(self, hessian: Array | SplitSquare, border: Border | None = None) -> Derivatives:
-        """A part of the Hessian alone."""
+        """Return a contribution to the Hessian alone, with a value and gradient of zero."""
         if not isinstance(hessian, SplitSquare):
             hessian = SplitSquare.of(hessian, self.n_free + self.narrow)
         return Derivatives(0.0, np.zeros(self.size), hessian, border)
 
     def predictor(self, rows: Rows) -> Value:
-        own = self.coefficients
-        linear = rows.predictor(own if self.terms is None else np.concatenate([own, self.terms]))
-        return (Jet.variable(linear, ETA) if self.has_coefficients else linear) + -self.shift
+        """Return the rows' linear predictor, as the jet variable `ETA` if it has to be one."""
+        coefficients = self.coefficients
+        if self.terms is not None:
+            coefficients = np.concatenate([coefficients, self.terms])
+        predictor: Value = rows.predictor(coefficients)
+        if self.has_coefficients:
+            predictor = Jet.variable(predictor, ETA)
+        return predictor - self.shift
 
 
-def add_up(term: Any, shape: Any) -> float:
-    """The sum of a derivative, which is stored as a scalar where it is the same everywhere."""
-    term, size = np.asarray(term), math.prod(shape) if isinstance(shape, tuple) else shape
-    return term.sum() * (size / term.size) if term.size else 0.0
+def _broadcast_sum(array: Array | float, n_elements: int) -> float:
+    """Return the sum that an array or a scalar would have if broadcast to this many elements."""
+    array = np.asarray(array)
+    return array.sum() * (n_elements / array.size) if array.size else 0.0
 
 
-def over_elements(jet: Jet, shape: Any, iterate: Iterate) -> Derivatives:
-    """The sum of a jet's elements, with its derivatives in the structural coordinates."""
+def over_elements(jet: Jet, shape: int | tuple[int, ...], iterate: Iterate) -> Derivatives:
+    """Add up a jet of this shape, with its derivatives in the structural coordinates only."""
+    n_elements = math.prod(shape) if isinstance(shape, tuple) else shape
     total = iterate.zero()
-    for i, term in jet.first.items():
-        if i >= 0:
-            total.gradient[i] = add_up(term, shape)
-    for (i, j), term in jet.second.items():
-        if i >= 0:
-            total.hessian.narrow[i, j] = total.hessian.narrow[j, i] = add_up(term, shape)
-    return replace(total, value=add_up(jet.value, shape))
+    for i, derivative in jet.first.items():
+        if _is_structural(i):
+            total.gradient[i] = _broadcast_sum(derivative, n_elements)
+    hessian = total.hessian.narrow
+    for (i, j), derivative in jet.second.items():
+        if _is_structural(i) and _is_structural(j):
+            hessian[i, j] = hessian[j, i] = _broadcast_sum(derivative, n_elements)
+    return replace(total, value=_broadcast_sum(jet.value, n_elements))
 
 
-def over_rows(jet: Jet, design: Any, iterate: Iterate) -> Derivatives:
-    """The sum of a jet over the rows, with the linear predictor's chain rule applied.
+def over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
+    """Add up a jet with a term for each row, with its derivatives in all the parameters.
 
-    Without terms, the design may be a `PooledDesign`.
+    As in a GLM, the gradient in beta is X' l' and the Hessian is X' diag(l'') X, where l' and l''
+    are the derivatives of the terms in the linear predictor.
     """
-    total, q = over_elements(jet, len(design), iterate), iterate.n_free
+    n_free = iterate.n_free
+    total = over_elements(jet, len(design), iterate)
+    hessian = total.hessian
     if ETA in jet.first:
-        total.gradient[q:] = design.transposed_dot(jet.first[ETA])
-    for (i, j), term in jet.second.items():
-        if j == ETA:
-            gram = design.split_gram(term)
-            total.hessian.narrow[q:, q:] = gram.narrow
-            total = replace(total, hessian=replace(total.hessian, corner=gram.corner))
-        elif i == ETA:
-            total.hessian.add_both_ways(j, np.r_[np.zeros(q), design.transposed_dot(term)])
-    return total if iterate.terms is None else replace(total, border=_border(jet, design, iterate))
+        total.gradient[n_free:] = design.transposed_dot(jet.first[ETA])
+    if (ETA, ETA) in jet.second:
+        gram = design.split_gram(jet.second[ETA, ETA])
+        hessian.narrow[n_free:, n_free:] = gram.narrow
+        hessian = SplitSquare(hessian.narrow, gram.corner)
+    for i in range(n_free):
+        if (ETA, i) in jet.second:
+            mixed = design.transposed_dot(jet.second[ETA, i])
+            hessian.add_to_row_and_column(i, np.r_[np.zeros(n_free), mixed])
+    border = None if iterate.terms is None else _border_over_rows(jet, design, iterate)
+    return Derivatives(total.value, total.gradient, hessian, border)
 
 
-def _border(jet: Jet, design: Design, iterate: Iterate) -> Border:
-    bases, bend = design.bases, np.broadcast_to(jet.curvature(ETA, ETA), len(design))
-    sides, crosses = [], [[None] * len(bases) for _ in bases]
+def _border_over_rows(jet: Jet, design: Design, iterate: Iterate) -> Border:
+    """Return the derivatives of the sum over the rows in the coefficients of the penalised terms.
+
+    With Z the terms' model matrices (``design.bases``) side by side, the gradient is Z' l', and the
+    second derivatives are Z' diag(l'') Z, Z' diag(l'') X and those with the structural coordinates.
+    """
+    bases = design.bases
+    curvature = np.broadcast_to(jet.curvature(ETA, ETA), len(design))
+    side_blocks = []
+    corner_blocks = [[None] * len(bases) for _ in bases]
     for j, basis in enumerate(bases):
-        sums = design.sums_by(basis.codes, bend, basis.cells, spare=iterate.n_free)
+        by_cell = design.sums_by(basis.codes, curvature, basis.cells, spare=iterate.n_free)
         for i in range(iterate.n_free):
-            sums.narrow[i] = sum_by(basis.codes, jet.curvature(ETA, i), basis.cells)
-        sides.append(basis.by_column(sums.toarray()))
+            by_cell.narrow[i] = sum_by(basis.codes, jet.curvature(ETA, i), basis.cells)
+        side_blocks.append(basis.cells_to_columns(by_cell.toarray()))
         for i in range(j + 1):
-            cross = basis.cross(bases[i], bend)
-            crosses[i][j], crosses[j][i] = cross.T, cross
+            block = basis.cross(bases[i], curvature)
+            corner_blocks[i][j] = block.T
+            corner_blocks[j][i] = block
     gradient = np.concatenate([basis.transposed_dot(jet.first[ETA]) for basis in bases])
-    return Border(gradient, np.vstack(sides), sparse.block_array(crosses, format="csr"))
-
-
-def term_gradients_by(jet: Value, design: Design, owner: Array, size: int) -> Any:
-    """As `gradients_by`, in the columns of the penalised terms."""
-    slope = as_jet(jet).first[ETA]
-    return sparse.hstack([basis.sums_by(owner, slope, size) for basis in design.bases], "csr")
-
-
-def border_through(gradients: Any, others: SplitMatrix, own: Any) -> Border:
-    """The terms' ``gradients`` by owner, times what their curvature makes of all the gradients."""
-    side = gradients.T @ np.ascontiguousarray(others.narrow.T)
-    if others.wide is not None:
-        side = np.hstack([side, (gradients.T @ others.wide).toarray()])
-    return Border(np.zeros(len(side)), side, sparse.csr_array(gradients.T @ own))
+    return Border(gradient, np.vstack(side_blocks), sparse.block_array(corner_blocks, format="csr"))
 
 
 def gradients_by(
-    jet: Value, design: Design, owner: Array, size: int, iterate: Iterate
+    jet: Value, design: Design, group: Array, n_groups: int, iterate: Iterate
 ) -> SplitMatrix:
-    """The gradient of each owner's sum of a jet."""
+    """Return the gradient of each group's sum of the rows' terms, with a row for each group."""
     first = as_jet(jet).first
-    sums = design.sums_by(owner, first.get(ETA, 0.0), size, spare=iterate.n_free)
+    gradients = design.sums_by(group, first.get(ETA, 0.0), n_groups, spare=iterate.n_free)
     for i in range(iterate.n_free):
-        sums.narrow[i] = sum_by(owner, first[i], size) if i in first else 0.0
-    return sums
+        if i in first:
+            gradients.narrow[i] = sum_by(group, first[i], n_groups)
+    return gradients
 
 
-def gradients_by_spell(jet: Value, rows: Rows, design: PooledDesign, iterate: Iterate) -> SpellSums:
-    """As `gradients_by` the policyholder, without a dense column for each level."""
-    first, size = as_jet(jet).first, rows.n_groups
-    own = [rows.total(first[i]) if i in first else np.zeros(size) for i in range(iterate.n_free)]
-    return design.sums_by_owner(first.get(ETA, 0.0), own, size)
+def term_gradients_by(jet: Value, design: Design, group: Array, n_groups: int) -> sparse.csr_array:
+    """Return the gradient of each group's sum in the coefficients of the penalised terms."""
+    slope = as_jet(jet).first[ETA]
+    return sparse.hstack([basis.sums_by(group, slope, n_groups) for basis in design.bases], "csr")
 
 
-def over_panel(
-    rows: Rows, by_row: Jet, by_group: Jet, iterate: Iterate, pooled: PooledDesign | None = None
+def border_through(
+    term_gradients: sparse.csr_array,
+    weighted_gradients: SplitMatrix,
+    weighted_term_gradients: sparse.csr_array,
+) -> Border:
+    """Return the rows for the penalised terms of a Hessian of the form [G, T]' W [G, T].
+
+    G is a result of `gradients_by`, T is one of `term_gradients_by`, and W is any matrix of
+    weights. The arguments are T, W G and W T. The border holds T' W G and T' W T, with a gradient
+    of zero.
+    """
+    side = term_gradients.T @ np.ascontiguousarray(weighted_gradients.narrow.T)
+    if weighted_gradients.wide is not None:
+        side = np.hstack([side, (term_gradients.T @ weighted_gradients.wide).toarray()])
+    corner = sparse.csr_array(term_gradients.T @ weighted_term_gradients)
+    return Border(np.zeros(len(side)), side, corner)
+
+
+def _outer_products_of_scores(
+    rows: Rows, by_row: Jet, by_policyholder: Jet, iterate: Iterate
 ) -> Derivatives:
-    """The sum of a jet over the rows and of one over the policyholders."""
-    if not iterate.outer:
-        own = over_elements(by_group, rows.n_groups, iterate)
-        return over_rows(by_row, pooled or rows.design, iterate) + own
+    """Return, as a Hessian, the sum over policyholders of s s', where s is the gradient of each."""
     scores = gradients_by(by_row, rows.design, rows.group, rows.n_groups, iterate)
-    for i, slope in by_group.first.items():
-        if i >= 0:
+    for i, slope in by_policyholder.first.items():
+        if _is_structural(i):
             scores.narrow[i] += slope
-    if iterate.terms is None:
-        return iterate.curved(scores.cross(scores))
-    own = term_gradients_by(by_row, rows.design, rows.group, rows.n_groups)
-    return iterate.curved(scores.cross(scores), border_through(own, scores, own))
+    border = None
+    if iterate.terms is not None:
+        term_scores = term_gradients_by(by_row, rows.design, rows.group, rows.n_groups)
+        border = border_through(term_scores, scores, term_scores)
+    return iterate.curved(scores.cross(scores), border)
+
+
+def over_panel(rows: Rows, by_row: Jet, by_policyholder: Jet, iterate: Iterate) -> Derivatives:
+    """Add up a log-likelihood that has a term for each row and a term for each policyholder.
+
+    Of the policyholders' terms, only the derivatives in the structural coordinates are used. The
+    caller must already have put their first-order dependence on the rows into ``by_row``. With
+    ``iterate.outer``, the result holds only the outer products of the policyholders' scores.
+    """
+    if iterate.outer:
+        return _outer_products_of_scores(rows, by_row, by_policyholder, iterate)
+    row_total = over_rows(by_row, rows.design, iterate)
+    return row_total + over_elements(by_policyholder, rows.n_groups, iterate)

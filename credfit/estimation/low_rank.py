@@ -1,7 +1,23 @@
-"""What each policyholder's effect adds to a GLM's Hessian: a term of rank one for each sum."""
+"""The part of a mixed model's Hessian that couples the rows of one policyholder.
+
+With its random effect integrated out, a policyholder adds a term m(S_0, S_1, ...) to the
+log-likelihood. Each S_k is a sum over its rows, such as its expected number of claims, and there
+are one or two of them. Let g_k be the gradient of S_k in all the parameters. The second derivatives
+of m in the sums then add to the Hessian a matrix of low rank,
+
+    the sum over k and j of  (d2m / dS_k dS_j) g_k g_j'.
+
+The function m also depends directly on the structural parameters, such as the variance of the
+effect. For the coordinate t_i of each, (d2m / dS_k dt_i) g_k is added to row i and to column i.
+`credfit.estimation.mixed` computes the rest of the Hessian, which has the form of a GLM's.
+
+A `Jet` is an array of values with their derivatives in numbered variables. Variable i is t_i, and
+``sum_variable(k)`` is S_k. A `SplitMatrix` holds one gradient for each policyholder as its rows.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -10,61 +26,64 @@ from credfit.estimation.derivatives import (
     Iterate,
     border_through,
     gradients_by,
-    gradients_by_spell,
+    sum_variable,
     term_gradients_by,
 )
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array, Jet, Value
 from credfit.numerics.newton import Derivatives
-from credfit.numerics.spells import PooledDesign
 from credfit.numerics.split import SplitMatrix, SplitSquare
 
 
-def _with_coordinates(
-    hessian: SplitSquare, own: Any, mixing: Jet, k: int, iterate: Iterate
-) -> SplitSquare:
-    """With the curvature between each coordinate and the sum k, whose gradients are ``own``."""
-    for i in range(iterate.n_free):
-        if (-1 - k, i) in mixing.second:
-            slopes = np.broadcast_to(mixing.second[-1 - k, i], mixing.value.shape)
-            hessian.add_both_ways(i, own.transposed_dot(slopes))
-    return hessian
+def _add_structural_cross_terms(
+    hessian: SplitSquare, gradients: SplitMatrix, marginal: Jet, variable: int, n_free: int
+) -> None:
+    """Add (d2m / dS dt_i) g in place, for the sum S with this variable and these gradients g."""
+    for i in range(n_free):
+        if (variable, i) in marginal.second:
+            weights = np.broadcast_to(marginal.second[variable, i], marginal.value.shape)
+            hessian.add_to_row_and_column(i, gradients.transposed_dot(weights))
 
 
-def through_sums(
-    rows: Rows, pooled: PooledDesign | None, sums: tuple[Value, ...], mixing: Jet, iterate: Iterate
+def low_rank_hessians(
+    rows: Rows, summands: tuple[Value, ...], marginal: Jet, iterate: Iterate
 ) -> Iterator[Derivatives]:
-    """The parts of the Hessian that come from the mixing term's curvature in the sums."""
-    size, design = rows.n_groups, rows.design
-    bent = [k for k in range(len(sums)) if any(-1 - k in pair for pair in mixing.second)]
+    """Yield, for each sum k, its part of the Hessian in the module's docstring.
+
+    ``summands[k]`` is what each row adds to S_k, and ``marginal`` is m for each policyholder. If
+    the model has penalised terms (smooths or random intercepts), each part has a border with the
+    second derivatives that involve their coefficients.
+    """
+    n_groups = rows.n_groups
 
     def curvature(i: int, j: int) -> Array:
-        return np.broadcast_to(mixing.curvature(i, j), size)
+        return np.broadcast_to(marginal.curvature(i, j), n_groups)
 
-    if len(bent) == 1 and iterate.terms is None:
-        (k,) = bent
-        only = (
-            gradients_by_spell(sums[k], rows, pooled, iterate)
-            if pooled
-            else gradients_by(sums[k], design, rows.group, size, iterate)
-        )
-        hessian = only.split_gram(curvature(-1 - k, -1 - k))
-        yield iterate.curved(_with_coordinates(hessian, only, mixing, k, iterate))
-        return
-    gradients = {k: gradients_by(sums[k], design, rows.group, size, iterate) for k in bent}
-    in_terms = {
-        k: term_gradients_by(sums[k], design, rows.group, size)
-        for k in (() if iterate.terms is None else bent)
-    }
-    for k, own in gradients.items():
-        bends = [curvature(-1 - k, -1 - j) for j in bent]
-        first, *others = map(SplitMatrix.scaled, gradients.values(), bends)
-        pushed, border = sum(others, first), None
-        hessian = _with_coordinates(own.cross(pushed), own, mixing, k, iterate)
-        if in_terms:
-            for i in range(iterate.n_free):
-                pushed.narrow[i] += curvature(-1 - k, i)
-            pairs = zip(bends, in_terms.values(), strict=True)
-            first, *others = (sparse.diags_array(c) @ gradient for c, gradient in pairs)
-            border = border_through(in_terms[k], pushed, sum(others, first))
+    # These dictionaries go by the sums' variables, and leave out a sum in which m is linear.
+    gradients = {}
+    term_gradients = {}
+    for k, summand in enumerate(summands):
+        variable = sum_variable(k)
+        if not any(variable in pair for pair in marginal.second):
+            continue
+        gradients[variable] = gradients_by(summand, rows.design, rows.group, n_groups, iterate)
+        if iterate.terms is not None:
+            term_gradients[variable] = term_gradients_by(summand, rows.design, rows.group, n_groups)
+
+    for variable, gradient in gradients.items():
+        weights = {other: curvature(variable, other) for other in gradients}
+        border = None
+        if len(gradients) == 1 and not term_gradients:  # A symmetric product costs half as much.
+            hessian = gradient.split_gram(weights[variable])
+        else:
+            weighted = reduce(add, (gradients[j].scaled(weights[j]) for j in gradients))
+            hessian = gradient.cross(weighted)
+            if term_gradients:
+                for i in range(iterate.n_free):  # The border needs the cross terms with t_i too.
+                    weighted.narrow[i] += curvature(variable, i)
+                weighted_terms = reduce(
+                    add, (sparse.diags_array(weights[j]) @ term_gradients[j] for j in gradients)
+                )
+                border = border_through(term_gradients[variable], weighted, weighted_terms)
+        _add_structural_cross_terms(hessian, gradient, marginal, variable, iterate.n_free)
         yield iterate.curved(hessian, border)

@@ -1,71 +1,109 @@
-"""Counts and totals of the rows in a likelihood, which add up over partitions."""
+"""Counts, totals and checksums of the rows of a fit.
+
+They are computed once, before the search, on blocks of whole policyholders, and then added up. The
+fit uses them to check that the sample is large enough, and the results report them.
+
+The checksums, called *digests*, let a comparison of two fits verify that both used the same
+responses without keeping the data. They are sums of hashes, so the order of the rows is irrelevant.
+Saved models contain them, so the way in which they are computed must never change.
+"""
 
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from credfit.errors import DataError
 from credfit.model_frame.outcomes import Outcome
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 
-_MODULUS = 2**64
+_DIGEST_MODULUS = 2**64  # Sums of hashes wrap around, as unsigned 64-bit integers do.
 
-
-def _scramble(bits: Array) -> Array:
-    bits = bits * np.uint64(0x9E3779B97F4A7C15)
-    bits ^= bits >> np.uint64(29)
-    bits *= np.uint64(0xBF58476D1CE4E5B9)
-    return bits
+# A response is rounded before it is hashed, so that total / n and a column of averages agree.
+_DROPPED_BITS = np.uint64(30)
+_ROUNDING_OFFSET = np.uint64(2**29 + 12345)  # just over half a unit, so no round number is a tie
 
 
 @dataclass(frozen=True)
 class SampleTotals:
-    """The two digests tell whether fits share their rows, whatever the order of the rows."""
+    """The totals of some rows. Those of rows with different policyholders can be added.
+
+    Attributes
+    ----------
+    nobs
+        The number of rows.
+    n_groups
+        The number of policyholders.
+    with_claims
+        The number of rows with a claim.
+    repeated
+        The number of policyholders with more than one row.
+    negatives
+        The number of rows with a negative response.
+    response_digest
+        A checksum of the responses.
+    panel_digest
+        A checksum that also depends on how the responses are grouped into policyholders.
+    exposure, claims
+        X' volume and X' claims, for the design matrix X. At a level's indicator they are that
+        level's totals. A row's volume is its exposure, its number of claims or its weight.
+    """
 
     nobs: int = 0
     n_groups: int = 0
     with_claims: int = 0
-    repeated: int = 0  # policyholders with more than one row
+    repeated: int = 0
     negatives: int = 0
     response_digest: int = 0
     panel_digest: int = 0
-    exposure: Array | float = 0.0  # by design column
+    exposure: Array | float = 0.0
     claims: Array | float = 0.0
 
     def __add__(self, other: "SampleTotals") -> "SampleTotals":
-        return SampleTotals(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+        names = [field.name for field in fields(self)]
+        return SampleTotals(**{name: getattr(self, name) + getattr(other, name) for name in names})
 
     @property
     def digests(self) -> tuple[str, str]:
-        return f"{self.response_digest % _MODULUS:x}", f"{self.panel_digest % _MODULUS:x}"
-
-    def check_enough(self, free: int, has_free_effect: bool) -> None:
-        if free and not self.with_claims:
-            raise DataError("The table has no claim, so nothing can be estimated from it.")
-        if self.nobs < free:
-            raise DataError(
-                f"{free} parameters cannot be estimated from {self.nobs} usable rows. Use a "
-                "smaller formula, or hold parameters with fixed=."
-            )
-        if has_free_effect and self.n_groups < 2:
-            raise DataError(
-                "One policyholder cannot show how policyholders differ. Hold the structural "
-                "parameters with fixed=, or add policyholders."
-            )
+        """The response digest and the panel digest, in hexadecimal."""
+        response = self.response_digest % _DIGEST_MODULUS
+        panel = self.panel_digest % _DIGEST_MODULUS
+        return f"{response:x}", f"{panel:x}"
 
 
-def _count_block(block: Rows, outcome: Outcome) -> SampleTotals:
+def _hash_integers(integers: Array) -> Array:
+    """Mix the bits of unsigned 64-bit integers, with two constants of the SplitMix64 generator."""
+    hashes = integers * np.uint64(0x9E3779B97F4A7C15)
+    hashes ^= hashes >> np.uint64(29)
+    hashes *= np.uint64(0xBF58476D1CE4E5B9)
+    return hashes
+
+
+def _hash_responses(y: Array) -> Array:
+    """Hash each response after rounding it to about seven significant digits."""
+    bits = (y + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
+    return _hash_integers((bits + _ROUNDING_OFFSET) >> _DROPPED_BITS)
+
+
+def _block_totals(block: Rows, outcome: Outcome) -> SampleTotals:
+    """Return the totals of a block of rows that are sorted by policyholder."""
     claims = block.claims(outcome)
-    by_column = block.design.transposed_dot(block.volume), block.design.transposed_dot(claims)
-    # The last bits are dropped, so that total / n and a column of averages agree.
-    bits = _scramble((block.y + 0.0).view(np.uint64) + np.uint64(2**29 + 12345) >> np.uint64(30))
-    sizes = np.bincount(block.group)
-    histories = np.diff(np.cumsum(bits)[np.cumsum(sizes) - 1], prepend=np.uint64(0))
-    digests = int(bits.sum()), int(_scramble(histories).sum())
-    counts = len(block), len(sizes), int(np.count_nonzero(claims)), int((sizes > 1).sum())
-    return SampleTotals(*counts, int(np.count_nonzero(block.y < 0)), *digests, *by_column)
+    rows_per_policyholder = np.bincount(block.group)
+    last_rows = np.cumsum(rows_per_policyholder) - 1
+    hashes = _hash_responses(block.y)
+    hash_by_policyholder = np.diff(np.cumsum(hashes)[last_rows], prepend=np.uint64(0))
+    return SampleTotals(
+        nobs=len(block),
+        n_groups=len(rows_per_policyholder),
+        with_claims=int(np.count_nonzero(claims)),
+        repeated=int((rows_per_policyholder > 1).sum()),
+        negatives=int(np.count_nonzero(block.y < 0)),
+        response_digest=int(hashes.sum()),
+        panel_digest=int(_hash_integers(hash_by_policyholder).sum()),
+        exposure=block.design.transposed_dot(block.volume),
+        claims=block.design.transposed_dot(claims),
+    )
 
 
 def sum_totals(rows: Rows, outcome: Outcome) -> SampleTotals:
-    return sum((_count_block(block, outcome) for block in rows.blocks()), SampleTotals())
+    """Return the totals of the rows. The kind of response, ``outcome``, defines their claims."""
+    return sum((_block_totals(block, outcome) for block in rows.blocks()), SampleTotals())

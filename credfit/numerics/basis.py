@@ -1,19 +1,37 @@
-"""The columns of a penalised term, which never become a dense matrix of rows by columns."""
+"""The model matrix of one penalised term, stored without a dense array of rows by columns.
+
+A penalised term is a smooth, such as ``s(age)``, or a random intercept, such as ``(1 | postcode)``.
+The formula builds a `Basis` for each such term, and the fit needs only the products that the
+class offers. Rows with the same input (the same age, the same postcode) are equal. They are said to
+be in one *cell*, and the products are computed once for each cell.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import BSpline
 
 from credfit.numerics.jet import Array
+
+_CUBIC = 3  # the degree of the splines
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Row i is ``matrix[codes[i]]``: a spline is evaluated once for each distinct value.
+    """The matrix Z of a penalised term, with one row for each row of the data.
 
-    Without a matrix it is the indicator of a level, and the code ``size`` is a row of zeros.
+    Attributes
+    ----------
+    codes
+        The cell of each row.
+    size
+        The number of columns of Z.
+    matrix
+        For a smooth, the sparse matrix of the splines' values in each cell, so that row i of Z is
+        ``matrix[codes[i]]``. For a random intercept it is None: row i is then the indicator of the
+        level ``codes[i]``, and the extra code ``size`` stands for a row of zeros.
     """
 
     codes: Array
@@ -22,48 +40,67 @@ class Basis:
 
     @property
     def cells(self) -> int:
+        """The number of cells."""
         return self.size + 1 if self.matrix is None else self.matrix.shape[0]
 
-    def take(self, rows: Any) -> "Basis":
+    def take(self, rows: Array | slice) -> "Basis":
+        """Select rows. If they are fewer than a smooth's cells, each row becomes its own cell."""
         codes = self.codes[rows]
         if self.matrix is None or self.cells <= len(codes):
             return Basis(codes, self.size, self.matrix)
         return Basis(np.arange(len(codes)), self.size, self.matrix[codes])
 
     def dot(self, coefficients: Array) -> Array:
-        by_cell = (
-            np.append(coefficients, 0.0) if self.matrix is None else self.matrix @ coefficients
-        )
+        """Return Z @ coefficients."""
+        if self.matrix is None:
+            by_cell = np.append(coefficients, 0.0)
+        else:
+            by_cell = self.matrix @ coefficients
         return by_cell.take(self.codes)
 
-    def by_column(self, by_cell: Any) -> Any:
-        """From a vector or a matrix with a row for each cell, to one with a row for each column."""
-        return by_cell[: self.size] if self.matrix is None else self.matrix.T @ by_cell
+    def cells_to_columns(self, sums_by_cell: Array | sparse.csr_array) -> Array | sparse.csr_array:
+        """Return Z' V, given the sums of the rows of a vector or matrix V within each cell."""
+        if self.matrix is None:
+            return sums_by_cell[: self.size]
+        return self.matrix.T @ sums_by_cell
 
-    def transposed_dot(self, vector: Any) -> Array:
+    def transposed_dot(self, vector: Array | float) -> Array:
+        """Return Z' vector. A scalar stands for the same value in every row."""
         vector = np.broadcast_to(vector, self.codes.shape)
-        return self.by_column(np.bincount(self.codes, vector, self.cells))
+        return self.cells_to_columns(np.bincount(self.codes, vector, self.cells))
 
-    def sums_by(self, owner: Array, weights: Any, size: int) -> Any:
-        """The weighted sum of the rows of each owner, as a sparse matrix."""
+    def sums_by(self, group: Array, weights: Array | float, n_groups: int) -> sparse.csr_array:
+        """Add up the weighted rows of Z within groups, given the group number of each row.
+
+        The result has the shape (n_groups, size).
+        """
         weights = np.broadcast_to(weights, self.codes.shape)
-        sums = sparse.csr_array((weights, (owner, self.codes)), shape=(size, self.cells))
+        sums = sparse.csr_array((weights, (group, self.codes)), shape=(n_groups, self.cells))
         return sums[:, : self.size] if self.matrix is None else sums @ self.matrix
 
-    def cross(self, other: "Basis", weights: Array) -> Any:
-        """self' diag(weights) other, as a sparse matrix."""
+    def cross(self, other: "Basis", weights: Array) -> sparse.csr_array:
+        """Return Z' diag(weights) Y, where Y is the matrix of the other basis."""
         if other is not self:
-            return self.by_column(other.sums_by(self.codes, weights, self.cells))
-        by_cell = np.bincount(self.codes, weights, self.cells)
+            return self.cells_to_columns(other.sums_by(self.codes, weights, self.cells))
+        weight_by_cell = np.bincount(self.codes, weights, self.cells)
         if self.matrix is None:
-            return sparse.diags_array(by_cell[: self.size], format="csr")
-        return self.matrix.T @ sparse.diags_array(by_cell) @ self.matrix
+            return sparse.diags_array(weight_by_cell[: self.size], format="csr")
+        return self.matrix.T @ sparse.diags_array(weight_by_cell) @ self.matrix
 
 
 def uniform_splines(x: Array, low: float, high: float, k: int) -> tuple[Array, Array]:
-    """Of k cubic B-splines on even knots: the four that are not 0 at each x, and their values."""
-    position = (np.clip(x, low, high) - low) / (high - low) * (k - 3)
-    first = np.minimum(position.astype(np.intp), k - 4)
-    t, s = position - first, 1.0 - (position - first)
-    values = [s**3, 4.0 + t * t * (3.0 * t - 6.0), 4.0 + s * s * (3.0 * s - 6.0), t**3]
-    return first[:, None] + np.arange(4), np.column_stack(values) / 6.0
+    """Evaluate k cubic B-splines on equally spaced knots, as in P-splines (Eilers and Marx 1996).
+
+    The knots divide the range from ``low`` to ``high`` into k - 3 intervals, and go on for three
+    intervals beyond each end. An x outside the range is moved to the nearer end.
+
+    Only four splines can differ from zero at any x. The two results, each of shape (len(x), 4), are
+    the numbers of those splines and their values.
+    """
+    n_intervals = k - _CUBIC
+    position = (np.clip(x, low, high) - low) / (high - low) * n_intervals
+    knots = np.arange(-_CUBIC, k + 1.0)
+    # Nothing is extrapolated, but the option skips scipy's slow check of the range.
+    splines = BSpline.design_matrix(position, knots, _CUBIC, extrapolate=True)
+    shape = (len(x), _CUBIC + 1)
+    return splines.indices.reshape(shape), splines.data.reshape(shape)

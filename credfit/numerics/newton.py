@@ -1,30 +1,75 @@
-"""Newton's method for a maximum, with bounds."""
+"""Newton's method for a local maximum within bounds, which fits the models by likelihood.
+
+The entry point is `maximize`. Its objective function returns the value, the gradient g and the
+Hessian at a point x. Minus the Hessian is called the *information* I, as for a log-likelihood.
+
+The method is a projected Newton method: coordinates that press against a bound are held there, and
+the others take the step I^-1 g. That step is damped if it is too long, made to point uphill if I is
+not positive definite, and shortened by a backtracking line search (Nocedal and Wright 2006).
+
+Convergence is judged by the *Newton decrement* g' I^-1 g. For a log-likelihood, that is the squared
+distance to the maximum, measured in standard errors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from credfit.numerics.cholesky import Cholesky, submatrix
 from credfit.numerics.jet import Array
 
-# The Newton decrement is the squared distance to the optimum, in standard errors.
-TOLERANCE = 1e-10
-_STALLED_TOLERANCE = 1e-6  # where rounding hides any further gain
-_FLAT = 1e-10
+# Thresholds for the Newton decrement
+TOLERANCE = 1e-10  # the default: the estimates are within 1e-5 standard errors of the maximum
+_STALLED_TOLERANCE = 1e-6  # counts as convergence if rounding hides any further gain
+_QUADRATIC_REGION = 1e-3  # below it, one more step is trusted to square the error
+_MAX_UNCHECKED_STEP = 1e-3  # in any coordinate, of a last step that is taken without an evaluation
+
+# Thresholds for the information, when it is scaled to a unit diagonal
+_MIN_PIVOT = 1e-13  # Below it, the Cholesky factor is mostly rounding error.
+_MIN_EIGENVALUE = 1e-10  # This keeps the step along a flat direction finite.
+_SADDLE_EIGENVALUE = -1e-6  # An eigenvalue below it is negative by more than rounding.
+
+_NEGLIGIBLE_DERIVATIVE = 1e-9  # The function does not depend on a coordinate with no larger one.
+_NEGLIGIBLE_GAIN = 1e-7  # Values that are closer than this count as equal.
+_RELATIVE_ROUNDING = 1e-13  # the error in a value that is a sum over many rows
+
+# The damping of a step that is too long
+_MIN_DAMPING = 1e-9
+_DAMPING_PER_GRADIENT = 0.1  # The first damping that is tried is in proportion to the gradient.
+_DAMPING_GROWTH = 4.0
+
+# The line search
+_MAX_BACKTRACKS = 40  # Each at least halves the step, which ends below 1e-12 of its length.
+_SUFFICIENT_GAIN = 1e-4  # the constant of Armijo's condition
+_SUFFICIENT_FLATTENING = 0.9  # the constant of Wolfe's curvature condition
+_NEGLIGIBLE_SLOPE = 1e-12  # too small for the curvature condition to be tested
+_SHRINKAGE_LIMITS = (0.1, 0.5)  # of the factor by which one backtrack multiplies the step
+_ESCAPE_LENGTHS = (1.0, -1.0, 0.1, -0.1)  # the multiples of a direction tried at a saddle point
 
 
 @dataclass(frozen=True)
 class Border:
-    """The derivatives in a further block of coordinates, whose own Hessian ``corner`` is sparse.
+    """The derivatives in the coefficients of penalised terms, which border the main Hessian.
 
-    ``side`` has a row for each of them, and a column for each of the others.
+    Smooths and random intercepts can have very many coefficients, so these are kept apart from x.
+    `maximize` does not use them.
+
+    Attributes
+    ----------
+    gradient
+        The gradient in those coefficients.
+    side
+        The mixed second derivatives, with a row for each of them and a column for each entry of x.
+    corner
+        The sparse Hessian in those coefficients.
     """
 
     gradient: Array
     side: Array
-    corner: Any
+    corner: sparse.csr_array
 
     def __add__(self, other: "Border") -> "Border":
         return Border(
@@ -34,7 +79,11 @@ class Border:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """A function's value, gradient and Hessian at one point. A block's Hessian is split."""
+    """A function's value, gradient and Hessian at one point. Adding two adds the functions.
+
+    The optimiser needs the Hessian as a dense array. While a likelihood is being added up over
+    blocks of rows, it is a partly sparse `SplitSquare` instead.
+    """
 
     value: float
     gradient: Array
@@ -42,48 +91,76 @@ class Derivatives:
     border: Border | None = None
 
     def __add__(self, other: "Derivatives") -> "Derivatives":
-        a, b = self.border, other.border
-        sums = (
+        if self.border is not None and other.border is not None:
+            border: Border | None = self.border + other.border
+        else:
+            border = self.border or other.border
+        return Derivatives(
             self.value + other.value,
             self.gradient + other.gradient,
             self.hessian + other.hessian,
+            border,
         )
-        return Derivatives(*sums, a + b if a and b else a or b)
 
     @property
     def finite(self) -> bool:
+        """Whether the value, the gradient and the Hessian are all finite."""
         return all(np.isfinite(part).all() for part in (self.value, self.gradient, self.hessian))
+
+    def is_flat(self) -> Array:
+        """Return a mask of the coordinates in which both slope and curvature are negligible."""
+        return np.abs(self.gradient) + np.abs(np.diag(self.hessian)) < _NEGLIGIBLE_DERIVATIVE
 
 
 @dataclass(frozen=True)
 class Box:
-    """Bounds on each coordinate, and the longest step that each may take."""
+    """The bounds of each coordinate, and the longest step that it may take. Any may be infinite."""
 
     lower: Array
     upper: Array
-    reach: Array
+    max_step: Array
 
-    def after(self, unbounded: int) -> "Box":
-        free = np.full(unbounded, np.inf)
-        return Box(np.r_[-free, self.lower], np.r_[free, self.upper], np.r_[free, self.reach])
+    def after(self, n_unbounded: int) -> "Box":
+        """Return the box with this many unrestricted coordinates put in front."""
+        infinite = np.full(n_unbounded, np.inf)
+        return Box(
+            np.r_[-infinite, self.lower],
+            np.r_[infinite, self.upper],
+            np.r_[infinite, self.max_step],
+        )
 
-    def on_edge(self, x: Array) -> Array:
+    def is_on_bound(self, x: Array) -> Array:
         return (x <= self.lower) | (x >= self.upper)
 
-    def outward(self, x: Array, direction: Array) -> Array:
-        return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
+    def is_blocked(self, x: Array, step: Array) -> Array:
+        """Return a mask of the coordinates that are on a bound, and that the step keeps there."""
+        return ((x <= self.lower) & (step <= 0)) | ((x >= self.upper) & (step >= 0))
 
     def move(self, x: Array, step: Array) -> Array:
-        """Step, but no further than the first bound, and land on that bound exactly."""
+        """Return x + step, or the point at which the step first meets a bound, exactly on it."""
         bound = np.where(step < 0, self.lower, self.upper)
-        room = np.divide(bound - x, step, out=np.full_like(x, np.inf), where=step != 0)
-        share = min(1.0, room.min(initial=np.inf))
-        return np.where(room <= share, bound, np.clip(x + share * step, self.lower, self.upper))
+        fraction_to_bound = np.divide(bound - x, step, out=np.full_like(x, np.inf), where=step != 0)
+        fraction = min(1.0, fraction_to_bound.min(initial=np.inf))
+        moved = np.clip(x + fraction * step, self.lower, self.upper)
+        return np.where(fraction_to_bound <= fraction, bound, moved)
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a search ended. The derivatives may be those from before a last, tiny step."""
+    """The end of a search.
+
+    Attributes
+    ----------
+    x
+        The last point.
+    at
+        The value and derivatives there. After convergence, the gradient and Hessian may be those
+        from before a last, tiny step.
+    converged
+        Whether the point is a local maximum, to within the tolerance.
+    iterations
+        The number of steps taken, without that last one.
+    """
 
     x: Array
     at: Derivatives
@@ -94,73 +171,120 @@ class Optimum:
 Objective = Callable[[Array], Derivatives]
 
 
-def _solve_ascent(information: Array, gradient: Array) -> tuple[Array, Array | None]:
-    """A Newton step made to point uphill, and a direction of upward curvature if there is one."""
+def _ascent_step(information: Array, gradient: Array) -> tuple[Array, Array | None]:
+    """Return a Newton step that points uphill, and a direction of upward curvature or None.
+
+    If the information is not safely positive definite, its eigenvalues are replaced by their
+    absolute values. The direction is then the eigenvector of the lowest one, if that is negative.
+    """
     scale = np.sqrt(np.abs(np.diag(information)))
     scale[scale == 0] = 1.0
     factor = Cholesky.of(information)
-    if factor is not None and (factor.pivots > 1e-13 * scale**2).all():
+    if factor is not None and (factor.pivots > _MIN_PIVOT * scale**2).all():
         return factor.solve(gradient), None
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    step = vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(values), _FLAT)) / scale
-    return step, vectors[:, 0] / scale if values[0] < -1e-6 else None
+    eigenvalues, eigenvectors = np.linalg.eigh(information / scale / scale[:, None])
+    positive_eigenvalues = np.maximum(np.abs(eigenvalues), _MIN_EIGENVALUE)
+    step = eigenvectors @ (eigenvectors.T @ (gradient / scale) / positive_eigenvalues) / scale
+    if eigenvalues[0] < _SADDLE_EIGENVALUE:
+        return step, eigenvectors[:, 0] / scale
+    return step, None
 
 
-def direction(x: Array, at: Derivatives, box: Box) -> tuple[Array, Array | None]:
-    """The step in the coordinates that no bound holds, damped until it is within reach."""
-    held = box.outward(x, at.gradient)
-    # A coordinate with no say in the value would otherwise wander on rounding errors.
-    held |= np.isfinite(box.reach) & (np.abs(at.gradient) + np.abs(np.diag(at.hessian)) < 1e-9)
+def direction(x: Array, derivatives: Derivatives, box: Box) -> tuple[Array, Array | None]:
+    """Return the Newton step from x, and a direction in which to leave a saddle point or None.
+
+    A coordinate on a bound is held if the gradient or the step points out of the box. While the
+    step exceeds ``box.max_step``, a growing multiple of 1 / max_step^2 is added to the diagonal of
+    the information, as in the Levenberg-Marquardt method.
+    """
+    gradient = derivatives.gradient
+    is_held = box.is_blocked(x, gradient)
+    # A coordinate that does not affect the value would otherwise wander on rounding errors.
+    is_held |= np.isfinite(box.max_step) & derivatives.is_flat()
     damping = 0.0
     while True:
-        free, step = ~held, np.zeros_like(x)
-        information = -submatrix(at.hessian, free)
-        information[np.diag_indices_from(information)] += damping / box.reach[free] ** 2
-        step[free], rising = _solve_ascent(information, at.gradient[free])
-        blocked = free & box.outward(x, step) & (step != 0)
-        if blocked.any():
-            held |= blocked
-        elif (np.abs(step) > box.reach).any() and np.isfinite(10.0 * damping):
-            too_far = np.abs(step) > box.reach
-            damping = max(4.0 * damping, 0.1 * np.abs(at.gradient[too_far]).max(), 1e-9)
-        elif rising is None:
-            return step, None
+        is_free = ~is_held
+        information = -submatrix(derivatives.hessian, is_free)
+        information[np.diag_indices_from(information)] += damping / box.max_step[is_free] ** 2
+        step = np.zeros_like(x)
+        step[is_free], upward = _ascent_step(information, gradient[is_free])
+
+        leaves_box = is_free & box.is_blocked(x, step) & (step != 0)
+        is_too_long = np.abs(step) > box.max_step
+        can_damp_more = np.isfinite(_DAMPING_GROWTH * damping)
+        if leaves_box.any():
+            is_held |= leaves_box
+        elif is_too_long.any() and can_damp_more:
+            first_guess = _DAMPING_PER_GRADIENT * np.abs(gradient[is_too_long]).max()
+            damping = max(_DAMPING_GROWTH * damping, first_guess, _MIN_DAMPING)
         else:
-            escape = np.zeros_like(x)
-            escape[free] = rising
-            return step, escape / max(1.0, (np.abs(escape) / box.reach).max())
+            break
+    if upward is None:
+        return step, None
+    escape = np.zeros_like(x)
+    escape[is_free] = upward
+    return step, escape / max(1.0, (np.abs(escape) / box.max_step).max())
 
 
-def _search(
-    objective: Objective, x: Array, at: Derivatives, step: Array, box: Box
+def _rounding_error(value: float) -> float:
+    """Return the largest change in the objective's value that may be due to rounding."""
+    return _NEGLIGIBLE_GAIN + _RELATIVE_ROUNDING * abs(value)
+
+
+def _line_search(
+    objective: Objective, x: Array, current: Derivatives, step: Array, box: Box
 ) -> tuple[Array, Derivatives] | None:
-    """Shorten the step until it gains."""
-    rounding = 1e-7 + 1e-13 * abs(at.value)
-    for _ in range(40):
+    """Shorten the step until the objective rises, and return the new point with its derivatives.
+
+    The step must meet Armijo's condition. A gain that rounding hides still shows in the slope, so a
+    step that loses no more than rounding may meet Wolfe's curvature condition instead. The result
+    is None if no step is accepted.
+    """
+    for _ in range(_MAX_BACKTRACKS):
         trial = box.move(x, step)
         step = trial - x
         if not step.any():
             break
-        new, slope = objective(trial), at.gradient @ step
-        gain = new.value - at.value if new.finite else -np.inf
-        if gain > max(1e-4 * slope, 0.0):
-            return trial, new
-        # A gain too small for the value to show still shows in the slope.
-        if gain > -rounding and (abs(new.gradient @ step) < 0.9 * slope or slope < 1e-12):
-            return trial, new
-        step = step * np.clip(0.5 * slope / (slope - gain), 0.1, 0.5) if slope > 0 else step / 2
+        at_trial = objective(trial)
+        slope = current.gradient @ step
+        gain = at_trial.value - current.value if at_trial.finite else -np.inf
+        if gain > max(_SUFFICIENT_GAIN * slope, 0.0):
+            return trial, at_trial
+        if gain > -_rounding_error(current.value):
+            has_flattened = abs(at_trial.gradient @ step) < _SUFFICIENT_FLATTENING * slope
+            if has_flattened or slope < _NEGLIGIBLE_SLOPE:
+                return trial, at_trial
+        if slope > 0:
+            peak_of_parabola = 0.5 * slope / (slope - gain)
+            step = step * np.clip(peak_of_parabola, *_SHRINKAGE_LIMITS)
+        else:
+            step = step / 2
     return None
 
 
 def _leave_saddle(
-    objective: Objective, x: Array, at: Derivatives, escape: Array, box: Box
+    objective: Objective, x: Array, current: Derivatives, escape: Array, box: Box
 ) -> tuple[Array, Derivatives] | None:
-    for length in (1.0, -1.0, 0.1, -0.1):
+    """Return a higher point along a direction of upward curvature, or None if none is found."""
+    for length in _ESCAPE_LENGTHS:
         trial = np.clip(x + length * escape, box.lower, box.upper)
-        new = objective(trial)
-        if new.finite and new.value > at.value + 1e-7 + 1e-13 * abs(at.value):
-            return trial, new
+        at_trial = objective(trial)
+        if at_trial.finite and at_trial.value > current.value + _rounding_error(current.value):
+            return trial, at_trial
     return None
+
+
+def _take_last_step(
+    x: Array, current: Derivatives, step: Array, box: Box, iterations: int
+) -> Optimum:
+    """End a search that has converged, and take the step in hand if it is tiny.
+
+    Convergence is quadratic, so that step doubles the correct digits without another evaluation.
+    The value at its end comes from the quadratic approximation.
+    """
+    last = box.move(x, step) if np.abs(step).max(initial=0) < _MAX_UNCHECKED_STEP else x
+    value = current.value + 0.5 * current.gradient @ (last - x)
+    return Optimum(last, Derivatives(value, current.gradient, current.hessian), True, iterations)
 
 
 def maximize(
@@ -171,35 +295,38 @@ def maximize(
     tolerance: float = TOLERANCE,
     resolution: Array | float = 0.0,
 ) -> Optimum:
-    """Climb from ``start`` to a local maximum inside the box.
+    """Find a local maximum inside the box, in at most ``maxiter`` steps from ``start``.
 
-    Close to the top, a step within ``resolution`` is the last: it leaves an error of its square.
+    The search has converged when the Newton decrement is below ``tolerance`` and the point is no
+    saddle. Close to the maximum it also stops when no coordinate of the step exceeds its
+    ``resolution``, since the error after that step is of the order of its square.
+
+    If the objective is not finite at the start, the result has the value minus infinity.
     """
-    at = objective(x := np.clip(start, box.lower, box.upper))
-    if not at.finite:
-        return Optimum(x, Derivatives(-np.inf, at.gradient, at.hessian), False, 0)
+    x = np.clip(start, box.lower, box.upper)
+    current = objective(x)
+    if not current.finite:
+        return Optimum(x, Derivatives(-np.inf, current.gradient, current.hessian), False, 0)
     for iteration in range(maxiter + 1):
-        step, escape = direction(x, at, box)
-        decrement = at.gradient @ step
-        if decrement < tolerance or (decrement < 1e-3 and (np.abs(step) <= resolution).all()):
-            moved = None if escape is None else _leave_saddle(objective, x, at, escape, box)
+        step, escape = direction(x, current, box)
+        decrement = current.gradient @ step
+        is_within_resolution = decrement < _QUADRATIC_REGION and (np.abs(step) <= resolution).all()
+        if decrement < tolerance or is_within_resolution:
+            moved = None if escape is None else _leave_saddle(objective, x, current, escape, box)
             if moved is None:
-                # Convergence is quadratic, so the step in hand doubles the digits for free.
-                last = box.move(x, step) if np.abs(step).max(initial=0) < 1e-3 else x
-                value = at.value + 0.5 * at.gradient @ (last - x)
-                return Optimum(last, Derivatives(value, at.gradient, at.hessian), True, iteration)
+                return _take_last_step(x, current, step, box, iteration)
         elif iteration == maxiter:
             break
         else:
-            moved = _search(objective, x, at, step, box)
+            moved = _line_search(objective, x, current, step, box)
             if moved is None:
-                return Optimum(x, at, bool(decrement < _STALLED_TOLERANCE), iteration)
-        x, at = moved
-    return Optimum(x, at, False, maxiter)
+                return Optimum(x, current, bool(decrement < _STALLED_TOLERANCE), iteration)
+        x, current = moved
+    return Optimum(x, current, False, maxiter)
 
 
 def best_of(optima: list[Optimum]) -> Optimum:
-    """The highest optimum. A tie goes to one that converged, and then to the earliest."""
-    top = max(optimum.at.value for optimum in optima)
-    tied = [optimum for optimum in optima if optimum.at.value >= top - 1e-7]
+    """Return the highest optimum. A tie goes to one that converged, and then to the earliest."""
+    highest = max(optimum.at.value for optimum in optima)
+    tied = [optimum for optimum in optima if optimum.at.value >= highest - _NEGLIGIBLE_GAIN]
     return max(tied, key=lambda optimum: optimum.converged)

@@ -1,38 +1,74 @@
-"""The lognormal mixing integral, by quadrature on each policyholder's two sums.
+"""The integral over a lognormal random effect, for the Poisson and gamma GLMMs.
 
-On the scale z = log u the integrand is log-concave, with its mode at a Wright omega value.
-The rule is the trapezoid's, between the points where the integrand has fallen by ``_DEPTH``.
-It converges geometrically here, also in the skewed cases (no claim, a large variance) that
-need very many Gauss-Hermite points.
+Given its random effect u, a policyholder's likelihood is proportional to u^a exp(-b u). For claim
+counts, a is the policyholder's number of claims and b is the a priori expected number. With
+z = log u normal with mean zero and variance v, the marginal likelihood needs
+
+    M(a, b) = E[u^a exp(-b u)] = integral of exp(a z - b e^z - z^2 / (2 v)) dz / sqrt(2 pi v).
+
+`log_centred_m` returns log M, and `Peak` describes the integrand, which is proportional to the
+posterior density of z. Arrays have one element for each policyholder. An argument may be a `Jet`,
+which is a value with its first and second derivatives, and the result is then one too.
+
+The integrand is log-concave. It is integrated by the trapezoidal rule between the points at which
+it has become negligible. That rule converges geometrically for such an integrand (Trefethen and
+Weideman 2014), even in the skewed cases (no claim and a large variance) that would need very many
+Gauss-Hermite nodes.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft, special
 
 from credfit.errors import DataError
-from credfit.numerics.jet import Array, Jet, Value, compose, plain, take
+from credfit.numerics.jet import Array, Jet, Numeric, SecondDerivatives, Value, compose, plain, take
 from credfit.numerics.ragged import expand, sum_by
 from credfit.numerics.special import HALF_LOG_2PI
 
-_DEPTH = 28.0
-_LEAST_VARIANCE = 1e-30
-_CHUNK = 2048  # policyholders whose nodes fit in the cache together
-_MOST_NODES = 2000  # enough for a log variance in the thousands
-_MOST_FOR_A_TAIL = 20_000_000
-_COMMON_COUNTS, _MANY = 4, 600  # the counts that are interpolated, if so many have them
-_DEGREE, _EXACT = 48, 1e-13
-_A, _B, _VARIANCE = -3, -2, -1
+# The numbers of a, b and v as variables in the jets of this module
+_A, _B, _VARIANCE = range(3)
+
+_LOG_DROP = 28.0  # The range ends where the integrand is exp(-28), or 7e-13, of its maximum.
+_NEWTON_STEPS_TO_ENDS = 3  # The ends need not be exact, since a range that is too long is safe.
+_MIN_VARIANCE = 1e-30  # This stands in for a variance of zero, by which one cannot divide.
+_SMALL_VARIANCE = 1e-3  # Up to this, the derivatives in v are computed without dividing by v.
+
+_MAX_SPACING_IN_SD = 0.8  # of the nodes, in standard deviations of the Laplace approximation
+_MIN_NODES_PER_UNIT = 3.0  # of z, to follow exp(-b e^z) however wide the posterior is
+_MAX_NODES = 2000  # for the likelihood; it is enough for a variance in the thousands
+_MAX_GRID_NODES = 20_000_000  # for one policyholder in `Peak.grid`, which bounds the memory
+_POLICYHOLDERS_PER_BATCH = 2048  # Their nodes fit in the cache together.
+
+_INTERPOLATED_COUNTS = (0, 1, 2, 3)  # the values of a that many policyholders share
+_MIN_TO_INTERPOLATE = 600  # policyholders with one value of a; for fewer it would save no time
+_CHEBYSHEV_DEGREE = 48
+_MAX_CHEBYSHEV_TERMS = 40  # The coefficients beyond these must be negligible, to show convergence.
+_NEGLIGIBLE_COEFFICIENT = 1e-13  # relative to the largest coefficient of its series
+_MAX_CURVATURE_RANGE = 1e4  # relative to its least value, whose digits a wider range would cost
+_INTERVAL_MARGIN = 1e-3  # in log b, which keeps the interval open if all b are equal
 
 
 @dataclass(frozen=True)
 class Peak:
-    """exp(a z - b e^z - z^2 / (2 variance)) around its mode, where b e^z is ``pull``."""
+    """The posterior of z, whose density is proportional to exp(a z - b e^z - z^2 / (2 variance)).
+
+    The methods measure z by its distance d from the mode.
+
+    Attributes
+    ----------
+    mode
+        The posterior mode of z for each policyholder.
+    pull
+        The value of b e^z at the mode. The log density has the curvature -(pull + 1 / variance)
+        there.
+    variance
+        The prior variance of z.
+    """
 
     mode: Array
     pull: Array
@@ -40,153 +76,240 @@ class Peak:
 
     @classmethod
     def of(cls, a: Array, b: Array, variance: float) -> "Peak":
-        variance = max(variance, _LEAST_VARIANCE)
+        """Find the mode, which solves a - b e^z = z / variance, by the Wright omega function."""
+        variance = max(variance, _MIN_VARIANCE)
         with np.errstate(divide="ignore", invalid="ignore"):
             omega = special.wrightomega(np.log(variance * b) + a * variance)
-            # The two are equal, but with many claims the difference loses the digits.
+            # The two forms are equal, but with many claims the difference loses its digits.
             mode = np.where(omega > 1.0, np.log(omega / (variance * b)), a * variance - omega)
         return cls(mode, omega / variance, variance)
 
-    def take(self, rows: Any) -> "Peak":
-        return Peak(self.mode[rows], self.pull[rows], self.variance)
+    def take(self, policyholders: Array | slice) -> "Peak":
+        return Peak(self.mode[policyholders], self.pull[policyholders], self.variance)
 
-    def fall(self, d: Array, growth: Array) -> Array:
-        """How far the log has fallen at a distance d from the mode, with growth = e^d - 1."""
-        return self.pull * (growth - d) + d * d * (0.5 / self.variance)
+    def log_drop(self, d: Array, expm1_d: Array) -> Array:
+        """Return the log density at the mode less that at the distance d, given e^d - 1 too."""
+        return self.pull * (expm1_d - d) + d * d * (0.5 / self.variance)
 
     def ends(self) -> tuple[Array, Array]:
-        """Distances beyond which nothing counts. Newton's steps approach them from outside."""
-        right = np.sqrt(2.0 * _DEPTH / (self.pull + 1.0 / self.variance))
-        right = np.minimum(right, 2.0 + np.log1p(_DEPTH / (self.pull + 1e-300)))
-        d = np.stack([-right, right])
-        for _ in range(3):
-            growth = np.expm1(d)
-            d = d - (self.fall(d, growth) - _DEPTH) / (self.pull * growth + d / self.variance)
+        """Return the negative and the positive distance beyond which the density is negligible.
+
+        They solve log_drop(d) = `_LOG_DROP` by Newton's method. That function is convex, so after
+        the first step the iterates lie outside the solutions, and the range is never too short.
+        """
+        if_normal = np.sqrt(2.0 * _LOG_DROP / (self.pull + 1.0 / self.variance))
+        # The second bound comes from the term in e^d alone, and keeps e^d from overflowing.
+        if_exponential = 2.0 + np.log1p(_LOG_DROP / (self.pull + 1e-300))
+        start = np.minimum(if_normal, if_exponential)
+        d = np.stack([-start, start])
+        for _ in range(_NEWTON_STEPS_TO_ENDS):
+            expm1_d = np.expm1(d)
+            slope = self.pull * expm1_d + d / self.variance
+            d = d - (self.log_drop(d, expm1_d) - _LOG_DROP) / slope
         return d[0], d[1]
 
-    def nodes_needed(self, span: Array, sharpness: Any = 0.0) -> Array:
-        """``sharpness`` is the curvature in z of whatever else is being integrated."""
-        per_unit = np.sqrt((self.pull + 1.0 / self.variance + sharpness) / 0.64 + 9.0)
-        return np.ceil(span * per_unit) + 1.0
+    def nodes_needed(self, span: Array, extra_curvature: Array | float = 0.0) -> Array:
+        """Return the number of equally spaced nodes for a range of z of length ``span``.
 
-    def grid(self, sharpness: Any) -> tuple[Array, Array, Array]:
-        """Posterior nodes, as many for each as it needs: owner, z and probability."""
+        If the density is to be multiplied by another function of z, ``extra_curvature`` is minus
+        the second derivative of that function's log.
+        """
+        curvature = self.pull + 1.0 / self.variance + extra_curvature
+        nodes_per_unit = np.sqrt(curvature / _MAX_SPACING_IN_SD**2 + _MIN_NODES_PER_UNIT**2)
+        return np.ceil(span * nodes_per_unit) + 1.0
+
+    def grid(self, extra_curvature: Array | float) -> tuple[Array, Array, Array]:
+        """Discretise each posterior, with as many nodes as `nodes_needed` gives for it.
+
+        The three results have an element for each node: its policyholder, its z, and its
+        probability. The probabilities of one policyholder add up to one.
+        """
         left, right = self.ends()
-        counts = self.nodes_needed(right - left, sharpness)
-        if not (counts <= _MOST_FOR_A_TAIL).all():
+        n_nodes = self.nodes_needed(right - left, extra_curvature)
+        if not (n_nodes <= _MAX_GRID_NODES).all():
             raise DataError("The count is too large to be integrated. Check the rows' covariates.")
-        owner, place = expand(counts := counts.astype(np.intp))
-        d = left[owner] + place * ((right - left) / (counts - 1))[owner]
-        weights = np.exp(-self.take(owner).fall(d, np.expm1(d)))
-        return owner, self.mode[owner] + d, weights / sum_by(owner, weights, len(counts))[owner]
+        n_nodes = n_nodes.astype(np.intp)
+        spacing = (right - left) / (n_nodes - 1)
+        policyholder, node = expand(n_nodes)
+        d = left[policyholder] + node * spacing[policyholder]
+        density = np.exp(-self.take(policyholder).log_drop(d, np.expm1(d)))
+        probability = density / sum_by(policyholder, density, len(n_nodes))[policyholder]
+        return policyholder, self.mode[policyholder] + d, probability
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Posterior draws of z, by rejection from the prior moved to the mode."""
-        z, waiting = self.mode.copy(), np.arange(len(self.mode))
-        while len(waiting):
-            d = rng.normal(0.0, np.sqrt(self.variance), len(waiting))
-            accepted = rng.exponential(size=len(d)) > self.pull[waiting] * (np.expm1(d) - d)
-            z[waiting[accepted]] += d[accepted]
-            waiting = waiting[~accepted]
+        """Draw a z from each posterior, by rejection sampling from the prior moved to the mode."""
+        z = self.mode.copy()
+        pending = np.arange(len(self.mode))
+        while len(pending):
+            d = rng.normal(0.0, np.sqrt(self.variance), len(pending))
+            is_accepted = rng.exponential(size=len(d)) > self.pull[pending] * (np.expm1(d) - d)
+            z[pending[is_accepted]] += d[is_accepted]
+            pending = pending[~is_accepted]
         return z
 
 
-def _integrate(a: Array, peak: Peak, variables: list[int]) -> Jet:
-    """log M for a centred law. Its derivatives are posterior means and covariances of scores."""
-    v, mode, pull = peak.variance, peak.mode, peak.pull
-    left, right = peak.ends()
-    count = int(np.fmin(peak.nodes_needed(right - left).max(initial=2.0), _MOST_NODES))
-    spacing = (right - left) / (count - 1)
-    d = left + np.arange(count)[:, None] * spacing
-    growth = np.expm1(d)
-    weights = np.exp(-peak.fall(d, growth))
-    total = weights.sum(axis=0)
-    at_mode = 0.5 * mode * (a + pull) - pull
-    result = Jet(at_mode + np.log(total * spacing / np.sqrt(v)) - HALF_LOG_2PI, {}, {})
-    if not variables:
-        return result
-    weights /= total
+class _Score(NamedTuple):
+    """The derivative of the log integrand in one variable, written as constant + factor * term.
 
-    def mean(values: Array, under: Array = weights) -> Array:
-        return np.einsum("kg,kg->g", under, values)
+    Only ``term`` varies over the nodes. With the constant split off, covariances lose few digits.
+    """
 
-    # Each score is a constant plus a multiple of a term that is small near the mode.
-    u = np.exp(mode)
-    scores: dict[int, tuple[Any, Any, Array]] = {_A: (mode, 1.0, d), _B: (-u, -u, growth)}
-    direct: dict[tuple[int, int], Array] = {}
-    if _VARIANCE in variables and v > 1e-3:
-        scores[_VARIANCE] = ((mode * mode / v - 1.0) * 0.5 / v, 0.5 / v**2, d * (2.0 * mode + d))
+    constant: Numeric
+    factor: Numeric
+    term: Array
+
+
+def _sum_over_nodes(weights: Array, values: Array) -> Array:
+    """Return each policyholder's weighted sum, for arrays of shape (nodes, policyholders)."""
+    return np.einsum("kg,kg->g", weights, values)
+
+
+def _log_m_derivatives(
+    a: Array, posterior: Peak, d: Array, expm1_d: Array, probability: Array, variables: list[int]
+) -> tuple[dict[int, Array], SecondDerivatives]:
+    """Return the first and second derivatives of log M in these variables, as posterior moments.
+
+    A first derivative is the posterior mean of the score. A second derivative is the posterior
+    covariance of two scores, plus the mean second derivative of the log integrand (Louis 1982).
+    The nodes ``d``, their e^d - 1 and their ``probability`` have the shape (nodes, policyholders).
+    """
+    v = posterior.variance
+    mode = posterior.mode
+    u_at_mode = np.exp(mode)
+    scores = {
+        _A: _Score(mode, 1.0, d),  # z
+        _B: _Score(-u_at_mode, -u_at_mode, expm1_d),  # -e^z
+    }
+    mean_curvatures: SecondDerivatives = {}
+    differentiates_prior = _VARIANCE in variables and v > _SMALL_VARIANCE
+    if differentiates_prior:  # The score is (z^2 / v - 1) / (2 v).
+        at_mode = (mode * mode / v - 1.0) * 0.5 / v
+        scores[_VARIANCE] = _Score(at_mode, 0.5 / v**2, d * (2.0 * mode + d))
     elif _VARIANCE in variables:
-        # Differentiating the prior would divide by the variance; the heat equation does not.
-        t = pull * (1.0 + growth)
-        g = a - t
-        scores[_VARIANCE] = (0.0, 0.5, g * g - t)
-        direct[_A, _VARIANCE] = mean(g)
-        direct[_B, _VARIANCE] = -u * mean((1.0 + growth) * (g + 0.5))
-        direct[_VARIANCE, _VARIANCE] = mean(t * (0.5 * t - g * g - g - 0.25))
-    means = {i: mean(scores[i][2]) for i in variables}
-    for i in variables:
-        constant, multiple, term = scores[i]
-        result.first[i] = constant + multiple * means[i]
-        tilted = weights * term
-        for j in variables[variables.index(i) :]:
-            covariance = mean(scores[j][2], tilted) - means[i] * means[j]
-            result.second[i, j] = multiple * scores[j][1] * covariance + direct.get((i, j), 0.0)
-    if _VARIANCE in variables and not direct:
-        result.second[_VARIANCE, _VARIANCE] -= (2.0 * result.first[_VARIANCE] + 0.5 / v) / v
-    return result
+        # By the heat equation, d/dv E[f(z)] = E[f''(z)] / 2. Here f = exp(a z - b e^z), and so
+        # f'' / f = slope^2 - b u, where slope is the derivative of log f.
+        b_u = posterior.pull * (1.0 + expm1_d)
+        slope = a - b_u
+        scores[_VARIANCE] = _Score(0.0, 0.5, slope * slope - b_u)
+        in_b = (1.0 + expm1_d) * (slope + 0.5)
+        in_variance = b_u * (0.5 * b_u - slope * slope - slope - 0.25)
+        mean_curvatures[_A, _VARIANCE] = _sum_over_nodes(probability, slope)
+        mean_curvatures[_B, _VARIANCE] = -u_at_mode * _sum_over_nodes(probability, in_b)
+        mean_curvatures[_VARIANCE, _VARIANCE] = _sum_over_nodes(probability, in_variance)
+
+    mean_terms = {i: _sum_over_nodes(probability, scores[i].term) for i in variables}
+    first = {i: scores[i].constant + scores[i].factor * mean_terms[i] for i in variables}
+    if differentiates_prior:
+        mean_curvatures[_VARIANCE, _VARIANCE] = -(2.0 * first[_VARIANCE] + 0.5 / v) / v
+
+    second: SecondDerivatives = {}
+    for position, i in enumerate(variables):
+        weighted_term = probability * scores[i].term
+        for j in variables[position:]:
+            mean_product = _sum_over_nodes(weighted_term, scores[j].term)
+            covariance_of_terms = mean_product - mean_terms[i] * mean_terms[j]
+            covariance = scores[i].factor * scores[j].factor * covariance_of_terms
+            second[i, j] = covariance + mean_curvatures.get((i, j), 0.0)
+    return first, second
 
 
-def _by_quadrature(a: Array, b: Array, variance: float, variables: list[int]) -> Array:
-    """A row for the value, and one for each derivative."""
-    peak, parts = Peak.of(a, b, variance), []
-    for start in range(0, len(peak.mode) or 1, _CHUNK):
-        jet = _integrate(take(a, rows := slice(start, start + _CHUNK)), peak.take(rows), variables)
-        parts.append([jet.value, *jet.first.values(), *jet.second.values()])
-    return np.hstack(parts)
+def _integrate_batch(a: Array, posterior: Peak, variables: list[int]) -> list[Array]:
+    """Return the rows of `_log_m_table` by the trapezoidal rule, with one number of nodes."""
+    left, right = posterior.ends()
+    n_nodes = int(np.fmin(posterior.nodes_needed(right - left).max(initial=2.0), _MAX_NODES))
+    spacing = (right - left) / (n_nodes - 1)
+    d = left + np.arange(n_nodes)[:, None] * spacing
+    expm1_d = np.expm1(d)
+    weights = np.exp(-posterior.log_drop(d, expm1_d))
+    total = weights.sum(axis=0)
+    # This is a z - b e^z - z^2 / (2 v) at the mode, where z / v = a - b e^z.
+    log_at_mode = 0.5 * posterior.mode * (a + posterior.pull) - posterior.pull
+    log_m = log_at_mode + np.log(total * spacing / np.sqrt(posterior.variance)) - HALF_LOG_2PI
+    if not variables:
+        return [log_m]
+    weights /= total
+    first, second = _log_m_derivatives(a, posterior, d, expm1_d, weights, variables)
+    return [log_m, *first.values(), *second.values()]
 
 
-def _by_interpolation(a: float, b: Array, variance: float, variables: list[int]) -> Array | None:
-    """The same for one A, as Chebyshev series in log B. None unless they are exact to rounding."""
-    x = np.log(b)
-    middle, half = (x.max() + x.min()) / 2.0, np.ptp(x) / 2.0 + 1e-3
-    at_nodes = np.exp(middle + half * chebyshev.chebpts1(_DEGREE + 1)[::-1])
-    exact = _by_quadrature(np.full(_DEGREE + 1, a), at_nodes, variance, variables)
-    curvature = exact[len(variables) + 1]  # in B, which spans the most orders of magnitude
-    series = fft.dct(exact) / (_DEGREE + 1)
-    series[:, 0] /= 2.0
-    counts = (np.abs(series) > _EXACT * np.abs(series).max(axis=1, keepdims=True)).any(axis=0)
-    terms = max(np.flatnonzero(counts).max(initial=0) + 1, 2)
+def _table_by_quadrature(a: Array, b: Array, variance: float, variables: list[int]) -> Array:
+    """Compute `_log_m_table` by integrating for every policyholder."""
+    posterior = Peak.of(a, b, variance)
+    tables = []
+    for start in range(0, max(len(posterior.mode), 1), _POLICYHOLDERS_PER_BATCH):
+        batch = slice(start, start + _POLICYHOLDERS_PER_BATCH)
+        tables.append(_integrate_batch(take(a, batch), posterior.take(batch), variables))
+    return np.hstack(tables)
+
+
+def _table_by_interpolation(
+    a: float, b: Array, variance: float, variables: list[int]
+) -> Array | None:
+    """Compute `_log_m_table` for one value of a, by Chebyshev interpolation in log b.
+
+    The integral is computed only at the Chebyshev nodes. The result is None unless the series are
+    accurate to about rounding error. The first of the ``variables`` must be b.
+    """
+    log_b = np.log(b)
+    centre = (log_b.max() + log_b.min()) / 2.0
+    half_width = np.ptp(log_b) / 2.0 + _INTERVAL_MARGIN
+    n_nodes = _CHEBYSHEV_DEGREE + 1
+    b_at_nodes = np.exp(centre + half_width * chebyshev.chebpts1(n_nodes)[::-1])
+    at_nodes = _table_by_quadrature(np.full(n_nodes, a), b_at_nodes, variance, variables)
+
+    coefficients = fft.dct(at_nodes) / n_nodes
+    coefficients[:, 0] /= 2.0
+    largest = np.abs(coefficients).max(axis=1, keepdims=True)
+    is_needed = (np.abs(coefficients) > _NEGLIGIBLE_COEFFICIENT * largest).any(axis=0)
+    n_terms = max(np.flatnonzero(is_needed).max(initial=0) + 1, 2)
+
+    # Of all the rows, the second derivative in b spans the most orders of magnitude.
+    curvature_in_b = at_nodes[len(variables) + 1]
     if (
-        terms > _DEGREE - 8
-        or not np.isfinite(series).all()
-        or np.ptp(curvature) > 1e4 * curvature.min()
+        n_terms > _MAX_CHEBYSHEV_TERMS
+        or not np.isfinite(coefficients).all()
+        or np.ptp(curvature_in_b) > _MAX_CURVATURE_RANGE * curvature_in_b.min()
     ):
         return None
-    return series[:, :terms] @ chebyshev.chebvander((x - middle) / half, terms - 1).T
+    polynomials = chebyshev.chebvander((log_b - centre) / half_width, n_terms - 1)
+    return coefficients[:, :n_terms] @ polynomials.T
 
 
-def _table(a: Array, b: Array, variance: float, variables: list[int]) -> Array:
-    """In a fit of counts, most policyholders share their A with very many others."""
-    if variables[:1] != [_B] or np.size(a) < 2 * _MANY:
-        return _by_quadrature(a, b, variance, variables)
-    table, is_left = np.empty((math.comb(len(variables) + 2, 2), len(a))), np.ones(len(a), bool)
-    for count in range(_COMMON_COUNTS):
-        rows = np.flatnonzero((a == count) & (b > 0) & (b < np.inf))
-        if len(rows) >= _MANY:
-            found = _by_interpolation(count, b[rows], variance, variables)
-            if found is not None:
-                table[:, rows], is_left[rows] = found, False
-    rows = np.flatnonzero(is_left)
-    table[:, rows] = _by_quadrature(a[rows], b[rows], variance, variables)
+def _log_m_table(a: Array, b: Array, variance: float, variables: list[int]) -> Array:
+    """Return log M and its derivatives in ``variables``, with a column for each policyholder.
+
+    The rows are the value, the first derivatives, and the second derivatives for the pairs i <= j.
+
+    In a large fit of counts, where a is a constant and b a variable, most policyholders have one of
+    a few small values of a. Their columns are interpolated, and the others are integrated.
+    """
+    is_fit_of_counts = _B in variables and _A not in variables
+    if not is_fit_of_counts or np.size(a) < 2 * _MIN_TO_INTERPOLATE:
+        return _table_by_quadrature(a, b, variance, variables)
+    n_pairs = math.comb(len(variables) + 1, 2)
+    table = np.empty((1 + len(variables) + n_pairs, len(a)))
+    is_pending = np.ones(len(a), dtype=bool)
+    for count in _INTERPOLATED_COUNTS:
+        with_count = np.flatnonzero((a == count) & (b > 0) & (b < np.inf))
+        if len(with_count) < _MIN_TO_INTERPOLATE:
+            continue
+        interpolated = _table_by_interpolation(count, b[with_count], variance, variables)
+        if interpolated is not None:
+            table[:, with_count] = interpolated
+            is_pending[with_count] = False
+    pending = np.flatnonzero(is_pending)
+    table[:, pending] = _table_by_quadrature(a[pending], b[pending], variance, variables)
     return table
 
 
 def log_centred_m(a: Value, b: Value, variance: Value) -> Value:
-    """log E[u^a exp(-b u)], where log u is normal with mean zero."""
+    """Return log E[u^a exp(-b u)], where log u is normal with mean 0 and this scalar variance."""
     arguments = {_A: a, _B: b, _VARIANCE: variance}
-    variables = [i for i, x in arguments.items() if isinstance(x, Jet)]
-    value, *rows = _table(plain(a), plain(b), plain(variance), variables)
-    first = dict(zip(variables, rows, strict=False))
-    second = dict(zip(combinations_with_replacement(variables, 2), rows[len(first) :], strict=True))
-    return compose(Jet(value, first, second), arguments) if variables else value
+    variables = [i for i, argument in arguments.items() if isinstance(argument, Jet)]
+    table = _log_m_table(plain(a), plain(b), plain(variance), variables)
+    if not variables:
+        return table[0]
+    pairs = combinations_with_replacement(variables, 2)
+    first = dict(zip(variables, table[1 : 1 + len(variables)], strict=True))
+    second = dict(zip(pairs, table[1 + len(variables) :], strict=True))
+    return compose(Jet(table[0], first, second), arguments)

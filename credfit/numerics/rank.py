@@ -1,4 +1,9 @@
-"""Which columns of a design the rows can tell apart."""
+"""Linear algebra for deciding which coefficients the data can determine.
+
+Most functions here take the *Gram matrix* X' W X of a design matrix X, or an information matrix,
+and so need no pass over the rows. They find collinear columns, the combinations of coefficients
+that are not estimable, and separation among counts.
+"""
 
 import numpy as np
 from scipy import linalg, optimize, sparse
@@ -6,62 +11,97 @@ from scipy import linalg, optimize, sparse
 from credfit.numerics.cholesky import submatrix
 from credfit.numerics.jet import Array
 
+# A variance below this fraction of the terms that cancel in it is mostly rounding error.
+_MIN_RELATIVE_VARIANCE = 1e-12
 
-def dependent_columns(gram: Array, floor: Array) -> Array:
-    """A mask of the columns that earlier ones explain, to within a squared length of ``floor``."""
-    dependent = ~(np.diag(gram) > floor)  # as that of a level without claims is
+
+def _has_full_rank(gram: Array, thresholds: Array) -> bool:
+    """Say whether every pivot of the Cholesky factorisation is above its threshold."""
     try:
-        root = linalg.cho_factor(submatrix(gram, ~dependent).T, True, check_finite=False)[0]
-        if (np.diag(root) ** 2 > floor[~dependent]).all():
-            return dependent
+        factor, _ = linalg.cho_factor(gram.T, lower=True, check_finite=False)
     except linalg.LinAlgError:
-        pass
+        return False
+    return bool((np.diag(factor) ** 2 > thresholds).all())
+
+
+def dependent_columns(gram: Array, thresholds: Array) -> Array:
+    """Return a mask of the columns of X that are linear combinations of earlier columns.
+
+    Column j is dependent if its residual sum of squares, regressed on the earlier independent
+    columns, is at most ``thresholds[j]``. Those sums are the pivots of a Cholesky factorisation
+    that skips the dependent columns.
+    """
+    # Usually the only dependent columns are zero, as that of a level without claims is. LAPACK
+    # confirms that much faster than the loop below.
+    is_dependent = ~(np.diag(gram) > thresholds)
+    if _has_full_rank(submatrix(gram, ~is_dependent), thresholds[~is_dependent]):
+        return is_dependent
     factor = np.zeros_like(gram)
     for j in range(len(gram)):
-        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > floor[j]:
-            factor[j:, j] = rest / np.sqrt(rest[0])
+        residual_products = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        pivot = residual_products[0]
+        if pivot > thresholds[j]:
+            factor[j:, j] = residual_products / np.sqrt(pivot)
         else:
-            dependent[j] = True
-    return dependent
+            is_dependent[j] = True
+    return is_dependent
 
 
 def solve_scaled(gram: Array, right: Array) -> Array:
-    """Solve with a positive definite matrix whose columns may be in very different units."""
+    """Return gram^-1 right, for a positive definite matrix and a vector or matrix ``right``.
+
+    The matrix is first scaled to a unit diagonal, since covariates may be in very different units.
+    """
     scale = np.sqrt(np.diag(gram))
     solution = np.linalg.solve(gram / scale / scale[:, None], (right.T / scale).T)
     return (solution.T / scale).T
 
 
-def variances_along(slopes: Array, cov: Array) -> Array:
-    """Of each row's combination. It is NaN where it needs an unknown, or cancels to rounding."""
-    is_unknown, cov = np.isnan(np.diag(cov)), np.nan_to_num(cov)
-    variances = np.einsum("ij,ij->i", slopes @ cov, slopes)
-    most = (np.abs(slopes) @ np.sqrt(np.abs(np.diag(cov)))) ** 2
-    return np.where(
-        slopes[:, is_unknown].any(axis=1) | (variances < 1e-12 * most), np.nan, variances
-    )
+def variances_along(contrasts: Array, cov: Array) -> Array:
+    """Return the variance c' cov c of the linear combination in each row c of ``contrasts``.
 
-
-def null_space(gram: Array, dependent: Array) -> Array:
-    """For each dependent column, the combination of columns that is zero on every row."""
-    kept, null = ~dependent, np.zeros((len(gram), dependent.sum()))
-    null[dependent] = np.eye(null.shape[1])
-    if (products := gram[np.ix_(kept, dependent)]).any():
-        null[kept] = -solve_scaled(submatrix(gram, kept), products)
-    return null
-
-
-def separating_direction(patterns: Array) -> Array:
-    """A direction that lowers as many rows as possible by at least 1, and raises none.
-
-    Among rows without claims, those are the rows whose maximum likelihood mean is zero.
+    NaN on the diagonal of ``cov`` marks a parameter of unknown variance. The result is NaN for a
+    combination that involves one, and also where cancellation leaves only rounding error.
     """
-    n, width = patterns.shape
+    is_unknown = np.isnan(np.diag(cov))
+    cov = np.nan_to_num(cov)
+    variances = np.einsum("ij,ij->i", contrasts @ cov, contrasts)
+    upper_bounds = (np.abs(contrasts) @ np.sqrt(np.abs(np.diag(cov)))) ** 2
+    involves_unknown = contrasts[:, is_unknown].any(axis=1)
+    is_rounding_error = variances < _MIN_RELATIVE_VARIANCE * upper_bounds
+    return np.where(involves_unknown | is_rounding_error, np.nan, variances)
+
+
+def null_space(gram: Array, is_dependent: Array) -> Array:
+    """Return a basis of the vectors v with X v = 0, given the mask from `dependent_columns`.
+
+    The basis has a column for each dependent column of X. It holds 1 for that column, and minus its
+    regression coefficients for the independent ones.
+    """
+    is_independent = ~is_dependent
+    basis = np.zeros((len(gram), is_dependent.sum()))
+    basis[is_dependent] = np.eye(basis.shape[1])
+    products = gram[np.ix_(is_independent, is_dependent)]
+    if products.any():
+        basis[is_independent] = -solve_scaled(submatrix(gram, is_independent), products)
+    return basis
+
+
+def separating_direction(rows: Array) -> Array:
+    """Return a v for which ``rows @ v`` is nowhere positive, and at most -1 wherever it can be.
+
+    This detects separation in a model of counts. The caller passes the covariates of rows without
+    claims, in directions that leave all rows with claims unchanged. The likelihood then rises
+    forever along v, and the rows that v lowers have a maximum likelihood mean of zero.
+
+    The linear programme maximises the sum of slacks s, subject to rows @ v + s <= 0 and
+    0 <= s <= 1. If the solver fails, the result is zero.
+    """
+    n_rows, n_columns = rows.shape
     solution = optimize.linprog(
-        np.r_[np.zeros(width), -np.ones(n)],
-        A_ub=sparse.hstack([sparse.csr_array(patterns), sparse.eye_array(n)]),
-        b_ub=np.zeros(n),
-        bounds=[(None, None)] * width + [(0.0, 1.0)] * n,
+        np.r_[np.zeros(n_columns), -np.ones(n_rows)],
+        A_ub=sparse.hstack([sparse.csr_array(rows), sparse.eye_array(n_rows)]),
+        b_ub=np.zeros(n_rows),
+        bounds=[(None, None)] * n_columns + [(0.0, 1.0)] * n_rows,
     )
-    return solution.x[:width] if solution.success else np.zeros(width)
+    return solution.x[:n_columns] if solution.success else np.zeros(n_columns)

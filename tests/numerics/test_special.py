@@ -1,3 +1,5 @@
+"""Tests of the special functions and of the lognormal integral, against their definitions."""
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -8,12 +10,14 @@ from credfit.numerics.jet import Jet
 from tests.helpers import close, over_log_scale
 
 
-def stirling(z):
+def stirling_remainder(z):
+    """Return log Gamma(x) less Stirling's approximation to it, at x = 1 / z."""
     x = 1 / z
     return mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2
 
 
 def log_gamma_moment(variance, order):
+    """Return log E[u^order] for a gamma variable u with mean one and this variance."""
     return mp.loggamma(1 / variance + order) - mp.loggamma(1 / variance) + order * mp.log(variance)
 
 
@@ -23,13 +27,14 @@ def log_gamma_moment(variance, order):
     [
         (special.log1p_remainder, lambda x: (x - mp.log1p(x)) / x**2),
         (special.expm1_remainder, lambda x: (mp.expm1(x) - x) / x**2),
-        (special.stirling_remainder, stirling),
+        (special.stirling_remainder, stirling_remainder),
         (lambda v: special.log1p_over(v, 3.0), lambda v: mp.log1p(3 * v) / v),
         (lambda v: special.log_gamma_moment(v, 7.5), lambda v: log_gamma_moment(v, 7.5)),
         (lambda p: special.log_power_mean(0.5, p), lambda p: log_gamma_moment(p * p / 2, 1 / p)),
     ],
 )
-def test_value_slope_and_curvature_on_both_sides_of_the_series(ours, definition, x):
+def test_the_value_and_two_derivatives_agree_with_80_digits(ours, definition, x):
+    """The functions change from a power series to a closed form at 0.1."""
     jet = ours(Jet.variable(np.float64(x), 0))
     with mp.workdps(80):
         exact = [float(d) for d in mp.diffs(definition, mp.mpf(x), 2)]
@@ -39,6 +44,7 @@ def test_value_slope_and_curvature_on_both_sides_of_the_series(ours, definition,
 @pytest.mark.parametrize("variance", [1e-4, 0.05, 1.0, 4.0])
 @pytest.mark.parametrize("a", [0.0, 0.3, 1.0, 12.0, 4000.0])
 def test_the_lognormal_integral(variance, a):
+    """Compare log E[u^a exp(-b u)] with a numerical integral over z = log u."""
     b = np.array([1e-3, 0.05, 2.0, 90.0, 5000.0])
     exact = [
         over_log_scale(lambda z, b=each: a * z - b * np.exp(z) - z * z / (2 * variance))

@@ -1,4 +1,10 @@
-"""The shortcuts for wide factors, spells and common counts, against the plain computation."""
+"""Tests of the computations that exploit a special structure, each against a direct computation.
+
+The structures are factors with very many levels (called *wide*), policyholders whose levels change
+over time, and claim counts that many policyholders share. Each entry of `MODELS` and `SWITCHING`
+can simulate a portfolio, build its model, and give the true parameters as ``truth``. The helper
+``close(actual, expected, rtol, atol)`` asserts that two arrays agree.
+"""
 
 from unittest import mock
 
@@ -25,28 +31,33 @@ from tests.helpers import (
 )
 
 
-def with_factors(table, moving=0.15):
-    """Two wide factors and a narrow one, each of which some policyholders change now and then."""
-    rng, own = np.random.default_rng(1), table["id"].to_numpy()
+def with_factors(table, change_probability=0.15):
+    """Add two wide factors and a narrow one, whose levels change in some rows of a policyholder."""
+    rng = np.random.default_rng(1)
+    policyholder = table["id"].to_numpy()
 
-    def factor(levels):
-        moves = pd.Series(rng.random(len(own)) < moving).groupby(own).cumsum().to_numpy()
-        return (rng.permutation(own.max() + 1)[own] + 7 * moves) % levels
+    def factor(n_levels):
+        changes = pd.Series(rng.random(len(table)) < change_probability)
+        changes_so_far = changes.groupby(policyholder).cumsum().to_numpy()
+        first_level = rng.permutation(policyholder.max() + 1)[policyholder]
+        return (first_level + 7 * changes_so_far) % n_levels
 
     return table.assign(town=factor(66), make=factor(65), use=factor(14))
 
 
-def along_a_line(likelihood, truth):
-    """The Hessian, times a direction that moves everything, is the gradient's slope along it."""
-    rng, size = np.random.default_rng(0), likelihood.n_coefficients
+def check_directional_derivatives(likelihood, truth):
+    """Compare the gradient and the Hessian with central differences along one random direction."""
+    rng = np.random.default_rng(0)
     values = {p.key: p.working(truth[p.name]) for p in likelihood.structural.parameters}
-    start = likelihood.blocks.first_coefficients(likelihood.problem)
-    x = likelihood.at(values, start + rng.normal(0, 0.05, size))
+    start = likelihood.blocks.starting_coefficients(likelihood.problem)
+    x = likelihood.at(values, start + rng.normal(0, 0.05, likelihood.n_coefficients))
     step = 1e-6 * rng.normal(size=len(x))
-    at, up, down = (likelihood.derivatives(x + sign * step) for sign in (0, 1, -1))
-    close(at.hessian, at.hessian.T, 1e-9, 1e-9)
-    close(at.gradient @ step, (up.value - down.value) / 2, 1e-5)
-    close(at.hessian @ step, (up.gradient - down.gradient) / 2, 1e-5, 1e-10)
+    exact = likelihood.derivatives(x)
+    above = likelihood.derivatives(x + step)
+    below = likelihood.derivatives(x - step)
+    close(exact.hessian, exact.hessian.T, 1e-9, 1e-9)
+    close(exact.gradient @ step, (above.value - below.value) / 2, 1e-5)
+    close(exact.hessian @ step, (above.gradient - below.gradient) / 2, 1e-5, 1e-10)
 
 
 @pytest.mark.parametrize(
@@ -59,83 +70,94 @@ def along_a_line(likelihood, truth):
 def test_derivatives_with_factors_that_change(name, terms):
     case = MODELS[name]
     table = with_factors(case.simulate(900, 4, seed=1))
-    along_a_line(likelihood_of(case.build(table, f"y ~ {terms}"), start=case.truth), case.truth)
+    likelihood = likelihood_of(case.build(table, f"y ~ {terms}"), start=case.truth)
+    check_directional_derivatives(likelihood, case.truth)
 
 
 @pytest.mark.parametrize("terms", ["C(use)", "C(use) + zone + x", "C(town) + x"])
-@pytest.mark.parametrize("moving", [0.0, 0.3])
+@pytest.mark.parametrize("change_probability", [0.0, 0.3])
 @for_models(["poisson", "gamma", "normal", "markov"])
-def test_paths_are_summed_in_the_predictors_of_the_distinct_rows(name, moving, terms):
+def test_switching_derivatives_through_the_distinct_rows(name, change_probability, terms):
+    """With many coefficients, the derivatives are first taken in each distinct linear predictor."""
     case = SWITCHING[name]
-    table = with_factors(case.simulate(500, 4, seed=1), moving).sample(frac=0.8, random_state=0)
+    table = with_factors(case.simulate(500, 4, seed=1), change_probability)
+    table = table.sample(frac=0.8, random_state=0)
+    # Keep the parameters of the regimes (such as mean_1) and of the switch (hazard, pi, p_12).
     truth = {key: value for key, value in case.truth.items() if key[-1] in "12" or key[0] in "hp"}
     likelihood = likelihood_of(case.build(table, f"y ~ {terms}"), start=truth)
     assert all(isinstance(along, Predictors) for _, along in likelihood.parts.parts[0])
-    along_a_line(likelihood, truth)
+    check_directional_derivatives(likelihood, truth)
 
 
-def test_every_derivative_over_spells():
+def test_every_entry_of_the_hessian_when_levels_change_within_policyholders():
     case = MODELS["MVNB"]
-    likelihood = likelihood_of(
-        case.build(with_factors(case.simulate(200)), "y ~ C(use) + zone + x")
-    )
-    ((_, (spells,)),) = likelihood.parts.parts[0]
-    assert len(spells.earlier) > 100
-    check_derivatives(likelihood, case.truth)
+    table = with_factors(case.simulate(200))
+    n_changes = (table.groupby("id")["use"].nunique() - 1).sum()
+    assert n_changes > 100
+    check_derivatives(likelihood_of(case.build(table, "y ~ C(use) + zone + x")), case.truth)
 
 
 def test_a_wide_factor_against_statsmodels():
-    """Large enough to start from a subsample, and to eliminate the factor's block."""
+    """The table is large enough to start from a subsample, and to eliminate the factor's block."""
     table = MODELS["PoissonGLM"].simulate(6000, 5, seed=1).assign(town=lambda t: t["id"] % 210)
     formula = "y ~ C(town) + zone + x"
     ours = cf.PoissonGLM.from_formula(formula, table, exposure="v").fit()
     theirs = smf.glm(formula, table, family=Poisson(), exposure=table["v"]).fit(tol=1e-12)
     close(ours.params, theirs.params, 1e-6, 1e-8)
     close(ours.cov_params(), theirs.cov_params(), 1e-4, 1e-7)
-    assert ours.params.equals(cf.PoissonGLM.from_formula(formula, table, exposure="v").fit().params)
+    second_fit = cf.PoissonGLM.from_formula(formula, table, exposure="v").fit()
+    assert ours.params.equals(second_fit.params)
 
 
-@pytest.mark.parametrize("links", [0, 20])
-def test_a_diagonal_block_is_eliminated(links):
+@pytest.mark.parametrize("n_overlaps", [0, 20])
+def test_cholesky_eliminates_a_diagonal_block(n_overlaps):
+    """The design has 4 dense columns and 300 indicators. Some rows get a second indicator."""
     rng = np.random.default_rng(0)
-    rows = np.hstack([rng.normal(size=(900, 4)), np.tile(np.eye(300), (3, 1))])
-    rows[rng.integers(900, size=links), rng.integers(4, 304, size=links)] += 1.0
-    rows = rows[:, rng.permutation(304)]
-    factor, vector = Cholesky.of(gram := rows.T @ rows), rng.normal(size=304)
-    assert 300 - 2 * links <= factor.lone.sum() <= 300 - links // 2
+    design = np.hstack([rng.normal(size=(900, 4)), np.tile(np.eye(300), (3, 1))])
+    design[rng.integers(900, size=n_overlaps), rng.integers(4, 304, size=n_overlaps)] += 1.0
+    design = design[:, rng.permutation(304)]
+    gram = design.T @ design
+    vector = rng.normal(size=304)
+    factor = Cholesky.of(gram)
+    assert 300 - 2 * n_overlaps <= factor.is_eliminated.sum() <= 300 - n_overlaps // 2
     close(factor.solve(vector), np.linalg.solve(gram, vector), 1e-10)
     close(factor.inverse(), np.linalg.inv(gram), 1e-8, 1e-14)
     close(np.log(factor.pivots).sum(), np.linalg.slogdet(gram)[1])
-    assert Cholesky.of(gram - 2.99 * np.eye(304)) is None and Cholesky.of(-gram) is None
+    assert Cholesky.of(gram - 2.99 * np.eye(304)) is None
+    assert Cholesky.of(-gram) is None
 
 
-def test_entries_of_a_corner_are_added_up_once_they_are_many():
+def test_sparse_entries_are_merged_once_they_are_many():
     square = np.arange(16.0).reshape(4, 4)
-    part = SplitSquare.of(square := square + square.T, 1)
-    with mock.patch("credfit.numerics.split._MOST_ENTRIES", 10):
-        total = part + part + part
+    symmetric = square + square.T
+    split = SplitSquare.of(symmetric, 1)
+    with mock.patch("credfit.numerics.split._MAX_TRIPLETS", 10):
+        total = split + split + split
     assert len(total.corner) == 1
-    close(total.toarray(), 3 * square, 0)
+    close(total.toarray(), 3 * symmetric, 0)
 
 
 @pytest.mark.parametrize("variance", [1e-4, 0.5, 6.0])
-@pytest.mark.parametrize("spread", [0.0, 0.5, 4.0])
-def test_common_counts_are_interpolated_to_rounding(variance, spread):
+@pytest.mark.parametrize("sd_of_log_b", [0.0, 0.5, 4.0])
+def test_common_counts_are_interpolated_to_rounding(variance, sd_of_log_b):
+    """The lognormal integral is interpolated for 5000 policyholders, but not for 500 of them."""
     rng = np.random.default_rng(0)
-    a, b = rng.poisson(0.8, 5000).astype(float), rng.lognormal(-1, spread, 5000)
+    a = rng.poisson(0.8, 5000).astype(float)
+    b = rng.lognormal(-1, sd_of_log_b, 5000)
 
-    def at(rows):
+    def log_m(rows):
         return log_centred_m(a[rows], Jet.variable(b[rows], 0), Jet.variable(variance, 1))
 
-    many, few = at(slice(None)), at(slice(500))
+    interpolated = log_m(slice(None))
+    integrated = log_m(slice(500))
     for i in range(3):
         exact = over_log_scale(lambda z, i=i: a[i] * z - b[i] * np.exp(z) - z * z / (2 * variance))
-        close(many.value[i], exact - np.log(2 * np.pi * variance) / 2, 1e-8, 1e-9)
-    close(many.value[:500], few.value, 1e-9, 1e-10)
-    for key in (0, 1):
-        close(many.first[key][:500], few.first[key], 1e-7, 1e-9)
-    for key in few.second:
-        close(many.second[key][:500], few.second[key], 1e-6, 1e-7)
+        close(interpolated.value[i], exact - np.log(2 * np.pi * variance) / 2, 1e-8, 1e-9)
+    close(interpolated.value[:500], integrated.value, 1e-9, 1e-10)
+    for variable in (0, 1):
+        close(interpolated.first[variable][:500], integrated.first[variable], 1e-7, 1e-9)
+    for pair in integrated.second:
+        close(interpolated.second[pair][:500], integrated.second[pair], 1e-6, 1e-7)
 
 
 def test_one_period_cannot_show_which_regime_comes_first():
@@ -145,14 +167,17 @@ def test_one_period_cannot_show_which_regime_comes_first():
     assert any("which regime follows which" in str(warning.message) for warning in raised)
 
 
-def test_many_levels_without_claims_are_those_left_out():
+def test_levels_without_claims_are_left_out_of_the_fit_and_get_no_premium():
+    """The batches are made small, so that the search for such rows needs several."""
     table = MODELS["MVNB"].simulate(2000, 3, seed=1).assign(town=lambda t: t["id"] % 450)
     table["y"] *= table["town"] % 3 != 1
     has_claims = table.groupby("town")["y"].transform("sum") > 0
     build = MODELS["MVNB"].build
-    with mock.patch("credfit.estimation.estimable._MOST_PRODUCTS", 50_000), caught():
+    with mock.patch("credfit.estimation.estimable._PRODUCTS_PER_BATCH", 50_000), caught():
         results = build(table, "y ~ C(town) + x").fit()
         premiums = results.predict_premium(table.assign(year=2030), unseen="nan")
-    rest = build(table[has_claims], "y ~ C(town) + x").fit()
-    close(results.params[rest.params.index], rest.params, 1e-6, 1e-8)
+    without_those_levels = build(table[has_claims], "y ~ C(town) + x").fit()
+    close(
+        results.params[without_those_levels.params.index], without_those_levels.params, 1e-6, 1e-8
+    )
     assert premiums.notna().equals(has_claims.rename(premiums.name))
