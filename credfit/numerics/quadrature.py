@@ -63,9 +63,9 @@ class Peak:
     ----------
     mode
         The posterior mode of z for each policyholder.
-    pull
-        The value of b e^z at the mode. The log density has the curvature -(pull + 1 / variance)
-        there.
+    `pull`
+        The value of b u = b e^z at the mode. Its sum with 1 / variance is minus the second
+        derivative of the log density there.
     variance
         The prior variance of z.
     """
