@@ -1,8 +1,15 @@
-"""What an expression means: with gaps, with statistics, in other types, as the user's code."""
+"""The values of a formula's expressions, and the errors for those that cannot be used.
 
+The tests cover missing values, statistics that are learnt at the fit, columns that change their
+type, and the user's own code. ``close(actual, expected, rtol, atol)`` asserts that numbers agree,
+and ``caught()`` collects the warnings of a block, which would otherwise be errors.
+"""
+
+import ast
 import datetime
 import functools
 import pickle
+import re
 from collections import defaultdict
 from types import SimpleNamespace
 
@@ -15,11 +22,13 @@ import pytest
 from scipy import sparse
 
 import credfit as cf
+from credfit.formula.compiler import python
+from credfit.formula.expressions.expression import Expression
 from tests.helpers import caught, close
 
 NAN = np.nan
 AGES = [18, 21, 25, 30, 30, 34, 41, 47, 52, 60, 73, 80]
-GAPS = pd.DataFrame(
+WITH_MISSING = pd.DataFrame(
     {
         "x": [1.0, NAN, 3.0, 8.0, np.inf],
         "z": [NAN, 5.0, 6.0, 7.0, 2.0],
@@ -29,25 +38,40 @@ GAPS = pd.DataFrame(
 )
 
 
-def priced_by(term, table, scope=None):
-    """A fit whose coefficients are all held at 0.1."""
+def fit_term(term, table, scope=None):
+    """Return a Poisson GLM of this term alone, with every coefficient fixed at 0.1.
+
+    The formula can use the names of this module and those in ``scope``.
+    """
     table = pd.DataFrame(table).assign(n=1)
+    # A formula sees its caller's globals, so the caller is a function made with those that we want.
     build = eval("lambda *args: cf.PoissonGLM.from_formula(*args)", globals() | (scope or {}))
     with caught():
         model = build(f"n ~ 0 + {term}", table)
     return model.fit(fixed=dict.fromkeys(model.exog_names, 0.1))
 
 
-def values(term, table, new=None, scope=None):
-    """A numeric term's values, which must be the same alone, in a batch and after saving."""
-    results, new = priced_by(term, table, scope), pd.DataFrame(table if new is None else new)
+def has_user_code(results):
+    """Tell whether the first term needs Python to run it, and so cannot be saved."""
+    return results.model._schema.formula.factors[0].expression.has_own_code
+
+
+def term_values(term, table, new=None, scope=None):
+    """Fit a numeric term on ``table``, and return its values on ``new``, or else on ``table``.
+
+    The values are read from the predictions, which are exp(0.1 * value). They are checked to be the
+    same for each row alone, and after saving and loading if the term can be saved.
+    """
+    results = fit_term(term, table, scope)
+    new = pd.DataFrame(table if new is None else new)
     with caught():
-        found = results.predict(new)
-        close(pd.concat(results.predict(new.iloc[[i]]) for i in range(len(new))), found, 1e-13)
-        if not results.model._schema.formula.factors[0].expression.has_own_code:
+        predicted = results.predict(new)
+        row_by_row = pd.concat(results.predict(new.iloc[[i]]) for i in range(len(new)))
+        close(row_by_row, predicted, 1e-13)
+        if not has_user_code(results):
             results.save("model.json")
-            close(cf.load("model.json").predict(new), found, 0)
-    return 10 * np.log(found.to_numpy())
+            close(cf.load("model.json").predict(new), predicted, 0)
+    return 10 * np.log(predicted.to_numpy())
 
 
 @pytest.mark.parametrize(
@@ -81,11 +105,11 @@ def values(term, table, new=None, scope=None):
     ],
 )
 def test_a_row_is_missing_where_the_value_is_unknown(term, expected):
-    close(values(term, GAPS), expected, 0, 1e-12)
+    close(term_values(term, WITH_MISSING), expected, 0, 1e-12)
 
 
 @pytest.mark.parametrize("dtype", [object, "category", "string"])
-def test_a_filled_gap_is_a_level(dtype):
+def test_a_filled_missing_value_is_a_level(dtype):
     table = {"zone": pd.Series(["a", None, "b", None], dtype=dtype), "n": [1, 2, 3, 6]}
     results = cf.PoissonGLM.from_formula("n ~ C(zone.fillna('unknown'))", table).fit()
     close(results.predict({"zone": [None, "a"]}), [4, 1])
@@ -99,6 +123,7 @@ def test_a_filled_gap_is_a_level(dtype):
         ("np.minimum(x, x.quantile(0.75))", [0, 4.75]),
         ("x.clip(upper=np.percentile(x, 50) + x.min())", [0, 3.5]),
         ("I(x / max(x))", [0, 10]),
+        ("I(x / max(*x))", [0, 10]),
         ("x.map(lambda v: v / x.max())", [0, 10]),
         ("I((x - np.mean(x)) / np.std(x))", np.array([-4, 96]) / np.sqrt(12.5)),
         ("I(1 * (x > x.mode()[0]))", [0, 1]),
@@ -109,11 +134,11 @@ def test_a_filled_gap_is_a_level(dtype):
     ],
 )
 def test_a_statistic_is_that_of_the_fit(term, expected):
-    close(values(term, {"x": [1, 2, 3, 10]}, {"x": [0, 100]}), expected, 0, 1e-12)
+    close(term_values(term, {"x": [1, 2, 3, 10]}, {"x": [0, 100]}), expected, 0, 1e-12)
 
 
-def test_bands_that_were_learnt_hold_what_lies_beyond():
-    results = priced_by("pd.qcut(x, 2)", {"x": [1, 2, 3, 10]})
+def test_a_value_beyond_the_learnt_bands_is_held_with_a_warning():
+    results = fit_term("pd.qcut(x, 2)", {"x": [1, 2, 3, 10]})
     with pytest.warns(cf.DataWarning, match=r"Held at the boundary.*1 row"):
         results.predict({"x": [2, 11]})
 
@@ -134,11 +159,11 @@ def test_a_statistic_in_the_response_is_kept_for_later_rows():
     close(updated.explain_premium()["experience"], [5.5 / 3, 2.5])
 
 
-def capped(x):
+def cap_at_quantile(x):
     return np.minimum(x, x.quantile(0.999))
 
 
-def topped(x):
+def zero_at_maximum(x):
     return x.where(x < x.max(), 0)
 
 
@@ -153,14 +178,14 @@ def topped(x):
             "x.ffill()",
         ),
         *("I(x / len(x))", "I(x * weights)", "I(x + x.index)", "pd.Categorical(zone).codes"),
-        *("capped(x)", "topped(x)", "I(x.values[::-1])"),
+        *("cap_at_quantile(x)", "zero_at_maximum(x)", "I(x.values[::-1])"),
     ],
 )
-def test_what_depends_on_other_rows_and_cannot_be_learnt_is_refused(term):
+def test_a_term_that_depends_on_other_rows_and_is_no_statistic_is_refused(term):
     rng = np.random.default_rng(0)
     table = {"x": rng.lognormal(size=2000), "zone": rng.choice(list("abc"), 2000)}
     with pytest.raises(cf.DataError, match="another value alone"):
-        priced_by(term, table, {"weights": rng.random(2000)})
+        fit_term(term, table, {"weights": rng.random(2000)})
 
 
 @pytest.mark.parametrize(
@@ -187,16 +212,16 @@ def test_what_depends_on_other_rows_and_cannot_be_learnt_is_refused(term):
         ("v.dt.quarter", pd.PeriodIndex(["2020Q1"], freq="Q"), ["2021Q3"], [3]),
     ],
 )
-def test_a_column_in_another_type(term, fitted, later, expected):
-    close(values(term, {"v": fitted}, {"v": later}), expected, 0, 1e-12)
+def test_a_column_in_another_type_is_converted_to_that_of_the_fit(term, fitted, later, expected):
+    close(term_values(term, {"v": fitted}, {"v": later}), expected, 0, 1e-12)
 
 
 @pytest.mark.parametrize("fitted", ["s", "us", "ns"])
 @pytest.mark.parametrize("later", ["s", "ms", "ns"])
-def test_dates_in_another_unit(fitted, later):
+def test_dates_in_another_unit_give_the_same_values(fitted, later):
     days = pd.to_datetime(["2020-01-01", "2020-01-03"])
     for term in ("standardize(v)", "standardize(v - pd.Timestamp('2019-01-01'))"):
-        close(values(term, {"v": days.as_unit(fitted)}, {"v": days.as_unit(later)}), [-1, 1])
+        close(term_values(term, {"v": days.as_unit(fitted)}, {"v": days.as_unit(later)}), [-1, 1])
 
 
 @pytest.mark.parametrize(
@@ -212,21 +237,21 @@ def test_dates_in_another_unit(fitted, later):
         ("v.cat.codes", pd.Categorical(["a", "b"]), ["c"], "never saw the category 'c'"),
     ],
 )
-def test_a_column_that_cannot_be_converted(term, fitted, later, cause):
+def test_a_column_that_cannot_be_converted_is_refused(term, fitted, later, cause):
     with pytest.raises(cf.DataError, match=cause):
-        priced_by(term, {"v": fitted}).predict({"v": later})
+        fit_term(term, {"v": fitted}).predict({"v": later})
 
 
 @pytest.mark.parametrize(
     "levels",
     [[False, True], pd.to_datetime(["2020-01-01", "2021-01-01"]), pd.cut([1, 7], [0, 5, 9])],
 )
-def test_levels_are_known_again_as_the_text_of_a_file(levels):
+def test_levels_are_recognised_when_they_come_as_text(levels):
     results = cf.PoissonGLM.from_formula("n ~ v", {"n": [1, 4], "v": levels}).fit()
     close(results.predict({"v": pd.Series(levels).astype(str)[::-1]}), [4, 1])
 
 
-def cubed(x):
+def log_of_cube(x):
     return np.log(x**3)
 
 
@@ -238,7 +263,7 @@ def last_digit(code):
     ("term", "column", "expected"),
     [
         ("np.log(v**3)", [10**7, 2], np.log([1e21, 8])),
-        ("cubed(v)", [10**7, 2], np.log([1e21, 8])),
+        ("log_of_cube(v)", [10**7, 2], np.log([1e21, 8])),
         ("np.log(v * v)", np.int8([100, 2]), np.log([1e4, 4])),
         ("I(v - 3)", np.uint8([1, 5]), [-2, 2]),
         ("I(v**-1)", [2, 4], [0.5, 0.25]),
@@ -248,7 +273,7 @@ def last_digit(code):
     ],
 )
 def test_whole_numbers_stay_whole_and_do_not_overflow(term, column, expected):
-    close(values(term, {"v": column}), expected, 0, 1e-12)
+    close(term_values(term, {"v": column}), expected, 0, 1e-12)
 
 
 @pytest.mark.parametrize("convert", [pa.table, pl.DataFrame])
@@ -280,7 +305,7 @@ def test_any_python_means_what_it_does_in_python(term):
     table = pd.DataFrame({"x": [0, 2, 3, 5], "z": [4.0, 1, 3, 2], "zone": ["a-1", "b", "a-2", "c"]})
     scope = {"np": np, "k": 2, "I": lambda v: v, "C": lambda v: v, "Q": lambda name: table[name]}
     expected = pd.Series(eval(term, scope | dict(table.items())))
-    results = pickle.loads(pickle.dumps(priced_by(f"I({term})", table, {"k": 2})))
+    results = pickle.loads(pickle.dumps(fit_term(f"I({term})", table, {"k": 2})))
     if expected.dtype.kind in "if":
         close(results.predict(table), np.exp(0.1 * expected))
     else:
@@ -289,8 +314,11 @@ def test_any_python_means_what_it_does_in_python(term):
 
 
 def test_later_edits_by_the_caller_do_not_reach_a_model():
-    score, breaks, settings = {"a": 1.0, "b": 2.0}, np.array([2.0]), SimpleNamespace(cap=2)
-    table, fits = pd.DataFrame({"n": [1, 2, 5], "zone": list("abb"), "x": [1, 2, 3]}), []
+    score = {"a": 1.0, "b": 2.0}
+    breaks = np.array([2.0])
+    settings = SimpleNamespace(cap=2)
+    table = pd.DataFrame({"n": [1, 2, 5], "zone": list("abb"), "x": [1, 2, 3]})
+    fits = []
 
     def scored(zone):
         return zone.map(score) * settings.cap
@@ -303,10 +331,12 @@ def test_later_edits_by_the_caller_do_not_reach_a_model():
         *("np.digitize(x, breaks)", "x.clip(upper=settings.cap)", "scored(zone)", "doubled(zone)"),
     ):
         fits.append(cf.PoissonGLM.from_formula(f"n ~ {term}", table).fit())
-    score["b"], breaks[0], settings.cap = 7.0, 3.0, 1
+    score["b"] = 7.0
+    breaks[0] = 3.0
+    settings.cap = 1
     for results in fits:
         close(results.predict(table), [1, 3.5, 3.5])
-    assert doubled
+    assert doubled  # only a formula calls it, which the linter cannot see
 
 
 @pytest.mark.parametrize(
@@ -316,39 +346,61 @@ def test_later_edits_by_the_caller_do_not_reach_a_model():
 def test_constants_of_any_container_are_saved(given):
     scope = {"given": given, "known": {1: 0, 5: 0}.keys(), "table": pd.Series([3, 4], [1, 5])}
     term = "I(pd.cut(x, given, labels=False) + x.isin(known) + x.map(table) + x.isin({5}))"
-    close(values(term, {"x": [1, 5]}, scope=scope), [4, 7])
+    close(term_values(term, {"x": [1, 5]}, scope=scope), [4, 7])
 
 
 def test_a_dictionary_with_a_default_is_not_saved_without_it():
     scope = {"score": defaultdict(lambda: 9, a=1)}
-    close(values("zone.map(score)", {"zone": ["a", "b"]}, scope=scope), [1, 9])
+    close(term_values("zone.map(score)", {"zone": ["a", "b"]}, scope=scope), [1, 9])
     with pytest.raises(cf.DataError, match="'score', which a saved model may not run"):
-        priced_by("zone.map(score)", {"zone": ["a", "b"]}, scope).save("model.json")
+        fit_term("zone.map(score)", {"zone": ["a", "b"]}, scope).save("model.json")
+
+
+def test_a_loaded_expression_never_reaches_python(monkeypatch):
+    term = "np.log(x + cap) + center(x) + I(x - x.mean()) + C(x > 40, Sum) + bs(x, df=4)"
+    results = fit_term(term, {"x": AGES}, {"cap": 3})
+    expected = results.predict({"x": AGES})
+    results.save("model.json")
+    calls = []
+    monkeypatch.setattr(python, "evaluate", lambda *arguments: calls.append(arguments))
+
+    cf.load("model.json").save("again.json")
+    close(cf.load("again.json").predict({"x": AGES}), expected, 0)
+    from_a_file = Expression("x + 1", "x + 1", ("x",))
+    with pytest.raises(cf.DataError, match="a saved model may not run"):
+        from_a_file.with_code(ast.parse("x + abs(1)", mode="eval").body, ["x"], {})
+    assert not calls
+
+
+def test_a_saved_expression_may_not_use_a_large_constant_without_end():
+    def from_a_file(uses):
+        code = " | ".join(["x.isin(codes)"] * uses)
+        return Expression(code, code, ("x",), {"codes": list(range(5_000))})
+
+    assert not from_a_file(uses=2).has_own_code
+    with pytest.raises(cf.DataError, match="a saved model may not run"):
+        from_a_file(uses=50).checked()
 
 
 def test_a_function_is_known_under_any_name():
     scope = {"xp": np, "ln": np.log, "spline": patsy.bs}
     term = "I(ln(xp.maximum(x, 2)) + spline(x, df=1, degree=1)[0])"
-    assert (
-        not priced_by(term, {"x": [1, 5]}, scope)
-        .model._schema.formula.factors[0]
-        .expression.has_own_code
-    )
-    close(values(term, {"x": [1, 5]}, scope=scope), [np.log(2), np.log(5) + 1])
+    assert not has_user_code(fit_term(term, {"x": [1, 5]}, scope))
+    close(term_values(term, {"x": [1, 5]}, scope=scope), [np.log(2), np.log(5) + 1])
 
 
-def test_columns_named_as_in_r_or_like_a_function():
+def test_a_column_may_have_a_dotted_name_or_that_of_a_function():
     table = {"drv.age": [1, 2], "pd": [3, 4], "max": [5, 6], "µ": [7, 8], "scale": [1, 3]}
-    close(values("drv.age", table), [1, 2])
-    close(values("µ", table), [7, 8])
+    close(term_values("drv.age", table), [1, 2])
+    close(term_values("µ", table), [7, 8])
     term = (
         "I(drv.age.clip(2) * pd.cut(pd, [0, 3, 9], labels=False) + max / max(max) + center(scale))"
     )
-    close(values(term, table), [5 / 6 - 1, 4])
+    close(term_values(term, table), [5 / 6 - 1, 4])
 
 
-# R 4.2, at the ages 19.5, 45 and 79, row by row
-FROM_R = {
+# Each basis from R 4.2, fitted on AGES and evaluated at the ages 19.5, 45 and 79, row by row.
+BASES_IN_R = {
     "ns(x, df=3)": "-0.031417135641 0.081934831798 -0.050369773647 0.328657080386 0.488591364196"
     " -0.25590364895 -0.116162072686 0.397224668412 0.718927109147",
     "ns(x, knots=[30, 50], intercept=True)": "-0.09447459338 -0.218111071405 0.58200754794"
@@ -363,18 +415,23 @@ FROM_R = {
 }
 
 
-@pytest.mark.parametrize("basis", FROM_R)
-def test_the_bases_of_r(basis):
-    expected = np.array(FROM_R[basis].split(), dtype=float).reshape(3, -1)
+@pytest.mark.parametrize("basis", BASES_IN_R)
+def test_ns_and_poly_give_the_same_columns_as_r(basis):
+    expected = np.array(BASES_IN_R[basis].split(), dtype=float).reshape(3, -1)
     for j, column in enumerate(expected.T):
-        close(values(f"I(({basis})[:, {j}])", {"x": AGES}, {"x": [19.5, 45, 79]}), column, 0, 1e-11)
+        close(
+            term_values(f"I(({basis})[:, {j}])", {"x": AGES}, {"x": [19.5, 45, 79]}),
+            column,
+            0,
+            1e-11,
+        )
 
 
-def test_a_natural_spline_is_held_and_the_users_own_wins():
-    results = priced_by("ns(x, df=3)", {"x": AGES})
+def test_ns_is_held_at_its_boundary_and_a_users_poly_replaces_ours():
+    results = fit_term("ns(x, df=3)", {"x": AGES})
     with pytest.warns(cf.DataWarning, match="Held at the boundary"):
         close(results.predict({"x": 95}), results.predict({"x": 80}))
-    close(values("poly(x, 2)", {"x": [1, 3]}, scope={"poly": lambda x, k: x * k}), [2, 6])
+    close(term_values("poly(x, 2)", {"x": [1, 3]}, scope={"poly": lambda x, k: x * k}), [2, 6])
 
 
 @pytest.mark.parametrize(
@@ -400,14 +457,14 @@ def test_a_natural_spline_is_held_and_the_users_own_wins():
         (".", "name them"),
     ],
 )
-def test_the_error_gives_our_spelling(terms, hint):
+def test_the_error_for_r_syntax_or_a_misspelling_says_what_to_write(terms, hint):
     table = {"n": 1, "x": AGES, "z": AGES[::-1], "drv.age": AGES}
     with pytest.raises(cf.DataError, match=hint):
         cf.PoissonGLM.from_formula(f"n ~ {terms}", table).fit()
 
 
 @pytest.mark.parametrize(
-    ("terms", "said"),
+    ("terms", "message"),
     [
         ("x + x**2", r"fitted as x alone. For arithmetic, write I\(x\*\*2\)"),
         ("zone * log(x)**3", r"fitted as log\(x\) alone"),
@@ -416,15 +473,15 @@ def test_the_error_gives_our_spelling(terms, hint):
         ("x - z", r"fitted without z.*I\(x - z\)"),
     ],
 )
-def test_grammar_that_was_meant_as_arithmetic(terms, said):
+def test_a_formula_operator_that_looks_like_arithmetic_gets_a_warning(terms, message):
     table = {"n": 1, "x": AGES, "z": AGES[::-1], "zone": list("ab") * 6}
-    with pytest.warns(cf.DataWarning, match=said):
+    with pytest.warns(cf.DataWarning, match=message):
         cf.PoissonGLM.from_formula(f"n ~ {terms}", table)
     cf.PoissonGLM.from_formula("n ~ (x + z + zone)**2 - x:z + zone / x - 1", table)
 
 
 @pytest.mark.parametrize(
-    ("levels", "contrast", "said", "base"),
+    ("levels", "contrast", "message", "base"),
     [
         (pd.Categorical([1, 3, 4], [1, 2, 3, 4]), "Treatment(2)", "so the reference is 1", 1),
         ([1, 3, 4], "Treatment(2)", "taken as a position.*reference is 4", 4),
@@ -436,17 +493,18 @@ def test_grammar_that_was_meant_as_arithmetic(terms, said):
         ([1, 3, 4], "Treatment('3')", None, 3),
     ],
 )
-def test_a_reference_without_rows(levels, contrast, said, base):
+def test_a_reference_level_without_rows_is_replaced_with_a_warning(levels, contrast, message, base):
     with caught() as raised:
         model = cf.PoissonGLM.from_formula(f"n ~ C(v, {contrast})", {"n": [1, 2, 3], "v": levels})
-    assert [pd.Series([str(w.message)]).str.contains(said).item() for w in raised] == [True] * bool(
-        said
-    )
-    assert len(model.exog_names) == 3 and not any(n.endswith(f".{base}]") for n in model.exog_names)
+    assert len(raised) == (0 if message is None else 1)
+    assert all(re.search(message, str(warning.message)) for warning in raised)
+    assert len(model.exog_names) == 3
+    assert not any(n.endswith(f".{base}]") for n in model.exog_names)
 
 
-def test_flags_and_sparse_matrices_as_exog():
-    urban, y = np.array([True, False, True, False]), [2, 1, 4, 1]
+def test_exog_may_be_boolean_or_sparse():
+    urban = np.array([True, False, True, False])
+    y = [2, 1, 4, 1]
     for exog in (
         pd.DataFrame({"const": 1.0, "urban": urban}),
         pd.DataFrame({"const": 1, "urban": pd.array(urban, "boolean")}),
@@ -459,31 +517,32 @@ def test_flags_and_sparse_matrices_as_exog():
     close(cf.PoissonGLM(y, pd.DataFrame({"urban": urban})).fit().params, np.log(3))
 
 
-def fill(x):
+def fill_with_maximum(x):
     return x.fillna(x.max())
 
 
-def mend(x):
+def replace_outliers(x):
     return x.where(x < 1000, x.median())
 
 
-def fraction(x):
+def percent_to_fraction(x):
     return x / 100 if x.max() > 1 else x
 
 
 @pytest.mark.parametrize(
     ("term", "later"),
     [
-        ("fill(x)", [NAN, 30, 30]),
-        ("fill(x)", [NAN]),
-        ("mend(x)", [9999, 200, 200]),
-        ("mend(x)", [9999]),
-        ("fraction(x)", [1]),
+        ("fill_with_maximum(x)", [NAN, 30, 30]),
+        ("fill_with_maximum(x)", [NAN]),
+        ("replace_outliers(x)", [9999, 200, 200]),
+        ("replace_outliers(x)", [9999]),
+        ("percent_to_fraction(x)", [1]),
     ],
 )
-def test_a_function_that_uses_other_rows_only_in_a_later_table(term, later):
-    results = priced_by(term, {"x": AGES})
-    close(10 * np.log(results.predict({"x": [50, 70]})), eval(term[:-3])(pd.Series([50, 70])))
+def test_a_function_that_uses_other_rows_only_in_a_later_table_is_refused_there(term, later):
+    results = fit_term(term, {"x": AGES})
+    function = globals()[term.removesuffix("(x)")]
+    close(10 * np.log(results.predict({"x": [50, 70]})), function(pd.Series([50, 70])))
     with pytest.raises(cf.DataError, match="another value alone"):
         results.predict({"x": later})
 
@@ -504,7 +563,7 @@ def test_a_wrapped_function_keeps_its_variables_and_any_other_change_is_refused(
         "method": Rules().capped,
         "ruled": lambda x: np.minimum(x, Rules.cap),
     }
-    fits = {name: priced_by(f"{name}(x)", {"x": AGES}, scope) for name in list(scope)[1:]}
+    fits = {name: fit_term(f"{name}(x)", {"x": AGES}, scope) for name in list(scope)[1:]}
     limit = Rules.cap = 20
     with pytest.raises(cf.DataError, match="no longer gives"):
         fits.pop("ruled").predict({"x": [60]})
@@ -513,39 +572,41 @@ def test_a_wrapped_function_keeps_its_variables_and_any_other_change_is_refused(
 
 
 @pytest.mark.parametrize("later", [["0", "M", "1"], pd.Series([0, "M", 1], dtype=object)])
-def test_a_column_of_numbers_and_text(later):
+def test_a_column_of_numbers_and_text_may_come_as_text(later):
     table = {"x": pd.Series([0, 1, "M", 2], dtype=object)}
-    close(values("x.map({0: 2, 1: 3}).fillna(5)", table, {"x": later}), [2, 5, 3])
+    close(term_values("x.map({0: 2, 1: 3}).fillna(5)", table, {"x": later}), [2, 5, 3])
     fitted = pd.DataFrame(table).assign(n=[1, 2, 3, 4])
     close(cf.PoissonGLM.from_formula("n ~ C(x)", fitted).fit().predict({"x": later}), [1, 3, 2])
 
 
 def test_a_value_outside_the_bands_has_the_code_of_pandas_only_if_the_fit_had_it():
-    term, later = "pd.cut(x, [17, 30, 80]).cat.codes", {"x": [20, 40, 101]}
-    close(values(term, {"x": AGES}, later), [0, 1, NAN])
-    close(values(term, {"x": [*AGES, 90]}, later), [0, 1, -1])
+    term = "pd.cut(x, [17, 30, 80]).cat.codes"
+    later = {"x": [20, 40, 101]}
+    close(term_values(term, {"x": AGES}, later), [0, 1, NAN])
+    close(term_values(term, {"x": [*AGES, 90]}, later), [0, 1, -1])
 
 
-def test_a_level_beside_bands():
+def test_values_outside_the_bands_can_be_given_a_level():
     term = "pd.cut(x, [0, 30]).cat.add_categories('other').fillna('other')"
     results = cf.PoissonGLM.from_formula(f"n ~ {term}", {"x": [20, 40], "n": [2, 5]}).fit()
     close(results.predict({"x": [99, 1]}), [5, 2])
 
 
-def test_a_statistic_of_some_rows():
-    close(values("I(x - x[x > 55].mean())", {"x": AGES}, {"x": [72, 20]}), [1, -51])
+def test_a_statistic_of_a_subset_of_rows_is_learnt():
+    close(term_values("I(x - x[x > 55].mean())", {"x": AGES}, {"x": [72, 20]}), [1, -51])
 
 
 @pytest.mark.parametrize(("zone", "hours"), [(None, [0, 0]), ("UTC", [23, 22])])
-def test_dates_as_text_with_the_offsets_of_winter_and_summer(zone, hours):
+def test_dates_as_text_may_mix_the_utc_offsets_of_winter_and_summer(zone, hours):
     table = {"x": pd.date_range("2020-01-01", periods=3, freq="h", tz=zone)}
     later = {"x": ["2021-02-01 00:00:00+01:00", "2021-07-01 00:00:00+02:00"]}
-    close(values("x.dt.hour", table, later) + 1, np.add(hours, 1))
+    close(term_values("x.dt.hour", table, later) + 1, np.add(hours, 1))
 
 
 def test_one_knot_needs_no_list():
-    one, listed = (priced_by(f"ns(x, knots={k})", {"x": AGES}) for k in (40, [40]))
-    close(one.predict({"x": AGES}), listed.predict({"x": AGES}))
+    as_number = fit_term("ns(x, knots=40)", {"x": AGES})
+    as_list = fit_term("ns(x, knots=[40])", {"x": AGES})
+    close(as_number.predict({"x": AGES}), as_list.predict({"x": AGES}))
 
 
 @pytest.mark.parametrize(
@@ -558,6 +619,6 @@ def test_one_knot_needs_no_list():
         ("C(x, 'male')", "Treatment"),
     ],
 )
-def test_a_slip_is_named(term, hint):
+def test_the_error_for_a_common_mistake_gives_the_remedy(term, hint):
     with pytest.raises(cf.DataError, match=hint):
-        priced_by(term, {"x": AGES})
+        fit_term(term, {"x": AGES})

@@ -1,10 +1,23 @@
-"""Settling a formula's names at the fit, so that it never looks at its caller again.
+"""Resolving the names in a formula's expression at the fit, so that it no longer needs its caller.
 
-Whatever uses no column is worked out here, once, and kept as a named constant.
+A name is looked up among the table's columns, then among the variables of the code that called
+credfit, and then among the functions of patsy, credfit and Python. A name that is called, as in
+``max(x)``, is never a column. `bind` rewrites the expression in three ways:
+
+- A column is written by its name, or as ``Q("name")`` where the bare name would not do.
+- A function that credfit knows gets its standard spelling, whatever alias the caller used.
+- Any other part that uses no column is evaluated once, and a copy is kept as a named constant.
+
+So with ``from numpy import log as ln``, the expression ``ln(x + limits[0])`` becomes the code
+``np.log(x + limits_0)``, with the column ``x`` and the constant ``limits_0``.
+
+This runs the user's code, and so is never used on an expression from a saved file. ``portable``
+makes the copies, and ``restored`` turns such a copy back into a usable value.
 """
 
 import ast
 import builtins
+import functools
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -15,165 +28,252 @@ import patsy.builtins
 
 from credfit.errors import DataError, suggestion
 from credfit.formula.compiler import hints, python, syntax
+from credfit.formula.compiler.functions import NAMESPACE, ORDER_DEPENDENT, STATISTICS
 from credfit.formula.compiler.portable import portable, restored
-from credfit.formula.compiler.program import NAMESPACE, ORDERED, STATISTICS
-from credfit.formula.operations.by_row import MAPPERS, OPERATIONS
+from credfit.formula.operations.conversions import MAP_FUNCTIONS
+from credfit.formula.operations.table import OPERATIONS
 from credfit.formula.operations.transforms import LEARNERS
 
-_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_OURS = {"poly": object(), "ns": object()}  # they are known by name alone
-_BUILT_IN = _PATSY | _OURS | {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
-_BUILT_IN |= {"np": np, "numpy": np, "pd": pd, "pandas": pd}
-_FUNCTIONS = [*OPERATIONS, *LEARNERS, *STATISTICS, *ORDERED, *MAPPERS, *NAMESPACE, "np.select", "C"]
+_MAX_NAME_LENGTH = 40  # of a constant's name, which is made from its code
+
+_FORMULA_FUNCTIONS = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    # The compiler implements these two by name, so they need only an object to be recognised by.
+    **{"poly": object(), "ns": object()},
+}
+# What a formula may use without importing it, beside Python's built-ins.
+_PREDEFINED = {
+    **_FORMULA_FUNCTIONS,
+    **{"log": np.log, "exp": np.exp, "sqrt": np.sqrt},
+    **{"np": np, "numpy": np, "pd": pd, "pandas": pd},
+}
+# Every spelling to which the compiler gives a meaning.
+_KNOWN_SPELLINGS = [
+    *(*OPERATIONS, *LEARNERS, *STATISTICS, *ORDER_DEPENDENT, *MAP_FUNCTIONS, *NAMESPACE),
+    *("np.select", "C"),
+]
 
 
-def _spellings() -> dict[int, str]:
-    """Our name for each function that we know, by identity: the caller may have any alias."""
-    found = {id(value): name for name, value in (_PATSY | _OURS).items() if name in _FUNCTIONS}
-    for name in reversed(_FUNCTIONS):
-        if name.partition(".")[0] in NAMESPACE and name not in syntax.MODULES:
-            found[id(python.evaluate(syntax.parse(name), NAMESPACE))] = name
-    return found
+def _standard_spellings() -> dict[int, str]:
+    """Return the spelling of each known function by its ``id``. The first of several is used."""
+    spellings = {
+        id(function): name
+        for name, function in _FORMULA_FUNCTIONS.items()
+        if name in _KNOWN_SPELLINGS
+    }
+    for name in _KNOWN_SPELLINGS:
+        first, *attributes = name.split(".")
+        if first in NAMESPACE and name not in syntax.MODULES:
+            function = functools.reduce(getattr, attributes, NAMESPACE[first])
+            spellings.setdefault(id(function), name)
+    return spellings
 
 
-_SPELLINGS = _spellings()
+_STANDARD_SPELLINGS = _standard_spellings()
 
 
-def _is_quoting(node: ast.AST) -> bool:
-    return isinstance(node, ast.Call) and syntax.dotted(node.func) == "Q"
+def _is_call_of_q(tree: ast.AST) -> bool:
+    return isinstance(tree, ast.Call) and syntax.dotted(tree.func) == "Q"
 
 
-def _operands(node: ast.AST) -> list[tuple[ast.expr, set[str]]]:
-    """The parts that could be columns. A called name is a function, even if a column has it."""
-    parts = list(syntax.inner_parts(node))
-    match node:
+def _children_that_may_be_columns(tree: ast.AST) -> list[tuple[ast.expr, set[str]]]:
+    """Return a node's children, each with the local variables that the node declares for it.
+
+    A called function is left out, and a called method is replaced by its owner. Even if the table
+    has a column ``pd``, that name is the module in ``pd.cut(...)``, since a Series has no ``cut``.
+    """
+    children = list(syntax.children_with_variables(tree))
+    match tree:
         case ast.Call(func=ast.Name()):
-            return parts[1:]
+            return children[1:]
         case ast.Call(func=ast.Attribute(value=owner, attr=method)):
             is_module = syntax.dotted(owner) in syntax.MODULES and not hasattr(pd.Series, method)
-            return parts[1:] if is_module else [(owner, set()), *parts[1:]]
-    return parts
+            return children[1:] if is_module else [(owner, set()), *children[1:]]
+    return children
 
 
 class _Binder:
-    """``local`` always holds the variables of the lambdas and comprehensions around a node."""
+    """The rewriter of one expression, which collects the columns and constants that it uses.
 
-    def __init__(self, tree: ast.expr, columns: Collection[Any], scope: Mapping[str, Any]) -> None:
-        self.available, self.scope = columns, scope
-        self.variables = set().union(*map(syntax.declared, ast.walk(tree)))
-        self.columns: dict[str, None] = {}
+    In every method, ``local_variables`` are the variables of the lambdas and comprehensions that
+    enclose the subtree. They hide columns and the caller's variables of the same name.
+    """
+
+    def __init__(
+        self, tree: ast.expr, table_columns: Collection[Any], scope: Mapping[str, Any]
+    ) -> None:
+        self._table_columns = table_columns
+        self._scope = scope
+        self._all_local_variables = set().union(*map(syntax.declared_variables, ast.walk(tree)))
+        self._assignments: dict[str, ast.expr] = {}  # the rewritten value of each "name := value"
+        self.columns: list[str] = []  # in the order of their first use
         self.constants: dict[str, Any] = {}
-        self.assigned: dict[str, ast.expr] = {}  # by :=
 
-    def _column_of(self, node: ast.AST, local: set[str]) -> str | None:
-        """A dotted name may be a column too, as in R."""
-        name = syntax.dotted(node) or ""
-        is_column = name and name in self.available and name.partition(".")[0] not in local
-        return name if is_column else None
+    def rewrite(self, tree: ast.expr, local_variables: set[str]) -> ast.expr:
+        """Return a subtree with its names resolved.
 
-    def _uses_rows(self, node: ast.AST, local: set[str]) -> bool:
-        if self._column_of(node, local) or _is_quoting(node):
+        An assignment ``name := value`` is removed, and its value is written out wherever the name
+        is used.
+        """
+        match tree:
+            case ast.Constant():
+                return tree
+            case ast.NamedExpr(target=target, value=value):
+                self._assignments[target.id] = self.rewrite(value, local_variables)
+                return self._assignments[target.id]
+            case ast.Name(id=name) if name in local_variables:
+                return tree
+            case ast.Name(id=name) if name in self._assignments:
+                return self._assignments[name]
+            case ast.Call(args=positional, keywords=keywords) if _is_call_of_q(tree):
+                (column_name,) = [*positional, *(keyword.value for keyword in keywords)]
+                return self._use_column(self._evaluate(column_name))
+        if column := self._column_name(tree, local_variables):
+            return self._use_column(column)
+        if self._is_constant(tree, local_variables):
+            if isinstance(tree, ast.JoinedStr):
+                # This f-string may be the format within another, where a name could not stand.
+                return ast.Constant(self._evaluate(tree))
+            return self._use_constant(tree)
+        children = {}
+        for child, declared in syntax.children_with_variables(tree):
+            if isinstance(tree, ast.Call) and child is tree.func:
+                children[child] = self._rewrite_callee(tree, local_variables)
+            else:
+                children[child] = self.rewrite(child, local_variables | declared)
+        return syntax.substitute(tree, children)
+
+    def _rewrite_callee(self, call: ast.Call, local_variables: set[str]) -> ast.expr:
+        """Return the function or method of a call, with its names resolved."""
+        callee = call.func
+        has_learnt_state = any(keyword.arg == "learnt" for keyword in call.keywords)
+        if has_learnt_state and syntax.dotted(callee) in OPERATIONS:
+            return callee  # the fit wrote this call, in the place of a transform such as center(x)
+        # The callee is tested within a call, where a function's name is not taken for a column's.
+        is_constant = self._is_constant(ast.Call(callee, [], []), local_variables)
+        if is_constant and syntax.has_storable_value(callee):
+            return self._use_constant(callee, is_called=True)
+        if isinstance(callee, ast.Attribute):
+            owner = self.rewrite(callee.value, local_variables)
+            return ast.Attribute(owner, callee.attr, ast.Load())
+        return self.rewrite(callee, local_variables)
+
+    # Columns
+
+    def _column_name(self, tree: ast.AST, local_variables: set[str]) -> str | None:
+        """Return the column that a subtree names, if any. It may be dotted, like R's drv.age."""
+        name = syntax.dotted(tree)
+        if name is None or name.partition(".")[0] in local_variables:
+            return None
+        return name if name in self._table_columns else None
+
+    def _uses_a_column(self, tree: ast.AST, local_variables: set[str]) -> bool:
+        if self._column_name(tree, local_variables) or _is_call_of_q(tree):
             return True
-        return any(self._uses_rows(part, local | own) for part, own in _operands(node))
-
-    def _is_constant(self, node: ast.expr, local: set[str]) -> bool:
-        is_bound = syntax.names_in(node) & {*local, *self.assigned}
-        is_assigning = any(isinstance(part, ast.NamedExpr) for part in ast.walk(node))
-        return syntax.is_whole_value(node) and not (
-            is_bound or is_assigning or self._uses_rows(node, local)
+        return any(
+            self._uses_a_column(child, local_variables | declared)
+            for child, declared in _children_that_may_be_columns(tree)
         )
 
-    def _look_up(self, name: str, is_called: bool) -> Any:
-        first = name.partition(".")[0]
-        if first in self.scope and (name != first or not is_called or self._is_function(first)):
-            return restored(self.scope[first])
-        if first in _BUILT_IN or hasattr(builtins, first):
-            return _BUILT_IN.get(first) or getattr(builtins, first)
-        if is_called and name == first:
-            hint = hints.for_function(name, [n for n in _BUILT_IN if n not in syntax.MODULES])
-            raise DataError(f"A formula knows no function {name!r}. {hint}")
-        name = name.rpartition(".")[0] if is_called else name
-        hint = (name[0].isupper() and hints.for_name(name)) or suggestion(name, self.available)
-        raise DataError(f"The table has no column {name!r}. {hint}")
+    def _use_column(self, name: Any) -> ast.expr:
+        """Record that a column is used, and return the node that refers to it."""
+        if not isinstance(name, str) or name not in self._table_columns:
+            hint = suggestion(name, self._table_columns)
+            raise DataError(f"The table has no column {name!r}. {hint}")
+        if name not in self.columns:
+            self.columns.append(name)
+        if name in self._all_local_variables:
+            return syntax.quoted_node(name)
+        return syntax.column_node(name)
 
-    def _is_function(self, name: str) -> bool:
-        return callable(restored(self.scope[name]))
+    # Constants
 
-    def _values(self, node: ast.expr, local: set[str], is_called: bool) -> dict[ast.AST, Any]:
-        """The value of each name in a constant part."""
-        if name := syntax.dotted(node):
-            root = next(part for part in ast.walk(node) if isinstance(part, ast.Name))
-            return {} if root.id in local else {root: self._look_up(name, is_called)}
-        found: dict[ast.AST, Any] = {}
-        for part, own in syntax.inner_parts(node):
-            found |= self._values(part, local | own, part is getattr(node, "func", None))
-        return found
+    def _is_constant(self, tree: ast.expr, local_variables: set[str]) -> bool:
+        """Tell whether a subtree can be evaluated now, and replaced by its value."""
+        uses_a_variable = syntax.names_in(tree) & {*local_variables, *self._assignments}
+        assigns = any(isinstance(part, ast.NamedExpr) for part in ast.walk(tree))
+        if uses_a_variable or assigns or not syntax.has_storable_value(tree):
+            return False
+        return not self._uses_a_column(tree, local_variables)
 
-    def _value(self, node: ast.expr, is_called: bool = False) -> Any:
-        return python.evaluate(node, self._values(node, set(), is_called))
+    def _use_constant(self, tree: ast.expr, is_called: bool = False) -> ast.expr:
+        """Evaluate a constant subtree, and return the name that stands for it from now on.
 
-    def _constant(self, node: ast.expr, is_called: bool = False) -> ast.expr:
-        value = self._value(node, is_called)
-        if (name := _SPELLINGS.get(id(value))) and (is_called or name.split(".")[0] in NAMESPACE):
-            return syntax.parse(name)
-        name = re.sub(r"[\W_]+", "_", ast.unparse(node), flags=re.ASCII).strip("_")[:40]
-        name = name if isinstance(syntax.column_node(name), ast.Name) else f"_{name}"
-        while (
-            name in {*_FUNCTIONS, "Q", *self.variables, *self.constants} or name in self.available
-        ):
-            name += "_"
-        kept = self.scope.get(syntax.dotted(node) or "")  # a copy already, on a second binding
-        source = kept if restored(kept) is value else value
-        self.constants[name] = portable(source, self.scope.get("__name__"))
+        That is its standard spelling if it is a known function, and otherwise a new constant's.
+        """
+        value = self._evaluate(tree, is_called)
+        spelling = _STANDARD_SPELLINGS.get(id(value))
+        # A name such as bs has a meaning in compiled code only where it is called.
+        if spelling and (is_called or spelling.partition(".")[0] in NAMESPACE):
+            return syntax.parse(spelling)
+        # When an expression is bound again, its scope holds the copies made the first time.
+        in_scope = self._scope.get(syntax.dotted(tree) or "")
+        original = in_scope if restored(in_scope) is value else value
+        name = self._new_constant_name(tree)
+        self.constants[name] = portable(original, self._scope.get("__name__"))
         return ast.Name(name, ast.Load())
 
-    def _column(self, name: Any) -> ast.expr:
-        if not isinstance(name, str) or name not in self.available:
-            raise DataError(f"The table has no column {name!r}. {suggestion(name, self.available)}")
-        self.columns[name] = None
-        return syntax.parse(f"Q({name!r})") if name in self.variables else syntax.column_node(name)
+    def _new_constant_name(self, tree: ast.expr) -> str:
+        """Return an unused name that resembles the constant's code, since errors may quote it."""
+        name = re.sub(r"[\W_]+", "_", ast.unparse(tree), flags=re.ASCII)
+        name = name.strip("_")[:_MAX_NAME_LENGTH]
+        if not syntax.is_plain_name(name):
+            name = f"_{name}"
+        taken = {*_KNOWN_SPELLINGS, "Q", *self._all_local_variables, *self.constants}
+        while name in taken or name in self._table_columns:
+            name += "_"
+        return name
 
-    def _function(self, call: ast.Call, local: set[str]) -> ast.expr:
-        function = call.func
-        if syntax.dotted(function) in OPERATIONS and any(k.arg == "learnt" for k in call.keywords):
-            return function
-        if self._is_constant(ast.Call(function, [], []), local) and syntax.is_whole_value(function):
-            return self._constant(function, is_called=True)
-        if isinstance(function, ast.Attribute):
-            return ast.Attribute(self.bound(function.value, local), function.attr, ast.Load())
-        return self.bound(function, local)
+    def _evaluate(self, tree: ast.expr, is_called: bool = False) -> Any:
+        """Return the value of a constant subtree. It ``is_called`` if it is a call's function."""
+        return python.evaluate(tree, {}, self._values_of_names(tree, set(), is_called))
 
-    def bound(self, node: ast.expr, local: set[str]) -> ast.expr:
-        match node:
-            case ast.Constant():
-                return node
-            case ast.NamedExpr(target=target, value=value):
-                self.assigned[target.id] = self.bound(value, local)
-                return self.assigned[target.id]
-            case ast.Name(id=name) if name in local or name in self.assigned:
-                return node if name in local else self.assigned[name]
-            case ast.Call(args=args, keywords=keywords) if _is_quoting(node):
-                (quoted,) = [*args, *(keyword.value for keyword in keywords)]
-                return self._column(self._value(quoted))
-        if column := self._column_of(node, local):
-            return self._column(column)
-        if self._is_constant(node, local):
-            is_text = isinstance(node, ast.JoinedStr)  # it may be a format inside another
-            return ast.Constant(self._value(node)) if is_text else self._constant(node)
-        parts = {
-            part: self._function(node, local)
-            if isinstance(node, ast.Call) and part is node.func
-            else self.bound(part, local | own)
-            for part, own in syntax.inner_parts(node)
-        }
-        syntax.replace_children(node, parts)
-        return node
+    def _values_of_names(
+        self, tree: ast.expr, local_variables: set[str], is_called: bool
+    ) -> dict[ast.expr, Any]:
+        """Return the value of each name in a constant subtree, by its node in the syntax tree."""
+        if name := syntax.dotted(tree):
+            first = next(part for part in ast.walk(tree) if isinstance(part, ast.Name))
+            return {} if first.id in local_variables else {first: self._look_up(name, is_called)}
+        values: dict[ast.expr, Any] = {}
+        for child, declared in syntax.children_with_variables(tree):
+            is_callee = isinstance(tree, ast.Call) and child is tree.func
+            values |= self._values_of_names(child, local_variables | declared, is_callee)
+        return values
+
+    def _look_up(self, dotted_name: str, is_called: bool) -> Any:
+        """Return the value of the first part of a name, such as ``np`` for ``np.log``.
+
+        A variable of the caller that is not callable does not hide a function. So ``scale(x)``
+        works although the caller has set ``scale = 2``.
+        """
+        first = dotted_name.partition(".")[0]
+        must_be_callable = is_called and dotted_name == first
+        if first in self._scope:
+            value = restored(self._scope[first])
+            if callable(value) or not must_be_callable:
+                return value
+        if first in _PREDEFINED:
+            return _PREDEFINED[first]
+        if hasattr(builtins, first):
+            return getattr(builtins, first)
+        if must_be_callable:
+            functions = [name for name in _PREDEFINED if name not in syntax.MODULES]
+            hint = hints.for_unknown_function(first, functions)
+            raise DataError(f"A formula knows no function {first!r}. {hint}")
+        column = dotted_name.rpartition(".")[0] if is_called else dotted_name  # less the method
+        hint_for_r = hints.for_r_name(column) if column[0].isupper() else None  # such as TRUE
+        hint = hint_for_r or suggestion(column, self._table_columns)
+        raise DataError(f"The table has no column {column!r}. {hint}")
 
 
 def bind(
-    tree: ast.expr, columns: Collection[Any], scope: Mapping[str, Any]
+    tree: ast.expr, table_columns: Collection[Any], scope: Mapping[str, Any]
 ) -> tuple[str, tuple[str, ...], dict[str, Any]]:
-    """The code that is left to run on rows, the columns that it uses, and its constants."""
-    binder = _Binder(tree, columns, scope)
-    code = ast.unparse(binder.bound(tree, set()))
+    """Return an expression's rewritten code, the columns that it uses, and its named constants.
+
+    ``scope`` holds the caller's variables.
+    """
+    binder = _Binder(tree, table_columns, scope)
+    code = ast.unparse(binder.rewrite(tree, set()))
     return code, tuple(binder.columns), binder.constants

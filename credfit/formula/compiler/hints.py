@@ -1,4 +1,8 @@
-"""Our spelling of what people bring from R."""
+"""Advice for the error message when a formula has a habit from R, or a common slip of Python.
+
+Each function returns a sentence that tells the user what to write instead. Those that may return
+None do so when they recognise nothing.
+"""
 
 import ast
 import difflib
@@ -7,10 +11,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-_FACTOR, _OFFSET = "Write C(x).", "Pass the column as offset=, or the time insured as exposure=."
-_FROM_R = {
-    **dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), _FACTOR),
-    "offset": _OFFSET,
+_MIN_SIMILARITY = 0.75  # difflib's ratio, above which a name is taken for a misspelling of another
+
+_POWER_HINT = "For a square, write I(x**2); for all pairs of terms, (a + b + c)**2."
+_HINTS_BY_R_NAME = {
+    **dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "Write C(x)."),
+    "offset": "Pass the column as offset=, or the time insured as exposure=.",
     "relevel": "Write C(x, Treatment('the base level')).",
     "as.numeric": "Write x.astype(float).",
     "as.integer": "Write x.astype(int).",
@@ -32,58 +38,75 @@ _FROM_R = {
     "Inf": "Write np.inf.",
     "NA": "Write np.nan.",
 }
-_SIGNS = {
+# The patterns allow spaces within R's tokens, because patsy inserts some when it splits a formula.
+_HINTS_BY_R_PATTERN = {
     r"Boundary\s*\.\s*knots": "For Boundary.knots, write lower_bound= and upper_bound=.",
     r"%\s*in\s*%": "For %in%, write x.isin([...]).",
-    r"\^": "For a square, write I(x**2); for all pairs of terms, (a + b + c)**2.",
+    r"\^": _POWER_HINT,
     r"\w\s*\$\s*\w": "Name a column without its table.",
     r"&\s*&|\|\s*\||!(?!=)": "For and, or and not, write &, | and ~ inside I().",
     r"(^|[~+])\s*\.\s*($|[-+])": "A dot does not stand for the other columns: name them.",
 }
 
+_STRING_LITERAL = re.compile(r"'[^']*'|\"[^\"]*\"")
+_DOTTED_R_CALL = re.compile(r"\b((?:as|is)\s*\.\s*\w+)\s*\(")  # as.factor( or is.na(
+_LOG_WITH_BASE = re.compile(r"\blog\([^(),]*,\s*\d")  # log(x, 10)
+_BUILTIN_MIN_OR_MAX = re.compile(r"(?<![.\w])(min|max)\(")
+_UNBRACKETED_COMPARISONS = re.compile(r"[<>=][^()]*[&|][^()]*[<>=]")  # a < 1 | b > 2
 
-def for_name(name: str) -> str | None:
-    return _FROM_R.get(name)
+
+def for_r_name(name: str) -> str | None:
+    """Return credfit's spelling of a function or a constant of R."""
+    return _HINTS_BY_R_NAME.get(name)
 
 
-def for_function(name: str, known: Iterable[str]) -> str:
-    if hint := for_name(name):
+def for_unknown_function(name: str, known_functions: Iterable[str]) -> str:
+    """Return advice on an undefined function, which may be R's, numpy's or a misspelling."""
+    if hint := for_r_name(name):
         return hint
     if name in np.__all__ and callable(getattr(np, name)):
-        return f"For numpy's, write np.{name}."
-    near = difflib.get_close_matches(name, list(known), n=1, cutoff=0.75)
-    return f"Did you mean {near[0]!r}?" if near else "Define or import it before the formula."
+        return f"For numpy's function, write np.{name}."
+    similar = difflib.get_close_matches(name, list(known_functions), n=1, cutoff=_MIN_SIMILARITY)
+    return f"Did you mean {similar[0]!r}?" if similar else "Define or import it before the formula."
 
 
 def for_text(code: str) -> str | None:
-    """For a formula, or a part of one, that cannot be read."""
-    bare = re.sub(r"'[^']*'|\"[^\"]*\"", "''", code)
-    called = re.findall(r"\b((?:as|is)\s*\.\s*\w+)\s*\(", bare)
-    hints = [for_name(re.sub(r"\s", "", name)) for name in called]
-    hints += [hint for sign, hint in _SIGNS.items() if re.search(sign, bare)]
-    return next(filter(None, hints), None)
-
-
-def for_tree(tree: ast.AST) -> str | None:
-    """For ``x^2``, which Python reads as an exclusive or."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-            exponent = node.right
-            while isinstance(exponent, ast.BinOp | ast.UnaryOp):  # ^ binds less tightly than these
-                exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
-            if type(getattr(exponent, "value", None)) in (int, float):
-                return for_text("^")
+    """Return advice on the R syntax in a formula, or a part of one, that could not be parsed."""
+    without_strings = _STRING_LITERAL.sub("''", code)
+    for function in _DOTTED_R_CALL.findall(without_strings):
+        if hint := for_r_name(re.sub(r"\s", "", function)):
+            return hint
+    for pattern, pattern_hint in _HINTS_BY_R_PATTERN.items():
+        if re.search(pattern, without_strings):
+            return pattern_hint
     return None
 
 
-def for_failure(code: str, cause: str) -> str:
-    """What to say of an expression that raised an error."""
-    if re.search(r"\blog\([^(),]*,\s*\d", code):
+def for_caret_as_power(tree: ast.AST) -> str | None:
+    """Return advice if a syntax tree has ``^`` before a number, which Python reads as "xor"."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            # Python reads x^2 / 10 as x ^ (2 / 10), so the exponent is the leftmost operand.
+            exponent = node.right
+            while isinstance(exponent, ast.BinOp | ast.UnaryOp):
+                exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
+            if isinstance(exponent, ast.Constant) and type(exponent.value) in (int, float):
+                return _POWER_HINT
+    return None
+
+
+def explain_failure(code: str, error_message: str) -> str:
+    """Return why evaluating ``code`` failed: a known slip, or else the error's own message.
+
+    The result follows a colon in the caller's sentence, and so has no final full stop.
+    """
+    if _LOG_WITH_BASE.search(code):
         return "log takes no base. Write np.log10(x), np.log2(x) or log(x) / log(base)"
-    if "truth value" not in cause:
-        return cause
-    if re.search(r"(?<![.\w])(min|max)\(", code):
+    # numpy and pandas speak of an ambiguous "truth value" when a column is used as one boolean.
+    if "truth value" not in error_message:
+        return error_message
+    if _BUILTIN_MIN_OR_MAX.search(code):
         return "min and max take single values. Write np.minimum(a, b) or np.maximum(a, b)"
-    if re.search(r"[<>=][^()]*[&|][^()]*[<>=]", code):
+    if _UNBRACKETED_COMPARISONS.search(code):
         return "& and | bind before a comparison does. Write (a < 1) | (b > 2), with brackets"
     return "and, or, not, if and in take single values. Write &, |, ~, np.where or isin"

@@ -1,343 +1,405 @@
-"""An expression as a tree of columns, constants and known operations.
+"""Compiling the code of a formula's expression into a tree of nodes, without running any of it.
 
-What an expression does to the rows is decided here, from what it is. A statistic or a transform is
-`Unlearnt` until the fit replaces it, and what is not known is the user's `Own` Python.
+`Expression` calls `compile_code` at the fit and on loading a saved model. Every name in the code is
+by then a column, a named constant, or a function under its standard spelling, such as ``np.log``.
+Each part of Python's syntax tree (``ast``) becomes one of these nodes:
+
+- a `Column` or a `Constant`;
+- a `Call` of an operation in the table ``OPERATIONS``, which works row by row;
+- a `PendingStatistic`, such as ``x.mean()``, or a `PendingTransform`, such as ``bs(x, df=4)``,
+  which the fit has yet to learn from the data;
+- `UserCode`, for anything else, which is left to Python.
+
+The last three occur only in *trusted* code, which the user typed in this process. Code from a saved
+file is not trusted. A part that fits no known form raises `UnsupportedError`, as ``require`` does
+when its condition is false. In trusted code that part becomes `UserCode`; otherwise it is refused.
+
+An *operand* is an argument that may be a column, and an *option* one that must be a constant.
 """
 
 import ast
-import builtins
 import inspect
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from credfit.formula.compiler import syntax
-from credfit.formula.compiler.folding import Folder
-from credfit.formula.compiler.python import OPERATORS
-from credfit.formula.operations.by_row import OPERATIONS
-from credfit.formula.operations.constants import NotKnownError, items, require, scalar
+from credfit.formula.compiler.folding import ConstantFolder, fold_operation, fold_subscript
+from credfit.formula.compiler.functions import STATISTICS
+from credfit.formula.compiler.nodes import (
+    Call,
+    Column,
+    Constant,
+    Node,
+    Pending,
+    PendingStatistic,
+    PendingTransform,
+    Program,
+    UserCode,
+    operation_name,
+    varies_by_row,
+    walk,
+)
+from credfit.formula.operations.constants import UnsupportedError, as_list, as_scalar, require
 from credfit.formula.operations.splines import BASES
-from credfit.formula.operations.transforms import LEARNERS, Learner
+from credfit.formula.operations.table import OPERATIONS
+from credfit.formula.operations.transforms import LEARNERS
 
-NAMESPACE = {"np": np, "pd": pd} | {name: getattr(builtins, name) for name in syntax.BUILT_IN}
-_SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum", "quantile")
-STATISTICS = (
-    *(f".{name}" for name in (*_SUMMARIES, "count", "nunique", "unique", "mode", "value_counts")),
-    *(f"np.{nan}{name}" for nan in ("", "nan") for name in (*_SUMMARIES, "percentile")),
-    *("np.average", "np.amin", "np.amax", "np.ptp", "np.unique", "pd.unique"),
-    *("min", "max", "sum", "set"),
-)
-ORDERED = (  # a row's value depends on where it stands among the others
-    *(".rank", ".shift", ".diff", ".pct_change", ".rolling", ".expanding", ".ewm", ".groupby"),
-    *(".cumsum", ".cumprod", ".cummax", ".cummin", ".ffill", ".bfill", ".interpolate"),
-    *(".duplicated", ".factorize", ".sort_values", ".argsort"),
-    *("np.cumsum", "np.cumprod", "np.roll", "np.sort", "np.argsort", "np.gradient", "pd.factorize"),
-)
-
-
-@dataclass(frozen=True)
-class Input:
-    name: str
-
-
-@dataclass(frozen=True)
-class Constant:
-    value: Any
-
-
-@dataclass(frozen=True, eq=False)
-class Call:
-    name: str
-    operands: tuple["Node", ...]
-    options: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Own:
-    """``parts`` are the nodes of ``tree`` whose values are the ``operands``."""
-
-    tree: ast.expr
-    parts: tuple[ast.expr, ...]
-    operands: tuple["Node", ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Unlearnt:
-    """A transform with its ``learner``, or else a statistic, which ``tree`` computes."""
-
-    tree: ast.expr
-    parts: tuple[ast.expr, ...]
-    operands: tuple["Node", ...]
-    learner: Learner | None = None
-    options: dict[str, Any] = field(default_factory=dict)
-
-
-Node: TypeAlias = Input | Constant | Call | Own | Unlearnt
-
-
-def walk(node: Node) -> Iterator[Node]:
-    """Every node, each after its operands."""
-    for operand in getattr(node, "operands", ()):
-        yield from walk(operand)
-    yield node
-
-
-def is_by_row(node: Node) -> bool:
-    if isinstance(node, Unlearnt) and node.learner is None:
-        return False
-    return isinstance(node, Input) or any(map(is_by_row, getattr(node, "operands", ())))
+# The spelling in OPERATIONS of each operator that credfit evaluates itself.
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.FloorDiv: "//",
+    ast.Mod: "%",
+    ast.Pow: "**",
+    ast.RShift: ">>",
+    ast.BitAnd: "&",
+    ast.BitOr: "|",
+    ast.BitXor: "^",
+    ast.USub: "unary-",
+    ast.UAdd: "unary+",
+    ast.Invert: "unary~",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+}
+_C_SIGNATURE = inspect.signature(lambda data, contrast=None, levels=None: None)
+_SELECT_SIGNATURE = inspect.signature(lambda condlist, choicelist, default=0: None)
 
 
 @dataclass(frozen=True)
-class Program:
-    """``factor`` has the contrast and levels of an outer ``C()``, and ``data`` is its inside."""
+class _Arguments:
+    """The syntax of a call's arguments. For a method, the first is the object it is called on."""
 
-    tree: ast.expr
-    data: ast.expr
-    root: Node
-    factor: dict[str, Node] | None
+    positional: Sequence[ast.expr]
+    keywords: Sequence[ast.keyword] = ()
 
     @property
-    def nodes(self) -> list[Node]:
-        return [n for top in (self.root, *(self.factor or {}).values()) for n in walk(top)]
+    def trees(self) -> list[ast.expr]:
+        return [*self.positional, *(keyword.value for keyword in self.keywords)]
+
+    def has_keyword(self, name: str) -> bool:
+        return any(keyword.arg == name for keyword in self.keywords)
+
+    def by_parameter(self, signature: inspect.Signature) -> dict[str, Any]:
+        """Return the given arguments by parameter name. A parameter like ``*x`` gets a tuple."""
+        require(not any(isinstance(argument, ast.Starred) for argument in self.positional))
+        require(all(keyword.arg for keyword in self.keywords))  # the name of **options is None
+        keywords = {str(keyword.arg): keyword.value for keyword in self.keywords}
+        try:
+            return signature.bind(*self.positional, **keywords).arguments
+        except TypeError as error:
+            raise UnsupportedError(str(error)) from None
 
 
-def _bound(signature: inspect.Signature, args: list[Any], keywords: list[ast.keyword]) -> Any:
-    require(not any(isinstance(a, ast.Starred) for a in args) and all(k.arg for k in keywords))
-    try:
-        return signature.bind(*args, **{str(k.arg): k.value for k in keywords})
-    except TypeError as error:
-        raise NotKnownError(str(error)) from None
+def _split_callee(callee: ast.expr) -> tuple[str, list[ast.expr]]:
+    """Return the spelling of a function or attribute, and a list of the object that it belongs to.
+
+    So ``zone.str.upper`` gives ``(".str.upper", [zone])``, and ``np.log`` gives ``("np.log", [])``.
+    """
+    name = syntax.standard_name(callee) or ""
+    is_function_of_str = name.startswith("str.") and name.count(".") == 1
+    if isinstance(callee, ast.Name) or name.startswith(("np.", "pd.")) or is_function_of_str:
+        return name, []
+    match callee:
+        case ast.Attribute(value=ast.Attribute(value=owner, attr="str" | "dt" | "cat" as accessor)):
+            return f".{accessor}.{callee.attr}", [owner]
+        case ast.Attribute(value=owner, attr=method):
+            return f".{method}", [owner]
+    raise UnsupportedError
 
 
-_C = inspect.signature(lambda data, contrast=None, levels=None: None)
-_SELECT = inspect.signature(lambda condlist, choicelist, default=0: None)
+def _call_node(name: str, operands: list[Node], options: dict[str, Any]) -> Call:
+    """Return a `Call`. A constant operand must be a scalar, or it would pair up with the rows."""
+    checked = (Constant(as_scalar(x.value)) if isinstance(x, Constant) else x for x in operands)
+    return Call(name, tuple(checked), options)
+
+
+def _is_interpreted_within_user_code(node: Node) -> bool:
+    """Tell whether the interpreter, and not Python, computes this part of the user's own code.
+
+    It computes whatever is learnt at the fit, and any other part that uses a column and contains
+    no user code.
+    """
+    if isinstance(node, Pending) or (isinstance(node, Call) and "learnt" in node.options):
+        return True
+    has_user_code = any(isinstance(inner, UserCode) for inner in walk(node))
+    return not isinstance(node, Constant) and not has_user_code
 
 
 class _Compiler:
-    """Code that is not ``live`` came from a file, and may hold known operations only."""
+    """The compiler of one expression, which knows the names of its columns and constants."""
 
-    def __init__(self, columns: tuple[str, ...], constants: Mapping[str, Any], live: bool) -> None:
-        self.columns, self.constants, self.live = columns, constants, live
-        self.folder = Folder(constants, live)
-        self.done: dict[ast.expr, Node] = {}
+    def __init__(
+        self, columns: tuple[str, ...], constants: Mapping[str, Any], is_trusted: bool
+    ) -> None:
+        self._columns = columns
+        self._is_trusted = is_trusted
+        self._folder = ConstantFolder(constants, is_trusted)
+        self._compiled: dict[ast.expr, Node] = {}  # a subtree is often looked at several times
 
-    def node(self, tree: ast.expr) -> Node:
-        if tree not in self.done:
+    def program(self, tree: ast.expr) -> Program:
+        """Compile a whole expression, after taking off any outer calls of ``C()`` and ``I()``."""
+        inner = tree
+        factor_options: dict[str, Node] | None = None
+        while isinstance(inner, ast.Call) and syntax.dotted(inner.func) in ("C", "I"):
+            arguments = _Arguments(inner.args, inner.keywords)
+            if syntax.dotted(inner.func) == "I":
+                inner = arguments.by_parameter(OPERATIONS["I"].signature)["x"]
+                continue
+            given = arguments.by_parameter(_C_SIGNATURE)
+            inner = given.pop("data")
+            options = {}
+            for name, value in given.items():
+                option = self._node(value)
+                if not (isinstance(option, Constant) and option.value is None):
+                    options[name] = option
+            factor_options = options | (factor_options or {})  # an outer C() overrides an inner one
+        return Program(tree, inner, self._node(inner), factor_options)
+
+    def _node(self, tree: ast.expr) -> Node:
+        """Compile a subtree. If it has no known form, make it user code, or refuse it."""
+        if tree not in self._compiled:
             try:
-                self.done[tree] = self._known(tree)
-            except NotKnownError as error:
-                if not self.live:
-                    error.part = error.part or ast.unparse(tree)
+                self._compiled[tree] = self._known_form(tree)
+            except UnsupportedError as error:
+                if not self._is_trusted:
+                    error.part = error.part or ast.unparse(tree)  # the innermost part is reported
                     raise
-                self.done[tree] = Own(tree, *self._operands(tree))
-        return self.done[tree]
+                operand_trees = self._interpreted_parts(tree)
+                self._compiled[tree] = UserCode(tree, operand_trees, self._nodes(operand_trees))
+        return self._compiled[tree]
 
-    def constant(self, tree: Any) -> Any:
-        node = self.node(tree) if isinstance(tree, ast.expr) else Constant(tree)
-        if not isinstance(node, Constant):
-            raise NotKnownError
-        return self.folder.counted(node.value)
+    def _nodes(self, trees: Sequence[ast.expr]) -> tuple[Node, ...]:
+        return tuple(map(self._node, trees))
 
-    def _known(self, tree: ast.expr) -> Node:
-        name = tree.id if isinstance(tree, ast.Name) else syntax.quoted_name(tree)
-        is_builtin = self.live and isinstance(tree, ast.Name) and name in syntax.RESERVED
-        if name is not None and name in self.columns and not is_builtin:
-            return Input(name)
-        match tree:
-            case ast.BinOp(left=left, op=sign, right=right):
-                return self._call(OPERATORS[type(sign)][0], [left, right], [])
-            case ast.UnaryOp(op=unary, operand=operand):
-                return self._call(OPERATORS[type(unary)][0], [operand], [])
-            case ast.Compare(left=left, ops=[test], comparators=[right]):
-                return self._call(OPERATORS[type(test)][0], [left, right], [])
-            case ast.Subscript():
-                return self._subscript(tree)
-            case ast.Call(args=args, keywords=keywords):
-                name, receivers = self._callee(tree.func)
-                return self._function(tree, name, [*receivers, *args], keywords)
-            case ast.Attribute() if self._callee(tree)[1]:
-                name, receivers = self._callee(tree)
-                require(name.startswith((".dt.", ".cat.")) or name == ".values")
-                return self._function(tree, name, receivers, [])
-        return Constant(self.folder.literal(tree, self.constant))
-
-    def _callee(self, function: ast.expr) -> tuple[str, list[ast.expr]]:
-        """An operation's key, and what it is a method of."""
-        name = syntax.spelling(function) or ""
-        if isinstance(function, ast.Name):
-            return name, []
-        require(isinstance(function, ast.Attribute))
-        if name.startswith(("np.", "pd.")) or (name.startswith("str.") and name.count(".") == 1):
-            return name, []
-        match function:
-            case ast.Attribute(value=ast.Attribute(value=owner, attr="str" | "dt" | "cat" as kind)):
-                return f".{kind}.{function.attr}", [owner]
-            case ast.Attribute(value=owner, attr=method):
-                return f".{method}", [owner]
-        raise NotKnownError
-
-    def _function(
-        self, tree: ast.expr, name: str, args: list[ast.expr], keywords: list[ast.keyword]
-    ) -> Node:
-        if name == "np.select":
-            return self._select(_bound(_SELECT, args, keywords).arguments)
-        if self.live and all(keyword.arg != "learnt" for keyword in keywords):
-            if unlearnt := self._statistic(tree, name, args, keywords):
-                return unlearnt
-            if unlearnt := self._transform(tree, name, args, keywords):
-                return unlearnt
-        require(isinstance(tree, ast.Call) != (name.startswith(".dt.") or name == ".values"))
-        return self._call(name, args, keywords)
-
-    def _call(self, name: str, args: list[Any], keywords: list[ast.keyword]) -> Node:
-        require(name in OPERATIONS)
-        operation, options = OPERATIONS[name], {}
-        operands: list[Any] = []
-        given = _bound(operation.signature, args, keywords).arguments
-        for key, parameter in operation.signature.parameters.items():
-            value = given.get(key, parameter.default)
-            if key not in operation.options:
-                operands += value if isinstance(value, tuple) else [value]
-            elif key in given:
-                options[key] = operation.options[key](self.constant(value))
-        nodes = [self.node(x) if isinstance(x, ast.expr) else Constant(x) for x in operands]
-        if all(isinstance(node, Constant) for node in nodes):
-            return Constant(self.folder.result(name, [self.constant(x) for x in operands], options))
-        return self._checked(name, nodes, options)
-
-    def _checked(self, name: str, nodes: list[Node], options: dict[str, Any]) -> Call:
-        """A constant with several values would be paired with the rows by position."""
-        operands = (Constant(scalar(x.value)) if isinstance(x, Constant) else x for x in nodes)
-        return Call(name, tuple(operands), options)
-
-    def _select(self, given: dict[str, Any]) -> Node:
-        conditions, choices = (
-            [*map(self.node, tree.elts)]
-            if isinstance(tree := given[key], ast.List | ast.Tuple)
-            else [*map(Constant, items(self.constant(tree)))]
-            for key in ("condlist", "choicelist")
-        )
-        require(len(conditions) == len(choices) and any(map(is_by_row, conditions[-1:])))
-        node = self.node(given.get("default", ast.Constant(0)))
-        for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
-            node = self._checked("np.where", [condition, choice, node], {})
-        return node
-
-    def _subscript(self, tree: ast.Subscript) -> Node:
-        match tree.value, tree.slice:
-            case ast.Attribute(value=owner, attr="str"), key:
-                return self._call(".str[]", [owner, key], [])
-            case owner, key if isinstance(self.node(owner), Constant):
-                if isinstance(self.node(key), Constant):
-                    return Constant(self.folder.item(self.constant(owner), self.constant(key)))
-                require(not isinstance(self.constant(owner), pd.Series))
-                return self._call("constant[]", [key, owner], [])
-            case owner, ast.Tuple(elts=[ast.Slice(lower=None, upper=None, step=None), key]):
-                return self._call("[:,]", [owner, key], [])
-            case owner, ast.Constant(value=int()) if operation_of(self.node(owner)) in BASES:
-                return self._call("[:,]", [owner, tree.slice], [])  # patsy's bases are tables
-        raise NotKnownError
-
-    def _statistic(
-        self, tree: ast.expr, name: str, args: list[ast.expr], keywords: list[ast.keyword]
-    ) -> Unlearnt | None:
-        takes_more = name.endswith(("quantile", "percentile"))
-        if name not in STATISTICS or not 1 <= len(args) <= 1 + takes_more:
-            return None
-        if any(k.arg == "axis" for k in keywords) or isinstance(args[0], ast.List | ast.Tuple):
-            return None
-        match args[0]:
-            case ast.Call(func=ast.Attribute(attr="groupby")) as grouping:
-                return Unlearnt(tree, *self._operands(grouping))
-            case ast.Subscript(value=owner, slice=key) as subset if all(
-                is_by_row(self.node(part)) for part in (owner, key)
-            ) and all(map(self._is_constant, [*args[1:], *(k.value for k in keywords)])):
-                return Unlearnt(tree, *self._operands(subset))
-            case ast.Call(func=ast.Attribute(attr="rolling" | "expanding" | "ewm")):
-                return None
-        parts = [p for p in (*args, *(k.value for k in keywords)) if not self._is_constant(p)]
-        return Unlearnt(tree, tuple(parts), tuple(map(self.node, parts)))
+    def _argument_node(self, argument: Any) -> Node:
+        """Compile an argument, which is a subtree or else the value of a parameter's default."""
+        return self._node(argument) if isinstance(argument, ast.expr) else Constant(argument)
 
     def _is_constant(self, tree: ast.expr) -> bool:
-        return isinstance(self.node(tree), Constant)
+        return isinstance(self._node(tree), Constant)
+
+    def _constant_value(self, argument: Any) -> Any:
+        """Return the value of an argument that must be a constant."""
+        node = self._argument_node(argument)
+        if not isinstance(node, Constant):
+            raise UnsupportedError
+        self._folder.charge_for(node.value)
+        return node.value
+
+    def _known_form(self, tree: ast.expr) -> Node:
+        """Compile a subtree to anything but user code, or raise `UnsupportedError`."""
+        column = self._column_name(tree)
+        if column is not None:
+            return Column(column)
+        match tree:
+            case ast.BinOp(left=left, op=operator, right=right):
+                return self._operator(operator, [left, right])
+            case ast.UnaryOp(op=unary_operator, operand=operand):
+                return self._operator(unary_operator, [operand])
+            case ast.Compare(left=left, ops=[comparison], comparators=[right]):
+                return self._operator(comparison, [left, right])
+            case ast.Subscript():
+                return self._subscript(tree)
+            case ast.Call(func=callee, args=positional, keywords=keywords):
+                name, owners = _split_callee(callee)
+                return self._function(tree, name, _Arguments([*owners, *positional], keywords))
+            case ast.Attribute():
+                name, owners = _split_callee(tree)
+                if owners:  # otherwise it is a constant of a module, such as np.pi
+                    require(name.startswith((".dt.", ".cat.")) or name == ".values")
+                    return self._function(tree, name, _Arguments(owners))
+        return Constant(self._folder.literal(tree, self._constant_value))
+
+    def _column_name(self, tree: ast.expr) -> str | None:
+        """Return the column that a bare name or ``Q("name")`` refers to, if it refers to one."""
+        name = tree.id if isinstance(tree, ast.Name) else syntax.quoted_name(tree)
+        # Trusted code writes a column called max as Q("max"), so there a bare max is Python's.
+        if self._is_trusted and isinstance(tree, ast.Name) and name in syntax.RESERVED_NAMES:
+            return None
+        return name if name in self._columns else None
+
+    def _operator(self, operator: ast.AST, operands: list[ast.expr]) -> Node:
+        require(type(operator) in _OPERATORS)
+        return self._operation(_OPERATORS[type(operator)], _Arguments(operands))
+
+    def _function(self, tree: ast.expr, name: str, arguments: _Arguments) -> Node:
+        """Compile a call of a function or a method, or an attribute such as ``x.dt.year``."""
+        if name == "np.select":
+            return self._select(arguments)
+        # A transform that has been fitted is written name(x, learnt=...), and is an operation.
+        if self._is_trusted and not arguments.has_keyword("learnt"):
+            if statistic := self._statistic(tree, name, arguments):
+                return statistic
+            if transform := self._transform(tree, name, arguments):
+                return transform
+        must_be_called = not (name.startswith(".dt.") or name == ".values")
+        require(isinstance(tree, ast.Call) == must_be_called)
+        return self._operation(name, arguments)
+
+    def _operation(self, name: str, arguments: _Arguments) -> Node:
+        """Compile a use of ``OPERATIONS[name]``. Constant operands give a constant result."""
+        require(name in OPERATIONS)
+        operation = OPERATIONS[name]
+        given = arguments.by_parameter(operation.signature)
+        operands: list[Any] = []
+        options = {}
+        for parameter in operation.signature.parameters.values():
+            argument = given.get(parameter.name, parameter.default)
+            if parameter.name not in operation.options:
+                operands += argument if isinstance(argument, tuple) else [argument]
+            elif parameter.name in given:
+                convert = operation.options[parameter.name]
+                options[parameter.name] = convert(self._constant_value(argument))
+        nodes = [self._argument_node(operand) for operand in operands]
+        if all(isinstance(node, Constant) for node in nodes):
+            values = [self._constant_value(operand) for operand in operands]
+            return Constant(fold_operation(name, values, options))
+        return _call_node(name, nodes, options)
+
+    def _select(self, arguments: _Arguments) -> Node:
+        """Compile ``np.select`` as nested calls of ``np.where``, the first condition outermost."""
+        given = arguments.by_parameter(_SELECT_SIGNATURE)
+        conditions = self._list_items(given["condlist"])
+        choices = self._list_items(given["choicelist"])
+        require(conditions and len(conditions) == len(choices))
+        require(varies_by_row(conditions[-1]))  # so that the innermost np.where has a column
+        node = self._argument_node(given.get("default", 0))
+        for condition, choice in zip(reversed(conditions), reversed(choices), strict=True):
+            node = _call_node("np.where", [condition, choice, node], {})
+        return node
+
+    def _list_items(self, tree: ast.expr) -> Sequence[Node]:
+        """Compile the items of a list that is written out, or is a constant."""
+        if isinstance(tree, ast.List | ast.Tuple):
+            return self._nodes(tree.elts)
+        return [Constant(item) for item in as_list(self._constant_value(tree))]
+
+    def _subscript(self, tree: ast.Subscript) -> Node:
+        """Compile ``x.str[key]``, ``constant[key]``, ``matrix[:, key]`` or ``basis[number]``."""
+        match tree.value, tree.slice:
+            case ast.Attribute(value=owner, attr="str"), key:
+                return self._operation(".str[]", _Arguments([owner, key]))
+            case owner, key if self._is_constant(owner):
+                container = self._constant_value(owner)
+                if self._is_constant(key):
+                    return Constant(fold_subscript(container, self._constant_value(key)))
+                require(not isinstance(container, pd.Series))  # it would look up by label
+                return self._operation("constant[]", _Arguments([key, owner]))
+            case owner, ast.Tuple(elts=[ast.Slice(lower=None, upper=None, step=None), key]):
+                return self._operation("[:,]", _Arguments([owner, key]))
+            case owner, ast.Constant(value=int()) if operation_name(self._node(owner)) in BASES:
+                # patsy's bases are DataFrames, in which a number selects a column.
+                return self._operation("[:,]", _Arguments([owner, tree.slice]))
+        raise UnsupportedError
+
+    def _statistic(
+        self, tree: ast.expr, name: str, arguments: _Arguments
+    ) -> PendingStatistic | None:
+        """Compile a call that summarises all rows, or return None if the call is something else."""
+        max_positional = 2 if name.endswith(("quantile", "percentile")) else 1
+        if name not in STATISTICS or not 1 <= len(arguments.positional) <= max_positional:
+            return None
+        summarised, *other_arguments = arguments.trees
+        if arguments.has_keyword("axis") or isinstance(summarised, ast.List | ast.Tuple):
+            return None  # np.max([x, z], axis=0) works within each row
+        match summarised:
+            case ast.Call(func=ast.Attribute(attr="rolling" | "expanding" | "ewm")):
+                return None
+            case ast.Call(func=ast.Attribute(attr="groupby")):  # x.groupby(zone).mean()
+                operand_trees = self._interpreted_parts(summarised)
+            case ast.Subscript(value=owner, slice=rows) if (  # x[zone == "A"].mean()
+                varies_by_row(self._node(owner))
+                and varies_by_row(self._node(rows))
+                and all(map(self._is_constant, other_arguments))
+            ):
+                operand_trees = self._interpreted_parts(summarised)
+            case _:
+                unstarred = (x.value if isinstance(x, ast.Starred) else x for x in arguments.trees)
+                operand_trees = tuple(x for x in unstarred if not self._is_constant(x))
+        return PendingStatistic(tree, operand_trees, self._nodes(operand_trees))
+
+    def _is_conversion_to_text(self, name: str, arguments: _Arguments) -> bool:
+        """Recognise ``x.astype(str)``, ``x.astype("str")``, ``x.map(str)`` and ``x.apply(str)``."""
+        if name not in (".astype", ".map", ".apply"):
+            return False
+        if len(arguments.positional) != 2 or arguments.keywords:
+            return False
+        target = self._node(arguments.positional[1])
+        if not isinstance(target, Constant):
+            return False
+        if isinstance(target.value, str):
+            return name == ".astype" and target.value == "str"
+        return target.value is str
 
     def _transform(
-        self, tree: ast.expr, name: str, args: list[ast.expr], keywords: list[ast.keyword]
-    ) -> Unlearnt | None:
-        if name in (".astype", ".map", ".apply") and len(args) == 2 and not keywords:
-            target = getattr(self.node(args[1]), "value", None)
-            if target is str or (name == ".astype" and isinstance(target, str) and target == "str"):
-                name, args = "as_text", args[:1]
+        self, tree: ast.expr, name: str, arguments: _Arguments
+    ) -> PendingTransform | None:
+        """Compile a call of one of the ``LEARNERS``, or return None if the call is something else.
+
+        ``pd.cut`` learns its breaks only if it is given a constant number of bands. Any other call
+        of it is left to be compiled as an ordinary operation.
+        """
+        if self._is_conversion_to_text(name, arguments):
+            name = "as_text"
+            arguments = _Arguments(arguments.positional[:1])
         if name not in LEARNERS:
             return None
         learner = LEARNERS[name]
         try:
-            options = _bound(learner.signature, args, keywords).arguments
-        except NotKnownError as error:
+            option_trees = arguments.by_parameter(learner.signature)
+        except UnsupportedError as error:
             if name == "pd.cut":
                 return None
             raise TypeError(f"{name}() {error}") from None
-        first = options.pop("x")
-        parts = list(first) if isinstance(first, tuple) else [first]
-        waiting = [option for option in options.values() if not self._is_constant(option)]
-        if name == "pd.cut" and (waiting or np.ndim(self.constant(options["bins"]))):
+        x = option_trees.pop("x")
+        inputs = x if isinstance(x, tuple) else (x,)  # te() takes several
+        # An option such as knots=x.quantile([0.5]) becomes a constant once that has been learnt.
+        pending = [option for option in option_trees.values() if not self._is_constant(option)]
+        if name == "pd.cut" and (pending or np.ndim(self._constant_value(option_trees["bins"]))):
             return None
-        if any(is_by_row(self.node(option)) for option in waiting) or not all(
-            is_by_row(self.node(part)) for part in parts
-        ):
-            raise TypeError(f"{name}() takes a column, and then constants")
-        known = {key: self.constant(v) for key, v in options.items() if v not in waiting}
-        parts += waiting
-        return Unlearnt(tree, tuple(parts), tuple(map(self.node, parts)), learner, known)
+        has_column_as_option = any(map(varies_by_row, self._nodes(pending)))
+        if has_column_as_option or not all(map(varies_by_row, self._nodes(inputs))):
+            raise TypeError(f"{name}() takes a column, and its other arguments must be constants")
+        options = {
+            keyword: self._constant_value(option)
+            for keyword, option in option_trees.items()
+            if option not in pending
+        }
+        operand_trees = (*inputs, *pending)
+        return PendingTransform(tree, operand_trees, self._nodes(operand_trees), learner, options)
 
-    def _operands(self, tree: ast.expr) -> tuple[tuple[ast.expr, ...], tuple[Node, ...]]:
-        parts = tuple(self._known_parts(tree, set()))
-        return parts, tuple(map(self.node, parts))
+    def _interpreted_parts(self, tree: ast.expr) -> tuple[ast.expr, ...]:
+        """Return the largest subtrees of code for Python that the interpreter should compute.
 
-    def _known_parts(self, tree: ast.expr, local: set[str]) -> Iterator[ast.expr]:
-        """The largest parts of the user's own code that are ours to evaluate."""
-        for part, own in syntax.inner_parts(tree):
-            if isinstance(tree, ast.Call) and part is tree.func:
-                yield from self._known_parts(part, local)
-            elif syntax.names_in(part) & (local | own):
-                yield from self._known_parts(part, local | own)
-            elif _is_ours(node := self.node(part)):
-                yield part
-            elif not isinstance(node, Constant):
-                yield from self._known_parts(part, local | own)
+        In ``f(np.log(x), lambda v: v + z)`` they are ``np.log(x)`` and ``z``.
+        """
 
-    def program(self, tree: ast.expr) -> Program:
-        data, factor = tree, None
-        while isinstance(data, ast.Call) and (name := syntax.dotted(data.func)) in ("C", "I"):
-            signature = _C if name == "C" else OPERATIONS["I"].signature
-            given = _bound(signature, data.args, data.keywords).arguments
-            data = given.pop("data" if name == "C" else "x")
-            if name == "C":
-                options = {key: self.node(value) for key, value in given.items()}
-                stated = {k: v for k, v in options.items() if getattr(v, "value", v) is not None}
-                factor = stated | (factor or {})
-        return Program(tree, data, self.node(data), factor)
+        def search(parent: ast.expr, outer_variables: set[str]) -> Iterator[ast.expr]:
+            for child, declared in syntax.children_with_variables(parent):
+                local_variables = outer_variables | declared
+                is_callee = isinstance(parent, ast.Call) and child is parent.func
+                if is_callee or syntax.names_in(child) & local_variables:
+                    yield from search(child, local_variables)
+                elif _is_interpreted_within_user_code(self._node(child)):
+                    yield child
+                elif not self._is_constant(child):
+                    yield from search(child, local_variables)
 
-
-def operation_of(node: Node) -> str | None:
-    """The operation that a node is, or will be once it has learnt."""
-    if isinstance(node, Unlearnt):
-        return None if node.learner is None else node.learner.operation
-    return node.name if isinstance(node, Call) else None
-
-
-def _is_ours(node: Node) -> bool:
-    """Inside the user's own code, Python's meaning holds for all but what has to be learnt."""
-    if isinstance(node, Unlearnt) or "learnt" in getattr(node, "options", ()):
-        return True
-    return not isinstance(node, Constant) and not any(isinstance(n, Own) for n in walk(node))
+        return tuple(search(tree, set()))
 
 
 def compile_code(
-    code: str, columns: tuple[str, ...], constants: Mapping[str, Any], live: bool
+    code: str, columns: tuple[str, ...], constants: Mapping[str, Any], is_trusted: bool
 ) -> Program:
-    return _Compiler(columns, constants, live).program(syntax.parse(code))
+    """Compile code whose variables are the names in ``columns`` and the keys of ``constants``."""
+    return _Compiler(columns, constants, is_trusted).program(syntax.parse(code))

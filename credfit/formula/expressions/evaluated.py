@@ -1,6 +1,10 @@
-"""An expression's value, as numbers or as the labels of a factor."""
+"""The value of a formula's expression on a table, as numbers or as the labels of a factor.
 
-from dataclasses import dataclass, replace
+``Expression.evaluate`` returns this form, from which the design matrix is built. `Labels` holds a
+categorical column as its distinct ``values`` and an integer code for each row, -1 if it is missing.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,42 +17,68 @@ from credfit.numerics.jet import Array
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The value on each row: ``numbers`` (a row for each column) or ``labels``."""
+    """An expression's value in each of n rows.
+
+    It has either ``numbers`` or ``labels``. It may have neither if every row is missing.
+
+    Attributes
+    ----------
+    missing
+        A boolean array of shape (n,) that marks the rows whose value is unknown or infinite.
+    numbers
+        The values of a numeric expression, of shape (k, n). k is 1 except for a matrix, such as a
+        spline basis with k columns.
+    labels
+        The values of a categorical expression.
+    order
+        The categories in their declared order, if the values were a pandas categorical.
+    held
+        A boolean array of shape (n,) that marks the rows beyond the fitted range of a spline or of
+        bands. Their input was held at the boundary of that range. None means that there are none.
+    """
 
     missing: Array
     numbers: Array | None = None
     labels: Labels | None = None
-    order: list[Any] | None = None  # of the levels, where the data give one
-    held: Array | None = None  # rows held at the boundary of what was learnt
+    order: list[Any] | None = None
+    held: Array | None = None
 
 
-def classify(data: Any, as_levels: bool | None, name: str) -> Evaluated:
-    if np.ndim(data) == 2:
-        numbers = np.asarray(data, dtype=float).T
-        return Evaluated(~np.isfinite(numbers).all(axis=0), numbers)
-    raw = data if isinstance(data, pd.Series) else pd.Series(data)
-    values = raw if as_levels and raw.dtype.kind in "iuf" else plain_column(raw)
-    if as_levels is False or (as_levels is None and values.dtype.kind in "iuf"):
-        numbers = as_numbers(values, name)
-        return Evaluated(~np.isfinite(numbers), numbers[None])
-    labels = encode(values, is_small=True)
-    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
-    order = values.dtype.categories.tolist() if is_categorical else None
-    return Evaluated(labels.missing, None, labels, order)
+def as_numbers_or_labels(values: Any, as_levels: bool | None, name: str) -> Evaluated:
+    """Convert a column, or a matrix of shape (n, k), to an `Evaluated`.
+
+    A matrix always gives numbers. A column gives labels if ``as_levels`` is true, and numbers if it
+    is false. If it is None, integers and floats give numbers, and any other dtype gives labels.
+    ``name`` is for the error if the column cannot be read as numbers.
+    """
+    if np.ndim(values) == 2:
+        numbers = np.asarray(values, dtype=float).T
+        return Evaluated(missing=~np.isfinite(numbers).all(axis=0), numbers=numbers)
+    column = values if isinstance(values, pd.Series) else pd.Series(values)
+    # plain_column gives a numpy dtype, which would make floats of integer levels beside an NA.
+    if not (as_levels and column.dtype.kind in "iuf"):
+        column = plain_column(column)
+    if as_levels is False or (as_levels is None and column.dtype.kind in "iuf"):
+        numbers = as_numbers(column, name)
+        return Evaluated(missing=~np.isfinite(numbers), numbers=numbers[None])
+    labels = encode(column, is_small=True)
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    order = column.dtype.categories.tolist() if is_categorical else None
+    return Evaluated(missing=labels.missing, labels=labels, order=order)
 
 
-def spread(result: Evaluated, present: Array) -> Evaluated:
-    """A result on the rows that are present, put back among all rows."""
-    if present.all():
+def expand_to_all_rows(result: Evaluated, is_included: Array) -> Evaluated:
+    """Expand a result for the rows that ``is_included`` marks, so that the others are missing."""
+    if is_included.all():
         return result
-    source = np.maximum(np.cumsum(present) - 1, 0)
-    missing = ~present | result.missing[source]
-    if result.held is not None:
-        result = replace(result, held=present & result.held[source])
+    # Each row's position in the result. An excluded row gets a neighbour's, and is masked below.
+    positions = np.maximum(np.cumsum(is_included) - 1, 0)
+    missing = ~is_included | result.missing[positions]
+    numbers = labels = held = None
+    if result.numbers is not None:
+        numbers = np.where(is_included, result.numbers[:, positions], np.nan)
     if result.labels is not None:
-        codes = np.where(missing, -1, result.labels.codes[source])
-        return replace(result, missing=missing, labels=Labels(codes, result.labels.values))
-    numbers = (
-        None if result.numbers is None else np.where(present, result.numbers[:, source], np.nan)
-    )
-    return replace(result, missing=missing, numbers=numbers)
+        labels = Labels(np.where(missing, -1, result.labels.codes[positions]), result.labels.values)
+    if result.held is not None:
+        held = is_included & result.held[positions]
+    return Evaluated(missing, numbers, labels, result.order, held)

@@ -1,4 +1,14 @@
-"""Running a program on a table."""
+"""Evaluating a compiled expression of a formula on the rows of a table.
+
+The expression is a tree of nodes: columns, constants, calls of the operations that credfit knows,
+and code that is left to Python (`UserCode`). The value of a node is a `MaskedColumn`, which has a
+boolean array of the ``missing`` rows, and the ``values`` of the other rows only.
+
+During the fit, the tree may also have *pending* nodes: statistics such as ``x.mean()`` and
+transforms such as ``bs(x, df=4)``, which have yet to be learnt from the data. A pending node, and
+any node above it, has None for its ``values``. Its ``missing`` then marks the rows that are already
+certain to be missing, which the fit drops before it learns anything.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -9,30 +19,64 @@ import pandas as pd
 
 from credfit.dataframes.column_types import ColumnType
 from credfit.dataframes.frames import column, is_missing
-from credfit.formula.compiler.program import Call, Constant, Input, Node, Own, Unlearnt
-from credfit.formula.expressions import own
+from credfit.formula.compiler.nodes import (
+    Call,
+    Column,
+    Constant,
+    Node,
+    PendingStatistic,
+    PendingTransform,
+)
+from credfit.formula.expressions import user_code
 from credfit.formula.operations import masked
-from credfit.formula.operations.by_row import OPERATIONS
-from credfit.formula.operations.masked import Masked
-from credfit.formula.operations.transforms import CURVES, is_usable
+from credfit.formula.operations.masked import MaskedColumn
+from credfit.formula.operations.table import OPERATIONS
+from credfit.formula.operations.transforms import SCALINGS_AND_BASES, has_finite_value
 from credfit.numerics.jet import Array
 
 
-def _is_waiting(operands: list[Any]) -> bool:
-    return any(isinstance(x, Masked) and x.values is None for x in operands)
+def _any_pending(operands: list[Any]) -> bool:
+    return any(isinstance(x, MaskedColumn) and x.values is None for x in operands)
 
 
-def usable_rows(operands: list[Masked]) -> Array:
-    """The rows in which every operand has a finite value."""
-    usable = ~masked.any_missing(operands)
+def finite_rows(operands: list[MaskedColumn]) -> Array:
+    """Mark the rows in which every operand is present, and is neither NaN nor infinite."""
+    is_finite = ~masked.any_missing(operands)
     for operand in operands:
         if len(operand.values):
-            usable[~operand.missing] &= is_usable(operand.values)
-    return usable
+            is_finite[~operand.missing] &= has_finite_value(operand.values)
+    return is_finite
+
+
+def _missing_under_transform(node: PendingTransform, operands: list[MaskedColumn]) -> Array:
+    """Mark the rows that a transform will leave missing, whatever it learns.
+
+    Scalings and spline bases also lose the rows in which their input is NaN or infinite, as in
+    ``center(np.log(x))`` where x is 0.
+    """
+    if _any_pending(operands) or node.learner.operation not in SCALINGS_AND_BASES:
+        return masked.any_missing(operands)
+    return ~finite_rows(operands)
 
 
 class Interpreter:
-    """``held`` gathers the rows that lie beyond what a transform has learnt."""
+    """The evaluator of one expression's nodes on one table.
+
+    Parameters
+    ----------
+    types
+        The type that each column had in the fit, to which the table's column is converted.
+    constants
+        The expression's named constants, for its user code.
+    is_level
+        Whether the expression is just a column, as in ``C(zone)``. Its values are then matched with
+        the factor's levels later on, and need less conversion here.
+
+    Attributes
+    ----------
+    beyond_range
+        A boolean array that marks the rows found so far to lie beyond a transform's fitted range.
+    """
 
     def __init__(
         self,
@@ -41,55 +85,51 @@ class Interpreter:
         constants: Mapping[str, Any],
         is_level: bool = False,
     ) -> None:
-        self._table, self._types, self._constants = table, types, constants
+        self._table = table
+        self._types = types
+        self._constants = constants
         self._is_level = is_level
-        self._inputs: dict[str, Masked] = {}
-        self._none = np.zeros(len(table), dtype=bool)
-        self.held = self._none.copy()
+        self._converted_columns: dict[str, MaskedColumn] = {}
+        self._no_rows = np.zeros(len(table), dtype=bool)
+        self.beyond_range = np.zeros(len(table), dtype=bool)
 
-    def value(self, node: Node) -> Any:
-        """A constant as it is, and anything else as `Masked`."""
+    def evaluate(self, node: Node) -> Any:
+        """Return a constant's own value, and a `MaskedColumn` for any other node."""
         if isinstance(node, Constant):
             return node.value
-        if isinstance(node, Input):
-            return self._input(node.name)
-        operands = [self.value(operand) for operand in node.operands]
+        if isinstance(node, Column):
+            return self._column(node.name)
+        operands = [self.evaluate(operand) for operand in node.operands]
         if isinstance(node, Call):
             return self._call(node, operands)
-        if isinstance(node, Unlearnt):
-            return Masked(None, self._lost_to(node, operands))
-        return self._own(node, operands)
+        if isinstance(node, PendingTransform):
+            return MaskedColumn(None, _missing_under_transform(node, operands))
+        # A statistic is the same in every row, and user code may fill in missing values.
+        if isinstance(node, PendingStatistic) or _any_pending(operands):
+            return MaskedColumn(None, self._no_rows)
+        return user_code.run(node, operands, self._constants)
 
-    def _input(self, name: str) -> Masked:
-        if name not in self._inputs:
-            source, kind = column(self._table, name), self._types[name]
-            missing = is_missing(source)
-            values = kind.conform(source[~missing] if missing.any() else source, self._is_level)
-            self._inputs[name] = Masked(values, missing, source.reset_index(drop=True))
-        return self._inputs[name]
+    def _column(self, name: str) -> MaskedColumn:
+        """Return a column of the table, converted to the type that it had in the fit."""
+        if name not in self._converted_columns:
+            original = column(self._table, name)
+            missing = is_missing(original)
+            present = original[~missing] if missing.any() else original
+            values = self._types[name].conform(present, self._is_level)
+            table_column = original.reset_index(drop=True)
+            self._converted_columns[name] = MaskedColumn(values, missing, table_column)
+        return self._converted_columns[name]
 
-    def _call(self, node: Call, operands: list[Any]) -> Masked:
+    def _call(self, node: Call, operands: list[Any]) -> MaskedColumn:
+        """Apply a known operation under its rule for missing values, and note rows out of range."""
         operation = OPERATIONS[node.name]
-        rule = operation.rule_for(node.options)
-        if _is_waiting(operands):
-            is_strict = rule is masked.where_present
-            return Masked(None, masked.any_missing(operands) if is_strict else self._none)
-        result = rule(functools.partial(operation.function, **node.options), *operands)
-        if operation.held is not None and len(result.values):
-            self.held[~result.missing] |= operation.held(operands[0].values, **node.options)
+        missing_rule = operation.missing_rule_for(node.options)
+        if _any_pending(operands):
+            if missing_rule is masked.skip_missing:
+                return MaskedColumn(None, masked.any_missing(operands))
+            return MaskedColumn(None, self._no_rows)  # any other rule may fill in a missing row
+        result = missing_rule(functools.partial(operation.function, **node.options), *operands)
+        if operation.beyond_range is not None and len(result.values):
+            is_beyond = operation.beyond_range(operands[0].values, **node.options)
+            self.beyond_range[~result.missing] |= is_beyond
         return result
-
-    def _lost_to(self, node: Unlearnt, operands: list[Masked]) -> Array:
-        """The rows that will be missing whatever is learnt. A statistic is no row's own."""
-        if node.learner is None:
-            return self._none
-        if _is_waiting(operands) or node.learner.operation not in CURVES:
-            return masked.any_missing(operands)
-        return ~usable_rows(operands)
-
-    def _own(self, node: Own, operands: list[Masked]) -> Masked:
-        if _is_waiting(operands):
-            return Masked(None, self._none)
-        if not operands:
-            raise own.OtherRowsError
-        return own.run(node, operands, self._constants)
