@@ -1,74 +1,110 @@
-"""The parts of a Dask table. Every step is a pure task, so a lost worker's share is redone."""
+"""Fit and price a Dask table on the workers of its cluster.
+
+``Partitions`` is the interface through which the package runs a function on every partition of a
+portfolio. ``DaskPartitions`` implements it with ``dask.delayed``. A *lazy* object is Dask's promise
+of a value that a worker will compute. No task has side effects, so Dask can repeat the tasks of a
+worker that it has lost. Dask is an optional dependency, and is imported only when it is used.
+"""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
 
-from credfit.dataframes.made_text import types_to_restore, with_types, without_rows
+from credfit.dataframes.made_text import empty_pandas_table, restore_types, types_to_restore
 from credfit.dataframes.partitions import Partitions
 from credfit.errors import CredfitWarning, DataError, DataWarning, import_extra, warn
 
+_FIRST_VERSION_WITH_LAZY_ARGUMENTS = (2025, 5)  # of Dask, for the arguments of map_partitions
 
-def _call(function: Callable[..., Any], *args: Any) -> Any:
-    """A lazy call. Dask must not take our dataclasses apart to look for tasks in them."""
-    dask = import_extra("dask", "dask")
-    return dask.delayed(function, pure=False)(*args)
+
+def _dask() -> ModuleType:
+    return import_extra("dask", "dask")
+
+
+def _is_lazy(value: Any) -> bool:
+    return hasattr(value, "dask")
+
+
+def _task(function: Callable[..., Any], *lazy_args: Any) -> Any:
+    """Return the lazy result of ``function(*lazy_args)``."""
+    return _dask().delayed(function, pure=False)(*lazy_args)
 
 
 def opaque(value: Any) -> Any:
-    return import_extra("dask", "dask").delayed(value, traverse=False)
+    """Wrap a value as a lazy object that Dask passes on whole.
+
+    Without the wrapper, Dask would take dataclasses apart to look for tasks inside them.
+    """
+    return _dask().delayed(value, traverse=False)
+
+
+def remotely(function: Callable[..., Any], *args: Any) -> Any:
+    """Return the lazy result of ``function(*args)``. The arguments may be lazy or not."""
+    return _task(function, *(arg if _is_lazy(arg) else opaque(arg) for arg in args))
 
 
 class DaskPartitions(Partitions):
-    """Parts that stay with Dask's workers."""
+    """The partitions of a portfolio, held by Dask's workers. Each of ``parts`` is a lazy object."""
 
     is_remote = True
 
     @classmethod
     def of(cls, table: Any, columns: list[str], groups: str | None) -> "DaskPartitions":
-        """The needed columns, with each policyholder's rows brought into one part."""
+        """Split a Dask table so that each policyholder's rows lie in one partition.
+
+        Only the named ``columns`` are kept. ``groups`` is the column of policyholder ids, if there
+        is one. Columns that Dask has converted to text get their original types back.
+        """
         table = table[[name for name in dict.fromkeys(columns) if name in table.columns]]
-        made_text = types_to_restore(table)
+        original_types = types_to_restore(table)
         if groups is not None and table.npartitions > 1:
-            # Tasks, unlike the peer-to-peer method, can be redone one at a time.
+            # Tasks, unlike the peer-to-peer method, can be repeated one at a time.
             table = table.shuffle(on=groups, shuffle_method="tasks")
         parts = list(table.to_delayed())
-        if made_text:
-            parts = [_call(with_types, part, opaque(made_text)) for part in parts]
+        if original_types:
+            parts = [_task(restore_types, part, opaque(original_types)) for part in parts]
         return cls(parts)
 
     def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
-        is_lazy = any(hasattr(arg, "dask") for arg in args)
-        shared = remotely(lambda *own: own, *args) if is_lazy else opaque(args)
-        return [_call(lambda p, own: function(p, *own), part, shared) for part in self.parts]
+        """Return the lazy result of ``function(part, *args)`` for each partition.
+
+        The arguments are packed into one lazy tuple, which all the tasks refer to.
+        """
+        if any(map(_is_lazy, args)):
+            lazy_args = remotely(lambda *values: values, *args)
+        else:
+            lazy_args = opaque(args)
+        return [
+            _task(lambda rows, values: function(rows, *values), part, lazy_args)
+            for part in self.parts
+        ]
 
     def map(self, function: Callable[..., Any], *args: Any) -> "DaskPartitions":
-        dask = import_extra("dask", "dask")
-        return DaskPartitions(list(dask.persist(*self._tasks(function, args))))
+        """Apply the function to each partition, and keep the results in the workers' memory."""
+        return DaskPartitions(list(_dask().persist(*self._tasks(function, args))))
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return list(import_extra("dask", "dask").compute(*self._tasks(function, args)))
+        """Apply the function to each partition, and bring the results to this process."""
+        return list(_dask().compute(*self._tasks(function, args)))
 
     def join(self, function: Callable[[list[Any]], Any]) -> Any:
-        # One by one: inside a list, Dask would not keep the workers' results alive.
-        return _call(lambda *parts: function(list(parts)), *self.parts)
+        """Return the lazy result of the function on the list of all the partitions."""
+        # Each is an argument of its own: inside a list, Dask would not keep the partitions alive.
+        return _task(lambda *parts: function(list(parts)), *self.parts)
 
     def reduce(self, function: Callable[[list[Any]], Any]) -> Any:
+        """Compute the result of ``join``, and bring it to this process."""
         return self.join(function).compute()
 
 
-def remotely(function: Callable[..., Any], *args: Any) -> Any:
-    """A lazy call whose arguments may be lazy themselves."""
-    return _call(function, *(a if hasattr(a, "dask") else opaque(a) for a in args))
-
-
 def warn_client(message: str, category: type[CredfitWarning] = DataWarning) -> None:
-    """Warn where the user is, which from a worker means on the client."""
+    """Give a warning in the user's process, also when this code is running on a worker."""
     distributed = import_extra("distributed", "dask")
     try:
         distributed.get_worker()
-    except ValueError:
+    except ValueError:  # This process is not a worker.
         warn(message, category)
     else:
         distributed.warn(message, category)
@@ -78,16 +114,31 @@ def map_table(
     table: Any,
     function: Callable[..., Any],
     pricer: Any,
-    like: pd.Series | pd.DataFrame,
-    columns: dict[str, Any],
+    template: pd.Series | pd.DataFrame,
+    role_columns: dict[str, Any],
 ) -> Any:
-    """``function(partition, pricer)`` for each partition, lazily, in the table's own order."""
-    for role, source in columns.items():
+    """Price a Dask table lazily, and return a Dask result with its rows in the same order.
+
+    Parameters
+    ----------
+    table : Dask DataFrame
+    function : callable
+        ``function(partition, pricer)`` prices one partition.
+    pricer : lazy object
+        The fitted model, as the function needs it.
+    template : Series or DataFrame
+        An example of the function's result, from which Dask takes the names and dtypes.
+    role_columns : dict
+        What the user gave for arguments such as ``exposure``. It is only checked here: an array
+        cannot be split as the table is, so each must be a column's name or one number.
+    """
+    for role, source in role_columns.items():
         if not pd.api.types.is_scalar(source):
             raise DataError(f"With Dask, {role} must be the name of a column, or one number.")
     # Only a result that descends from the table is paired with it partition by partition. Dask
     # joins any other by index, and so at random where the index repeats.
-    meta = like.iloc[:0].set_axis(without_rows(table).index)
-    if tuple(map(int, import_extra("dask", "dask").__version__.split(".")[:2])) < (2025, 5):
-        pricer = pricer.compute()  # these versions take no lazy argument
+    meta = template.iloc[:0].set_axis(empty_pandas_table(table).index)
+    version = tuple(int(number) for number in _dask().__version__.split(".")[:2])
+    if version < _FIRST_VERSION_WITH_LAZY_ARGUMENTS:
+        pricer = pricer.compute()
     return table.map_partitions(function, pricer, meta=meta, enforce_metadata=False)

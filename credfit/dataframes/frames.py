@@ -1,4 +1,11 @@
-"""Tables and columns of any common type, as plain pandas and numpy."""
+"""Convert the tables and columns that users give to pandas, and then to checked numpy arrays.
+
+A user may give a table from pandas, polars or Arrow, or a dict of columns. An argument such as
+``exposure`` may be a column's name, a Series, an array or one number. Every part of the package
+that takes a table calls these functions first, and so has only pandas and numpy to deal with.
+
+An argument ``name`` is what an error message calls the values, such as "exposure".
+"""
 
 import re
 from collections.abc import Mapping
@@ -12,47 +19,61 @@ from scipy import sparse
 from credfit.errors import DataError, listing, suggestion
 from credfit.numerics.jet import Array
 
-NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-_FRACTIONS = NUMBER_KINDS[1:-1]
+# These are results of pandas' infer_dtype.
+_FRACTION_KINDS = ("floating", "mixed-integer-float", "decimal")
+NUMBER_KINDS = ("integer", *_FRACTION_KINDS, "empty")
+
+_ROWS_SHOWN = 3  # the number of index labels that a message gives as examples
 
 
 def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
-def _from_arrow(data: Any) -> Any:
-    """An Arrow or polars table or column. pandas would make floats of integers beside a null."""
+def _from_arrow_or_polars(data: Any) -> pd.DataFrame | pd.Series:
+    """Convert an Arrow or polars table or column to pandas, and keep its integers exact."""
     try:
         converted = data.to_pandas()
-    except TypeError as error:  # as pyarrow does for categories that are intervals
+    except TypeError as error:  # pyarrow raises this for categories that are intervals.
         raise DataError(
             f"This {type(data).__name__} cannot be turned into pandas: {error}. If a column holds "
             "the bands of pd.cut, give them as text."
         ) from error
     if isinstance(converted, pd.Series):
-        return _with_integers(converted, data)
+        return _restore_integers(converted, data)
     for name in converted.columns.drop_duplicates(keep=False):
         if converted[name].dtype.kind == "f" and converted[name].hasnans:
-            converted[name] = _with_integers(converted[name], data[name])
+            converted[name] = _restore_integers(converted[name], data[name])
     return converted
 
 
-def _with_integers(converted: pd.Series, source: Any) -> pd.Series:
-    kind = str(getattr(source, "type", None) or getattr(source, "dtype", "")).lower()
-    if converted.dtype.kind != "f" or not re.fullmatch(r"u?int\d+", kind):
+def _restore_integers(converted: pd.Series, source: Any) -> pd.Series:
+    """Undo the conversion of an Arrow or polars column of integers to floats.
+
+    ``to_pandas`` makes floats of integers that have a null among them, which rounds long ids. The
+    result is a nullable integer column with the values of ``source``. Other columns are unchanged.
+    """
+    source_type = str(getattr(source, "type", None) or getattr(source, "dtype", "")).lower()
+    if converted.dtype.kind != "f" or not re.fullmatch(r"u?int\d+", source_type):
         return converted
-    present = ~np.isnan(converted.to_numpy())
-    whole = np.zeros(len(converted), dtype=np.uint64 if kind == "uint64" else np.int64)
-    whole[present] = source.drop_nulls() if hasattr(source, "drop_nulls") else source.drop_null()
-    return pd.Series(pd.arrays.IntegerArray(whole, ~present), converted.index, name=converted.name)
+    is_present = ~np.isnan(converted.to_numpy())
+    integers = np.zeros(len(converted), dtype=np.uint64 if source_type == "uint64" else np.int64)
+    is_polars = hasattr(source, "drop_nulls")
+    integers[is_present] = source.drop_nulls() if is_polars else source.drop_null()
+    nullable = pd.arrays.IntegerArray(integers, ~is_present)
+    return pd.Series(nullable, converted.index, name=converted.name)
 
 
 def densified(values: Any) -> Any:
+    """Return a scipy sparse matrix as a numpy array, and anything else unchanged."""
     return values.toarray() if sparse.issparse(values) else values
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    """A pandas table from pandas, polars, Arrow, a mapping of columns or a single row."""
+    """Return a pandas table from a table of pandas, polars or Arrow, or from a dict of columns.
+
+    A Series, or a dict of scalars, is taken as a single row.
+    """
     if isinstance(data, pd.DataFrame):
         return data
     if is_dask(data):
@@ -63,7 +84,7 @@ def as_table(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if hasattr(data, "to_pandas"):
-        return _from_arrow(data)
+        return _from_arrow_or_polars(data)
     if isinstance(data, Mapping):
         is_one_row = all(np.ndim(value) == 0 for value in data.values())
         try:
@@ -83,76 +104,90 @@ def _with_quiet_nans(values: pd.Series) -> pd.Series:
         return values
     numbers = values.to_numpy()
     is_nan = np.isnan(numbers)
-    bits = numbers[is_nan].view(dtype.str.replace("f", "u"))
+    nan_bits = numbers[is_nan].view(dtype.str.replace("f", "u"))  # as unsigned integers
     quiet_bit = 1 << (np.finfo(dtype).nmant - 1)  # the highest bit of the mantissa, in IEEE 754
-    if (bits & quiet_bit).all():
+    if (nan_bits & quiet_bit).all():
         return values
     return pd.Series(np.where(is_nan, dtype.type("nan"), numbers), values.index, name=values.name)
 
 
 def column(table: pd.DataFrame, name: Any) -> pd.Series:
+    """Return the column of this name. Raise DataError unless the table has exactly one."""
     if name not in table.columns:
         raise DataError(f"The table has no column {name!r}. {suggestion(name, table.columns)}")
     values = table[name]
     if isinstance(values, pd.DataFrame):
-        raise DataError(f"The table has {values.shape[1]} columns named {name!r}. Rename or drop.")
+        raise DataError(
+            f"The table has {values.shape[1]} columns named {name!r}. Rename or drop all but one."
+        )
     return _with_quiet_nans(values)
 
 
 def places_of(subset: Any, index: pd.Index) -> Array:
-    """The rows that a mask or some labels of the index pick, as in ``table.loc``."""
-    if np.ndim(subset) != 1 and not isinstance(subset, slice):
+    """Return the positions of the rows that a model's ``subset`` argument selects.
+
+    As in ``table.loc``, the subset is a boolean mask, a list of index labels, or a slice of them.
+    A missing value in a mask counts as False.
+    """
+    is_slice = isinstance(subset, slice)
+    if not is_slice and np.ndim(subset) != 1:
         raise DataError("subset is a mask, such as data['year'] < 2020, or labels of the index.")
-    is_mask = not isinstance(subset, slice) and pd.api.types.infer_dtype(subset) == "boolean"
-    if is_mask:
+    if not is_slice and types.infer_dtype(subset) == "boolean":
         mask = aligned(subset, index, "subset").astype("boolean")
         return np.flatnonzero(mask.to_numpy(bool, na_value=False))
     try:
-        places = pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
+        positions = pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
     except (KeyError, TypeError) as error:
         raise DataError(f"subset has labels that the table's index lacks: {error}") from error
-    if len(np.unique(places)) < len(places):
+    if len(np.unique(positions)) < len(positions):
         raise DataError("subset names a row twice. Give a mask of True and False, not of 0 and 1.")
-    return places
+    return positions
 
 
-def refuse_repeats(own: pd.Index, index: pd.Index, name: str) -> None:
-    """Two different indexes pair their rows only if no label repeats in either."""
-    if not (own.is_unique and index.is_unique):
-        repeats = index if own.is_unique else own
-        raise DataError(
-            f"The index of {name} does not match that of the other rows, and labels such as "
-            f"{listing(repeats[repeats.duplicated()].unique(), 3)} repeat, so the rows cannot be "
-            "paired. Index both by something that identifies a row, such as policy and period."
-        )
+def refuse_repeated_labels(values_index: pd.Index, row_index: pd.Index, name: str) -> None:
+    """Raise DataError if either index repeats a label, since their rows cannot then be paired."""
+    for index in (values_index, row_index):
+        if not index.is_unique:
+            raise DataError(
+                f"The index of {name} does not match that of the other rows, and labels such as "
+                f"{listing(index[index.duplicated()].unique(), 3)} repeat, so the rows cannot be "
+                "paired. Index both by something that identifies a row, such as policy and period."
+            )
 
 
-def _by_index(values: pd.Series, index: pd.Index, name: str) -> pd.Series:
+def _reindex_checked(values: pd.Series, index: pd.Index, name: str) -> pd.Series:
+    """Put the values in the order of ``index``. Raise DataError if a row would have no value."""
     if values.index.equals(index):
         return values
-    refuse_repeats(values.index, index, name)
-    if (absent := ~index.isin(values.index)).any():
+    refuse_repeated_labels(values.index, index, name)
+    is_absent = ~index.isin(values.index)
+    if is_absent.any():
         raise DataError(
             f"The index of {name} does not match that of the other rows: it lacks "
-            f"{describe_rows(index, absent)}. Give each row its value under that row's own label."
+            f"{describe_rows(index, is_absent)}. Give each row its value under that row's own "
+            "label."
         )
     return values.reindex(index)
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
-    """One value for each row: a Series by its index, an array by position, a scalar repeated."""
-    return _with_quiet_nans(_one_for_each_row(values, index, name))
+    """Return a Series with one value for each row of a table that has this index.
+
+    A Series is matched to the rows by its index, an array by position, and a scalar is repeated.
+    """
+    return _with_quiet_nans(_as_series_on_index(values, index, name))
 
 
-def _one_for_each_row(values: Any, index: pd.Index, name: str) -> pd.Series:
+def _as_series_on_index(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """Match the values to the rows for ``aligned``. A table or matrix may have a single column."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
-        return _by_index(values, index, name)
+        return _reindex_checked(values, index, name)
     if is_dask(values):
         raise DataError(f"With Dask, {name} must be the name of a column.")
-    if hasattr(values, "to_pandas"):
-        converted = _from_arrow(values)
+    if hasattr(values, "to_pandas"):  # Arrow and polars have no index, so position counts.
+        converted = _from_arrow_or_polars(values)
         values = converted.array if isinstance(converted, pd.Series) else converted.to_numpy()
     values = densified(values)
     if np.ndim(values) == 0:
@@ -168,78 +203,99 @@ def _one_for_each_row(values: Any, index: pd.Index, name: str) -> pd.Series:
 
 
 def column_or_values(table: pd.DataFrame, source: Any, name: str) -> pd.Series:
+    """Return the column that ``source`` names, or else its values matched to the table's rows."""
     return column(table, source) if isinstance(source, str) else aligned(source, table.index, name)
 
 
 def name_rows(count: int, labels: list[Any]) -> str:
+    """Return a phrase such as "12 rows (index 3, 7, 8, ...)", from the first rows' index labels."""
     if count == 1:
         return f"1 row (index {listing(labels)})"
-    return f"{count:,} rows (index {listing(labels[:3])}{', ...' if count > 3 else ''})"
+    ellipsis = ", ..." if count > _ROWS_SHOWN else ""
+    return f"{count:,} rows (index {listing(labels[:_ROWS_SHOWN])}{ellipsis})"
 
 
 def describe_rows(index: pd.Index, mask: Array) -> str:
+    """Return a phrase for a message that counts the masked rows and names the first few."""
     rows = np.flatnonzero(mask)
-    return name_rows(len(rows), index[rows[:3]].tolist())
+    return name_rows(len(rows), index[rows[:_ROWS_SHOWN]].tolist())
 
 
 def plain_column(values: pd.Series) -> pd.Series:
-    """The column in a numpy dtype where it has one. Text and categories stay as they are."""
-    return _with_quiet_nans(_in_numpy_dtype(values))
+    """Convert a column of Arrow, nullable, sparse or object dtype to a numpy dtype, if one fits.
+
+    Numbers with missing values become floats with NaN. Text, categories, and booleans with missing
+    values are left as pandas holds them.
+    """
+    if isinstance(values.dtype, pd.ArrowDtype):
+        converted = values.array.__arrow_array__().to_pandas()
+        values = converted.set_axis(values.index).rename(values.name)
+    if types.is_object_dtype(values.dtype):
+        values = _objects_to_numpy(values)
+    elif types.is_numeric_dtype(values.dtype) and not isinstance(values.dtype, np.dtype):
+        values = _extension_numbers_to_numpy(values)
+    return _with_quiet_nans(values)
 
 
-def _in_numpy_dtype(values: pd.Series) -> pd.Series:
-    dtype = values.dtype
-    if isinstance(dtype, pd.ArrowDtype):
-        plain = values.array.__arrow_array__().to_pandas()
-        values = plain.set_axis(values.index).rename(values.name)
-        dtype = values.dtype
-    if types.is_object_dtype(dtype):
-        kind = types.infer_dtype(values, skipna=True)
-        if kind in NUMBER_KINDS or kind == "boolean":
-            if values.hasnans or kind not in ("integer", "boolean"):
-                filled = values.where(values.notna(), np.nan)
-                return values if kind == "boolean" else filled.astype(float)
-            return values.infer_objects()
-    elif types.is_numeric_dtype(dtype) and not isinstance(dtype, np.dtype):
-        if not values.hasnans:
-            return values.astype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", float)))
-        if not types.is_bool_dtype(dtype):
-            return pd.Series(
-                values.to_numpy(float, na_value=np.nan), values.index, name=values.name
-            )
+def _objects_to_numpy(values: pd.Series) -> pd.Series:
+    """Convert a column of Python objects to a numpy dtype if they are numbers or booleans."""
+    kind = types.infer_dtype(values, skipna=True)
+    if kind in ("integer", "boolean") and not values.hasnans:
+        return values.infer_objects()
+    if kind in NUMBER_KINDS:
+        return values.where(values.notna(), np.nan).astype(float)
     return values
 
 
+def _extension_numbers_to_numpy(values: pd.Series) -> pd.Series:
+    """Convert a nullable or sparse column of numbers to a numpy dtype."""
+    dtype = values.dtype
+    if not values.hasnans:
+        # A nullable dtype has a numpy_dtype, and a sparse one has a subtype.
+        return values.astype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", float)))
+    if types.is_bool_dtype(dtype):
+        return values
+    return pd.Series(values.to_numpy(float, na_value=np.nan), values.index, name=values.name)
+
+
 def zone_name(zone: Any) -> str | None:
-    """The name of a time zone, from whichever library."""
+    """Return a name such as "Europe/Berlin" for a time zone of zoneinfo, pytz or dateutil."""
     if zone is None:
         return None
+    # dateutil prints its zones as "tzfile('/usr/share/zoneinfo/Europe/Berlin')" and "tzutc()".
     return re.sub(r".*zoneinfo/(.*)'\)", r"\1", str(zone)).replace("tzutc()", "UTC")
 
 
 def is_missing(values: pd.Series) -> Array:
+    """Return a mask of the missing values. An infinite number counts as missing."""
     if values.dtype.kind == "f":
         return ~np.isfinite(values.to_numpy(float, na_value=np.nan))
     missing = values.isna().to_numpy()
-    if values.dtype == object and types.infer_dtype(values, skipna=True) in _FRACTIONS:
+    if values.dtype == object and types.infer_dtype(values, skipna=True) in _FRACTION_KINDS:
         return ~np.isfinite(values.mask(missing, np.nan).to_numpy(float))
     return missing
 
 
 def as_numbers(values: pd.Series, name: str) -> Array:
-    """The column as floats, with NaN where it is missing. Anything else is refused."""
+    """Return the column as floats, with NaN where it is missing.
+
+    Text such as "1.5" is converted. Any value that is not a real number raises DataError.
+    """
     values = plain_column(values)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
         return values.to_numpy(float)
-    if values.dtype.kind in "mMc":
-        raise DataError(f"{name} must hold real numbers, but holds {values.dtype}. Convert it.")
-    codes, distinct = pd.factorize(values)
-    parsed = pd.to_numeric(np.asarray(distinct, dtype=object), errors="coerce").astype(float)
-    stray = np.isnan(parsed)
-    if stray.any():
+    if values.dtype.kind in "mMc":  # durations, dates and complex numbers
         raise DataError(
-            f"{name} must hold numbers, but has {listing(distinct[stray])} in "
-            f"{describe_rows(values.index, np.append(stray, False)[codes])}. Correct these values "
-            "or set them to NaN."
+            f"{name} must hold real numbers, but holds {values.dtype}. Convert it to numbers."
         )
-    return np.append(parsed, np.nan)[codes]
+    # A missing row has the code -1, and so picks the entry that is appended to an array below.
+    codes, distinct = pd.factorize(values)
+    numbers = pd.to_numeric(np.asarray(distinct, dtype=object), errors="coerce").astype(float)
+    is_invalid = np.isnan(numbers)
+    if is_invalid.any():
+        raise DataError(
+            f"{name} must hold numbers, but has {listing(distinct[is_invalid])} in "
+            f"{describe_rows(values.index, np.append(is_invalid, False)[codes])}. Correct these "
+            "values or set them to NaN."
+        )
+    return np.append(numbers, np.nan)[codes]

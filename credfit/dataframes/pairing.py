@@ -1,21 +1,29 @@
-"""Pairing two sets of rows by their index, where each may have rows that the other lacks."""
+"""Pair two sets of rows by their index, where each set may have rows that the other lacks.
+
+Rate changes and holdout scores use this to compare premiums with other premiums or with claims.
+"""
 
 import pandas as pd
 
-from credfit.dataframes.frames import refuse_repeats
+from credfit.dataframes.frames import refuse_repeated_labels
 from credfit.dataframes.labels import locate
 from credfit.errors import DataError, listing
 from credfit.numerics.jet import Array
 
 
-def pair_by_index(own: pd.Index, index: pd.Index, name: str) -> Array:
-    """For each label of ``index``, its position in ``own``, the index of ``name``, or else -1."""
-    refuse_repeats(own, index, name)
-    is_comparable = own.nlevels == index.nlevels
-    if is_comparable and ((place := locate(index, own, "The index")) >= 0).any():
-        return place
+def pair_by_index(values_index: pd.Index, row_index: pd.Index, name: str) -> Array:
+    """Return the position in ``values_index`` of each label of ``row_index``, or -1 if it has none.
+
+    ``values_index`` is the index of an argument, which messages call ``name``. It is an error if
+    either index repeats a label, or if they have no label in common. The text "7" matches 7.
+    """
+    refuse_repeated_labels(values_index, row_index, name)
+    if values_index.nlevels == row_index.nlevels:
+        positions = locate(row_index, values_index, "The index")
+        if (positions >= 0).any():
+            return positions
     raise DataError(
         f"The index of {name} has no label in common with that of the other rows: it has "
-        f"{listing(own[:3])}, and they have {listing(index[:3])}. Index both in the same way, "
-        "such as by policy number."
+        f"{listing(values_index[:3])}, and they have {listing(row_index[:3])}. Index both in the "
+        "same way, such as by policy number."
     )

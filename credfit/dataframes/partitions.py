@@ -1,6 +1,8 @@
-"""Work on a portfolio that may be in several parts, each with whole policyholders.
+"""Run a function on every partition of a portfolio, wherever the partitions are kept.
 
-A table in memory is one part. The same functions run on the parts of a Dask table.
+A *partition* holds all the rows of some of the policyholders. A pandas table is a single partition.
+Fitting and pricing are written against ``Partitions``, so that the same code serves a table in
+memory and, through the subclass ``DaskPartitions``, a table that is spread over a Dask cluster.
 """
 
 from collections.abc import Callable
@@ -8,7 +10,15 @@ from typing import Any
 
 
 class Partitions:
-    """Parts in this process."""
+    """The partitions of a portfolio, held in this process.
+
+    Attributes
+    ----------
+    parts : list
+        One object for each partition: its table, or whatever ``map`` has made of that table.
+    is_remote : bool
+        Whether the partitions are held by other processes. It is True only for Dask.
+    """
 
     is_remote = False
 
@@ -16,22 +26,31 @@ class Partitions:
         self.parts = parts
 
     def map(self, function: Callable[..., Any], *args: Any) -> "Partitions":
-        """Transform each part, and keep the results where the parts are."""
+        """Return new partitions that hold ``function(part, *args)`` for each partition.
+
+        On a cluster the results stay with the workers, so they may be large.
+        """
         return Partitions(self.gather(function, *args))
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        """A small result from each part."""
+        """Return the list of ``function(part, *args)`` for each partition.
+
+        On a cluster the results are sent to this process, so they should be small.
+        """
         return [function(part, *args) for part in self.parts]
 
     def total(self, function: Callable[..., Any], *args: Any) -> Any:
-        """The sum of a result from each part."""
+        """Return the sum of ``function(part, *args)`` over the partitions."""
         first, *others = self.gather(function, *args)
         return sum(others, first)
 
     def join(self, function: Callable[[list[Any]], Any]) -> Any:
-        """One object made of all the parts, left where they are."""
+        """Return ``function(parts)``, one object made from the list of all the partitions.
+
+        On a cluster the result is a lazy object, which stays with the workers and may be large.
+        """
         return function(self.parts)
 
     def reduce(self, function: Callable[[list[Any]], Any]) -> Any:
-        """The same for a small object, which comes here."""
+        """Return ``function(parts)`` as ``join`` does, but always as a value in this process."""
         return function(self.parts)

@@ -1,3 +1,9 @@
+"""``encode`` must give the codes of ``pd.factorize``, also where it takes a shortcut.
+
+For long text in which most rows repeat the row before, it hashes only the first row of each run of
+equal values. If it is asked for small codes, it also works through such text in chunks.
+"""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,15 +17,18 @@ def test_text_in_runs_gets_the_codes_of_pandas(dtype):
     values = pd.Series(np.repeat(runs, 5), dtype=dtype)
     codes, distinct = pd.factorize(values)
     labels = encode(values)
-    assert (labels.codes == codes).all() and list(labels.values) == list(distinct)
+    assert (labels.codes == codes).all()
+    assert list(labels.values) == list(distinct)
 
 
 @pytest.mark.parametrize("dtype", ["string", "string[python]"])
-def test_long_text_is_coded_in_pieces(dtype, monkeypatch):
-    monkeypatch.setattr("credfit.dataframes.labels._PIECE", 11_000)
+def test_long_text_is_coded_in_chunks(dtype, monkeypatch):
+    monkeypatch.setattr("credfit.dataframes.labels._CHUNK_ROWS", 11_000)
     names = np.array([f"zone {i}" for i in range(300)] + [None])
+    # The first chunk has only seven names, so that later chunks bring new ones.
     drawn = np.r_[np.arange(3000) % 7, np.random.default_rng(0).integers(301, size=6000)]
     values = pd.Series(names[drawn].repeat(4), dtype=dtype)
     codes, distinct = pd.factorize(values)
     labels = encode(values, is_small=True)
-    assert labels.codes.tolist() == codes.tolist() and list(labels.values) == list(distinct)
+    assert labels.codes.tolist() == codes.tolist()
+    assert list(labels.values) == list(distinct)

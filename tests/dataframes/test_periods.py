@@ -1,3 +1,9 @@
+"""A time column is read as numbered periods, however its years, quarters or months are written.
+
+``read_periods`` returns the column's calendar, the number of each row's period, and a mask of the
+missing rows. ``close`` asserts that numbers agree, to an optional relative tolerance.
+"""
+
 import datetime
 
 import numpy as np
@@ -24,9 +30,9 @@ from tests.helpers import close
         (pd.PeriodIndex(["2019-11", "2020-01"], freq="M"), [2]),
     ],
 )
-def test_order_and_spacing(values, steps):
-    ordinals = read_periods(pd.Series(values), "t")[1]
-    assert (ordinals[1:] - ordinals[:-1]).tolist() == steps
+def test_the_distance_between_periods_is_read_from_any_format(values, steps):
+    _, ordinals, _ = read_periods(pd.Series(values), "t")
+    assert np.diff(ordinals).tolist() == steps
 
 
 @pytest.mark.parametrize(
@@ -35,11 +41,11 @@ def test_order_and_spacing(values, steps):
         ["spring", "fall"],
         ["1/2/2020", "13/2/2021"],
         [2019.5, 2020.0],
-        [201903, 201904, 202001, 202002],
+        [201903, 201904, 202001, 202002],  # months or quarters
         [201913, 202001],
     ],
 )
-def test_what_cannot_be_told_is_refused_by_name(values):
+def test_ambiguous_times_are_refused_with_the_name_of_the_column(values):
     with pytest.raises(cf.DataError, match="time column 'when'"):
         read_periods(pd.Series(values), "when")
 
@@ -53,7 +59,7 @@ def test_what_cannot_be_told_is_refused_by_name(values):
         ([201911, 201912], 202001),
         ([20193, 20194], 20201),
         ([20190630, 20190930], 20191231),
-        ([43101, 43466], 43831),
+        ([43101, 43466], 43831),  # a spreadsheet's serial numbers for 1 January
         (["2019-08-30", "2019-09-30"], "2019-10-30"),
         (["2019Q3", "2019Q4"], "2020Q1"),
         (["Q3 2019", "Q4 2019"], "Q1 2020"),
@@ -64,12 +70,14 @@ def test_what_cannot_be_told_is_refused_by_name(values):
         (pd.period_range("2019-01", periods=2, freq="6M"), pd.Period("2020-01", "6M")),
     ],
 )
-def test_the_next_time_is_spelt_as_the_last(times, following):
-    found = read_periods(pd.Series(times), "t")[0].following(pd.Index(times)).tolist()
-    assert found == [times[1], following] and type(found[1]) is type(following)
+def test_the_following_time_has_the_format_of_the_column(times, following):
+    calendar, _, _ = read_periods(pd.Series(times), "t")
+    later = calendar.following(pd.Index(times)).tolist()
+    assert later == [times[1], following]
+    assert type(later[1]) is type(following)
 
 
-def test_days_that_are_taken_for_periods_are_pointed_out():
+def test_counts_of_days_that_are_read_as_periods_get_a_warning():
     table = {"id": 1, "day": [17532, 17897, 18262], "n": [0, 1, 2]}
     with pytest.warns(cf.DataWarning, match="at least 365 apart"):
         cf.DynamicMVNB.from_formula("n ~ 1", table, groups="id", time="day")
@@ -77,7 +85,11 @@ def test_days_that_are_taken_for_periods_are_pointed_out():
 
 @pytest.mark.parametrize("time", [None, "year", np.array([2018, 2019, 2018, 2019])])
 @pytest.mark.parametrize("term", ["C(year)", "C(year - 2000)", "year.astype(str)"])
-def test_the_latest_period_however_the_time_is_given(time, term):
+def test_a_new_year_is_priced_as_the_latest_however_time_is_given(time, term):
+    """With unseen="latest", a new year is priced as 2019, and a new level of band is refused.
+
+    The fitted means for 2019 are its 6 claims, divided between the bands in the ratio 5 to 3.
+    """
     table = {"id": [1, 1, 2, 2], "year": [2018, 2019] * 2, "n": [1, 4, 1, 2], "band": [1, 1, 2, 2]}
     results = cf.PoissonGLM.from_formula(
         f"n ~ {term} + C(band)", table, groups="id", time=time
@@ -91,7 +103,7 @@ def test_the_latest_period_however_the_time_is_given(time, term):
 
 
 @pytest.mark.parametrize(
-    ("times", "said"),
+    ("times", "message"),
     [
         (
             pd.to_datetime(["2019-01-01", "2019-07-01", "2020-01-01"]),
@@ -101,10 +113,11 @@ def test_the_latest_period_however_the_time_is_given(time, term):
         ([20191, 20192, 20201, 20202], "only the first two"),
     ],
 )
-def test_periods_that_are_longer_than_they_are_counted(times, said):
+def test_rows_that_always_lie_several_periods_apart_get_a_warning(times, message):
+    """Only a dynamic model warns, because the spacing does not matter to a static one."""
     table = {"id": 1, "t": times, "n": 1}
     cf.MVNB.from_formula("n ~ 1", table, groups="id", time="t")
-    with pytest.warns(cf.DataWarning, match=said):
+    with pytest.warns(cf.DataWarning, match=message):
         cf.DynamicMVNB.from_formula("n ~ 1", table, groups="id", time="t")
 
 
@@ -113,7 +126,8 @@ def test_the_same_instant_in_another_zone_is_the_same_period():
     table = pd.DataFrame({"id": 1, "t": years, "n": [0, 1, 5, 0]})
     model = cf.DynamicMVNB.from_formula("n ~ t.dt.year", table[:2], groups="id", time="t")
     model.fit(fixed={"Intercept": 0, "t.dt.year": 1e-4, "r": 1, "delta": 0.6}).save("model.json")
-    results, elsewhere = cf.load("model.json"), table.assign(t=years.tz_convert("UTC"))
+    results = cf.load("model.json")
+    in_utc = table.assign(t=years.tz_convert("UTC"))  # In UTC, each date is in the year before.
     expected = results.update(table[2:3]).predict_premium(table[3:])
-    close(results.update(elsewhere[2:3]).predict_premium(elsewhere[3:]), expected, 0)
-    close(results.update(elsewhere[2:3]).predict_premium(), expected, 1e-12)
+    close(results.update(in_utc[2:3]).predict_premium(in_utc[3:]), expected, 0)
+    close(results.update(in_utc[2:3]).predict_premium(), expected, 1e-12)
