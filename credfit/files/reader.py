@@ -1,4 +1,10 @@
-"""The one entry to all portfolio files."""
+"""Read a portfolio file of any supported format into a pandas table.
+
+``read_portfolio`` is the public function, and works in two steps. ``read_cells`` recognises the
+format and returns a ``RawTable``, which has the file's rows of data before the columns have types.
+``typed_table`` then converts each column to numbers, dates, booleans or text. The command line
+calls the two steps separately. ``Options`` carries the user's keywords through both.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,70 +22,73 @@ from credfit.errors import (
 )
 from credfit.files.cells import Options, RawTable
 from credfit.files.columns import typed_table
-from credfit.files.formats import containers, declared
+from credfit.files.formats.containers import READ_ERRORS, unpack
 from credfit.files.formats.decoding import as_utf8
 from credfit.files.formats.delimited import read_delimited
+from credfit.files.formats.typed_formats import TYPED_FORMATS, read_typed_format
 from credfit.files.formats.workbook import read_workbook
-from credfit.files.layout import data_rows
+from credfit.files.layout import keep_data_rows
 from credfit.files.writing import PathLike
 
 
-def _as_tuple(values: str | Iterable[str]) -> tuple[str, ...]:
-    return tuple(
-        map(
-            str,
-            values if isinstance(values, Iterable) and not isinstance(values, str) else [values],
-        )
-    )
+def _as_texts(values: Any) -> tuple[str, ...]:
+    """Return one value, or a collection of values, as a tuple of texts."""
+    is_collection = isinstance(values, Iterable) and not isinstance(values, str)
+    return tuple(map(str, values)) if is_collection else (str(values),)
 
 
-def checked_options(**given: Any) -> Options:
-    given |= {name: _as_tuple(given[name]) for name in ("text", "na_values")}
-    options = Options(**given)
+def checked_options(*, text: Any, na_values: Any, **keywords: Any) -> Options:
+    """Return the reader's keywords as ``Options``, or raise DataError if one is not valid."""
+    options = Options(text=_as_texts(text), na_values=_as_texts(na_values), **keywords)
     if options.decimal is not None:
         check_choice("decimal", options.decimal, (".", ","))
     if options.dayfirst is not None:
         check_flag("dayfirst", options.dayfirst)
     if options.header is not None:
         check_whole("header", options.header, 0)
-    if (sep := options.sep) is not None and (
-        len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'
-    ):
+    sep = options.sep
+    if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'):
         raise DataError(f"sep must be one character, not {sep!r}.")
     return options
 
 
-def _cells(file: Path, options: Options, name: str) -> RawTable:
-    if file.is_dir():
-        return declared.read_declared(file, "Parquet", options, name)
-    if file.is_char_device() and not file.samefile("/dev/stdin"):
-        raise DataError(f"{name} is a device, not a file.")
-    content, kind = containers.unpacked(raw := file.read_bytes(), options.sheet, name)
-    if kind in declared.KINDS:
-        return declared.read_declared(content, kind, options, name)
-    if kind != "text":
-        return data_rows(read_workbook(content, kind, options, name))
-    text = as_utf8(content, options.encoding, name)
-    return data_rows(
-        read_delimited(text, options, name, file if text is raw and file.is_file() else None)
-    )
+def _read_by_format(path: Path, options: Options, file_name: str) -> RawTable:
+    """Recognise the file's format from its content, and call the reader for that format."""
+    if path.is_dir():
+        return read_typed_format(path, "Parquet", options, file_name)
+    if path.is_char_device() and not path.samefile("/dev/stdin"):
+        raise DataError(f"{file_name} is a device, not a file.")
+    file_bytes = path.read_bytes()
+    content, file_format = unpack(file_bytes, options.sheet, file_name)
+    if file_format in TYPED_FORMATS:
+        return read_typed_format(content, file_format, options, file_name)
+    if file_format != "text":
+        return keep_data_rows(read_workbook(content, file_format, options, file_name))
+    utf8 = as_utf8(content, options.encoding, file_name)
+    # pandas may open the file itself if nothing was unpacked or re-encoded, and it is not a pipe.
+    is_same_on_disk = utf8 is file_bytes and path.is_file()
+    table = read_delimited(utf8, options, file_name, path if is_same_on_disk else None)
+    return keep_data_rows(table)
 
 
 def read_cells(path: PathLike, options: Options) -> RawTable:
-    """The rows of a file's table, before their columns have types."""
+    """Return the rows of data in a file, before their columns have types.
+
+    An unreadable, damaged or oversized file raises DataError.
+    """
     try:
-        table = _cells(Path(path).expanduser(), options, str(path))
-    except DataError:
+        return _read_by_format(Path(path).expanduser(), options, str(path))
+    except DataError:  # It is a ValueError, which the last clause would catch.
         raise
     except MemoryError:
         raise DataError(f"{path} does not fit in memory. Use Dask, or fewer columns.") from None
-    except containers.FAULTS as error:
+    except READ_ERRORS as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"{path} cannot be read: {reason}.") from error
-    return table
 
 
 def check_columns(table: RawTable, names: Iterable[str]) -> None:
+    """Raise DataError if the file lacks one of the named columns."""
     for name in names:
         if name not in table.columns:
             raise DataError(
@@ -100,7 +109,7 @@ def read_portfolio(
     text: str | Iterable[str] = (),
     na_values: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read a table from a file, as people save them.
+    """Read a table from a file, and infer its format and the type of each column.
 
     A value is converted only if nothing is lost, and a row is left out only with a warning. The
     keywords are for a file that is ambiguous; the message then says which one settles it.
@@ -116,7 +125,7 @@ def read_portfolio(
     decimal : {".", ","}, optional
         The decimal mark. The other one then groups thousands.
     encoding : str, optional
-        Such as "cp1250".
+        The encoding of the text, such as "cp1250".
     header : int, optional
         The row of the column names, counting from 0.
     sheet : str or int, optional
@@ -150,9 +159,16 @@ def read_portfolio(
     >>> cf.read_portfolio("export.csv").to_dict("list")
     {'id': ['007', '012'], 'paid': [1234.5, -80.0]}
     """
-    layout = {"sep": sep, "encoding": encoding, "header": header, "sheet": sheet}
     options = checked_options(
-        **layout, decimal=decimal, dayfirst=dayfirst, text=text, na_values=na_values
+        sep=sep,
+        decimal=decimal,
+        encoding=encoding,
+        header=header,
+        sheet=sheet,
+        dayfirst=dayfirst,
+        text=text,
+        na_values=na_values,
     )
-    check_columns(table := read_cells(path, options), options.text)
+    table = read_cells(path, options)
+    check_columns(table, options.text)
     return typed_table(table, options)

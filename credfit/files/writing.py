@@ -1,4 +1,10 @@
-"""Writing files so that a failure leaves nothing half written, and text stays text."""
+"""Write text, CSV files and workbooks safely.
+
+Saved models, reports and the command line's output are all written here, with two guarantees. A
+failure leaves no half-written file, because the content goes to a temporary file that is renamed
+once it is complete. And text from a portfolio, such as "=1+1", is never run as a formula when a
+spreadsheet opens the result.
+"""
 
 import datetime
 import io
@@ -19,129 +25,186 @@ import pandas as pd
 from credfit.errors import DataError, import_extra
 
 PathLike = str | os.PathLike[str]
+
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+@-]")
-_SIGNED = re.compile(r" *-[\d.,]*([eE][-+]?\d+)? *")  # a negative number, or a dash
-_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_MOST_SHEET_ROWS = 1_048_575
+_NEGATIVE_NUMBER_OR_DASH = re.compile(r" *-[\d.,]*([eE][-+]?\d+)? *")
+_ILLEGAL_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_BYTE_ORDER_MARK = "\ufeff"
+
+_MAX_SHEET_ROWS = 1_048_575  # Excel's limit, less the row of column names
+_SHEET_NUMBER_LIMIT = 1e15  # A sheet keeps 15 digits, so a larger number is written as text.
+# A column's width, in characters, fits its name and the texts in its first rows.
+_ROWS_MEASURED = 200
+_MIN_TEXT_WIDTH = 12
+_COLUMN_PADDING = 2
+_MAX_COLUMN_WIDTH = 100
+
+_UNCHANGED_OWNER = -1  # for os.chown
 
 
-def _create(scratch: Path, replaced: Path) -> None:
-    """An empty file that nobody may read who could not read the one that it will replace."""
-    old = replaced.stat() if replaced.exists() else None
+def _create_temporary(temporary: Path, target: Path) -> None:
+    """Create an empty file that will replace the target.
+
+    If the target exists, the new file is private for now, and gets the target's owner and group as
+    far as this process may give them.
+    """
     flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-    os.close(os.open(scratch, flags, 0o666 if old is None else 0o600))
-    if old is not None and hasattr(os, "chown"):
-        for owner in (old.st_uid, -1):  # only root may give a file away
+    if not target.exists():
+        os.close(os.open(temporary, flags, 0o666))
+        return
+    old = target.stat()
+    os.close(os.open(temporary, flags, 0o600))
+    if hasattr(os, "chown"):
+        for owner in (old.st_uid, _UNCHANGED_OWNER):  # Only root may give a file away.
             with suppress(OSError):
-                os.chown(scratch, owner, old.st_gid)
+                os.chown(temporary, owner, old.st_gid)
                 break
 
 
-def _inherit_mode(scratch: Path, replaced: Path) -> None:
-    if replaced.exists():
-        old = replaced.stat()
-        lost = 0 if scratch.stat().st_gid == old.st_gid else stat.S_IRWXG
-        scratch.chmod(stat.S_IMODE(old.st_mode) & ~lost)
+def _copy_permissions(temporary: Path, target: Path) -> None:
+    """Give the new file the target's permissions, but none for its group if that is another one."""
+    if not target.exists():
+        return
+    old = target.stat()
+    mode = stat.S_IMODE(old.st_mode)
+    if temporary.stat().st_gid != old.st_gid:
+        mode &= ~stat.S_IRWXG
+    temporary.chmod(mode)
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of ``path`` once it is complete.
+def atomic_write(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary file, which replaces ``path`` if the block ends without an error.
 
-    A pipe or a device is written to as it is.
+    A symbolic link is followed. A pipe or a device cannot be replaced, so its own path is yielded.
+    An OSError, also from inside the block, is raised as DataError.
     """
-    named = Path(path).expanduser()
-    target = Path(os.path.realpath(named))
-    scratch = target.parent / f".{uuid.uuid4().hex[:12]}{target.suffix}"
+    given = Path(path).expanduser()
+    target = Path(os.path.realpath(given))
+    temporary = target.parent / f".{uuid.uuid4().hex[:12]}{target.suffix}"
     try:
-        if named.exists() and not named.is_file():
-            yield named
+        if given.exists() and not given.is_file():
+            yield given
             return
-        _create(scratch, target)
-        yield scratch
-        with scratch.open("rb+") as file:
+        _create_temporary(temporary, target)
+        yield temporary
+        with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        _inherit_mode(scratch, target)
-        scratch.replace(target)
+        _copy_permissions(temporary, target)
+        temporary.replace(target)
     except OSError as error:
         raise DataError(f"{path} cannot be written: {error.strerror or error}.") from error
     finally:
         with suppress(OSError):
-            scratch.unlink()
+            temporary.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
 
 
-def inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    is_live = isinstance(cell, str) and _FORMULA_START.match(cell) and not _SIGNED.fullmatch(cell)
-    return f"'{cell}" if is_live else cell
+def _escape_formula(cell: Any) -> Any:
+    """Put an apostrophe before a text that a spreadsheet would run as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    is_formula = _FORMULA_START.match(cell) and not _NEGATIVE_NUMBER_OR_DASH.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    safe = table.rename(columns=inert)
-    for i, dtype in enumerate(table.dtypes):
+    """Return the table as CSV text without its index, with formulas escaped."""
+    escaped = table.rename(columns=_escape_formula)
+    for j, dtype in enumerate(table.dtypes):
         if dtype.kind in "OU":
-            safe.isetitem(i, table.iloc[:, i].astype(object).map(inert))
-    # The csv module quotes a carriage return only if it is part of the line ending.
-    stretches = safe.to_csv(index=False, lineterminator="\r\n").split('"')
-    stretches[::2] = [unquoted.replace("\r\n", "\n") for unquoted in stretches[::2]]
-    return '"'.join(stretches)
+            escaped.isetitem(j, table.iloc[:, j].astype(object).map(_escape_formula))
+    # The csv module quotes a carriage return only if it is part of the line ending. So the lines
+    # end in CR LF at first, and that is shortened to LF outside the quotation marks.
+    segments = escaped.to_csv(index=False, lineterminator="\r\n").split('"')
+    segments[::2] = [unquoted.replace("\r\n", "\n") for unquoted in segments[::2]]
+    return '"'.join(segments)
 
 
 def print_csv(table: pd.DataFrame) -> None:
-    """In UTF-8, with the mark that Excel needs, if the output's own encoding lacks a letter."""
+    """Write the table as CSV to standard output.
+
+    If the output's encoding lacks one of the characters, it is switched to UTF-8, with the byte
+    order mark by which Excel recognises that.
+    """
     text = as_csv(table)
     if isinstance(sys.stdout, io.TextIOWrapper):
         try:
             text.encode(sys.stdout.encoding)
         except UnicodeEncodeError:
             sys.stdout.reconfigure(encoding="utf-8")
-            text = "\ufeff" + text
+            text = _BYTE_ORDER_MARK + text
     sys.stdout.write(text)
 
 
-def write_workbook(path: PathLike, sheets: dict[str, pd.DataFrame]) -> None:
-    openpyxl = import_extra("openpyxl", "files")
-    book = openpyxl.Workbook(write_only=True)
+class _SheetWriter:
+    """Write one table to a new worksheet of an openpyxl workbook that is in write-only mode."""
 
-    def cell(sheet: Any, value: Any, is_heading: bool = False) -> Any:
-        if pd.api.types.is_scalar(value) and pd.isna(value):
+    def __init__(self, book: Any, title: str) -> None:
+        self._openpyxl = import_extra("openpyxl", "files")
+        self._sheet = book.create_sheet(title)
+
+    def write(self, table: pd.DataFrame) -> None:
+        self._sheet.freeze_panes = "A2"  # The row of names stays in view.
+        self._set_column_widths(table)
+        self._sheet.append([self._heading_cell(name) for name in table.columns])
+        for row in table.itertuples(index=False):
+            self._sheet.append([self._data_cell(value) for value in row])
+
+    def _set_column_widths(self, table: pd.DataFrame) -> None:
+        for j, name in enumerate(table.columns):
+            texts = [value for value in table.iloc[:_ROWS_MEASURED, j] if isinstance(value, str)]
+            width = max(_MIN_TEXT_WIDTH, len(str(name)), *map(len, texts)) + _COLUMN_PADDING
+            letter = self._openpyxl.utils.get_column_letter(j + 1)
+            self._sheet.column_dimensions[letter].width = min(width, _MAX_COLUMN_WIDTH)
+
+    def _text_cell(self, value: Any) -> Any:
+        """Return a cell that holds the value as text, and is never a formula."""
+        text = _ILLEGAL_IN_XML.sub("\N{REPLACEMENT CHARACTER}", str(value))
+        cell = self._openpyxl.cell.WriteOnlyCell(self._sheet, text)
+        cell.data_type = "s"
+        return cell
+
+    def _heading_cell(self, name: Any) -> Any:
+        if _is_missing_scalar(name):
             return None
-        is_number = (
-            isinstance(value, int | float | np.number | Decimal) and abs(float(value)) < 1e15
-        )
-        is_time = (
-            isinstance(value, datetime.date | datetime.time)
-            and getattr(value, "tzinfo", None) is None
-        )
-        if not is_heading and (is_number or is_time or isinstance(value, np.bool_)):
-            return (
-                value.date()
-                if isinstance(value, datetime.datetime) and value.time() == datetime.time()
-                else value
-            )
-        text = openpyxl.cell.WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", str(value)))
-        text.data_type = "s"  # never a formula, whatever it starts with
-        if is_heading:
-            text.font = openpyxl.styles.Font(bold=True)
-        return text
+        cell = self._text_cell(name)
+        cell.font = self._openpyxl.styles.Font(bold=True)
+        return cell
 
-    if any(len(table) > _MOST_SHEET_ROWS for table in sheets.values()):
-        raise DataError(f"A sheet holds at most {_MOST_SHEET_ROWS:,} rows. Write a .csv file.")
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    def _data_cell(self, value: Any) -> Any:
+        """Return the value itself if a sheet can hold it, None if it is missing, and else text."""
+        if _is_missing_scalar(value):
+            return None
+        if not _sheet_can_hold(value):
+            return self._text_cell(value)
+        is_midnight = isinstance(value, datetime.datetime) and value.time() == datetime.time()
+        return value.date() if is_midnight else value
+
+
+def _is_missing_scalar(value: Any) -> bool:
+    return pd.api.types.is_scalar(value) and pd.isna(value)
+
+
+def _sheet_can_hold(value: Any) -> bool:
+    """Return whether this is a boolean, a number of up to 15 digits, or a time without a zone."""
+    if isinstance(value, int | float | np.number | Decimal):
+        return abs(float(value)) < _SHEET_NUMBER_LIMIT
+    if isinstance(value, datetime.date | datetime.time):
+        return getattr(value, "tzinfo", None) is None
+    return isinstance(value, np.bool_)
+
+
+def write_workbook(path: PathLike, sheets: dict[str, pd.DataFrame]) -> None:
+    """Write an xlsx file with a worksheet for each table, by title. The index is left out."""
+    book = import_extra("openpyxl", "files").Workbook(write_only=True)
+    if any(len(table) > _MAX_SHEET_ROWS for table in sheets.values()):
+        raise DataError(f"A sheet holds at most {_MAX_SHEET_ROWS:,} rows. Write a .csv file.")
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
         for title, table in sheets.items():
-            sheet = book.create_sheet(title)
-            sheet.freeze_panes = "A2"
-            for i, name in enumerate(table.columns):
-                texts = [v for v in table.iloc[:200, i] if isinstance(v, str)]
-                width = max(len(str(text)) for text in [name, *texts, "x" * 12]) + 2
-                letter = openpyxl.utils.get_column_letter(i + 1)
-                sheet.column_dimensions[letter].width = min(width, 100)
-            sheet.append([cell(sheet, name, is_heading=True) for name in table.columns])
-            for row in table.itertuples(index=False):
-                sheet.append([cell(sheet, value) for value in row])
+            _SheetWriter(book, title).write(table)
         book.save(file)

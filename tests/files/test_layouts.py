@@ -1,34 +1,30 @@
-"""Which row has the names, which rows are data, and which cells are dates."""
+"""``read_portfolio`` finds the row of column names, the rows of data, and the cells that are dates.
 
-from pathlib import Path
+``read`` writes its text to file.csv and reads that. ``caught`` collects credfit's warnings, which
+would otherwise fail a test.
+"""
 
 import pandas as pd
 import pytest
 
 import credfit as cf
+from tests.files.savers import read
 from tests.helpers import caught
-
-
-def read(text, **options):
-    Path("file.csv").write_text(text, encoding="utf-8")
-    return cf.read_portfolio("file.csv", **options)
 
 
 @pytest.mark.parametrize("title", ["", "Motor,,,\n\n"])
 @pytest.mark.parametrize("names", ["id,day,paid,", "id,,paid,zone", ",day,,zone"])
-@pytest.mark.parametrize("first", ["A-1,3-Jan-21,$5,North", "A-1,3-Jan-21,NA,North"])
-def test_blank_names_cost_no_row(title, names, first):
-    table = read(f"{title}{names}\n{first}\nA-2,4-Jan-21,$6,South\nA-13,5-Jan-21,$7,East\n")
+@pytest.mark.parametrize("first_row", ["A-1,3-Jan-21,$5,North", "A-1,3-Jan-21,NA,North"])
+def test_a_header_with_blank_names_is_found_and_no_row_is_lost(title, names, first_row):
+    table = read(f"{title}{names}\n{first_row}\nA-2,4-Jan-21,$6,South\nA-13,5-Jan-21,$7,East\n")
     assert list(table) == [name or f"Unnamed: {j}" for j, name in enumerate(names.split(","))]
     assert table.iloc[:, 0].tolist() == ["A-1", "A-2", "A-13"]
 
 
-def test_blank_names_above_words_and_no_names_above_codes():
+def test_a_header_is_told_from_rows_of_words_and_codes():
     with pytest.warns(cf.DataWarning, match="taken from line 1.*header="):
-        assert read("make,,fuel\nFiat,red,gas\nOpel,blue,oil\n")["make"].tolist() == [
-            "Fiat",
-            "Opel",
-        ]
+        table = read("make,,fuel\nFiat,red,gas\nOpel,blue,oil\n")
+    assert table["make"].tolist() == ["Fiat", "Opel"]
     with pytest.warns(cf.DataWarning, match="taken from line 1"):
         assert read("id,\nP1,North\nP2,South\n")["id"].tolist() == ["P1", "P2"]
     assert list(read("Q1,Q2,n\nQ1,Q3,1\nQ2,Q4,5\n")) == ["Q1", "Q2", "n"]
@@ -37,13 +33,14 @@ def test_blank_names_above_words_and_no_names_above_codes():
     assert list(read("Motor,March,\nid,x1,paid\nP1,1,5\nP2,2,6\n")) == ["id", "x1", "paid"]
 
 
-@pytest.mark.parametrize("before", [2, 3000])
-@pytest.mark.parametrize("end", ["", ","])
+@pytest.mark.parametrize("rows_before", [2, 3000])
+@pytest.mark.parametrize("line_end", ["", ","])
 @pytest.mark.parametrize("paid", ["2,500.75", "80,50", "$12,000"])
-def test_a_number_that_its_comma_has_split_is_refused(before, end, paid):
-    rows = ["a,10.25,", *["b,3.50,late"] * (before - 1), f"c,{paid},", "d,4.00,"]
-    with pytest.raises(cf.DataError, match=rf"Line {before + 3:,} of file.csv has \d fields"):
-        read("Claims\nid,paid,note\n" + "".join(f"{row}{end}\n" for row in rows))
+def test_a_number_that_its_comma_has_split_is_refused(rows_before, line_end, paid):
+    """The amount's second half moves into the empty last column, so no value is left over."""
+    rows = ["a,10.25,", *["b,3.50,late"] * (rows_before - 1), f"c,{paid},", "d,4.00,"]
+    with pytest.raises(cf.DataError, match=rf"Line {rows_before + 3:,} of file.csv has \d fields"):
+        read("Claims\nid,paid,note\n" + "".join(f"{row}{line_end}\n" for row in rows))
 
 
 def test_any_other_surplus_field_is_warned_of_unless_every_row_has_it():
@@ -53,7 +50,7 @@ def test_any_other_surplus_field_is_warned_of_unless_every_row_has_it():
 
 
 @pytest.mark.parametrize(
-    "last",
+    "last_row",
     [
         "B,Total loss,2,9000,",  # the count alone adds up
         "B,Total,2,9000,",
@@ -62,10 +59,10 @@ def test_any_other_surplus_field_is_warned_of_unless_every_row_has_it():
         "B,Sum insured,1,400,",
     ],
 )
-def test_a_row_is_a_total_only_if_all_its_numbers_add_up(last):
+def test_a_row_is_a_total_only_if_all_its_numbers_add_up(last_row):
     with caught():
-        table = read(f"id,kind,n,paid,note\nA,Part,1,100,x\nB,Part,1,300,\n{last}\n")
-    assert table["paid"].tolist() == [100, 300, int(last.split(",")[3])]
+        table = read(f"id,kind,n,paid,note\nA,Part,1,100,x\nB,Part,1,300,\n{last_row}\n")
+    assert table["paid"].tolist() == [100, 300, int(last_row.split(",")[3])]
 
 
 def test_a_total_may_have_an_average_and_the_year_of_its_rows():
@@ -92,7 +89,7 @@ def test_dates_as_a_spreadsheet_saves_them(cells):
     assert table["day"].tolist() == [pd.Timestamp("2023-02-15"), pd.Timestamp("1950-03-01")]
 
 
-def test_a_century_that_is_in_doubt_is_pointed_out():
+def test_a_doubtful_century_gets_a_warning():
     with pytest.warns(cf.DataWarning, match="'9-May-49' was read as 2049-05-09"):
         assert read("n,born\n1,9-May-80\n2,9-May-49\n")["born"].dt.year.tolist() == [1980, 2049]
 

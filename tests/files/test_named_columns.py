@@ -1,4 +1,10 @@
-"""The columns that a command names as ids and as dates, and those that it does not use."""
+"""The command line reads the columns that it is told hold ids or dates, and ignores unused ones.
+
+The fixture ``run`` runs a command after writing its files: ``p="..."`` becomes p.csv. The files are
+p (policies), c (claims), t (a table to fit), h (a later history), and r and s (renewals to price).
+A model is saved as m.json, and premiums as out.csv. Numbers such as 44958 are a spreadsheet's
+serial numbers for dates, here 1 February 2023.
+"""
 
 import shlex
 from pathlib import Path
@@ -18,29 +24,34 @@ CLAIMS = "id;day;paid\n1;2023-06-20;500\n"
 
 @pytest.fixture
 def run(capsys):
+    """Return a function that runs a command, checks its exit status, and returns its stderr."""
+
     def command(line, status=0, **files):
         for name, text in files.items():
             Path(f"{name}.csv").write_text(text, encoding="utf-8")
-        found = main(shlex.split(line))
-        said = capsys.readouterr().err
-        assert found == status, said
-        return said
+        exit_status = main(shlex.split(line))
+        messages = capsys.readouterr().err
+        assert exit_status == status, messages
+        return messages
 
     return command
 
 
-def frequency():
+def fitted_frequency():
+    """Return the saved model's expected number of claims in a year."""
     return cf.load("m.json").predict({"id": [0], "exposure": [1.0]}).item()
 
 
 @pytest.fixture
 def fit_panel(run):
-    """Fit a model in which the first policyholder has many claims, and the others few."""
+    """Return a function that fits two years of these ids, of which the first has many claims."""
 
     def fit(*ids):
         counts = [6, *[0, 1] * len(ids)]
         rows = "".join(
-            f"{own};{y};{n}\n" for own, n in zip(ids, counts, strict=False) for y in (1, 2)
+            f"{policy};{year};{count}\n"
+            for policy, count in zip(ids, counts, strict=False)
+            for year in (1, 2)
         )
         run("fit t.csv --groups id --time y --frequency n~1 --output m.json", t=f"id;y;n\n{rows}")
 
@@ -62,10 +73,13 @@ def premiums():
     ],
 )
 def test_covers_and_claims_as_a_spreadsheet_dates_them(run, start, end, day, options):
+    """There is one claim in covers of 61 and 31 days, and the renewal is a cover of 23 days."""
     policies = f"id;from;to\n1;{start};{end}\n2;2023-01-01;2023-01-31\n"
-    said = run(f"{FIT} {options}", p=policies, c=f"id;day;paid\n1;{day};500\n")
-    assert "warning" not in said and frequency() == pytest.approx(365 / (61 + 31))
-    line = f"price m.json r.csv --start from --end to --output out.csv {options.split('--un')[0]}"
+    messages = run(f"{FIT} {options}", p=policies, c=f"id;day;paid\n1;{day};500\n")
+    assert "warning" not in messages
+    assert fitted_frequency() == pytest.approx(365 / (61 + 31))
+    price_options = options.partition("--until")[0]  # Only the fit takes --until.
+    line = f"price m.json r.csv --start from --end to --output out.csv {price_options}"
     run(line, r=f"id;from;to\n1;{start};2023-02-23\n")
     assert premiums().item() == pytest.approx(23 / (61 + 31))
 
@@ -75,13 +89,17 @@ def test_a_history_may_have_serial_numbers_where_the_fit_had_dates(run):
     run("fit t.csv --groups id --time t --frequency n~1 --output m.json", t=f"id;t;n\n{rows}")
     line = "price m.json r.csv --history h.csv --output out.csv"
     run(line, h="id;t;n\n0;45108;7\n", r="id;t\n0;45474\n")
-    mean, r = 2, cf.load("m.json").params["r"]
+    # The policy has had 7 claims in 3 years, and its Poisson-gamma premium has the shape r.
+    mean = 2
+    r = cf.load("m.json").params["r"]
     assert premiums().item() == pytest.approx(mean * (r + 7) / (r + 3 * mean))
-    assert "h.csv" in run(line, 1, h="id;t;n\n0;44743;7\n")  # 1 July 2022 is fitted already
+    assert "h.csv" in run(line, status=1, h="id;t;n\n0;44743;7\n")  # 1 July 2022 is fitted already
 
 
 def test_a_named_date_in_an_unclear_order_names_the_option(run):
-    assert "--dayfirst or --no-dayfirst" in run(FIT, 1, p="id;from;to\n1;1/2/23;1/2/24\n", c=CLAIMS)
+    assert "--dayfirst or --no-dayfirst" in run(
+        FIT, status=1, p="id;from;to\n1;1/2/23;1/2/24\n", c=CLAIMS
+    )
 
 
 @pytest.mark.parametrize(
@@ -104,18 +122,21 @@ def test_a_named_date_in_an_unclear_order_names_the_option(run):
 def test_a_claim_finds_its_own_policy_however_the_ids_are_written(run, policies, claim):
     # Only the first policy is in force on the claim's day.
     rows = f"{policies[0]};2023-01-01;2023-12-31\n{policies[1]};2022-01-01;2022-12-31\n"
-    said = run(FIT, p=f"id;from;to\n{rows}", c=f"id;day;paid\n{claim};2023-06-20;500\n")
-    assert "warning" not in said and frequency() == pytest.approx(1 / 2)
+    messages = run(FIT, p=f"id;from;to\n{rows}", c=f"id;day;paid\n{claim};2023-06-20;500\n")
+    assert "warning" not in messages
+    assert fitted_frequency() == pytest.approx(1 / 2)
 
 
 def test_price_reads_ids_as_the_fit_did_and_hands_them_back(run, fit_panel):
     fit_panel("123 456", "234 567", "345 678", "456 789")
-    said = run("price m.json r.csv --output out.csv", r="id;x\n123 456;1\n023 456;1\n")
-    assert "1 of 2 ids" in said and premiums()["123 456"] > 2 * premiums()["023 456"]
+    messages = run("price m.json r.csv --output out.csv", r="id;x\n123 456;1\n023 456;1\n")
+    assert "1 of 2 ids" in messages
+    assert premiums()["123 456"] > 2 * premiums()["023 456"]
     fit_panel(12000, 2, 3, 4)
     files = {"h": "id;y;n\n007;3;9\nA1;3;0\n", "r": "id;x\n007;1\n12E3;1\nnew;1\n"}
-    said = run("price m.json r.csv --history h.csv --output out.csv", **files)
-    assert "1 of 3 ids" in said and premiums()["007"] > premiums()["12E3"] == premiums()["new"]
+    messages = run("price m.json r.csv --history h.csv --output out.csv", **files)
+    assert "1 of 3 ids" in messages
+    assert premiums()["007"] > premiums()["12E3"] == premiums()["new"]
 
 
 def test_a_mark_for_a_missing_id_is_no_policyholder(run, fit_panel):
@@ -135,17 +156,18 @@ def test_rounded_ids_are_refused_in_every_file(run, fit_panel, rounded):
         (FIT, {"p": damaged, "c": CLAIMS}),
         (FIT, {"c": f"{CLAIMS}{rounded};2023-01-05;1\n", "p": sound}),
     ]:
-        cause = f"'id' in {next(iter(files))}.csv has ids that a spreadsheet has rounded"
-        assert cause in run(line, 1, **files)
+        damaged_file = next(iter(files))  # It is listed first in each case.
+        cause = f"'id' in {damaged_file}.csv has ids that a spreadsheet has rounded"
+        assert cause in run(line, status=1, **files)
 
 
 def test_rounded_ids_far_down_in_a_workbook_or_written_out(run):
     line = "fit {} --groups id --frequency n~1 --frequency-model PoissonGLM --output m.json"
     assert "rounded" in run(
-        line.format("t.csv"), 1, t="id,n\n" + "7,1\n" * 3000 + ",1\n4.1e+11,1\n"
+        line.format("t.csv"), status=1, t="id,n\n" + "7,1\n" * 3000 + ",1\n4.1e+11,1\n"
     )
     pd.DataFrame({"id": [4100020000000010, 4100020000000020], "n": 1}).to_excel("t.xlsx")
-    assert "rounded to 15 digits" in run(line.format("t.xlsx"), 1)
+    assert "rounded to 15 digits" in run(line.format("t.xlsx"), status=1)
     written_out = "id,n\n410002000000,1\n410003000000,0\n410007000000,2\n"
     assert "only zeros after their first 6" in run(line.format("t.csv"), t=written_out)
 
@@ -163,20 +185,23 @@ def test_the_library_refuses_rounded_ids_too():
     "names", ["exposure;period", "claim_total;claim_excess", "note;note", "driver's day;I"]
 )
 def test_an_unused_column_stops_no_command(run, names):
+    """The two extra columns have ambiguous values, and names that are repeated or reserved."""
     policies = f"id;from;to;{names}\n1;2023-01-01;2023-12-31;01/02/2020;1.234\n"
     claims = f"id;day;paid;{names}\n1;2023-06-20;500;01/02/2020;1.234\n"
-    said = run(FIT.replace("claim_count~1", "I(claim_count)~1"), p=policies, c=claims)
-    assert "warning" not in said and frequency() == pytest.approx(1)
+    messages = run(FIT.replace("claim_count~1", "I(claim_count)~1"), p=policies, c=claims)
+    assert "warning" not in messages
+    assert fitted_frequency() == pytest.approx(1)
     history = f"id;from;to;claim_count;{names}\n1;2024-01-01;2024-12-31;0;1;2\n"
     line = "price m.json r.csv --start from --end to --history h.csv --output out.csv"
     run(line, r=policies.replace("2023", "2025"), h=history)
     heading, row = (text.split(",") for text in Path("out.csv").read_text().splitlines())
     assert [name.removesuffix("_input") for name in heading[3:5]] == names.split(";")
-    assert row[3:5] == ["01/02/2020", "1.234"] and premiums().item() == pytest.approx(1)
+    assert row[3:5] == ["01/02/2020", "1.234"]
+    assert premiums().item() == pytest.approx(1)
 
 
 def test_a_used_column_may_not_be_repeated_or_replaced_silently(run):
     policies = "id;from;to;{}\n1;2023-01-01;2023-12-31;1\n"
-    assert "several columns named 'id'" in run(FIT, 1, p=policies.format("id"), c=CLAIMS)
+    assert "several columns named 'id'" in run(FIT, status=1, p=policies.format("id"), c=CLAIMS)
     assert "'claim_count' is what this command makes" in run(FIT, p=policies.format("claim_count"))
-    assert frequency() == pytest.approx(1)
+    assert fitted_frequency() == pytest.approx(1)
