@@ -1,87 +1,153 @@
-"""Predictive distributions, one for each row, with scipy's method names."""
+"""The predictive distribution of each priced row, and its quantiles.
+
+A fitted model describes the next response of some rows with a `Predictive`. That is a vector of
+distributions of one family, with different parameters in each row. It only has to give moments,
+probabilities and random draws for valid arguments.
+
+``results.get_distribution`` wraps it in a `Distribution`, which is what users see. The wrapper has
+scipy's method names. It checks and broadcasts the arguments, handles points outside the support,
+and finds quantiles by inverting the distribution function.
+"""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from credfit.errors import DataError, check_share
 from credfit.numerics.jet import Array
 
+# The functions of x that a distribution evaluates: P(X <= x), P(X > x) and E[min(X, x)].
+FunctionName: TypeAlias = Literal["cdf", "sf", "limited_mean"]
+
+_ROUNDING = 1e-15  # a few times the relative precision of a float
+_MAX_EXPONENT = 650.0  # exp() of this leaves room for a factor before it overflows, at 709
+_ROOT_TOLERANCE = 1e-12  # of a quantile: relative, or in standard deviations if it can be negative
+
 
 class Predictive(ABC):
-    """A law for each row. ``rows`` says which row each x belongs to, and may repeat them."""
+    """A vector of distributions, one for each row.
 
-    is_signed = False
+    In the methods, ``rows`` is an array of row numbers, which may repeat. The result has one
+    element for each of them.
+    """
 
-    @abstractmethod
-    def mean(self) -> Array: ...
-
-    @abstractmethod
-    def var(self) -> Array: ...
-
-    @abstractmethod
-    def at(self, what: str, rows: Array, x: Array) -> Array:
-        """The "cdf", the "sf" or the "limited" mean, at finite points of the support."""
+    @property
+    def can_be_negative(self) -> bool:
+        """Whether the support is the whole real line. Otherwise it starts at zero."""
+        return False
 
     @abstractmethod
-    def draw(self, rows: Array, rng: np.random.Generator) -> Array: ...
+    def mean(self) -> Array:
+        """Return the mean of every row."""
 
-    def top(self) -> float:
-        """The largest value that the law can have."""
+    @abstractmethod
+    def var(self) -> Array:
+        """Return the variance of every row."""
+
+    @abstractmethod
+    def evaluate(self, function: FunctionName, rows: Array, x: Array) -> Array:
+        """Evaluate the named function of the distribution of ``rows[i]`` at ``x[i]``, for each i.
+
+        Every x is finite, and none is below the support.
+        """
+
+    @abstractmethod
+    def draw(self, rows: Array, rng: np.random.Generator) -> Array:
+        """Return one independent random draw for each element of ``rows``."""
+
+    def support_maximum(self) -> float:
+        """Return the upper end of the support."""
         return np.inf
 
-    def lattice(self) -> Array | None:
-        """For a discrete law, how many of its points there are in a unit."""
+    def lattice_denominator(self) -> Array | None:
+        """Return each row's d if its values are 0, 1/d, 2/d, ..., or None if it is not discrete.
+
+        For a count d is 1, and for a proportion it is the number of trials.
+        """
         return None
 
 
-def _excess(law: Predictive, rows: Array, x: Array, q: Array) -> Array:
-    """cdf(x) - q, from whichever tail is the more exact."""
-    upper, excess = q > 0.5, np.empty(len(x))
-    excess[upper] = (1.0 - q[upper]) - law.at("sf", rows[upper], x[upper])
-    excess[~upper] = law.at("cdf", rows[~upper], x[~upper]) - q[~upper]
-    return excess
+def _cdf_minus_q(predictive: Predictive, rows: Array, x: Array, q: Array) -> Array:
+    """Return cdf(x) - q. Above the median this is (1 - q) - sf(x), which keeps more digits."""
+    upper = q > 0.5
+    difference = np.empty(len(x))
+    difference[upper] = (1.0 - q[upper]) - predictive.evaluate("sf", rows[upper], x[upper])
+    difference[~upper] = predictive.evaluate("cdf", rows[~upper], x[~upper]) - q[~upper]
+    return difference
 
 
-def discrete_quantile(law: Predictive, rows: Array, q: Array, density: Array) -> Array:
-    def reaches(which: Array, k: Array) -> Array:
-        return _excess(law, rows[which], k / density[which], q[which]) >= -1e-15
+def discrete_quantile(predictive: Predictive, rows: Array, q: Array, denominator: Array) -> Array:
+    """Return the least k / denominator, with k an integer, at which the cdf reaches q.
 
-    low, high = np.full(len(q), -1.0), np.ceil(law.mean()[rows] * density)
-    short = np.arange(len(q))
-    while len(short := short[~reaches(short, high[short])]):
-        low[short], high[short] = high[short], 2.0 * high[short] + 1.0
+    The three arrays have one element for each quantile. An upper bound on k starts at the mean and
+    is doubled until it reaches q. Bisection then keeps cdf(low) < q <= cdf(high).
+    """
+
+    def reaches_q(chosen: Array, k: Array) -> Array:
+        x = k / denominator[chosen]
+        return _cdf_minus_q(predictive, rows[chosen], x, q[chosen]) >= -_ROUNDING
+
+    low = np.full(len(q), -1.0)
+    high = np.ceil(predictive.mean()[rows] * denominator)
+    too_low = np.arange(len(q))
+    while True:
+        too_low = too_low[~reaches_q(too_low, high[too_low])]
+        if not len(too_low):
+            break
+        low[too_low] = high[too_low]
+        high[too_low] = 2.0 * high[too_low] + 1.0
         if not np.isfinite(high).all():
-            raise DataError("The quantile is beyond floating point. Check the rows' covariates.")
-    while len(wide := np.flatnonzero(high - low > np.maximum(1.0, 1e-15 * high))):
-        middle = np.floor((low[wide] + high[wide]) / 2.0)
-        is_enough = reaches(wide, middle)
-        high[wide[is_enough]], low[wide[~is_enough]] = middle[is_enough], middle[~is_enough]
-    return high / density
+            raise DataError(
+                "The quantile is too large for a floating-point number. Check the rows' covariates."
+            )
+
+    while True:
+        # Very large floats are more than 1 apart, so the bisection must stop earlier for them.
+        unresolved = np.flatnonzero(high - low > np.maximum(1.0, _ROUNDING * high))
+        if not len(unresolved):
+            return high / denominator
+        middle = np.floor((low[unresolved] + high[unresolved]) / 2.0)
+        is_reached = reaches_q(unresolved, middle)
+        high[unresolved[is_reached]] = middle[is_reached]
+        low[unresolved[~is_reached]] = middle[~is_reached]
 
 
-def _continuous_quantile(law: Predictive, rows: Array, q: Array) -> Array:
+def _continuous_quantile(predictive: Predictive, rows: Array, q: Array) -> Array:
+    """Solve cdf(x) = q for each pair of a row and a probability, by bracketed root finding.
+
+    The search is in a variable t without units: x = mean + sd t if the distribution can be
+    negative, and x = mean exp(t) otherwise. In the second case there may be a point mass at zero,
+    as in a total claim amount, and the quantile is 0 wherever that mass reaches q.
+    """
     from scipy.optimize import elementwise
 
-    mean = law.mean()[rows]
-    spread = np.sqrt(law.var()[rows]) if law.is_signed else mean
+    mean = predictive.mean()[rows]
+    pairs = np.arange(len(q))
+    if predictive.can_be_negative:
+        sd = np.sqrt(predictive.var()[rows])
+    else:
+        almost_zero = mean * np.exp(-_MAX_EXPONENT)
+        pairs = pairs[_cdf_minus_q(predictive, rows, almost_zero, q) < 0]
 
-    def point(t: Array, i: Array) -> Array:
-        return mean[i] + spread[i] * t if law.is_signed else mean[i] * np.exp(np.clip(t, -650, 650))
+    def x_of(t: Array, pair: Array) -> Array:
+        if predictive.can_be_negative:
+            return mean[pair] + sd[pair] * t
+        return mean[pair] * np.exp(np.clip(t, -_MAX_EXPONENT, _MAX_EXPONENT))
 
-    def excess(t: Array, which: Array) -> Array:
-        i = np.broadcast_to(which, t.shape).astype(np.intp).ravel()
-        return _excess(law, rows[i], point(t.ravel(), i), q[i]).reshape(t.shape)
+    def equation(t: Array, pair: Array) -> Array:
+        # scipy passes only the unfinished pairs, and may have converted their numbers to floats.
+        pair = np.broadcast_to(pair, t.shape).astype(np.intp).ravel()
+        x = x_of(t.ravel(), pair)
+        return _cdf_minus_q(predictive, rows[pair], x, q[pair]).reshape(t.shape)
 
-    quantile, i = np.zeros(len(q)), np.arange(len(q))
-    if not law.is_signed:
-        i = i[_excess(law, rows, mean * np.exp(-650.0), q) < 0]  # the others are in the atom at 0
-    if len(i):
-        start = np.ones(len(i))
-        bracket = elementwise.bracket_root(excess, -start, start, args=(i,)).bracket
-        root = elementwise.find_root(excess, bracket, args=(i,), tolerances={"xatol": 1e-12})
-        quantile[i] = point(root.x, i)
+    quantile = np.zeros(len(q))
+    if len(pairs):
+        ones = np.ones(len(pairs))
+        bracket = elementwise.bracket_root(equation, -ones, ones, args=(pairs,)).bracket
+        tolerances = {"xatol": _ROOT_TOLERANCE}
+        root = elementwise.find_root(equation, bracket, args=(pairs,), tolerances=tolerances)
+        quantile[pairs] = x_of(root.x, pairs)
     return quantile
 
 
@@ -105,93 +171,113 @@ class Distribution:
     """
 
     def __init__(self, law: Predictive, valid: Array) -> None:
-        self._law, self._valid = law, valid
+        self._predictive = law
+        self._is_priced = valid
 
     def __len__(self) -> int:
-        return len(self._valid)
+        return len(self._is_priced)
 
     def __repr__(self) -> str:
         return f"<Predictive distribution of {len(self):,} rows>"
 
-    def _paired(self, x: Any) -> tuple[Array, Array]:
-        """Rows and arguments of one shape, with NaN for the rows that were not priced."""
+    def _broadcast(self, x: Any) -> tuple[Array, Array]:
+        """Return the row numbers and x in one shape, with x set to NaN in the unpriced rows."""
         try:
             rows, x = np.broadcast_arrays(np.arange(len(self)), np.asarray(x, dtype=float))
         except ValueError:
             raise DataError(
-                f"Give one number, one for each of the {len(self):,} rows, or a column of shape "
-                f"(m, 1); not shape {np.shape(x)}."
+                f"An argument of shape {np.shape(x)} does not match the rows. Give one number, one "
+                f"for each of the {len(self):,} rows, or a column of shape (m, 1)."
             ) from None
-        return rows, np.where(self._valid[rows], x, np.nan)
+        return rows, np.where(self._is_priced[rows], x, np.nan)
 
-    def _at(self, what: str, x: Any) -> Array:
-        rows, x = self._paired(x)
-        below = np.isneginf(x) if self._law.is_signed else x < 0
-        inside, above = np.isfinite(x) & ~below, np.isposinf(x)
-        ends = {"cdf": (0.0, 1.0), "sf": (1.0, 0.0)}.get(what) or (x, self.mean()[rows])
-        result = np.where(below, ends[0], np.where(above, ends[1], np.nan))
-        result[inside] = self._law.at(what, rows[inside], x[inside])
-        return result if what == "limited" else np.clip(result, 0.0, 1.0)
+    def _evaluate(self, function: FunctionName, x: Any) -> Array:
+        """Evaluate the named function at any x, also below the support and at infinity."""
+        rows, x = self._broadcast(x)
+        is_below = np.isneginf(x) if self._predictive.can_be_negative else x < 0
+        outside = [is_below, np.isposinf(x)]
+        if function == "cdf":
+            result = np.select(outside, [0.0, 1.0], np.nan)
+        elif function == "sf":
+            result = np.select(outside, [1.0, 0.0], np.nan)
+        else:
+            result = np.select(outside, [x, self.mean()[rows]], np.nan)
+        inside = np.isfinite(x) & ~is_below
+        result[inside] = self._predictive.evaluate(function, rows[inside], x[inside])
+        return result if function == "limited_mean" else np.clip(result, 0.0, 1.0)
 
     def mean(self) -> Array:
-        """The mean."""
-        return np.where(self._valid, self._law.mean(), np.nan)
+        """Return the mean."""
+        return np.where(self._is_priced, self._predictive.mean(), np.nan)
 
     def var(self) -> Array:
-        """The variance, which is infinite where the tail is too heavy to have one."""
-        return np.where(self._valid, self._law.var(), np.nan)
+        """Return the variance, which is infinite where the tail is too heavy to have one."""
+        return np.where(self._is_priced, self._predictive.var(), np.nan)
 
     def std(self) -> Array:
-        """The standard deviation."""
+        """Return the standard deviation."""
         return np.sqrt(self.var())
 
     def cdf(self, x: Any) -> Array:
-        """The probability of at most ``x``."""
-        return self._at("cdf", x)
+        """Return the probability of an outcome of at most ``x``."""
+        return self._evaluate("cdf", x)
 
     def sf(self, x: Any) -> Array:
-        """The probability of more than ``x``."""
-        return self._at("sf", x)
+        """Return the probability of an outcome of more than ``x``."""
+        return self._evaluate("sf", x)
 
     def limited_mean(self, limit: Any) -> Array:
-        """The mean of the lesser of the outcome and ``limit``."""
-        return self._at("limited", limit)
+        """Return the limited expected value, which is the mean of min(outcome, ``limit``)."""
+        return self._evaluate("limited_mean", limit)
 
     def ppf(self, q: Any) -> Array:
-        """The least value whose `cdf` reaches ``q``: the value at risk."""
-        rows, q = self._paired(q)
+        """Return the quantile, or value at risk: the least value whose `cdf` reaches ``q``."""
+        rows, q = self._broadcast(q)
         if ((q < 0) | (q > 1)).any():
             raise DataError("q is a probability between 0 and 1, such as 0.995.")
-        law, inside = self._law, (q > 0) & (q < 1)
-        top = np.where(law.is_signed | (law.mean()[rows] > 0), law.top(), 0.0)
-        quantile = np.select([q == 0, q == 1], [-np.inf if law.is_signed else 0.0, top], np.nan)
-        if (density := law.lattice()) is None:
-            quantile[inside] = _continuous_quantile(law, rows[inside], q[inside])
+        predictive = self._predictive
+        minimum = -np.inf if predictive.can_be_negative else 0.0
+        # An outcome that cannot be negative and has mean zero is always zero.
+        can_be_positive = predictive.can_be_negative | (predictive.mean()[rows] > 0)
+        maximum = np.where(can_be_positive, predictive.support_maximum(), 0.0)
+        quantile = np.select([q == 0, q == 1], [minimum, maximum], np.nan)
+
+        inside = (q > 0) & (q < 1)
+        rows = rows[inside]
+        denominator = predictive.lattice_denominator()
+        if denominator is None:
+            quantile[inside] = _continuous_quantile(predictive, rows, q[inside])
         else:
-            quantile[inside] = discrete_quantile(
-                law, rows[inside], q[inside], density[rows[inside]]
-            )
+            quantile[inside] = discrete_quantile(predictive, rows, q[inside], denominator[rows])
         return quantile
 
     def interval(self, confidence: float) -> tuple[Array, Array]:
-        """The quantiles that leave (1 - confidence) / 2 on either side."""
+        """Return the two quantiles that leave (1 - ``confidence``) / 2 on either side."""
         check_share("confidence", confidence)
         return self.ppf((1.0 - confidence) / 2.0), self.ppf((1.0 + confidence) / 2.0)
 
     def tvar(self, q: Any) -> Array:
-        """The mean of the worst 1 - ``q`` of outcomes: the tail value at risk."""
-        q, risk = np.asarray(q, dtype=float), self.ppf(q)
+        """Return the tail value at risk, which is the mean of the worst 1 - ``q`` of outcomes.
+
+        It is VaR + E[max(outcome - VaR, 0)] / (1 - q), where VaR is ``ppf(q)``.
+        """
+        q = np.asarray(q, dtype=float)
+        value_at_risk = self.ppf(q)
         with np.errstate(invalid="ignore", divide="ignore"):
-            tail = risk + (self.mean() - self.limited_mean(risk)) / (1.0 - q)
-        return np.where(q == 0, self.mean(), np.where(q == 1, risk, tail))
+            expected_excess = self.mean() - self.limited_mean(value_at_risk)
+            tail_mean = value_at_risk + expected_excess / (1.0 - q)
+        return np.where(q == 0, self.mean(), np.where(q == 1, value_at_risk, tail_mean))
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
-        """Independent draws: one for each row, or ``size`` of them in an array (size, rows).
+        """Return independent draws: one for each row, or ``size`` of them in an array (size, rows).
 
         A tuple is the whole shape, as in scipy. ``random_state`` is a seed or a generator.
         """
-        shape = size if isinstance(size, tuple) else () if size is None else (size, 1)
-        rows, marks = self._paired(np.zeros(shape))
-        priced = ~np.isnan(marks)
-        marks[priced] = self._law.draw(rows[priced], np.random.default_rng(random_state))
-        return marks
+        if size is None:
+            size = ()
+        shape = size if isinstance(size, tuple) else (size, 1)
+        rows, draws = self._broadcast(np.zeros(shape))
+        is_priced = ~np.isnan(draws)
+        rng = np.random.default_rng(random_state)
+        draws[is_priced] = self._predictive.draw(rows[is_priced], rng)
+        return draws

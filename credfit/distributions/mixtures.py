@@ -1,132 +1,215 @@
-"""Predictive laws that are sums over parts: quadrature nodes, claim counts or regime paths."""
+"""Predictive distributions that are computed as weighted sums.
+
+Each class is a `Predictive`: a vector of distributions, one for each priced row. Its method
+``evaluate(function, rows, x)`` gives the "cdf", the "sf" (survival function) or the "limited_mean"
+E[min(X, x)] of row ``rows[i]`` at ``x[i]``. Such a pair of a row and an x is called a *point* here.
+
+A `Mixture` sums over components, which may be quadrature nodes, claim counts or paths of regimes.
+`sum_over_support` sums over the values of a discrete distribution. Points need different numbers
+of terms, so the terms of all points lie end to end in flat arrays. ``expand(lengths)`` gives each
+term's point and its position within that point, and ``batches`` slices the points to limit memory.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
 
-from credfit.distributions.distribution import Predictive
+from credfit.distributions.distribution import FunctionName, Predictive
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import batches, expand, sum_by
 from credfit.numerics.special import log_beta_binomial, log_choose
 
-BATCH = 100_000  # parts in memory at once
-Parts: TypeAlias = tuple[Array, Array, Predictive, Array]
+TERMS_PER_BATCH = 100_000  # About this many terms of a sum are in memory at once.
+_ROUNDING = 1e-14  # A value such as k / n counts as equal to x within this relative error.
+_MIN_INVERSE_CONCENTRATION = 1e-14  # This keeps the shapes of a beta draw finite.
+
+
+@dataclass(frozen=True)
+class Components:
+    """The components of a mixture at some points. Each array has one element for each component.
+
+    Attributes
+    ----------
+    point
+        The number of the point that the component belongs to.
+    weight
+        Its mixing probability.
+    distributions, row
+        Its distribution is the row ``row`` of ``distributions``.
+    """
+
+    point: Array
+    weight: Array
+    distributions: Predictive
+    row: Array
 
 
 class Mixture(Predictive):
-    """A law that is a weighted sum of others, for each pair of a row and a point x."""
+    """A distribution whose probabilities are weighted sums of those of its components.
+
+    The components may depend on x as well as on the row, as the nodes of a quadrature do.
+    """
 
     @abstractmethod
-    def part_counts(self, rows: Array, x: Array) -> Array:
-        """How many parts each pair has, at most."""
+    def max_components(self, rows: Array, x: Array) -> Array:
+        """Return an upper bound on each point's number of components, to size the batches."""
 
     @abstractmethod
-    def parts(self, rows: Array, x: Array) -> Parts:
-        """Each part's pair, its weight, and a law with the part's row in it."""
+    def components(self, rows: Array, x: Array) -> Components:
+        """Return the components of all these points."""
 
-    def at(self, what: str, rows: Array, x: Array) -> Array:
+    def evaluate(self, function: FunctionName, rows: Array, x: Array) -> Array:
         result = np.empty(len(x))
-        for batch in batches(self.part_counts(rows, x), BATCH):
-            owner, weights, law, places = self.parts(rows[batch], x[batch])
-            values = law.at(what, places, x[batch][owner])
-            result[batch] = sum_by(owner, weights * values, batch.stop - batch.start)
+        for batch in batches(self.max_components(rows, x), TERMS_PER_BATCH):
+            components = self.components(rows[batch], x[batch])
+            component_x = x[batch][components.point]
+            values = components.distributions.evaluate(function, components.row, component_x)
+            n_points = batch.stop - batch.start
+            result[batch] = sum_by(components.point, components.weight * values, n_points)
         return result
 
 
 @dataclass(frozen=True)
 class FiniteMixture(Mixture):
-    """Row i mixes the next ``counts[i]`` rows of ``law``."""
+    """A mixture with a fixed list of components for each row, as regime switching gives.
 
-    counts: Array
+    Attributes
+    ----------
+    n_components
+        The number of components of each row. Those of row 0 come first, then those of row 1, and
+        so on.
+    weights
+        The probability of each component. They add up to one within a row.
+    distributions
+        The distribution of each component.
+    """
+
+    n_components: Array
     weights: Array
-    law: Predictive
+    distributions: Predictive
 
     @property
-    def is_signed(self) -> bool:  # type: ignore[override]
-        return self.law.is_signed
+    def can_be_negative(self) -> bool:
+        return self.distributions.can_be_negative
 
     @cached_property
-    def _starts(self) -> Array:
-        return np.cumsum(self.counts) - self.counts
+    def _first_component(self) -> Array:
+        return np.cumsum(self.n_components) - self.n_components
 
-    def _total(self, values: Array) -> Array:
-        return sum_by(expand(self.counts)[0], self.weights * values, len(self.counts))
+    def _average(self, values: Array) -> Array:
+        """Return each row's weighted average of ``values``, which has one for each component."""
+        row, _ = expand(self.n_components)
+        return sum_by(row, self.weights * values, len(self.n_components))
 
     def mean(self) -> Array:
-        return self._total(self.law.mean())
+        return self._average(self.distributions.mean())
 
     def var(self) -> Array:
-        gap = self.law.mean() - np.repeat(self.mean(), self.counts)
-        return self._total(self.law.var() + gap * gap)
+        deviation = self.distributions.mean() - np.repeat(self.mean(), self.n_components)
+        return self._average(self.distributions.var() + deviation * deviation)
 
-    def top(self) -> float:
-        return self.law.top()
+    def support_maximum(self) -> float:
+        return self.distributions.support_maximum()
 
-    def lattice(self) -> Array | None:
-        density = self.law.lattice()
-        return None if density is None else density[self._starts]
+    def lattice_denominator(self) -> Array | None:
+        denominator = self.distributions.lattice_denominator()
+        return None if denominator is None else denominator[self._first_component]
 
-    def part_counts(self, rows: Array, x: Array) -> Array:
-        return self.counts[rows]
+    def max_components(self, rows: Array, x: Array) -> Array:
+        return self.n_components[rows]
 
-    def parts(self, rows: Array, x: Array) -> Parts:
-        owner, place = expand(self.counts[rows])
-        chosen = self._starts[rows][owner] + place
-        return owner, self.weights[chosen], self.law, chosen
+    def components(self, rows: Array, x: Array) -> Components:
+        point, position = expand(self.n_components[rows])
+        component = self._first_component[rows][point] + position
+        return Components(point, self.weights[component], self.distributions, component)
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
-        ends, first = np.cumsum(self.weights), self._starts[rows]
-        mark = ends[first] - self.weights[first] + rng.random(len(rows))
-        return self.law.draw(
-            np.clip(ends.searchsorted(mark), first, first + self.counts[rows] - 1), rng
-        )
+        """Choose a component by inverting the cumulative weights, and draw from it."""
+        first = self._first_component[rows]
+        last = first + self.n_components[rows] - 1
+        cumulative = np.cumsum(self.weights)
+        weight_of_earlier_rows = cumulative[first] - self.weights[first]
+        component = cumulative.searchsorted(weight_of_earlier_rows + rng.random(len(rows)))
+        # Rounding in the cumulative sum could otherwise select a neighbouring row's component.
+        return self.distributions.draw(np.clip(component, first, last), rng)
 
 
-def sum_over_lattice(what: str, x: Array, counts: Array, terms: Callable[..., Any]) -> Array:
-    """`Predictive.at` for a discrete law. ``terms(i, k)`` gives the k-th value and mass at x[i]."""
+def sum_over_support(
+    function: FunctionName,
+    x: Array,
+    n_values: Array,
+    value_and_probability: Callable[[Array, Array], tuple[Array, Array]],
+) -> Array:
+    """Evaluate the named function of a discrete distribution by summing over its values.
+
+    The distribution of point i has ``n_values[i]`` values. ``value_and_probability(i, k)`` returns
+    the k-th of them and its probability, for arrays i and k. The probabilities are rescaled to add
+    up to one, because an infinite support has been truncated.
+    """
     result = np.empty(len(x))
-    for batch in batches(counts, BATCH):
-        owner, k = expand(counts[batch])
-        (value, mass), limit = terms(owner + batch.start, k), x[batch][owner]
-        is_below = value <= limit * (1.0 + 1e-14)
-        value = {"cdf": is_below, "sf": ~is_below}.get(what, np.minimum(value, limit))
-        result[batch] = np.bincount(owner, mass * value) / np.bincount(owner, mass)
+    for batch in batches(n_values, TERMS_PER_BATCH):
+        point, k = expand(n_values[batch])
+        value, probability = value_and_probability(point + batch.start, k)
+        limit = x[batch][point]
+        if function == "limited_mean":
+            summand = np.minimum(value, limit)
+        else:
+            is_at_most_x = value <= limit * (1.0 + _ROUNDING)
+            summand = is_at_most_x if function == "cdf" else ~is_at_most_x
+        result[batch] = np.bincount(point, probability * summand) / np.bincount(point, probability)
     return result
 
 
 @dataclass(frozen=True)
 class BetaBinomialShare(Predictive):
-    """Successes over ``trials``, with a beta chance whose two shapes add up to 1 / ``spread``."""
+    """The proportion of successes in binomial trials whose success probability is beta(a, b).
+
+    Attributes
+    ----------
+    expected
+        The mean, a / (a + b).
+    inverse_concentration
+        1 / (a + b). At zero the number of successes is binomial.
+    trials
+        The number of trials.
+    """
 
     expected: Array
-    spread: Array
+    inverse_concentration: Array
     trials: Array
 
     def mean(self) -> Array:
         return self.expected
 
     def var(self) -> Array:
-        binomial = self.expected * (1.0 - self.expected) / self.trials
-        return binomial * (1.0 + self.trials * self.spread) / (1.0 + self.spread)
+        binomial_variance = self.expected * (1.0 - self.expected) / self.trials
+        inverse = self.inverse_concentration
+        return binomial_variance * (1.0 + self.trials * inverse) / (1.0 + inverse)
 
-    def top(self) -> float:
+    def support_maximum(self) -> float:
         return 1.0
 
-    def lattice(self) -> Array:
+    def lattice_denominator(self) -> Array:
         return self.trials
 
-    def at(self, what: str, rows: Array, x: Array) -> Array:
-        def terms(pair: Array, k: Array) -> tuple[Array, Array]:
-            n, m, v = (values[rows[pair]] for values in (self.trials, self.expected, self.spread))
-            return k / n, np.exp(log_choose(n, k) + log_beta_binomial(k, n - k, m, v))
+    def evaluate(self, function: FunctionName, rows: Array, x: Array) -> Array:
+        def value_and_probability(point: Array, successes: Array) -> tuple[Array, Array]:
+            row = rows[point]
+            trials = self.trials[row]
+            log_probability = log_choose(trials, successes) + log_beta_binomial(
+                successes, trials - successes, self.expected[row], self.inverse_concentration[row]
+            )
+            return successes / trials, np.exp(log_probability)
 
-        return sum_over_lattice(what, x, self.trials[rows].astype(np.intp) + 1, terms)
+        n_values = self.trials[rows].astype(np.intp) + 1
+        return sum_over_support(function, x, n_values, value_and_probability)
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
-        mean, total = self.expected[rows], 1.0 / np.maximum(self.spread[rows], 1e-14)
-        chance = rng.beta(mean * total, (1.0 - mean) * total)
-        return rng.binomial(self.trials[rows].astype(np.int64), chance) / self.trials[rows]
+        mean = self.expected[rows]
+        inverse = np.maximum(self.inverse_concentration[rows], _MIN_INVERSE_CONCENTRATION)
+        concentration = 1.0 / inverse
+        probability = rng.beta(mean * concentration, (1.0 - mean) * concentration)
+        return rng.binomial(self.trials[rows].astype(np.int64), probability) / self.trials[rows]

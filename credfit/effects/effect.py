@@ -1,8 +1,26 @@
-"""What a frequency or severity model needs to know of the policyholder's effect, theta.
+"""What a frequency or severity model needs to know of the policyholder's random effect.
 
-theta has mean one. A history reaches it as ``claims``, their number, and ``sums``, the totals of
-what the family's kernel gives for each row. ``values`` are the working values of all structural
-parameters, the family's too.
+The effect theta multiplies the mean of all of one policyholder's rows, and has mean one. A model
+pairs an `Effect` with a *family*, which is the distribution of a row given theta. Estimation asks
+the effect for the marginal likelihood, and pricing asks it for posterior moments.
+
+The methods share these arguments:
+
+``claims``
+    Each policyholder's total number of claims.
+``sums``
+    The policyholder's other sufficient statistics, which the family defines. For Poisson counts,
+    ``sums[0]`` is the total of the a priori means. For gamma claims it is the total of
+    n y / exp(eta), where y is the average of a row's n claims and eta is defined in `Effect.shift`.
+``values``
+    The structural parameters of the effect and the family, in the *working* form that the
+    likelihood uses, such as ``values["1/r"]``.
+``fixed``
+    The parameters that the user holds, in the form that users see, such as ``fixed["r"]``.
+
+A `Value` is a number or an array, which during a fit also carries its derivatives. A `MixingLaw` is
+the distribution of a variable u, and gives M(A, B) = E[u^A exp(-B u)]. A `Predictive` is a vector
+of distributions, one for each priced row.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +30,7 @@ import numpy as np
 from credfit.distributions.closed_form import GB2
 from credfit.distributions.distribution import Predictive
 from credfit.effects.gamma import GammaLaw
-from credfit.effects.law import Law
+from credfit.effects.law import MixingLaw
 from credfit.errors import FitError
 from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Array, Value
@@ -20,18 +38,20 @@ from credfit.numerics.parameters import Parameter, StructuralParameters, Values
 
 
 class Effect(ABC):
-    """A random effect. A new one is most easily a `CountEffect` or a `SizeEffect`.
+    """A random effect. The easiest way to add one is to subclass `CountEffect` or `SizeEffect`.
 
     Attributes
     ----------
     parameters
-        Its structural parameters.
+        The effect's structural parameters.
     aliases
-        Functions of the parameters that ``fixed`` takes too.
+        Other parametrisations that ``fixed`` accepts, such as MVGB2's phi and k.
     submodel
-        A special case of it, whose fit gives the starting values, and which it never falls below.
+        A simpler effect that is a special case of this one. It is fitted first, to give starting
+        values and a log-likelihood that the full fit must reach.
     is_static_count
-        Whether it is an effect on counts in which old claims never fade.
+        Whether this is an effect on counts that is constant over time, so that an old claim weighs
+        as much as a recent one.
     """
 
     is_static_count = False
@@ -41,61 +61,84 @@ class Effect(ABC):
 
     @abstractmethod
     def log_marginal(self, claims: Array, sums: list[Value], values: Values) -> Value:
-        """Each policyholder's term in the log-likelihood, with the effect integrated out."""
+        """Return each policyholder's term of the log-likelihood, with theta integrated out.
+
+        The family adds the terms that do not involve theta.
+        """
 
     @abstractmethod
     def moment(self, claims: Array, sums: list[Array], values: Values, order: int) -> Array:
-        """E[theta^order], given each history."""
+        """Return the posterior moment E[theta^order] of each policyholder."""
 
     @abstractmethod
     def quantile(self, values: Values, q: float) -> float:
-        """A quantile of theta before any experience."""
+        """Return the quantile of the prior distribution of theta at the probability q."""
 
     @abstractmethod
     def predictive(
         self, prior: Array, volume: Array, claims: Array, sums: list[Array], values: Values
     ) -> Predictive:
-        """The law of the next response, given its a priori mean, its volume and a history."""
+        """Return the posterior predictive distribution of the response in each row to be priced.
+
+        ``prior`` is the row's a priori mean, and ``volume`` its exposure or its number of claims.
+        ``claims`` and ``sums`` describe the past of the row's policyholder.
+        """
+
+    @abstractmethod
+    def check(self, values: Values) -> None:
+        """Raise a `FitError` if the mean, and so every premium, is infinite at these values."""
 
     def starts(self, submodel: Values) -> list[Values]:
-        """Starting values, from the submodel's estimates. What they leave out stays as it is."""
+        """Return one or more sets of starting values, given the submodel's estimates.
+
+        A parameter that a set leaves out starts at the submodel's estimate.
+        """
         return [{}]
 
     def as_submodel(self, submodel: Values) -> Values:
-        """The working values at which this model is its submodel."""
-        return {p.key: 0.0 for p in self.parameters} | submodel
+        """Return the working values at which this model equals the submodel with these values."""
+        return {parameter.key: 0.0 for parameter in self.parameters} | submodel
 
     def shift(self, values: Values) -> Value:
-        """The log of the mean less the kernel's eta, where the law is not scaled to mean one."""
+        """Return log(a priori mean) - eta, where eta is the linear predictor in the likelihood.
+
+        Some likelihoods are written with a multiplier of exp(eta) whose mean is not one, and may
+        even be infinite during the search. The shift is the log of that mean.
+        """
         return 0.0
 
-    def check(self, values: Values) -> None:  # noqa: B027
-        """Refuse estimates at which no premium is finite."""
-
     def derived(self, values: Values) -> dict[str, float]:
-        """The values of the aliases."""
+        """Return the value of each of the `aliases`, by name."""
         return {}
 
     def features(self, fixed: Values) -> list[Feature]:
-        """Its special cases. By default no other effect has its parameters."""
-        own = type(self).__module__
+        """Describe each parameter, so that a likelihood-ratio test can tell if models are nested.
+
+        Two models have a feature in common if its name is the same. The default names include the
+        subclass's module, so that they match those of no other effect.
+        """
+        module = type(self).__module__
         return [
-            Feature.of(f"{own}.{p.name}", p, fixed, among=POLICYHOLDERS) for p in self.parameters
+            Feature.of(f"{module}.{parameter.name}", parameter, fixed, among=POLICYHOLDERS)
+            for parameter in self.parameters
         ]
 
     def structural(self, parameters: tuple[Parameter, ...], fixed: Values) -> StructuralParameters:
-        """The model's parameters, with those held that ``fixed`` names or implies."""
+        """Divide the model's parameters into those that ``fixed`` holds and those to estimate."""
         return StructuralParameters(parameters, fixed)
 
 
 class CountEffect(Effect):
-    """An effect on Poisson counts: u is theta, A the claims, and B the expected claims.
+    """An effect on Poisson counts.
 
-    Without a `law` of its own it is the constant one, which makes the model a GLM.
+    Given theta, a policyholder's likelihood is proportional to theta^A exp(-B theta), where A is
+    the number of claims and B is their a priori expected number. So u is theta itself.
+
+    A subclass overrides `law`. In this class theta is the constant one, which gives a Poisson GLM.
     """
 
-    def law(self, values: Values) -> Law:
-        """The law of u."""
+    def law(self, values: Values) -> MixingLaw:
+        """Return the prior distribution of theta."""
         return GammaLaw(0.0)
 
     def log_marginal(self, claims: Array, sums: list[Value], values: Values) -> Value:
@@ -112,25 +155,34 @@ class CountEffect(Effect):
     ) -> Predictive:
         return self.law(values).poisson_mixture(prior, claims, sums[0])
 
+    def check(self, values: Values) -> None:
+        """Accept all values, because the law of an effect on counts always has mean one."""
+
 
 class SizeEffect(Effect):
-    """An effect on gamma claims: u is a multiple of 1 / theta, and `shift` is log E[1 / u].
+    """An effect on gamma claim sizes with the dispersion phi.
 
-    Without a `law` of its own it is the constant one, which makes the model a GLM. A law other
-    than the gamma needs its own `predictive`.
+    A claim has the mean exp(eta) / u. Given u, a policyholder's likelihood is then proportional to
+    u^A exp(-B u), with A = ``claims`` / phi and B = ``sums[0]`` / phi. The effect of mean one is
+    theta = exp(-shift) / u, where `shift` is log E[1 / u].
+
+    A subclass overrides `law` and `shift`. It also overrides `predictive` if u is not gamma, and
+    `check` if E[1 / u] can be infinite. In this class u is the constant one, which gives a gamma
+    GLM.
     """
 
-    def law(self, values: Values) -> Law:
-        """The law of u."""
+    def law(self, values: Values) -> MixingLaw:
+        """Return the prior distribution of u."""
         return GammaLaw(0.0)
 
     def log_marginal(self, claims: Array, sums: list[Value], values: Values) -> Value:
-        shape = 1.0 / values["phi"]
-        return self.law(values).log_m(claims, sums[0] * shape, shape)
+        shape_per_claim = 1.0 / values["phi"]
+        return self.law(values).log_m(claims, sums[0] * shape_per_claim, shape_per_claim)
 
     def moment(self, claims: Array, sums: list[Array], values: Values, order: int) -> Array:
-        moment = self.law(values).moment(claims / values["phi"], sums[0] / values["phi"], -order)
-        return moment * np.exp(-order * self.shift(values))
+        phi = values["phi"]
+        moment_of_inverse_u = self.law(values).moment(claims / phi, sums[0] / phi, -order)
+        return moment_of_inverse_u * np.exp(-order * self.shift(values))
 
     def quantile(self, values: Values, q: float) -> float:
         return np.exp(-self.shift(values)) / self.law(values).quantile(1.0 - q)
@@ -138,13 +190,24 @@ class SizeEffect(Effect):
     def predictive(
         self, prior: Array, volume: Array, claims: Array, sums: list[Array], values: Values
     ) -> Predictive:
-        law, phi = self.law(values), values["phi"]
+        """Return the distribution of a gamma average claim divided by u's gamma posterior."""
+        law = self.law(values)
         assert isinstance(law, GammaLaw)
+        phi = values["phi"]
         mean = prior * self.moment(claims, sums, values, 1)
-        return GB2(mean, phi / volume, law.variance / (1.0 + law.variance * claims / phi))
+        inverse_posterior_shape = law.variance / (1.0 + law.variance * claims / phi)
+        return GB2(mean, within=phi / volume, between=inverse_posterior_shape)
+
+    def check(self, values: Values) -> None:
+        """Accept all values, which is right for any law whose E[1 / u] is always finite."""
 
 
 def infinite_mean(tail: str, remedy: str) -> FitError:
+    """Return the error for a fit whose mean is infinite.
+
+    ``tail`` is a clause that says how heavy the fitted tail is, and ``remedy`` says which parameter
+    the user could fix.
+    """
     return FitError(
         f"No premium exists: the best fit has an infinite mean ({tail}). Cap the large losses, "
         f"for example with pricing.aggregate_claims(..., cap=...), or {remedy}."

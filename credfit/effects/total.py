@@ -1,4 +1,16 @@
-"""The predictive law of the total claim amount."""
+"""The predictive distribution of the total claim amount, for the compound and Tweedie models.
+
+The total is S = N exp(gamma N) C, where N is the claim count and C is the average of N claims. The
+coefficient gamma makes the claim size depend on the count (Jeong 2020), and is zero without
+dependence. S is a mixture over N, so no simulation is needed:
+
+    P(S <= s) = P(N = 0) + the sum over n >= 1 of P(N = n) P(n exp(gamma n) C <= s | N = n).
+
+A `Predictive` is a vector of distributions, one for each priced row, and ``rows`` is an array of
+row numbers. A `Mixture` is a `Predictive` that evaluates its cdf, survival function or limited mean
+at each *point*, a pair of a row and an x, as a weighted sum over components. The terms of many sums
+lie end to end in flat arrays: ``expand(lengths)`` gives each term's sum and its position in it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,22 +18,35 @@ from functools import cached_property
 
 import numpy as np
 
-from credfit.distributions.distribution import Predictive
-from credfit.distributions.mixtures import BATCH, Mixture, Parts
+from credfit.distributions.distribution import FunctionName, Predictive
+from credfit.distributions.mixtures import TERMS_PER_BATCH, Components, Mixture
 from credfit.effects.law import MixedPoisson
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import batches, expand, sum_by
 
+_MAX_EXPONENT = 500.0  # gamma n is cut off here, so that the mean of a component stays finite
+_NEGLIGIBLE_PROBABILITY = 1e-17  # A less likely count is below the rounding error of the cdf.
+
 
 @dataclass(frozen=True)
 class CompoundTotal(Mixture):
-    """N times the average of N claims, whose mean has the factor exp(gamma N).
+    """The distribution of the total claim amount S in each row.
 
-    ``sizes(rows, n, multiple)`` is the law of a multiple of the average, without that factor.
+    Attributes
+    ----------
+    counts
+        The distribution of N. It is Poisson with mean ``rate`` u, where the posterior of the random
+        effect u is its prior times u^a exp(-b u).
+    average_claim
+        ``average_claim(rows, n, multiplier)`` is the distribution of multiplier C given N = n.
+    gamma
+        The coefficient of the count in the log of the mean claim size.
+    premium
+        The mean of S, which the caller has already computed.
     """
 
     counts: MixedPoisson
-    sizes: Callable[[Array, Array, Array], Predictive]
+    average_claim: Callable[[Array, Array, Array], Predictive]
     gamma: float
     premium: Array
 
@@ -29,48 +54,75 @@ class CompoundTotal(Mixture):
         return self.premium
 
     def var(self) -> Array:
-        # E[S^2] = E[N exp(2 gamma N)] times a series under the law tilted by that weight.
-        own, twice = self.counts, 2.0 * self.gamma
+        return self._second_moment() - self.premium**2
+
+    def _second_moment(self) -> Array:
+        """Return E[S^2], which is E[N exp(2 gamma N) N C^2] and may be infinite.
+
+        The factor exp(2 gamma N) can make counts matter that are too unlikely to be in N's own
+        truncated support. So the distribution of N is reweighted by N exp(2 gamma N):
+
+            E[S^2] = E[N exp(2 gamma N)] E*[N C^2].
+
+        Under the new weights, N - 1 is again a mixed Poisson count.
+        """
+        counts = self.counts
+        exponent = 2.0 * self.gamma
         with np.errstate(over="ignore"):
-            square = own.predictive().mean() * np.exp(own.log_dependence(twice))
-        rate = own.rate * np.isfinite(square)
-        tilted = MixedPoisson(
-            rate * np.exp(twice), own.a + 1, own.b - rate * np.expm1(twice), own.law
+            moment = counts.fastest_form().mean() * np.exp(counts.log_dependence(exponent))
+        rate = counts.rate * np.isfinite(moment)  # An infinite moment needs no series.
+        reweighted = MixedPoisson(
+            rate * np.exp(exponent), counts.a + 1, counts.b - rate * np.expm1(exponent), counts.law
         )
-        first, counts = tilted.term_range()
-        for batch in batches(counts, BATCH):
-            owner, place = expand(counts[batch])
-            rows, n = owner + batch.start, first[batch][owner] + place
-            mass, average = tilted.mass(rows, n), self.sizes(rows, n + 1.0, np.ones(len(n)))
-            moment = np.where(mass > 0, average.var() + average.mean() ** 2, 0.0)
-            series = sum_by(owner, mass * (n + 1.0) * moment, batch.stop - batch.start)
-            square[batch] *= np.where(square[batch] > 0, series, 0.0)
-        return square - self.premium**2
+        first, n_terms = reweighted.truncated_support()
+        for batch in batches(n_terms, TERMS_PER_BATCH):
+            row_in_batch, position = expand(n_terms[batch])
+            rows = row_in_batch + batch.start
+            n = first[rows] + position + 1.0
+            probability = reweighted.pmf(rows, n - 1.0)
+            average = self.average_claim(rows, n, np.ones(len(n)))
+            mean_square = np.where(probability > 0, average.var() + average.mean() ** 2, 0.0)
+            series = sum_by(row_in_batch, probability * n * mean_square, batch.stop - batch.start)
+            # Where no claim is possible the moment is zero, even if the series is infinite.
+            moment[batch] *= np.where(moment[batch] > 0, series, 0.0)
+        return moment
 
     @cached_property
-    def _terms(self) -> tuple[Array, Array]:
-        first, counts = self.counts.term_range()
-        return np.maximum(first, 1.0), counts
+    def _positive_support(self) -> tuple[Array, Array]:
+        """Each row's first positive count, and the number of counts to sum over."""
+        first, n_counts = self.counts.truncated_support()
+        return np.maximum(first, 1.0), n_counts
 
-    def _total_of(self, rows: Array, n: Array) -> Predictive:
-        return self.sizes(rows, n, n * np.exp(np.clip(self.gamma * n, -500.0, 500.0)))
+    def _total_given_count(self, rows: Array, n: Array) -> Predictive:
+        dependence = np.exp(np.clip(self.gamma * n, -_MAX_EXPONENT, _MAX_EXPONENT))
+        return self.average_claim(rows, n, n * dependence)
 
-    def part_counts(self, rows: Array, x: Array) -> Array:
-        return self._terms[1][rows]
+    def max_components(self, rows: Array, x: Array) -> Array:
+        _, n_counts = self._positive_support
+        return n_counts[rows]
 
-    def parts(self, rows: Array, x: Array) -> Parts:
-        owner, place = expand(self._terms[1][rows])
-        n = self._terms[0][rows][owner] + place
-        mass = self.counts.mass(rows[owner], n)
-        owner, n, mass = (values[mass > 1e-17] for values in (owner, n, mass))
-        return owner, mass, self._total_of(rows[owner], n), np.arange(len(owner))
+    def components(self, rows: Array, x: Array) -> Components:
+        """Return a component for each positive count whose probability is not negligible."""
+        first, n_counts = self._positive_support
+        point, position = expand(n_counts[rows])
+        n = first[rows][point] + position
+        probability = self.counts.pmf(rows[point], n)
+        kept = probability > _NEGLIGIBLE_PROBABILITY
+        point = point[kept]
+        totals = self._total_given_count(rows[point], n[kept])
+        return Components(point, probability[kept], totals, np.arange(len(point)))
 
-    def at(self, what: str, rows: Array, x: Array) -> Array:
-        atom = self.counts.mass(rows, np.zeros(len(rows))) if what == "cdf" else 0.0
-        return super().at(what, rows, x) + atom
+    def evaluate(self, function: FunctionName, rows: Array, x: Array) -> Array:
+        """Sum over the positive counts. A total of zero adds only to the cdf."""
+        result = super().evaluate(function, rows, x)
+        if function == "cdf":
+            result += self.counts.pmf(rows, np.zeros(len(rows)))
+        return result
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
-        total = self.counts.predictive().draw(rows, rng)
-        some = total > 0
-        total[some] = self._total_of(rows[some], total[some]).draw(np.arange(some.sum()), rng)
+        n = self.counts.fastest_form().draw(rows, rng)
+        has_claims = n > 0
+        given_count = self._total_given_count(rows[has_claims], n[has_claims])
+        total = np.zeros(len(rows))
+        total[has_claims] = given_count.draw(np.arange(has_claims.sum()), rng)
         return total

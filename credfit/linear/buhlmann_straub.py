@@ -1,9 +1,13 @@
-"""The Bühlmann-Straub model."""
+"""The Bühlmann-Straub model, which is fitted and priced as a hierarchy with a single level.
 
-from typing import Any
+``_specify`` gives the base class the model's three parts: the covariance of its rows, the class
+that computes its premiums, and what it requires of a table. `Outcome` is a response that may be
+any real number.
+"""
 
-from credfit.linear.hierarchy import NestedEffects
-from credfit.linear.model import LinearModel, linear
+from credfit.formula.formula import Formula
+from credfit.linear.model import LinearModel, linear_specification
+from credfit.linear.nested_covariance import NestedCovariance
 from credfit.linear.ratings.hierarchy import HierarchyRating
 from credfit.linear.results import LinearResults
 from credfit.model import Options, Specification
@@ -12,10 +16,10 @@ from credfit.model_frame.sample import Requirements
 
 
 class BuhlmannStraub(LinearModel):
-    r"""Bühlmann-Straub credibility, which without weights is Bühlmann's.
+    r"""The Bühlmann-Straub credibility model, which without weights is the Bühlmann model.
 
-    The methods of `fit` are "moments", "iterative", "ml" and "reml". The default is "moments",
-    and "ml" with covariates.
+    The methods of `fit` are "moments" (the unbiased estimators, cut off at zero), "iterative"
+    (Bichsel-Straub), "ml" and "reml". The default is "moments", or "ml" if there are covariates.
 
     Parameters
     ----------
@@ -38,7 +42,7 @@ class BuhlmannStraub(LinearModel):
         \mathrm{Var}\, \Theta_i = \tau^2, \quad \mathrm{Var}\, \varepsilon_{it} = \sigma^2 / w_{it}
 
     A risk with total weight w has the credibility :math:`w / (w + \sigma^2 / \tau^2)`. The
-    collective mean is weighted by credibility; fix the intercept for another one.
+    collective mean is weighted by credibility. To use another mean, fix the intercept.
 
     References
     ----------
@@ -60,5 +64,6 @@ class BuhlmannStraub(LinearModel):
     _methods = ("moments", "iterative", "ml", "reml")
 
     @classmethod
-    def _specify(cls, options: Options, formula: Any) -> Specification:
-        return linear(NestedEffects(["tau2"]), HierarchyRating, Requirements(Outcome()))
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        covariance = NestedCovariance(["tau2"])
+        return linear_specification(covariance, HierarchyRating, Requirements(Outcome()))

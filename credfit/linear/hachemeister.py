@@ -1,4 +1,19 @@
-"""Hachemeister's regression credibility."""
+"""The public class of Hachemeister's regression credibility model.
+
+Besides the user's interface, it reads ``re_formula``, which chooses the coefficients that vary by
+risk. The result is kept in three options, which are saved with a fit:
+
+"re_formula"
+    The text as it was given, or None if every coefficient varies. The others are then None too.
+"varying"
+    The positions of its terms among those of the main formula.
+"recoded"
+    None, unless its terms need other contrasts than in the main formula. See `_recode`.
+
+``self._schema.formula`` is the main formula once it has seen the data. Its ``coding`` matrix gives
+the column of each named coefficient as a combination of the columns of the stored *design*, which
+has a constant and an indicator for every level of a factor.
+"""
 
 from typing import Any, Self
 
@@ -8,17 +23,20 @@ import pandas as pd
 from credfit.errors import DataError, suggest_keywords
 from credfit.formula.coding import parse, recode_terms
 from credfit.formula.compiler.portable import restored
+from credfit.formula.formula import Formula
 from credfit.formula.source import Source
-from credfit.linear.algebra.regression import entries
-from credfit.linear.hierarchy import NestedEffects
-from credfit.linear.model import LinearModel, linear
+from credfit.linear.algebra.regression import cov_re_entries
+from credfit.linear.model import LinearModel, linear_specification
+from credfit.linear.nested_covariance import NestedCovariance
 from credfit.linear.ratings.regression import RegressionRating
+from credfit.linear.regression_covariance import INTERCEPT_TERM, RegressionCovariance, varying_names
 from credfit.linear.results import HachemeisterResults
-from credfit.linear.varying import VaryingCoefficients, varying_names
 from credfit.model import Options, Specification
 from credfit.model_frame.outcomes import Outcome
 from credfit.model_frame.sample import Requirements
 from credfit.numerics.jet import Array
+
+_UNEXPLAINED_TOLERANCE = 1e-10  # the fraction of a sum of squares that counts as an exact fit
 
 
 class Hachemeister(LinearModel):
@@ -45,7 +63,9 @@ class Hachemeister(LinearModel):
     .. math:: y_{it} = x_{it} \beta + z_{it} b_i + \varepsilon_{it}, \quad
         \mathrm{Cov}\, b_i = A, \quad \mathrm{Var}\, \varepsilon_{it} = \sigma^2 / w_{it}
 
-    ``cov_re`` is A, and ``params`` lists its entries as ``cov_re[a, b]``.
+    The columns z are those of x whose coefficients vary, and :math:`b_i` is risk i's deviation
+    from the portfolio's coefficients. ``cov_re`` is A, and ``params`` lists its entries as
+    ``cov_re[a, b]``.
 
     References
     ----------
@@ -79,13 +99,12 @@ class Hachemeister(LinearModel):
         offset: Any = None,
         re_formula: str | None = None,
     ) -> None:
-        columns = {"groups": groups, "time": time, "weights": weights, "offset": offset}
-        options: dict[str, Any] = {"re_formula": re_formula, "varying": None, "recoded": None}
-        self._read(endog, exog, options, **columns)
-        if re_formula is not None:
-            options["varying"] = self._terms_of(re_formula)
-            options["recoded"] = self._recoded(options["varying"])
-        self._specify(options, self._schema.formula)  # it refuses too many varying coefficients
+        options: Options = {"re_formula": re_formula, "varying": None, "recoded": None}
+        self._read(endog, exog, options, groups=groups, time=time, weights=weights, offset=offset)
+        if re_formula is not None:  # Its terms can be found only once the formula has been read.
+            self._options["varying"] = self._find_terms(re_formula)
+            self._options["recoded"] = self._recode(self._options["varying"])
+        self._build_covariance()  # This refuses too many varying coefficients now, before any fit.
 
     @classmethod
     @suggest_keywords
@@ -134,71 +153,110 @@ class Hachemeister(LinearModel):
         ...     "total ~ sex + year", data, groups="policy", re_formula="~ year"
         ... )
         """
-        columns = {"groups": groups, "time": time, "weights": weights, "offset": offset}
+        source = Source.of_formula(formula, data, subset, missing)
         return cls(
-            Source.of_formula(formula, data, subset, missing),
+            source,
             None,
-            **columns,
+            groups=groups,
+            time=time,
+            weights=weights,
+            offset=offset,
             re_formula=re_formula,
         )
 
     @classmethod
-    def _specify(cls, options: Options, formula: Any) -> Specification:
-        # Until there is a formula to name its entries, only the name cov_re matters.
-        own = VaryingCoefficients(formula, options) if formula else NestedEffects(["cov_re"])
-        return linear(own, RegressionRating, Requirements(Outcome()))
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        """Give the base class the covariance, the pricing and the requirements on a table."""
+        requirements = Requirements(Outcome())
+        if formula is None:
+            # The entries of cov_re have no names until the table is read. This stand-in only
+            # reserves the names sigma2 and cov_re, so that no coefficient takes them.
+            stand_in = NestedCovariance(["cov_re"])
+            return linear_specification(stand_in, RegressionRating, requirements)
+        covariance = RegressionCovariance(formula, options)
+        return linear_specification(covariance, RegressionRating, requirements)
 
     def _null_options(self) -> Options:
+        """Return the options of the model with an intercept alone, which has no re_formula."""
         return dict.fromkeys(self._options)
 
-    def _terms_of(self, text: str) -> list[int]:
-        """The place of each term among the formula's, and -1 for the intercept."""
+    def _find_terms(self, re_formula: str) -> list[int]:
+        """Return the position of each of re_formula's terms among those of the main formula."""
         formula = self._schema.formula
-        places: dict[frozenset[str], int] = {
-            frozenset(formula.factors[i].name for i in term.factors): place
-            for place, term in enumerate(formula.terms)
+        # A term is identified by the set of its factors, so a:b and b:a are the same.
+        position_of: dict[frozenset[str], int] = {
+            frozenset(formula.factors[i].name for i in term.factors): position
+            for position, term in enumerate(formula.terms)
         }
-        places[frozenset()] = -1
-        terms = parse(text)[1]
-        if lacking := [":".join(names) for names in terms if frozenset(names) not in places]:
-            raise DataError(f"re_formula has {lacking[0]}, which the formula lacks. Add it there.")
-        return [places[frozenset(names)] for names in terms]
+        position_of[frozenset()] = INTERCEPT_TERM
+        terms = parse(re_formula)[1]
+        for factor_names in terms:
+            if frozenset(factor_names) not in position_of:
+                term = ":".join(factor_names)
+                raise DataError(f"re_formula has {term}, which the formula lacks. Add it there.")
+        return [position_of[frozenset(factor_names)] for factor_names in terms]
 
-    def _recoded(self, places: list[int]) -> tuple[list[str], Array, Array] | None:
-        """Where re_formula on its own has other contrasts than the formula, as in "0 + zone".
+    def _recode(self, term_positions: list[int]) -> tuple[list[str], Array, Array] | None:
+        """Code the varying terms as patsy would code re_formula on its own.
 
-        Its coefficients' names, their design columns, and their shares of the formula's.
+        With the formula "y ~ zone" and the re_formula "~ 0 + zone", for example, every zone has a
+        varying coefficient although the formula has none for the base zone. The result is None if
+        the terms have as many coefficients as in the formula, or if the model has no formula.
+
+        Returns
+        -------
+        names
+            The names of the k varying coefficients.
+        z_coding
+            The matrix (design columns, k) that turns the design into their columns.
+        recoding
+            The matrix (k, coefficients of the formula) that turns the formula's coefficients into
+            the portfolio's values of the varying ones.
         """
         assert self._sample is not None
         formula = self._schema.formula
-        terms = [None if place < 0 else formula.terms[place] for place in places]
-        names, columns = recode_terms(formula, [*map(restored, self._sample.contrasts)], terms)
-        if self.formula is None or len(names) == len(varying_names(formula, places)):
+        terms = [None if i == INTERCEPT_TERM else formula.terms[i] for i in term_positions]
+        contrasts = [restored(contrast) for contrast in self._sample.contrasts]
+        names, z_coding = recode_terms(formula, contrasts, terms)
+        if self.formula is None or len(names) == len(varying_names(formula, term_positions)):
             return None
-        gram, coding = self._sample.rows.parts[0].design.gram(1.0), formula.coding.toarray()
-        shares = np.linalg.lstsq(columns.T @ gram @ columns, columns.T @ gram @ coding, None)[0]
-        rest = coding - columns @ shares
-        squares = [np.einsum("ij,ij->j", m, gram @ m) for m in (rest, coding)]
-        return names, columns, shares * (squares[0] <= 1e-10 * squares[1])
 
-    @property
-    def _varying(self) -> VaryingCoefficients:
-        return VaryingCoefficients(self._schema.formula, self._options)
+        # Regress each of the formula's columns on the varying ones, and keep the exact fits.
+        gram = self._sample.rows.parts[0].design.gram(1.0)
+        x_coding = formula.coding.toarray()
+        ztz = z_coding.T @ gram @ z_coding
+        ztx = z_coding.T @ gram @ x_coding
+        recoding, *_ = np.linalg.lstsq(ztz, ztx, rcond=None)
+        residual_coding = x_coding - z_coding @ recoding
+        residual_squares = np.einsum("ij,ij->j", residual_coding, gram @ residual_coding)
+        total_squares = np.einsum("ij,ij->j", x_coding, gram @ x_coding)
+        is_exact = residual_squares <= _UNEXPLAINED_TOLERANCE * total_squares
+        return names, z_coding, recoding * is_exact
+
+    def _build_covariance(self) -> RegressionCovariance:
+        return RegressionCovariance(self._schema.formula, self._options)
 
     def _default_method(self) -> str:
-        return "iterative" if self._varying.all_vary else "ml"
+        return "iterative" if self._build_covariance().all_vary else "ml"
 
-    def _flattened(self, values: Any) -> Any:
+    def _expand_cov_re(self, values: Any) -> Any:
+        """Replace a matrix under the key "cov_re" by its named entries, if there is one."""
         if not isinstance(values, dict) or "cov_re" not in values:
             return values
-        names, matrix = self._varying.names, values["cov_re"]
+        names = self._build_covariance().names
+        matrix = values["cov_re"]
         if isinstance(matrix, pd.DataFrame) and {*matrix.index} == {*matrix.columns} == {*names}:
             matrix = matrix.loc[names, names]
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
-        if matrix.shape != (len(names),) * 2 or not np.allclose(matrix, matrix.T):
+        if matrix.shape != (len(names), len(names)) or not np.allclose(matrix, matrix.T):
             raise DataError(f"cov_re must be a symmetric matrix with a row for each of {names}.")
         others = {name: value for name, value in values.items() if name != "cov_re"}
-        return others | {name: matrix[place] for name, place in entries(names).items()}
+        entries = {name: matrix[position] for name, position in cov_re_entries(names).items()}
+        return others | entries
 
-    def _fit(self, fixed: Any, start: Any, *others: Any) -> Any:
-        return super()._fit(self._flattened(fixed), self._flattened(start), *others)
+    def _fit(
+        self, fixed: Any, start: Any, cov_type: str, maxiter: int, progress: Any, method: Any
+    ) -> Any:
+        fixed = self._expand_cov_re(fixed)
+        start = self._expand_cov_re(start)
+        return super()._fit(fixed, start, cov_type, maxiter, progress, method)

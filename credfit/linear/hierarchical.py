@@ -1,10 +1,16 @@
-"""Jewell's hierarchical model."""
+"""Jewell's hierarchical credibility model, with a random effect at each level of grouping.
+
+``_specify`` gives the base class the model's three parts: the covariance of its rows, the class
+that computes its premiums, and what it requires of a table. `Outcome` is a response that may be
+any real number. The option "levels" has the names of the levels, and is saved with a fit.
+"""
 
 from typing import Any
 
 from credfit.errors import DataError
-from credfit.linear.hierarchy import NestedEffects
-from credfit.linear.model import LinearModel, linear
+from credfit.formula.formula import Formula
+from credfit.linear.model import LinearModel, linear_specification
+from credfit.linear.nested_covariance import NestedCovariance
 from credfit.linear.ratings.hierarchy import HierarchyRating
 from credfit.linear.results import LinearResults
 from credfit.model import Options, Specification
@@ -16,8 +22,8 @@ from credfit.model_frame.sample import Requirements
 class Hierarchical(LinearModel):
     r"""Credibility for risks within groups within groups, to any depth (Jewell 1975).
 
-    The methods of `fit` are "moments" (Bühlmann-Gisler), "ohlsson", "iterative", "ml" and "reml".
-    The default is "moments", and "ml" with covariates.
+    The methods of `fit` are "moments" (Bühlmann-Gisler), "ohlsson", "iterative" (Bichsel-Straub),
+    "ml" and "reml". The default is "moments", or "ml" if there are covariates.
 
     Parameters
     ----------
@@ -38,7 +44,8 @@ class Hierarchical(LinearModel):
     Notes
     -----
     Each level adds an effect with the variance ``tau2_<column>``. Premiums run down the levels as
-    :math:`P_j = z_j x_j + (1 - z_j) P_{\mathrm{parent}}`.
+    :math:`P_j = z_j x_j + (1 - z_j) P_{\mathrm{parent}}`, where group j has the credibility factor
+    :math:`z_j` and the mean experience :math:`x_j`.
 
     References
     ----------
@@ -59,16 +66,20 @@ class Hierarchical(LinearModel):
     _results = LinearResults
     _methods = ("moments", "ohlsson", "iterative", "ml", "reml")
 
-    def _options_for(self, groups: Any) -> dict[str, Any]:
-        levels = [
-            level if isinstance(level, str) else str(getattr(level, "name", None) or f"level{i}")
-            for i, level in enumerate(hierarchy_levels(groups), start=1)
-        ]
-        if len(set(levels)) < len(levels):
-            raise DataError(f"groups names a level twice: {levels}.")
-        return {"levels": levels}
+    def _options_from_groups(self, groups: Any) -> Options:
+        """Name each level after its column. An array without a name is level1, level2 and so on."""
+        names = []
+        for number, level in enumerate(hierarchy_levels(groups), start=1):
+            if isinstance(level, str):
+                names.append(level)
+            else:
+                names.append(str(getattr(level, "name", None) or f"level{number}"))
+        if len(set(names)) < len(names):
+            raise DataError(f"groups names a level twice: {names}. List each level once.")
+        return {"levels": names}
 
     @classmethod
-    def _specify(cls, options: Options, formula: Any) -> Specification:
-        effects = NestedEffects([f"tau2_{level}" for level in options["levels"]])
-        return linear(effects, HierarchyRating, Requirements(Outcome(), is_hierarchy=True))
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        covariance = NestedCovariance([f"tau2_{level}" for level in options["levels"]])
+        requirements = Requirements(Outcome(), is_hierarchy=True)
+        return linear_specification(covariance, HierarchyRating, requirements)

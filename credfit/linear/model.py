@@ -1,4 +1,13 @@
-"""What the linear models share: their arguments, and the choice of a method."""
+"""The base class of the linear credibility models, with their arguments and methods of fitting.
+
+`BuhlmannStraub`, `Hierarchical`, `Hachemeister` and `CommonEffects` derive from `LinearModel`. Its
+own base class, `Model`, reads and checks the table in ``_read`` and runs the fit in ``_fit``. Each
+model gives it a `Specification`, which says what the table must hold, how the parameters are
+estimated and how premiums are computed. A model's *options* are its keywords other than columns,
+which are saved with a fit.
+
+The *structural parameters* are the variances and correlations, as opposed to the coefficients.
+"""
 
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -9,18 +18,22 @@ from credfit.formula.source import Source
 from credfit.linear.covariance import LIKELIHOOD_METHODS, Covariance
 from credfit.linear.likelihood import estimate_linear
 from credfit.linear.ratings.additive import AdditiveRating
-from credfit.model import MAXITER, Fits, Model, R, Specification
+from credfit.model import MAXITER, Fits, Model, Options, R, Specification
 from credfit.model_frame.sample import Requirements
 
 
-def linear(
+def linear_specification(
     covariance: Covariance, rating: type[AdditiveRating], requirements: Requirements
 ) -> Specification:
+    """Specify a linear model by the covariance of its rows and the class that prices it."""
     estimator = Estimator(partial(estimate_linear, covariance), covariance.parameters)
     return Specification(requirements, estimator, partial(rating, covariance=covariance))
 
 
 class LinearModel(Model):
+    """A model whose response is a linear predictor plus normal random effects and an error."""
+
+    # The values that `fit` accepts for ``method``. The first is the default without covariates.
     _methods: ClassVar[tuple[str, ...]] = LIKELIHOOD_METHODS
 
     @suggest_keywords
@@ -34,8 +47,8 @@ class LinearModel(Model):
         weights: Any = None,
         offset: Any = None,
     ) -> None:
-        columns = {"groups": groups, "time": time, "weights": weights, "offset": offset}
-        self._read(endog, exog, self._options_for(groups), **columns)
+        options = self._options_from_groups(groups)
+        self._read(endog, exog, options, groups=groups, time=time, weights=weights, offset=offset)
 
     @classmethod
     @suggest_keywords
@@ -60,15 +73,15 @@ class LinearModel(Model):
         formula : str
             A patsy formula whose response is an average per unit of weight.
         data : table
-            pandas, polars or Arrow.
+            A pandas, polars or Arrow table.
         groups : str or array
-            The risk. For `Hierarchical`, a list of columns, outermost first.
+            The risk of each row. For `Hierarchical` it is a list of columns, outermost first.
         time : str or array, optional
-            The period, which ``update`` needs.
+            The period of each row, which ``update`` needs.
         weights : str or array, optional
             The volume behind each average.
         offset : str or array, optional
-            Added to the mean.
+            A known term that is added to the mean.
         subset : array, optional
             The rows to use: a mask, or labels of the table's index.
         missing : {"drop", "raise"}
@@ -95,11 +108,14 @@ class LinearModel(Model):
         source = Source.of_formula(formula, data, subset, missing)
         return cls(source, None, groups=groups, time=time, weights=weights, offset=offset)
 
-    def _options_for(self, groups: Any) -> dict[str, Any]:
+    def _options_from_groups(self, groups: Any) -> Options:
+        """Return the options that follow from the argument ``groups``. Only a hierarchy has any."""
         return {}
 
     def _default_method(self) -> str:
-        has_covariates = len(self.exog_names) > 1 or (self.formula and self._schema.formula.factors)
+        # The formula "y ~ 0 + x" has a single coefficient, but that is no collective mean.
+        formula_has_variables = self.formula and self._schema.formula.factors
+        has_covariates = len(self.exog_names) > 1 or formula_has_variables
         return "ml" if has_covariates else self._methods[0]
 
     def _fit(
@@ -125,15 +141,17 @@ class LinearModel(Model):
         Parameters
         ----------
         method : str, optional
-            "ml", "reml" or one of the moment methods that the class lists.
+            "ml" for maximum likelihood, "reml" for restricted maximum likelihood, or one of the
+            moment methods that the class lists.
         fixed : mapping or Series, optional
             Values at which to hold coefficients or structural parameters. With all of them
             held, nothing is optimised.
         start_params : mapping, Series or array, optional
             Starting values for the structural parameters.
         cov_type : {"nonrobust"}
+            The linear models have only the standard errors that assume the model.
         maxiter : int
-            The most Newton steps.
+            The greatest number of Newton steps.
         progress : bool, optional
             Whether to show a progress bar. By default a terminal or a notebook shows one after
             two seconds.
@@ -160,7 +178,7 @@ class LinearModel(Model):
 
         See Also
         --------
-        Results : What it returns.
+        Results : The attributes and methods of the fitted model.
 
         Examples
         --------

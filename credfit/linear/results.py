@@ -1,4 +1,8 @@
-"""The results of the linear models."""
+"""The classes that the linear models' ``fit`` returns.
+
+Nearly all of their behaviour comes from `Results`, which every model shares. These subclasses
+document the columns of ``explain_premium``, and add the covariance matrix of Hachemeister's model.
+"""
 
 import pandas as pd
 
@@ -8,11 +12,17 @@ from credfit.results.results import Results
 class LinearResults(Results):
     """A fitted linear credibility model.
 
-    ``explain_premium`` gives ``prior``, ``portfolio_effect`` and ``own_effect``, which add up to
-    the premium (lognormal: to its mean on the log scale); the risk's total ``weight`` and its
-    weighted mean ``experience``; and ``z_own``, ``z_portfolio`` and ``z_prior``, which add up to
-    one. `Hierarchical` adds each level's credibility factor as ``z_<column>`` and the premium down
-    to that level as ``premium_<column>``, and `Hachemeister` each risk's coefficients as
+    ``explain_premium`` gives these columns:
+
+    - ``prior`` is the linear predictor, ``portfolio_effect`` is the effect that the risk shares
+      with others, and ``own_effect`` is that of the risk alone. They add up to the premium, or in
+      the lognormal family to the mean on the log scale.
+    - ``weight`` is the risk's total past weight, and ``experience`` is its weighted mean response.
+    - ``z_own``, ``z_portfolio`` and ``z_prior`` are the credibility of the risk's experience, of
+      the portfolio's experience and of the prior. They add up to one.
+
+    `Hierarchical` adds each level's credibility factor as ``z_<column>``, and the premium down to
+    that level as ``premium_<column>``. `Hachemeister` adds each risk's coefficients as
     ``coef_<name>``.
 
     Examples
@@ -42,6 +52,7 @@ class HachemeisterResults(Results):
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance of the coefficients between risks."""
-        names = self._pricer.rating.covariance.names
-        return pd.DataFrame(self._pricer.rating.cov_re, names, names)
+        """The covariance matrix, between risks, of the coefficients that vary by risk."""
+        rating = self._pricer.rating
+        names = rating.covariance.names
+        return pd.DataFrame(rating.cov_re, index=names, columns=names)

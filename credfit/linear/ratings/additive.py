@@ -1,4 +1,14 @@
-"""What the linear models share: a premium that is a sum of effects."""
+"""The pricing that the linear models share: a premium is the prior mean plus predicted effects.
+
+A `Rating` turns a fitted model into premiums. It does not keep the past rows. It keeps a *history*,
+which has a few sums for each risk, and `AdditiveRating.statistics` says what is summed.
+
+`Quotes` are the rows to be priced. ``quotes.predictor`` is x beta plus the offset,
+``quotes.volume`` is the weight, and ``quotes.group`` is the position of the row's risk in the
+history, or -1 for a new risk. ``fit.sum(name, group)`` looks up one of the sums, and gives 0 for a
+new risk. ``self.values`` has the structural parameters, of which sigma2 is the error variance of a
+row of unit weight.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
@@ -20,83 +30,126 @@ from credfit.numerics.jet import Array
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """The effects on each row, and the weights on the risk's own data and on all data."""
+class PredictedEffects:
+    """The best linear predictors of the random effects, with one element for each priced row.
 
-    portfolio: Array
-    own: Array
+    Attributes
+    ----------
+    portfolio_effect
+        The effects that the risk shares with others: a common effect, or those of outer levels.
+    own_effect
+        The rest of the credibility adjustment, which belongs to the risk alone.
+    z_own
+        The credibility factor of the risk's own experience.
+    z_total
+        The sum of the premium's weights on all past observations, of this risk and of others.
+    extra_columns
+        The further columns that the model shows in ``explain_premium``.
+    """
+
+    portfolio_effect: Array
+    own_effect: Array
     z_own: Array
-    z_all: Array
-    details: dict[str, Array] = field(default_factory=dict)
+    z_total: Array
+    extra_columns: dict[str, Array] = field(default_factory=dict)
 
 
 class AdditiveRating(Rating):
+    """The base class of the linear models' ratings. A subclass predicts the effects."""
+
     def __init__(self, fit: Fit, covariance: Covariance) -> None:
-        self.fit, self.covariance = fit, covariance
+        super().__init__(fit)
+        self.covariance = covariance
 
     @abstractmethod
-    def forecast(self, quotes: Quotes) -> Forecast:
-        """The best linear predictor of each row's effects."""
+    def predict_effects(self, quotes: Quotes) -> PredictedEffects:
+        """Return the best linear predictor of each row's effects, given the history."""
 
     @abstractmethod
-    def next_moments(self, quotes: Quotes) -> tuple[Array, Array]:
-        """The mean and the variance of the next observation."""
+    def predictive_moments(self, quotes: Quotes) -> tuple[Array, Array]:
+        """Return the predictive mean and variance of each row's response, or of its log."""
 
     @property
     @abstractmethod
-    def effect_variance(self) -> float:
-        """That of a risk's effect, before any experience."""
+    def effect_variance(self) -> float | Array:
+        """The prior variance of a risk's effect, or of each of its effects if it has several."""
+
+    @property
+    def is_lognormal(self) -> bool:
+        """Whether the linear model is for the log of the response."""
+        return self.fit.requirements.outcome.has_log_link
 
     def statistics(self, rows: Rows, predictor: Array) -> Contributions:
-        weighted = rows.volume * (
-            np.log(rows.y) if self.fit.requirements.outcome.has_log_link else rows.y
-        )
-        residual = weighted - rows.volume * predictor
-        return {"weight": rows.volume, "total": weighted, "residual": residual}, None
+        """Return what each past row adds to its risk's sums: w, w y and w (y - predictor).
+
+        The second element is for sums by risk and level, which only `CommonEffects` keeps.
+        """
+        y = np.log(rows.y) if self.is_lognormal else rows.y
+        weighted_y = rows.volume * y
+        weighted_residual = weighted_y - rows.volume * predictor
+        return {"weight": rows.volume, "total": weighted_y, "residual": weighted_residual}, None
 
     def roles(self, task: str) -> tuple[set[str], set[str]]:
-        needed, optional = super().roles(task)
-        return needed | ({"weights"} if task == "distribution" else set()), optional
+        """Return the required and the optional columns for a task. A distribution needs weights."""
+        required, optional = super().roles(task)
+        if task == "distribution":
+            required = required | {"weights"}
+        return required, optional
 
     def prior(self, quotes: Quotes) -> Array:
+        """Return the a priori mean."""
         return quotes.predictor
 
     def variance(self, mean: Array, volume: Array) -> Array:
+        """Return the variance of a row of weight ``volume``, given its effects."""
         return self.values["sigma2"] / volume
 
     def features(self) -> list[Feature]:
-        """On logs it is a severity model with the power 0."""
-        fixed, law = self.fit.held, [response_law("normal")]
-        if self.fit.requirements.outcome.has_log_link:
-            law = [response_law("sizes"), Feature("power", "the lognormal law", 0.0, 1.0)]
-        return [*law, Feature.of("dispersion", SIGMA2, fixed), *self.covariance.features(fixed)]
+        """Describe the model, so that a likelihood-ratio test can tell if two models are nested.
 
-    def premium_of(self, quotes: Quotes, forecast: Forecast) -> Array:
-        """The premium on the scale of the response."""
-        return quotes.predictor + forecast.portfolio + forecast.own
+        The lognormal family is described as the claim-size model MVGB2 at the power 0, which it is.
+        """
+        fixed = self.fit.held
+        if self.is_lognormal:
+            family = [response_law("sizes"), Feature("power", "the lognormal law", 0.0, 1.0)]
+        else:
+            family = [response_law("normal")]
+        return [*family, Feature.of("dispersion", SIGMA2, fixed), *self.covariance.features(fixed)]
+
+    def premium_from_effects(self, quotes: Quotes, effects: PredictedEffects) -> Array:
+        return quotes.predictor + effects.portfolio_effect + effects.own_effect
 
     def premium(self, quotes: Quotes) -> Array:
-        return self.premium_of(quotes, self.forecast(quotes))
+        return self.premium_from_effects(quotes, self.predict_effects(quotes))
 
     def explain(self, quotes: Quotes) -> dict[str, Array]:
-        forecast, weight = self.forecast(quotes), self.fit.sum("weight", quotes.group)
+        """Return the columns of ``explain_premium``. A new risk's mean experience is NaN."""
+        effects = self.predict_effects(quotes)
+        weight = self.fit.sum("weight", quotes.group)
+        experience = self.fit.sum("total", quotes.group) / np.where(weight > 0, weight, np.nan)
         return {
             "prior": quotes.predictor,
-            "portfolio_effect": forecast.portfolio,
-            "own_effect": forecast.own,
+            "portfolio_effect": effects.portfolio_effect,
+            "own_effect": effects.own_effect,
             "weight": weight,
-            "experience": self.fit.sum("total", quotes.group)
-            / np.where(weight > 0, weight, np.nan),
-            "z_own": forecast.z_own,
-            "z_portfolio": forecast.z_all - forecast.z_own,
-            "z_prior": 1.0 - forecast.z_all,
-            **forecast.details,
-            "premium": self.premium_of(quotes, forecast),
+            "experience": experience,
+            "z_own": effects.z_own,
+            "z_portfolio": effects.z_total - effects.z_own,
+            "z_prior": 1.0 - effects.z_total,
+            **effects.extra_columns,
+            "premium": self.premium_from_effects(quotes, effects),
         }
 
     def distribution(self, quotes: Quotes) -> Predictive:
-        return Normal(*self.next_moments(quotes))
+        """Return the predictive distribution of each row's response."""
+        mean, variance = self.predictive_moments(quotes)
+        return Normal(mean, variance)
+
+    def interval_half_width(self, alpha: float) -> Any:
+        """Return half the length of the central 1 - alpha interval of each normal effect."""
+        return special.ndtri(1.0 - alpha / 2.0) * np.sqrt(self.effect_variance)
 
     def effect_interval(self, alpha: float) -> Any:
-        half = float(special.ndtri(1.0 - alpha / 2.0) * np.sqrt(self.effect_variance))
-        return -half, half
+        """Return the limits within which a risk's effect lies with prior probability 1 - alpha."""
+        half_width = float(self.interval_half_width(alpha))
+        return -half_width, half_width

@@ -1,8 +1,26 @@
-"""Pricing with a common effect. Variances are in units of sigma2 until they are returned."""
+"""The premiums of `CommonEffects`, which are best linear predictors under the fitted covariance.
+
+A row of risk i with the weight w has the residual
+
+    r = y - x beta = Lambda[level] + Theta[i] + error.
+
+The common effect Lambda has the variance a1, and one value for each *level* of the column
+``common``. The risk's effect Theta has the variance tau2. The error has the variance sigma2 / w,
+and the correlation rho with the risk's other errors. A *ratio* is a variance over sigma2. In the
+lognormal family, y is the log of the response.
+
+The target "risk" predicts Lambda + Theta, and the target "next" also predicts the next error. Both
+take two steps. The common effects are first predicted from the whole portfolio. The remainder is
+then a weighted sum of the risk's own past values of r - Lambda.
+
+The *history* keeps sums for each risk, and for each *cell*, which is a pair of a risk (``owner``)
+and a level (``key``). `Quotes` are the rows to be priced: ``predictor`` is x beta plus the offset,
+and ``volume`` is w. Their ``group`` and ``common`` are the positions of the risk and the level in
+the history, or -1 for a new one. ``fit.sum`` and ``lookup`` give 0 at the position -1.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,56 +30,153 @@ from credfit.errors import DataError
 from credfit.experience_rating.history import Cells, Contributions, History
 from credfit.experience_rating.quotes import Quotes
 from credfit.formula.unseen import Unseen
-from credfit.linear.algebra.crossed import Crossed, LevelSystem, by_risk_and_level
-from credfit.linear.algebra.risks import Errors, reliability
-from credfit.linear.ratings.additive import AdditiveRating, Forecast
+from credfit.linear.algebra.crossed import (
+    CrossedSolver,
+    CrossedSums,
+    LevelSystem,
+    sum_by_risk_and_level,
+)
+from credfit.linear.algebra.risks import EquicorrelatedErrors, marginal_volume
+from credfit.linear.common_covariance import level_of_rows
+from credfit.linear.ratings.additive import AdditiveRating, PredictedEffects
 from credfit.linear.ratings.next_level import next_levels
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import batches, expand, lookup, sum_by
 from credfit.numerics.split import SplitMatrix
 
+# Every prediction is made from two columns: the residuals, and a column of ones. The predictor is
+# linear, so its value for the ones is the sum of its weights, which is the total credibility.
+_RESIDUALS, _ONES = 0, 1
+_PAIRS_PER_BATCH = 1_000_000  # About this many terms of quadratic forms are in memory at once.
+
 
 @dataclass(frozen=True)
-class _Weights:
-    """The weight on a past row of the same risk is ``on_weight`` w + ``on_root`` root(w)."""
+class _CommonPosterior:
+    """The predicted common effects. Each array has the two columns `_RESIDUALS` and `_ONES`.
 
-    on_weight: Array
-    on_root: Array
+    Attributes
+    ----------
+    by_level
+        The prediction for each level.
+    sum_with_weight, sum_with_sqrt_weight
+        For each risk, the sums over its past rows of w, and of sqrt(w), times the prediction.
+    system
+        The factorised matrix P, for which a1 P^-1 is the posterior covariance of the effects.
+    """
+
+    by_level: Array
+    sum_with_weight: Array
+    sum_with_sqrt_weight: Array
+    system: LevelSystem
+
+
+@dataclass(frozen=True)
+class _OwnPredictor:
+    """The predictor from a risk's own past, given the common effects, for each priced row.
+
+    Attributes
+    ----------
+    per_weight, per_sqrt_weight
+        A past row's r - Lambda has the coefficient ``per_weight`` w + ``per_sqrt_weight`` sqrt(w).
+    z_own
+        The credibility factor of the risk's generalised least-squares mean.
+    error_ratio
+        The predictor's mean squared error, over sigma2.
+    """
+
+    per_weight: Array
+    per_sqrt_weight: Array
     z_own: Array
-    own_variance: Array  # of the risk's effect, were the common effects known
-    error_variance: Array
+    error_ratio: Array
+
+
+def _sums_from_history(history: History, cells: Cells) -> CrossedSums:
+    """Arrange the history's sums for `CrossedSolver`, with columns of residuals and of ones."""
+    sums = history.sums
+    n_risks = len(sums["rows"])
+    n_levels = 1 if history.commons is None else len(history.commons)
+    shape = n_risks, n_levels
+    mean_residual = sums["residual"] / sums["weight"]
+    residual_deviations = sums["root_residual"] - sums["root"] * mean_residual
+    level_residual = sum_by(cells.key, cells.sums["residual"], n_levels)
+    level_weight = sum_by(cells.key, cells.sums["weight"], n_levels)
+    return CrossedSums(
+        n_rows=sums["rows"],
+        total_weight=sums["weight"],
+        total_sqrt_weight=sums["root"],
+        means=SplitMatrix(np.array([mean_residual, np.ones(n_risks)])),
+        deviation_sums=SplitMatrix(np.array([residual_deviations, np.zeros(n_risks)])),
+        within_products=np.zeros((2, 2)),  # Only the likelihood uses these.
+        cell_weight=sum_by_risk_and_level(cells.owner, cells.key, cells.sums["weight"], shape),
+        cell_sqrt_weight=sum_by_risk_and_level(cells.owner, cells.key, cells.sums["root"], shape),
+        level_sums=np.column_stack([level_residual, level_weight]),
+    )
+
+
+def _quadratic_forms(matrix: Array, row: Array, column: Array, value: Array, n_rows: int) -> Array:
+    """Return d' matrix d for each row d of a sparse matrix.
+
+    The sparse matrix has ``value`` at (``row``, ``column``), with the entries sorted by row. A
+    one-dimensional ``matrix`` stands for a diagonal one.
+    """
+    if matrix.ndim == 1:
+        return sum_by(row, matrix[column] * value * value, n_rows)
+    row_length = np.bincount(row, minlength=n_rows)
+    row_start = np.cumsum(row_length) - row_length
+    matrix_times_d = np.zeros(len(row))
+    for batch in batches(row_length[row], _PAIRS_PER_BATCH):
+        # Pair each entry i of the batch with every entry j of the same row.
+        i, position = expand(row_length[row[batch]])
+        j = row_start[row[batch]][i] + position
+        matrix_times_d[batch] = np.bincount(i, matrix[column[batch][i], column[j]] * value[j])
+    return sum_by(row, matrix_times_d * value, n_rows)
 
 
 class CommonRating(AdditiveRating):
-    @property
-    def _is_log(self) -> bool:
-        return self.fit.requirements.outcome.has_log_link
+    """Prices risks with a common effect, an effect of their own and correlated errors."""
 
     @property
-    def _is_next(self) -> bool:
+    def _targets_next(self) -> bool:
         return self.fit.options["target"] == "next"
+
+    @property
+    def _cells(self) -> Cells:
+        assert self.fit.history.cells is not None
+        return self.fit.history.cells
 
     @property
     def effect_variance(self) -> float:
         return self.values["tau2"]
 
     def qualified(self) -> dict[str, str]:
-        given = ("sigma2", "tau2") if "rho" in self.fit.estimates.unidentified else ()
-        return {name: f"{name} (given rho = 0)" for name in given}
+        """Return the summary's labels for the parameters that depend on an unidentified rho."""
+        if "rho" not in self.fit.estimates.unidentified:
+            return {}
+        return {name: f"{name} (given rho = 0)" for name in ("sigma2", "tau2")}
 
     def facts(self) -> list[tuple[str, str]]:
-        return [(f"{name.title()}:", self.fit.options[name]) for name in ("family", "target")]
+        """Return the options that the head of the summary shows."""
+        return [("Family:", self.fit.options["family"]), ("Target:", self.fit.options["target"])]
 
     def statistics(self, rows: Rows, predictor: Array) -> Contributions:
-        sums, root = super().statistics(rows, predictor)[0], np.sqrt(rows.volume)
-        level = np.zeros(len(rows), dtype=np.intp) if rows.common is None else rows.common.codes
-        by_level = {"weight": rows.volume, "root": root, "residual": sums["residual"]}
-        own = {"rows": np.ones(len(rows)), "root": root, "root_residual": sums["residual"] / root}
-        return sums | own, Cells(rows.group, level, by_level)
+        """Return what each past row adds to the sums of its risk, and to those of its cell.
+
+        The names are part of the saved format: "weight" is w, "root" is sqrt(w), "residual" is w r,
+        "root_residual" is sqrt(w) r, and "rows" is 1.
+        """
+        by_risk, _ = super().statistics(rows, predictor)
+        sqrt_weight = np.sqrt(rows.volume)
+        by_risk["rows"] = np.ones(len(rows))
+        by_risk["root"] = sqrt_weight
+        by_risk["root_residual"] = by_risk["residual"] / sqrt_weight
+        by_cell = {"weight": rows.volume, "root": sqrt_weight, "residual": by_risk["residual"]}
+        return by_risk, Cells(rows.group, level_of_rows(rows), by_cell)
 
     def compacted(self, history: History) -> History:
-        longest, rho = history.sums["rows"].max(), self.values["rho"]
+        """Return the history unchanged, unless it has grown too long for a negative rho."""
+        longest = history.sums["rows"].max()
+        rho = self.values["rho"]
         if rho <= -1.0 / longest:
             raise DataError(
                 f"rho = {rho:.4g} is no valid correlation for a history of {longest:g} rows and "
@@ -70,149 +185,211 @@ class CommonRating(AdditiveRating):
         return history
 
     def roles(self, task: str) -> tuple[set[str], set[str]]:
-        needed, optional = super().roles(task)
-        carries_error = task != "prior" and self._is_next and self.values["rho"]
-        return needed | ({"weights"} if carries_error else set()), optional
+        """Return the required and the optional columns. Predicting an error needs its weight."""
+        required, optional = super().roles(task)
+        if task != "prior" and self._targets_next and self.values["rho"] != 0:
+            required = required | {"weights"}
+        return required, optional
 
     def next_period(self, unseen: Unseen) -> Quotes:
-        quotes, history = super().next_period(unseen), self.fit.history
-        roles, calendar = self.fit.schema.roles, self.fit.schema.calendar
+        """Return a row to price for each risk's next period, with that period's level."""
+        quotes = super().next_period(unseen)
+        history = self.fit.history
+        roles = self.fit.schema.roles
+        calendar = self.fit.schema.calendar
         time_column = None if calendar is None else calendar.column
-        has_moved_on = time_column is not None and [time_column] == roles.names("common")
-        if history.commons is None or has_moved_on:
+        # If `common` is the time column itself, the base class has already advanced the level.
+        common_is_time = time_column is not None and [time_column] == roles.names("common")
+        if history.commons is None or common_is_time:
             return quotes
         return replace(quotes, common=next_levels(history, self._cells, quotes, roles))
 
-    @property
-    def _cells(self) -> Cells:
-        assert self.fit.history.cells is not None
-        return self.fit.history.cells
-
-    @cached_property
-    def _common(self) -> tuple[Array, Array, LevelSystem]:
-        """The common effects, and what they would be were every residual one; the same summed
-        over each risk with w and with root(w); and their precision."""
-        sums, cells, levels = self.fit.history.sums, self._cells, self.fit.history.commons
-        own, ratio, rho = self.covariance.ratios(self.values)
-        shape = len(sums["rows"]), 1 if levels is None else len(levels)
-        weights, roots = (
-            by_risk_and_level(cells.owner, cells.key, cells.sums[n], shape)
-            for n in ("weight", "root")
-        )
-        mean, ones = sums["residual"] / sums["weight"], np.ones(shape[0])
-        tilts = SplitMatrix(np.array([sums["root_residual"] - sums["root"] * mean, 0.0 * ones]))
-        columns = SplitMatrix(np.array([mean, ones])), tilts, np.zeros((2, 2))
-        by_level = [sum_by(cells.key, cells.sums[n], shape[1]) for n in ("residual", "weight")]
-        by_risk = sums["rows"], sums["weight"], sums["root"]
-        structure = Crossed(*by_risk, *columns, weights, roots, np.column_stack(by_level))
-        _, evidence, information, _ = structure.without_common(own, rho)
-        try:
-            system = LevelSystem(information, ratio)
-        except (np.linalg.LinAlgError, RuntimeError):  # from the dense and the sparse solver
-            raise DataError("The weights or the variances are too far apart for floats.") from None
-        effects = ratio * system.solve(evidence)
-        return effects, np.stack([weights @ effects, roots @ effects], axis=1), system
-
-    def _weights(self, group: Array, next_weight: Array | None) -> _Weights:
-        """For the risk's mean, or with ``next_weight`` for its next observation."""
-        ratio, _, rho = self.covariance.ratios(self.values)
-        rows, weight, root = (self.fit.sum(name, group) for name in ("rows", "weight", "root"))
-        errors = Errors(rows, weight, root, rho)
-        z = ratio * reliability(errors.volume, ratio)
-        carried, noise = np.zeros(len(group)), np.zeros(len(group))
-        if next_weight is not None:
-            inverse = 1.0 / np.where(next_weight > 0, next_weight, np.inf)
-            carried = errors.overlap * np.sqrt(inverse)
-            noise = (1.0 - errors.rows * rho * errors.overlap) * inverse
-        remaining = 1.0 - carried * errors.root
-        on_weight = z * remaining / np.where(group < 0, 1.0, errors.net_weight)
-        on_root = carried - on_weight * errors.overlap * errors.root
-        return _Weights(on_weight, on_root, z, remaining**2 * ratio * (1.0 - z), noise)
-
-    def _level(self, quotes: Quotes) -> Array:
+    def _level_of(self, quotes: Quotes) -> Array:
+        """Return each priced row's level. Without ``common`` the portfolio is level 0."""
         return np.zeros_like(quotes.group) if self.fit.history.commons is None else quotes.common
 
-    def _forecast_with(self, weights: _Weights, group: Array, level: Array) -> Forecast:
-        effects, by_risk, _ = self._common
-        common, explained = lookup(effects, level), lookup(by_risk, group)
+    @cached_property
+    def _common_posterior(self) -> _CommonPosterior:
+        """The predicted common effects, (a1 / sigma2) P^-1 L' C^-1 r.
 
-        def own(column: int, by_weight: str, by_root: str) -> Array:
-            first = weights.on_weight * (self.fit.sum(by_weight, group) - explained[:, 0, column])
-            return first + weights.on_root * (
-                self.fit.sum(by_root, group) - explained[:, 1, column]
-            )
-
-        z_all = common[:, 1] + own(1, "weight", "root")
-        return Forecast(common[:, 0], own(0, "residual", "root_residual"), weights.z_own, z_all)
+        L has the indicators of the levels, C is the covariance over sigma2 without the common
+        effect, and P = I + (a1 / sigma2) L' C^-1 L.
+        """
+        risk_ratio, common_ratio, rho = self.covariance.ratios(self.values)
+        sums = _sums_from_history(self.fit.history, self._cells)
+        products, _ = CrossedSolver(sums).products_without_common(risk_ratio, rho)
+        try:
+            system = LevelSystem(products.ll, common_ratio)
+        except (np.linalg.LinAlgError, RuntimeError):  # from the dense and the sparse solver
+            raise DataError(
+                "The weights or the variances are too far apart for the premiums to be computed in "
+                "floating point. Check their values and units."
+            ) from None
+        effects = common_ratio * system.solve(products.le)
+        return _CommonPosterior(
+            effects, sums.cell_weight @ effects, sums.cell_sqrt_weight @ effects, system
+        )
 
     @cached_property
-    def _inverse(self) -> Array:
-        system = self._common[2]
-        return system.solve(np.ones(system.size) if system.is_diagonal else np.eye(system.size))
+    def _p_inverse(self) -> Array:
+        """The matrix P^-1, or only its diagonal if P is diagonal."""
+        system = self._common_posterior.system
+        if system.is_diagonal:
+            return system.solve(np.ones(system.n_levels))
+        return system.solve(np.eye(system.n_levels))
 
-    def _common_variance(self, weights: _Weights, group: Array, level: Array) -> Array:
-        """What the uncertainty about the common effects adds: d' P^-1 d, for a sparse d."""
-        cells, ratio = self._cells, self.covariance.ratios(self.values)[1]
-        if not ratio:
+    def _own_predictor(self, group: Array, next_weight: Array | None) -> _OwnPredictor:
+        """Return the predictor of Theta, or of Theta plus the error of a row with ``next_weight``.
+
+        Let e be the risk's n past values of r - Lambda, let s be their sqrt(w), and let
+        c = rho / (1 + (n - 1) rho). Theta is predicted by z times the generalised least-squares
+        mean, (sum(w e) - c sum(s) sum(s e)) / (sum(w) - c sum(s)^2).
+
+        The regression of the next error on the past errors is k sum(s (e - Theta)), with
+        k = c / sqrt(next_weight). So Theta plus that error is predicted by
+        (1 - k sum(s)) Theta + k sum(s e).
+        """
+        risk_ratio, _, rho = self.covariance.ratios(self.values)
+        n = self.fit.sum("rows", group)
+        sum_of_s = self.fit.sum("root", group)
+        errors = EquicorrelatedErrors(n, self.fit.sum("weight", group), sum_of_s, rho)
+        c = errors.rank_one_coefficient
+        z = risk_ratio * marginal_volume(errors.gls_volume, risk_ratio)
+
+        if next_weight is None:
+            k = np.zeros(len(group))
+            innovation_ratio = np.zeros(len(group))
+        else:
+            inverse_weight = 1.0 / np.where(next_weight > 0, next_weight, np.inf)
+            k = c * np.sqrt(inverse_weight)
+            # This is the variance that the regression leaves unexplained, over sigma2.
+            innovation_ratio = (1.0 - n * rho * c) * inverse_weight
+
+        theta_coefficient = 1.0 - k * sum_of_s
+        # A new risk has z = 0 and no weight, so its denominator is replaced by one.
+        per_weight = z * theta_coefficient / np.where(group < 0, 1.0, errors.net_weight)
+        return _OwnPredictor(
+            per_weight=per_weight,
+            per_sqrt_weight=k - per_weight * c * sum_of_s,
+            z_own=z,
+            error_ratio=theta_coefficient**2 * risk_ratio * (1.0 - z) + innovation_ratio,
+        )
+
+    def _predictor_of_target(self, quotes: Quotes) -> _OwnPredictor:
+        return self._own_predictor(quotes.group, quotes.volume if self._targets_next else None)
+
+    def _predict(self, predictor: _OwnPredictor, group: Array, level: Array) -> PredictedEffects:
+        """Look up each row's common effect, and apply the predictor to its risk's r - Lambda."""
+        posterior = self._common_posterior
+        common = lookup(posterior.by_level, level)
+        common_with_weight = lookup(posterior.sum_with_weight, group)
+        common_with_sqrt_weight = lookup(posterior.sum_with_sqrt_weight, group)
+
+        def own_part(column: int, with_weight: Array, with_sqrt_weight: Array) -> Array:
+            """Predict from the sums of w and of sqrt(w) times one column, net of Lambda."""
+            net = with_weight - common_with_weight[:, column]
+            sqrt_net = with_sqrt_weight - common_with_sqrt_weight[:, column]
+            return predictor.per_weight * net + predictor.per_sqrt_weight * sqrt_net
+
+        fit = self.fit
+        effect = own_part(_RESIDUALS, fit.sum("residual", group), fit.sum("root_residual", group))
+        credibility = own_part(_ONES, fit.sum("weight", group), fit.sum("root", group))
+        return PredictedEffects(
+            portfolio_effect=common[:, _RESIDUALS],
+            own_effect=effect,
+            z_own=predictor.z_own,
+            z_total=common[:, _ONES] + credibility,
+        )
+
+    def _common_error_ratio(self, predictor: _OwnPredictor, group: Array, level: Array) -> Array:
+        """Return what the uncertainty of the common effects adds to the variance, over sigma2.
+
+        A row's prediction depends on the common effects through d' Lambda. The vector d has a one
+        at the row's level, less the predictor's coefficients on the risk's past rows in each level.
+        That adds a1 d' P^-1 d. A new level is not in d, and adds its prior variance a1.
+        """
+        _, common_ratio, _ = self.covariance.ratios(self.values)
+        if common_ratio == 0:
             return np.zeros(len(group))
-        row, cell = cells.of(group)
-        loading = weights.on_weight[row] * cells.sums["weight"][cell]
-        loading += weights.on_root[row] * cells.sums["root"][cell]
-        seen = np.flatnonzero(level >= 0)
-        entries = {"d": np.r_[-loading, np.ones(len(seen))]}
-        d = Cells(np.r_[row, seen], np.r_[cells.key[cell], level[seen]], entries).merged()
-        counts, total = np.bincount(d.owner, minlength=len(group)), np.zeros(len(d.owner))
-        starts, values = np.cumsum(counts) - counts, d.sums["d"]
-        if self._inverse.ndim == 1:
-            total = self._inverse[d.key] * values
-        for batch in batches(counts[d.owner], 1_000_000) if self._inverse.ndim == 2 else ():
-            i, place = expand(counts[d.owner[batch]])
-            j = starts[d.owner[batch]][i] + place
-            total[batch] = np.bincount(i, self._inverse[d.key[batch][i], d.key[j]] * values[j])
-        return ratio * (sum_by(d.owner, total * values, len(group)) + (level < 0))
+        cells = self._cells
+        row, cell = cells.of(group)  # every pair of a priced row and a cell of its risk
+        coefficient = predictor.per_weight[row] * cells.sums["weight"][cell]
+        coefficient += predictor.per_sqrt_weight[row] * cells.sums["root"][cell]
+        in_known_level = np.flatnonzero(level >= 0)
+        # Merging sorts the entries of d by priced row, and adds those of the same level.
+        d = Cells(
+            np.r_[row, in_known_level],
+            np.r_[cells.key[cell], level[in_known_level]],
+            {"value": np.r_[-coefficient, np.ones(len(in_known_level))]},
+        ).merged()
+        forms = _quadratic_forms(self._p_inverse, d.owner, d.key, d.sums["value"], len(group))
+        return common_ratio * (forms + (level < 0))
 
-    def _total_variance(self, weights: _Weights, group: Array, level: Array) -> Array:
-        common = self._common_variance(weights, group, level)
-        return self.values["sigma2"] * (weights.own_variance + weights.error_variance + common)
+    def _prediction_variance(self, predictor: _OwnPredictor, group: Array, level: Array) -> Array:
+        """Return the mean squared error of each row's whole prediction, common effect included."""
+        common = self._common_error_ratio(predictor, group, level)
+        return self.values["sigma2"] * (predictor.error_ratio + common)
 
-    def forecast(self, quotes: Quotes) -> Forecast:
-        weights = self._weights(quotes.group, quotes.volume if self._is_next else None)
-        return self._forecast_with(weights, quotes.group, self._level(quotes))
+    def predict_effects(self, quotes: Quotes) -> PredictedEffects:
+        predictor = self._predictor_of_target(quotes)
+        return self._predict(predictor, quotes.group, self._level_of(quotes))
 
-    def premium_of(self, quotes: Quotes, forecast: Forecast) -> Array:
-        mean = super().premium_of(quotes, forecast)
-        if not self._is_log:
+    def premium_from_effects(self, quotes: Quotes, effects: PredictedEffects) -> Array:
+        """Return the linear prediction m, or exp(m + variance / 2) in the lognormal family."""
+        mean = super().premium_from_effects(quotes, effects)
+        if not self.is_lognormal:
             return mean
-        weights = self._weights(quotes.group, quotes.volume if self._is_next else None)
-        variance = self._total_variance(weights, quotes.group, self._level(quotes))
-        return np.exp(mean + 0.5 * (variance + (0.0 if self._is_next else self.values["sigma2"])))
+        predictor = self._predictor_of_target(quotes)
+        variance = self._prediction_variance(predictor, quotes.group, self._level_of(quotes))
+        if not self._targets_next:  # The target "risk" leaves out the error, so it is added here.
+            variance = variance + self.values["sigma2"]
+        return np.exp(mean + 0.5 * variance)
 
-    def next_moments(self, quotes: Quotes) -> tuple[Array, Array]:
-        weights, level = self._weights(quotes.group, quotes.volume), self._level(quotes)
-        forecast = self._forecast_with(weights, quotes.group, level)
-        mean = quotes.predictor + forecast.portfolio + forecast.own
-        return mean, self._total_variance(weights, quotes.group, level)
+    def predictive_moments(self, quotes: Quotes) -> tuple[Array, Array]:
+        """Return the mean and the variance of the next y, whichever target the premium has."""
+        predictor = self._own_predictor(quotes.group, quotes.volume)
+        level = self._level_of(quotes)
+        effects = self._predict(predictor, quotes.group, level)
+        mean = quotes.predictor + effects.portfolio_effect + effects.own_effect
+        return mean, self._prediction_variance(predictor, quotes.group, level)
 
     def effects(self, group: Array) -> dict[str, Array]:
-        weights, nowhere = self._weights(group, None), np.full(len(group), -1)
-        variance = self._total_variance(weights, group, nowhere) - self.values["a1"]
-        mean = self._forecast_with(weights, group, nowhere).own
-        return {"mean": mean, "sd": np.sqrt(np.abs(variance))}
+        """Return the posterior mean and standard deviation of these risks' Theta."""
+        # A new level's effect is independent of the data, so it only adds a1 to Theta's variance.
+        new_level = np.full(len(group), -1)
+        predictor = self._own_predictor(group, None)
+        mean = self._predict(predictor, group, new_level).own_effect
+        variance = self._prediction_variance(predictor, group, new_level) - self.values["a1"]
+        return {"mean": mean, "sd": np.sqrt(np.abs(variance))}  # It may round to below zero.
+
+    @property
+    def _half_total_variance(self) -> float:
+        """The amount by which the log of the lognormal prior mean exceeds x beta."""
+        return 0.5 * (self.values["sigma2"] + self.values["tau2"] + self.values["a1"])
 
     def base_rates(self) -> dict[str, tuple[float, dict[str, float]]]:
-        slopes = dict.fromkeys(("sigma2", "tau2", "a1"), 0.5)
-        return {"": (0.5 * sum(self.values[name] for name in slopes), slopes)}
+        """Return what the log of the lognormal base rate adds to the intercept, and its gradient.
+
+        The table of relativities uses it. There is one base rate, whose label is empty.
+        """
+        return {"": (self._half_total_variance, {"sigma2": 0.5, "tau2": 0.5, "a1": 0.5})}
 
     def prior(self, quotes: Quotes) -> Array:
-        log_rate, _ = self.base_rates()[""]
-        return np.exp(quotes.predictor + log_rate) if self._is_log else quotes.predictor
+        """Return the a priori mean of the response."""
+        if not self.is_lognormal:
+            return super().prior(quotes)
+        return np.exp(quotes.predictor + self._half_total_variance)
 
-    def variance(self, mean: Array, volume: Array) -> Any:
-        sigma2 = self.values["sigma2"]
-        return mean * mean * np.expm1(sigma2) if self._is_log else sigma2 / volume
+    def variance(self, mean: Array, volume: Array) -> Array:
+        """Return the variance of a response with this mean and weight, given its effects."""
+        if not self.is_lognormal:
+            return super().variance(mean, volume)
+        return mean * mean * np.expm1(self.values["sigma2"])
 
     def distribution(self, quotes: Quotes) -> Predictive:
-        if not self._is_log:
+        """Return the normal or lognormal predictive distribution of each row's response."""
+        if not self.is_lognormal:
             return super().distribution(quotes)
-        mean, variance = self.next_moments(quotes)
+        mean, variance = self.predictive_moments(quotes)
+        # The GB2 with the power 0 is the lognormal distribution.
         return GB2(np.exp(mean + 0.5 * variance), variance, np.zeros(len(mean)), p=0.0)
