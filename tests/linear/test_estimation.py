@@ -1,3 +1,14 @@
+"""Check that the linear models recover known parameters, and report those they cannot determine.
+
+Each entry of `MODELS` simulates one model. ``simulate(risks, years)`` draws a table at the
+parameters ``truth``, with the columns id, year, region, the response y and the weight v. ``build``
+makes the model for a table, and its keywords replace the usual arguments.
+
+``tables(name)`` is a simulated table of five years, and a sixth year to price. ``filed(name)`` is a
+fit with every parameter fixed at the truth, or at the value in ``extra``. ``recovers`` asserts that
+estimates are near the truth, and ``close(actual, expected, rtol, atol)`` that numbers are close.
+"""
+
 import tracemalloc
 
 import numpy as np
@@ -8,40 +19,50 @@ import credfit as cf
 from benchmarks.simulators import MODELS
 from tests.helpers import caught, close, filed, recovers, tables
 
-CASE = MODELS["CommonEffects"]
+COMMON_EFFECTS = MODELS["CommonEffects"]
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize("rho", [-0.1, 0.0, 0.7])
-def test_all_four_parameters_are_recovered(rho, method):
-    results = CASE.build(CASE.simulate(3000, 5, seed=7, rho=rho)).fit(method=method)
-    recovers(results, CASE.truth | {"rho": rho})
+def test_common_effects_recovers_all_four_structural_parameters(rho, method):
+    table = COMMON_EFFECTS.simulate(3000, 5, seed=7, rho=rho)
+    results = COMMON_EFFECTS.build(table).fit(method=method)
+    recovers(results, COMMON_EFFECTS.truth | {"rho": rho})
     assert results.bse["rho"] < 0.03
 
 
 def test_one_portfolio_cannot_determine_a1():
     train, test = tables("CommonEffects")
+    model = COMMON_EFFECTS.build(train, common=None)
     with pytest.warns(cf.IdentificationWarning, match="several draws of the common effect"):
-        results = CASE.build(train, common=None).fit()
-    assert results.unidentified == ["a1"] and np.isnan(results.params["a1"])
+        results = model.fit()
+    assert results.unidentified == ["a1"]
+    assert np.isnan(results.params["a1"])
     assert cf.compare({"": results})["k_params"].item() == 7
-    chosen = CASE.build(train, common=None).fit(fixed=results.structural_params.fillna(5.0))
-    close(results.predict_premium(test), chosen.predict_premium(test), 1e-8)
-    manual = CASE.build(train, common=None).fit(fixed={"Intercept": 8})
-    assert manual.params["a1"] > 0 and "one degree of freedom" in str(manual.summary())
+
+    with_arbitrary_a1 = model.fit(fixed=results.structural_params.fillna(5.0))
+    close(results.predict_premium(test), with_arbitrary_a1.predict_premium(test), 1e-8)
+
+    with_manual_rate = model.fit(fixed={"Intercept": 8})
+    assert with_manual_rate.params["a1"] > 0
+    assert "one degree of freedom" in str(with_manual_rate.summary())
 
 
 def test_equal_weights_cannot_determine_rho():
     train, test = tables("CommonEffects")
     with pytest.warns(cf.IdentificationWarning, match=r"weights that vary.*target='next'.*fixed="):
-        results = CASE.build(train, weights=None).fit()
-    assert np.isnan(results.params["rho"]) and "tau2 (given rho = 0)" in str(results.summary())
-    chosen = CASE.build(train, weights=None, target="next").fit(fixed={"rho": 0.15})
-    close(chosen.llf, results.llf, 1e-10)
-    close(results.predict_premium(test), chosen.predict_premium(test), 1e-5)
+        results = COMMON_EFFECTS.build(train, weights=None).fit()
+    assert np.isnan(results.params["rho"])
+    assert "tau2 (given rho = 0)" in str(results.summary())
+
+    model = COMMON_EFFECTS.build(train, weights=None, target="next")
+    with_arbitrary_rho = model.fit(fixed={"rho": 0.15})
+    close(with_arbitrary_rho.llf, results.llf, 1e-10)
+    close(results.predict_premium(test), with_arbitrary_rho.predict_premium(test), 1e-5)
 
 
 def test_rho_is_checked_against_the_longest_history():
+    # rho must exceed -1 / 5 with five years of history, and -1 / 6 once a sixth is added.
     train, test = tables("CommonEffects")
     with pytest.raises(cf.DataError, match=r"rho lies between -0.2 and 1"):
         filed("CommonEffects", extra={"rho": -0.21})
@@ -50,115 +71,152 @@ def test_rho_is_checked_against_the_longest_history():
 
 
 def test_the_lognormal_family_takes_no_weights():
+    train, _ = tables("CommonEffects")
     with pytest.raises(cf.DataError, match="takes no weights"):
-        CASE.build(tables("CommonEffects")[0], family="lognormal")
+        COMMON_EFFECTS.build(train, family="lognormal")
 
 
-def test_reml_is_compared_only_with_its_like():
-    model = CASE.build(tables("CommonEffects")[0])
+def test_a_reml_fit_is_compared_only_with_other_reml_fits():
+    train, _ = tables("CommonEffects")
+    model = COMMON_EFFECTS.build(train)
+    reml = model.fit(method="reml")
     with pytest.raises(cf.DataError, match="REML"):
-        cf.compare({"a": model.fit(method="reml"), "b": model.fit()})
-    fits = {"a": model.fit(method="reml"), "b": model.fit(method="reml", fixed={"rho": 0})}
+        cf.compare({"reml": reml, "ml": model.fit()})
+    fits = {"full": reml, "without rho": model.fit(method="reml", fixed={"rho": 0})}
     assert cf.compare(fits)["k_params"].tolist() == [8, 7]
 
 
 @pytest.mark.parametrize("common", ["year", "region"])
 def test_a_million_rows_take_less_than_a_gigabyte(common):
-    rows = CASE.simulate(200_000, 5, seed=1)
-    rows["region"] //= 4
-    rows["y"] += rows["year"] % 3
+    table = COMMON_EFFECTS.simulate(200_000, 5, seed=1)
+    table["region"] //= 4
+    table["y"] += table["year"] % 3  # This gives the years a common effect too.
     tracemalloc.start()
     try:
-        with caught() as raised:
-            results = CASE.build(rows, common=common).fit()
-        peak = tracemalloc.get_traced_memory()[1]
+        with caught() as warnings:
+            results = COMMON_EFFECTS.build(table, common=common).fit()
+        _, peak_bytes = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert results.converged and not raised and results.n_groups == 200_000
-    assert peak < 1e9
+    assert results.converged
+    assert not warnings
+    assert results.n_groups == 200_000
+    assert peak_bytes < 1e9
 
 
 @pytest.mark.parametrize(
-    ("formula", "varying", "names"),
+    ("formula", "re_formula", "names"),
     [
         ("y ~ z", "~ 0 + z", ["z[a]", "z[b]"]),
         ("y ~ 0 + z", "~ z", ["Intercept", "z[T.b]"]),
     ],
 )
-def test_re_formula_has_its_own_coding(formula, varying, names):
-    rng, (risk, t) = np.random.default_rng(0), np.divmod(np.arange(800), 8)
-    table = pd.DataFrame({"id": risk, "z": np.array(["a", "b"])[t % 2]})
-    table["y"] = 10 + t % 2 + 3 * rng.normal(size=(100, 2))[risk, t % 2] + rng.normal(size=800)
-    cf.Hachemeister.from_formula(formula, table, groups="id", re_formula=varying).fit().save("m")
-    results = cf.load("m")
-    alike = cf.Hachemeister.from_formula(f"y {varying}", table, groups="id").fit(method="ml")
+def test_re_formula_has_its_own_contrasts(formula, re_formula, names):
+    # Each of 100 risks has four rows in each level of z, and an effect for each level.
+    rng = np.random.default_rng(0)
+    risk = np.arange(800) // 8
+    level = np.arange(800) % 2
+    effects = 3 * rng.normal(size=(100, 2))
+    y = 10 + level + effects[risk, level] + rng.normal(size=800)
+    table = pd.DataFrame({"id": risk, "z": np.array(["a", "b"])[level], "y": y})
+
+    model = cf.Hachemeister.from_formula(formula, table, groups="id", re_formula=re_formula)
+    model.fit().save("model.json")
+    results = cf.load("model.json")
     assert list(results.cov_re.index) == names
-    close(results.cov_re, alike.cov_re, 1e-4)
-    close(results.explain_premium(table), alike.explain_premium(table), 1e-4, 1e-6)
-    means = table.groupby(["id", "z"])["y"].mean().unstack()  # the design is balanced
-    within = ((table["y"] - table.groupby(["id", "z"])["y"].transform("mean")) ** 2).sum() / 600
-    close(results.cov_re.iloc[0, 0], means["a"].var(ddof=0) - within / 4, 1e-4)
+
+    # The same model, with re_formula's contrasts in the main formula too.
+    expected = cf.Hachemeister.from_formula(f"y {re_formula}", table, groups="id").fit(method="ml")
+    close(results.cov_re, expected.cov_re, 1e-4)
+    close(results.explain_premium(table), expected.explain_premium(table), 1e-4, 1e-6)
+
+    # In a balanced design, the estimate of level a's variance has a closed form.
+    cells = table.groupby(["id", "z"])["y"]
+    within_variance = ((table["y"] - cells.transform("mean")) ** 2).sum() / 600
+    means_of_a = cells.mean().unstack()["a"]
+    close(results.cov_re.iloc[0, 0], means_of_a.var(ddof=0) - within_variance / 4, 1e-4)
 
 
-@pytest.mark.parametrize("ratio", [2.0, 0.5])
-def test_a_slope_on_what_never_varies_within_a_risk(ratio):
-    rng, risk = np.random.default_rng(0), np.repeat(np.arange(200), 6)
+@pytest.mark.parametrize("sd_ratio", [2.0, 0.5])
+def test_a_random_slope_on_a_covariate_that_is_constant_within_risks(sd_ratio):
+    """The data give the variance of the risks with b = 0 and with b = 1, but not three entries."""
+    rng = np.random.default_rng(0)
+    risk = np.repeat(np.arange(200), 6)
     table = pd.DataFrame({"id": risk, "b": risk % 2})
-    table["y"] = 10 + rng.normal(size=200)[risk] * ratio ** table["b"] + rng.normal(size=1200)
+    table["y"] = 10 + rng.normal(size=200)[risk] * sd_ratio ** table["b"] + rng.normal(size=1200)
     model = cf.Hachemeister.from_formula("y ~ b", table, groups="id")
     with pytest.warns(cf.IdentificationWarning, match="vary within a risk"):
         results = model.fit(method="ml")
-        other = model.fit(method="ml", start_params={"cov_re": [[1, 0.9], [0.9, 1]]})
+        from_other_start = model.fit(method="ml", start_params={"cov_re": [[1, 0.9], [0.9, 1]]})
     assert results.unidentified == ["cov_re[Intercept, b]", "cov_re[b, b]"]
     assert results.aic == pytest.approx(2 * 5 - 2 * results.llf)
-    means = table.groupby(["b", "id"])["y"].mean().groupby("b").var(ddof=0)
-    (a, c), (_, v) = results.cov_re.to_numpy()
-    close([a, a + 2 * c + v], means - results.params["sigma2"] / 6, 1e-4)
-    close(c, 0 if ratio > 1 else -np.sqrt(a * v), 1e-6, 1e-9)
-    close(results.bse["cov_re[Intercept, Intercept]"], means[0] * np.sqrt(2 / 100), 0.01)
-    rows = {"id": [0, 1], "b": [1, 0]}
-    close(other.predict_premium(rows), results.predict_premium(rows), 1e-9)
+
+    variance_of_means = table.groupby(["b", "id"])["y"].mean().groupby("b").var(ddof=0)
+    (intercept_variance, covariance), (_, slope_variance) = results.cov_re.to_numpy()
+    effect_variances = [intercept_variance, intercept_variance + 2 * covariance + slope_variance]
+    close(effect_variances, variance_of_means - results.params["sigma2"] / 6, 1e-4)
+    intercept_error = results.bse["cov_re[Intercept, Intercept]"]
+    close(intercept_error, variance_of_means[0] * np.sqrt(2 / 100), 0.01)
+
+    # The covariance is zero if the data allow it. Otherwise the correlation is -1.
+    chosen_covariance = 0 if sd_ratio > 1 else -np.sqrt(intercept_variance * slope_variance)
+    close(covariance, chosen_covariance, 1e-6, 1e-9)
+    with_b_changed = {"id": [0, 1], "b": [1, 0]}
+    premiums = results.predict_premium(with_b_changed)
+    close(from_other_start.predict_premium(with_b_changed), premiums, 1e-9)
 
 
-def test_a_common_effect_of_the_year_moves_on():
-    train = MODELS["CommonEffects"].simulate(60, 4).query("id > 9 or year < 2017")
+def test_the_next_period_has_the_common_effect_of_the_next_year():
+    # Risks 1 to 9 lapse early, so their next year is one whose effect the other risks reveal.
+    train = COMMON_EFFECTS.simulate(60, 4).query("id > 9 or year < 2017")
     results = filed("CommonEffects", train, common="year")
-    latest = train.groupby("id").tail(1).assign(v=1, year=lambda t: t["year"] + 1)
-    close(results.explain_premium(), results.explain_premium(latest), 1e-12, 1e-14)
+    renewals = train.groupby("id").tail(1).assign(v=1, year=lambda rows: rows["year"] + 1)
+    close(results.explain_premium(), results.explain_premium(renewals), 1e-12, 1e-14)
     assert (results.explain_premium()["portfolio_effect"] != 0).sum() == 9
-    train, latest = (t.assign(label=t["year"] + 100) for t in (train, latest))
+
+    # Under another label, a year's level is known only if some risk has its last row in that year.
+    train = train.assign(label=train["year"] + 100)
+    renewals = renewals.assign(label=renewals["year"] + 100)
     with pytest.raises(cf.DataError, match="next period of 1, 2, 3 and 6 more is not known"):
         filed("CommonEffects", train, common="label").predict_premium()
     results = filed("CommonEffects", train.query("id != 10 or year < 2018"), common="label")
-    close(results.predict_premium()[:9], results.predict_premium(latest)[:9], 1e-12)
+    close(results.predict_premium()[:9], results.predict_premium(renewals)[:9], 1e-12)
 
 
 @pytest.mark.parametrize("method", ["moments", "iterative", "ml"])
 @pytest.mark.parametrize("unit", [1e-15, 1e-4, 1e15])
-def test_the_estimates_follow_the_unit_of_money(method, unit):
-    case, train = MODELS["BuhlmannStraub"], tables("BuhlmannStraub")[0]
-    usual = case.build(train, "y ~ 1").fit(method=method)
-    scaled = case.build(train.assign(y=train["y"] * unit), "y ~ 1").fit(method=method)
-    close(scaled.params, usual.params * [unit, unit**2, unit**2], 1e-6)
+def test_the_estimates_scale_with_the_unit_of_money(method, unit):
+    build = MODELS["BuhlmannStraub"].build
+    train, _ = tables("BuhlmannStraub")
+    original = build(train, "y ~ 1").fit(method=method)
+    scaled = build(train.assign(y=train["y"] * unit), "y ~ 1").fit(method=method)
+    close(scaled.params, original.params * [unit, unit**2, unit**2], 1e-6)
 
 
-def test_a_given_cov_re_that_is_slightly_indefinite():
-    model = MODELS["Hachemeister"].build(tables("Hachemeister")[0], "y ~ x", re_formula=None)
+def test_a_fixed_cov_re_that_is_slightly_indefinite_is_refused():
+    train, _ = tables("Hachemeister")
+    model = MODELS["Hachemeister"].build(train, "y ~ x", re_formula=None)
     with pytest.raises(cf.DataError, match="not a covariance matrix"):
         model.fit(method="ml", fixed={"cov_re": [[1, 1.01], [1.01, 1]]})
 
 
-def test_a_level_that_repeats_a_fixed_one_takes_the_rest_of_the_variance():
-    train = tables("BuhlmannStraub")[0].assign(twin=lambda t: t["id"])
-    whole = cf.BuhlmannStraub.from_formula("y ~ 1", train, groups="id").fit(method="ml")
-    part = whole.params["tau2"] / 4
+def hierarchy_with_a_duplicate_level():
+    """Return a model whose two levels are both the risk, and the tau2 of the one-level model."""
+    train, _ = tables("BuhlmannStraub")
+    train["twin"] = train["id"]
+    one_level = cf.BuhlmannStraub.from_formula("y ~ 1", train, groups="id").fit(method="ml")
     model = cf.Hierarchical.from_formula("y ~ 1", train, groups=["twin", "id"])
-    close(model.fit(method="ml", fixed={"tau2_twin": part}).params["tau2_id"], 3 * part, 1e-5)
+    return model, one_level.params["tau2"]
 
 
-def test_a_level_that_repeats_a_free_one_is_unidentified():
-    train = tables("BuhlmannStraub")[0].assign(twin=lambda t: t["id"])
-    whole = cf.BuhlmannStraub.from_formula("y ~ 1", train, groups="id").fit(method="ml")
+def test_a_level_that_duplicates_a_fixed_one_takes_the_rest_of_the_variance():
+    model, tau2 = hierarchy_with_a_duplicate_level()
+    results = model.fit(method="ml", fixed={"tau2_twin": 0.25 * tau2})
+    close(results.params["tau2_id"], 0.75 * tau2, 1e-5)
+
+
+def test_a_level_that_duplicates_a_free_one_is_unidentified():
+    model, tau2 = hierarchy_with_a_duplicate_level()
     with pytest.warns(cf.IdentificationWarning, match="tau2_id cannot be told from tau2_twin"):
-        both = cf.Hierarchical.from_formula("y ~ 1", train, groups=["twin", "id"]).fit(method="ml")
-    close(both.params["tau2_twin"], whole.params["tau2"], 1e-5)
+        results = model.fit(method="ml")
+    close(results.params["tau2_twin"], tau2, 1e-5)
