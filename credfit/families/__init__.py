@@ -1,1 +1,1 @@
-"""The likelihood of a row, given the policyholder's effect."""
+"""The response distributions: the likelihood of one row, given its policyholder's random effect."""

@@ -1,1 +1,1 @@
-"""Models of the claim count."""
+"""The frequency models, whose response is the number of claims in a row."""

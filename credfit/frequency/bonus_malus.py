@@ -14,7 +14,11 @@ def bonus_malus_table(
 ) -> pd.DataFrame:
     """Tabulate the experience factor of one risk profile, before any calibration tempers it.
 
-    The claims are spread evenly over the years, which matters only where old claims fade.
+    The table has a row for each of 1 to ``years`` years, and a column for each of 0 to ``claims``
+    claims. The claims are spread evenly over the years, which matters only where old claims fade.
+
+    ``pricer`` is the fitted model, and ``row`` has the profile's rating factors. ``given`` has the
+    caller's column keywords, such as ``exposure``.
     """
     check_whole("years", years, 1)
     check_whole("claims", claims, 0)
@@ -24,6 +28,8 @@ def bonus_malus_table(
     rating = pricer.rating
     expected_each_year = prior.iloc[0] / rating.calibration["level"]
     claims_each_year = np.arange(claims + 1.0) / np.arange(1.0, years + 1)[:, None]
+    # Each history is built up a year at a time. ``rating.aged`` discounts its actual and expected
+    # claims by one year, and leaves them as they are in a model whose effect is static.
     actual, expected = np.zeros((2, years, claims + 1))
     for year in range(years):  # It is a year of every history that is longer than ``year``.
         actual[year:], expected[year:] = rating.aged(

@@ -1,7 +1,14 @@
-"""Pricing with a risk level that drifts.
+"""The premiums of `DynamicMVNB`, in which a policyholder's gamma effect drifts over time.
 
-A gamma posterior is the prior plus some claims and some expected claims. Time discounts those
-two numbers, and everything else is then as in MVNB.
+At any time, the effect's posterior is Gamma(r + claims, rate r + expected), for two numbers that
+are called the policyholder's *experience*. In `MVNB` they are the totals of its actual and its a
+priori expected claims. Here the passing of time discounts them (Ahn et al. 2023). The parent class
+`MixedRating` turns the experience into premiums, just as it does for `MVNB`.
+
+``self.values`` has the estimates "1/r" and "delta". A `History` is what the fit stores of each
+policyholder, such as its ``first`` and ``last`` period. Its `Cells` are sums by policyholder
+(``owner``) and period (``key``), sorted in that order. An array ``group`` has positions of
+policyholders in the history, and -1 for a new customer.
 """
 
 from dataclasses import replace
@@ -17,48 +24,96 @@ from credfit.numerics.ragged import expand, lookup, run_starts
 
 
 class DynamicRating(MixedRating):
+    """The pricing rule of `DynamicMVNB`."""
+
     @property
     def is_heterogeneous(self) -> bool:
-        """At delta = 0 a period says nothing about the next, so every factor is 1."""
+        """Whether experience can change a premium. At delta = 0, every factor is 1."""
         return super().is_heterogeneous and self.values["delta"] > 0
 
     def aged(self, claims: Array, expected: Array, periods: Array | int) -> tuple[Array, Array]:
-        v, d = self.values["1/r"], self.values["delta"] ** periods
-        remaining = d * d * expected / (1.0 + (1.0 - d * d) * v * expected)
-        surprise = d * (claims - expected) * (1.0 + v * remaining) / (1.0 + v * expected)
-        return remaining + surprise, remaining
+        """Return the experience as it stands after ``periods`` more periods without new data.
+
+        With a = r + claims, b = r + expected and d = delta^periods, the model's transition is
+
+            1 / b' = d^2 / b + (1 - d^2) / r,        a' / b' = d a / b + 1 - d.
+
+        This returns a' - r and b' - r, in a form that also holds for an infinite r.
+        """
+        variance = self.values["1/r"]
+        d = self.values["delta"] ** periods
+        aged_expected = d * d * expected / (1.0 + (1.0 - d * d) * variance * expected)
+        aged_excess = (
+            d * (claims - expected) * (1.0 + variance * aged_expected) / (1.0 + variance * expected)
+        )
+        return aged_expected + aged_excess, aged_expected
 
     def statistics(self, rows: Rows, predictor: Array) -> Contributions:
+        """Return each row's actual and expected claims, both to be totalled and by period."""
         assert rows.period is not None
         sums, _ = super().statistics(rows, predictor)
         return sums, Cells(rows.group, rows.period, sums)
 
     def compacted(self, history: History) -> History:
-        """One cell for each policyholder: the filter's state at the end of its last period."""
-        cells, size = history.cells, len(history.ids)
+        """Replace each policyholder's cells by one: its experience at the end of its last period.
+
+        A policyholder without any cell gets an experience of zero, dated at its first period.
+        """
+        cells = history.cells
         assert cells is not None
-        sums = np.array([cells.sums["actual"], cells.sums["expected"]])
-        after = self.running(cells.owner, cells.key, sums, np.zeros((2, size))) + sums
-        last = np.roll(run_starts(cells.owner), -1)
-        period, state = history.first.copy(), np.zeros((2, size))
-        period[cells.owner[last]], state[:, cells.owner[last]] = cells.key[last], after[:, last]
-        state_sums = {"actual": state[0], "expected": state[1]}
-        return replace(history, cells=Cells(np.arange(size), period, state_sums))
+        n_policyholders = len(history.ids)
+        by_period = np.array([cells.sums["actual"], cells.sums["expected"]])
+        no_experience = np.zeros((2, n_policyholders))
+        after_period = self.running(cells.owner, cells.key, by_period, no_experience) + by_period
+
+        is_last_cell = np.roll(run_starts(cells.owner), -1)
+        policyholders = cells.owner[is_last_cell]
+        last_period = history.first.copy()
+        last_period[policyholders] = cells.key[is_last_cell]
+        final = np.zeros((2, n_policyholders))
+        final[:, policyholders] = after_period[:, is_last_cell]
+        sums = {"actual": final[0], "expected": final[1]}
+        return replace(history, cells=Cells(np.arange(n_policyholders), last_period, sums))
 
     def running(self, group: Array, period: Array, sums: Array, start: Array) -> Array:
-        before, place = start.take(group, axis=1), expand(np.bincount(group))[1]
-        order = np.argsort(place.astype(code_type(place.max(initial=0))), kind="stable")
-        for step in np.split(order, np.cumsum(np.bincount(place)))[1:]:
-            claims, expected = before.take(step - 1, axis=1) + sums.take(step - 1, axis=1)
-            before[:, step] = self.aged(claims, expected, period[step] - period[step - 1])
-        return before
+        """Run the filter, and return the experience at the start of each cell's period.
+
+        Parameters
+        ----------
+        group, period
+            The policyholder and the period of each cell, sorted in that order.
+        sums
+            The actual and expected claims of each cell, with shape (2, cells) like the result.
+        start
+            The experience at the start of each policyholder's first cell, with shape
+            (2, policyholders).
+        """
+        experience = start.take(group, axis=1)
+        # All policyholders are filtered at once: first their second cells, then their third, ...
+        _, rank = expand(np.bincount(group))
+        narrow_rank = rank.astype(code_type(rank.max(initial=0)))  # Small integers sort faster.
+        order = np.argsort(narrow_rank, kind="stable")
+        cells_by_rank = np.split(order, np.cumsum(np.bincount(rank)))
+        for cells in cells_by_rank[1:]:
+            previous = cells - 1
+            claims, expected = experience.take(previous, axis=1) + sums.take(previous, axis=1)
+            experience[:, cells] = self.aged(claims, expected, period[cells] - period[previous])
+        return experience
 
     def experience(self, group: Array, period: Array | None = None) -> Experience:
+        """Return the experience of these policyholders, aged to the period that is priced.
+
+        By default that is the period after each one's last. It is aged by at least one period.
+        """
         if not (group >= 0).any():
             return super().experience(group)
-        state = self.fit.history.cells
-        assert state is not None
-        period = self.fit.history.last[group] + 1 if period is None else period
-        claims, expected = (lookup(state.sums[name], group) for name in ("actual", "expected"))
-        claims, expected = self.aged(claims, expected, np.maximum(period - state.key[group], 1))
+        history = self.fit.history
+        cells = history.cells  # They have been compacted to one for each policyholder.
+        assert cells is not None
+        if period is None:
+            period = history.last[group] + 1
+        claims = lookup(cells.sums["actual"], group)
+        expected = lookup(cells.sums["expected"], group)
+        elapsed = np.maximum(period - cells.key[group], 1)
+        claims, expected = self.aged(claims, expected, elapsed)
         return claims, [expected]

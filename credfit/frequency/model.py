@@ -1,4 +1,9 @@
-"""What frequency models share: Poisson counts, given the policyholder's effect."""
+"""The base class of the frequency models, with the constructors that they share.
+
+The parent `Model` reads the table (``_read``) and provides ``fit``. This class supplies the
+arguments, and a `Specification`, which says what the table must contain, which likelihood is
+maximised and how premiums are computed. A `Source` is a formula together with its table.
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -6,6 +11,7 @@ from credfit.effects.effect import CountEffect
 from credfit.errors import suggest_keywords
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.families.poisson import Poisson
+from credfit.formula.formula import Formula
 from credfit.formula.source import Source
 from credfit.frequency.results import FrequencyResults
 from credfit.model import Model, Options, Specification, mixed
@@ -14,15 +20,21 @@ from credfit.model_frame.sample import Requirements
 
 
 class FrequencyModel(Model):
-    """A subclass gives its effect."""
+    """A model of claim counts that are Poisson with a log link, given a policyholder's effect.
+
+    A subclass sets ``_effect``, the distribution of that random effect, which has no parameters in
+    a GLM. A subclass with another likelihood overrides ``_specify`` instead.
+    """
 
     _effect: ClassVar[CountEffect]
     _results = FrequencyResults
 
     @classmethod
-    def _specify(cls, options: Options, formula: Any) -> Specification:
-        needs = Requirements(Counts(), ("groups",) * bool(cls._effect.parameters), takes_dask=True)
-        return mixed(MixedLikelihood(Poisson(), cls._effect), needs, formula)
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        """Assemble the model. Only one with a random effect requires ``groups``."""
+        required_columns = ("groups",) if cls._effect.parameters else ()
+        requirements = Requirements(Counts(), required_columns, takes_dask=True)
+        return mixed(MixedLikelihood(Poisson(), cls._effect), requirements, formula)
 
     @suggest_keywords
     def __init__(
@@ -35,7 +47,8 @@ class FrequencyModel(Model):
         exposure: Any = None,
         offset: Any = None,
     ) -> None:
-        self._read(endog, exog, {}, groups=groups, time=time, exposure=exposure, offset=offset)
+        options: Options = {}
+        self._read(endog, exog, options, groups=groups, time=time, exposure=exposure, offset=offset)
 
     @classmethod
     @suggest_keywords
@@ -93,5 +106,6 @@ class FrequencyModel(Model):
         >>> cf.MVNB.from_formula("claims ~ sex", data, groups="policy").exog_names
         ['Intercept', 'sex[T.male]']
         """
+        # The source takes the place of both endog and exog.
         source = Source.of_formula(formula, data, subset, missing)
         return cls(source, None, groups=groups, time=time, exposure=exposure, offset=offset)

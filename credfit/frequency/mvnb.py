@@ -1,4 +1,11 @@
-"""The multivariate negative binomial."""
+"""The public class `MVNB`, the multivariate negative binomial, and its gamma random effect.
+
+The parent `FrequencyModel` provides the constructors and the fit. The base class `CountEffect`
+derives the likelihood and the premiums from the distribution that `GammaEffect.law` returns.
+
+In the methods, ``values`` maps the parameters to their values. It has r in the form "1/r", which is
+the variance of the effect. A portfolio without heterogeneity then lies at 0 and not at infinity.
+"""
 
 from credfit.effects.effect import CountEffect
 from credfit.effects.gamma import GammaLaw
@@ -7,14 +14,18 @@ from credfit.numerics.parameters import Parameter, Values, heterogeneity
 
 
 class GammaEffect(CountEffect):
+    """A policyholder's multiplier of its expected claims, gamma with mean 1 and shape r."""
+
     parameters: tuple[Parameter, ...] = (heterogeneity("r", reciprocal=0.0),)
-    submodel = CountEffect()
-    is_static_count = True
+    submodel = CountEffect()  # The Poisson GLM is fitted first, to get starting coefficients.
+    is_static_count = True  # The effect on the counts is the same in every period.
 
     def law(self, values: Values) -> GammaLaw:
+        """Return the distribution of the effect."""
         return GammaLaw(values["1/r"])
 
     def starts(self, submodel: Values) -> list[Values]:
+        """Start the search from a single point, r = 2."""
         return [{"1/r": 0.5}]
 
 
@@ -26,7 +37,7 @@ class MVNB(FrequencyModel):
     endog : array
         The claim counts.
     exog : array or DataFrame
-        The design, with its own column of ones.
+        The design matrix. It must include a column of ones if an intercept is wanted.
     groups, time, exposure, offset : array
         As in `from_formula`.
 

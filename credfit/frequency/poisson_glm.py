@@ -1,4 +1,7 @@
-"""The Poisson GLM."""
+"""The public class `PoissonGLM`, which is the frequency model without a random effect.
+
+Its parent `FrequencyModel` provides the constructors and the fit.
+"""
 
 from credfit.effects.effect import CountEffect
 from credfit.frequency.model import FrequencyModel
@@ -12,7 +15,7 @@ class PoissonGLM(FrequencyModel):
     endog : array
         The claim counts.
     exog : array or DataFrame
-        The design, with its own column of ones.
+        The design matrix. It must include a column of ones if an intercept is wanted.
     groups, time, exposure, offset : array
         As in `from_formula`.
 
@@ -22,6 +25,8 @@ class PoissonGLM(FrequencyModel):
 
     Notes
     -----
+    The count of policyholder i in period t, with exposure e and rating factors x, is
+
     .. math:: N_{it} \sim \mathrm{Poisson}(\nu_{it}), \quad \nu_{it} = e_{it} \exp(x_{it} \alpha)
 
     References
@@ -38,4 +43,4 @@ class PoissonGLM(FrequencyModel):
     ['Intercept', 'sex[T.male]']
     """
 
-    _effect = CountEffect()
+    _effect = CountEffect()  # This base class of the random effects is the constant 1.

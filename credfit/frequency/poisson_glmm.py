@@ -1,4 +1,9 @@
-"""The Poisson GLMM."""
+"""The public class `PoissonGLMM`, and its lognormal random effect.
+
+The parent `FrequencyModel` provides the constructors and the fit. The base class `CountEffect`
+derives the likelihood and the premiums from the distribution that the effect's ``law`` returns.
+In the methods, ``values`` maps the parameters to their values.
+"""
 
 from credfit.effects.effect import CountEffect
 from credfit.effects.lognormal import LognormalLaw
@@ -6,15 +11,20 @@ from credfit.frequency.model import FrequencyModel
 from credfit.numerics.parameters import Values, heterogeneity
 
 
-class LognormalEffect(CountEffect):
-    parameters = (heterogeneity("sigma2"),)
-    submodel = CountEffect()
-    is_static_count = True
+class LognormalCountEffect(CountEffect):
+    """A policyholder's multiplier of its expected claims, lognormal with mean 1."""
+
+    parameters = (heterogeneity("sigma2"),)  # It may be 0, where the model is the GLM.
+    submodel = CountEffect()  # The Poisson GLM is fitted first, to get starting coefficients.
+    is_static_count = True  # The effect on the counts is the same in every period.
 
     def law(self, values: Values) -> LognormalLaw:
-        return LognormalLaw(values["sigma2"], -0.5 * values["sigma2"])
+        """Return the distribution of the effect, whose log has the variance sigma2."""
+        mean_of_log = -0.5 * values["sigma2"]
+        return LognormalLaw(values["sigma2"], mean_of_log)
 
     def starts(self, submodel: Values) -> list[Values]:
+        """Start the search from a single point."""
         return [{"sigma2": 0.5}]
 
 
@@ -26,7 +36,7 @@ class PoissonGLMM(FrequencyModel):
     endog : array
         The claim counts.
     exog : array or DataFrame
-        The design, with its own column of ones.
+        The design matrix. It must include a column of ones if an intercept is wanted.
     groups, time, exposure, offset : array
         As in `from_formula`.
 
@@ -55,4 +65,4 @@ class PoissonGLMM(FrequencyModel):
     ['sigma2']
     """
 
-    _effect = LognormalEffect()
+    _effect = LognormalCountEffect()

@@ -1,4 +1,4 @@
-"""The results of a frequency model."""
+"""The class of the results that the ``fit`` of every frequency model returns."""
 
 from typing import Any, Unpack
 
@@ -11,11 +11,13 @@ from credfit.results.results import Results
 
 
 class FrequencyResults(Results, CalibratableResults):
-    """A fitted frequency model. It has all that `Results` has, `calibrate` and `bonus_malus`.
+    """A fitted frequency model. It has the members of `Results`, `calibrate` and `bonus_malus`.
 
-    ``explain_premium`` gives the a priori count ``prior`` and the ``factor`` on it, with the
-    history behind the factor: its ``periods``, and its ``actual`` and ``expected`` claims. Once
-    it is calibrated or scaled, the factor is the tempered one, and ``level`` multiplies both.
+    ``explain_premium`` gives the a priori claim count ``prior``, and the experience ``factor`` that
+    multiplies it. It also gives the history behind the factor: the number of ``periods``, and the
+    ``actual`` and ``expected`` claims in them. In results that have been calibrated or scaled,
+    ``factor`` has been raised to the calibrated exponent, and the premium is ``level`` times
+    ``prior`` times ``factor``.
 
     Examples
     --------
@@ -31,7 +33,7 @@ class FrequencyResults(Results, CalibratableResults):
     def bonus_malus(
         self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[Columns]
     ) -> pd.DataFrame:
-        """The experience factor of one risk profile, by years insured and claims made.
+        """Tabulate the experience factor of one risk profile, by years insured and claims made.
 
         Parameters
         ----------
@@ -65,6 +67,7 @@ class FrequencyResults(Results, CalibratableResults):
         >>> results.bonus_malus({"sex": "male"}, years=3, claims=2).shape
         (3, 3)
         """
-        given = self._given("bonus_malus", columns)
-        exponent = self._pricer.rating.exponent
-        return bonus_malus_table(self._pricer, row, years, claims, given) ** exponent
+        checked_columns = self._given("bonus_malus", columns)
+        factors = bonus_malus_table(self._pricer, row, years, claims, checked_columns)
+        # The exponent is 1 unless the results have been calibrated.
+        return factors**self._pricer.rating.exponent

@@ -1,1 +1,1 @@
-"""Models of the claim size."""
+"""The severity models, whose response is the average size of a row's claims."""

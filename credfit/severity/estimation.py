@@ -1,89 +1,140 @@
-"""The fit of a severity model, with the checks that only claim sizes need."""
+"""The fit of a severity model, with the safeguards that only claim sizes need.
+
+The parent class `MixedLikelihood` maximises the likelihood of a ``family`` and an ``effect``. The
+effect is the distribution of the policyholder's random effect, and has no parameters in a GLM.
+*Penalised terms* are the formula's credibility terms and smooths, and ``solve`` fits the model
+with or without them. The *structural* parameters are those other than the coefficients.
+
+A `Problem` has the rows and options of a fit. In `Rows`, which are sorted by policyholder and
+period, ``volume`` is the number of claims. A `Solution` has the estimates and notes. A `Note` is
+a text for the summary, paired with the class of the warning that repeats it, or with None.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from credfit.errors import DataError, DataWarning, IdentificationWarning
+from credfit.estimation.dispersion import dispersion_ratio
 from credfit.estimation.engine import Problem
 from credfit.estimation.mixed import MixedLikelihood
-from credfit.estimation.solution import Solution
+from credfit.estimation.solution import Note, Solution
 from credfit.estimation.terms.cautions import is_very_thin
 from credfit.families.gamma import Gamma
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
-from credfit.severity.diagnostics import diagnose_sizes, pearson_total
-from credfit.severity.tail import with_steady_tail
+from credfit.severity.diagnostics import diagnose_severity_fit
+from credfit.severity.tail import refit_if_terms_inflate_mean
 
 
-def _count_range(rows: Rows) -> Array:
-    return np.array([rows.volume.min(initial=np.inf), -rows.volume.max(initial=0.0)])
+def _claim_count_range(rows: Rows) -> tuple[float, float]:
+    return rows.volume.min(initial=np.inf), rows.volume.max(initial=0.0)
 
 
-def _split_periods(rows: Rows) -> int:
+def _refuse_constant_claim_count(problem: Problem) -> None:
+    """Raise if the claim count never varies, since its slope gamma is then aliased."""
+    lowest, highest = np.transpose(problem.rows.gather(_claim_count_range))
+    if lowest.min() == highest.max():
+        raise DataError(
+            f"Every row with claims has {lowest.min():g} of them, so gamma cannot be told from "
+            "the intercept. Fit without dependence."
+        )
+
+
+def _count_repeated_periods(rows: Rows) -> int:
+    """Count the rows that have the same policyholder and period as the row before."""
     if rows.period is None or rows.groups is None:
         return 0
     return int(((np.diff(rows.group) == 0) & (np.diff(rows.period) == 0)).sum())
 
 
+def _repeated_period_notes(problem: Problem) -> list[Note]:
+    """Warn if periods are split into rows, which changes the meaning of the dependence."""
+    n_repeated = problem.sample.rows.total(_count_repeated_periods)
+    if not n_repeated:
+        return []
+    text = (
+        f"{n_repeated:,} rows share their policyholder and period with another. With "
+        "dependence=True the count is taken row by row, not over the period."
+    )
+    return [(text, DataWarning)]
+
+
 @dataclass(frozen=True)
-class SizeLikelihood(MixedLikelihood):
-    """A GLM's terms are shrunk under ``pearson``, or else under Pearson's phi beside them."""
+class SeverityLikelihood(MixedLikelihood):
+    """The likelihood of average claim sizes.
+
+    Attributes
+    ----------
+    shrinkage_phi
+        The dispersion under which the penalised terms of a GLM are shrunk. By default it is
+        Pearson's estimate, which is renewed in each iteration.
+    """
 
     family: Gamma
-    pearson: float | None = None
-
-    def _pearson(self, problem: Problem, at: Array, values: Values) -> float:
-        return problem.rows.total(pearson_total, self.family, at, values) / problem.totals.nobs
-
-    def overdispersion(self, problem: Problem, at: Array, values: Values) -> float:
-        """Real claims have a heavier tail than the gamma, so Pearson's phi is the safer."""
-        if self.effect.parameters:
-            return 1.0
-        return (self.pearson or self._pearson(problem, at, values)) / values["phi"]
-
-    def _without_collapse(self, problem: Problem, found: Solution) -> Solution:
-        """Thin levels follow their claims, which lowers phi, which shrinks them less, and so on."""
-        if not is_very_thin(problem, sum(term.edf for term in found.terms)):
-            return found
-        plain = self.solve(problem, with_terms=False).at(problem.estimable)
-        solution = replace(self, pearson=self._pearson(problem, *plain)).solve(problem, True)
-        text = (
-            "The levels are too thin to tell their spread from that of single claims, so they are "
-            "shrunk under the dispersion of the model without terms. That errs toward a multiplier "
-            "of 1. GammaGLMM, with those levels as its groups=, is exact."
-        )
-        return replace(solution, notes=[*solution.notes, (text, DataWarning)])
+    shrinkage_phi: float | None = None
 
     def estimate(self, problem: Problem) -> Solution:
-        family = self.family
-        has_slope = family.dependence and "gamma" not in problem.options.fixed
-        if has_slope and problem.estimable.constant is not None:
-            least, most = np.abs(np.min(problem.rows.gather(_count_range), axis=0))
-            if least == most:
-                raise DataError(
-                    f"Every row with claims has {least:g} of them, so gamma cannot be told from "
-                    "the intercept. Fit without dependence."
-                )
+        """Fit the model, refit it if penalised terms have distorted it, and add the diagnostics."""
+        estimates_gamma = self.family.dependence and "gamma" not in problem.options.fixed
+        estimates_intercept = problem.estimable.constant is not None
+        if estimates_gamma and estimates_intercept:
+            _refuse_constant_claim_count(problem)
         solution = super().estimate(problem)
         if self.effect.parameters:
-            solution = with_steady_tail(self, problem, solution)
+            solution = refit_if_terms_inflate_mean(self, problem, solution)
         else:
-            solution = self._without_collapse(problem, solution)
-        if family.dependence and (split := problem.sample.rows.total(_split_periods)):
-            text = (
-                f"{split:,} rows share their policyholder and period with another. With "
-                "dependence=True the count is taken row by row, not over the period."
-            )
-            solution.notes.append((text, DataWarning))
-        free = [p.name for p in self.structural(problem).free if p.name != "gamma"][:2]
-        if len(free) == 2 and free[0] == family.dispersion.name and not problem.totals.repeated:
-            text = (
-                f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told "
-                "apart only by the shape of the distribution, and the experience factors rest on "
-                "that. Add periods, or hold one of them with fixed=."
-            )
-            solution.notes.append((text, IdentificationWarning))
-        solution.notes += diagnose_sizes(problem, solution, family, self.effect)
+            solution = self._refit_if_levels_are_too_thin(problem, solution)
+        if self.family.dependence:
+            solution.notes += _repeated_period_notes(problem)
+        solution.notes += self._weak_identification_notes(problem)
+        solution.notes += diagnose_severity_fit(problem, solution, self.family, self.effect)
         return solution
+
+    def overdispersion(self, problem: Problem, coefficients: Array, values: Values) -> float:
+        """Return the number that divides the log-likelihood when penalised terms are fitted.
+
+        Real claims have a heavier tail than the gamma, so the maximum likelihood phi in ``values``
+        would shrink the terms too little. A GLM therefore puts Pearson's phi in its place. A model
+        with a random effect is left as it is.
+        """
+        if self.effect.parameters:
+            return 1.0
+        if self.shrinkage_phi:
+            return self.shrinkage_phi / values["phi"]
+        return dispersion_ratio(problem, self.family, coefficients, values, n_params=0)
+
+    def _refit_if_levels_are_too_thin(self, problem: Problem, solution: Solution) -> Solution:
+        """Refit a GLM under the Pearson phi of the model without penalised terms, if need be.
+
+        It is needed where the terms have many effective degrees of freedom for the number of
+        claims. Levels with few claims then follow those claims, which lowers Pearson's phi, which
+        shrinks the levels less, and so on.
+        """
+        if not is_very_thin(problem, sum(term.edf for term in solution.terms)):
+            return solution
+        coefficients, values = self.solve(problem, with_terms=False).at(problem.estimable)
+        ratio = dispersion_ratio(problem, self.family, coefficients, values, n_params=0)
+        refit = replace(self, shrinkage_phi=ratio * values["phi"]).solve(problem, with_terms=True)
+        text = (
+            "The levels are too thin to tell their variance from that of single claims, so they "
+            "are shrunk under the dispersion of the model without terms. That errs toward a "
+            "multiplier of 1. GammaGLMM, with those levels as its groups=, is exact."
+        )
+        return replace(refit, notes=[*refit.notes, (text, DataWarning)])
+
+    def _weak_identification_notes(self, problem: Problem) -> list[Note]:
+        """Warn if two variances are estimated although no policyholder has claims in two rows."""
+        if problem.totals.repeated:
+            return []
+        free = [p.name for p in self.structural(problem).free if p.name != "gamma"]
+        # The family's parameters come before those of the effect.
+        if len(free) < 2 or free[0] != self.family.dispersion.name:
+            return []
+        text = (
+            f"No policyholder has claims in two rows, so {free[0]} and {free[1]} are told apart "
+            "only by the shape of the distribution, and the experience factors rest on that. Add "
+            "periods, or hold one of them with fixed=."
+        )
+        return [(text, IdentificationWarning)]

@@ -1,4 +1,7 @@
-"""The gamma GLM."""
+"""The public class `GammaGLM`, which is the severity model without a random effect.
+
+Its parent `SeverityModel` provides the constructors and the fit.
+"""
 
 from credfit.effects.effect import SizeEffect
 from credfit.severity.model import SeverityModel
@@ -12,7 +15,7 @@ class GammaGLM(SeverityModel):
     endog : array
         The average claim of each row.
     exog : array or DataFrame
-        The design, with its own column of ones.
+        The design matrix. It must include a column of ones if an intercept is wanted.
     groups, time, counts, offset, dependence
         As in `from_formula`.
 
@@ -42,4 +45,4 @@ class GammaGLM(SeverityModel):
     ['Intercept', 'capacity', 'phi']
     """
 
-    _effect = SizeEffect()
+    _effect = SizeEffect()  # This base class of the random effects is the constant 1.

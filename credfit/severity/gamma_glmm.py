@@ -1,4 +1,10 @@
-"""The gamma GLMM."""
+"""The public class `GammaGLMM`, and its lognormal random effect.
+
+The parent `SeverityModel` provides the constructors and the fit. A policyholder's effect theta has
+mean 1 and multiplies the means of its claims. The base class `SizeEffect` derives the likelihood
+and the premiums from the distribution of u, a multiple of 1 / theta. In the methods, ``values``
+maps the dispersion phi and the variance sigma2 to their values.
+"""
 
 import numpy as np
 
@@ -10,24 +16,40 @@ from credfit.numerics.parameters import Values, heterogeneity
 from credfit.severity.model import SeverityModel
 
 
-class LognormalEffect(SizeEffect):
-    parameters = (heterogeneity("sigma2"),)
-    submodel = SizeEffect()
+class LognormalSizeEffect(SizeEffect):
+    """The effect theta = exp(-sigma2 / 2) / u, where log(u) is normal with variance sigma2."""
+
+    parameters = (heterogeneity("sigma2"),)  # It may be 0, where the model is the GLM.
+    submodel = SizeEffect()  # The GLM is fitted first, to get starting values.
 
     def law(self, values: Values) -> LognormalLaw:
+        """Return the distribution of u, whose log has mean 0."""
         return LognormalLaw(values["sigma2"])
 
     def shift(self, values: Values) -> Value:
+        """Return log E[1 / u], the constant that scales theta to a mean of 1."""
         return 0.5 * values["sigma2"]
 
     def starts(self, submodel: Values) -> list[Values]:
-        return [{"phi": 0.7 * submodel["phi"], "sigma2": min(0.3 * submodel["phi"], 0.5)}]
+        """Start with the GLM's dispersion divided between the claims and the effect."""
+        glm_phi = submodel["phi"]
+        return [{"phi": 0.7 * glm_phi, "sigma2": min(0.3 * glm_phi, 0.5)}]
 
     def predictive(
         self, prior: Array, volume: Array, claims: Array, sums: list[Array], values: Values
     ) -> Predictive:
-        phi, scale = values["phi"], prior * np.exp(-self.shift(values))
-        return GammaLognormal(scale, claims / phi, sums[0] / phi, self.law(values), phi / volume)
+        """Return the distribution of the average of ``volume`` future claims, for each row.
+
+        ``prior`` is the row's a priori mean. ``claims`` is its policyholder's number of past
+        claims, and ``sums[0]`` the sum of those claims, each divided by its mean at u = 1. The
+        result is a gamma, mixed over the posterior of u.
+        """
+        phi = values["phi"]
+        mean_at_unit_u = prior * np.exp(-self.shift(values))
+        # The likelihood of the past claims is proportional to u^a exp(-b u).
+        a = claims / phi
+        b = sums[0] / phi
+        return GammaLognormal(mean_at_unit_u, a, b, self.law(values), phi / volume)
 
 
 class GammaGLMM(SeverityModel):
@@ -38,7 +60,7 @@ class GammaGLMM(SeverityModel):
     endog : array
         The average claim of each row.
     exog : array or DataFrame
-        The design, with its own column of ones.
+        The design matrix. It must include a column of ones if an intercept is wanted.
     groups, time, counts, offset, dependence
         As in `from_formula`.
 
@@ -65,4 +87,4 @@ class GammaGLMM(SeverityModel):
     ['phi', 'sigma2']
     """
 
-    _effect = LognormalEffect()
+    _effect = LognormalSizeEffect()

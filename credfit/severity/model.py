@@ -1,34 +1,57 @@
-"""What severity models share: an average of claims, whose mean may depend on their number."""
+"""The base class of the severity models, with the constructors that they share.
+
+The response is the average size of a row's claims, and its mean may depend on their number. The
+parent `Model` reads the table (``_read``) and provides ``fit``. This class supplies the arguments,
+and a `Specification`, which says what the table must contain, which likelihood is maximised and how
+premiums are computed. A `Source` is a formula, or a pair of arrays, together with its table.
+"""
 
 from typing import Any, ClassVar, Self
 
 from credfit.effects.effect import Effect
 from credfit.errors import DataError, check_flag, suggest_keywords, warn_all
 from credfit.families.gamma import Gamma
+from credfit.formula.formula import Formula
 from credfit.formula.source import Source
 from credfit.model import Model, Options, Specification, mixed
 from credfit.model_frame.outcomes import Sizes
 from credfit.model_frame.sample import Requirements
-from credfit.severity.diagnostics import average_beside
-from credfit.severity.estimation import SizeLikelihood
+from credfit.severity.diagnostics import find_column_of_averages
+from credfit.severity.estimation import SeverityLikelihood
 from credfit.severity.results import SeverityResults
 
 
+def _refuse_count_in_formula(source: Source, counts: Any) -> None:
+    """Raise if the formula uses the column of claim counts, given by name or as a Series."""
+    name = counts if isinstance(counts, str) else getattr(counts, "name", None)
+    if any(name in expression.columns for expression in source.expressions.values()):
+        raise DataError(
+            f"The formula uses the claim count {name!r}, which is not known when a policy is "
+            "priced. Take it out, and pass dependence=True."
+        )
+
+
 class SeverityModel(Model):
-    """A subclass gives its effect, and its family if that is not the gamma."""
+    """A model of average claim sizes, with a log link.
+
+    A subclass sets ``_effect``, the distribution of the policyholder's random effect, which has no
+    parameters in a GLM. It also sets ``_family`` if the claims are not gamma, given that effect.
+    """
 
     _family: ClassVar[type[Gamma]] = Gamma
     _effect: ClassVar[Effect]
     _results = SeverityResults
 
     @classmethod
-    def _specify(cls, options: Options, formula: Any) -> Specification:
-        needs = Requirements(Sizes(), ("groups",) * bool(cls._effect.parameters), takes_dask=True)
-        return mixed(
-            SizeLikelihood(cls._family(options["dependence"]), cls._effect), needs, formula
-        )
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        """Assemble the model. Only one with a random effect requires ``groups``."""
+        required_columns = ("groups",) if cls._effect.parameters else ()
+        requirements = Requirements(Sizes(), required_columns, takes_dask=True)
+        likelihood = SeverityLikelihood(cls._family(options["dependence"]), cls._effect)
+        return mixed(likelihood, requirements, formula)
 
     def _null_options(self) -> Options:
+        """Return the options of the null model, which has no dependence on the count either."""
         return {"dependence": False}
 
     @suggest_keywords
@@ -43,22 +66,25 @@ class SeverityModel(Model):
         offset: Any = None,
         dependence: bool = False,
     ) -> None:
+        """Check the arguments, which `from_formula` describes, and read the table."""
         check_flag("dependence", dependence)
         source = Source.of(endog, exog)
         if dependence and counts is None:
             raise DataError("dependence=True needs counts=, the number of claims in each row.")
-        name = counts if isinstance(counts, str) else getattr(counts, "name", None)
-        if any(name in expression.columns for expression in source.expressions.values()):
-            raise DataError(
-                f"The formula uses the claim count {name!r}, which is not known when a policy is "
-                "priced. Take it out, and pass dependence=True."
-            )
+        _refuse_count_in_formula(source, counts)
         options = {"dependence": bool(dependence)}
         self._read(source, None, options, groups=groups, time=time, counts=counts, offset=offset)
-        if (sample := self._sample) is not None and not sample.rows.is_remote:
-            (notes,) = sample.rows.gather(average_beside, source.table, self.endog_names)
-            warn_all(notes)
-            sample.notes.extend(notes)
+        self._warn_if_response_is_total(source)
+
+    def _warn_if_response_is_total(self, source: Source) -> None:
+        """Warn if the response is the count times another column. Dask tables are not checked."""
+        sample = self._sample
+        if sample is None or sample.rows.is_remote:
+            return
+        # A table in memory is a single partition, so there is a single result.
+        (notes,) = sample.rows.gather(find_column_of_averages, source.table, self.endog_names)
+        warn_all(notes)
+        sample.notes.extend(notes)
 
     @classmethod
     @suggest_keywords
@@ -122,10 +148,14 @@ class SeverityModel(Model):
         >>> list(model.fit().params.index)
         ['Intercept', 'gamma', 'phi', 'k']
         """
-        columns = {"groups": groups, "time": time, "counts": counts, "offset": offset}
+        # The source takes the place of both endog and exog.
+        source = Source.of_formula(formula, data, subset, missing)
         return cls(
-            Source.of_formula(formula, data, subset, missing),
+            source,
             None,
-            **columns,
+            groups=groups,
+            time=time,
+            counts=counts,
+            offset=offset,
             dependence=dependence,
         )

@@ -1,4 +1,12 @@
-"""The multivariate generalized Pareto."""
+"""The public class `MVGP`, the multivariate generalized Pareto, and its inverse gamma effect.
+
+The parent `SeverityModel` provides the constructors and the fit. A policyholder's effect theta has
+mean 1 and multiplies the means of its claims. The base class `SizeEffect` derives the likelihood
+and the premiums from the distribution of u, a multiple of 1 / theta.
+
+In the methods, ``values`` maps the parameters to their values. It has k in the form "1/(k+1)",
+which is the variance of u. A portfolio without heterogeneity then lies at 0 and not at infinity.
+"""
 
 from credfit.effects.effect import SizeEffect, infinite_mean
 from credfit.effects.gamma import GammaLaw
@@ -7,27 +15,40 @@ from credfit.numerics.jet import Value, log1p
 from credfit.numerics.parameters import Values, heterogeneity
 from credfit.severity.model import SeverityModel
 
+_K = heterogeneity("k", reciprocal=1.0)
+
 
 class InverseGammaEffect(SizeEffect):
-    parameters = (heterogeneity("k", reciprocal=1.0),)
-    submodel = SizeEffect()
+    """The effect theta = k / ((k + 1) u), where u is gamma with mean 1 and shape k + 1."""
+
+    parameters = (_K,)
+    submodel = SizeEffect()  # The GLM is fitted first, to get starting values.
 
     def law(self, values: Values) -> GammaLaw:
+        """Return the distribution of u."""
         return GammaLaw(values["1/(k+1)"])
 
     def shift(self, values: Values) -> Value:
+        """Return log E[1 / u] = log((k + 1) / k), the constant that scales theta to a mean of 1."""
         return -log1p(-values["1/(k+1)"])
 
     def starts(self, submodel: Values) -> list[Values]:
-        return [{"phi": 0.7 * submodel["phi"], "1/(k+1)": min(0.2 * submodel["phi"], 0.4)}]
+        """Start with part of the GLM's dispersion moved to the effect, and with k at least 1.5."""
+        glm_phi = submodel["phi"]
+        return [{"phi": 0.7 * glm_phi, "1/(k+1)": min(0.2 * glm_phi, 0.4)}]
 
     def features(self, fixed: Values) -> list[Feature]:
-        return [Feature.of("effect", self.parameters[0], fixed, among=POLICYHOLDERS)]
+        """Describe k to the likelihood-ratio test, given the parameters that were held.
+
+        `MVGB2` also calls its variance "effect", so the test sees that it contains this model.
+        """
+        return [Feature.of("effect", _K, fixed, among=POLICYHOLDERS)]
 
     def check(self, values: Values) -> None:
+        """Raise a `FitError` if the estimate of k is 0 or less, where the mean is infinite."""
         if values["1/(k+1)"] >= 1.0:
-            tail = f"the tail index k + 1 is {1 / values['1/(k+1)']:.3f}, and must exceed 1"
-            raise infinite_mean(tail, "fix k, as in fixed={'k': 1}")
+            cause = f"the tail index k + 1 is {1 / values['1/(k+1)']:.3f}, and must exceed 1"
+            raise infinite_mean(cause, "fix k, as in fixed={'k': 1}")
 
 
 class MVGP(SeverityModel):
@@ -38,7 +59,7 @@ class MVGP(SeverityModel):
     endog : array
         The average claim of each row.
     exog : array or DataFrame
-        The design, with its own column of ones.
+        The design matrix. It must include a column of ones if an intercept is wanted.
     groups, time, counts, offset, dependence
         As in `from_formula`.
 

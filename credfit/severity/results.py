@@ -1,4 +1,4 @@
-"""The results of a severity model."""
+"""The class of the results that the ``fit`` of every severity model returns."""
 
 import pandas as pd
 
@@ -7,12 +7,13 @@ from credfit.results.results import Results
 
 
 class SeverityResults(Results, CalibratableResults):
-    """A fitted severity model. It has all that `Results` has, `calibrate` and `derived_params`.
+    """A fitted severity model. It has the members of `Results`, `calibrate` and `derived_params`.
 
-    ``explain_premium`` gives the a priori size ``prior`` and the ``factor`` on it, with the
-    history behind the factor: its ``periods`` with claims, and the ``actual`` and ``expected``
-    totals of those claims. Once it is calibrated or scaled, the factor is the tempered one, and
-    ``level`` multiplies both.
+    ``explain_premium`` gives the a priori claim size ``prior``, and the experience ``factor`` that
+    multiplies it. It also gives the history behind the factor: the number of ``periods`` with
+    claims, and the ``actual`` and ``expected`` totals of those claims. In results that have been
+    calibrated or scaled, ``factor`` has been raised to the calibrated exponent, and the premium is
+    ``level`` times ``prior`` times ``factor``.
 
     Examples
     --------
@@ -25,5 +26,8 @@ class SeverityResults(Results, CalibratableResults):
 
     @property
     def derived_params(self) -> pd.Series:
-        """Functions of the parameters: for `MVGB2`, the ``phi`` and ``k`` of Jeong (2020)."""
+        """The ``phi`` and ``k`` of Jeong (2020), which for `MVGB2` follow from the estimates.
+
+        For the other severity models the Series is empty.
+        """
         return pd.Series(self._pricer.rating.derived(), dtype=float)

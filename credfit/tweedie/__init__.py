@@ -1,1 +1,1 @@
-"""The total claim amount in one model, without its counts."""
+"""The Tweedie GLM, which models the total claim amount directly and needs no claim counts."""

@@ -1,66 +1,106 @@
-"""The search for a Tweedie fit: first at a power in the middle, and then with the power free."""
+"""Maximum likelihood for `TweedieGLM`: its starting values, and a check of its dispersion.
+
+The parent class `MixedLikelihood` computes the likelihood and runs the fit. A `Problem` has the
+rows and options of a fit, and a `Solution` has its estimates and notes. A note is a text for the
+summary, paired with the class of the warning that repeats it, or with None. *Penalised terms* are
+the formula's credibility terms and smooths.
+"""
 
 import numpy as np
 
 from credfit.errors import DataWarning
+from credfit.estimation.dispersion import NOTABLE_DISPERSION_RATIO, dispersion_ratio
 from credfit.estimation.engine import ROUGH, Problem
 from credfit.estimation.mixed import MixedLikelihood
-from credfit.estimation.solution import Solution
+from credfit.estimation.solution import Note, Solution
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.cautions import TOO_LITTLE
+from credfit.families.deviance import unit_deviance
 from credfit.families.tweedie import Tweedie
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import Values
+
+_STARTING_POWER = 1.5  # This is the middle of the power's range.
+# Above this ratio of Pearson's phi to the fitted one, the note on penalised terms is a warning too.
+_HARMFUL_DISPERSION_RATIO = 2.0
 
 
-def _deviance(rows: Rows, family: Tweedie, coefficients: Array, power: float) -> Array:
-    """With the number of rows that have a claim. Their ratio is the saddlepoint estimate of phi."""
-    eta, rest = rows.predictor(coefficients), 2.0 - power
-    ratio, rate = rows.y * np.exp(-eta), family.rate(rows.volume, eta, {"phi": 1.0, "power": power})
-    deviance = 2.0 * rate @ (1.0 + (ratio**rest - rest * ratio) / (1.0 - power))
-    return np.array([deviance, np.count_nonzero(rows.y)])
-
-
-def _pearson(rows: Rows, family: Tweedie, coefficients: Array, values: Values) -> float:
+def _deviance_and_positive_rows(
+    rows: Rows, family: Tweedie, coefficients: Array, power: float
+) -> Array:
+    """Return the deviance and the number of positive responses, which add up over partitions."""
     mean = np.exp(rows.predictor(coefficients))
-    return float(np.sum((rows.y - mean) ** 2 / family.variance(rows.volume, mean, values)))
+    deviances = family.prior_weight(rows.volume, power) * unit_deviance(rows.y, mean, power)
+    return np.array([deviances.sum(), np.count_nonzero(rows.y)])
 
 
 class TweedieLikelihood(MixedLikelihood):
+    """The likelihood of a Tweedie GLM, in the coefficients, the dispersion phi and the power."""
+
     family: Tweedie
 
     def estimate(self, problem: Problem) -> Solution:
-        """With a word where the claims' tail is heavier than the likelihood takes it to be."""
-        solution, options = super().estimate(problem), problem.options
-        if "phi" in options.fixed or not solution.optimum.converged:
-            return solution
-        coefficients, values = solution.at(problem.estimable)
-        total = problem.rows.total(_pearson, self.family, coefficients, values)
-        if not (ratio := total / max(problem.totals.nobs - solution.k_params, 1)) > 1.5:
-            return solution
-        phi, power = values["phi"], values["power"]
-        text = f"Pearson's estimate of phi is {ratio * phi:.4g}, against {phi:.4g} by likelihood: "
-        text += "the tail is heavier than the Tweedie's, and "
-        remedy = f"fixed={{'phi': {ratio * phi:.4g}, 'power': {power:.4g}}}"
-        if any(term.edf for term in solution.terms):
-            text += f"the terms {TOO_LITTLE}, so they follow large claims. For premiums, fit "
-            text += f"with {remedy}. For get_distribution keep this fit: that phi distorts the law."
-            solution.notes.append((text, DataWarning if ratio > 2.0 else None))
-        elif options.cov_type == "nonrobust":
-            text += f"the standard errors are about {np.sqrt(ratio):.1f} times too small. "
-            solution.notes.append((f"{text}Use cov_type='cluster' or 'HC1'.", None))
+        """Fit the model, and add a note if the claims vary more than the fitted phi says."""
+        solution = super().estimate(problem)
+        if "phi" not in problem.options.fixed and solution.optimum.converged:
+            solution.notes += self._heavy_tail_notes(problem, solution)
         return solution
 
-    def search(self, likelihood: SummedLikelihood, u: Array, tolerance: float) -> Optimum:
-        problem, held = likelihood.problem, likelihood.structural.held
-        if "power" not in held:
-            middle = likelihood.of_submodel(self, held | {"power": 1.5})
-            x = self.search(middle, u, max(tolerance, ROUGH)).x
-            return likelihood.maximize(likelihood.at(middle.values(x), x), tolerance)
-        coefficients = problem.estimable.design_coefficients(u)
-        with np.errstate(all="ignore"):  # the search says so, if the start is not finite
-            deviance, paid = problem.rows.total(_deviance, self.family, coefficients, held["power"])
-        phi = np.nan_to_num(deviance / max(paid, 1.0), nan=1.0, posinf=1.0)
-        return likelihood.maximize(likelihood.at({"phi": phi}, u), tolerance)
+    def _heavy_tail_notes(self, problem: Problem, solution: Solution) -> list[Note]:
+        """Return a note if Pearson's phi is well above the maximum likelihood estimate.
+
+        Too small a phi shrinks penalised terms too little. In a fit without such terms, it only
+        makes the standard errors too small, unless those are robust.
+        """
+        coefficients, values = solution.at(problem.estimable)
+        ratio = dispersion_ratio(problem, self.family, coefficients, values, solution.k_params)
+        if not ratio > NOTABLE_DISPERSION_RATIO:
+            return []
+        pearson_phi = ratio * values["phi"]
+        finding = (
+            f"Pearson's estimate of phi is {pearson_phi:.4g}, against {values['phi']:.4g} by "
+            "likelihood: the tail is heavier than the Tweedie's"
+        )
+        if any(term.edf for term in solution.terms):
+            text = (
+                f"{finding}, and the terms {TOO_LITTLE}, so they follow large claims. For "
+                f"premiums, fit with fixed={{'phi': {pearson_phi:.4g}, 'power': "
+                f"{values['power']:.4g}}}. For get_distribution keep this fit, because Pearson's "
+                "phi distorts the predictive distribution."
+            )
+            return [(text, DataWarning if ratio > _HARMFUL_DISPERSION_RATIO else None)]
+        if problem.options.cov_type == "nonrobust":
+            text = (
+                f"{finding}, and the standard errors are about {np.sqrt(ratio):.1f} times too "
+                "small. Use cov_type='cluster' or 'HC1'."
+            )
+            return [(text, None)]
+        return []
+
+    def search(self, likelihood: SummedLikelihood, start: Array, tolerance: float) -> Optimum:
+        """Maximise the likelihood, from the coefficients ``start`` in the optimiser's coordinates.
+
+        If the power is free, a rough fit with the power held at 1.5 gives the starting point.
+        """
+        problem = likelihood.problem
+        fixed = likelihood.structural.held
+        if "power" in fixed:
+            phi = self._starting_phi(problem, start, fixed["power"])
+            return likelihood.maximize(likelihood.at({"phi": phi}, start), tolerance)
+        with_power_held = likelihood.of_submodel(self, fixed | {"power": _STARTING_POWER})
+        rough_point = self.search(with_power_held, start, max(tolerance, ROUGH)).x
+        rough_values = with_power_held.values(rough_point)
+        return likelihood.maximize(likelihood.at(rough_values, rough_point), tolerance)
+
+    def _starting_phi(self, problem: Problem, start: Array, power: float) -> float:
+        """Return the saddlepoint estimate of phi: the deviance per positive response.
+
+        If that is not finite it returns 1, and leaves it to the search to report the bad start.
+        """
+        coefficients = problem.estimable.design_coefficients(start)
+        with np.errstate(all="ignore"):
+            deviance, n_positive = problem.rows.total(
+                _deviance_and_positive_rows, self.family, coefficients, power
+            )
+        return np.nan_to_num(deviance / max(n_positive, 1.0), nan=1.0, posinf=1.0)

@@ -1,4 +1,10 @@
-"""The premium of a Tweedie tariff, which has a level and no experience factor."""
+"""Premiums, deviances and predictive distributions of a fitted `TweedieGLM`.
+
+The parent class `MixedRating` prices a row as its a priori mean times an experience factor. The
+Tweedie GLM has no random effect, so that factor is 1. A `Fit` has the estimates, of which
+``self.values`` are phi and the power. `Quotes` are the rows to be priced, with their linear
+``predictor`` and their ``volume``, which is the exposure or the weight.
+"""
 
 import numpy as np
 
@@ -17,31 +23,55 @@ from credfit.numerics.jet import Array
 
 
 class TweedieRating(MixedRating):
+    """The pricing rule of a Tweedie GLM."""
+
     family: Tweedie
 
     def __init__(self, fit: Fit, family: Tweedie, effect: Effect) -> None:
         super().__init__(fit, family, effect)
+        # Calibration sets only the overall level, since there is no experience factor to temper.
         self.calibration = {"level": self.calibration["level"]}
 
     def roles(self, task: str) -> tuple[set[str], set[str]]:
-        needed, optional = super().roles(task)
-        return needed | ({"weights"} if task == "distribution" else set()), optional
+        """Return the column keywords that a pricing task requires, and those that are optional.
+
+        The weights do not affect the mean, so only the predictive distribution requires them.
+        """
+        required, optional = super().roles(task)
+        if task == "distribution":
+            required = required | {"weights"}
+        return required, optional
 
     def deviance(self, y: Array, mean: Array, volume: Array) -> tuple[Array, Array]:
-        deviance, squares = discrepancies(y, mean, power := self.values["power"])
-        weight = self.family.weight(volume, power)
-        return weight * deviance, weight * squares
+        """Return each row's deviance and squared Pearson residual, neither divided by phi."""
+        power = self.values["power"]
+        unit_deviances, squared_residuals = discrepancies(y, mean, power)
+        weight = self.family.prior_weight(volume, power)
+        return weight * unit_deviances, weight * squared_residuals
 
     def held_in_deviance(self) -> dict[str, float]:
+        """Return the parameters on which the deviance depends, apart from the mean."""
         return {"power": self.values["power"]}
 
     def distribution(self, quotes: Quotes) -> Predictive:
-        """A calibrated level scales the claims, and leaves their number."""
-        premium, power = self.prior(quotes), self.values["power"]
-        rate = self.family.rate(quotes.volume, quotes.predictor, self.values)
-        size, none = np.where(rate > 0, premium / rate, 1.0), np.zeros(len(rate))
+        """Return the compound Poisson-gamma distribution of each row's response.
 
-        def sizes(rows: Array, n: Array, multiple: Array) -> Predictive:
-            return GB2(size[rows] * multiple, (power - 1.0) / (2.0 - power) / n, none[rows])
+        A calibrated level scales the size of the claims, and leaves their number as it is.
+        """
+        premium = self.prior(quotes)
+        power = self.values["power"]
+        mean_count = self.family.expected_claim_count(quotes.volume, quotes.predictor, self.values)
+        mean_size = np.where(mean_count > 0, premium / mean_count, 1.0)
+        inverse_shape = (power - 1.0) / (2.0 - power)
+        zeros = np.zeros(len(mean_count))
 
-        return CompoundTotal(MixedPoisson(rate, none, none, GammaLaw(0.0)), sizes, 0.0, premium)
+        def multiple_of_average_claim(rows: Array, n_claims: Array, multiple: Array) -> Predictive:
+            # With a third argument of zero, GB2 is the gamma with this mean and this 1 / shape.
+            return GB2(mean_size[rows] * multiple, inverse_shape / n_claims, zeros[rows])
+
+        # With no past claims and a mixing distribution of no variance, this is the Poisson.
+        counts = MixedPoisson(mean_count, zeros, zeros, GammaLaw(0.0))
+        dependence_of_size_on_count = 0.0
+        return CompoundTotal(
+            counts, multiple_of_average_claim, dependence_of_size_on_count, premium
+        )

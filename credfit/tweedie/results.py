@@ -1,13 +1,15 @@
-"""The results of a Tweedie GLM."""
+"""The class of the results that ``TweedieGLM.fit`` returns. Its members are all inherited."""
 
 from credfit.results.calibrated import CalibratableResults
 from credfit.results.results import Results
 
 
 class TweedieResults(Results, CalibratableResults):
-    """A fitted `TweedieGLM`. It has all that `Results` has, and `calibrate`, which sets its level.
+    """A fitted `TweedieGLM`. It has the members of `Results`, and `calibrate`.
 
-    ``explain_premium`` has the columns of a frequency model, with a ``factor`` of 1.
+    ``calibrate`` estimates only the ``level``, one multiplier that makes the premiums add up to the
+    claims. ``explain_premium`` has the same columns as for a frequency model, but the experience
+    ``factor`` is always 1.
 
     Examples
     --------

@@ -1,10 +1,16 @@
-"""The Tweedie GLM."""
+"""The public class `TweedieGLM`.
+
+Its parent `Model` reads the table (``_read``) and provides ``fit``. This class supplies the
+arguments, and a `Specification`, which says what the table must contain, which likelihood is
+maximised and how premiums are computed. A `Source` is a formula together with its table.
+"""
 
 from typing import Any, Self
 
 from credfit.effects.effect import CountEffect
 from credfit.errors import DataError, suggest_keywords
 from credfit.families.tweedie import Tweedie
+from credfit.formula.formula import Formula
 from credfit.formula.source import Source
 from credfit.model import Model, Options, Specification, mixed
 from credfit.model_frame.outcomes import Rates, Totals
@@ -22,17 +28,18 @@ class TweedieGLM(Model):
     endog : array
         Each row's total, or with ``weights`` its amount per unit of weight.
     exog : array or DataFrame
-        The design, with its own column of ones.
+        The design matrix. It must include a column of ones if an intercept is wanted.
     groups, time, exposure, weights, offset : array
         As in `from_formula`.
 
     See Also
     --------
-    Compound : Counts and sizes apart, with experience rating.
+    Compound : Separate models of counts and sizes, with experience rating.
 
     Notes
     -----
-    The amount per unit of exposure or weight w is a Poisson number of gamma claims, with
+    The amount per unit of exposure or weight w is the sum of a Poisson number of gamma claims,
+    with
 
     .. math:: \mu = \exp(x \beta), \qquad \mathrm{Var} = \phi \mu^\text{power} / w.
 
@@ -58,10 +65,16 @@ class TweedieGLM(Model):
     _results = TweedieResults
 
     @classmethod
-    def _specify(cls, options: Options, formula: Any) -> Specification:
-        needs = Requirements(Totals() if options["is_total"] else Rates(), (), takes_dask=True)
-        likelihood = TweedieLikelihood(Tweedie(options["is_total"]), CountEffect())
-        return mixed(likelihood, needs, formula, TweedieRating)
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        """Assemble the model for a response that is a total, or else a rate per unit of weight."""
+        is_total = options["is_total"]
+        required_columns = ()
+        requirements = Requirements(
+            Totals() if is_total else Rates(), required_columns, takes_dask=True
+        )
+        no_random_effect = CountEffect()  # This base class is the constant 1.
+        likelihood = TweedieLikelihood(Tweedie(is_total), no_random_effect)
+        return mixed(likelihood, requirements, formula, TweedieRating)
 
     @suggest_keywords
     def __init__(
@@ -80,8 +93,9 @@ class TweedieGLM(Model):
                 "Give exposure= if the response is a row's total, or weights= if it is an amount "
                 "per unit, but not both."
             )
+        options = {"is_total": weights is None}
         columns = {"groups": groups, "time": time, "exposure": exposure, "weights": weights}
-        self._read(endog, exog, {"is_total": weights is None}, **columns, offset=offset)
+        self._read(endog, exog, options, **columns, offset=offset)
 
     @classmethod
     @suggest_keywords
@@ -139,7 +153,14 @@ class TweedieGLM(Model):
         >>> round(rate * data["exposure"].sum()) == round(data["total"].sum())
         True
         """
-        columns = {"groups": groups, "time": time, "exposure": exposure, "weights": weights}
+        # The source takes the place of both endog and exog.
+        source = Source.of_formula(formula, data, subset, missing)
         return cls(
-            Source.of_formula(formula, data, subset, missing), None, **columns, offset=offset
+            source,
+            None,
+            groups=groups,
+            time=time,
+            exposure=exposure,
+            weights=weights,
+            offset=offset,
         )
