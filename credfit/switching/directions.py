@@ -1,8 +1,20 @@
-"""The directions in which the scores of a contract's paths can differ.
+"""Two ways to carry a switching model's derivatives over to its regression coefficients.
 
-The coefficients reach a contract only through its distinct rows of the design, of which it has one
-if its rating factors never change. The sums over paths are taken in the linear predictors of those
-rows, and only their total is carried over to the design's columns.
+`paths` sums over every path that a contract (a policyholder) may have taken through the regimes.
+It needs the outer products of each path's score, and their cost grows with the square of the
+number of variables. Those variables are the ``n_free`` free structural parameters, which are all
+but the coefficients, followed by one of two sets of *directions*:
+
+- `ColumnDirections` has one for each column of the design matrix.
+- `Predictors` has one for each *spell* of the contract: a run of consecutive rows with the same
+  covariates. The coefficients affect a contract only through the linear predictors of its spells,
+  and most contracts have just one spell. The chain rule to the columns is applied at the very end.
+
+A `Jet` is an array with its first and second derivatives, in which the variable `ETA` is a row's
+linear predictor. `over_rows` sums a jet over the rows, and applies the chain rule from there to the
+design's columns. An `Iterate` is the point at which the likelihood is evaluated. `Derivatives` has
+a value, a gradient and a Hessian, ordered by structural parameter and then by column. A `Design`
+keeps its numeric columns ``dense``, after a column of ones, and its factors ``coded`` as integers.
 """
 
 from dataclasses import dataclass, replace
@@ -16,86 +28,132 @@ from credfit.numerics.design import Coded, Design
 from credfit.numerics.jet import Array, Jet
 from credfit.numerics.newton import Derivatives
 from credfit.numerics.ragged import expand, run_starts, sum_by
-from credfit.numerics.split import inner_products
+from credfit.numerics.split import SplitSquare, inner_products
 
-_MOST_DISTINCT = 16
-
-
-def _distinct(rows: Rows) -> tuple[Array, Array]:
-    """The rows at which a contract's design changes, and how often it has before each row."""
-    parts = [a for part in rows.design.coded for a in (part.codes, part.values) if a is not None]
-    is_new = run_starts(rows.group, *rows.design.dense[1:], *parts)
-    count = np.cumsum(is_new)
-    return np.flatnonzero(is_new), count - count[run_starts(rows.group)][rows.group]
+_MAX_SPELLS = 16  # A matrix over the spells is kept for every contract, so they must be few.
 
 
-def fewer_directions(rows: Rows) -> int | None:
-    """The most distinct rows in a contract, if that is well below the design's width."""
-    most = int(_distinct(rows)[1].max(initial=0)) + 1
-    return most if most <= min(rows.design.width // 2, _MOST_DISTINCT) else None
+def _find_spells(rows: Rows) -> tuple[Array, Array]:
+    """Return the first row of each spell, and each row's spell, counted within its contract."""
+    covariates = list(rows.design.dense[1:])
+    for factor in rows.design.coded:
+        covariates.append(factor.codes)
+        if factor.values is not None:
+            covariates.append(factor.values)
+    starts_spell = run_starts(rows.group, *covariates)
+    spells_so_far = np.cumsum(starts_spell)
+    at_start_of_contract = spells_so_far[run_starts(rows.group)]
+    return np.flatnonzero(starts_spell), spells_so_far - at_start_of_contract[rows.group]
+
+
+def count_spell_directions(rows: Rows) -> int | None:
+    """Return the most spells that any contract has, or None if the columns are the cheaper way."""
+    _, spell_in_contract = _find_spells(rows)
+    most_spells = int(spell_in_contract.max(initial=0)) + 1
+    return most_spells if most_spells <= min(rows.design.width // 2, _MAX_SPELLS) else None
 
 
 @dataclass(frozen=True)
-class Columns:
-    """The design's own columns, for contracts with many distinct rows."""
+class ColumnDirections:
+    """The columns of the design as directions. Outer products are summed over all contracts."""
 
     design: Design
 
-    def no_products(self, size: int, contracts: int) -> Array:
-        return np.zeros((size, size))
+    def zero_products(self, n_variables: int, n_contracts: int) -> Array:
+        """Return the zeros to which the results of `outer_products` are added."""
+        return np.zeros((n_variables, n_variables))
 
-    def products(self, left: Array, right: Array) -> Array:
-        """The sum of outer products, of arrays by direction, path and contract."""
+    def outer_products(self, left: Array, right: Array) -> Array:
+        """Sum the outer products of two arrays of shape (variables, paths, contracts)."""
         return inner_products(left.reshape(len(left), -1), right.reshape(len(right), -1))
 
-    def derivatives(self, by_row: Jet, products: Array, iterate: Iterate) -> Derivatives:
-        """The sum of a jet over the rows, with these products added to its Hessian."""
+    def to_derivatives(self, by_row: Jet, products: Array, iterate: Iterate) -> Derivatives:
+        """Sum the jet ``by_row`` over the rows, and add ``products`` to its Hessian."""
         return over_rows(by_row, self.design, iterate) + iterate.curved(products)
 
 
 @dataclass(frozen=True)
 class Predictors:
-    """``design`` marks each row's direction, and ``place`` is the ``distinct`` row that it equals.
+    """The linear predictors of a contract's spells as directions.
 
-    Each of those has a ``direction`` and a ``contract``.
+    Direction d is a different spell in each contract, so outer products are kept by contract.
+
+    Attributes
+    ----------
+    design
+        The indicators of the directions: a row has a 1 in column d if it is in its contract's
+        spell d.
+    spell_of_row
+        Each row's spell, counted over all contracts.
+    spell_design
+        The model's design matrix, with one row for each spell.
+    direction_of_spell, contract_of_spell
+        Each spell's number within its contract, and that contract.
     """
 
     design: Design
-    place: Array
-    distinct: Design
-    direction: Array
-    contract: Array
+    spell_of_row: Array
+    spell_design: Design
+    direction_of_spell: Array
+    contract_of_spell: Array
 
     @classmethod
-    def of(cls, rows: Rows) -> "Predictors":
-        first, direction = _distinct(rows)
-        marks = Design(np.empty((0, len(rows))), (Coded(direction, (int(direction.max()) + 1,)),))
-        place = expand(np.diff(first, append=len(rows)))[0]
-        return cls(marks, place, rows.design.take(first), direction[first], rows.group[first])
+    def from_rows(cls, rows: Rows) -> "Predictors":
+        first_rows, direction_of_row = _find_spells(rows)
+        n_directions = int(direction_of_row.max()) + 1
+        no_numeric_columns = np.empty((0, len(rows)))
+        spell_of_row, _ = expand(np.diff(first_rows, append=len(rows)))
+        return cls(
+            Design(no_numeric_columns, (Coded(direction_of_row, (n_directions,)),)),
+            spell_of_row,
+            rows.design.take(first_rows),
+            direction_of_row[first_rows],
+            rows.group[first_rows],
+        )
 
-    def no_products(self, size: int, contracts: int) -> Array:
-        return np.zeros((size, size, contracts))
+    def zero_products(self, n_variables: int, n_contracts: int) -> Array:
+        """Return the zeros to which the results of `outer_products` are added."""
+        return np.zeros((n_variables, n_variables, n_contracts))
 
-    def products(self, left: Array, right: Array) -> Array:
-        """As for `Columns`, but for each contract."""
-        return np.einsum("ipg,jpg->ijg", left, right)
+    def outer_products(self, left: Array, right: Array) -> Array:
+        """Sum over paths the outer products of arrays of shape (variables, paths, contracts)."""
+        return np.einsum("ipc,jpc->ijc", left, right)
 
-    def derivatives(self, by_row: Jet, products: Array, iterate: Iterate) -> Derivatives:
-        q, contract = iterate.n_free, self.contract
-        n, own = len(contract), self.direction + q
-        second = {(ETA, i): products[i, own, contract] for i in range(q)}
-        second[ETA, ETA] = products[own, own, contract]
-        pooled = by_row.map(lambda terms: sum_by(self.place, terms, n)) + Jet(0.0, {}, second)
-        total = over_rows(pooled, self.distinct, iterate)
-        total.hessian.narrow[:q, :q] += products[:q, :q].sum(axis=2)
-        if self.design.width == 1:
+    def to_derivatives(self, by_row: Jet, products: Array, iterate: Iterate) -> Derivatives:
+        """Sum the jet ``by_row`` over the rows, and add ``products`` to its Hessian.
+
+        ``products`` has shape (variables, variables, contracts). Its elements that involve only
+        one spell are treated as second derivatives in that spell's linear predictor, so that
+        `over_rows` carries them to the columns. The other elements are added afterwards.
+        """
+        n_free = iterate.n_free
+        contract = self.contract_of_spell
+        variable = n_free + self.direction_of_spell
+        within_spell = {(ETA, i): products[i, variable, contract] for i in range(n_free)}
+        within_spell[ETA, ETA] = products[variable, variable, contract]
+        by_spell = by_row.map(lambda terms: sum_by(self.spell_of_row, terms, len(contract)))
+        total = over_rows(by_spell + Jet(0.0, {}, within_spell), self.spell_design, iterate)
+        # ``narrow`` is the dense part of the Hessian, which starts with the structural parameters.
+        total.hessian.narrow[:n_free, :n_free] += products[:n_free, :n_free].sum(axis=2)
+        if self.design.width == 1:  # No contract has a second spell.
             return total
-        same = sparse.csr_array((np.ones(n), (np.arange(n), contract)))
-        pairs = sparse.triu(same @ same.T, 1, format="coo")
-        pairs.data = products[own[pairs.row], own[pairs.col], contract[pairs.row]]
-        rows = self.distinct.sums_by(np.arange(n), 1.0, n, spare=q)
-        between = rows.cross(rows.premultiplied(pairs + pairs.T))
-        return replace(total, hessian=total.hessian + between)
+        return replace(total, hessian=total.hessian + self._between_spells(products, n_free))
+
+    def _between_spells(self, products: Array, n_free: int) -> SplitSquare:
+        """Return X' P X, where X is the spells' design and P has the products of different spells.
+
+        P is sparse, since only two spells of the same contract have a product.
+        """
+        contract = self.contract_of_spell
+        variable = n_free + self.direction_of_spell
+        n_spells = len(contract)
+        spells = np.arange(n_spells)
+        spell_to_contract = sparse.csr_array((np.ones(n_spells), (spells, contract)))
+        pairs = sparse.triu(spell_to_contract @ spell_to_contract.T, 1, format="coo")
+        pairs.data = products[variable[pairs.row], variable[pairs.col], contract[pairs.row]]
+        # This is X as a matrix, after a column of zeros for each structural parameter.
+        x = self.spell_design.sums_by(spells, 1.0, n_spells, spare=n_free)
+        return x.cross(x.premultiplied(pairs + pairs.T))
 
 
-Directions = Columns | Predictors
+Directions = ColumnDirections | Predictors

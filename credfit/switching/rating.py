@@ -1,8 +1,19 @@
-"""Pricing by averaging over the posterior of the path."""
+"""The premiums and predictive distributions of a fitted `RegimeSwitching` model.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+A contract has a random *risk level* for each regime, and a hidden *path* says which regime governs
+each period. Given the path, the premium in regime j is the credibility premium from the periods
+spent in j. The model's premium averages that over the posterior of the path and of the priced
+period's regime, which `PathPosterior` supplies. A `ConjugatePair` is the model within one regime.
+
+The results class calls the methods here. A `Fit` has the estimates and the stored `History`.
+`Quotes` are the rows to be priced, with their linear ``predictor``, their weight (``volume``),
+their ``period`` and their ``group``. A group is a contract's position in the history, or -1 for a
+new contract.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,247 +26,246 @@ from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.history import Cells, Contributions, History
 from credfit.experience_rating.quotes import Quotes
 from credfit.experience_rating.rating import Rating
-from credfit.model_frame.panel import like_histories
 from credfit.model_frame.rows import Rows
 from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
-from credfit.switching.families import Family, Regime
+from credfit.switching.families import ConjugatePair
 from credfit.switching.laws import SwitchingLaw
-from credfit.switching.paths import memberships, normalised
+from credfit.switching.posterior import PathPosterior
 from credfit.switching.special_cases import switching_features
 
-_BATCH = 200_000  # paths times contracts
-_MOST_COLUMNS = 20_000
+_NEGLIGIBLE_COMPONENT = 1e-15  # A component of a mixture with less probability is lost in rounding.
+_NEGLIGIBLE_REGIME = 1e-6  # A premium may ignore that a regime this unlikely is unidentified.
+_MAX_PERIOD_COLUMNS = 20_000  # This limits the memory of the table of switch probabilities.
 
 
-@dataclass(frozen=True)
-class _Posterior:
-    """Some rows' histories. ``level`` and ``spread`` go by regime, path and row."""
+class _Components(NamedTuple):
+    """The posterior of the priced period's risk level, as a mixture over regimes and paths.
 
-    rows: Array
-    paths: Array
-    logs: Array  # of the data, by path and row
-    prior: Array
-    level: Array
-    spread: Array
+    Each array has an element for each component. They are sorted by ``row``, which is the row that
+    the component belongs to. ``level_mean`` and ``inverse_kappa`` are the mean of the component's
+    conjugate posterior and the reciprocal of its weight, and ``phi`` is its regime's dispersion.
+    """
+
+    row: Array
+    probability: Array
+    level_mean: Array
+    inverse_kappa: Array
+    phi: Array
 
 
 class SwitchingRating(Rating):
-    def __init__(self, fit: Fit, family: Family, law: SwitchingLaw) -> None:
-        self.fit, self.family, self.law = fit, family, law
+    """The pricing rule of `RegimeSwitching`, at the estimates of one fit."""
 
-    @property
-    def _regimes(self) -> list[Regime]:
-        return [Regime.of(self.values, j) for j in range(self.law.regimes)]
-
-    @property
-    def _is_shared(self) -> bool:
-        return self.fit.options["shared"]
+    def __init__(self, fit: Fit, pair: ConjugatePair, law: SwitchingLaw) -> None:
+        super().__init__(fit)
+        self.pair = pair
+        self.law = law
+        self.is_shared = fit.options["shared"]  # If so, all contracts follow one path.
+        self._posterior = PathPosterior(fit, pair, law, self.is_shared)
 
     def facts(self) -> list[tuple[str, str]]:
-        switch = self.law.kind + ", shared" * self._is_shared
+        """Return the labels and values that the head of the summary shows for this model."""
+        switch = f"{self.law.kind}, shared" if self.is_shared else self.law.kind
         return [("Family:", self.fit.options["family"]), ("Switch:", switch)]
 
     def roles(self, task: str) -> tuple[set[str], set[str]]:
-        weights = {"weights"} if task == "distribution" else set()
-        return {"offset", "exposure", "groups", "time"} | weights, set()
+        """Return the column keywords that a pricing task reads if the model has them.
+
+        The second set, of those that a table may lack, is empty. Even the a priori mean needs the
+        contract and the period, since the regimes' probabilities change with a contract's age.
+        """
+        required = {"offset", "exposure", "groups", "time"}
+        if task == "distribution":
+            required.add("weights")
+        return required, set()
+
+    def features(self) -> list[Feature]:
+        """Describe the model to the likelihood-ratio test, which checks that two models nest."""
+        return switching_features(self.fit, self.law)
 
     def statistics(self, rows: Rows, predictor: Array) -> Contributions:
+        """Return each row's sufficient statistics in each regime, to be stored by period.
+
+        The first result, for statistics that are stored as one total by contract, is empty.
+        """
         assert rows.period is not None
         sums = {}
-        for j, regime in enumerate(self._regimes, start=1):
-            sums[f"term_{j}"], sums["count"], sums[f"total_{j}"] = self.family.kernel(
-                rows, predictor, regime
-            )
+        for number, regime in enumerate(self._posterior.regimes, start=1):
+            row_term, count, total = self.pair.row_contributions(rows, predictor, regime)
+            sums[f"term_{number}"] = row_term
+            sums["count"] = count
+            sums[f"total_{number}"] = total
         return {}, Cells(rows.group, rows.period, sums)
 
     def compacted(self, history: History) -> History:
+        """Return the history as it is stored, and refuse one that is too long to price.
+
+        Its `Cells` are the statistics by contract (``owner``) and period (``key``).
+        """
         cells = history.cells
         assert cells is not None
-        if self.law.kind == "mixture":  # no path changes regime, so all periods share one cell
-            return replace(history, cells=replace(cells, key=history.first[cells.owner]).merged())
-        first, last = history.first[cells.owner], history.last[cells.owner]
-        spans = cells.key.max() - first.min() if self._is_shared else (last - first).max()
-        self.law.check_span(int(spans) + 1)
+        first = history.first[cells.owner]
+        if self.law.kind == "mixture":  # No path changes regime, so one cell holds all periods.
+            return replace(history, cells=replace(cells, key=first).merged())
+        if self.is_shared:
+            longest = cells.key.max() - first.min()
+        else:
+            longest = (history.last[cells.owner] - first).max()
+        self.law.check_history_length(int(longest) + 1)
         return history
 
-    @property
-    def _cells(self) -> Cells:
-        assert self.fit.history.cells is not None
-        return self.fit.history.cells
+    def _is_unidentified(self, number: int) -> bool:
+        """Tell whether the fit could not estimate the mean of this regime, counted from 1."""
+        return f"mean_{number}" in self.fit.estimates.unidentified
 
-    @cached_property
-    def _portfolio_frame(self) -> tuple[int, int]:
-        """A shared path runs over the contracts that have been observed."""
-        owners = self._cells.owner if self._is_shared else slice(None)
-        first, last = self.fit.history.first[owners], self.fit.history.last[owners]
-        if self._is_shared:  # periods without weight after the last observation hold no cell
-            return first.min(), last.max() if self.law.kind == "mixture" else self._cells.key.max()
-        return first.min(), np.maximum(first, last).max()
-
-    def _frame(self, group: Array, period: Array | None) -> tuple[Array, Array, Array]:
-        """The first and last period of each row's path, and the period that is priced."""
-        history, known = self.fit.history, group >= 0
-        if self._is_shared:
-            first, last = (np.full(len(group), end) for end in self._portfolio_frame)
-            return first, last, last + 1 if period is None else period
-        period = history.latest_period[group] + 1 if period is None else period
-        first = np.where(known, history.first[group], period)
-        last = np.where(self.fit.sum("periods", group) > 0, history.last[group], first)
-        return first, last, period
-
-    def _posteriors(self, group: Array, first: Array, last: Array) -> Iterator[_Posterior]:
-        law, cells = self.law, self._cells
-        span = np.ones_like(first) if law.kind == "mixture" else last - first + 1
-        for rows in like_histories(
-            first, span, law.kind == "given", lambda n: _BATCH // len(law.paths(n))
-        ):
-            periods, (row, cell) = int(span[rows[0]]), cells.of(group[rows])
-            tables = {name: np.zeros((periods, len(rows))) for name in cells.sums}
-            for name, table in tables.items():
-                table[np.minimum(cells.key[cell] - first[rows][row], periods - 1), row] = (
-                    cells.sums[name][cell]
-                )
-            logs, levels = 0.0, []
-            for j, (member, regime) in enumerate(
-                zip(memberships(law, periods), self._regimes, strict=True), 1
-            ):
-                sums = member @ tables["count"], member @ tables[f"total_{j}"]
-                logs = logs + member @ tables[f"term_{j}"] + self.family.mixing(*sums, regime)
-                levels.append(self.family.level(*sums, regime))
-            prior = law.log_probabilities(self.values, periods, int(first[rows[0]]))[:, None]
-            yield _Posterior(
-                rows, law.paths(periods), np.asarray(logs), prior, *np.swapaxes(levels, 0, 1)
-            )
-
-    @cached_property
-    def _shared_posterior(self) -> Array:
-        group, total = np.arange(len(self.fit.history.ids)), 0.0
-        for part in self._posteriors(group, *self._frame(group, None)[:2]):
-            total = total + part.logs.sum(axis=1, keepdims=True)
-        return normalised(total + part.prior)[1]
-
-    def _path_shares(self, part: _Posterior) -> Array:
-        shares = (
-            self._shared_posterior if self._is_shared else normalised(part.logs + part.prior)[1]
-        )
-        if not np.isfinite(shares).all():
-            raise DataError(
-                "A history is impossible under every path. Check it, and the parameters."
-            )
-        return shares
-
-    def _outlooks(self, group: Array, period: Array | None) -> Iterator[tuple[_Posterior, Array]]:
-        """With the joint probability of the priced period's regime and the path so far."""
-        first, last, period = self._frame(group, period)
-        has_past = self._is_shared | (self.fit.sum("periods", group) > 0)
-        period = np.maximum(period, last + has_past)
-        for part in self._posteriors(group, first, last):
-            moves = self.law.transitions(self.values, last[part.rows], period[part.rows])
-            yield part, moves[:, part.paths[:, -1]].T * self._path_shares(part)
-
-    def _refuse_unknown(self, quotes: Quotes, chances: Array) -> None:
-        for j, chance in enumerate(chances, start=1):
-            if (
-                f"mean_{j}" in self.fit.estimates.unidentified
-                and (needed := quotes.valid & (chance > 1e-6)).any()
-            ):
+    def _refuse_unidentified_regimes(self, quotes: Quotes, probabilities: Array) -> None:
+        """Raise if a row may be in an unidentified regime. The shape is (regimes, rows)."""
+        for number, probability in enumerate(probabilities, start=1):
+            if not self._is_unidentified(number):
+                continue
+            is_affected = quotes.valid & (probability > _NEGLIGIBLE_REGIME)
+            if is_affected.any():
                 raise DataError(
-                    f"The premium of {quotes.describe(needed)} depends on regime {j}, about which "
-                    f"the data say nothing. Fit again with mean_{j} and kappa_{j} in fixed=."
+                    f"The premium of {quotes.describe(is_affected)} depends on regime {number}, "
+                    f"about which the data say nothing. Fit again with mean_{number} and "
+                    f"kappa_{number} in fixed=."
                 )
-
-    def explain(self, quotes: Quotes) -> dict[str, Array]:
-        chances, levels = np.zeros((2, self.law.regimes, len(quotes.group)))
-        for part, joint in self._outlooks(quotes.group, quotes.period):
-            chance = chances[:, part.rows] = joint.sum(axis=1)
-            weights = np.where(chance[:, None] > 0, joint, self._path_shares(part))
-            levels[:, part.rows] = (weights * part.level).sum(axis=1) / weights.sum(axis=1)
-        self._refuse_unknown(quotes, chances)
-        premiums = self.family.scaled(levels, quotes.predictor)
-        columns = {f"prob_{j}": chance for j, chance in enumerate(chances, start=1)}
-        for j, premium in enumerate(premiums, start=1):
-            columns[f"premium_{j}"] = (
-                premium * np.nan if f"mean_{j}" in self.fit.estimates.unidentified else premium
-            )
-        return columns | {"premium": (chances * premiums).sum(axis=0)}
 
     def prior(self, quotes: Quotes) -> Array:
-        first, _, period = self._frame(quotes.group, quotes.period)
-        chances = self.law.marginal(self.values, first, np.maximum(period, first))
-        self._refuse_unknown(quotes, chances.T)
-        return self.family.scaled(
-            chances @ [regime.mean for regime in self._regimes], quotes.predictor
-        )
+        """Return the a priori mean, which weights the regimes' means by the switching law alone."""
+        first, _, period = self._posterior.path_periods(quotes.group, quotes.period)
+        probabilities = self.law.regime_probabilities(self.values, first, np.maximum(period, first))
+        self._refuse_unidentified_regimes(quotes, probabilities.T)
+        level = probabilities @ [regime.mean for regime in self._posterior.regimes]
+        return self.pair.apply_covariates(level, quotes.predictor)
+
+    def explain(self, quotes: Quotes) -> dict[str, Array]:
+        """Return the columns of ``explain_premium``.
+
+        ``prob_j`` is the posterior probability that regime j governs the priced period, and
+        ``premium_j`` is the premium if it does. ``premium`` is the sum of their products.
+        """
+        probabilities = np.zeros((self.law.n_regimes, len(quotes.group)))
+        levels = np.zeros(probabilities.shape)
+        for batch, joint in self._posterior.forecast_regimes(quotes.group, quotes.period):
+            of_regime = joint.sum(axis=1)
+            # The paths cannot be conditioned on an impossible regime, so it takes their posterior.
+            of_path = self._posterior.path_probabilities(batch)
+            weights = np.where(of_regime[:, None] > 0, joint, of_path)
+            weighted_levels = (weights * batch.level_mean).sum(axis=1)
+            probabilities[:, batch.requests] = of_regime
+            levels[:, batch.requests] = weighted_levels / weights.sum(axis=1)
+        self._refuse_unidentified_regimes(quotes, probabilities)
+        premiums = self.pair.apply_covariates(levels, quotes.predictor)
+        columns = {}
+        for number, probability in enumerate(probabilities, start=1):
+            columns[f"prob_{number}"] = probability
+        for number, premium in enumerate(premiums, start=1):
+            is_unknown = self._is_unidentified(number)
+            columns[f"premium_{number}"] = np.full_like(premium, np.nan) if is_unknown else premium
+        columns["premium"] = (probabilities * premiums).sum(axis=0)
+        return columns
 
     def variance(self, mean: Array, volume: Array) -> Array:
-        phi = np.mean([regime.phi for regime in self._regimes])
-        weight = 1.0 if self.family.outcome.quantity.is_total else volume
-        return phi * self.family.unit_variance(mean) / weight
+        """Return the variance of a response with a known mean, at the regimes' average phi."""
+        phi = np.mean([regime.phi for regime in self._posterior.regimes])
+        # The mean of a count includes its exposure already.
+        weight = 1.0 if self.pair.outcome.quantity.is_total else volume
+        return phi * self.pair.variance_function(mean) / weight
 
-    def features(self) -> list[Feature]:
-        return switching_features(self.fit, self.law)
-
-    def _mixture(self, group: Array, period: Array | None) -> list[Array]:
-        """The row, weight, level, spread and phi of every regime and path that counts."""
-        parts = [[np.zeros(0, np.intp), *np.zeros((4, 0))]]
-        phi = np.array([regime.phi for regime in self._regimes])
-        for part, joint in self._outlooks(group, period):
-            j, _, row = place = np.nonzero(joint > 1e-15)
-            parts.append(
-                [part.rows[row], joint[place], part.level[place], part.spread[place], phi[j]]
+    def _mixture_components(self, group: Array, period: Array | None) -> _Components:
+        """Return every pair of a regime and a path that matters to each of these rows."""
+        phi = np.array([regime.phi for regime in self._posterior.regimes])
+        empty = np.zeros(0)  # The first entry lets a table without rows be concatenated too.
+        by_batch = [_Components(np.zeros(0, np.intp), empty, empty, empty, empty)]
+        for batch, joint in self._posterior.forecast_regimes(group, period):
+            kept = np.nonzero(joint > _NEGLIGIBLE_COMPONENT)
+            regime, _, request = kept
+            by_batch.append(
+                _Components(
+                    batch.requests[request],
+                    joint[kept],
+                    batch.level_mean[kept],
+                    batch.inverse_kappa[kept],
+                    phi[regime],
+                )
             )
-        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        order = np.argsort(columns[0], kind="stable")
-        return [column[order] for column in columns]
+        unsorted = _Components._make(map(np.concatenate, zip(*by_batch, strict=True)))
+        order = np.argsort(unsorted.row, kind="stable")
+        return _Components._make(field[order] for field in unsorted)
 
     def distribution(self, quotes: Quotes) -> Predictive:
-        self.explain(quotes)  # it refuses what cannot be priced
-        row, weights, level, spread, phi = self._mixture(quotes.group, quotes.period)
-        mean = self.family.scaled(level, quotes.predictor[row])
-        parts = self.family.predictive(mean, level, spread, phi, quotes.volume[row])
-        return FiniteMixture(np.bincount(row, minlength=len(quotes.group)), weights, parts)
+        """Return each row's predictive distribution, a mixture over regimes and paths."""
+        self.explain(quotes)  # It raises if a row cannot be priced.
+        row, probability, level_mean, inverse_kappa, phi = self._mixture_components(
+            quotes.group, quotes.period
+        )
+        mean = self.pair.apply_covariates(level_mean, quotes.predictor[row])
+        components = self.pair.predictive(mean, level_mean, inverse_kappa, phi, quotes.volume[row])
+        components_per_row = np.bincount(row, minlength=len(quotes.group))
+        return FiniteMixture(components_per_row, probability, components)
 
     def effects(self, group: Array) -> dict[str, Array]:
-        row, weights, level, spread, phi = self._mixture(group, None)
-        mean = np.bincount(row, weights * level)
-        squares = self.family.level_variance(level, spread, phi) + (level - mean[row]) ** 2
-        return {"mean": mean, "sd": np.sqrt(np.bincount(row, weights * squares))}
+        """Return the posterior mean and standard deviation of each contract's next risk level."""
+        row, probability, level_mean, inverse_kappa, phi = self._mixture_components(group, None)
+        mean = np.bincount(row, probability * level_mean)
+        within_components = self.pair.level_variance(level_mean, inverse_kappa, phi)
+        between_components = (level_mean - mean[row]) ** 2
+        variance = np.bincount(row, probability * (within_components + between_components))
+        return {"mean": mean, "sd": np.sqrt(variance)}
 
     def effect_interval(self, alpha: float) -> pd.DataFrame:
-        ends = [
-            shortest_interval(partial(self.family.prior_quantile, r), alpha) for r in self._regimes
+        """Return each regime's shortest interval that holds 1 - alpha of the risk level's prior."""
+        intervals = [
+            shortest_interval(partial(self.pair.prior_quantile, regime), alpha)
+            for regime in self._posterior.regimes
         ]
-        return pd.DataFrame(
-            ends, pd.RangeIndex(1, len(ends) + 1, name="regime"), ["lower", "upper"]
-        )
+        index = pd.RangeIndex(1, len(intervals) + 1, name="regime")
+        return pd.DataFrame(intervals, index, ["lower", "upper"])
 
     def base_rates(self) -> dict[str, tuple[float, dict[str, float]]]:
-        names = (f"mean_{j + 1}" for j in range(self.law.regimes))
-        unknown = self.fit.estimates.unidentified
-        means = {name: np.nan if name in unknown else self.values[name] for name in names}
-        return {f"regime {name[-1]}": (np.log(m), {name: 1.0 / m}) for name, m in means.items()}
+        """Return the log of each regime's mean and its gradient, for the table of relativities."""
+        rates = {}
+        for number in range(1, self.law.n_regimes + 1):
+            name = f"mean_{number}"
+            mean = np.nan if self._is_unidentified(number) else self.values[name]
+            rates[f"regime {number}"] = (np.log(mean), {name: 1.0 / mean})
+        return rates
+
+    def _switch_table(self, group: Array, start: int, end: int) -> Array:
+        """Return the posterior of the period in which each contract first leaves regime 1.
+
+        There is a column for each period from ``start`` to ``end``, and a last one for no switch.
+        """
+        first, last, _ = self._posterior.path_periods(group, None)
+        table = np.zeros((len(group), end - start + 2))
+        for batch in self._posterior.batches(group, first, last):
+            probabilities = self._posterior.path_probabilities(batch)
+            is_outside_first_regime = batch.paths > 0
+            switches = is_outside_first_regime.any(axis=1)
+            age_at_switch = is_outside_first_regime.argmax(axis=1)
+            table[batch.requests, -1] = probabilities[~switches].sum(axis=0)
+            first_column = first[batch.requests] - start
+            for age in range(batch.paths.shape[1]):
+                switches_now = switches & (age_at_switch == age)
+                table[batch.requests, first_column + age] = probabilities[switches_now].sum(axis=0)
+        return table
 
     def switch_probabilities(self) -> pd.DataFrame | pd.Series:
-        index, group = self.fit.policyholders()
-        group, (start, end) = group[:1] if self._is_shared else group, self._portfolio_frame
-        first, last, _ = self._frame(group, None)
-        if end - start >= _MOST_COLUMNS:
+        """Label the posterior of the first switch: by contract, or for a shared path just once."""
+        contract_ids, group = self.fit.policyholders()
+        start, end = self._posterior.portfolio_periods
+        if end - start >= _MAX_PERIOD_COLUMNS:
             raise DataError(
-                f"The contracts span {end - start + 1:,} periods: too many to tabulate."
+                f"The contracts span {end - start + 1:,} periods, and the table of switch "
+                f"probabilities is limited to {_MAX_PERIOD_COLUMNS:,}. Use longer periods."
             )
-        table = np.zeros((len(group), end - start + 2))
-        for part in self._posteriors(group, first, last):
-            has_left, shares = part.paths > 0, self._path_shares(part)
-            when = np.where(has_left.any(axis=1), has_left.argmax(axis=1), -1)
-            table[part.rows, -1] = shares[when < 0].sum(axis=0)
-            for age in range(has_left.shape[1]):
-                table[part.rows, first[part.rows] - start + age] = shares[when == age].sum(axis=0)
         calendar = self.fit.schema.calendar
         assert calendar is not None
-        periods = pd.Index(
-            [*map(calendar.label, range(start, end + 1)), "not yet"], name=calendar.name
-        )
-        if self._is_shared:
-            return pd.Series(table[0], periods, name="probability")
-        return pd.DataFrame(table, index, periods)
+        labels = [calendar.label(period) for period in range(start, end + 1)]
+        periods = pd.Index([*labels, "not yet"], name=calendar.name)
+        if self.is_shared:
+            (probabilities,) = self._switch_table(group[:1], start, end)
+            return pd.Series(probabilities, periods, name="probability")
+        return pd.DataFrame(self._switch_table(group, start, end), contract_ids, periods)

@@ -1,4 +1,13 @@
-"""The regime-switching model: its arguments and their checks."""
+"""The public class `RegimeSwitching`, with the checks of its arguments.
+
+Its parent `Model` reads the table (``_read``) and provides ``fit``. This class supplies a
+`Specification`, which says what the table must contain, how the model is estimated and how premiums
+are computed. It is made from the model's `Options`, the dictionary that a saved file keeps too.
+
+A *contract* is a policyholder, and a *path* says which regime governs each of its periods. The
+argument ``family`` chooses the conjugate model within a regime, and ``switch`` chooses the
+`SwitchingLaw`, which is the prior of the paths.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -9,6 +18,7 @@ import pandas as pd
 
 from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
 from credfit.estimation.fitting import Estimator
+from credfit.formula.formula import Formula
 from credfit.formula.source import Source
 from credfit.model import Model, Options, Specification
 from credfit.model_frame.sample import Requirements
@@ -16,19 +26,49 @@ from credfit.switching.estimation import estimate_regimes
 from credfit.switching.families import FAMILIES
 from credfit.switching.laws import KINDS, SwitchingLaw
 from credfit.switching.likelihood import SwitchingLikelihood
-from credfit.switching.parameters import parameters_of
+from credfit.switching.parameters import declare_parameters
 from credfit.switching.rating import SwitchingRating
 from credfit.switching.results import SwitchingResults
 
-_MOST_REGIMES = 9  # so that p_12 names one transition
+_MAX_REGIMES = 9  # A regime has one digit in the name of a transition, such as p_12.
+_ROUNDING_ERROR = 1e-9  # The user's probabilities of a switch may exceed a total of 1 by this much.
 
 
 def most_regimes(switch: str) -> int:
-    return _MOST_REGIMES if switch in ("mixture", "markov") else 2
+    """Return the number of regimes that this kind of switching law allows at most."""
+    return _MAX_REGIMES if switch in ("mixture", "markov") else 2
 
 
-def _law(options: Options) -> SwitchingLaw:
+def _switching_law(options: Options) -> SwitchingLaw:
     return SwitchingLaw(options["switch"], options["regimes"], options["probabilities"])
+
+
+def _checked_options(family: str, switch: Any, regimes: int, shared: bool) -> Options:
+    """Check the arguments that define the model, and return them as they are saved.
+
+    A ``switch`` that maps periods to probabilities becomes the kind "given". Its probabilities are
+    filled in later, once the table's periods are known.
+    """
+    check_choice("family", family, FAMILIES)
+    check_whole("regimes", regimes, 2)
+    check_flag("shared", shared)
+    if isinstance(switch, Mapping | pd.Series):
+        kind = "given"
+    else:
+        check_choice("switch", switch, KINDS)
+        kind = switch
+    if regimes > most_regimes(kind):
+        raise DataError(
+            f"regimes={regimes} is too many. A law with a single switch has 2 regimes, and "
+            f"switch='mixture' and switch='markov' take up to {_MAX_REGIMES}."
+        )
+    return {
+        "family": family,
+        "switch": kind,
+        "probabilities": {},
+        "regimes": int(regimes),
+        "shared": bool(shared),
+    }
 
 
 class RegimeSwitching(Model):
@@ -37,9 +77,9 @@ class RegimeSwitching(Model):
     Parameters
     ----------
     endog : array
-        Counts for the Poisson family, else averages per unit of weight.
+        Counts for the Poisson family, and averages per unit of weight for the others.
     exog : array or DataFrame
-        The design. The regime means take the place of its column of ones.
+        The design matrix. The regime means take the place of its column of ones.
     groups, time, family, weights, exposure, offset, switch, regimes, shared
         As in `from_formula`.
 
@@ -54,8 +94,9 @@ class RegimeSwitching(Model):
 
     .. math:: (\kappa_j m_j + \sum w x) / (\kappa_j + \sum w)
 
-    over the periods spent there, where m is ``mean_j``. The premium averages this over the
-    posterior of the path. Where the labels are interchangeable, regimes are ordered by mean.
+    over the periods spent there, where m is ``mean_j``, w is a row's weight and x is its response
+    per unit of weight. The premium averages this over the posterior of the contract's path through
+    the regimes. Where the labels are interchangeable, regimes are ordered by mean.
 
     References
     ----------
@@ -76,17 +117,30 @@ class RegimeSwitching(Model):
     _results = SwitchingResults
 
     @classmethod
-    def _specify(cls, options: Options, formula: Any) -> Specification:
-        family, law, is_shared = FAMILIES[options["family"]], _law(options), options["shared"]
-        parameters = parameters_of(family, law)
-        levels = tuple(p.name for p in parameters if p.name.startswith(family.levels))
-        solve = partial(estimate_regimes, SwitchingLikelihood(family, law, is_shared), levels)
-        defaults = law.defaults if is_shared else {}
-        return Specification(
-            Requirements(family.outcome, ("groups", "time"), is_ordered=True, has_clock=True),
-            Estimator(solve, parameters, defaults=defaults, levels=levels, has_local_optima=True),
-            partial(SwitchingRating, family=family, law=law),
+    def _specify(cls, options: Options, formula: Formula | None) -> Specification:
+        """Assemble the model: what it requires of a table, its estimator and its pricing rule."""
+        pair = FAMILIES[options["family"]]
+        law = _switching_law(options)
+        is_shared = options["shared"]
+        # The order and the spacing of the periods matter, and so do periods without weight.
+        requirements = Requirements(
+            pair.outcome, ("groups", "time"), is_ordered=True, has_clock=True
         )
+        parameters = declare_parameters(pair, law)
+        # These parameters take the place of the intercept.
+        absorbing_names = tuple(
+            p.name for p in parameters if p.name.startswith(pair.absorbs_intercept)
+        )
+        # One shared path cannot determine the law, which is then held unless ``fixed`` sets it.
+        held_by_default = law.default_values if is_shared else {}
+        estimator = Estimator(
+            partial(estimate_regimes, SwitchingLikelihood(pair, law, is_shared), absorbing_names),
+            parameters,
+            defaults=held_by_default,
+            levels=absorbing_names,
+            has_local_optima=True,
+        )
+        return Specification(requirements, estimator, partial(SwitchingRating, pair=pair, law=law))
 
     @suggest_keywords
     def __init__(
@@ -104,27 +158,18 @@ class RegimeSwitching(Model):
         regimes: int = 2,
         shared: bool = False,
     ) -> None:
-        check_choice("family", family, FAMILIES)
-        check_whole("regimes", regimes, 2)
-        check_flag("shared", shared)
-        is_given = isinstance(switch, Mapping | pd.Series)
-        if not is_given:
-            check_choice("switch", switch, KINDS)
-        if regimes > most_regimes("given" if is_given else switch):
-            raise DataError(
-                f"A single switch has 2 regimes; 'mixture' and 'markov' take up to {_MOST_REGIMES}."
-            )
-        if (weights if family == "poisson" else exposure) is not None:
+        """Check the arguments, which `from_formula` describes, and read the table."""
+        options = _checked_options(family, switch, regimes, shared)
+        misplaced_column = weights if family == "poisson" else exposure
+        if misplaced_column is not None:
             raise DataError("The Poisson family takes exposure=, and the others take weights=.")
-        options: Options = {"family": family, "switch": "given" if is_given else switch}
-        options |= {"probabilities": {}, "regimes": int(regimes), "shared": bool(shared)}
         columns = {"groups": groups, "time": time, "weights": weights, "exposure": exposure}
         self._read(endog, exog, options, **columns, offset=offset)
         if family == "binomial" and (self.exog_names or offset is not None):
             raise DataError("The binomial family takes no covariates and no offset. Use 'y ~ 1'.")
-        if is_given:
-            options["probabilities"] = self._by_period(dict(switch))
-        self._check_paths()
+        if options["switch"] == "given":
+            self._options["probabilities"] = self._probabilities_by_period(dict(switch))
+        self._check_history_lengths()
 
     @classmethod
     @suggest_keywords
@@ -150,8 +195,10 @@ class RegimeSwitching(Model):
         Parameters
         ----------
         formula : str
-            Its terms multiply the risk level by exp(x beta); in the normal family they add.
+            A patsy formula. Its terms multiply the risk level by exp(x beta), except in the normal
+            family, where they add x beta to it.
         data : table
+            pandas, polars or Arrow.
         groups, time : str or array
             The contract and the period.
         family : {"poisson", "gamma", "exponential", "normal", "binomial"}
@@ -160,12 +207,16 @@ class RegimeSwitching(Model):
         weights, exposure, offset : str or array, optional
             ``exposure`` is for the Poisson family, and ``weights`` for the others.
         switch : {"geometric", "mixture", "both", "markov"} or mapping
-            One switch from regime 1 to 2 with a constant ``hazard``; one regime throughout,
-            which is the second with probability ``pi``; both of these; or a Markov chain with
-            transitions ``p_jk`` and at most 65,536 paths. A mapping gives the probability of the
-            one switch by value of ``time``, and the rest is "never".
+            How a contract moves between the regimes.
+
+            - "geometric": one switch from regime 1 to 2, with a constant ``hazard``.
+            - "mixture": one regime throughout, which is the second with probability ``pi``.
+            - "both": regime 2 throughout with probability ``pi``, and otherwise "geometric".
+            - "markov": a Markov chain with transitions ``p_jk``, and at most 65,536 paths.
+            - A mapping gives the probability of the one switch for each value of ``time``. With the
+              probability that is left, there is no switch.
         regimes : int
-            More than 2 for "mixture" and "markov" only.
+            The number of regimes. Only "mixture" and "markov" take more than 2.
         shared : bool
             Whether the whole portfolio follows one path. The law is then not estimated: unless
             fixed, each regime is as likely at the start, and a switch has probability 0.1.
@@ -195,34 +246,51 @@ class RegimeSwitching(Model):
         >>> model.exog_names
         ['sex[T.male]']
         """
-        columns = {"groups": groups, "time": time, "weights": weights, "exposure": exposure}
-        law = {"switch": switch, "regimes": regimes, "shared": shared}
+        # The source, a formula with its table, takes the place of both endog and exog.
+        source = Source.of_formula(formula, data, subset, missing)
         return cls(
-            Source.of_formula(formula, data, subset, missing),
+            source,
             None,
-            **columns,
-            offset=offset,
+            groups=groups,
+            time=time,
             family=family,
-            **law,
+            weights=weights,
+            exposure=exposure,
+            offset=offset,
+            switch=switch,
+            regimes=regimes,
+            shared=shared,
         )
 
-    def _by_period(self, switch: dict[Any, float]) -> dict[int, float]:
+    def _probabilities_by_period(self, switch: dict[Any, float]) -> dict[int, float]:
+        """Check the user's probabilities of a switch, and key them by the calendar's period number.
+
+        Values of ``time`` that fall in the same period have their probabilities added up.
+        """
         calendar = self._schema.calendar
         assert calendar is not None
-        chances = pd.to_numeric(
-            pd.Series(list(switch.values()), dtype=object), errors="coerce"
-        ).to_numpy(float)
-        if not (chances >= 0).all() or chances.sum() > 1.0 + 1e-9:
+        entries = pd.Series(list(switch.values()), dtype=object)
+        # An entry that is no number becomes NaN, which fails the check.
+        probabilities = pd.to_numeric(entries, errors="coerce").to_numpy(float)
+        if not (probabilities >= 0).all() or probabilities.sum() > 1.0 + _ROUNDING_ERROR:
             raise DataError("switch must give probabilities that add up to at most 1.")
         periods = calendar.ordinals(pd.Index(list(switch)))
-        return {int(t): float(chances[periods == t].sum()) for t in np.unique(periods)}
+        return {
+            int(period): float(probabilities[periods == period].sum())
+            for period in np.unique(periods)
+        }
 
-    def _check_paths(self) -> None:
+    def _check_history_lengths(self) -> None:
+        """Refuse, before any fit, a history that is too long for its paths to be enumerated."""
+        law = _switching_law(self._options)
+        if law.kind == "mixture":  # It has one path for each regime, however long the history.
+            return
         assert self._sample is not None
         rows = self._sample.rows.parts[0].weighted()
-        entry = rows.entry
-        if entry is None:
-            entry = rows.period[np.searchsorted(rows.group, np.arange(rows.n_groups))][rows.group]
-        if _law(self._options).kind != "mixture":
-            ages = rows.period - (entry.min() if self._options["shared"] else entry)
-            _law(self._options).check_span(int(ages.max()) + 1)
+        # The period of entry is recorded only if a contract may begin with rows of no weight.
+        first_period = rows.entry
+        if first_period is None:
+            first_rows = np.searchsorted(rows.group, np.arange(rows.n_groups))
+            first_period = rows.period[first_rows][rows.group]
+        path_start = first_period.min() if self._options["shared"] else first_period
+        law.check_history_length(int((rows.period - path_start).max()) + 1)

@@ -1,4 +1,4 @@
-"""The results of a switching model."""
+"""The class of the results that ``RegimeSwitching.fit`` returns."""
 
 import pandas as pd
 
@@ -6,7 +6,7 @@ from credfit.results.results import Results
 
 
 class SwitchingResults(Results):
-    """A fitted `RegimeSwitching` model. It has all that `Results` has, and `switch_probabilities`.
+    """A fitted `RegimeSwitching` model. It adds `switch_probabilities` to the members of `Results`.
 
     ``explain_premium`` gives, for each regime j, the probability ``prob_j`` that it governs the
     priced period, and the premium ``premium_j`` if it does. ``random_effects`` describes the risk
@@ -25,14 +25,14 @@ class SwitchingResults(Results):
     """
 
     def switch_probabilities(self) -> pd.DataFrame | pd.Series:
-        """The posterior of the first period that is not in regime 1.
+        """Tabulate the posterior of the first period that is not in regime 1.
 
         Returns
         -------
         DataFrame or Series
-            A row for each contract and a column for each period, and last ``"not yet"``, for no
-            switch within the history. Each row adds up to one. With ``shared=True`` it is the
-            portfolio's one Series.
+            A row for each contract and a column for each period. A last column, ``"not yet"``,
+            is for no switch within the history, so each row adds up to one. With ``shared=True``
+            the result is a single Series, for the whole portfolio.
 
         Examples
         --------
