@@ -1,3 +1,11 @@
+"""The frequency models without drift, against numerical integration and statsmodels.
+
+The tables have the policyholder id, the year, rating factors, the exposure v and the claim count y.
+``tables(name)`` gives five simulated years to fit on, and a sixth to price. ``fitted(name)`` is the
+fit to the first table, and ``filed(name)`` is one with every parameter held at its true value.
+``close(actual, expected, rtol, atol)`` asserts that two arrays agree.
+"""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,18 +27,24 @@ from tests.helpers import (
     tables,
 )
 
+# The true distribution of the policyholder's random effect
 EFFECTS = {
     "MVNB": stats.gamma(1.5, scale=1 / 1.5),
     "PoissonGLMM": stats.lognorm(np.sqrt(0.6), scale=np.exp(-0.3)),
 }
 
 
-def rates(name, rows):
+def true_prior_means(name, rows):
     return rows["v"].to_numpy() * np.exp(predictor(rows, MODELS[name].truth))
 
 
 def log_integral(name, rows, order=0):
-    y, rate = rows["y"].to_numpy()[:, None], rates(name, rows)[:, None]
+    """Return log E[effect^order times the likelihood] of one policyholder's rows.
+
+    The integral is over z, the log of the effect.
+    """
+    y = rows["y"].to_numpy()[:, None]
+    rate = true_prior_means(name, rows)[:, None]
     return over_log_scale(
         lambda z: (
             stats.poisson.logpmf(y, rate * np.exp(z)).sum(axis=0)
@@ -45,15 +59,18 @@ def test_likelihood_and_premium_against_integration(name):
     rows = tables(name)[0].query("id <= 6").copy()
     rows.loc[rows["id"] == 1, "y"] = 0
     rows.loc[rows["id"] == 2, "y"] += 60
-    logs = np.array([[log_integral(name, g, j) for j in range(3)] for _, g in rows.groupby("id")])
+    histories = [history for _, history in rows.groupby("id")]
+    logs = np.array([[log_integral(name, history, j) for j in range(3)] for history in histories])
     mean, square = np.exp(logs[:, 1:] - logs[:, :1]).T
     results = filed(name, rows)
     close(results.llf, logs[:, 0].sum(), 1e-10)
     close(results.explain_premium()["factor"], mean, 1e-8)
     close(results.random_effects, np.c_[mean, np.sqrt(square - mean**2)], 1e-6)
     renewals = tables(name)[1].head(6)
-    rate, law = rates(name, renewals), results.get_distribution(renewals)
+    rate = true_prior_means(name, renewals)
+    law = results.get_distribution(renewals)
     close(law.std() ** 2, rate * mean + rate**2 * (square - mean**2), 1e-6)
+    # The shortest interval has the same density at both ends.
     low, high = results.effect_interval(0.1)
     close(EFFECTS[name].cdf(high) - EFFECTS[name].cdf(low), 0.9)
     close(EFFECTS[name].pdf(low), EFFECTS[name].pdf(high), 1e-4)
@@ -69,8 +86,8 @@ def test_derivatives(name):
     ("name", "near"), [("MVNB", {"r": 2e3}), ("PoissonGLMM", {"sigma2": 5e-4})]
 )
 def test_derivatives_near_the_boundary(name, near):
-    problem = likelihood_of(MODELS[name].build(tables(name)[0]))
-    check_derivatives(problem, MODELS[name].truth | near)
+    likelihood = likelihood_of(MODELS[name].build(tables(name)[0]))
+    check_derivatives(likelihood, MODELS[name].truth | near)
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "cluster"])
@@ -97,19 +114,19 @@ def test_an_under_dispersed_portfolio_is_the_glm(name):
     rows = tables(name)[0].assign(v=1.0, y=lambda t: t["year"] % 2 + (t["x"] > 1))
     with pytest.warns(cf.BoundaryWarning):
         results = MODELS[name].build(rows).fit()
-    plain = MODELS["PoissonGLM"].build(rows).fit()
-    close(results.llf, plain.llf, 1e-12)
-    close(results.fe_params, plain.params, 1e-7, 1e-10)
-    close(results.bse[plain.bse.index], plain.bse, 1e-5)
-    assert results.compare_lr_test(plain)[:2] == (0.0, 1.0)
+    glm = MODELS["PoissonGLM"].build(rows).fit()
+    close(results.llf, glm.llf, 1e-12)
+    close(results.fe_params, glm.params, 1e-7, 1e-10)
+    close(results.bse[glm.bse.index], glm.bse, 1e-5)
+    assert results.compare_lr_test(glm)[:2] == (0.0, 1.0)
 
 
 def test_a_null_on_the_boundary_halves_the_p_value():
     rows = MODELS["MVNB"].simulate(80, 4, seed=2, r=4.0)
-    mixed, plain = (MODELS[name].build(rows).fit() for name in ("MVNB", "PoissonGLM"))
-    statistic, pvalue, df = mixed.compare_lr_test(plain)
+    mixed, glm = (MODELS[name].build(rows).fit() for name in ("MVNB", "PoissonGLM"))
+    statistic, pvalue, df = mixed.compare_lr_test(glm)
     assert df == 1 and statistic > 0
-    close(pvalue, stats.chi2.sf(2 * (mixed.llf - plain.llf), 1) / 2)
+    close(pvalue, stats.chi2.sf(2 * (mixed.llf - glm.llf), 1) / 2)
     statistic, pvalue, df = mixed.compare_lr_test(MODELS["MVNB"].build(rows, "y ~ x").fit())
     close(pvalue, stats.chi2.sf(statistic, 2))
 
@@ -138,8 +155,9 @@ def test_the_distribution_against_simulated_histories(name):
     rng = np.random.default_rng(0)
     train, test = (t.query("id == 3") for t in tables(name))
     effect = EFFECTS[name].rvs(1_500_000, random_state=rng)
-    effect = effect[rng.poisson(rates(name, train).sum() * effect) == train["y"].sum()]
-    draws = rng.poisson(6 * rates(name, test) * effect[:, None])
+    # The draws that reproduce the observed number of claims are a sample from the posterior.
+    effect = effect[rng.poisson(true_prior_means(name, train).sum() * effect) == train["y"].sum()]
+    draws = rng.poisson(6 * true_prior_means(name, test) * effect[:, None])
     matches_draws(filed(name).get_distribution(test.assign(v=6 * test["v"])), draws)
 
 
@@ -154,8 +172,10 @@ def test_a_large_portfolio_in_blocks_has_the_likelihood_of_its_parts():
 
 @pytest.mark.parametrize("exposure", [1e6, 1e8])
 def test_so_many_claims_that_each_effect_is_known(exposure):
-    rng, risk = np.random.default_rng(0), np.repeat(np.arange(50), 5)
-    effect, x = rng.normal(0, 0.4, 50), rng.normal(size=250)
+    rng = np.random.default_rng(0)
+    risk = np.repeat(np.arange(50), 5)
+    effect = rng.normal(0, 0.4, 50)
+    x = rng.normal(size=250)
     table = {"id": risk, "x": x, "n": rng.poisson(exposure * np.exp(effect[risk] + 0.2 * x))}
     results = cf.PoissonGLMM.from_formula("n ~ x", table, groups="id", exposure=exposure).fit()
     assert results.converged

@@ -1,3 +1,12 @@
+"""The severity models, against numerical integration, simulation and statsmodels.
+
+The tables have the policyholder id, the year, rating factors, the claim count v and the average
+claim y. ``MODELS[name]`` simulates them, builds the model, and has the ``truth``.
+``tables(name)`` gives five simulated years to fit on, and a sixth to price. ``fitted(name)`` is the
+fit to the first table, and ``filed(name)`` is one with every parameter held at its true value.
+``close(actual, expected, rtol, atol)`` asserts that two arrays agree.
+"""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,44 +30,61 @@ from tests.helpers import (
 )
 
 POWERS = [1.0, 0.3, 0.0, -0.3]
+# Each model with a random effect, and the changes to its true parameters
 CASES = [("GammaGLMM", {}), ("MVGP", {}), *(("MVGB2", {"p": p}) for p in [2.0, *POWERS])]
 
 
-def unit_law(spread, p):
-    """The generalized gamma with mean one, which at p = 0 is lognormal."""
+def mean_one_gengamma(dispersion, p):
+    """Return the generalized gamma with mean one, power p and shape 1 / (dispersion p^2).
+
+    At p = 0 it is the lognormal whose log has the variance ``dispersion``.
+    """
     if p == 0:
-        return stats.lognorm(np.sqrt(spread), scale=np.exp(-spread / 2))
-    shape = 1 / (spread * p * p)
+        return stats.lognorm(np.sqrt(dispersion), scale=np.exp(-dispersion / 2))
+    shape = 1 / (dispersion * p * p)
     return stats.gengamma(shape, p, scale=1 / special.poch(shape, 1 / p))
 
 
-def effect_law(truth):
+def effect_prior(truth):
+    """Return the prior of the random effect of MVGP, MVGB2 or GammaGLMM, told by its parameters."""
     if "k" in truth:
         return stats.invgamma(truth["k"] + 1, scale=truth["k"])
-    return unit_law(truth["t2"], -truth["p"]) if "p" in truth else unit_law(truth["sigma2"], 0)
+    if "p" in truth:
+        return mean_one_gengamma(truth["t2"], -truth["p"])
+    return mean_one_gengamma(truth["sigma2"], 0)
 
 
-def noise_law(truth, n):
-    return unit_law(truth.get("phi", truth.get("s2")) / n, truth.get("p", 1))
+def relative_claim_distribution(truth, n):
+    """Return the distribution of an average of n claims over its mean, given the effect."""
+    dispersion = truth["phi"] if "phi" in truth else truth["s2"]
+    return mean_one_gengamma(dispersion / n, truth.get("p", 1))
 
 
 def log_density(truth, rows, effect):
-    n, y = rows["v"].to_numpy()[:, None], rows["y"].to_numpy()[:, None]
+    """Return the log-likelihood of one policyholder's rows at each value of its effect."""
+    n = rows["v"].to_numpy()[:, None]
+    y = rows["y"].to_numpy()[:, None]
     mean = np.exp(predictor(rows, truth)[:, None] + truth["gamma"] * n) * effect
-    return (noise_law(truth, n).logpdf(y / mean) - np.log(mean)).sum(axis=0)
+    return (relative_claim_distribution(truth, n).logpdf(y / mean) - np.log(mean)).sum(axis=0)
 
 
 @pytest.mark.parametrize(("name", "changes"), CASES)
 def test_likelihood_and_premium_against_integration(name, changes):
     truth = MODELS[name].truth | changes
-    rows, prior = tables(name)[0].query("id <= 5 and v > 0"), effect_law(truth)
+    rows = tables(name)[0].query("id <= 5 and v > 0")
+    prior = effect_prior(truth)
 
-    def log_moment(own, j):
-        return over_log_scale(
-            lambda z: log_density(truth, own, np.exp(z)) + prior.logpdf(np.exp(z)) + (1 + j) * z
-        )
+    def log_integral(history, order):
+        """Return log E[effect^order times the likelihood], by integrating over z = log(effect)."""
 
-    logs = np.array([[log_moment(own, j) for j in (0, 1, 2)] for _, own in rows.groupby("id")])
+        def log_integrand(z):
+            effect = np.exp(z)
+            return log_density(truth, history, effect) + prior.logpdf(effect) + (1 + order) * z
+
+        return over_log_scale(log_integrand)
+
+    histories = [history for _, history in rows.groupby("id")]
+    logs = np.array([[log_integral(history, j) for j in range(3)] for history in histories])
     results = filed(name, rows, extra=changes)
     close(results.llf, logs[:, 0].sum(), 1e-10)
     mean, square = np.exp(logs[:, 1:] - logs[:, :1]).T
@@ -66,8 +92,9 @@ def test_likelihood_and_premium_against_integration(name, changes):
     close(results.random_effects, np.c_[mean, np.sqrt(square - mean**2)], 1e-6)
     renewals = rows.drop_duplicates("id").assign(year=2020)
     size = np.exp(predictor(renewals, truth) + 2 * truth["gamma"])
-    variance = size**2 * (square * (1 + noise_law(truth, 2).var()) - mean**2)
+    variance = size**2 * (square * (1 + relative_claim_distribution(truth, 2).var()) - mean**2)
     close(results.get_distribution(renewals, counts=2).var(), variance, 1e-6)
+    # The shortest interval has the same density at both ends.
     low, high = results.effect_interval(0.1)
     close(prior.cdf(high) - prior.cdf(low), 0.9)
     close(prior.pdf(low), prior.pdf(high), 1e-4)
@@ -75,12 +102,14 @@ def test_likelihood_and_premium_against_integration(name, changes):
 
 @pytest.mark.parametrize(("name", "changes"), CASES)
 def test_the_distribution_against_draws_from_the_posterior(name, changes):
-    truth, rng = MODELS[name].truth | changes, np.random.default_rng(1)
+    truth = MODELS[name].truth | changes
+    rng = np.random.default_rng(1)
     train, test = (t.query("id == 2") for t in tables(name))
-    effect = effect_law(truth).rvs(400_000, random_state=rng)
+    effect = effect_prior(truth).rvs(400_000, random_state=rng)
     logs = log_density(truth, train.query("v > 0"), effect)
+    # Rejection sampling turns the draws from the prior into draws from the posterior.
     effect = effect[np.log(rng.random(len(logs))) < logs - logs.max()]
-    noise = noise_law(truth, 2).rvs(len(effect), random_state=rng)
+    noise = relative_claim_distribution(truth, 2).rvs(len(effect), random_state=rng)
     draws = np.exp(predictor(test, truth) + 2 * truth["gamma"]) * (effect * noise)[:, None]
     matches_draws(filed(name, extra=changes).get_distribution(test, counts=2), draws)
 
@@ -94,8 +123,8 @@ def test_derivatives(name, changes, dependence):
 
 @for_models(SEVERITY)
 def test_derivatives_with_a_fixed_intercept(name):
-    problem = likelihood_of(MODELS[name].build(tables(name)[0]), {"Intercept": 7.0})
-    check_derivatives(problem, MODELS[name].truth)
+    likelihood = likelihood_of(MODELS[name].build(tables(name)[0]), {"Intercept": 7.0})
+    check_derivatives(likelihood, MODELS[name].truth)
 
 
 @pytest.mark.parametrize("dependence", [False, True])
@@ -103,7 +132,7 @@ def test_the_glm_is_that_of_statsmodels(dependence):
     rows = tables("MVGP")[0].query("v > 0").astype({"zone": object})
     ours = MODELS["GammaGLM"].build(rows, dependence=dependence).fit()
     family = sm.families.Gamma(sm.families.links.Log())
-    formula = "y ~ zone + x" + " + v" * dependence
+    formula = "y ~ zone + x + v" if dependence else "y ~ zone + x"
     theirs = sm.GLM.from_formula(formula, rows, family=family, var_weights=rows["v"]).fit(tol=1e-13)
     phi = ours.params["phi"]
     close(ours.params.drop("phi"), theirs.params, 1e-6)
@@ -124,15 +153,17 @@ def test_mvgb2_converges_through_zero_and_is_never_below_mvgp(p):
 def test_a_large_portfolio_with_rare_claims_has_the_derivatives_of_its_parts(name):
     rows = MODELS[name].simulate(30_000, 3, seed=1).sample(frac=0.65, random_state=0)
     held = {"Intercept": 7.0, "x": 0.25}
-    whole, *parts = (
+    whole, *halves = (
         likelihood_of(MODELS[name].build(table), held)
         for table in (rows, rows[rows["id"] % 2 == 0], rows[rows["id"] % 2 == 1])
     )
-    assert [len(problem.parts.parts[0]) for problem in (whole, *parts)] == [2, 1, 1]
+    # Only the whole table is large enough for its policyholders with one row to be set apart.
+    assert [len(likelihood.parts.parts[0]) for likelihood in (whole, *halves)] == [2, 1, 1]
     x = np.full(whole.n_coefficients + len(whole.structural.free), 0.1)
-    found, expected = whole.derivatives(x), parts[0].derivatives(x) + parts[1].derivatives(x)
+    actual = whole.derivatives(x)
+    expected = halves[0].derivatives(x) + halves[1].derivatives(x)
     for member in ("value", "gradient", "hessian"):
-        close(getattr(found, member), getattr(expected, member), 1e-9)
+        close(getattr(actual, member), getattr(expected, member), 1e-9)
 
 
 def test_mvgb2_at_one_is_mvgp():
@@ -145,7 +176,8 @@ def test_mvgb2_at_one_is_mvgp():
 
 @pytest.mark.parametrize("held", [["phi"], ["k"], ["phi", "k"]])
 def test_the_papers_parameters_can_be_fixed(held):
-    free, model = fitted("MVGB2"), MODELS["MVGB2"].build(tables("MVGB2")[0])
+    free = fitted("MVGB2")
+    model = MODELS["MVGB2"].build(tables("MVGB2")[0])
     close(model.fit(fixed=free.derived_params[held]).params, free.params, 1e-5)
     moved = model.fit(fixed=1.5 * free.derived_params[held])
     close(moved.derived_params[held], 1.5 * free.derived_params[held])
@@ -166,13 +198,13 @@ def test_an_under_dispersed_portfolio_is_the_glm(name):
     rows = tables(name)[0].assign(v=1, y=lambda t: 100.0 * (1 + (t["year"] + t["id"]) % 5))
     with pytest.warns(cf.BoundaryWarning):
         results = MODELS[name].build(rows, dependence=False).fit()
-    plain = MODELS["GammaGLM"].build(rows, dependence=False).fit()
-    close(results.llf, plain.llf, 1e-12)
-    close(results.params[plain.params.index], plain.params, 1e-6, 1e-9)
-    close(results.predict_premium(), plain.predict_premium(), 1e-7)
+    glm = MODELS["GammaGLM"].build(rows, dependence=False).fit()
+    close(results.llf, glm.llf, 1e-12)
+    close(results.params[glm.params.index], glm.params, 1e-6, 1e-9)
+    close(results.predict_premium(), glm.predict_premium(), 1e-7)
 
 
-def test_an_infinite_mean(data_folder):
+def test_an_infinite_mean_in_real_claims_is_refused(data_folder):
     claims = pd.read_csv(data_folder / "lgpif_claims.csv").query("Year == 2010")
     model = cf.MVGP.from_formula("Claim ~ 1", claims, groups=np.arange(len(claims)))
     with pytest.raises(cf.FitError, match=r"k \+ 1 is 0.847.*Cap the large losses.*fix k"):
@@ -181,7 +213,8 @@ def test_an_infinite_mean(data_folder):
 
 @for_models(["MVGP", "MVGB2"])
 def test_an_infinite_mean_in_a_simulated_portfolio(name):
-    rows, rng = tables(name)[0], np.random.default_rng(0)
+    rows = tables(name)[0]
+    rng = np.random.default_rng(0)
     rows["y"] = rng.exponential(size=len(rows)) / rng.gamma(0.6, size=301)[rows["id"]]
     with pytest.raises(cf.FitError, match="infinite mean"):
         MODELS[name].build(rows.assign(v=1), dependence=False).fit()
@@ -201,9 +234,10 @@ def test_the_future_count_is_never_read(name):
     close(results.predict_premium(test, counts=3), single * np.exp(2 * results.params["gamma"]))
 
 
-def test_a_heavy_tail_points_to_the_sandwich():
+def test_the_summary_recommends_cluster_errors_for_a_heavy_tail():
     results = MODELS["GammaGLM"].build(MODELS["MVGP"].simulate(500, seed=1, k=1.0)).fit()
-    text, phi = " ".join(str(results.summary()).split()), results.params["phi"]
+    text = " ".join(str(results.summary()).split())
+    phi = results.params["phi"]
     pearson = phi * (results.resid_pearson**2).sum() / results.df_resid
     assert f"is {pearson:.4g}, against {phi:.4g}" in text and "cov_type='cluster'" in text
     assert f"about {np.sqrt(pearson / phi):.1f} times" in text
@@ -220,6 +254,7 @@ def test_the_distribution_is_smooth_through_the_lognormal(p):
         return np.r_[law.ppf(0.99), law.limited_mean(200), results.effect_interval()]
 
     close(figures(0)[1], np.exp(4.95 + stats.norm.ppf(0.99) * 0.1**0.5))
+    # Near p = 0 the figures must be linear in p, with the slope of a central difference.
     expected = figures(0) + p * (figures(0.002) - figures(-0.002)) / 0.004
     close(figures(p)[:4], expected[:4], 1e-7)
     close(np.diff(figures(p)[4:]), np.diff(expected[4:]), 1e-7)  # the length is what is minimised
@@ -235,7 +270,10 @@ def test_the_average_of_many_claims_under_a_lognormal_effect():
     table = {"y": [1.0, 2.0], "n": 1, "id": 1}
     model = cf.GammaGLMM.from_formula("y ~ 1", table, groups="id", counts="n")
     results = model.fit(fixed={"Intercept": 0, "phi": 1, "sigma2": 0.5})
-    law, effect = results.get_distribution({"id": [2, 1]}, counts=2000), unit_law(0.5, 0)
+    law = results.get_distribution({"id": [2, 1]}, counts=2000)
+    effect = mean_one_gengamma(
+        0.5, 0
+    )  # The first id is a new customer, so its effect has the prior.
     averages = stats.gamma(2000, scale=1 / 2000)
     expected = averages.expect(lambda a: effect.cdf(1.3 / a), lb=0.8, ub=1.2)
     close(law.cdf(1.3)[0], expected, 1e-7)

@@ -1,4 +1,10 @@
-"""Likelihoods and premiums at known parameters."""
+"""`RegimeSwitching` at known parameters, against enumerated paths and numerical integration.
+
+``SWITCHING[name]`` simulates a portfolio for a family, builds its model, and has the ``truth``. Its
+tables have the contract id, the year (from 2015), a covariate x, the exposure or weight v, and the
+response y. A *path* is a tuple of the regime in each year, counted from 0.
+``close(actual, expected, rtol, atol)`` asserts that two arrays agree.
+"""
 
 import ast
 import functools
@@ -20,8 +26,9 @@ from tests.helpers import (
     matches_draws,
 )
 
-FAMILIES = ["poisson", "gamma", "exponential", "normal", "binomial"]
+FAMILY_NAMES = ["poisson", "gamma", "exponential", "normal", "binomial"]
 DISCRETE = ["poisson", "binomial"]
+# The parameters of each switching law. The last law is a mapping, written as text to be a key.
 LAWS = {
     "geometric": {"hazard": 0.2},
     "mixture": {"pi": 0.3},
@@ -29,6 +36,7 @@ LAWS = {
     "markov": {"pi": 0.3, "p_12": 0.2, "p_21": 0.35},
     "{2017: 0.25, 2019: 0.1}": {},
 }
+FIVE_YEAR_PATHS = list(itertools.product((0, 1), repeat=5))
 
 
 def build(name, table, law, formula=None, **options):
@@ -40,62 +48,74 @@ def truth(name, law):
     return {k: v for k, v in SWITCHING[name].truth.items() if k != "hazard"} | LAWS[law]
 
 
-def known(name, table, law, changes=(), formula=None, **options):
-    model, values = build(name, table, law, formula, **options), truth(name, law) | dict(changes)
+def fit_at_truth(name, table, law, formula=None, **options):
+    """Fit the model with every parameter held at its true value."""
+    model = build(name, table, law, formula, **options)
+    values = truth(name, law)
     return model.fit(fixed={key: values[key] for key in model.data.param_names})
 
 
-@for_models(FAMILIES)
+@for_models(FAMILY_NAMES)
 def test_against_enumerated_paths_and_integrated_profiles(reference, name):
-    case = reference("switching")[name]
-    x, w, fixed = np.ravel(case.pop("x")), np.ravel(case.pop("w")), case.pop("fixed")
-    y = np.rint(x * w) if name == "poisson" else x
-    table = {"id": np.repeat([1, 2], 5), "year": np.tile(np.arange(1, 6), 2), "v": w, "y": y}
-    assert len(case) == 10
-    for key, expected in case.items():
-        law, *parts = key.split(", ")
-        values = {k: float(v) for k, _, v in (part.partition("=") for part in parts) if v}
-        results = build(name, table, law, "y ~ 1", shared="shared" in parts).fit(
-            fixed=fixed | values
-        )
+    """Each stored result has a key that lists a law, its parameters, and perhaps "shared"."""
+    cases = reference("switching")[name]
+    averages = np.ravel(cases.pop("x"))
+    weights = np.ravel(cases.pop("w"))
+    regime_values = cases.pop("fixed")
+    y = np.rint(averages * weights) if name == "poisson" else averages
+    table = {"id": np.repeat([1, 2], 5), "year": np.tile(np.arange(1, 6), 2), "v": weights, "y": y}
+    assert len(cases) == 10
+    for key, expected in cases.items():
+        law, *settings = key.split(", ")
+        equations = [setting.split("=") for setting in settings if "=" in setting]
+        law_values = {parameter: float(value) for parameter, value in equations}
+        model = build(name, table, law, "y ~ 1", shared="shared" in settings)
+        results = model.fit(fixed=regime_values | law_values)
         close(results.llf, expected["llf"], 1e-6)
         close(results.predict_premium(), expected["premiums"], 1e-6)
 
 
-def exponential_by_hand(x, chances):
-    """Ferenstein's examples: rates that are Gamma(alpha, beta) before and after the switch."""
+def exponential_by_hand(claims, switch_probabilities):
+    """Return the premium and the posterior of the switch time in Ferenstein's (2020) examples.
 
-    def stretch(claims, alpha, beta):
-        n, total = len(claims), sum(claims)
-        evidence = special.poch(alpha, n) * beta**alpha / (beta + total) ** (alpha + n)
-        return evidence, (beta + total) / (alpha + n - 1)
+    The exponential claims have a rate that is Gamma(4, 300) before the switch and Gamma(3, 800)
+    after it. The probabilities are those of a switch in each period, up to the one that is priced.
+    """
+
+    def evidence_and_premium(amounts, shape, rate):
+        n, total = len(amounts), sum(amounts)
+        evidence = special.poch(shape, n) * rate**shape / (rate + total) ** (shape + n)
+        return evidence, (rate + total) / (shape + n - 1)
 
     weights, premiums = [], []
-    for before, chance in enumerate([*chances, 1 - sum(chances)]):
-        old, new = stretch(x[:before], 4, 300), stretch(x[before:], 3, 800)
-        weights.append(chance * old[0] * new[0])
-        premiums.append(new[1] if before < len(chances) else old[1])
+    no_switch = 1 - sum(switch_probabilities)
+    for n_before, probability in enumerate([*switch_probabilities, no_switch]):
+        old_evidence, old_premium = evidence_and_premium(claims[:n_before], 4, 300)
+        new_evidence, new_premium = evidence_and_premium(claims[n_before:], 3, 800)
+        weights.append(probability * old_evidence * new_evidence)
+        premiums.append(new_premium if n_before < len(switch_probabilities) else old_premium)
     return np.average(premiums, weights=weights), np.array(weights) / sum(weights)
 
 
 @pytest.mark.parametrize(
-    ("law", "chances"),
+    ("law", "probabilities"),
     [("geometric", 0.2 * 0.8 ** np.arange(5)), ("{3: 0.25}", [0, 0, 0.25, 0, 0])],
     ids=["example 1", "example 2"],
 )
-def test_ferensteins_examples(law, chances):
+def test_ferensteins_examples(law, probabilities):
     x = [90.0, 130.0, 420.0, 350.0]
     values = {"mean_1": 100, "kappa_1": 3, "mean_2": 400, "kappa_2": 2} | LAWS.get(law, {})
     table = {"id": 1, "year": [1, 2, 3, 4], "v": 1, "y": x}
     results = build("exponential", table, law, "y ~ 1").fit(fixed=values)
-    premium, posterior = exponential_by_hand(x, chances)
+    premium, posterior = exponential_by_hand(x, probabilities)
     close(results.predict_premium(), premium, 1e-12)
     close(
         results.switch_probabilities().loc[1], [*posterior[:4], posterior[4:].sum()], 1e-12, 1e-15
     )
 
 
-def prior_law(name, values, j):
+def level_prior(name, values, j):
+    """Return the prior of the risk level in regime j, counted from 0."""
     m, kappa, phi = (values.get(f"{p}_{j + 1}", 1.0) for p in ("mean", "kappa", "phi"))
     if name == "poisson":
         return stats.gamma(kappa * m, scale=1 / kappa)
@@ -106,8 +126,8 @@ def prior_law(name, values, j):
     return stats.invgamma(kappa / phi + 1, scale=kappa * m / phi)
 
 
-def row_law(name, values, j, level, row):
-    """Of the response, or for the binomial of the successes."""
+def response_distribution(name, values, j, level, row):
+    """Return the distribution of a row's response (or successes) at a risk level of regime j."""
     phi, shift = values.get(f"phi_{j + 1}", 1.0), values.get("x", 0.0) * row.x
     if name == "poisson":
         return stats.poisson(row.v * level * np.exp(shift))
@@ -118,86 +138,121 @@ def row_law(name, values, j, level, row):
     return stats.gamma(row.v / phi, scale=level * np.exp(shift) * phi / row.v)
 
 
-def path_chance(law, path):
+def path_probability(law, path):
+    """Return the prior probability of a path that starts in 2015."""
     if law.startswith("{"):
-        switch = 2015 + path.index(1) if 1 in path else None
-        return (sorted(path) == list(path)) * {2017: 0.25, 2019: 0.1, None: 0.65}.get(switch, 0)
-    p = LAWS[law]
-    up, down = p.get("hazard", p.get("p_12", 0.0)), p.get("p_21", 0.0)
-    second = 1 - (1 - p.get("pi", 0.0)) * (1 - p.get("hazard", 0.0))
-    step = np.array([[1 - up, up], [down, 1 - down]])
-    return [1 - second, second][path[0]] * step[path[:-1], path[1:]].prod()
+        if sorted(path) != list(path):  # This law never returns to the first regime.
+            return 0
+        switch_year = 2015 + path.index(1) if 1 in path else None
+        return {2017: 0.25, 2019: 0.1, None: 0.65}.get(switch_year, 0)
+    values = LAWS[law]
+    hazard = values.get("hazard", 0.0)
+    to_second = values.get("p_12", hazard)
+    to_first = values.get("p_21", 0.0)
+    starts_in_second = 1 - (1 - values.get("pi", 0.0)) * (1 - hazard)
+    initial = [1 - starts_in_second, starts_in_second]
+    transitions = np.array([[1 - to_second, to_second], [to_first, 1 - to_first]])
+    return initial[path[0]] * transitions[path[:-1], path[1:]].prod()
+
+
+def on_quadrature_nodes(name, regime, rows):
+    """Evaluate one contract's five rows on a grid of the risk level of one regime.
+
+    It returns the grid's weights under the prior, the densities of the first four rows, and five
+    figures for the last row: the level, its square, the first two moments of the response, and the
+    cdf at the observed response. The grid is the tanh-sinh rule on the prior's quantiles.
+    """
+    values = SWITCHING[name].truth
+    t = np.linspace(-3.1, 3.1, 400)
+    tail = special.expit(-np.pi * np.abs(np.sinh(t)))
+    weights = np.pi * np.cosh(t) * tail * (1 - tail) * (t[1] - t[0])
+    prior = level_prior(name, values, regime)
+    level = np.where(t < 0, prior.ppf(tail), prior.isf(tail))
+
+    def observed(row):
+        return round(row.y * row.v) if name == "binomial" else row.y
+
+    *past_rows, next_row = rows.itertuples()
+    densities = []
+    for row in past_rows:
+        law = response_distribution(name, values, regime, level, row)
+        density = law.pmf if name in DISCRETE else law.pdf
+        densities.append(density(observed(row)))
+    next_law = response_distribution(name, values, regime, level, next_row)
+    trials = next_row.v if name == "binomial" else 1
+    mean = next_law.mean() / trials
+    second_moment = next_law.var() / trials**2 + mean**2
+    figures = [level, level**2, mean, second_moment, next_law.cdf(observed(next_row))]
+    return weights, np.array(densities), np.array(figures)
 
 
 @functools.cache
 def by_quadrature(name):
-    """Two contracts over four years. By contract, for each path through a fifth: the evidence,
-    and the means of the level, its square, the next response, its square and its cdf."""
-    table, values = SWITCHING[name].simulate(2, 5, seed=7), SWITCHING[name].truth
-    t = np.linspace(-3.1, 3.1, 400)  # the tanh-sinh rule, on the prior's quantiles
-    tail = special.expit(-np.pi * np.abs(np.sinh(t)))
-    mass = np.pi * np.cosh(t) * tail * (1 - tail) * (t[1] - t[0])
-    found = {}
-    for contract, own in table.groupby("id"):
-        *past, new = own.itertuples()
-        densities, outcomes = [], []
-        for j in (0, 1):
-            prior = prior_law(name, values, j)
-            level = np.where(t < 0, prior.ppf(tail), prior.isf(tail))
-            laws = [row_law(name, values, j, level, row) for row in (*past, new)]
-            counts = [round(r.y * r.v) if name == "binomial" else r.y for r in (*past, new)]
-            pairs = zip(laws[:4], counts, strict=False)
-            densities.append(
-                np.array(
-                    [getattr(law, "pmf" if name in DISCRETE else "pdf")(n) for law, n in pairs]
-                )
-            )
-            unit = new.v if name == "binomial" else 1
-            mean, variance = laws[4].mean() / unit, laws[4].var() / unit**2
-            outcomes.append([level, level**2, mean, variance + mean**2, laws[4].cdf(counts[4])])
-        for path in itertools.product((0, 1), repeat=5):
-            joint = [mass * densities[j][np.equal(path[:4], j)].prod(axis=0) for j in (0, 1)]
-            means = outcomes[path[4]] @ joint[path[4]] / joint[path[4]].sum()
-            found[contract, path] = np.r_[joint[0].sum() * joint[1].sum(), means]
-    return table, found
+    """Return a table of two contracts over five years, and their figures given each path.
+
+    The figures have shape (contracts, paths, 6). The first is the likelihood of the first four
+    years, and the others are the posterior means of those of `on_quadrature_nodes`.
+    """
+    table = SWITCHING[name].simulate(2, 5, seed=7)
+    figures = np.zeros((2, len(FIVE_YEAR_PATHS), 6))
+    for contract, (_, rows) in enumerate(table.groupby("id")):
+        grids = [on_quadrature_nodes(name, regime, rows) for regime in (0, 1)]
+        for i, (*past_regimes, next_regime) in enumerate(FIVE_YEAR_PATHS):
+            posteriors = [
+                weights * densities[np.equal(past_regimes, regime)].prod(axis=0)
+                for regime, (weights, densities, _) in enumerate(grids)
+            ]
+            *_, figures_by_node = grids[next_regime]
+            posterior = posteriors[next_regime]
+            figures[contract, i, 0] = posteriors[0].sum() * posteriors[1].sum()
+            figures[contract, i, 1:] = figures_by_node @ posterior / posterior.sum()
+    return table, figures
 
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("law", LAWS)
-@for_models(FAMILIES)
+@for_models(FAMILY_NAMES)
 def test_every_figure_against_paths_and_quadrature(name, law, shared):
-    (table, found), paths = by_quadrature(name), list(itertools.product((0, 1), repeat=5))
+    """The model is given four years, and prices the fifth."""
+    table, figures = by_quadrature(name)
     train, test = table[table["year"] < 2019], table[table["year"] == 2019]
-    figures = np.array([[found[contract, path] for path in paths] for contract in (1, 2)])
-    chances, evidence = np.array([path_chance(law, path) for path in paths]), figures[..., 0]
-    weights = chances * (np.tile(evidence.prod(axis=0), (2, 1)) if shared else evidence)
-    totals = weights.sum(axis=1, keepdims=True)
-    level, square, mean, second, cdf = np.einsum("cp,cpk->kc", weights / totals, figures[..., 1:])
+    prior = np.array([path_probability(law, path) for path in FIVE_YEAR_PATHS])
+    likelihood = figures[..., 0]
+    if shared:  # Each contract's posterior then rests on the data of both.
+        likelihood = np.tile(likelihood.prod(axis=0), (2, 1))
+    n_hidden_paths = 1 if shared else 2
+    evidence = (prior * likelihood).sum(axis=1, keepdims=True)
+    posterior = prior * likelihood / evidence
+    level, square, mean, second_moment, cdf = np.einsum("cp,cpk->kc", posterior, figures[..., 1:])
+
     formula = "y ~ 1" if name == "binomial" else "y ~ x"
-    results = known(name, train, law, formula=formula, shared=shared)
-    close(results.llf, np.log(totals[: 2 - shared]).sum(), 1e-9)
+    results = fit_at_truth(name, train, law, formula=formula, shared=shared)
+    close(results.llf, np.log(evidence[:n_hidden_paths]).sum(), 1e-9)
     close(results.random_effects, np.c_[level, np.sqrt(square - level**2)], 1e-7)
-    explained, law_of_next = results.explain_premium(test), results.get_distribution(test)
+    explained = results.explain_premium(test)
     close(explained["premium"], mean, 1e-8)
-    close(explained["prob_2"], weights / totals @ np.array(paths)[:, 4], 1e-8)
-    close([law_of_next.var(), law_of_next.cdf(test["y"])], [second - mean**2, cdf], 1e-7)
-    left = np.array([[*path[:4], 1].index(1) for path in paths])
-    switches = [np.bincount(left, own) for own in (weights / totals)[: 2 - shared]]
+    close(explained["prob_2"], posterior @ np.array(FIVE_YEAR_PATHS)[:, 4], 1e-8)
+    predictive = results.get_distribution(test)
+    close([predictive.var(), predictive.cdf(test["y"])], [second_moment - mean**2, cdf], 1e-7)
+    # The index 4 stands for no switch in the four observed years.
+    first_switch = np.array([[*path[:4], 1].index(1) for path in FIVE_YEAR_PATHS])
+    switches = [np.bincount(first_switch, weights) for weights in posterior[:n_hidden_paths]]
     close(np.atleast_2d(results.switch_probabilities()), switches, 1e-8, 1e-14)
 
 
-@for_models(FAMILIES)
+@for_models(FAMILY_NAMES)
 def test_each_regimes_interval_and_residuals(name):
     table, values = SWITCHING[name].simulate(9, 2), SWITCHING[name].truth
-    results = known(name, table, "mixture", formula="y ~ 1")
+    results = fit_at_truth(name, table, "mixture", formula="y ~ 1")
     for j, (low, high) in enumerate(results.effect_interval(0.1).to_numpy()):
-        prior = prior_law(name, values, j)
+        prior = level_prior(name, values, j)
         close(prior.cdf(high) - prior.cdf(low), 0.9)
         close(prior.pdf(low), prior.pdf(high), 1e-4)
     mean = 0.7 * values["mean_1"] + 0.3 * values["mean_2"]
     phi = {"phi_1": (values.get("phi_1", 1) + values.get("phi_2", 1)) / 2}
-    law, unit = row_law(name, phi, 0, mean, table), table["v"] if name == "binomial" else 1
-    close(results.resid_pearson, (table["y"] * unit - law.mean()) / law.std(), 1e-10)
+    law = response_distribution(name, phi, 0, mean, table)
+    trials = table["v"] if name == "binomial" else 1
+    close(results.resid_pearson, (table["y"] * trials - law.mean()) / law.std(), 1e-10)
 
 
 def test_each_regime_has_a_base_rate():
@@ -208,10 +263,13 @@ def test_each_regime_has_a_base_rate():
 
 
 def test_three_regimes_with_gaps_and_late_entry():
+    """A Markov model of counts, against a negative binomial filter run along every path."""
     table = pd.DataFrame(
         {"id": [1, 1, 1, 2, 2], "year": [1, 2, 4, 3, 4], "v": 2.0, "y": [0, 3, 9, 1, 0]}
     )
-    mean, kappa, first = [0.3, 1.5, 4.0], [5.0, 2.0, 1.0], np.array([0.5, 0.3, 0.2])
+    mean = [0.3, 1.5, 4.0]
+    kappa = [5.0, 2.0, 1.0]
+    initial = np.array([0.5, 0.3, 0.2])
     step = np.array([[0.7, 0.2, 0.1], [0.05, 0.8, 0.15], [0.3, 0.1, 0.6]])
     values = {f"p_{j + 1}{k + 1}": step[j, k] for j, k in itertools.permutations(range(3), 2)}
     for j in range(3):
@@ -221,9 +279,12 @@ def test_three_regimes_with_gaps_and_late_entry():
     )
     llf, premiums = 0.0, []
     for _, rows in table.groupby("id"):
-        ages, weights, levels = (rows["year"] - rows["year"].min()).tolist(), [], []
+        ages = (rows["year"] - rows["year"].min()).tolist()
+        weights, levels = [], []
+        # Each path runs on to year 6, which is priced.
         for path in itertools.product(range(3), repeat=ages[-1] + 3):
-            weight = first[path[0]] * step[path[:-1], path[1:]].prod()
+            weight = initial[path[0]] * step[path[:-1], path[1:]].prod()
+            # These are the shape and rate of each regime's gamma posterior.
             a, b = np.multiply(kappa, mean), np.array(kappa)
             for age, n in zip(ages, rows["y"], strict=True):
                 j = path[age]
@@ -239,42 +300,42 @@ def test_three_regimes_with_gaps_and_late_entry():
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("law", LAWS)
-@for_models(FAMILIES)
+@for_models(FAMILY_NAMES)
 def test_derivatives(name, law, shared):
     table = SWITCHING[name].simulate(12, 4, seed=2).sample(frac=0.85, random_state=0)
-    problem = likelihood_of(build(name, table, law, shared=shared), start=truth(name, law))
-    check_derivatives(problem, truth(name, law))
+    likelihood = likelihood_of(build(name, table, law, shared=shared), start=truth(name, law))
+    check_derivatives(likelihood, truth(name, law))
 
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("law", LAWS)
-@for_models(FAMILIES)
-def test_period_by_period_is_the_whole_history(name, law, shared):
+@for_models(FAMILY_NAMES)
+def test_updating_period_by_period_equals_a_fit_to_the_whole_history(name, law, shared):
     table = SWITCHING[name].simulate(30, 5, seed=3)
     table = table.drop(table.query("year > 2015").sample(frac=0.2, random_state=0).index)
     table = table.query("id > 4 or year > 2016")
-    results = known(name, table.query("year == 2015"), law, shared=shared)
+    results = fit_at_truth(name, table.query("year == 2015"), law, shared=shared)
     for _, rows in table.query("year > 2015").groupby("year"):
         results = results.update(rows)
-    whole = known(name, table, law, shared=shared)
+    whole = fit_at_truth(name, table, law, shared=shared)
     close(results.explain_premium(), whole.explain_premium(), 1e-9, 1e-300)
 
 
-def test_the_mixtures_state_does_not_grow():
+def test_a_mixture_stores_one_cell_for_each_contract():
     table = SWITCHING["normal"].simulate(10, 30, seed=1)
-    results = known("normal", table.query("year < 2017"), "mixture")
+    results = fit_at_truth("normal", table.query("year < 2017"), "mixture")
     assert len(results.update(table.query("year >= 2017"))._fit.history.cells.owner) == 10
 
 
 @pytest.mark.parametrize("law", ["geometric", "mixture"])
 @pytest.mark.parametrize(("years", "scale"), [(200, 1), (6, 10**6)])
-@for_models(FAMILIES)
+@for_models(FAMILY_NAMES)
 def test_long_histories_and_huge_weights(name, law, years, scale):
     table = SWITCHING[name].simulate(4, years, seed=5)
     level = SWITCHING[name].truth["mean_2"]
     table["v"] *= 20 * scale
     table["y"] = level * (table["v"] if name == "poisson" else 1)
-    results = known(name, table, law, formula="y ~ 1")
+    results = fit_at_truth(name, table, law, formula="y ~ 1")
     assert np.isfinite(results.llf)
     close(results.explain_premium()["premium_2"], level, 1e-6)
     close(results.explain_premium().filter(like="prob").sum(axis=1), 1, 1e-12)
@@ -286,10 +347,10 @@ def test_too_many_markov_paths_are_refused_before_fitting():
         build("poisson", SWITCHING["poisson"].simulate(2, 17), "markov")
 
 
-@for_models(FAMILIES)
+@for_models(FAMILY_NAMES)
 def test_draws_follow_the_distribution(name):
     table = SWITCHING[name].simulate(3, 2)
-    law = known(name, table, "geometric", formula="y ~ 1").get_distribution(
+    law = fit_at_truth(name, table, "geometric", formula="y ~ 1").get_distribution(
         table.tail(2).assign(year=2018)
     )
     matches_draws(law, law.rvs(50_000, random_state=1))

@@ -1,3 +1,10 @@
+"""The estimation of `RegimeSwitching`: recovery of parameters, label order, and the clock.
+
+``SWITCHING[name]`` simulates a portfolio, builds its model, and has the ``truth``. Its tables have
+the contract id, the year, a covariate x, the exposure or weight v, and the response y.
+``close(actual, expected, rtol, atol)`` asserts that two arrays agree.
+"""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,28 +50,38 @@ def test_a_covariate_far_from_zero_is_refused_with_its_remedy():
 @pytest.mark.parametrize(
     "fixed", [{"kappa_1": np.inf, "kappa_2": np.inf}, {"kappa_1": 9, "kappa_2": 9, "pi": 0.5}]
 )
-def test_regimes_that_are_held_alike_are_ordered_too(seed, fixed):
-    rng, (risk, t) = np.random.default_rng(seed), np.divmod(np.arange(800), 4)
-    table = {"id": risk, "t": t, "n": rng.poisson(np.where(rng.random(200) < 0.7, 3, 0.5)[risk])}
-    panel = {"groups": "id", "time": "t", "family": "poisson", "switch": "mixture"}
-    results = cf.RegimeSwitching.from_formula("n ~ 1", table, **panel).fit(fixed=fixed)
+def test_regimes_with_equal_fixed_parameters_are_ordered_by_mean(seed, fixed):
+    rng = np.random.default_rng(seed)
+    contract, period = np.divmod(np.arange(800), 4)
+    rate = np.where(rng.random(200) < 0.7, 3, 0.5)
+    table = {"id": contract, "t": period, "n": rng.poisson(rate[contract])}
+    model = cf.RegimeSwitching.from_formula(
+        "n ~ 1", table, groups="id", time="t", family="poisson", switch="mixture"
+    )
+    results = model.fit(fixed=fixed)
     close(results.params[["mean_1", "mean_2"]], [0.5, 3], 0.35)
 
 
 @for_models(["poisson", "gamma", "normal", "binomial"])
 def test_time_passes_in_periods_without_weight(name):
-    """One row under equal regimes says nothing of the path, so the clock can be read off."""
+    """Under equal regimes the data say nothing of the path.
+
+    The probability of regime 2 in a contract's n-th period is then the prior's 1 - 0.8^n, which
+    shows how many periods have been counted.
+    """
     case = SWITCHING[name]
-    same = {f"{p}_{j}": case.truth.get(f"{p}_1") for p in ("mean", "kappa", "phi") for j in (1, 2)}
-    same = {key: value for key, value in same.items() if value} | {"hazard": 0.2}
+    equal_regimes = {"hazard": 0.2}
+    for stem in ("mean", "kappa", "phi"):
+        if f"{stem}_1" in case.truth:
+            equal_regimes[f"{stem}_1"] = equal_regimes[f"{stem}_2"] = case.truth[f"{stem}_1"]
     weights = {1: [0, 0, 0, 0, 2], 2: [0, 2, 0, 0, 0], 3: [0, 0, 0, 0, 0]}
     table = pd.DataFrame(
         [(i, t, v, v / 2) for i, row in weights.items() for t, v in enumerate(row, 1)],
         columns=["id", "year", "v", "y"],
     )
     with caught():
-        results = case.build(table, "y ~ 1").fit(fixed=same)
-        updated = case.build(table[table["year"] < 3], "y ~ 1").fit(fixed=same)
+        results = case.build(table, "y ~ 1").fit(fixed=equal_regimes)
+        updated = case.build(table[table["year"] < 3], "y ~ 1").fit(fixed=equal_regimes)
         updated = updated.update(table[table["year"] >= 3])
     results.save("model.json")
     for fit in (results, updated, cf.load("model.json")):
@@ -81,8 +98,8 @@ def test_the_likelihood_counts_time_from_the_entry():
     close(np.exp(results.llf), stats.poisson.pmf(2, [1, 3]) @ [0.8**3, 1 - 0.8**3])
 
 
-def test_no_share_is_above_one():
+def test_a_predicted_proportion_lies_between_zero_and_one():
     case = SWITCHING["binomial"]
-    law = case.build(case.simulate(5)).fit(fixed=case.truth)
-    law = law.get_distribution({"id": 1, "year": 2020, "v": 4})
+    results = case.build(case.simulate(5)).fit(fixed=case.truth)
+    law = results.get_distribution({"id": 1, "year": 2020, "v": 4})
     assert (law.ppf(1), law.tvar(1), law.ppf(0)) == (1, 1, 0)

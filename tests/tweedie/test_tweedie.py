@@ -1,3 +1,11 @@
+"""`TweedieGLM`, against its definition as a Poisson sum of gammas, and against statsmodels.
+
+The tables have the policyholder id, the year, rating factors, the exposure v and the total y.
+``tables(name)`` gives five simulated years to fit on, and a sixth to price. ``fitted(name)`` is the
+fit to the first table, and ``filed(name)`` is one with every parameter held at its true value.
+``close(actual, expected, rtol, atol)`` asserts that two arrays agree.
+"""
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -21,17 +29,22 @@ from tests.helpers import (
 CASE = MODELS["TweedieGLM"]
 
 
-def claims_of(mean, weight, phi, power):
-    """The expected number of claims, and their shape and scale."""
+def compound_poisson_parameters(mean, weight, phi, power):
+    """Return the expected number of claims, and the shape and the scale of one gamma claim."""
     rate = weight * mean ** (2 - power) / (phi * (2 - power))
-    return rate, (2 - power) / (power - 1), phi * (power - 1) * mean ** (power - 1) / weight
+    shape = (2 - power) / (power - 1)
+    scale = phi * (power - 1) * mean ** (power - 1) / weight
+    return rate, shape, scale
 
 
-def log_density(y, *law):
-    rate, shape, scale = claims_of(*law)
+def log_density(y, mean, weight, phi, power):
+    """Return the Tweedie log-likelihood of y, by summing over the number of claims."""
+    rate, shape, scale = compound_poisson_parameters(mean, weight, phi, power)
+    if y == 0:
+        return -rate
     n = np.arange(1, 40_000)
-    terms = stats.poisson.logpmf(n, rate) + stats.gamma.logpdf(y or 1, n * shape, scale=scale)
-    return special.logsumexp(terms) if y else -rate
+    terms = stats.poisson.logpmf(n, rate) + stats.gamma.logpdf(y, n * shape, scale=scale)
+    return special.logsumexp(terms)
 
 
 @pytest.mark.parametrize("power", [1.01, 1.3, 1.7, 1.99])
@@ -39,9 +52,11 @@ def log_density(y, *law):
 def test_the_density_is_a_poisson_number_of_gammas(power, phi):
     for y, w in [(0.0, 0.5), (0.01, 1.0), (3.0, 0.2), (4.0, 3.0), (25.0, 1.5)]:
         held = {"Intercept": np.log(4.0), "phi": phi, "power": power}
-        expected, table = log_density(y, 4.0, w, phi, power), {"y": [y], "w": [w]}
+        expected = log_density(y, 4.0, w, phi, power)
+        table = {"y": [y], "w": [w]}
         average = cf.TweedieGLM.from_formula("y ~ 1", table, weights="w").fit(fixed=held)
         total = cf.TweedieGLM.from_formula("I(y * w) ~ 1", table, exposure="w").fit(fixed=held)
+        # The density of a positive total has the Jacobian 1 / w.
         close([average.llf, total.llf], [expected, expected - np.log(w) * (y > 0)], 1e-11, 1e-9)
 
 
@@ -54,7 +69,9 @@ def test_the_derivatives(role, phi):
 
 
 def test_the_coefficients_are_statsmodels_and_a_total_is_its_rate_times_its_exposure():
-    (train, test), total = tables("TweedieGLM"), fitted("TweedieGLM")
+    """The fit ``total`` is to totals with an exposure, and ``rate`` to rates with weights."""
+    train, test = tables("TweedieGLM")
+    total = fitted("TweedieGLM")
     family = sm.families.Tweedie(var_power=total.params["power"])
     peer = smf.glm("I(y / v) ~ zone + x", train, family=family, var_weights=train["v"]).fit(
         tol=1e-12
@@ -66,17 +83,21 @@ def test_the_coefficients_are_statsmodels_and_a_total_is_its_rate_times_its_expo
     close(rate.resid_pearson, peer.resid_pearson / np.sqrt(rate.params["phi"]), 1e-5)
     close(rate.relativities()[["exposure", "claims"]], total.relativities()[["exposure", "claims"]])
     deviance = cf.validate({"": rate}, test)["deviance"].item()
-    at_middle = sm.families.Tweedie(var_power=1.5)
-    expected = at_middle.deviance(test["y"] / test["v"], rate.predict(test), test["v"])
+    scoring_family = sm.families.Tweedie(var_power=1.5)  # validate scores at this power.
+    expected = scoring_family.deviance(test["y"] / test["v"], rate.predict(test), test["v"])
     close(deviance, expected / test["v"].sum())
     laws = [fit.get_distribution(test) for fit in (rate, total)]
     close(laws[0].ppf(0.9) * test["v"], laws[1].ppf(0.9), 1e-6)
 
 
 def test_the_distribution_and_its_level():
-    rows, results = tables("TweedieGLM")[1].head(3), filed("TweedieGLM")
-    mean, v, rng = results.predict(rows).to_numpy(), rows["v"].to_numpy(), np.random.default_rng(0)
-    rate, shape, scale = claims_of(mean / v, v, 20.0, 1.5)
+    """The true phi is 20 and the true power 1.5. A level of 1.25 scales the claims' sizes."""
+    rows = tables("TweedieGLM")[1].head(3)
+    results = filed("TweedieGLM")
+    mean = results.predict(rows).to_numpy()
+    v = rows["v"].to_numpy()
+    rng = np.random.default_rng(0)
+    rate, shape, scale = compound_poisson_parameters(mean / v, v, 20.0, 1.5)
     draws = v * rng.gamma(shape * rng.poisson(rate, (100_000, 3)), scale)
     law = results.scaled(1.25).get_distribution(rows)
     matches_draws(law, 1.25 * draws)
@@ -109,9 +130,11 @@ def test_a_heavy_tail_is_named_with_pearsons_phi():
     table = CASE.simulate_terms(1000)
     table["y"] *= np.random.default_rng(0).lognormal(0, 1.3, len(table))
     with allowing("do not add up"):
-        plain = CASE.build(table).fit()
-    pearson = plain.params["phi"] * (plain.resid_pearson**2).sum() / (len(table) - 6)
-    assert f"phi is {pearson:.4g}" in " ".join(str(plain.summary()).split())
+        without_terms = CASE.build(table).fit()
+    pearson = (
+        without_terms.params["phi"] * (without_terms.resid_pearson**2).sum() / (len(table) - 6)
+    )
+    assert f"phi is {pearson:.4g}" in " ".join(str(without_terms.summary()).split())
     with pytest.warns(cf.DataWarning, match="shrunk too little.*fixed={'phi'"):
         CASE.build(table, "y ~ zone + x + (1 | postcode)").fit()
 
