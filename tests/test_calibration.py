@@ -140,7 +140,7 @@ def test_a_rows_factors_never_depend_on_its_own_or_later_claims(name):
     changed = rows.assign(
         claims=rows["claims"] + 3 * later, average=rows["average"].mask(later, 9e5)
     )
-    before, after = (pricer.record(table, {}) for table in (rows, changed))
+    before, after = (pricer.calibration_rows(table, {}) for table in (rows, changed))
     known = (rows["year"] <= 2018).to_numpy()
     assert np.array_equal(before.log_factors[:, known], after.log_factors[:, known])
     assert name in SEVERITY or np.array_equal(before.log_prior[known], after.log_prior[known])

@@ -1,4 +1,13 @@
-"""The public face of a compound tariff."""
+"""`Compound` is the public class that prices the total claim amount with two fitted models.
+
+It inherits ``predict_premium``, ``calibrate`` and the other pricing methods, which hand their work
+to a `CompoundPricer`. The results of each model have a ``_pricer``, whose ``fit`` holds the
+estimates and the policyholders' history, and ``_rows``, which holds the rows that it was fitted on.
+
+`Rows` are such rows as arrays. ``y`` is the response, ``volume`` is the exposure in a frequency
+model and the number of claims in a severity model, and ``position`` is the row's place in the
+user's table. A *role* is a keyword that names a column, such as "groups".
+"""
 
 import copy
 from dataclasses import replace
@@ -7,8 +16,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from credfit.compound.pricer import CompoundPricer
-from credfit.compound.rating import CompoundQuotes
+from credfit.compound.pricer import CompoundPricer, with_joint_validity
 from credfit.errors import DataError, suggest_keywords, warn_all
 from credfit.files.writing import PathLike
 from credfit.frequency.bonus_malus import bonus_malus_table
@@ -21,38 +29,72 @@ from credfit.saving.save import write_compound
 from credfit.severity.results import SeverityResults
 
 
-def _are_alike(counts: Rows, sizes: Rows) -> bool:
-    """Equal labels do not show that two tables have their rows in the same order."""
-    has_ids = counts.groups is not None and sizes.groups is not None
-    ids = [pd.factorize(rows.group)[0] for rows in (counts, sizes)]
-    gaps = 0 if counts.period is None or sizes.period is None else counts.period - sizes.period
-    is_paid = sizes.volume > 0
-    return bool(
-        (counts.y[is_paid] >= sizes.volume[is_paid]).all()
-        and (not has_ids or np.array_equal(*ids))
-        and not np.ptp(gaps)
-    )
+def _are_consistent(count_rows: Rows, size_rows: Rows) -> bool:
+    """Say whether the rows of the two fits can be the same observations, in the same order.
+
+    Two tables may have equal indexes and yet have been sorted differently. So the claim counts, the
+    policyholders and the periods are compared too, as far as both models have them.
+    """
+    has_claims = size_rows.volume > 0
+    # The severity model may count fewer claims, such as only the paid ones, but never more.
+    if not (count_rows.y[has_claims] >= size_rows.volume[has_claims]).all():
+        return False
+    if count_rows.groups is not None and size_rows.groups is not None:
+        count_groups, _ = pd.factorize(count_rows.group)
+        size_groups, _ = pd.factorize(size_rows.group)
+        if not np.array_equal(count_groups, size_groups):
+            return False
+    if count_rows.period is None or size_rows.period is None:
+        return True
+    # The two models may number their periods from different origins.
+    return not np.ptp(count_rows.period - size_rows.period)
+
+
+def _check_models(frequency: FrequencyResults, severity: SeverityResults) -> None:
+    """Raise an error unless these are a frequency and a severity fit with the same groups."""
+    if isinstance(frequency, SeverityResults) and isinstance(severity, FrequencyResults):
+        raise DataError("The two models are swapped: Compound takes the frequency model first.")
+    if not isinstance(frequency, FrequencyResults):
+        raise DataError(
+            "frequency must be a fitted PoissonGLM, MVNB, PoissonGLMM or DynamicMVNB, not "
+            f"{frequency!r}."
+        )
+    if not isinstance(severity, SeverityResults):
+        raise DataError(
+            f"severity must be a fitted GammaGLM, GammaGLMM, MVGP or MVGB2, not {severity!r}."
+        )
+    frequency_roles = frequency._pricer.fit.schema.roles
+    severity_roles = severity._pricer.fit.schema.roles
+    if "groups" not in frequency_roles or "groups" not in severity_roles:
+        return
+    if frequency_roles.sources["groups"] != severity_roles.sources["groups"]:
+        raise DataError(
+            f"The frequency model has {frequency_roles.title('groups')} and the severity model "
+            f"{severity_roles.title('groups')}. Fit both with the same groups."
+        )
 
 
 class Compound(CalibratableResults):
     r"""The premium for the total claim amount, from a fitted frequency and severity model.
 
     ``explain_premium`` gives five columns whose product is the premium: ``frequency_prior``,
-    ``frequency_factor``, ``severity_prior`` (without the count's term), ``severity_factor`` and
-    ``dependence_factor``. Once it is calibrated or scaled there is a sixth, ``level``. ``predict``
-    is the a priori mean, dependence factor included.
+    ``frequency_factor``, ``severity_prior`` (without the term in the claim count),
+    ``severity_factor`` and ``dependence_factor``. Once the tariff is calibrated or scaled there is
+    a sixth, ``level``. ``predict`` gives the a priori mean, including the dependence factor.
 
     Parameters
     ----------
     frequency : FrequencyResults
+        The fitted model of the claim count.
     severity : SeverityResults
-        Fitted with the same ``groups``. If they are calibrated, their exponents hold and their
-        levels multiply. `calibrate` sets those aside, and leaves the two as they are.
+        The fitted model of the average claim, with the same ``groups``. If the two models are
+        calibrated, their exponents apply and their levels multiply. `calibrate` replaces those
+        values for the compound tariff, and does not change the two models.
 
     Raises
     ------
     DataError
-        If the two are swapped, are other models, or have different ``groups``.
+        If the two models are swapped, are of other classes, or have different ``groups``.
 
     See Also
     --------
@@ -60,8 +102,8 @@ class Compound(CalibratableResults):
 
     Notes
     -----
-    The dependence factor is :math:`E[N e^{\gamma N}] / E[N]` under the law of the next count
-    (Jeong 2020). It is 1 for a severity model without dependence.
+    The dependence factor is :math:`E[N e^{\gamma N}] / E[N]` under the predictive distribution of
+    the next claim count N (Jeong 2020). It is 1 for a severity model without dependence.
 
     References
     ----------
@@ -79,32 +121,18 @@ class Compound(CalibratableResults):
     6
     """
 
+    # The exponents and the level, once the pair has been calibrated or scaled as a whole
     _calibration: dict[str, float] | None = None
 
     @suggest_keywords
     def __init__(self, frequency: FrequencyResults, severity: SeverityResults) -> None:
-        if isinstance(frequency, SeverityResults) and isinstance(severity, FrequencyResults):
-            raise DataError("The two are swapped: Compound takes the frequency model first.")
-        if not isinstance(frequency, FrequencyResults):
-            raise DataError(
-                "frequency must be a fitted PoissonGLM, MVNB, PoissonGLMM or DynamicMVNB, not "
-                f"{frequency!r}."
-            )
-        if not isinstance(severity, SeverityResults):
-            raise DataError(
-                f"severity must be a fitted GammaGLM, GammaGLMM, MVGP or MVGB2, not {severity!r}."
-            )
-        roles = [part._pricer.fit.schema.roles for part in (frequency, severity)]
-        names = [part.sources.get("groups") for part in roles]
-        if all("groups" in part for part in roles) and names[0] != names[1]:
-            raise DataError(
-                f"The frequency model has {roles[0].title('groups')} and the severity model "
-                f"{roles[1].title('groups')}. Fit both with the same groups."
-            )
-        self.frequency, self.severity = frequency, severity
+        _check_models(frequency, severity)
+        self.frequency = frequency
+        self.severity = severity
 
     @property
     def _pricer(self) -> CompoundPricer:
+        """The pricer is built on each use, so that it follows ``frequency`` and ``severity``."""
         return CompoundPricer(self.frequency._pricer, self.severity._pricer, self._calibration)
 
     @_pricer.setter
@@ -114,33 +142,44 @@ class Compound(CalibratableResults):
         self._calibration = pricer.calibration
 
     def _with_pricer(self, pricer: CompoundPricer) -> Self:
-        other = copy.copy(self)
-        other._pricer = pricer
-        return other
+        """Return a copy that has the histories and the calibration of this pricer."""
+        tariff = copy.copy(self)
+        tariff._pricer = pricer
+        return tariff
 
     def _write(self, path: PathLike) -> None:
-        frequency, severity = self.frequency._pricer.fit, self.severity._pricer.fit
-        write_compound(frequency, severity, self._calibration, path)
+        frequency_fit = self.frequency._pricer.fit
+        severity_fit = self.severity._pricer.fit
+        write_compound(frequency_fit, severity_fit, self._calibration, path)
+
+    def _matching_severity_rows(self, count_rows: Rows, index: pd.Index) -> Rows:
+        """Return the severity model's row for each row of the frequency fit.
+
+        ``index`` is that of the frequency model's table. It is an error if the tables differ.
+        """
+        sample = self.severity._rows.sample
+        _, severity_index = rows_at_hand(sample)  # It raises an error if the rows were not kept.
+        assert sample is not None
+        all_size_rows = sample.rows.parts[0]  # These include the rows without a claim.
+        position = pd.Index(all_size_rows.position).get_indexer(count_rows.position)
+        if severity_index.equals(index) and (position >= 0).all():
+            size_rows = all_size_rows.take(position)
+            if _are_consistent(count_rows, size_rows):
+                return size_rows
+        raise DataError("The two models were not fitted on the same rows. Pass them as data.")
 
     def _fitted_means(self) -> pd.Series:
-        counts, sizes = self.frequency._rows, self.severity._rows
-        (rows, index), (_, labels) = rows_at_hand(counts.sample), rows_at_hand(sizes.sample)
-        assert sizes.sample is not None
-        others = sizes.sample.rows.parts[0]
-        place = pd.Index(others.position).get_indexer(rows.position)
-        if (
-            not labels.equals(index)
-            or (place < 0).any()
-            or not _are_alike(rows, others.take(place))
-        ):
-            raise DataError("The two models were not fitted on the same rows. Pass them as data.")
-        others = replace(others.take(place), volume=np.ones(len(rows)))
-        first, second = counts.quotes_of(rows, index), sizes.quotes_of(others, index)
-        quotes = CompoundQuotes(
-            **vars(replace(first, valid=first.valid & second.valid)), severity=second
-        )
-        means = quotes.table({"premium": self._pricer.rating.prior(quotes)})["premium"]
-        warn_all(quotes.notes)
+        """Return the a priori mean total of each row that the frequency model was fitted on."""
+        count_rows, index = rows_at_hand(self.frequency._rows.sample)
+        size_rows = self._matching_severity_rows(count_rows, index)
+        # A severity row without a claim would not be valid, so each is priced for one claim.
+        size_rows = replace(size_rows, volume=np.ones(len(size_rows)))
+        count_quotes = self.frequency._rows.quotes_of(count_rows, index)
+        size_quotes = self.severity._rows.quotes_of(size_rows, index)
+        count_quotes = with_joint_validity(count_quotes, size_quotes)
+        prior = self._pricer.rating.prior(count_quotes, size_quotes)
+        means = count_quotes.table({"premium": prior})["premium"]
+        warn_all(count_quotes.notes)
         return means
 
     def __repr__(self) -> str:
@@ -150,7 +189,7 @@ class Compound(CalibratableResults):
     def bonus_malus(
         self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[Columns]
     ) -> pd.DataFrame:
-        """The frequency factor of one risk profile, by years insured and claims made.
+        """Tabulate the frequency factor of one risk profile, by years insured and claims made.
 
         It is the ``frequency_factor`` of `explain_premium`, so it follows this tariff's
         calibration. The severity factor, which depends on the sizes of the claims, and the
@@ -182,7 +221,8 @@ class Compound(CalibratableResults):
         >>> tariff.bonus_malus({}, years=3, claims=2).shape
         (3, 3)
         """
-        pricer, given = self._pricer, self._given("bonus_malus", columns)
+        pricer = self._pricer
+        given = self._given("bonus_malus", columns)
         table = bonus_malus_table(pricer.frequency, row, years, claims, given)
         return table ** pricer.rating.calibration["frequency_exponent"]
 
@@ -219,6 +259,6 @@ class Compound(CalibratableResults):
         >>> len(cf.Compound(frequency, severity).update(test).predict_premium())
         2000
         """
-        pricer, notes = self._pricer.updated(data, unseen, without_none(columns))
-        warn_all(notes)
+        pricer, messages = self._pricer.updated(data, unseen, without_none(columns))
+        warn_all(messages)
         return self._with_pricer(pricer)

@@ -1,153 +1,258 @@
-"""Reading the same rows for a frequency and a severity model."""
+"""`CompoundPricer` reads the same rows for a frequency model and for a severity model.
+
+It does the work of the public class `Compound`. Its base class `Pricer` passes the two readings to
+`CompoundRating`, which has the premium formula. Each model has its own `ModelPricer`, whose ``fit``
+holds the estimates and the policyholders' history, and which reads a table into `Quotes`: the rows
+to price, as arrays. Here ``count_quotes`` are the frequency model's and ``size_quotes`` the
+severity model's.
+
+``task`` is "prior", "premium", "explain" or "distribution". ``unseen`` is the user's choice for a
+level without an estimate. ``given`` has the columns that the user passed by keyword, such as
+``exposure=``, and each such keyword is called a *role*.
+"""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from credfit.compound.rating import CompoundQuotes, CompoundRating
+from credfit.compound.rating import CompoundRating
 from credfit.dataframes import cluster
 from credfit.dataframes.labels import locate
 from credfit.errors import DataError, check_keywords, listing
-from credfit.experience_rating.calibration import Record
-from credfit.experience_rating.hindsight import with_hindsight
+from credfit.experience_rating.calibration import CalibrationRows
 from credfit.experience_rating.next_period import has_covariates
-from credfit.experience_rating.pricer import Given, ModelPricer, Pricer
+from credfit.experience_rating.observed_rows import read_observed_rows
+from credfit.experience_rating.pricer import GivenColumns, ModelPricer, Pricer
 from credfit.experience_rating.quotes import Quotes
+from credfit.experience_rating.rating import Task
+from credfit.formula.unseen import Unseen
 from credfit.model_frame.outcomes import TOTALS
+from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
 
 
-def _own(part: ModelPricer, given: Given) -> Given:
-    """The keywords that one part takes. An offset goes to the part that has one."""
+def _given_for(part: ModelPricer, given: GivenColumns) -> GivenColumns:
+    """Keep the roles that this model was fitted with, and its exposure or counts in any case."""
     roles = part.fit.schema.roles
-    return {k: v for k, v in given.items() if k in roles or k == roles.outcome.volume_role}
+    return {
+        role: column
+        for role, column in given.items()
+        if role in roles or role == roles.outcome.volume_role
+    }
+
+
+def with_joint_validity(count_quotes: Quotes, size_quotes: Quotes) -> Quotes:
+    """Return the count quotes with both models' warnings, and valid only where both are."""
+    return replace(
+        count_quotes,
+        valid=count_quotes.valid & size_quotes.valid,
+        notes=list(dict.fromkeys(count_quotes.notes + size_quotes.notes)),
+    )
 
 
 class CompoundPricer(Pricer):
+    """The pricer of the total claim amount.
+
+    ``calibration`` has the two exponents and the level, if the pair has been calibrated as a whole.
+    """
+
     quantity = TOTALS
 
     def __init__(
         self, frequency: ModelPricer, severity: ModelPricer, calibration: dict[str, float] | None
     ) -> None:
-        self.frequency, self.severity, self.calibration = frequency, severity, calibration
+        self.frequency = frequency
+        self.severity = severity
+        self.calibration = calibration
         self.rating = CompoundRating(frequency.rating, severity.rating, calibration)
         self.keywords = ["groups", "time", "exposure", "offset"]
 
     def __reduce__(self) -> Any:
-        return CompoundPricer, (*self.parts, self.calibration)
+        """Pickle the two pricers without the rating, which refers to the rows of their fits."""
+        return CompoundPricer, (self.frequency, self.severity, self.calibration)
 
     @property
     def parts(self) -> tuple[ModelPricer, ModelPricer]:
         return self.frequency, self.severity
 
-    def shipped(self) -> Any:
-        parts = [part.shipped() for part in self.parts]
-        return cluster.remotely(CompoundPricer, *parts, self.calibration)
+    def for_dask_workers(self) -> Any:
+        """Return a lazy Dask object that yields this pricer on a worker."""
+        frequency = self.frequency.for_dask_workers()
+        severity = self.severity.for_dask_workers()
+        return cluster.remotely(CompoundPricer, frequency, severity, self.calibration)
 
     def with_calibration(self, calibration: dict[str, float]) -> "CompoundPricer":
         return CompoundPricer(self.frequency, self.severity, calibration)
 
-    def record(self, data: Any, given: Given) -> Record:
-        self._check_offset(given)
-        counts, sizes = (with_hindsight(p.rating, data, _own(p, given)) for p in self.parts)
-        # A claim closed at nothing, or with a recovery, is still what happened.
-        schema, tally = self.severity.fit.schema, sizes.left_out | counts.left_out
-        average = np.where(counts.y > 0, schema.roles.observed(schema.table(data), {}), 0.0)
-        valid = counts.quotes.valid & sizes.quotes.valid
-        # Only rows with claims can lack an amount, so leaving them out would lower the level.
-        if (lost := np.flatnonzero(valid & ~np.isfinite(average))).size:
-            rating, balance = self.severity.rating, self.severity.fit.estimates.balance
-            size = rating.family.mean(counts.y[lost], sizes.quotes.predictor[lost], rating.values)
-            average[lost] = size * getattr(balance, "actual_to_expected", 1.0)
-            reason = (
-                "whose average claim is missing (the rows stay in: their claims count at the "
-                "expected size)"
-            )
-            tally[reason] = len(lost), counts.quotes.index[lost[:3]].tolist()
-        quotes = CompoundQuotes(**vars(replace(counts.quotes, valid=valid)), severity=sizes.quotes)
-        rate, frequency, size, severity, dependence = self.rating.factors(quotes)
-        experience = [quotes.experience, sizes.quotes.experience]
-        parts = rate * size * dependence, [frequency, severity], experience
-        return Record.of(
-            valid, counts.y * average, np.ones(len(valid)), quotes.volume, *parts, tally
-        )
-
-    def updated(self, data: Any, unseen: str, given: Given) -> tuple["CompoundPricer", list[str]]:
-        roles = [role for part in self.parts for role in part.fit.schema.roles.sources]
-        check_keywords("update()", given, ["data", "unseen", *roles])
-        self._check_offset(given)
-        counts, sizes = (part.updated(data, unseen, _own(part, given)) for part in self.parts)
-        return CompoundPricer(counts[0], sizes[0], self.calibration), counts[1] + sizes[1]
-
-    def _check_offset(self, given: Given) -> None:
-        if "offset" in given and sum("offset" in part.fit.schema.roles for part in self.parts) != 1:
+    def _check_offset(self, given: GivenColumns) -> None:
+        """Refuse an offset by keyword, unless it is clear which model it is for."""
+        n_models_with_offset = sum("offset" in part.fit.schema.roles for part in self.parts)
+        if "offset" in given and n_models_with_offset != 1:
             raise DataError(
                 "offset= is clear only where exactly one of the two models has an offset. Fit them "
                 "with offsets by column name."
             )
 
-    def quotes(self, task: str, data: Any, unseen: str, given: Given) -> CompoundQuotes:
+    def calibration_rows(self, data: Any, given: GivenColumns) -> CalibrationRows:
+        """Return each row's total claim amount, with its uncalibrated out-of-sample premium.
+
+        The total is the count times the average claim. An average that is missing is replaced by
+        its expected value. Only rows with claims can lack one, so leaving them out would lower the
+        calibrated level.
+        """
         self._check_offset(given)
-        if data is None and task in ("premium", "explain") and not given:
-            first, second = self._next_periods(unseen)
-        else:
-            first, second = (p.quotes(task, data, unseen, _own(p, given)) for p in self.parts)
-        notes = list(dict.fromkeys(first.notes + second.notes))
-        return CompoundQuotes(
-            **vars(replace(first, valid=first.valid & second.valid, notes=notes)), severity=second
+        counts = read_observed_rows(self.frequency.rating, data, _given_for(self.frequency, given))
+        sizes = read_observed_rows(self.severity.rating, data, _given_for(self.severity, given))
+        count_quotes = with_joint_validity(counts.quotes, sizes.quotes)
+        left_out = sizes.unpriced | counts.unpriced  # by reason, a count and a few row labels
+
+        # The severity model ignores an average of 0 or less, but it belongs in the total. So the
+        # averages are read again, as they stand in the table.
+        schema = self.severity.fit.schema
+        average = np.where(counts.y > 0, schema.roles.observed(schema.table(data), {}), 0.0)
+        missing = np.flatnonzero(count_quotes.valid & ~np.isfinite(average))
+        if missing.size:
+            average[missing] = self._expected_average(
+                counts.y[missing], sizes.quotes.predictor[missing]
+            )
+            reason = (
+                "whose average claim is missing (the rows stay in: their claims count at the "
+                "expected size)"
+            )
+            left_out[reason] = len(missing), count_quotes.index[missing[:3]].tolist()
+
+        factors = self.rating.uncalibrated_factors(count_quotes, sizes.quotes)
+        return CalibrationRows.select(
+            count_quotes.valid,
+            y=counts.y * average,
+            weight=np.ones(len(average)),
+            exposure=count_quotes.volume,
+            prior=factors.frequency_prior * factors.severity_prior * factors.dependence_factor,
+            factors=[factors.frequency_factor, factors.severity_factor],
+            experiences=[
+                self.frequency.rating.experience_of(count_quotes),
+                self.severity.rating.experience_of(sizes.quotes),
+            ],
+            left_out=left_out,
         )
 
-    def _next_periods(self, unseen: str) -> tuple[Quotes, Quotes]:
-        """The severity may have been fitted on the rows with claims, and lack the latest ones."""
-        first = self.frequency.quotes("premium", None, unseen, {})
+    def _expected_average(self, n_claims: Array, predictor: Array) -> Array:
+        """Return the a priori mean claim size, times the severity fit's actual-to-expected."""
+        rating = self.severity.rating
+        mean = rating.family.mean(n_claims, predictor, rating.values)
+        balance = self.severity.fit.estimates.balance
+        return mean if balance is None else mean * balance.actual_to_expected
+
+    def updated(
+        self, data: Any, unseen: str | Unseen, given: GivenColumns
+    ) -> tuple["CompoundPricer", list[str]]:
+        """Return a pricer with these rows added to both histories, and the warnings about them."""
+        roles = [role for part in self.parts for role in part.fit.schema.roles.sources]
+        check_keywords("update()", given, ["data", "unseen", *roles])
+        self._check_offset(given)
+        frequency, frequency_warnings = self.frequency.updated(
+            data, unseen, _given_for(self.frequency, given)
+        )
+        severity, severity_warnings = self.severity.updated(
+            data, unseen, _given_for(self.severity, given)
+        )
+        pricer = CompoundPricer(frequency, severity, self.calibration)
+        return pricer, frequency_warnings + severity_warnings
+
+    def quotes_by_part(
+        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+    ) -> tuple[Quotes, Quotes]:
+        """Read the rows for both models. Without data, they are the policyholders' next periods."""
+        self._check_offset(given)
+        if data is None and task in ("premium", "explain") and not given:
+            count_quotes = self.frequency.quotes("premium", None, unseen, {})
+            size_quotes = self._next_size_quotes(count_quotes, unseen)
+        else:
+            count_quotes, size_quotes = (
+                part.quotes(task, data, unseen, _given_for(part, given)) for part in self.parts
+            )
+        return with_joint_validity(count_quotes, size_quotes), size_quotes
+
+    def _next_size_quotes(self, count_quotes: Quotes, unseen: str | Unseen) -> Quotes:
+        """Return the severity model's next period for each policyholder of the frequency model.
+
+        The severity model may have been fitted on the rows with claims alone. It then lacks some
+        policyholders or their latest rows, which is an error if it has covariates.
+        """
         if not has_covariates(self.severity.fit.schema):
-            return first, self._severity_of_all(first)
-        second = self.severity.quotes("premium", None, unseen, {})
-        place = locate(first.index, second.index, "groups")
-        if (place < 0).any():
+            return self._size_quotes_without_covariates(count_quotes)
+        quotes = self.severity.quotes("premium", None, unseen, {})
+        position = locate(count_quotes.index, quotes.index, "groups")
+        if (position < 0).any():
             raise DataError(
-                f"The severity model was fitted without {(place < 0).sum():,} of the "
+                f"The severity model was fitted without {(position < 0).sum():,} of the "
                 "policyholders, so their latest rows are not known. Pass the rows to price as data."
             )
-        arrays: dict[str, Any] = {
-            n: lookup(getattr(second, n), place) for n in ("valid", "predictor", "volume", "group")
-        }
-        second = replace(second, index=first.index, **arrays)
-        self._check_same_rows(first, second)
-        return first, second
+        size_quotes = replace(
+            quotes,
+            index=count_quotes.index,
+            valid=lookup(quotes.valid, position),
+            predictor=lookup(quotes.predictor, position),
+            volume=lookup(quotes.volume, position),
+            group=lookup(quotes.group, position),
+        )
+        self._check_same_latest_period(count_quotes, size_quotes)
+        return size_quotes
 
-    def _severity_of_all(self, quotes: Quotes) -> Quotes:
-        """Without covariates, a policyholder's severity needs no row."""
-        severity, size = self.severity, len(quotes.group)
-        group = np.full(size, -1)
-        if "groups" in severity.fit.schema.roles:
-            group = locate(quotes.index, severity.fit.history.ids, "groups")
-        predictor = np.full(size, severity.fit.coefficients[0])
-        return Quotes(quotes.index, quotes.valid, predictor, np.ones(size), group, quotes.common)
+    def _size_quotes_without_covariates(self, count_quotes: Quotes) -> Quotes:
+        """Return severity quotes whose linear predictor is the intercept, for the same ids."""
+        fit = self.severity.fit
+        n_rows = len(count_quotes.group)
+        group = np.full(n_rows, -1)  # the position in the history, which is -1 for a newcomer
+        if "groups" in fit.schema.roles:
+            group = locate(count_quotes.index, fit.history.ids, "groups")
+        return Quotes(
+            index=count_quotes.index,
+            valid=count_quotes.valid,
+            predictor=np.full(n_rows, fit.coefficients[0]),
+            volume=np.ones(n_rows),
+            group=group,
+            common=count_quotes.common,
+        )
 
-    def _check_same_rows(self, first: Quotes, second: Quotes) -> None:
-        counts, sizes = (part.fit.history for part in self.parts)
-        units = {getattr(part.fit.schema.calendar, "unit", None) for part in self.parts}
-        if len(units) == 1 and None not in units:
-            gap = sizes.latest_period[second.group] - counts.latest_period[first.group]
-        elif (counts.sums["periods"] > 1).any():
-            raise DataError(
-                "The two models do not share a time column, so the severity's latest rows may not "
-                "be the frequency's. Fit both with the same time=, or pass the rows as data."
-            )
-        else:
+    def _have_same_time_unit(self) -> bool:
+        """Say whether both models have a time column, with periods of the same length."""
+        frequency = self.frequency.fit.schema.calendar
+        severity = self.severity.fit.schema.calendar
+        return frequency is not None and severity is not None and frequency.unit == severity.unit
+
+    def _check_same_latest_period(self, count_quotes: Quotes, size_quotes: Quotes) -> None:
+        """Check that each policyholder's latest row is in the same period in both histories.
+
+        It is an error if the severity's is earlier, or may be. If the frequency's is earlier, and
+        that affects the premium, a warning is added to ``count_quotes``.
+        """
+        frequency_fit = self.frequency.fit
+        if not self._have_same_time_unit():
+            if (frequency_fit.history.sums["periods"] > 1).any():
+                raise DataError(
+                    "The two models do not share a time column, so the severity's latest rows may "
+                    "not be the frequency's. Fit both with the same time=, or pass the rows as "
+                    "data."
+                )
             return
-        if (gap < 0).any():
+        frequency_period = frequency_fit.history.latest_period[count_quotes.group]
+        severity_period = self.severity.fit.history.latest_period[size_quotes.group]
+
+        severity_lags = severity_period < frequency_period
+        if severity_lags.any():
+            ids = listing(count_quotes.index[severity_lags], 3)
             raise DataError(
-                f"The severity model lacks the latest row of {listing(first.index[gap < 0], 3)}, "
-                "so their covariates are out of date. Fit it on all rows, with claims or without, "
-                "or pass the rows to price as data."
+                f"The severity model lacks the latest row of {ids}, so their covariates are out of "
+                "date. Fit it on all rows, with claims or without, or pass the rows to price as "
+                "data."
             )
-        if (gap > 0).any() and (
-            has_covariates(self.frequency.fit.schema) or self.frequency.fit.requirements.is_ordered
-        ):
-            first.notes.append(
-                f"The frequency model lacks the latest row of {listing(first.index[gap > 0], 3)}, "
-                "so their claim count is priced from an earlier one."
+        frequency_lags = frequency_period < severity_period
+        lag_matters = has_covariates(frequency_fit.schema) or frequency_fit.requirements.is_ordered
+        if frequency_lags.any() and lag_matters:
+            ids = listing(count_quotes.index[frequency_lags], 3)
+            count_quotes.notes.append(
+                f"The frequency model lacks the latest row of {ids}, so their claim count is "
+                "priced from an earlier one."
             )

@@ -1,11 +1,23 @@
-"""The premium for a total: both a priori means, both factors, and the dependence factor."""
+"""The premium formula for the total claim amount, from a frequency and a severity model.
 
-from dataclasses import dataclass
-from typing import Any
+Given N claims, the mean claim size has the factor exp(gamma N), where gamma is a parameter of the
+severity model and is 0 without dependence. The expected total is then the product of the two a
+priori means, the two experience factors, and the *dependence factor* E[N exp(gamma N)] / E[N]
+(Jeong 2020). An experience factor is the posterior mean of the policyholder's random effect.
+Calibration raises each experience factor to an exponent, and multiplies the premium by a level.
+
+`CompoundPricer` calls this formula with the same rows read twice: as ``count_quotes`` for the
+frequency model, and as ``size_quotes`` for the severity model. The first have the mask of the rows
+that both models can price, and collect the warnings in their ``notes``. A `MixedRating` is the
+premium formula of one of the two models.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from credfit.distributions.distribution import Predictive
+from credfit.effects.effect import CountEffect
 from credfit.effects.law import MixedPoisson
 from credfit.effects.total import CompoundTotal
 from credfit.errors import DataError
@@ -13,116 +25,175 @@ from credfit.experience_rating.mixed import Experience, MixedRating
 from credfit.experience_rating.quotes import Quotes
 from credfit.numerics.jet import Array
 
-_FACTORS = (
-    "frequency_prior",
-    "frequency_factor",
-    "severity_prior",
-    "severity_factor",
-    "dependence_factor",
-)
+_LARGEST_LOG_FACTOR = 700.0  # The exponential of a slightly larger number overflows.
 
 
-@dataclass
-class CompoundQuotes(Quotes):
-    """The frequency model's quotes, with the severity model's beside them."""
+class PremiumFactors(NamedTuple):
+    """The five factors whose product is each row's premium before calibration.
 
-    severity: Any = None
+    ``severity_prior`` is the a priori mean claim size without the factor exp(gamma N).
+    """
+
+    frequency_prior: Array
+    frequency_factor: Array
+    severity_prior: Array
+    severity_factor: Array
+    dependence_factor: Array
 
 
 class CompoundRating:
-    """It has the four tasks of a `Rating`. Without a calibration of its own, it has its parts'."""
+    """The a priori mean, the premium and the predictive distribution of a total.
+
+    Attributes
+    ----------
+    calibration
+        The "frequency_exponent", the "severity_exponent" and the "level". If none is passed in,
+        the two models keep their own exponents, and their levels multiply.
+    columns
+        The names of the columns of `explain`. "level" is one only if something was calibrated.
+    """
 
     def __init__(
         self, frequency: MixedRating, severity: MixedRating, calibration: dict[str, float] | None
     ) -> None:
-        self.frequency, self.severity = frequency, severity
-        level = frequency.calibration["level"] * severity.calibration["level"]
-        exponents = {r.exponent_name: r.exponent for r in (frequency, severity)}
-        self.calibration = calibration or exponents | {"level": level}
-        has_level = calibration or frequency.fit.calibration or severity.fit.calibration
-        self.columns = (*_FACTORS, *["level"] * bool(has_level), "premium")
+        self.frequency = frequency
+        self.severity = severity
+        self.calibration = calibration or {
+            frequency.exponent_name: frequency.exponent,
+            severity.exponent_name: severity.exponent,
+            "level": frequency.calibration["level"] * severity.calibration["level"],
+        }
+        self._is_calibrated = any(
+            [calibration, frequency.fit.calibration, severity.fit.calibration]
+        )
+        level_column = ["level"] if self._is_calibrated else []
+        self.columns = (*PremiumFactors._fields, *level_column, "premium")
 
     @property
     def _gamma(self) -> float:
         return self.severity.values.get("gamma", 0.0)
 
-    def _counts(self, rate: Array, experience: Experience | None = None) -> MixedPoisson:
-        claims, (expected,) = experience or self.frequency.experience(np.full(len(rate), -1))
-        effect: Any = self.frequency.effect
-        return MixedPoisson(rate, claims, expected, effect.law(self.frequency.values))
+    def _count_distribution(self, rate: Array, experience: Experience) -> MixedPoisson:
+        """Return the distribution of the next count, given the past actual and expected claims.
 
-    def _dependence(self, quotes: Quotes, counts: MixedPoisson, expected: Array) -> Array:
+        It is Poisson with mean ``rate`` times the effect, mixed over the effect's posterior.
+        """
+        claims, (expected_claims,) = experience
+        effect = self.frequency.effect
+        assert isinstance(effect, CountEffect)
+        return MixedPoisson(rate, claims, expected_claims, effect.law(self.frequency.values))
+
+    def _newcomer_count_distribution(self, rate: Array) -> MixedPoisson:
+        not_in_history = np.full(len(rate), -1)
+        return self._count_distribution(rate, self.frequency.experience(not_in_history))
+
+    def _dependence_factor(self, quotes: Quotes, counts: MixedPoisson) -> Array:
+        """Return E[N exp(gamma N)] / E[N] for each row, or raise an error if one is infinite."""
         gamma = self._gamma
         if not gamma:
-            return np.ones(len(expected))
+            return np.ones(len(counts.rate))
         log_factor = counts.log_dependence(gamma)
-        if (infinite := quotes.valid & (log_factor > 700)).any():
-            limit = counts.gamma_limit()[infinite].min()
+        is_infinite = quotes.valid & (log_factor > _LARGEST_LOG_FACTOR)
+        if is_infinite.any():
+            limit = counts.gamma_limit()[is_infinite].min()  # the gamma at which the mean diverges
+            limit_clause = f", and its limit there is {limit:.4g}" if limit <= gamma else ""
             raise DataError(
-                f"The dependence factor is infinite in {quotes.describe(infinite)}: gamma is "
-                f"{gamma:.4g}"
-                + (f", and its limit there is {limit:.4g}" if limit <= gamma else "")
-                + ". Fit the severity without dependence or with a fixed gamma, or use a frequency "
-                "model with a lighter tail."
-            )
-        if (perverse := quotes.valid & (gamma * expected < -1.0)).any():
-            quotes.notes.append(
-                f"In {quotes.describe(perverse)} the expected count is above -1 / gamma = "
-                f"{-1 / gamma:.4g}, where more claims lower the premium. Check these premiums, or "
-                "fit without dependence."
+                f"The dependence factor is infinite in {quotes.describe(is_infinite)}: gamma is "
+                f"{gamma:.4g}{limit_clause}. Fit the severity without dependence or with a fixed "
+                "gamma, or use a frequency model with a lighter tail."
             )
         return np.exp(log_factor)
 
-    def prior(self, quotes: CompoundQuotes) -> Array:
-        counts = self._counts(self.frequency.mean(quotes))
-        dependence = self._dependence(quotes, counts, counts.rate) * self.calibration["level"]
-        return counts.rate * np.exp(quotes.severity.predictor) * dependence
+    def _note_falling_premiums(self, quotes: Quotes, expected_count: Array) -> None:
+        """Add a warning for the rows beyond n = -1 / gamma, where n exp(gamma n) starts to fall."""
+        gamma = self._gamma
+        if not gamma:
+            return
+        is_falling = quotes.valid & (gamma * expected_count < -1.0)
+        if is_falling.any():
+            quotes.notes.append(
+                f"In {quotes.describe(is_falling)} the expected count is above -1 / gamma = "
+                f"{-1 / gamma:.4g}, where more claims lower the premium. Check these premiums, or "
+                "fit without dependence."
+            )
 
-    def factors(self, quotes: CompoundQuotes) -> list[Array]:
-        """The five whose product is the premium of the plain fits."""
-        rate, factor = self.frequency.mean(quotes), self.frequency.factor(quotes)
-        counts = self._counts(rate, self.frequency.experience_of(quotes))
-        sizes = np.exp(quotes.severity.predictor), self.severity.factor(quotes.severity)
-        return [rate, factor, *sizes, self._dependence(quotes, counts, rate * factor)]
+    def prior(self, count_quotes: Quotes, size_quotes: Quotes) -> Array:
+        """Return the a priori mean of the total, which is the premium of a newcomer."""
+        rate = self.frequency.uncalibrated_prior(count_quotes)
+        dependence = self._dependence_factor(count_quotes, self._newcomer_count_distribution(rate))
+        self._note_falling_premiums(count_quotes, rate)
+        return rate * np.exp(size_quotes.predictor) * (dependence * self.calibration["level"])
 
-    def explain(self, quotes: CompoundQuotes) -> dict[str, Array]:
-        table, own = dict(zip(_FACTORS, self.factors(quotes), strict=True)), self.calibration
+    def uncalibrated_factors(self, count_quotes: Quotes, size_quotes: Quotes) -> PremiumFactors:
+        """Return the five factors of the premium, without any exponent or level."""
+        rate = self.frequency.uncalibrated_prior(count_quotes)
+        frequency_factor = self.frequency.uncalibrated_factor(count_quotes)
+        counts = self._count_distribution(rate, self.frequency.experience_of(count_quotes))
+        self._note_falling_premiums(count_quotes, rate * frequency_factor)
+        return PremiumFactors(
+            frequency_prior=rate,
+            frequency_factor=frequency_factor,
+            severity_prior=np.exp(size_quotes.predictor),
+            severity_factor=self.severity.uncalibrated_factor(size_quotes),
+            dependence_factor=self._dependence_factor(count_quotes, counts),
+        )
+
+    def explain(self, count_quotes: Quotes, size_quotes: Quotes) -> dict[str, Array]:
+        """Return the calibrated factors by name, and last their product, the "premium"."""
+        table = self.uncalibrated_factors(count_quotes, size_quotes)._asdict()
         for part in ("frequency", "severity"):
-            table[f"{part}_factor"] = table[f"{part}_factor"] ** own[f"{part}_exponent"]
-        if "level" in self.columns:
-            table["level"] = np.full(len(quotes.valid), own["level"])
-        return table | {"premium": np.prod(list(table.values()), axis=0)}
+            exponent = self.calibration[f"{part}_exponent"]
+            table[f"{part}_factor"] = table[f"{part}_factor"] ** exponent
+        if self._is_calibrated:
+            table["level"] = np.full(len(count_quotes.valid), self.calibration["level"])
+        table["premium"] = np.prod(list(table.values()), axis=0)
+        return table
 
-    def premium(self, quotes: CompoundQuotes) -> Array:
-        return self.explain(quotes)["premium"]
+    def premium(self, count_quotes: Quotes, size_quotes: Quotes) -> Array:
+        return self.explain(count_quotes, size_quotes)["premium"]
 
-    def distribution(self, quotes: CompoundQuotes) -> Predictive:
-        """The count follows its tempered factor, and the sizes take the rest of a calibration."""
-        rating, experience = self.severity, self.frequency.experience_of(quotes)
-        premium, (rate, factor, prior, size_factor, _) = self.premium(quotes), self.factors(quotes)
-        rate = rate * factor ** (self.calibration["frequency_exponent"] - 1.0)
-        counts = self._counts(rate, experience)
-        if "level" in self.columns:
-            rest = rate * factor * size_factor * self._dependence(quotes, counts, 0.0 * rate)
-            prior = np.where(rate > 0, premium / rest, prior)
+    def distribution(self, count_quotes: Quotes, size_quotes: Quotes) -> Predictive:
+        """Return the predictive distribution of the total, whose mean is the premium.
 
-        def sizes(rows: Array, n: Array, multiple: Array) -> Predictive:
-            experience = rating.experience(quotes.severity.group[rows])
-            return rating.effect.predictive(prior[rows] * multiple, n, *experience, rating.values)
+        After calibration, the mean count has the frequency factor to the power of its exponent.
+        The claim sizes are then scaled by whatever makes the mean total equal to the premium.
+        """
+        premium = self.premium(count_quotes, size_quotes)
+        factors = self.uncalibrated_factors(count_quotes, size_quotes)
+        # The posterior of the effect brings in the frequency factor to the power 1.
+        exponent = self.calibration["frequency_exponent"]
+        rate = factors.frequency_prior * factors.frequency_factor ** (exponent - 1.0)
+        counts = self._count_distribution(rate, self.frequency.experience_of(count_quotes))
 
-        return CompoundTotal(counts, sizes, self._gamma, premium)
+        size_prior = factors.severity_prior
+        if self._is_calibrated:
+            dependence = self._dependence_factor(count_quotes, counts)
+            other_factors = rate * factors.frequency_factor * factors.severity_factor * dependence
+            size_prior = np.where(rate > 0, premium / other_factors, size_prior)
+        severity = self.severity
 
-    def left_out_of_relativities(self) -> list[str]:
-        if not self._gamma:
+        def average_claim(rows: Array, n_claims: Array, multiple: Array) -> Predictive:
+            """Return the distribution of a multiple of the average claim, without exp(gamma N)."""
+            claims, sums = severity.experience(size_quotes.group[rows])
+            mean = size_prior[rows] * multiple
+            return severity.effect.predictive(mean, n_claims, claims, sums, severity.values)
+
+        return CompoundTotal(counts, average_claim, self._gamma, premium)
+
+    def relativity_warnings(self) -> list[str]:
+        """Return a warning with the range of the dependence factor, which no relativity shows."""
+        gamma = self._gamma
+        if not gamma:
             return []
-        text = "These relativities leave out the dependence factor, which is not multiplicative. "
-        if (balance := self.frequency.fit.estimates.balance) is None:
-            return [f"{text}It is {np.exp(self._gamma):.4g} where few claims are expected."]
-        rates = np.array([balance.lowest, balance.highest])
+        finding = "These relativities leave out the dependence factor, which is not multiplicative."
+        fitted_means = self.frequency.fit.estimates.balance  # It has their range, if that is known.
+        if fitted_means is None:
+            return [f"{finding} It is {np.exp(gamma):.4g} where few claims are expected."]
+        rates = np.array([fitted_means.lowest, fitted_means.highest])
         with np.errstate(over="ignore"):
-            low, high = np.exp(self._counts(rates).log_dependence(self._gamma))
+            factors = np.exp(self._newcomer_count_distribution(rates).log_dependence(gamma))
         return [
-            f"{text}For a newcomer it runs from {low:.3g} to {high:.3g} as the expected count goes "
-            f"from {rates[0]:.3g} to {rates[1]:.3g}, the range in the fit. explain_premium gives "
-            "it for each row."
+            f"{finding} For a newcomer it runs from {factors[0]:.3g} to {factors[1]:.3g} as the "
+            f"expected count goes from {rates[0]:.3g} to {rates[1]:.3g}, the range in the fit. "
+            "explain_premium gives it for each row."
         ]

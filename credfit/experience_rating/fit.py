@@ -1,4 +1,14 @@
-"""All that pricing knows of a fitted model: its estimates and the policyholders' history."""
+"""`Fit` holds all that is needed to price with a fitted model: its estimates and its history.
+
+`credfit.model.Model` makes one after estimation, or from a saved file. The premium formulas, the
+tests and the summary all read from it.
+
+A *group* is a policyholder. An array called ``group`` has each row's position in the history's
+arrays, or -1 for a newcomer who has no history. The *structural parameters* are those other than
+the regression coefficients, such as a dispersion or the variance of the random effect. Each has a
+*natural* value, which users see, and a *working* value, which the formulas use. The two are equal
+unless the formulas use a reciprocal, such as 1 / r for the natural value r.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +20,8 @@ import pandas as pd
 
 from credfit.errors import DataError
 from credfit.estimation.solution import Estimates
-from credfit.experience_rating.history import History, PendingHistory
+from credfit.experience_rating.history import History
+from credfit.experience_rating.history_from_rows import PendingHistory
 from credfit.model_frame.sample import Requirements
 from credfit.model_frame.schema import Schema
 from credfit.numerics.jet import Array
@@ -20,9 +31,28 @@ from credfit.numerics.ragged import lookup
 
 @dataclass(frozen=True)
 class Fit:
-    """``name`` and ``options`` are the model's. Without groups, nothing is ``stored``.
+    """A fitted model without its rows.
 
-    A plain fit has no ``calibration``.
+    Attributes
+    ----------
+    name
+        The name of the model's class, such as "MVNB".
+    options
+        The keywords that are particular to that class, such as ``dependence``.
+    requirements
+        What the model needs of a table, including the kind of its response.
+    parameters
+        The definitions of the structural parameters.
+    schema
+        How a table is read: the formula, and the columns for the groups, the time and so on.
+    estimates
+        The estimates, their covariance and the fit statistics.
+    stored
+        The policyholders' history, or the rows from which it will be summed on first use. It is
+        None for a model without groups.
+    calibration
+        The exponent on the experience factor and the level of the premiums, or None if the fit
+        has been neither calibrated nor scaled.
     """
 
     name: str
@@ -36,49 +66,71 @@ class Fit:
 
     @cached_property
     def natural(self) -> dict[str, float]:
+        """The natural value of every coefficient and structural parameter, by name."""
         return dict(zip(self.estimates.names, self.estimates.values, strict=True))
 
     @property
     def held(self) -> dict[str, float]:
-        """The natural values of the fixed parameters."""
+        """The natural values of the parameters that were fixed and not estimated, by name."""
         return {name: self.natural[name] for name in self.estimates.fixed if name in self.natural}
 
     @cached_property
     def values(self) -> Values:
-        return {p.key: p.working(self.natural[p.name]) for p in self.parameters}
+        """The working values of the structural parameters, under keys such as "phi" and "1/r"."""
+        return {
+            parameter.key: parameter.working(self.natural[parameter.name])
+            for parameter in self.parameters
+        }
 
     @cached_property
     def coefficients(self) -> Array:
-        """By design column, and then those of the penalised terms."""
-        formula = self.schema.formula
-        own = formula.coding @ np.array([self.natural.get(name, 0.0) for name in formula.names])
-        return np.concatenate([own, *(term.coefficients for term in self.estimates.terms)])
+        """The vector that the design matrix multiplies to give the linear predictor.
 
-    @cached_property
+        The internal design has an indicator for every level and centres its numeric columns, so
+        ``formula.coding`` converts the reported coefficients to it. The coefficients of the
+        credibility terms and smooths come last.
+        """
+        formula = self.schema.formula
+        reported = np.array([self.natural.get(name, 0.0) for name in formula.names])
+        penalised = [term.coefficients for term in self.estimates.terms]
+        return np.concatenate([formula.coding @ reported, *penalised])
+
+    @property
     def history(self) -> History:
+        """The policyholders' history. It is an error to ask a model without groups for it."""
         if self.stored is None:
             raise DataError("This needs the policyholder of each row: fit with groups=.")
-        return self.stored if isinstance(self.stored, History) else self.stored.summed()
+        return self.stored if isinstance(self.stored, History) else self.stored.history
 
     def sum(self, name: str, group: Array) -> Array:
-        """One of the history's sums, which is 0 for a newcomer and without groups."""
+        """Look up the named sum of the history, such as "actual", for each row's policyholder.
+
+        It is 0 for a newcomer. In a model without groups every row is a newcomer.
+        """
         if not (group >= 0).any():
             return np.zeros(len(group))
         return lookup(self.history.sums[name], group)
 
     def by_policyholder(self, function: Callable[[Array], Array], group: Array) -> Array:
-        """``function(group)``, computed once for each policyholder where that is less work."""
+        """Return ``function(group)``, evaluated once for each policyholder if that is less work."""
         if self.stored is None or len(group) <= len(self.history.ids):
             return function(group)
-        return function(np.r_[np.arange(len(self.history.ids)), -1])[group]
+        # The newcomer comes last, which is where the position -1 finds it.
+        every_group = np.r_[np.arange(len(self.history.ids)), -1]
+        return function(every_group)[group]
 
     def policyholders(self) -> tuple[pd.Index, Array]:
-        """The ids in order, and their positions. A hierarchy's paths show only where needed."""
-        history, names = self.history, self.schema.roles.names("groups")
-        if isinstance(history.ids, pd.MultiIndex):
-            innermost = history.ids.get_level_values(-1)
-            if not innermost.is_unique:
-                return history.ids[history.order].set_names(names), history.order
-            order = innermost.argsort()
-            return innermost[order].rename(names[-1]), order
-        return history.ids[history.order].rename(names[0]), history.order
+        """Return the sorted ids of the policyholders, and the position of each in the history.
+
+        In a hierarchical model an id is a path such as (region, policy). Only its innermost
+        label is returned, if that is enough to tell the policyholders apart.
+        """
+        history = self.history
+        names = self.schema.roles.names("groups")
+        if not isinstance(history.ids, pd.MultiIndex):
+            return history.ids[history.order].rename(names[0]), history.order
+        innermost = history.ids.get_level_values(-1)
+        if not innermost.is_unique:
+            return history.ids[history.order].set_names(names), history.order
+        order = innermost.argsort()
+        return innermost[order].rename(names[-1]), order

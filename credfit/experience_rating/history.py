@@ -1,91 +1,120 @@
-"""What each policyholder's rows leave behind: a few sums, which is all that pricing needs."""
+"""The policyholders' history: the few sums over their past rows that a premium depends on.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+A fitted model keeps, and saves, a `History` in place of its table. The module `history_from_rows`
+builds one, `history_update` adds new periods to one, and each model's `Rating` decides which sums
+it holds. Periods are whole numbers that step by one. The *common effect* of some linear models is a
+random effect that many policyholders share, such as that of a calendar year.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import is_missing, plain_column
-from credfit.dataframes.labels import concatenate, loosely, unite
-from credfit.dataframes.partitions import Partitions
-from credfit.dataframes.periods import Calendar
-from credfit.errors import DataError, listing
-from credfit.estimation.estimable import is_inestimable
-from credfit.model_frame.dated import DATED_LEVEL, DATED_NUMBER
-from credfit.model_frame.rows import Rows, log_exposure
+from credfit.dataframes.labels import loosely
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import expand, lookup, run_starts, sum_by
+from credfit.numerics.ragged import expand, run_starts, sum_by
 
+# Sufficient statistics by name, such as "actual" and "expected". The arrays are equally long.
 Sums: TypeAlias = dict[str, Array]
+# By the name of a column of the table, its value in each policyholder's latest row.
+LatestInputs: TypeAlias = dict[str, pd.Index]
 
-# Flags for a latest row that cannot be priced as it stands
-SEVERAL_ROWS, UNSEEN_LEVEL = 1, 2
+# These bits of `History.flags` say why a policyholder's latest row cannot be priced as it stands.
+SEVERAL_ROWS = 1  # Its last period has several rows, so none of them is the latest.
+UNSEEN_LEVEL = 2  # The row has a level that the fit never saw, or never saw a claim in.
+
+# These are the names of the fields of `History` that are one array over the policyholders.
+PERIOD_FIELDS = ("first", "last", "latest_period")
+BY_POLICYHOLDER = (*PERIOD_FIELDS, "latest", "latest_common", "flags")
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Sums by policyholder and ``key``, a period or a level of the common effect, in that order."""
+    """A sparse table of sums, for the models that need more than each policyholder's totals.
+
+    Every array has an element for each cell. The cells of a `History` are sorted by policyholder
+    and then by key.
+
+    Attributes
+    ----------
+    owner
+        The position of the cell's policyholder in the history.
+    key
+        The cell's period, or in a model with a common effect the position of its level.
+    sums
+        The sufficient statistics of the cell.
+    """
 
     owner: Array
     key: Array
     sums: Sums
 
     def merged(self) -> "Cells":
-        """With one cell for each policyholder and key."""
+        """Sort the cells, and add up those that have the same policyholder and key."""
         order = np.lexsort((self.key, self.owner))
-        owner, key = self.owner[order], self.key[order]
-        starts = run_starts(owner, key)
-        cell = np.cumsum(starts) - 1
-        sums = {name: sum_by(cell, v[order], int(starts.sum())) for name, v in self.sums.items()}
-        return Cells(owner[starts], key[starts], sums)
+        owner = self.owner[order]
+        key = self.key[order]
+        starts_cell = run_starts(owner, key)
+        cell = np.cumsum(starts_cell) - 1
+        n_cells = int(starts_cell.sum())
+        sums = {name: sum_by(cell, values[order], n_cells) for name, values in self.sums.items()}
+        return Cells(owner[starts_cell], key[starts_cell], sums)
 
     def of(self, owners: Array) -> tuple[Array, Array]:
-        """The cells of these policyholders: which of them each belongs to, and where it is."""
+        """Find all cells of the policyholders at the positions ``owners``.
+
+        Both results have an element for each cell that is found: the position of its policyholder
+        in ``owners``, and its own position among the cells, which must be sorted.
+        """
         start = np.searchsorted(self.owner, owners)
-        whose, place = expand(np.searchsorted(self.owner, owners, side="right") - start)
-        return whose, start[whose] + place
+        stop = np.searchsorted(self.owner, owners, side="right")
+        position_in_owners, offset = expand(stop - start)
+        return position_in_owners, start[position_in_owners] + offset
 
 
-def _stack(sums: list[Sums]) -> Sums:
-    return {name: np.concatenate([part[name] for part in sums]) for name in sums[0]}
-
-
-def _stack_cells(cells: list[Cells]) -> Cells:
-    owner = np.concatenate([c.owner for c in cells])
-    key = np.concatenate([c.key for c in cells], dtype=np.int64)
-    return Cells(owner, key, _stack([c.sums for c in cells]))
-
-
-def _plain_values(values: pd.Series) -> pd.Index:
-    """Python's own values, so that tables of different types can follow each other."""
-    present = ~is_missing(values)
-    plain = np.full(len(values), None)
-    plain[present] = plain_column(values[present]).astype(object)
-    return pd.Index(plain, dtype=object, tupleize_cols=False)
-
-
-def _stack_inputs(inputs: list[Any]) -> dict[str, pd.Index] | None:
-    if any(part is None for part in inputs):
-        return None
-    joined = {n: np.concatenate([part[n].to_numpy(object) for part in inputs]) for n in inputs[0]}
-    return {name: pd.Index(values, dtype=object) for name, values in joined.items()}
-
-
-Contributions: TypeAlias = tuple[Sums, Cells | None]  # by row
+# What some rows add to a history. The sums have an element for each row, and so have the cells,
+# which are None in a model that needs none.
+Contributions: TypeAlias = tuple[Sums, Cells | None]
 
 
 @dataclass(frozen=True)
 class History:
-    """Arrays by policyholder.
+    """The experience of every policyholder, and its latest row, from which a renewal is priced.
 
-    ``first`` and ``last`` are the periods of entry and of the last observation, which without one
-    is the period before. The latest row is in ``latest_period``: ``latest`` is its linear predictor
-    for a unit of exposure, ``latest_common`` its place among ``commons``, and ``flags`` say why it
-    cannot be priced as it stands. ``inputs`` has its values in the terms that change with time.
+    Every array has an element for each policyholder. In a model without a time column, all rows
+    are in period 0.
+
+    Attributes
+    ----------
+    ids
+        The policyholders' ids. In a hierarchical model they are paths, in a MultiIndex.
+    first
+        The period of the policyholder's first row.
+    last
+        The period of its last observation. If all its rows have zero weight, it is ``first - 1``.
+    latest_period
+        The period of its latest row. It is later than ``last`` if that row has zero weight, in a
+        model that keeps such rows to mark the passing of time.
+    latest
+        The linear predictor of the latest row, for one unit of exposure.
+    latest_common
+        The position in ``commons`` of the latest row's level, or 0 without a common effect.
+    flags
+        The sum of the bits `SEVERAL_ROWS` and `UNSEEN_LEVEL` that apply to the latest row. Two more
+        bits, from `credfit.model_frame.dated`, mark a formula whose covariates follow the period.
+    sums
+        The sufficient statistics, summed over the policyholder's rows. "periods" counts its
+        periods, or without a time column its rows.
+    cells
+        Sums by policyholder and period, or by policyholder and common level, if the model has any.
+    commons
+        The levels of the common effect, if the model has one.
+    inputs
+        If the model's terms use the time column, the latest row's values in the columns of those
+        terms. They allow the terms to be evaluated again for the next period.
     """
 
     ids: pd.Index
@@ -98,155 +127,45 @@ class History:
     sums: Sums
     cells: Cells | None = None
     commons: pd.Index | None = None
-    inputs: dict[str, pd.Index] | None = None
-
-    @classmethod
-    def of_block(
-        cls,
-        rows: Rows,
-        coefficients: Array,
-        inestimable: Array,
-        has_exposure: bool,
-        statistics: Callable[[Rows, Array], Contributions],
-    ) -> "History":
-        """``statistics(rows, predictor)`` gives the `Contributions` of the rows that count."""
-        predictor, unseen = rows.predictor(coefficients), is_inestimable(rows.design, inestimable)
-        used = (rows.volume > 0) & ~unseen
-        unseen = unseen if rows.unseen is None else unseen | rows.unseen[rows.position]
-        group, size = rows.group, rows.n_groups
-        last_row = np.append(np.flatnonzero(group[1:] != group[:-1]), len(rows) - 1)
-        period = np.zeros(len(rows), dtype=np.int8) if rows.period is None else rows.period
-        opens = run_starts(group, period)
-        flags = SEVERAL_ROWS * ~opens[last_row] + UNSEEN_LEVEL * unseen[last_row] + rows.dated
-        common = np.zeros(size, np.int8) if rows.common is None else rows.common.codes[last_row]
-        first, last = period[np.r_[0, last_row[:-1] + 1]], period[last_row]
-        latest, latest_period, inputs = predictor[last_row], last, None
-        if has_exposure:
-            latest = latest - log_exposure(rows.volume[last_row])
-        if rows.entry is not None:
-            last, observed = first - 1, rows.volume > 0
-            np.maximum.at(last, group[observed], period[observed])
-        if rows.inputs is not None:
-            table = rows.inputs.iloc[rows.position[last_row]]
-            inputs = {name: _plain_values(values) for name, values in table.items()}
-        if not used.all():
-            rows, predictor = rows.take(np.flatnonzero(used)), predictor[used]
-            opens = run_starts(rows.group, period[used])
-        by_row, cells = statistics(rows, predictor)
-        by_row = {"periods": opens | (rows.period is None)} | by_row
-        assert rows.groups is not None
-        sums = {name: rows.total(values) for name, values in by_row.items()}
-        arrays = first, last, latest_period, latest, common, flags.astype(np.int8)
-        commons = None if rows.common is None else rows.common.values
-        return cls(rows.groups.values, *arrays, sums, cells and cells.merged(), commons, inputs)
-
-    @classmethod
-    def joined(cls, parts: list["History"]) -> "History":
-        """Histories of different policyholders, end to end."""
-        starts = np.cumsum([0, *(len(part.ids) for part in parts)])
-        cells = [
-            replace(part.cells, owner=part.cells.owner + start)
-            for part, start in zip(parts, starts, strict=False)
-            if part.cells is not None
-        ]
-
-        def joined(name: str) -> Array:
-            dtype = np.int64 if name in _PERIODS else None  # a block's are in fewer bits
-            return np.concatenate([getattr(part, name) for part in parts], dtype=dtype)
-
-        return cls(
-            concatenate([part.ids for part in parts]),
-            **{name: joined(name) for name in BY_POLICYHOLDER},
-            sums=_stack([part.sums for part in parts]),
-            cells=_stack_cells(cells) if cells else None,
-            commons=parts[0].commons,
-            inputs=_stack_inputs([part.inputs for part in parts]),
-        )
+    inputs: LatestInputs | None = None
 
     @cached_property
     def order(self) -> Array:
-        """Positions in the order of the ids."""
+        """The positions of the policyholders, sorted by their ids."""
         return self.ids.argsort()
 
     @cached_property
-    def _loose_ids(self) -> pd.Index:
+    def _normalised_ids(self) -> pd.Index:
+        """The distinct ids without their case, outer spaces and leading zeros."""
         return loosely(self.ids).unique()
 
-    def respelt(self, strangers: pd.Index) -> pd.Index:
-        """Which of these unknown ids differ from a known one only in how they are written."""
+    def misspelt_ids(self, unknown_ids: pd.Index) -> pd.Index:
+        """Return the unknown ids that match a known one but for case, spaces or leading zeros."""
         levels = self.ids.levels if isinstance(self.ids, pd.MultiIndex) else [self.ids]
-        if not len(strangers) or all(level.dtype.kind != "O" for level in levels):
-            return strangers[:0]
-        return strangers[self._loose_ids.get_indexer(loosely(strangers)) >= 0]
-
-    def _check_new(
-        self, new: "History", group: Array, calendar: Calendar, is_ordered: bool
-    ) -> None:
-        clash = (group >= 0) & (new.first <= lookup(self.last, group))
-        if not is_ordered:
-            clash &= new.last >= lookup(self.first, group)
-        if clash.any():
-            i = group[np.argmax(clash)]
-            raise DataError(
-                f"The history already covers these periods of {calendar.name!r} for "
-                f"{clash.sum():,} policyholders ({listing(new.ids[clash], 3)}); the first one's "
-                f"runs from {calendar.label(self.first[i])} to {calendar.label(self.last[i])}. "
-                "Nothing was added. Pass only later periods, or fit again on all rows."
-            )
-
-    def extended(self, new: "History", calendar: Calendar, is_ordered: bool) -> "History":
-        """With more rows. A model in which order matters takes only later periods."""
-        ids, place = unite(self.ids, new.ids, "groups")
-        group = np.where(place < len(self.ids), place, -1)
-        self._check_new(new, group, calendar, is_ordered)
-        commons = self.commons
-        if commons is not None and new.commons is not None and new.cells is not None:
-            commons, level = unite(commons, new.commons, "common")
-            recoded = replace(new.cells, key=level[new.cells.key])
-            new = replace(new, latest_common=level[new.latest_common], cells=recoded)
-
-        def grown(values: Array) -> Array:
-            return np.pad(values, (0, len(ids) - len(values)))
-
-        arrays = {name: grown(getattr(self, name)) for name in BY_POLICYHOLDER}
-        is_earlier = (group < 0) | (new.first < arrays["first"][place])
-        is_later = (group < 0) | ((new.last >= new.first) & (new.last > arrays["last"][place]))
-        is_latest = (group < 0) | (new.latest_period >= arrays["latest_period"][place])
-        for name, values in arrays.items():
-            chosen = {"first": is_earlier, "last": is_later}.get(name, is_latest)
-            values[place[chosen]] = getattr(new, name)[chosen]
-        arrays["flags"] |= self.flags[0] & (DATED_LEVEL | DATED_NUMBER)  # the fit found these
-        source = np.arange(len(ids))
-        source[place[is_latest]] = len(self.ids) + np.flatnonzero(is_latest)
-        both = _stack_inputs([self.inputs, new.inputs])
-        inputs = both and {name: values[source] for name, values in both.items()}
-        sums = {
-            name: grown(v) + sum_by(place, new.sums[name], len(ids))
-            for name, v in self.sums.items()
-        }
-        cells = self.cells
-        if cells is not None and new.cells is not None:
-            cells = _stack_cells([cells, replace(new.cells, owner=place[new.cells.owner])]).merged()
-        return History(ids, **arrays, sums=sums, cells=cells, commons=commons, inputs=inputs)
+        has_text_ids = any(level.dtype.kind == "O" for level in levels)
+        if not len(unknown_ids) or not has_text_ids:
+            return unknown_ids[:0]
+        return unknown_ids[self._normalised_ids.get_indexer(loosely(unknown_ids)) >= 0]
 
 
-_PERIODS = ("first", "last", "latest_period")
-BY_POLICYHOLDER = (*_PERIODS, "latest", "latest_common", "flags")
+def concatenate_sums(parts: list[Sums]) -> Sums:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-@dataclass(frozen=True)
-class PendingHistory:
-    """The rows of a fit, which are summed up when a premium first needs them."""
+def concatenate_cells(parts: list[Cells]) -> Cells:
+    """Put the cells end to end, without sorting or merging them."""
+    owner = np.concatenate([part.owner for part in parts])
+    key = np.concatenate([part.key for part in parts], dtype=np.int64)
+    return Cells(owner, key, concatenate_sums([part.sums for part in parts]))
 
-    rows: Partitions
-    of_block: Callable[[Rows], History]
-    compacted: Callable[[History], History]
 
-    def joined(self) -> Any:
-        """The history, left where the rows are."""
-        blocks = self.rows.map(lambda rows, of: [*map(of, rows.blocks())], self.of_block)
-        compacted = self.compacted  # The task that Dask sends must not refer to the rows.
-        return blocks.join(lambda parts: compacted(History.joined([*chain.from_iterable(parts)])))
-
-    def summed(self) -> History:
-        return self.joined().compute() if self.rows.is_remote else self.joined()
+def concatenate_inputs(histories: list[History]) -> LatestInputs | None:
+    """Put the ``inputs`` of these histories end to end, or return None if one of them has none."""
+    parts = [history.inputs for history in histories if history.inputs is not None]
+    if len(parts) < len(histories):
+        return None
+    inputs = {}
+    for name in parts[0]:
+        values = np.concatenate([part[name].to_numpy(object) for part in parts])
+        inputs[name] = pd.Index(values, dtype=object)
+    return inputs

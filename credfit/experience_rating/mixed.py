@@ -1,6 +1,21 @@
-"""The premium of a frequency or severity model: a factor on the a priori mean."""
+"""The premium formula of the mixed models with a log link, which include the GLMs.
+
+Each policyholder has a random effect with mean one, which multiplies the mean of its claim counts
+or claim sizes. In a GLM the effect is constant. The premium of a row is
+
+    level * (a priori mean) * factor ** exponent,
+
+where the *experience factor* is the posterior mean of the effect given the policyholder's history.
+The level and the exponent are 1 unless the fit has been calibrated.
+
+A `Family` is the distribution of a response given the effect, and an `Effect` is the distribution
+of the effect. `Quotes` are the rows to price. A row's ``volume`` is its exposure, number of claims
+or weight, and ``group`` is the position of its policyholder in the history, or -1 for a newcomer.
+The base class `Rating` describes the methods that have no docstring here.
+"""
 
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,109 +32,180 @@ from credfit.numerics.features import Feature, response_law
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sums_before
 
-Experience = tuple[Array, list[Array]]  # the claims and the sums, as an effect takes them
-_SHOWN = ("periods", "actual", "expected")
+# The sufficient statistics of each row's history: the number of claims, and a list of the family's
+# other sums. For Poisson counts, the only other sum is the expected number of claims.
+Experience: TypeAlias = tuple[Array, list[Array]]
+
+_SUMS_IN_EXPLANATION = ("periods", "actual", "expected")
+
+
+def has_experience(experience: Experience) -> Array:
+    """Return a mask of the rows whose history is not empty."""
+    claims, sums = experience
+    return (claims != 0) | (sums[0] != 0)
 
 
 class MixedRating(Rating):
+    """The premiums of a mixed model whose effect stays the same over time.
+
+    A model in which old claims fade is a subclass, which overrides the methods that say so.
+
+    Attributes
+    ----------
+    exponent_name
+        The key of the exponent in ``calibration``, such as "frequency_exponent".
+    exponent
+        The power to which the experience factor is raised.
+    """
+
     def __init__(self, fit: Fit, family: Family, effect: Effect) -> None:
-        self.fit, self.family, self.effect = fit, family, effect
+        super().__init__(fit)
+        self.family = family
+        self.effect = effect
         self.exponent_name = f"{family.part}_exponent"
         self.calibration = fit.calibration or {self.exponent_name: 1.0, "level": 1.0}
         self.exponent = self.calibration.get(self.exponent_name, 1.0)
-        self.columns = ("prior", "factor", *_SHOWN, *["level"] * bool(fit.calibration), "premium")
+        level_column = ["level"] if fit.calibration else []
+        self.columns = ("prior", "factor", *_SUMS_IN_EXPLANATION, *level_column, "premium")
 
     @property
     def is_heterogeneous(self) -> bool:
+        """Whether the effect varies between policyholders, so that a factor can differ from 1."""
         return self.effect.quantile(self.values, 0.25) < self.effect.quantile(self.values, 0.75)
 
+    def kernel_sums(self, y: Array, volume: Array, predictor: Array) -> Experience:
+        """Return what each of these observed rows adds to its policyholder's experience."""
+        # The likelihood of some models is written for an effect whose mean is not one. Its linear
+        # predictor then differs from the log of the a priori mean by the effect's shift.
+        shifted_predictor = predictor - self.effect.shift(self.values)
+        _, claims, sums = self.family.kernel(y, volume, shifted_predictor, self.values)
+        return claims, list(sums)
+
     def statistics(self, rows: Rows, predictor: Array) -> Contributions:
-        family, values = self.family, self.values
-        *_, sums = family.kernel(rows.y, rows.volume, predictor - self.effect.shift(values), values)
-        mean = family.mean(rows.volume, predictor, values)
-        return family.statistics(rows.y, rows.volume, mean, sums), None
+        """Return each row's sufficient statistics, with its "actual" and "expected" claims."""
+        _, sums = self.kernel_sums(rows.y, rows.volume, predictor)
+        mean = self.family.mean(rows.volume, predictor, self.values)
+        return self.family.statistics(rows.y, rows.volume, mean, tuple(sums)), None
 
     def experience(self, group: Array, period: Array | None = None) -> Experience:
-        """What bears on a period, by default the next."""
+        """Look up the experience of each row's policyholder in the history.
+
+        ``period`` is the one to be priced, and by default the policyholder's next. It matters only
+        in a subclass in which old claims fade.
+        """
         claims, *sums = (self.fit.sum(name, group) for name in self.family.sufficient)
         return claims, sums
 
     def aged(self, claims: Array, expected: Array, periods: Array | int) -> tuple[Array, Array]:
-        """What claims and expected claims count for, so many periods later."""
+        """Return what the actual and expected claims count for, so many periods later.
+
+        Here they count in full. A subclass in which old claims fade discounts them.
+        """
         return claims, expected
 
     def running(self, group: Array, period: Array, sums: Array, start: Array) -> Array:
-        """Each period's experience, from the ``sums`` of the periods and each group's ``start``."""
+        """Return the experience that each policyholder has at the start of each of its periods.
+
+        Parameters
+        ----------
+        group, period
+            The policyholder and the period of each of n cells, sorted by both. The policyholders
+            are numbered from 0. The periods matter only in a subclass in which old claims fade.
+        sums
+            The k sufficient statistics of each cell alone, with shape (k, n).
+        start
+            Each policyholder's statistics before its first cell, with shape (k, policyholders).
+
+        Returns
+        -------
+        Array
+            The statistics of everything that precedes each cell, with shape (k, n).
+        """
         return sums_before(group, sums) + start.take(group, axis=1)
 
     def experience_of(self, quotes: Quotes) -> Experience:
-        return quotes.experience or self.experience(quotes.group, quotes.period)
+        """Return the experience that the quotes carry, if any, and otherwise the history's."""
+        if quotes.experience is not None:
+            return quotes.experience
+        return self.experience(quotes.group, quotes.period)
 
     def posterior_mean(self, experience: Experience) -> Array:
-        """It is exactly 1 without any experience."""
+        """Return the mean of the effect given the experience. Without any, it is exactly 1."""
         claims, sums = experience
-        mean, known = np.ones(len(claims)), np.flatnonzero((claims != 0) | (sums[0] != 0))
-        mean[known] = self.effect.moment(claims[known], [s[known] for s in sums], self.values, 1)
+        rows = np.flatnonzero(has_experience(experience))
+        sums_of_rows = [values[rows] for values in sums]
+        mean = np.ones(len(claims))
+        mean[rows] = self.effect.moment(claims[rows], sums_of_rows, self.values, 1)
         return mean
 
-    def factor(self, quotes: Quotes) -> Array:
-        """The posterior mean of each row's effect, before any calibration."""
-        if quotes.experience or self.fit.requirements.is_ordered:
+    def uncalibrated_factor(self, quotes: Quotes) -> Array:
+        """Return each row's experience factor, without the exponent."""
+        if quotes.experience is not None or self.fit.requirements.is_ordered:
             return self.posterior_mean(self.experience_of(quotes))
+        # The factor does not depend on the period, so a policyholder's rows all have the same one.
         return self.fit.by_policyholder(
             lambda group: self.posterior_mean(self.experience(group)), quotes.group
         )
 
-    def mean(self, quotes: Quotes) -> Array:
-        """The a priori mean, before any calibration."""
+    def uncalibrated_prior(self, quotes: Quotes) -> Array:
+        """Return each row's a priori mean, without the level."""
         return self.family.mean(quotes.volume, quotes.predictor, self.values)
 
     def prior(self, quotes: Quotes) -> Array:
-        return self.mean(quotes) * self.calibration["level"]
+        return self.uncalibrated_prior(quotes) * self.calibration["level"]
 
     def premium(self, quotes: Quotes) -> Array:
-        return self.prior(quotes) * self.factor(quotes) ** self.exponent
+        return self.prior(quotes) * self.uncalibrated_factor(quotes) ** self.exponent
 
     def explain(self, quotes: Quotes) -> dict[str, Array]:
-        prior, level = self.mean(quotes), self.calibration["level"]
-        factor = self.factor(quotes) ** self.exponent
-        table = {name: self.fit.sum(name, quotes.group) for name in _SHOWN}
-        table |= {"prior": prior, "factor": factor, "level": np.full(len(prior), level)}
+        """Return the factors of the premium, and the history's periods and claims, as columns."""
+        prior = self.uncalibrated_prior(quotes)
+        factor = self.uncalibrated_factor(quotes) ** self.exponent
+        level = self.calibration["level"]
+        table = {name: self.fit.sum(name, quotes.group) for name in _SUMS_IN_EXPLANATION}
+        table["prior"] = prior
+        table["factor"] = factor
+        table["level"] = np.full(len(prior), level)
         table["premium"] = prior * level * factor
         return {name: table[name] for name in self.columns}
 
     def distribution(self, quotes: Quotes) -> Predictive:
+        """Return the posterior predictive distribution, scaled so that its mean is the premium."""
         prior = self.prior(quotes)
-        if self.exponent != 1:
-            prior = prior * self.factor(quotes) ** (self.exponent - 1.0)
-        return self.effect.predictive(
-            prior, quotes.volume, *self.experience_of(quotes), self.values
-        )
+        if self.exponent != 1:  # The posterior of the effect brings in the factor to the power 1.
+            prior = prior * self.uncalibrated_factor(quotes) ** (self.exponent - 1.0)
+        claims, sums = self.experience_of(quotes)
+        return self.effect.predictive(prior, quotes.volume, claims, sums, self.values)
 
     def variance(self, mean: Array, volume: Array) -> Array:
         return self.family.variance(volume, mean, self.values)
 
     def features(self) -> list[Feature]:
-        fixed = self.fit.held | {
-            name: value
-            for name, value in self.derived().items()
-            if name in self.fit.estimates.fixed
-        }
-        law = response_law(self.fit.requirements.outcome.name)
-        return [law, *self.family.features(fixed), *self.effect.features(fixed)]
+        """Describe the model to the likelihood-ratio test: its response, family and effect."""
+        # The user may also have fixed a function of the parameters, such as k in MVGB2.
+        fixed_names = self.fit.estimates.fixed
+        derived = {name: value for name, value in self.derived().items() if name in fixed_names}
+        fixed = self.fit.held | derived
+        response = response_law(self.fit.requirements.outcome.name)
+        return [response, *self.family.features(fixed), *self.effect.features(fixed)]
 
     def effects(self, group: Array) -> dict[str, Array]:
-        mean, square = (self.effect.moment(*self.experience(group), self.values, j) for j in (1, 2))
-        return {"mean": mean, "sd": np.sqrt(np.maximum(square - mean * mean, 0.0))}
+        claims, sums = self.experience(group)
+        mean = self.effect.moment(claims, sums, self.values, 1)
+        second_moment = self.effect.moment(claims, sums, self.values, 2)
+        return {"mean": mean, "sd": np.sqrt(np.maximum(second_moment - mean * mean, 0.0))}
 
     def effect_interval(self, alpha: float) -> tuple[float, float]:
         return shortest_interval(partial(self.effect.quantile, self.values), alpha)
 
     def derived(self) -> dict[str, float]:
+        """Return the functions of the effect's parameters that the summary shows as well."""
         return self.effect.derived(self.values)
 
-    def left_out_of_relativities(self) -> list[str]:
-        if not (gamma := self.values.get("gamma")):
+    def relativity_warnings(self) -> list[str]:
+        """Return a warning if the mean claim size depends on the number of claims."""
+        gamma = self.values.get("gamma")
+        if not gamma:
             return []
         return [
             f"These relativities leave out the dependence on the count n, exp({gamma:.4g} n), "

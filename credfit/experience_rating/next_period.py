@@ -1,4 +1,14 @@
-"""Each policyholder's next period: its latest row, with the time moved on by one."""
+"""This module makes the rows that ``predict_premium()`` prices when it is given no table.
+
+There is a row for each policyholder: its latest row, with one unit of exposure and the time moved
+on by one period. The table of the fit is not needed. Its `History` keeps each latest row's linear
+predictor, ``flags`` that mark the rows that cannot be priced, and the ``inputs`` of the terms that
+use the time column. The result is a `Quotes`, which holds the rows to price as arrays.
+
+``unseen.action`` says what to do with a level that has no estimate: "raise", "base" (price it at
+the base level) or "nan". With ``unseen.latest``, the user accepts that a later period is priced
+like the last fitted one.
+"""
 
 from dataclasses import replace
 
@@ -8,110 +18,166 @@ import pandas as pd
 from credfit.dataframes.labels import Labels, encode_ids, locate
 from credfit.errors import DataError, listing
 from credfit.estimation.estimable import NEGLIGIBLE
-from credfit.experience_rating.empty_cells import NO_BASE, empty_cells, has_base
+from credfit.experience_rating.empty_cells import (
+    NO_BASE_REMEDY,
+    can_price_at_base,
+    find_empty_cells,
+)
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.history import SEVERAL_ROWS, UNSEEN_LEVEL
 from credfit.experience_rating.quotes import Quotes
 from credfit.formula.unseen import REMEDY, Unseen
 from credfit.model_frame.dated import DATED_LEVEL, DATED_NUMBER
-from credfit.model_frame.schema import Schema
+from credfit.model_frame.schema import Reading, Schema
 from credfit.model_frame.screening import Screen
+from credfit.numerics.design import Design
 
 
 def has_covariates(schema: Schema) -> bool:
+    """Say whether the mean for a unit of exposure can differ between rows."""
     return bool(schema.formula.factors) or "offset" in schema.roles
 
 
-def _dated_notes(fit: Fit, unseen: Unseen) -> list[str]:
-    """Only the time column moves on, so other columns that follow the period would lag behind."""
-    flags, time = fit.history.flags, fit.schema.roles.title("time")
+def _check_covariates_that_follow_time(fit: Fit, unseen: Unseen) -> list[str]:
+    """Check for covariates that change with the period, but are not made from the time column.
+
+    Only the time column is moved on, so they would keep their old values. That is an error for a
+    categorical covariate. For a numeric one, a warning is returned.
+    """
     if unseen.latest:
         return []
+    flags = fit.history.flags
+    time = fit.schema.roles.title("time")
     if (flags & DATED_LEVEL).any():
         raise DataError(
             f"A factor of the formula has new levels in every period of {time}, as a region-year "
             "code does, so its next level is not known. Pass the rows to price as data, or write "
             "the term with the time column itself, as in (1 | region:year)."
         )
-    note = (
-        f"A number in the formula changes with every period of {time}, as a trend does, but is "
-        "priced at its latest value. Pass the rows to price as data, or write the term with the "
-        "time column itself, as in I(year - 2020)."
-    )
-    return [note] if (flags & DATED_NUMBER).any() else []
+    if (flags & DATED_NUMBER).any():
+        return [
+            f"A number in the formula changes with every period of {time}, as a trend does, but is "
+            "priced at its latest value. Pass the rows to price as data, or write the term with "
+            "the time column itself, as in I(year - 2020)."
+        ]
+    return []
 
 
-def _latest_rows(fit: Fit, unseen: Unseen) -> Quotes:
-    schema, history, (index, group) = fit.schema, fit.history, fit.policyholders()
+def _refuse_cells_without_base(fit: Fit) -> None:
+    """Raise an error if "base" may have to price an interaction cell that it cannot price.
+
+    The history does not say which cell a latest row is in, so every row with a level that has no
+    estimate is refused once the formula has such a cell.
+    """
+    formula = fit.schema.formula
+    empty_cells = find_empty_cells(formula, fit.estimates)
+    if all(can_price_at_base(formula, term, is_empty) for term, is_empty in empty_cells.items()):
+        return
+    has_unseen_level = (fit.history.flags & UNSEEN_LEVEL) > 0
+    if has_unseen_level.any():
+        ids = listing(fit.history.ids[has_unseen_level], 3)
+        raise DataError(f"The latest row of {ids} is in a cell without a claim. {NO_BASE_REMEDY}")
+
+
+def _latest_row_quotes(fit: Fit, unseen: Unseen) -> Quotes:
+    """Return quotes for the next period that have the latest rows' linear predictors, by id."""
+    schema = fit.schema
+    history = fit.history
+    ids, group = fit.policyholders()
     flags = history.flags[group]
-    several, strangers = flags & SEVERAL_ROWS > 0, flags & UNSEEN_LEVEL > 0
-    if several.any() and has_covariates(schema):
+
+    has_several_rows = (flags & SEVERAL_ROWS) > 0
+    if has_several_rows.any() and has_covariates(schema):
         cause = "several rows in the last period" if "time" in schema.roles else "no time column"
         raise DataError(
-            f"With {cause}, the latest covariates of {listing(index[several], 3)} are not defined. "
-            "Pass the rows to price as data."
+            f"With {cause}, the latest covariates of {listing(ids[has_several_rows], 3)} are not "
+            "defined. Pass the rows to price as data."
         )
-    if strangers.any() and unseen.action == "raise":
+    has_unseen_level = (flags & UNSEEN_LEVEL) > 0
+    if has_unseen_level.any() and unseen.action == "raise":
         raise DataError(
-            f"The latest row of {listing(index[strangers], 3)} has a level for which the fit saw "
-            f"no claim. {REMEDY}"
+            f"The latest row of {listing(ids[has_unseen_level], 3)} has a level for which the fit "
+            f"saw no claim. {REMEDY}"
         )
-    valid = ~strangers if unseen.action == "nan" else np.ones(len(group), dtype=bool)
-    period = None if schema.calendar is None else history.latest_period[group] + 1
-    latest, common = history.latest[group], history.latest_common[group]
-    groups = Labels(group, history.ids)
-    quotes = Quotes(index, valid, latest, np.ones(len(group)), group, common, period, groups=groups)
-    return replace(quotes, notes=_dated_notes(fit, unseen))
+    return Quotes(
+        index=ids,
+        valid=~has_unseen_level if unseen.action == "nan" else np.ones(len(group), dtype=bool),
+        predictor=history.latest[group],
+        volume=np.ones(len(group)),
+        group=group,
+        common=history.latest_common[group],
+        period=None if schema.calendar is None else history.latest_period[group] + 1,
+        groups=Labels(group, history.ids),
+        notes=_check_covariates_that_follow_time(fit, unseen),
+    )
 
 
-def _with_change(quotes: Quotes, fit: Fit, tables: list[pd.DataFrame], unseen: Unseen) -> Quotes:
-    """With what the terms in time gain from the first table to the second."""
-    schema = fit.schema
-    before, after = (
-        schema.read(Screen(table, schema.roles, {}, []), rule, schema.timed_factors)
-        for table, rule in zip(tables, (Unseen("base", latest=True), unseen), strict=True)
-    )
-    old, new = (
-        schema.formula.design(reading.values, slice(None), len(quotes.group))
-        for reading in (before, after)
-    )
-    lost = fit.estimates.inestimable
-    inestimable = (np.abs(new.dot(lost) - old.dot(lost)) > NEGLIGIBLE).any(axis=0)
-    inestimable &= after.screen.keep
-    if inestimable.any() and unseen.action == "raise":
+def _read_time_terms(schema: Schema, table: pd.DataFrame, unseen: Unseen) -> tuple[Reading, Design]:
+    """Evaluate the terms that use the time column, with all other factors at their base or at 0."""
+    screen = Screen(table, schema.roles, {}, [])
+    reading = schema.read(screen, unseen, schema.timed_factors)
+    return reading, schema.formula.design(reading.values, slice(None), len(table))
+
+
+def _advance_time_terms(
+    quotes: Quotes, fit: Fit, latest_table: pd.DataFrame, next_table: pd.DataFrame, unseen: Unseen
+) -> Quotes:
+    """Add to the linear predictor the change in the terms that use the time column.
+
+    The two tables have the columns of those terms, in the latest period and in the next one.
+    """
+    _, latest_design = _read_time_terms(fit.schema, latest_table, Unseen("base", latest=True))
+    next_reading, next_design = _read_time_terms(fit.schema, next_table, unseen)
+    is_complete = next_reading.screen.keep  # no value is missing
+
+    # The change is unknown if it has a component in a direction that the fit could not estimate.
+    directions = fit.estimates.inestimable
+    components = next_design.dot(directions) - latest_design.dot(directions)
+    is_inestimable = (np.abs(components) > NEGLIGIBLE).any(axis=0) & is_complete
+    if is_inestimable.any() and unseen.action == "raise":
         raise DataError(
-            f"The next period of {listing(quotes.index[inestimable], 3)} is in a class for which "
-            f"the fit saw no claim. {REMEDY}"
+            f"The next period of {listing(quotes.index[is_inestimable], 3)} is in a class for "
+            f"which the fit saw no claim. {REMEDY}"
         )
-    valid = quotes.valid & after.screen.keep
+    valid = quotes.valid & is_complete
     if unseen.action == "nan":
-        valid &= ~(inestimable | after.unseen)
-    change = new.dot(fit.coefficients) - old.dot(fit.coefficients)
-    predictor = np.where(valid, quotes.predictor + change, 0.0)
-    notes = quotes.notes + after.remarks("Not priced (NaN)")
-    return replace(quotes, valid=valid, predictor=predictor, notes=notes)
+        valid &= ~(is_inestimable | next_reading.unseen)
+    change = next_design.dot(fit.coefficients) - latest_design.dot(fit.coefficients)
+    return replace(
+        quotes,
+        valid=valid,
+        predictor=np.where(valid, quotes.predictor + change, 0.0),
+        notes=quotes.notes + next_reading.remarks("Not priced (NaN)"),
+    )
 
 
 def next_period_quotes(fit: Fit, unseen: Unseen) -> Quotes:
-    """One unit of exposure for each policyholder."""
-    schema, history = fit.schema, fit.history
-    cells = empty_cells(schema.formula, fit.estimates).items()
-    is_baseless = not all(has_base(schema.formula, *cell) for cell in cells)
-    if unseen.action == "base" and is_baseless and (lost := history.flags & UNSEEN_LEVEL > 0).any():
-        ids = listing(history.ids[lost], 3)
-        raise DataError(f"The latest row of {ids} is in a cell without a claim. {NO_BASE}")
-    quotes, calendar = _latest_rows(fit, unseen), schema.calendar
+    """Return a row for each policyholder, for one unit of exposure in its next period."""
+    history = fit.history
+    if unseen.action == "base":
+        _refuse_cells_without_base(fit)
+    quotes = _latest_row_quotes(fit, unseen)
+
+    # The calendar names the time column only if the formula or the common effect uses it.
+    calendar = fit.schema.calendar
     if calendar is None or calendar.column is None:
         return quotes
+    time_column = calendar.column
     if history.inputs is None:
         raise DataError(
-            f"The formula uses {calendar.column!r}, and this model was saved without what it takes "
+            f"The formula uses {time_column!r}, and this model was saved without what it takes "
             "to move that on by a period. Pass the rows to price as data."
         )
-    inputs = {name: pd.Index(v[quotes.group].tolist()) for name, v in history.inputs.items()}
-    later = calendar.following(inputs[calendar.column])
-    tables = [pd.DataFrame(t, quotes.index) for t in (inputs, inputs | {calendar.column: later})]
-    if history.commons is not None and schema.roles.sources.get("common") == calendar.column:
-        levels = encode_ids(pd.Series(later), calendar.column)
-        quotes.common = levels.translate(locate(levels.values, history.commons, calendar.column))
-    return _with_change(quotes, fit, tables, unseen)
+    # The inputs are stored as Python objects. From a list, pandas infers their dtype again.
+    latest_inputs = {
+        name: pd.Index(values[quotes.group].tolist()) for name, values in history.inputs.items()
+    }
+    next_time = calendar.following(latest_inputs[time_column])
+    latest_table = pd.DataFrame(latest_inputs, quotes.index)
+    next_table = pd.DataFrame(latest_inputs | {time_column: next_time}, quotes.index)
+
+    if history.commons is not None and fit.schema.roles.sources.get("common") == time_column:
+        # The random effect that policyholders share is that of the period, so its level moves on.
+        levels = encode_ids(pd.Series(next_time), time_column)
+        quotes.common = levels.translate(locate(levels.values, history.commons, time_column))
+    return _advance_time_terms(quotes, fit, latest_table, next_table, unseen)

@@ -1,10 +1,31 @@
-"""From a caller's table to premiums, and to a longer history."""
+"""A pricer reads the user's table, applies a premium formula to it, and returns the result.
+
+The public results classes hand ``predict``, ``predict_premium``, ``explain_premium``,
+``get_distribution``, ``calibrate`` and ``update`` to a pricer. `ModelPricer` serves one fitted
+model. `Pricer` has what it shares with the pricer of a frequency and a severity model together.
+No method changes a pricer: calibrating or updating returns a new one.
+
+A `Fit` has a model's estimates and its policyholders' history. A `Rating` is its premium formula,
+and `Quotes` are the rows to price, as arrays. These arguments recur:
+
+task
+    What is asked for: "prior" (the a priori mean), "premium", "explain" (the premium with its
+    components) or "distribution".
+data
+    The user's table. None stands for each policyholder's next period.
+unseen
+    The user's choice for a level without an estimate: "raise", "base", "nan" or "latest". An
+    `Unseen` is that choice once it has been parsed.
+given
+    The columns that the user passed by keyword in place of those of the fit. Each keyword, such as
+    "groups", "time" or "exposure", is called a *role*.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,13 +35,25 @@ from credfit.dataframes.frames import is_dask
 from credfit.dataframes.partitions import Partitions
 from credfit.distributions.distribution import Distribution
 from credfit.errors import DataError, check_keywords, warn_all
-from credfit.experience_rating.calibration import Record, check_calibration, learn
+from credfit.experience_rating.calibration import (
+    CalibrationRows,
+    check_fixed_calibration,
+    estimate_calibration,
+)
 from credfit.experience_rating.fit import Fit
-from credfit.experience_rating.flat_rate import flat_rate_notes
-from credfit.experience_rating.hindsight import with_hindsight
-from credfit.experience_rating.history import History, PendingHistory
-from credfit.experience_rating.quotes import Quotes, read_quotes, settle_unseen, spelling_notes
-from credfit.experience_rating.rating import Rating
+from credfit.experience_rating.flat_rate import flat_rate_warnings
+from credfit.experience_rating.history import History
+from credfit.experience_rating.history_from_rows import (
+    PendingHistory,
+    concatenate_histories,
+    history_of_block,
+)
+from credfit.experience_rating.history_update import extend_history
+from credfit.experience_rating.observed_rows import read_observed_rows
+from credfit.experience_rating.quotes import Quotes, read_quotes
+from credfit.experience_rating.rating import Rating, Task
+from credfit.experience_rating.spelling import spelling_warnings
+from credfit.experience_rating.unseen_levels import design_with_base_levels
 from credfit.formula.unseen import Unseen
 from credfit.model_frame.outcomes import Quantity
 from credfit.model_frame.rows import Rows
@@ -28,33 +61,53 @@ from credfit.model_frame.schema import Schema
 from credfit.model_frame.screening import Screen
 from credfit.numerics.jet import Array
 
-Given = dict[str, Any]  # the caller's column keywords
+GivenColumns: TypeAlias = dict[str, Any]  # by role, the name of a column or its values
+
+_UPDATED_NOTE = "The history has been updated since the fit; the estimates are the fit's."
 
 
-def _price_partition(table: pd.DataFrame, pricer: "Pricer", task: str, **options: Any) -> Any:
-    priced, notes = pricer.priced(task, table, **options)
-    for note in notes:
-        cluster.warn_client(note)
-    return priced
+def _price_partition(
+    table: pd.DataFrame, pricer: "Pricer", task: Task, unseen: str | Unseen, given: GivenColumns
+) -> pd.Series | pd.DataFrame:
+    """Price one partition of a Dask table on a worker, and send its warnings to the user."""
+    result, messages = pricer.priced(task, table, unseen, given)
+    for message in messages:
+        cluster.warn_client(message)
+    return result
 
 
-def _by_policyholder(table: Any, schemas: list[Schema], given: Given) -> Partitions:
-    """The columns of a Dask table that these models read."""
+def _partition_by_policyholder(
+    table: Any, schemas: list[Schema], given: GivenColumns
+) -> Partitions:
+    """Shuffle a Dask table so that each policyholder's rows are in one partition.
+
+    Only the columns that the models with these schemas read are kept.
+    """
     if not all(isinstance(source, str) for source in given.values()):
         raise DataError("With Dask, each column keyword must be the name of a column.")
-    sources = [schema.roles.sources | given for schema in schemas]
-    columns = [name for own in sources for name in own.values()]
+    columns_by_role = [schema.roles.sources | given for schema in schemas]
+    columns = [name for by_role in columns_by_role for name in by_role.values()]
     for schema in schemas:
-        columns += [*schema.formula.columns, *getattr(schema.roles.response, "columns", ())]
-    groups = next((own["groups"] for own in sources if own.get("groups") in table.columns), None)
-    return cluster.DaskPartitions.of(table, columns, groups)
+        columns += schema.formula.columns
+        if schema.roles.response is not None:
+            columns += schema.roles.response.columns
+    group_columns = [by_role.get("groups") for by_role in columns_by_role]
+    group_column = next((name for name in group_columns if name in table.columns), None)
+    return cluster.DaskPartitions.of(table, columns, group_column)
 
 
 class Pricer(ABC):
-    """The pricing of one model, or of the two ``parts`` of a compound tariff.
+    """The pricing of one model, or of a frequency and a severity model together.
 
-    It reads the rows, and hands them to the method of its ``rating`` that the task names.
-    ``keywords`` are the columns that a caller may give, and ``quantity`` is what it prices.
+    Attributes
+    ----------
+    rating
+        The premium formula. Its method for each task takes one `Quotes` for each of the `parts`.
+    keywords
+        The roles that the user may give when pricing.
+    quantity
+        What is priced, such as counts or totals. It sets the weights and the default power of the
+        deviance in calibration.
     """
 
     rating: Any
@@ -63,194 +116,286 @@ class Pricer(ABC):
 
     @property
     @abstractmethod
-    def parts(self) -> tuple["ModelPricer", ...]: ...
+    def parts(self) -> tuple["ModelPricer", ...]:
+        """The pricers of the single models: this one alone, or the frequency and the severity."""
 
     @abstractmethod
-    def quotes(self, task: str, data: Any, unseen: Any, given: Given) -> Quotes:
-        """The rows to price. Without data, they are each policyholder's next period."""
+    def quotes_by_part(
+        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+    ) -> tuple[Quotes, ...]:
+        """Read the rows to price, once for each of the `parts`.
+
+        The first quotes speak for all: they have every warning, and a row is valid in them only if
+        every part can price it.
+        """
 
     @abstractmethod
-    def shipped(self) -> Any:
-        """This pricer as a lazy object for Dask's workers."""
+    def for_dask_workers(self) -> Any:
+        """Return a lazy Dask object that yields this pricer, with its history, on a worker."""
 
     @abstractmethod
     def with_calibration(self, calibration: dict[str, float]) -> "Pricer":
-        """With these exponents and this level, whatever it had."""
+        """Return a pricer with these exponents and this level, in place of any earlier ones."""
 
     @abstractmethod
-    def record(self, data: Any, given: Given) -> Record:
-        """What these rows cost, and what the plain fit would have charged without knowing it."""
+    def calibration_rows(self, data: Any, given: GivenColumns) -> CalibrationRows:
+        """Return the table's responses, with their uncalibrated out-of-sample premiums."""
 
     @property
     def name(self) -> str:
+        """The name of the model, such as "MVNB" or "MVNB x MVGP"."""
         return " x ".join(part.fit.name for part in self.parts)
 
     @property
     def k_params(self) -> float:
+        """The number of estimated parameters, with penalised terms at their effective number."""
         return sum(part.fit.estimates.k_params for part in self.parts)
 
-    def priced(self, task: str, data: Any, unseen: Any, given: Given) -> tuple[Any, list[str]]:
-        """A table or Series, with the warnings that go with it."""
-        with np.errstate(all="ignore"):  # the table reports what is not finite
-            quotes = self.quotes(task, data, unseen, given)
-            found = getattr(self.rating, task)(quotes)
-        if task == "explain":
-            return quotes.table(found), quotes.notes
-        return quotes.table({"premium": found})["premium"].rename(task), quotes.notes
+    def _runs_on_dask(self, data: Any) -> bool:
+        return is_dask(data) and all(part.fit.requirements.takes_dask for part in self.parts)
 
-    def price(self, task: str, data: Any, unseen: Any, given: Given) -> Any:
-        if is_dask(data) and all(part.fit.requirements.takes_dask for part in self.parts):
-            like = pd.DataFrame(columns=list(self.rating.columns), dtype=float)
-            price = partial(_price_partition, task=task, unseen=unseen, given=given)
-            shape = like if task == "explain" else like["premium"].rename(task)
-            return cluster.map_table(data, price, self.shipped(), shape, given)
-        priced, notes = self.priced(task, data, unseen, given)
-        warn_all(notes)
-        return priced
+    def priced(
+        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+    ) -> tuple[Any, list[str]]:
+        """Price a table in memory, and return the result with its warnings, which are not issued.
 
-    def calibrated(self, data: Any, given: Given, fixed: Given, power: float | None) -> "Pricer":
-        check_calibration(fixed, list(self.rating.calibration))
-        tables = Partitions([data])
-        if is_dask(data) and all(part.fit.requirements.takes_dask for part in self.parts):
-            tables = _by_policyholder(data, [part.fit.schema for part in self.parts], given)
-        own = self.shipped() if tables.is_remote else self
-        with np.errstate(all="ignore"):  # what is not finite is refused
-            records = tables.map(lambda table, pricer: pricer.record(table, given), own)
-        varies = {p.rating.exponent_name: p.rating.is_heterogeneous for p in self.parts}
-        power = self.quantity.power if power is None else power
-        learnt = learn(records, varies, fixed, power)
-        exponents = np.array([learnt[name] for name in varies])
-        warn_all(flat_rate_notes(records, exponents, power, self._remedies(fixed)))
-        return self.with_calibration({name: learnt[name] for name in self.rating.calibration})
+        The result is a DataFrame for "explain", and a Series for "prior" and "premium".
+        """
+        with np.errstate(all="ignore"):  # Quotes.table refuses a premium that is not finite.
+            quotes_by_part = self.quotes_by_part(task, data, unseen, given)
+            if task == "explain":
+                columns = self.rating.explain(*quotes_by_part)
+            elif task == "prior":
+                columns = {"premium": self.rating.prior(*quotes_by_part)}
+            else:
+                columns = {"premium": self.rating.premium(*quotes_by_part)}
+        quotes = quotes_by_part[0]
+        table = quotes.table(columns)
+        result = table if task == "explain" else table["premium"].rename(task)
+        return result, quotes.notes
 
-    def _remedies(self, fixed: Given) -> list[str]:
+    def price(self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns) -> Any:
+        """Price a table and issue the warnings. A Dask table gives a lazy Dask result."""
+        if self._runs_on_dask(data):
+            empty_result = pd.DataFrame(columns=list(self.rating.columns), dtype=float)
+            if task != "explain":
+                empty_result = empty_result["premium"].rename(task)
+            price_partition = partial(_price_partition, task=task, unseen=unseen, given=given)
+            pricer = self.for_dask_workers()
+            return cluster.map_table(data, price_partition, pricer, empty_result, given)
+        result, messages = self.priced(task, data, unseen, given)
+        warn_all(messages)
+        return result
+
+    def distribution(self, data: Any, unseen: str | Unseen, given: GivenColumns) -> Distribution:
+        """Return the predictive distribution of each row, and issue the warnings."""
+        quotes_by_part = self.quotes_by_part("distribution", data, unseen, given)
+        quotes = quotes_by_part[0]
+        # A total over no exposure has the predictor -inf, and is simply 0.
+        is_empty_average = quotes.valid & (quotes.volume == 0) & np.isfinite(quotes.predictor)
+        if is_empty_average.any():
+            rows = quotes.describe(is_empty_average)
+            raise DataError(f"An average of no claims or no weight has no distribution: {rows}.")
+        with np.errstate(all="ignore"):
+            predictive = self.rating.distribution(*quotes_by_part)
+            quotes.check_finite(predictive.mean())
+        warn_all(quotes.notes)
+        return Distribution(predictive, quotes.valid)
+
+    def calibrated(
+        self, data: Any, given: GivenColumns, fixed: dict[str, float], power: float | None
+    ) -> "Pricer":
+        """Return a pricer whose exponents and level are estimated from the claims in ``data``.
+
+        ``fixed`` has the exponents or the level that the user holds. ``power`` is that of the
+        Tweedie deviance which the exponents minimise, or None for the quantity's default.
+        """
+        check_fixed_calibration(fixed, list(self.rating.calibration))
+        if power is None:
+            power = self.quantity.power
+        if self._runs_on_dask(data):
+            schemas = [part.fit.schema for part in self.parts]
+            tables = _partition_by_policyholder(data, schemas, given)
+            pricer = self.for_dask_workers()
+        else:
+            tables = Partitions([data])
+            pricer = self
+        with np.errstate(all="ignore"):  # The estimation refuses premiums that are not finite.
+            rows = tables.map(lambda table, pricer: pricer.calibration_rows(table, given), pricer)
+
+        is_heterogeneous = {
+            part.rating.exponent_name: part.rating.is_heterogeneous for part in self.parts
+        }
+        calibration = estimate_calibration(rows, is_heterogeneous, fixed, power)
+        exponents = np.array([calibration[name] for name in is_heterogeneous])
+        warn_all(flat_rate_warnings(rows, exponents, power, self._calibration_remedies(fixed)))
+        # A Tweedie model keeps only the level, since it has no experience factor.
+        return self.with_calibration({name: calibration[name] for name in self.rating.calibration})
+
+    def _calibration_remedies(self, fixed: dict[str, float]) -> list[str]:
         """List what may mend premiums that calibration leaves worse than one flat rate."""
         remedies = []
         if any(fixed.get(part.rating.exponent_name) for part in self.parts):
             remedies.append("The exponents that you held may be too high.")
         for part in self.parts:
-            is_static = part.rating.effect.is_static_count
-            remedies += part.fit.schema.remedies_for_change_over_time(is_static)
+            claims_never_fade = part.rating.effect.is_static_count
+            remedies += part.fit.schema.remedies_for_change_over_time(claims_never_fade)
         return list(dict.fromkeys(remedies))
-
-    def distribution(self, data: Any, unseen: Any, given: Given) -> Distribution:
-        quotes = self.quotes("distribution", data, unseen, given)
-        if (empty := quotes.valid & (quotes.volume == 0) & np.isfinite(quotes.predictor)).any():
-            rows = quotes.describe(empty)
-            raise DataError(f"An average of no claims or no weight has no distribution: {rows}.")
-        with np.errstate(all="ignore"):
-            law = self.rating.distribution(quotes)
-            quotes.check_finite(law.mean())
-        warn_all(quotes.notes)
-        return Distribution(law, quotes.valid)
 
 
 class ModelPricer(Pricer):
+    """The pricer of one fitted model. ``make_rating`` builds its premium formula from a fit."""
+
     def __init__(self, fit: Fit, make_rating: Callable[[Fit], Rating]) -> None:
-        self.fit, self._make_rating, self.rating = fit, make_rating, make_rating(fit)
-        common = ["common"] if "common" in fit.schema.roles else []
-        self.keywords = ["groups", "time", "offset", fit.requirements.outcome.volume_role, *common]
-        self.quantity = fit.requirements.outcome.quantity
+        self.fit = fit
+        self._make_rating = make_rating
+        self.rating = make_rating(fit)
+        outcome = fit.requirements.outcome  # the kind of the response
+        self.quantity = outcome.quantity
+        self.keywords = ["groups", "time", "offset", outcome.volume_role]
+        if "common" in fit.schema.roles:
+            self.keywords.append("common")
 
     def __reduce__(self) -> Any:
-        """With the history in place of the rows, and without what has been cached."""
-        stored = None if self.fit.stored is None else self.fit.history
-        return ModelPricer, (replace(self.fit, stored=stored), self._make_rating)
+        """Pickle the summed history in place of the rows of the fit, and nothing that is cached."""
+        return ModelPricer, (replace(self.fit, stored=self._summed_history()), self._make_rating)
+
+    def _summed_history(self) -> History | None:
+        return None if self.fit.stored is None else self.fit.history
 
     @property
     def parts(self) -> tuple["ModelPricer"]:
         return (self,)
 
-    def with_history(self, stored: History | PendingHistory | None) -> "ModelPricer":
-        return ModelPricer(replace(self.fit, stored=stored), self._make_rating)
+    def with_history(self, history: History | PendingHistory | None) -> "ModelPricer":
+        return ModelPricer(replace(self.fit, stored=history), self._make_rating)
 
-    def with_calibration(self, calibration: dict[str, float]) -> "ModelPricer":
-        stored = vars(self.fit).get("history", self.fit.stored)  # summed once, if it has been
-        fit = replace(self.fit, stored=stored, calibration=calibration)
-        return ModelPricer(fit, self._make_rating)
-
-    def rating_at(self, values: Array) -> Rating:
-        """With other natural values of the parameters, and the same history."""
-        stored = vars(self.fit).get("history", self.fit.stored)
-        estimates = replace(self.fit.estimates, values=values)
-        return self._make_rating(replace(self.fit, estimates=estimates, stored=stored))
-
-    def record(self, data: Any, given: Given) -> Record:
-        seen = with_hindsight(self.rating, data, given)
-        quotes, rows = seen.quotes, seen.quotes.valid & (seen.quotes.volume > 0)
-        parts = self.rating.mean(quotes), [self.rating.factor(quotes)], [quotes.experience]
-        weight = self.quantity.weights(quotes.volume)
-        exposure = quotes.volume if self.quantity.is_total else np.ones(len(weight))
-        return Record.of(rows, seen.y, weight, exposure, *parts, seen.without_claim)
-
-    def with_rows(self, rows: Partitions) -> "ModelPricer":
+    def with_history_from(self, rows: Partitions) -> "ModelPricer":
+        """Return a pricer whose history is summed from these rows when it is first needed."""
         if "groups" not in self.fit.schema.roles:
             return self
-        return self.with_history(PendingHistory(rows, self._history_of, self.rating.compacted))
+        return self.with_history(PendingHistory(rows, self._sum_block, self.rating.compacted))
 
-    def _history_of(self, block: Rows) -> History:
-        fit, has_exposure = self.fit, "exposure" in self.fit.schema.roles
-        return History.of_block(
-            block, fit.coefficients, fit.estimates.inestimable, has_exposure, self.rating.statistics
-        )
+    def with_calibration(self, calibration: dict[str, float]) -> "ModelPricer":
+        return ModelPricer(replace(self.fit, calibration=calibration), self._make_rating)
 
-    def shipped(self) -> Any:
-        if isinstance(stored := self.fit.stored, PendingHistory) and stored.rows.is_remote:
-            return cluster.remotely(
-                ModelPricer.with_history, self.with_history(None), stored.joined()
-            )
-        return cluster.opaque(self.with_history(None if stored is None else self.fit.history))
+    def rating_at(self, parameter_values: Array) -> Rating:
+        """Return the premium formula at other values of all parameters, with the same history."""
+        estimates = replace(self.fit.estimates, values=parameter_values)
+        return self._make_rating(replace(self.fit, estimates=estimates))
 
-    def quotes(self, task: str, data: Any, unseen: Any, given: Given) -> Quotes:
+    def for_dask_workers(self) -> Any:
+        pending = self.fit.stored
+        if isinstance(pending, PendingHistory) and pending.rows.is_remote:
+            # The workers have the rows of the fit, so the history need not pass through the client.
+            lazy_history = pending.sum_where_rows_are()
+            return cluster.remotely(ModelPricer.with_history, self.with_history(None), lazy_history)
+        return cluster.opaque(self.with_history(self._summed_history()))
+
+    def quotes_by_part(
+        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+    ) -> tuple[Quotes]:
+        return (self.quotes(task, data, unseen, given),)
+
+    def quotes(self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns) -> Quotes:
+        """Read the rows to price. Without data, they are each policyholder's next period."""
         if data is not None:
-            quotes = self._read(task, data, Unseen.of(unseen), given)
+            quotes = self._read_table(task, data, Unseen.of(unseen), given)
         elif task in ("prior", "distribution") or given or self.fit.stored is None:
             raise DataError("Pass the rows to price as data.")
         else:
             quotes = self.rating.next_period(Unseen.of(unseen))
+        # Only an additive model, whose response may have either sign, can give a negative premium.
+        # That deserves a warning if no response has ever been negative.
         is_signed = self.fit.requirements.outcome.is_signed
         quotes.may_be_negative = not is_signed or self.fit.estimates.has_negatives
         return quotes
 
-    def _read(self, task: str, data: Any, unseen: Unseen, given: Given) -> Quotes:
-        table, roles = self.fit.schema.table(data), self.fit.schema.roles
-        needed, optional = self.rating.roles(task)
-        wanted = [
-            role
-            for role in self.keywords
-            if (role in needed and role in roles)
-            or (role in optional and role in roles and roles.available(role, table, given))
-            or (role in given and role not in ("groups", "time"))
-        ]
-        is_renewal = task != "prior" and "groups" in self.fit.requirements.roles
-        return read_quotes(self.fit, table, given, wanted, unseen, is_renewal)
+    def _read_table(self, task: Task, data: Any, unseen: Unseen, given: GivenColumns) -> Quotes:
+        """Decide which roles the task reads from this table, and read the table into quotes."""
+        table = self.fit.schema.table(data)
+        fitted_roles = self.fit.schema.roles
+        required, optional = self.rating.roles(task)
 
-    def updated(self, data: Any, unseen: str, given: Given) -> tuple["ModelPricer", list[str]]:
-        """With these rows in the history, and the warnings about them."""
-        fit, schema = self.fit, self.fit.schema
-        check_keywords("update()", given, ["data", "unseen", "endog", *schema.roles.sources])
-        if schema.calendar is None:
-            raise DataError("update needs a fit with time=, so that no period is counted twice.")
-        if fit.stored is None:  # a GLM without groups has no history to add to
-            return self, []
-        history, table = fit.history, schema.table(data)
-        rule, screen = Unseen.of(unseen), Screen(table, schema.roles, given, schema.roles.sources)
+        def is_read(role: str) -> bool:
+            if role in fitted_roles and role in required:
+                return True
+            if role in fitted_roles and role in optional:
+                return fitted_roles.available(role, table, given)
+            # The user may give an exposure, say, to a model that was fitted without one.
+            return role in given and role not in ("groups", "time")
+
+        roles = [role for role in self.keywords if is_read(role)]
+        uses_experience = task != "prior" and "groups" in self.fit.requirements.roles
+        return read_quotes(self.fit, table, given, roles, unseen, uses_experience)
+
+    def calibration_rows(self, data: Any, given: GivenColumns) -> CalibrationRows:
+        observed = read_observed_rows(self.rating, data, given)
+        quotes = observed.quotes
+        return CalibrationRows.select(
+            quotes.valid & (quotes.volume > 0),
+            y=observed.y,
+            weight=self.quantity.weights(quotes.volume),
+            exposure=quotes.volume if self.quantity.is_total else np.ones(len(quotes.volume)),
+            prior=self.rating.uncalibrated_prior(quotes),
+            factors=[self.rating.uncalibrated_factor(quotes)],
+            experiences=[self.rating.experience_of(quotes)],
+            left_out=observed.unpriced_or_unobserved,
+        )
+
+    def _sum_block(self, block: Rows) -> History:
+        """Return the history of a block of rows, which holds all rows of its policyholders."""
+        return history_of_block(
+            block,
+            self.fit.coefficients,
+            self.fit.estimates.inestimable,
+            has_exposure="exposure" in self.fit.schema.roles,
+            statistics=self.rating.statistics,
+        )
+
+    def _read_new_experience(
+        self, data: Any, unseen: str | Unseen, given: GivenColumns
+    ) -> tuple[Rows, list[str]]:
+        """Read a table with its responses, and return its usable rows and the warnings about it."""
+        fit = self.fit
+        schema = fit.schema
+        table = schema.table(data)
+        rule = Unseen.of(unseen)
+        screen = Screen(table, schema.roles, given, schema.roles.sources)
         screen.read_response(given, fit.requirements.has_clock)
         reading = schema.read(screen, rule)
-        _, strangers = settle_unseen(fit, reading, rule)
+        # The call also puts the base level into the reading, in place of one without an estimate.
+        _, has_unseen_level = design_with_base_levels(fit, reading, rule)
         if rule.action == "nan":
-            screen.drop(strangers & screen.needs_levels(), "with an unseen level")
-        rows = Rows.of(replace(reading, unseen=strangers & (rule.action != "base")), schema)
-        notes = reading.remarks("Left out") + spelling_notes(schema, history, screen.labels)
+            screen.drop(has_unseen_level & screen.needs_levels(), "with an unseen level")
+        # The history flags a latest row with such a level, unless the user chose the base level.
+        is_flagged = has_unseen_level & (rule.action != "base")
+        rows = Rows.of(replace(reading, unseen=is_flagged), schema)
+        messages = reading.remarks("Left out")
+        return rows, messages + spelling_warnings(schema, fit.history, screen.labels)
+
+    def updated(
+        self, data: Any, unseen: str | Unseen, given: GivenColumns
+    ) -> tuple["ModelPricer", list[str]]:
+        """Return a pricer with these rows added to its history, and the warnings about them."""
+        fit = self.fit
+        check_keywords("update()", given, ["data", "unseen", "endog", *fit.schema.roles.sources])
+        calendar = fit.schema.calendar
+        if calendar is None:
+            raise DataError("update needs a fit with time=, so that no period is counted twice.")
+        if fit.stored is None:  # A GLM without groups has no history to add to.
+            return self, []
+
+        history = fit.history
+        rows, messages = self._read_new_experience(data, unseen, given)
         if len(rows):
-            new = History.joined([*map(self._history_of, rows.blocks())])
-            history = history.extended(new, schema.calendar, fit.requirements.is_ordered)
+            new_history = concatenate_histories([self._sum_block(block) for block in rows.blocks()])
+            history = extend_history(history, new_history, calendar, fit.requirements.is_ordered)
             history = self.rating.compacted(history)
-        remark = "The history has been updated since the fit; the estimates are the fit's."
         estimates = replace(
             fit.estimates,
-            notes=(*dict.fromkeys([*fit.estimates.notes, remark]),),
+            notes=tuple(dict.fromkeys([*fit.estimates.notes, _UPDATED_NOTE])),
             has_negatives=fit.estimates.has_negatives or bool((rows.y < 0).any()),
         )
-        fit = replace(fit, estimates=estimates, stored=history)
-        return ModelPricer(fit, self._make_rating), notes
+        updated_fit = replace(fit, estimates=estimates, stored=history)
+        return ModelPricer(updated_fit, self._make_rating), messages

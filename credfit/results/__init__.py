@@ -1,1 +1,5 @@
-"""What a fit returns: inference, the summary, relativities and the pricing calls."""
+"""The results that ``fit`` returns, and the inference, summary and relativities behind them.
+
+The public classes are in `base`, `results`, `calibrated` and `prediction`. The other modules have
+the computations that their methods call.
+"""

@@ -1,4 +1,12 @@
-"""What the results of one model and a compound tariff have in common: the pricing calls."""
+"""`BaseResults` has the public methods that the results of one model and a `Compound` share.
+
+The methods check their arguments, and hand the work to a `Pricer`. Its ``parts`` are the single
+model, or the frequency and the severity model, each with a ``fit`` that holds the estimates and the
+policyholders' history. A *tariff* is a fitted model as it is used to price.
+
+The decorator `column_keywords` lists the keywords that ``**columns`` takes, such as ``groups`` and
+``exposure``, in the method's signature. `suggest_keywords` names the nearest to a misspelt one.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, Self, Unpack
@@ -10,7 +18,7 @@ from credfit.errors import check_keywords, check_share, suggest_keywords, warn_a
 from credfit.experience_rating.pricer import Pricer
 from credfit.files.writing import PathLike
 from credfit.model_frame.roles import ROLES, Columns, column_keywords, without_none
-from credfit.results.inference import criteria
+from credfit.results.inference import information_criteria
 from credfit.results.relativities import relativity_table
 
 
@@ -41,18 +49,20 @@ class BaseResults(ABC):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _given(self, caller: str, columns: Any) -> dict[str, Any]:
+    def _given(self, method_name: str, columns: Any) -> dict[str, Any]:
+        """Return the column keywords that are not None, and refuse any that the model lacks."""
         given = without_none(columns)
-        check_keywords(f"{caller}()", given, ["data", "unseen", *self._pricer.keywords])
+        check_keywords(f"{method_name}()", given, ["data", "unseen", *self._pricer.keywords])
         return given
 
-    def _criteria(self) -> tuple[float, float, float]:
-        return criteria([part.fit.estimates for part in self._pricer.parts])
+    def _information_criteria(self) -> tuple[float, float, float]:
+        """Return the log-likelihood, the AIC and the BIC."""
+        return information_criteria([part.fit.estimates for part in self._pricer.parts])
 
     @property
     def llf(self) -> float:
         """The log-likelihood, with all its constants. A `Compound` has the sum of its parts'."""
-        return self._criteria()[0]
+        return self._information_criteria()[0]
 
     @property
     def nobs(self) -> int:
@@ -61,17 +71,20 @@ class BaseResults(ABC):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts every estimated parameter, and a term by its edf."""
-        return self._criteria()[1]
+        """Akaike's information criterion, which counts every estimated parameter.
+
+        A credibility term or a smooth counts with its effective degrees of freedom.
+        """
+        return self._information_criteria()[1]
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with `nobs` as the sample size."""
-        return self._criteria()[2]
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return self._information_criteria()[2]
 
     @suggest_keywords
     def summary(self, alpha: float = 0.05) -> Any:
-        """The estimates, the fit statistics, and notes on whatever needs care.
+        """Summarise the estimates and the fit statistics, with notes on whatever needs care.
 
         A `Compound` has the joint statistics, and then the tables of both its models.
 
@@ -101,26 +114,26 @@ class BaseResults(ABC):
     def predict(
         self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
     ) -> pd.Series:
-        """The a priori mean of each row, without the policyholder's experience.
+        """Return the a priori mean of each row, without the policyholder's experience.
 
         Parameters
         ----------
         data : table, optional
-            The rows to price. Without it, those of the fit: a severity model then takes each at its
-            own count, as in ``fittedvalues``.
+            The rows to price. The default is the rows of the fit. A severity model then prices
+            each at its observed number of claims, as in ``fittedvalues``.
         unseen : {"raise", "base", "nan", "latest"}
-            What to do with a level that the fit never saw, or never saw a claim in. "latest"
-            prices a later period under ``C(year)`` at the last fitted one, and raises for any
-            other level.
+            What to do with a level that the fit never saw, or never saw a claim in: raise an
+            error, price the row at the factor's base level, or give it NaN. "latest" prices a later
+            period under ``C(year)`` at the last fitted one, and raises for any other level.
         groups, time, exposure, offset, counts, weights, common : str or array, optional
-            Those that the model takes, in place of the columns that it was fitted with. One that
-            it was given as an array must be given again. A severity model predicts the size of a
-            single claim unless ``counts`` is given here.
+            Columns to use in place of those that the model was fitted with. Each model takes only
+            the keywords that apply to it. One that it was given as an array must be given again.
+            A severity model predicts the size of a single claim unless ``counts`` is given here.
 
         Returns
         -------
         Series
-            With the index of ``data``.
+            The means, with the index of ``data``.
 
         Raises
         ------
@@ -134,7 +147,7 @@ class BaseResults(ABC):
 
         See Also
         --------
-        predict_premium : With the policyholder's experience.
+        predict_premium : The mean given the policyholder's experience.
 
         Examples
         --------
@@ -153,7 +166,7 @@ class BaseResults(ABC):
     def predict_premium(
         self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
     ) -> pd.Series:
-        """The credibility premium: the expected response, given the history.
+        """Return the credibility premium: the expected response, given the history.
 
         Parameters
         ----------
@@ -167,8 +180,8 @@ class BaseResults(ABC):
         Returns
         -------
         Series
-            With the index of ``data``, or by policyholder. A row with a missing value gets NaN,
-            with a warning.
+            The premiums, with the index of ``data``, or else by policyholder. A row with a missing
+            value gets NaN, with a warning.
 
         Raises
         ------
@@ -178,12 +191,13 @@ class BaseResults(ABC):
         Warns
         -----
         DataWarning
-            As in `predict`, and if no id is known, or a row is not later than its history.
+            As in `predict`. Also if none of the policyholders is in the history, or if a row's
+            period is not later than its policyholder's history.
 
         See Also
         --------
         explain_premium : The parts of the premium.
-        get_distribution : The law around it.
+        get_distribution : The predictive distribution, whose mean is the premium.
 
         Examples
         --------
@@ -200,7 +214,7 @@ class BaseResults(ABC):
     def explain_premium(
         self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
     ) -> pd.DataFrame:
-        """The premium with the parts that it is made of.
+        """Return the premium with the parts that it is made of.
 
         Parameters
         ----------
@@ -210,7 +224,8 @@ class BaseResults(ABC):
         Returns
         -------
         DataFrame
-            The results class lists its columns. The last is ``premium``.
+            The columns depend on the model, and are described in its results class. The last
+            is ``premium``.
 
         Raises
         ------
@@ -240,7 +255,7 @@ class BaseResults(ABC):
     def get_distribution(
         self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]
     ) -> Distribution:
-        """The predictive distribution of each row, given the history.
+        """Return the predictive distribution of each row, given the history.
 
         The parameters are taken as known.
 
@@ -265,7 +280,7 @@ class BaseResults(ABC):
 
         See Also
         --------
-        predict_premium : Its mean.
+        predict_premium : The mean of this distribution.
 
         Examples
         --------
@@ -279,7 +294,7 @@ class BaseResults(ABC):
 
     @suggest_keywords
     def relativities(self, alpha: float = 0.05, *, base: Any = None) -> pd.DataFrame:
-        """The a priori tariff as a table of multipliers.
+        """Return the a priori tariff as a table of multipliers.
 
         A row's mean is the base rate, times the multiplier of its level in each term, times each
         "per unit" multiplier to the power of that term's value, times its exposure and the
@@ -311,12 +326,12 @@ class BaseResults(ABC):
         Warns
         -----
         DataWarning
-            With the range of the dependence factor, where the table leaves one out, and if a
+            If the table leaves out a dependence factor, whose range the warning gives, or if a
             curve needs more points than the table has room for.
 
         See Also
         --------
-        credfit.plots.relativities : The same as a chart.
+        credfit.plots.relativities : A chart of this table.
 
         Examples
         --------
@@ -328,7 +343,7 @@ class BaseResults(ABC):
         """
         check_share("alpha", alpha)
         table = relativity_table(self._pricer, alpha, base)
-        warn_all(self._pricer.rating.left_out_of_relativities())
+        warn_all(self._pricer.rating.relativity_warnings())
         return table
 
     def save(self, path: PathLike) -> None:

@@ -1,7 +1,17 @@
-"""Moving a tariff's base levels, without changing any product of its multipliers."""
+"""This module changes the base levels in a table of relativities, for ``relativities(base=...)``.
+
+The base level of a categorical factor is the one whose multiplier is 1. Choosing another moves
+constants from one term to another, and changes no row's product of multipliers. The module
+`relativities` calls `choose_base_levels` for one `Fit`, or for the frequency and the severity fit
+of a compound tariff, and then `rebase` for each of them.
+
+A `Factor` is one variable of the formula. Its ``levels`` are None if it is numeric, ``index`` has
+them as a pandas Index, and ``base`` and ``claimless`` are positions among them. The factor of a
+credibility term ``is_shrunk``, and has no base level.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,86 +22,129 @@ from credfit.experience_rating.fit import Fit
 from credfit.formula.formula import Factor, Formula
 from credfit.numerics.jet import Array
 
-Tables = dict[tuple[int, ...], Array]  # by a term's factors: an axis for each, and the parameters
+# Each term's log multipliers, as linear combinations of the parameters. The key has the positions
+# of the term's factors in the formula, and is () for the base rate. The array has an axis for each
+# of those factors, and a last axis with the weight of each parameter.
+TermContrasts: TypeAlias = dict[tuple[int, ...], Array]
 
 
-def _spellings(factor: Factor) -> set[str]:
+def _factors_with_base(formula: Formula) -> dict[int, Factor]:
+    """Return the categorical factors that have a base level, by their position in the formula."""
+    return {
+        i: factor
+        for i, factor in enumerate(formula.factors)
+        if factor.levels is not None and not factor.is_shrunk
+    }
+
+
+def _accepted_names(factor: Factor) -> set[str]:
+    """Return the factor's name, such as "C(zone)", and that of its column if it has only one."""
     columns = factor.expression.columns
     return {factor.name, *columns} if len(columns) == 1 else {factor.name}
 
 
-def _largest(fit: Fit, i: int, namesakes: list[Factor]) -> Any:
-    """The level with the most exposure, among those that have a claim in every fit."""
-    formula, factor = fit.schema.formula, fit.schema.formula.factors[i]
-    part = next((p for p in formula.parts if i in p.categorical and not p.numeric), None)
-    if part is None or not fit.estimates.exposure.ndim:
+def _level_with_most_exposure(fit: Fit, i: int, all_factors: list[Factor]) -> Any:
+    """Return the level of factor i that has the most exposure, among those with a claim.
+
+    The level must have a claim in each of ``all_factors`` that has the same name, which covers the
+    other fit of a compound tariff. If the exposures are not known, the base level stays.
+    """
+    formula = fit.schema.formula
+    factor = formula.factors[i]
+    # The exposure is known by design column. So find columns that indicate the factor's levels,
+    # or its cells with other factors.
+    indicators = next(
+        (part for part in formula.parts if i in part.categorical and not part.numeric), None
+    )
+    if indicators is None or not fit.estimates.exposure.ndim:
         return factor.index[factor.base]
-    sizes = [formula.factors[j].size for j in part.categorical]
-    cells = fit.estimates.exposure[part.columns].reshape(sizes, order="F")
-    exposure = np.moveaxis(cells, part.categorical.index(i), 0).reshape(factor.size, -1).sum(axis=1)
-    for other in namesakes:
-        places = locate(factor.index, other.index, factor.name)
-        exposure[(places < 0) | np.isin(places, other.claimless)] = -1.0
+    shape = [formula.factors[j].size for j in indicators.categorical]
+    by_cell = fit.estimates.exposure[indicators.columns].reshape(shape, order="F")
+    axis = indicators.categorical.index(i)
+    exposure = np.moveaxis(by_cell, axis, 0).reshape(factor.size, -1).sum(axis=1)
+    for other in all_factors:
+        if other.name == factor.name:
+            position = locate(factor.index, other.index, factor.name)
+            is_unusable = (position < 0) | np.isin(position, other.claimless)
+            exposure[is_unusable] = -1.0  # less than that of any usable level
     return factor.index[exposure.argmax()]
 
 
-def base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
-    """By the name of a factor, the level that ``base`` asks for. The first fit has the say."""
-    factors = [
-        (fit, i, factor)
-        for fit in reversed(fits)
-        for i, factor in enumerate(fit.schema.formula.factors)
-        if factor.levels is not None and not factor.is_shrunk
-    ]
+def choose_base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
+    """Return the base level of every categorical factor of these fits, by the factor's name.
+
+    ``base`` is "largest", or a mapping from names to levels. A factor that the mapping leaves out
+    keeps its base level. Where two fits have the same factor, the first one decides.
+    """
+    fits = fits[::-1]  # The first fit comes last, so that its choices overwrite the other's.
+    factors = [factor for fit in fits for factor in _factors_with_base(fit.schema.formula).values()]
     if not isinstance(base, Mapping | pd.Series):
         check_choice("base", base, ["largest"])
         return {
-            factor.name: _largest(fit, i, [f for *_, f in factors if f.name == factor.name])
-            for fit, i, factor in factors
+            factor.name: _level_with_most_exposure(fit, i, factors)
+            for fit in fits
+            for i, factor in _factors_with_base(fit.schema.formula).items()
         }
-    known = {name for *_, factor in factors for name in _spellings(factor)}
-    if unknown := [name for name in dict(base) if name not in known]:
-        hint = suggestion(unknown[0], sorted(known))
+
+    known_names = {name for factor in factors for name in _accepted_names(factor)}
+    unknown_names = [name for name in dict(base) if name not in known_names]
+    if unknown_names:
+        hint = suggestion(unknown_names[0], sorted(known_names))
         raise DataError(
-            f"base names {listing(unknown)}, which is no factor with free levels. {hint}"
+            f"base names {listing(unknown_names)}, which is no factor with free levels. {hint}"
         )
-    chosen = {f.name: f.index[f.base] for *_, f in factors}
+    base_levels = {factor.name: factor.index[factor.base] for factor in factors}
     for name, level in base.items():
-        chosen |= {f.name: level for *_, f in factors if name in _spellings(f)}
-    return chosen
+        for factor in factors:
+            if name in _accepted_names(factor):
+                base_levels[factor.name] = level
+    return base_levels
 
 
-def _place(factor: Factor, level: Any, without_multiplier: tuple[int, ...]) -> int:
-    place = int(locate(pd.Index([level], tupleize_cols=False), factor.index, factor.name)[0])
-    if place < 0 or place in without_multiplier:
-        cause = "has no claim in" if place >= 0 else "has no"
-        hint = "Choose another." if place >= 0 else suggestion(level, factor.levels or [])
-        raise DataError(f"{factor.name} {cause} level {listing([level])} to be the base. {hint}")
-    return place
+def _position_of_base(factor: Factor, level: Any, claimless: tuple[int, ...]) -> int:
+    """Return the position of a level in its factor, or raise an error if it cannot be the base."""
+    position = int(locate(pd.Index([level], tupleize_cols=False), factor.index, factor.name)[0])
+    if position < 0:
+        hint = suggestion(level, factor.levels or [])
+        raise DataError(f"{factor.name} has no level {listing([level])} to be the base. {hint}")
+    if position in claimless:
+        raise DataError(
+            f"{factor.name} has no claim in level {listing([level])} to be the base. Choose "
+            "another."
+        )
+    return position
 
 
 def rebase(
-    tables: Tables, formula: Formula, levels: dict[str, Any], claimless: dict[int, tuple[int, ...]]
+    contrasts: TermContrasts,
+    formula: Formula,
+    base_levels: dict[str, Any],
+    claimless: dict[int, tuple[int, ...]],
 ) -> None:
-    """Move what each term has at a base level into the term without that factor.
+    """Change ``contrasts`` in place, so that the log multipliers are 0 at the new base levels.
 
-    The base rate is the term without factors. Where the formula lacks the smaller term, only the
-    base cell can move.
+    The terms are taken from the highest order down. For each factor of a term, the term's values at
+    that factor's base level are moved into the term without the factor. If the formula lacks that
+    lower term, only the value of the cell with all factors at their base can move, into the base
+    rate. ``claimless`` has, by the position of a factor, the levels that have no multiplier.
     """
-    places = {
-        i: _place(factor, levels[factor.name], claimless.get(i, ()))
-        for i, factor in enumerate(formula.factors)
-        if factor.levels is not None and not factor.is_shrunk
+    base_position = {
+        i: _position_of_base(factor, base_levels[factor.name], claimless.get(i, ()))
+        for i, factor in _factors_with_base(formula).items()
     }
-    terms = {frozenset(factors): factors for factors in tables}
-    for factors in sorted(tables, key=len, reverse=True):
-        for axis, i in enumerate(factors):
-            rest = [j for j in factors if j != i]
-            if i in places and (smaller := terms.get(frozenset(rest))) is not None:
-                margin = tables[factors].take([places[i]], axis)
-                tables[factors] = tables[factors] - margin
-                order = [*map(rest.index, smaller), len(rest)]
-                tables[smaller] = tables[smaller] + margin.squeeze(axis).transpose(order)
-        if factors and places.keys() >= set(factors):
-            cell = tables[factors][tuple(places[i] for i in factors)]
-            tables[factors], tables[()] = tables[factors] - cell, tables[()] + cell
+    term_with_factors = {frozenset(term): term for term in contrasts}
+    for term in sorted(contrasts, key=len, reverse=True):
+        for axis, i in enumerate(term):
+            other_factors = [j for j in term if j != i]
+            lower_term = term_with_factors.get(frozenset(other_factors))
+            if i not in base_position or lower_term is None:
+                continue
+            at_base = contrasts[term].take([base_position[i]], axis)
+            contrasts[term] = contrasts[term] - at_base
+            # The lower term may list the same factors in another order.
+            axes = [*(other_factors.index(j) for j in lower_term), len(other_factors)]
+            contrasts[lower_term] = contrasts[lower_term] + at_base.squeeze(axis).transpose(axes)
+        if term and all(i in base_position for i in term):
+            base_cell = contrasts[term][tuple(base_position[i] for i in term)]
+            contrasts[term] = contrasts[term] - base_cell
+            contrasts[()] = contrasts[()] + base_cell

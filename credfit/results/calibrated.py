@@ -1,4 +1,10 @@
-"""The calls that calibrate and scale a premium which is a product of factors."""
+"""The public methods that calibrate and scale a premium which is a product of factors.
+
+Such a premium is an a priori mean (the *prior*) times one or two *experience factors*, each the
+posterior mean of a random effect of the policyholder. The methods check their arguments, and hand
+the work to the results' `Pricer`. Its ``parts`` are the single model, or the frequency and the
+severity model of a `Compound`, and its ``rating.calibration`` has the current exponents and level.
+"""
 
 import numbers
 from decimal import Decimal
@@ -14,7 +20,7 @@ from credfit.results.base import BaseResults
 
 
 class CalibratableResults(BaseResults):
-    """The results of a frequency, severity or Tweedie model, and `Compound`, derive from this."""
+    """The base class of `Compound`, and of the results of frequency, severity and Tweedie fits."""
 
     @column_keywords("endog", "groups", "time", "exposure", "offset", "counts", "weights")
     def calibrate(
@@ -25,16 +31,17 @@ class CalibratableResults(BaseResults):
         power: float | None = None,
         **columns: Unpack[Columns],
     ) -> Self:
-        r"""Temper the experience factors as far as the claims support them, and set the level.
+        r"""Shrink the experience factors to what the claims support, and set the premium level.
 
         Parameters
         ----------
         data : table
-            Rows with their claims: usually those of the fit.
+            Rows with their observed claims. They are usually those of the fit.
         fixed : mapping or Series, optional
             Values at which to hold ``frequency_exponent``, ``severity_exponent`` or ``level``.
         power : float, optional
-            That of the Tweedie deviance which the exponents minimise. The default is `validate`'s.
+            The power of the Tweedie deviance that the exponents minimise. The default is the one
+            that `validate` uses.
         endog, groups, time, exposure, offset, counts, weights : str or array, optional
             As in `Results.update`.
 
@@ -80,13 +87,17 @@ class CalibratableResults(BaseResults):
         >>> model.fit().calibrate(data).calibration.round(1).to_dict()
         {'frequency_exponent': 1.0, 'level': 1.0}
         """
-        pricer, given = self._pricer, without_none(columns)
-        roles = [role for part in pricer.parts for role in part.fit.schema.roles.sources]
-        response = ["endog"] * (len(pricer.parts) == 1)
-        check_keywords("calibrate()", given, ["data", "fixed", "power", *response, *roles])
+        pricer = self._pricer
+        given = without_none(columns)
+        keywords = ["data", "fixed", "power"]
+        if len(pricer.parts) == 1:  # A Compound has two responses, so endog would be ambiguous.
+            keywords.append("endog")
+        for part in pricer.parts:
+            keywords += part.fit.schema.roles.sources  # the column keywords that it was fitted with
+        check_keywords("calibrate()", given, keywords)
         check_power(power)
-        held = as_named("fixed", fixed, list(pricer.rating.calibration))
-        return self._with_pricer(pricer.calibrated(data, given, held, power))
+        fixed_values = as_named("fixed", fixed, list(pricer.rating.calibration))
+        return self._with_pricer(pricer.calibrated(data, given, fixed_values, power))
 
     def scaled(self, factor: float) -> Self:
         """Multiply the level of the premiums: for inflation, a large-loss loading or expenses.
@@ -94,6 +105,7 @@ class CalibratableResults(BaseResults):
         Parameters
         ----------
         factor : float
+            The multiplier, such as 1.05 for a loading of 5%.
 
         Returns
         -------
@@ -107,7 +119,7 @@ class CalibratableResults(BaseResults):
 
         See Also
         --------
-        calibrate : Learns the level, and forgets any factor. So call it first.
+        calibrate : Estimates the level afresh, and so undoes any scaling. Call it first.
 
         Examples
         --------
@@ -118,13 +130,14 @@ class CalibratableResults(BaseResults):
         1.25
         """
         pricer = self._pricer
-        own = pricer.rating.calibration
+        calibration = pricer.rating.calibration
         is_number = isinstance(factor, numbers.Real | Decimal) and not isinstance(factor, bool)
-        if not is_number or not 0 < (level := own["level"] * float(factor)) < np.inf:
+        level = calibration["level"] * float(factor) if is_number else np.nan
+        if not 0 < level < np.inf:
             raise DataError(f"factor must be a positive number, such as 1.05, not {factor!r}.")
-        return self._with_pricer(pricer.with_calibration(own | {"level": level}))
+        return self._with_pricer(pricer.with_calibration(calibration | {"level": level}))
 
     @property
     def calibration(self) -> pd.Series:
-        """The exponent of each experience factor, and the ``level``. All are 1 on a plain fit."""
+        """The exponent of each experience factor, and the ``level``. All start at 1."""
         return pd.Series(self._pricer.rating.calibration, dtype=float)

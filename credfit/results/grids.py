@@ -1,6 +1,12 @@
-"""Grids on which linear interpolation reproduces a curve of multipliers."""
+"""This module chooses the points at which a curve of multipliers, such as a spline, is tabulated.
+
+``relativities`` and ``term_effects`` promise that linear interpolation in their tables is within 1%
+of the fitted curve. So they start from a coarse *grid*, which is a sorted array of values of one
+covariate, and bisect its intervals until each is fine enough.
+"""
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -8,81 +14,102 @@ from credfit.errors import warn
 from credfit.numerics.jet import Array
 
 # A function from n points to an array with n rows, and a column for each curve or basis function.
-Curves = Callable[[Array], Array]
+Curves: TypeAlias = Callable[[Array], Array]
 
-# A tenth of the 1% that is promised, since a premium multiplies the errors of several terms.
+MOST_ROWS = 100_000  # the limit on the rows of one term's table
+
+# This is a tenth of the 1% that is promised, since a premium combines the errors of several terms.
 _TOLERANCE = 0.001
-# Shares of an interval. They are uneven, or a staircase could meet its chord at all of them.
-_CHECKED_AT = np.array([0.0, 0.22, 0.5, 0.73, 1.0])
-_BASIS_STEP = 0.5  # of a basis function's height: a larger change may hide knots
-_LARGEST_LOG = 750.0  # beyond it a multiplier is 0 or infinite in floating point
-_MOST_HALVINGS = 40  # an interval that holds a jump never becomes fine enough
-MOST_ROWS = 100_000  # of one term's table
+# A curve is compared with its chord at these fractions of an interval. They are uneven, because a
+# staircase could meet its chord at all of a set of even ones.
+_CHECKED_FRACTIONS = np.array([0.0, 0.22, 0.5, 0.73, 1.0])
+# If a basis function changes by more than this fraction of its height, an interval may hide knots.
+_LARGEST_BASIS_STEP = 0.5
+_LARGEST_LOG = 750.0  # Beyond it, a multiplier is 0 or infinite in floating point.
+_MOST_BISECTIONS = 40  # An interval that holds a jump would never become fine enough.
 
 
-def spanning(grids: Sequence[Array]) -> Array:
-    """The first grid, extended by the points of the others that lie outside its range."""
+def spanning_grid(grids: Sequence[Array]) -> Array:
+    """Return the first grid, extended by the points of the others that lie outside its range."""
     grid = np.asarray(grids[0], dtype=float)
     for other in map(np.asarray, grids[1:]):
         grid = np.union1d(grid, other[(other < grid[0]) | (other > grid[-1])])
     return grid
 
 
-def _bisected(
-    grid: Array, is_coarse: Callable[[Array, Array], Array], most: int
+def _bisect_intervals(
+    grid: Array, is_coarse: Callable[[Array, Array], Array], most_points: int
 ) -> tuple[Array, bool]:
-    """Halve the intervals until ``is_coarse(lower ends, upper ends)`` marks none of them.
+    """Split the intervals that ``is_coarse(lower ends, upper ends)`` marks, until it marks none.
 
-    The flag says whether that succeeded within the ``most`` points that the grid may have.
+    Return the finer grid, and False if the work had to stop for lack of room in ``most_points``.
     """
-    lower, upper = grid[:-1], grid[1:]
-    for _ in range(_MOST_HALVINGS):
-        if not len(lower) or not (coarse := is_coarse(lower, upper)).any():
+    lower = grid[:-1]
+    upper = grid[1:]
+    for _ in range(_MOST_BISECTIONS):
+        if not len(lower):
             break
-        lower, upper = lower[coarse], upper[coarse]
+        needs_split = is_coarse(lower, upper)
+        if not needs_split.any():
+            break
+        lower = lower[needs_split]
+        upper = upper[needs_split]
         middle = 0.5 * (lower + upper)
-        whole = np.rint(middle)  # easier to read, and where a step in the column would lie
-        middle = np.where((lower < whole) & (whole < upper), whole, middle)
-        if len(grid) + len(middle) > most:
+        # A whole number is easier to read, and is where a step in the curve is likely to lie.
+        rounded = np.rint(middle)
+        middle = np.where((lower < rounded) & (rounded < upper), rounded, middle)
+        if len(grid) + len(middle) > most_points:
             return grid, False
         grid = np.union1d(grid, middle)
-        lower, upper = np.r_[lower, middle], np.r_[middle, upper]
+        lower = np.r_[lower, middle]
+        upper = np.r_[middle, upper]
     return grid, True
 
 
-def resolving_basis(grid: Array, basis: Curves, most: int) -> Array:
-    """Add points where the knots of a spline crowd, so that no bend is overlooked between two."""
-    values = np.nan_to_num(basis(grid))
-    heights = np.abs(values).max(axis=0)
-    # A basis function that lies between two points has no height yet. Its neighbours reveal it.
-    steps = _BASIS_STEP * np.maximum(heights, _BASIS_STEP * heights.max())
+def refine_near_knots(grid: Array, basis: Curves, most_points: int) -> Array:
+    """Add points where the knots of a spline crowd, so that no bend hides between two points.
+
+    An interval is split while some basis function changes over it by over half of its height.
+    """
+    heights = np.abs(np.nan_to_num(basis(grid))).max(axis=0)
+    # A narrow basis function that lies between two points seems to have no height. It is taken to
+    # have half that of the tallest one, and is found through the change in its neighbours.
+    heights = np.maximum(heights, 0.5 * heights.max())
+    largest_steps = _LARGEST_BASIS_STEP * heights
 
     def is_coarse(lower: Array, upper: Array) -> Array:
-        return (np.abs(basis(upper) - basis(lower)) > steps).any(axis=1)
+        return (np.abs(basis(upper) - basis(lower)) > largest_steps).any(axis=1)
 
-    return _bisected(grid, is_coarse, most)[0]
+    finer_grid, _ = _bisect_intervals(grid, is_coarse, most_points)
+    return finer_grid
 
 
-def refined(grid: Array, terms: Sequence[Curves], name: str, most: int = MOST_ROWS) -> Array:
+def refine_for_interpolation(
+    grid: Array, terms: Sequence[Curves], name: str, most_points: int = MOST_ROWS
+) -> Array:
     """Add points until the multipliers of the terms, and their products, can be interpolated.
 
-    Each term gives log multipliers. If the log of a multiplier rises by r over an interval, and
-    departs from its chord by d, the relative error of interpolation is about d + r^2 / 8 at most.
+    Each of the ``terms`` gives log multipliers. If the log of a multiplier rises by r over an
+    interval, and departs from its chord by d, then linear interpolation of the multiplier has a
+    relative error of at most about d + r^2 / 8. For a product, each term's largest r and d are
+    summed. If ``most_points`` are too few, a warning is given about the curve of this ``name``.
     """
 
     def is_coarse(lower: Array, upper: Array) -> Array:
-        points = lower[:, None] + _CHECKED_AT * (upper - lower)[:, None]
-        rise, departure = np.zeros((2, len(lower)))
-        for term in terms:
-            logs = term(points.ravel()).clip(-_LARGEST_LOG, _LARGEST_LOG).reshape(*points.shape, -1)
+        points = lower[:, None] + _CHECKED_FRACTIONS * (upper - lower)[:, None]
+        total_rise = np.zeros(len(lower))
+        total_departure = np.zeros(len(lower))
+        for log_multipliers in terms:
+            logs = log_multipliers(points.ravel()).clip(-_LARGEST_LOG, _LARGEST_LOG)
+            logs = logs.reshape(*points.shape, -1)  # by interval, point and curve
             rises = logs[:, -1:] - logs[:, :1]
-            chords = logs[:, :1] + _CHECKED_AT[:, None] * rises
-            rise += np.nan_to_num(np.abs(rises)).max(axis=(1, 2))
-            departure += np.nan_to_num(np.abs(logs - chords)).max(axis=(1, 2))
-        return departure + rise**2 / 8.0 > _TOLERANCE
+            chords = logs[:, :1] + _CHECKED_FRACTIONS[:, None] * rises
+            total_rise += np.nan_to_num(np.abs(rises)).max(axis=(1, 2))
+            total_departure += np.nan_to_num(np.abs(logs - chords)).max(axis=(1, 2))
+        return total_departure + total_rise**2 / 8.0 > _TOLERANCE
 
-    grid, is_fine = _bisected(grid, is_coarse, most)
-    if not is_fine:
+    grid, had_room = _bisect_intervals(grid, is_coarse, most_points)
+    if not had_room:
         warn(
             f"The table has room for only {len(grid):,} points of {name}, and interpolating them "
             "may be more than 1% off. Price with predict, or fit a simpler term."

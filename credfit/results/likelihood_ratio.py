@@ -1,197 +1,232 @@
-"""The likelihood-ratio test. With the rows at hand, it decides on them what is nested."""
+"""The likelihood-ratio test of a *full* model against a *restricted* one, for ``compare_lr_test``.
+
+Most of the work is to make sure that the test is valid: both fits must be maxima of the likelihood
+of the same observations, and the restricted model must be a special case of the full one. The
+module `nesting` checks that for the distributions and random effects, and `nested_formulas` for the
+means. They use the rows of the fits if those are still in memory, and otherwise only names.
+
+A `ModelPricer` has a model's ``fit``, with its estimates, and its ``rating``, which describes its
+structure. `FittedRows` has the rows that it was fitted on, if they were kept. A *grouping* says
+which rows share a random effect. It is a pair of a keyword, "groups" or "common", and the level in
+a hierarchy of groups, which is -1 for the innermost.
+"""
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from credfit.errors import DataError, IdentificationWarning, listing, warn, warn_all
-from credfit.estimation.estimable import EstimableCoefficients, find_estimable, informative
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer
 from credfit.model_frame.rows import Rows
 from credfit.model_frame.sample import rows_at_hand
 from credfit.numerics.features import Classes
-from credfit.numerics.jet import Array
-from credfit.numerics.rank import solve_scaled
 from credfit.results.fitted_rows import FittedRows
 from credfit.results.inference import check_comparable, estimated_coefficients
-from credfit.results.nesting import NOT_NESTED, null_of
+from credfit.results.nested_formulas import (
+    check_nested_by_names,
+    check_nested_on_rows,
+    count_separated_coefficients,
+    estimable_coefficients,
+)
+from credfit.results.nesting import compare_structures, not_nested_error
 
-_OTHER_MEANS = "its formula, offset and fixed coefficients give means that this one cannot"
+# These are the relative differences within which two fits' responses, or weights, are the same.
+_RESPONSE_TOLERANCE = 1e-6
+_WEIGHT_TOLERANCE = 1e-9
+# The optimiser's tolerance may leave the statistic a little below 0, but not below this.
+_LOWEST_STATISTIC = -1e-5
+_NEGLIGIBLE_STATISTIC = 1e-8  # A smaller one is reported as 0, with a p-value of 1.
+
+# A fit keeps its warnings as text. These are the opening words of the one about overdispersion,
+# and of the one that the fitted means do not add up to the claims.
+_OVERDISPERSION_NOTE = "Pearson's estimate"
+_IMBALANCE_NOTE = "The a priori means come"
 
 
-def _check_maximum(title: str, fit: Fit) -> None:
-    e = fit.estimates
-    if terms := [term.name for term in fit.schema.formula.penalised]:
+def _check_is_maximum(title: str, fit: Fit) -> None:
+    """Raise an error, which calls the fit by ``title``, unless it maximises its likelihood."""
+    estimates = fit.estimates
+    penalised_terms = [term.name for term in fit.schema.formula.penalised]
+    if penalised_terms:
         raise DataError(
-            f"There is no likelihood-ratio test beside {listing(terms)}: a penalised fit does not "
-            "maximise its likelihood, so the ratio is not chi-squared. Compare by AIC with "
-            "compare, or on held-out rows with validate."
+            f"There is no likelihood-ratio test beside {listing(penalised_terms)}: a penalised fit "
+            "does not maximise its likelihood, so the ratio is not chi-squared. Compare by AIC "
+            "with compare, or on held-out rows with validate."
         )
-    if e.method not in ("ml", "reml") and any(p.name not in e.fixed for p in fit.parameters):
+    # The method matters only for the parameters other than the coefficients, if any is estimated.
+    uses_method = any(parameter.name not in estimates.fixed for parameter in fit.parameters)
+    if uses_method and estimates.method not in ("ml", "reml"):
         raise DataError(
-            f"{title} was fitted by method={e.method!r}, which does not maximise the likelihood. "
-            "A likelihood-ratio test needs method='ml' in both."
+            f"{title} was fitted by method={estimates.method!r}, which does not maximise the "
+            "likelihood. A likelihood-ratio test needs method='ml' in both."
         )
-    if not e.converged:
+    if not estimates.converged:
         raise DataError(f"{title} did not converge, so its likelihood is no maximum to test.")
 
 
-def _paired(full: FittedRows, restricted: FittedRows) -> tuple[Rows, Rows] | None:
-    """The rows of both in one order, by their labels or else by their places."""
+def _align_rows(full: FittedRows, restricted: FittedRows) -> tuple[Rows, Rows] | None:
+    """Return the rows of both fits in the same order, or None if they are absent or do not match.
+
+    The rows are matched by their index labels, or else by their positions. A matching is accepted
+    if the responses agree.
+    """
     if not (full.is_at_hand and restricted.is_at_hand):
         return None
-    (own, index), (other, labels) = rows_at_hand(full.sample), rows_at_hand(restricted.sample)
-    index, labels, orders = index[own.position], labels[other.position], [np.arange(len(own))]
-    if labels.is_unique and index.is_unique and index.nlevels == labels.nlevels:
-        orders.insert(0, labels.get_indexer(index))
+    full_rows, full_index = rows_at_hand(full.sample)
+    restricted_rows, restricted_index = rows_at_hand(restricted.sample)
+    full_labels = full_index[full_rows.position]
+    restricted_labels = restricted_index[restricted_rows.position]
+
+    orders = []
+    are_unique = full_labels.is_unique and restricted_labels.is_unique
+    if are_unique and full_labels.nlevels == restricted_labels.nlevels:
+        orders.append(restricted_labels.get_indexer(full_labels))
+    orders.append(np.arange(len(full_rows)))
     for order in orders:
-        if (order >= 0).all() and np.allclose(own.y, other.y[order], 1e-6, 0.0):
-            return own, other.take(order)
+        if (order >= 0).all() and np.allclose(
+            full_rows.y, restricted_rows.y[order], rtol=_RESPONSE_TOLERANCE, atol=0.0
+        ):
+            return full_rows, restricted_rows.take(order)
     return None
 
 
-def _on_rows(rows: Rows, classes: Classes) -> Hashable:
-    role, level = classes
-    labels = rows.groups if role == "groups" else rows.common
-    codes = np.zeros(len(rows), dtype=np.intp) if labels is None else labels.codes
-    if labels is not None and level >= 0:
+def _grouping_key_from_rows(rows: Rows, grouping: Classes) -> Hashable:
+    """Return a key that is equal for two groupings if they divide the rows in the same way."""
+    keyword, level = grouping
+    labels = rows.groups if keyword == "groups" else rows.common
+    if labels is None:  # All rows share one effect.
+        codes = np.zeros(len(rows), dtype=np.intp)
+    elif level < 0:
+        codes = labels.codes
+    else:  # The labels are paths, such as (region, policy), which are cut off after this level.
         paths = labels.values
-        codes = paths.droplevel(list(range(level + 1, paths.nlevels))).factorize()[0][codes]
+        outer_codes, _ = paths.droplevel(list(range(level + 1, paths.nlevels))).factorize()
+        codes = outer_codes[labels.codes]
+    # Numbering the groups in the order of their first rows makes the key independent of the labels.
     return pd.factorize(codes)[0].tobytes()
 
 
-def _by_name(fit: Fit, classes: Classes) -> Hashable:
-    role, level = classes
-    name = fit.schema.roles.names(role)[level] if role in fit.schema.roles else ()
-    return (classes, fit.estimates.digests) if name is None else name
+def _grouping_key_from_name(fit: Fit, grouping: Classes) -> Hashable:
+    """Return the name of the grouping's column, or for an array the checksums of the fit's rows."""
+    keyword, level = grouping
+    if keyword not in fit.schema.roles:
+        return ()
+    name = fit.schema.roles.names(keyword)[level]
+    return (grouping, fit.estimates.digests) if name is None else name
 
 
-def _estimable(fit: Fit, fitted: FittedRows) -> EstimableCoefficients:
-    assert fitted.sample is not None
-    rows, outcome = fitted.sample.rows, fit.requirements.outcome
-    return find_estimable(fit.schema.formula, rows, rows.map(Rows.weighted), outcome, fit.held)
+def _check_same_weights(full: Fit, full_rows: Rows, restricted_rows: Rows) -> None:
+    """Refuse different weights. An exposure of counts is an offset, and is checked as one."""
+    if full.requirements.outcome.is_exposure_an_offset:
+        return
+    if not np.allclose(full_rows.volume, restricted_rows.volume, rtol=_WEIGHT_TOLERANCE, atol=0.0):
+        raise not_nested_error("the two weigh the rows differently")
 
 
-def _separated(rows: Rows, estimable: EstimableCoefficients) -> int:
-    """The coefficients that gain likelihood by sending a class without claims to zero."""
-    lost = rows.take(np.flatnonzero(~informative(rows, estimable.inestimable)))
-    return (
-        int(np.linalg.matrix_rank(lost.design.dot(estimable.inestimable), 1e-6)) if len(lost) else 0
-    )
+def _check_same_periods(full: Fit, restricted: Fit, rows: tuple[Rows, Rows] | None) -> None:
+    """If both models depend on the order of the periods, refuse different time columns."""
+    if not (full.requirements.is_ordered and restricted.requirements.is_ordered):
+        return
+    if rows is None:
+        periods_differ = full.schema.roles.title("time") != restricted.schema.roles.title("time")
+    else:
+        full_rows, restricted_rows = rows
+        assert full_rows.period is not None and restricted_rows.period is not None
+        # A constant shift of all periods makes no difference.
+        periods_differ = bool(np.ptp(full_rows.period - restricted_rows.period))
+    if periods_differ:
+        raise not_nested_error("the two have different periods")
 
 
-def _check_span(
-    own: Rows, other: Rows, big: EstimableCoefficients, small: EstimableCoefficients
-) -> None:
-    """The gap between the held parts, and a random one of the free, must be in the larger span."""
-    kept, down = informative(own, big.inestimable).astype(float), big.columns.T
-    gram = down @ (down @ own.design.gram(kept)).T
-    squares = np.diag(small.columns.T @ (small.columns.T @ other.design.gram(1.0)).T)
-    direction = np.random.default_rng(0).uniform(1.0, 2.0, small.size) / np.sqrt(squares)
-    held, free = own.predictor(big.origin), other.design.dot(small.columns @ direction)
-    for target, start in ((other.predictor(small.origin), held), (free, 0.0 * held)):
-        gap: Array = kept * (target - start)
-        for _ in range(2):  # the second pass takes up the rounding of the first
-            step = solve_scaled(gram, down @ own.design.transposed_dot(gap))
-            gap = gap - kept * own.design.dot(big.columns @ step)
-        if np.abs(gap).max() > 1e-7 * max(np.abs(target).max(), np.abs(start).max()):
-            raise DataError(NOT_NESTED.format(_OTHER_MEANS))
+def _misspecification_warnings(full: Fit, restricted: Fit) -> list[str]:
+    """Return a warning if the full fit has a robust covariance, or shows signs of overdispersion.
 
-
-def _check_names(big: Fit, small: Fit) -> None:
-    """Without the rows, only the same names and columns show the same thing."""
-    free, names = (
-        estimated_coefficients(big),
-        {*big.schema.formula.names, *small.schema.formula.names},
-    )
-    free |= {"Intercept", "const"} if big.estimates.has_constant else set()
-    is_inside = estimated_coefficients(small) <= free and all(
-        big.held.get(name, 0.0) == small.held.get(name, 0.0) for name in names - free
-    )
-    columns = [
-        [
-            fit.schema.roles.sources.get(role, "")
-            for role in ("offset", fit.requirements.outcome.volume_role)
-        ]
-        for fit in (big, small)
-    ]
-    constants = {f.name: repr(f.expression.constants) for f in big.schema.formula.factors}
-    is_inside &= all(
-        constants.get(f.name, own := repr(f.expression.constants)) == own
-        for f in small.schema.formula.factors
-    )
-    if not is_inside or columns[0] != columns[1]:
-        cause = "as far as names can tell without the rows at hand"
-        raise DataError(NOT_NESTED.format(f"{_OTHER_MEANS}, {cause}"))
-    if big.schema.text is None or "offset" in big.schema.roles:
-        warn("Without the rows at hand, arrays and offsets of the same name are taken to be equal.")
-
-
-def _check_times(big: Fit, small: Fit, rows: tuple[Rows, Rows] | None) -> None:
-    if big.requirements.is_ordered and small.requirements.is_ordered:
-        names = {fit.schema.roles.title("time") for fit in (big, small)}
-        periods: Any = rows and [own.period for own in rows]
-        if np.ptp(periods[0] - periods[1]) if rows else len(names) > 1:
-            raise DataError(NOT_NESTED.format("the two have different periods"))
-
-
-def _doubts(big: Fit, small: Fit) -> list[str]:
-    """Signs that the likelihood is too sure of itself."""
-    remedy = "Use wald_test on a fit with cov_type='cluster'."
-    if big.estimates.cov_type != "nonrobust":
+    Means that do not add up to the claims count as such a sign only in a test of coefficients.
+    """
+    if full.estimates.cov_type != "nonrobust":
         return ["A likelihood-ratio test trusts the model, whatever cov_type is. Use wald_test."]
-    signs = ["Pearson's estimate"]
-    signs += ["The a priori means come"] * (
-        estimated_coefficients(big) != estimated_coefficients(small)
-    )
-    if any(note.startswith(tuple(signs)) for note in big.estimates.notes):
+    signs = [_OVERDISPERSION_NOTE]
+    if estimated_coefficients(full) != estimated_coefficients(restricted):
+        signs.append(_IMBALANCE_NOTE)
+    if any(note.startswith(tuple(signs)) for note in full.estimates.notes):
         return [
-            f"The claims vary more than the model allows, so this p-value is too small. {remedy}"
+            "The claims vary more than the model allows, so this p-value is too small. Use "
+            "wald_test on a fit with cov_type='cluster'."
         ]
     return []
 
 
-def lr_test(
-    pricers: tuple[ModelPricer, ModelPricer], fitted: tuple[FittedRows, FittedRows]
+def _chi_bar_squared_pvalue(statistic: float, df: int, n_on_boundary: int) -> float:
+    """Return the upper tail of the mixture of chi-squared distributions of Self and Liang (1987).
+
+    With b of the restrictions on a boundary, the mixture has df - b + j degrees of freedom with
+    the binomial probability C(b, j) / 2^b, for j from 0 to b.
+    """
+    b = min(n_on_boundary, df)
+    j = np.arange(b + 1)
+    tails = special.gammaincc((df - b + j) / 2.0, statistic / 2.0)
+    return float(special.binom(b, j) @ tails / 2**b)
+
+
+def likelihood_ratio_test(
+    full_pricer: ModelPricer,
+    restricted_pricer: ModelPricer,
+    full_fitted_rows: FittedRows,
+    restricted_fitted_rows: FittedRows,
 ) -> tuple[float, float, int]:
-    """The larger model comes first."""
-    (big, small), ratings = (pricer.fit for pricer in pricers), [p.rating for p in pricers]
-    check_comparable({"this model": big, "restricted": small})
-    _check_maximum("This model", big)
-    _check_maximum("restricted", small)
-    df = int(big.estimates.k_params - small.estimates.k_params)
-    if (rows := _paired(*fitted)) is None:
-        null = null_of(ratings[0], ratings[1], (partial(_by_name, big), partial(_by_name, small)))
-        _check_names(big, small)
+    """Return the statistic, the p-value and the degrees of freedom, and issue any warnings.
+
+    The statistic is twice the difference of the log-likelihoods. A DataError is raised if the test
+    is not valid for these two fits.
+    """
+    full = full_pricer.fit
+    restricted = restricted_pricer.fit
+    check_comparable({"this model": full, "restricted": restricted})
+    _check_is_maximum("This model", full)
+    _check_is_maximum("restricted", restricted)
+    df = int(full.estimates.k_params - restricted.estimates.k_params)
+
+    rows = _align_rows(full_fitted_rows, restricted_fitted_rows)
+    if rows is None:
+        null = compare_structures(
+            full_pricer.rating,
+            restricted_pricer.rating,
+            partial(_grouping_key_from_name, full),
+            partial(_grouping_key_from_name, restricted),
+        )
+        check_nested_by_names(full, restricted)
     else:
-        own, other = rows
-        null = null_of(ratings[0], ratings[1], (partial(_on_rows, own), partial(_on_rows, other)))
-        if not big.requirements.outcome.is_exposure_an_offset and not np.allclose(
-            own.volume, other.volume, 1e-9, 0.0
-        ):
-            raise DataError(NOT_NESTED.format("the two weigh the rows differently"))
-        larger, smaller = _estimable(big, fitted[0]), _estimable(small, fitted[1])
-        _check_span(own, other, larger, smaller)
-        df += _separated(own, larger) - _separated(other, smaller)
-    _check_times(big, small, rows)
-    statistic = 2.0 * (big.estimates.llf - small.estimates.llf)
+        full_rows, restricted_rows = rows
+        null = compare_structures(
+            full_pricer.rating,
+            restricted_pricer.rating,
+            partial(_grouping_key_from_rows, full_rows),
+            partial(_grouping_key_from_rows, restricted_rows),
+        )
+        _check_same_weights(full, full_rows, restricted_rows)
+        assert full_fitted_rows.sample is not None and restricted_fitted_rows.sample is not None
+        full_estimable = estimable_coefficients(full, full_fitted_rows.sample)
+        restricted_estimable = estimable_coefficients(restricted, restricted_fitted_rows.sample)
+        check_nested_on_rows(full_rows, restricted_rows, full_estimable, restricted_estimable)
+        df += count_separated_coefficients(full_rows, full_estimable)
+        df -= count_separated_coefficients(restricted_rows, restricted_estimable)
+    _check_same_periods(full, restricted, rows)
+
     if df <= 0:
         raise DataError("restricted estimates as many parameters, so there is nothing to test.")
-    if statistic < -1e-5:
+    statistic = 2.0 * (full.estimates.llf - restricted.estimates.llf)
+    if statistic < _LOWEST_STATISTIC:
         raise DataError(
             "This model contains restricted but has the lower likelihood, so it stopped at a local "
             "optimum. Fit it again with start_params from restricted."
         )
     for caveat in dict.fromkeys(null.caveats):
         warn(caveat, IdentificationWarning)
-    warn_all(_doubts(big, small))
-    if statistic < 1e-8:
+    warn_all(_misspecification_warnings(full, restricted))
+    if statistic < _NEGLIGIBLE_STATISTIC:
         return 0.0, 1.0, df
-    inside = np.arange((edges := min(null.edges, df)) + 1)
-    tails = special.gammaincc((df - edges + inside) / 2.0, statistic / 2.0)
-    return statistic, float(special.binom(edges, inside) @ tails / 2**edges), df
+    return statistic, _chi_bar_squared_pvalue(statistic, df, null.n_on_boundary), df

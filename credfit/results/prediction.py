@@ -1,4 +1,12 @@
-"""The a priori mean of some rows, with its standard error."""
+"""The a priori means of some rows, with their standard errors, for ``Results.get_prediction``.
+
+An a priori mean depends on a row's covariates, and not on its policyholder's experience. Its
+standard error comes from the delta method, on the scale of the link. It covers the coefficients and
+also the *structural parameters*, which are all the others, since some of those enter the mean.
+
+`Quotes` are the rows as arrays, with their design matrix. A `ModelPricer` has the estimates in its
+``fit``, and its ``rating.prior`` computes the means.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +19,11 @@ from credfit.experience_rating.pricer import ModelPricer
 from credfit.experience_rating.quotes import Quotes
 from credfit.formula.penalised import Credibility, variance_name
 from credfit.numerics.jet import Array
-from credfit.results.inference import known_cov
+from credfit.results.inference import delta_method_covariance
+
+# The step of a central difference is this fraction of the parameter's standard error. If the end of
+# the parameter's range is nearer than that, it is this fraction of the distance to it.
+_RELATIVE_STEP = 1e-4
 
 
 class Prediction:
@@ -30,75 +42,111 @@ class Prediction:
     """
 
     def __init__(self, mean: pd.Series, error: Array, has_log_link: bool) -> None:
-        self._mean, self._error, self._has_log_link = mean, error, has_log_link
+        self._mean = mean
+        self._link_error = error  # the standard error of the mean, or under a log link of its log
+        self._has_log_link = has_log_link
 
     @property
     def predicted_mean(self) -> Array:
-        """As ``predict`` gives it."""
+        """The a priori mean of each row, as ``predict`` gives it."""
         return self._mean.to_numpy(copy=True)
 
     @property
     def se_mean(self) -> Array:
-        """Its standard error, by the delta method."""
-        return self._error * (self.predicted_mean if self._has_log_link else 1.0)
+        """The standard error of each mean, by the delta method."""
+        return self._link_error * (self.predicted_mean if self._has_log_link else 1.0)
 
     @suggest_keywords
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The lower and the upper limit of each mean, at the confidence level 1 - ``alpha``."""
+        """Return the lower and upper limit of each mean, at the confidence level 1 - ``alpha``."""
         check_share("alpha", alpha)
-        half = special.ndtri([alpha / 2, 1 - alpha / 2]) * self._error[:, None]
+        margins = special.ndtri([alpha / 2, 1 - alpha / 2]) * self._link_error[:, None]
         mean = self.predicted_mean[:, None]
         with np.errstate(over="ignore"):
-            return mean * np.exp(half) if self._has_log_link else mean + half
+            return mean * np.exp(margins) if self._has_log_link else mean + margins
 
     @suggest_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``mean``, ``mean_se``, and at 1 - ``alpha`` ``mean_ci_lower`` and ``mean_ci_upper``."""
+        """Return a table of ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+
+        The limits are at the confidence level 1 - ``alpha``.
+        """
         table = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(table, self._mean.index, names)
 
 
-def _covariance(fit: Fit) -> JointCovariance:
-    e, formula, cov = fit.estimates, fit.schema.formula, known_cov(fit.estimates)
-    if e.joint is not None and not np.isnan(np.diag(cov)[: len(formula.names)]).any():
-        return e.joint
-    if formula.penalised and e.joint is None:
-        raise DataError(
-            "With credibility terms or smooths, get_prediction needs their covariance with the "
-            "coefficients, which a saved file does not keep. Call it on the live fit."
-        )
-    coding = formula.coding[:, np.flatnonzero(np.isin(formula.names, e.names))]
-    lift = sparse.block_diag([coding, sparse.eye_array(len(fit.parameters))], format="csr")
-    return JointCovariance(lift, cov * np.nan if formula.penalised else cov)
+def _joint_covariance(fit: Fit) -> JointCovariance:
+    """Return the covariance of the design's coefficients and the structural parameters.
+
+    A fit with penalised terms or ill-conditioned columns has kept one, as ``estimates.joint``.
+    Otherwise it is made from the covariance of the reported parameters.
+    """
+    estimates = fit.estimates
+    formula = fit.schema.formula
+    cov = delta_method_covariance(estimates)
+    lacks_an_error = np.isnan(np.diag(cov)[: len(formula.names)]).any()  # among the coefficients
+    if estimates.joint is not None and not lacks_an_error:
+        return estimates.joint
+    if formula.penalised:
+        if estimates.joint is None:
+            raise DataError(
+                "With credibility terms or smooths, get_prediction needs their covariance with the "
+                "coefficients, which a saved file does not keep. Call it on the live fit."
+            )
+        cov = cov * np.nan  # It leaves out the penalised terms, so no standard error can be given.
+    # formula.coding turns the reported coefficients into those of the design's columns.
+    coding = formula.coding[:, np.flatnonzero(np.isin(formula.names, estimates.names))]
+    jacobian = sparse.block_diag([coding, sparse.eye_array(len(fit.parameters))], format="csr")
+    return JointCovariance(jacobian, cov)
 
 
-def _structural_slopes(pricer: ModelPricer, quotes: Quotes, has_log_link: bool) -> Array:
-    """Of the mean on the scale of its link, by central differences."""
-    e, size = pricer.fit.estimates, len(pricer.fit.parameters)
-    slopes, errors = np.zeros((len(quotes.valid), size)), np.sqrt(np.diag(e.cov))
-    for j, i in enumerate(range(len(e.names) - size, len(e.names))):
-        if (step := 1e-4 * np.min([errors[i], *np.abs(e.ranges[i] - e.values[i])])) > 0:
-            moves = step * (np.arange(len(e.names)) == i)
-            up, down = (pricer.rating_at(e.values + s * moves).prior(quotes) for s in (1, -1))
-            slopes[:, j] = (np.log(up / down) if has_log_link else up - down) / (2.0 * step)
-    return np.nan_to_num(slopes)  # a row without exposure has the mean 0
+def _structural_derivatives(pricer: ModelPricer, quotes: Quotes, has_log_link: bool) -> Array:
+    """Differentiate each row's mean, or its log, in each structural parameter.
+
+    The result has shape (rows, parameters), and comes from central differences. Its column is 0 for
+    a parameter without a standard error.
+    """
+    estimates = pricer.fit.estimates
+    n_structural = len(pricer.fit.parameters)
+    n_coefficients = len(estimates.names) - n_structural
+    standard_errors = np.sqrt(np.diag(estimates.cov))
+    derivatives = np.zeros((len(quotes.valid), n_structural))
+    for column in range(n_structural):
+        i = n_coefficients + column
+        distances_to_bounds = np.abs(estimates.ranges[i] - estimates.values[i])
+        step = _RELATIVE_STEP * np.min([standard_errors[i], *distances_to_bounds])
+        if step > 0:  # It is NaN without a standard error.
+            shift = np.zeros(len(estimates.names))
+            shift[i] = step
+            above = pricer.rating_at(estimates.values + shift).prior(quotes)
+            below = pricer.rating_at(estimates.values - shift).prior(quotes)
+            difference = np.log(above / below) if has_log_link else above - below
+            derivatives[:, column] = difference / (2.0 * step)
+    return np.nan_to_num(derivatives)  # A row without exposure has the mean 0, and so gives 0 / 0.
 
 
-def prediction_of(pricer: ModelPricer, quotes: Quotes) -> Prediction:
+def predict_with_errors(pricer: ModelPricer, quotes: Quotes) -> Prediction:
+    """Return the rows' a priori means with their standard errors, and issue any warnings."""
     assert quotes.design is not None
-    has_log_link = pricer.fit.requirements.outcome.has_log_link
-    with np.errstate(all="ignore"):  # the table reports what is not finite
+    fit = pricer.fit
+    has_log_link = fit.requirements.outcome.has_log_link
+    with np.errstate(all="ignore"):  # Quotes.table refuses a mean that is not finite.
         mean = quotes.table({"premium": pricer.rating.prior(quotes)})["premium"]
-        slopes = _structural_slopes(pricer, quotes, has_log_link)
-    variance = _covariance(pricer.fit).variances(quotes.design, slopes)
-    for term, basis in zip(pricer.fit.schema.formula.penalised, quotes.design.bases, strict=True):
-        if isinstance(term, Credibility):  # a level that the fit never saw has its prior
-            variance += (basis.codes == term.size) * pricer.fit.natural[variance_name(term)]
-    if (unknown := quotes.valid & np.isnan(variance)).any():
+        derivatives = _structural_derivatives(pricer, quotes, has_log_link)
+    variance = _joint_covariance(fit).variances(quotes.design, derivatives)
+
+    # In a credibility term, a level that the fit never saw has an effect with the prior variance.
+    for term, basis in zip(fit.schema.formula.penalised, quotes.design.bases, strict=True):
+        if isinstance(term, Credibility):
+            is_new_level = basis.codes == term.size
+            variance += is_new_level * fit.natural[variance_name(term)]
+
+    has_no_error = quotes.valid & np.isnan(variance)
+    if has_no_error.any():
         quotes.notes.append(
-            f"The mean has no standard error in {quotes.describe(unknown)}: a parameter has none, "
-            "their class is a single cluster, or raw powers cancel, which poly(x, 2) avoids."
+            f"The mean has no standard error in {quotes.describe(has_no_error)}: a parameter has "
+            "none, their class is a single cluster, or raw powers cancel, which poly(x, 2) avoids."
         )
     warn_all(quotes.notes)
     return Prediction(mean, np.sqrt(np.where(quotes.valid, variance, np.nan)), has_log_link)

@@ -1,10 +1,19 @@
-"""A formula's coefficients as a table of multipliers."""
+"""This module turns the coefficients of a log-link model into the table of ``relativities``.
+
+The table has a base rate, and a multiplier for each *cell* of each term of the formula. A cell is a
+level of a categorical factor, a point on the grid of a spline, "per unit" for a numeric covariate,
+or a combination of those in an interaction. A cell's log multiplier is a linear combination of the
+parameters, whose weights are called its *contrast*. That gives its variance too.
+
+A `Pricer` has one part for a single model, and two for a compound tariff, whose tables are
+multiplied. Each part has a ``fit``, with the formula and the estimates. A `Term` lists its factors
+by their positions in ``formula.factors``. *Penalised* terms are credibility terms and smooths.
+"""
 
 import functools
-import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,134 +26,263 @@ from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.formula.formula import Formula, Term
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import variances_along
-from credfit.results.base_levels import Tables, base_levels, rebase
-from credfit.results.inference import known_cov
-from credfit.results.tabulation import MOST_ENTRIES, Grids, cells_of, curve_grids, settings_of
-from credfit.results.terms import penalised, points_of, term_effects
+from credfit.results.base_levels import TermContrasts, choose_base_levels, rebase
+from credfit.results.inference import delta_method_covariance
+from credfit.results.tabulation import (
+    MOST_ENTRIES,
+    Grids,
+    curve_grids,
+    design_of_cells,
+    factor_settings,
+)
+from credfit.results.terms import penalised, tabulation_points, term_effects
 
 BASE_RATE = "base rate"
-_COLUMNS = ["term", "level", "log", "variance", "exposure", "claims"]
+_NEGLIGIBLE_WEIGHT = 1e-9  # A smaller weight in a contrast is rounding error.
 
 
-def _term_rows(formula: Formula, term: Term, grids: Grids) -> tuple[list[object], Array, Array]:
-    """A term's labels, the position of each factor's setting, and the term's own design."""
-    settings = [settings_of(formula.factors[i], term, grids) for i in term.factors]
-    if math.prod(len(labels) for labels, _ in settings) * formula.width > MOST_ENTRIES:
+class _Row(NamedTuple):
+    """A row of the table: a log multiplier, its variance, and its cell's totals in the fit."""
+
+    term: str
+    level: Any
+    log: float
+    variance: float
+    exposure: float
+    claims: float
+
+
+@dataclass(frozen=True)
+class _TermCells:
+    """The cells of one term.
+
+    Attributes
+    ----------
+    labels
+        The name of each cell in the table's column "level".
+    positions
+        Which level or grid point of each factor a cell has, with shape (cells, factors).
+    design
+        The weights of the term's own coefficients in each cell, with shape (cells, coefficients).
+    """
+
+    labels: list[object]
+    positions: Array
+    design: Array
+
+
+def _list_cells(formula: Formula, term: Term, grids: Grids) -> _TermCells:
+    """List every cell of a term. ``grids`` has the points at which each spline is tabulated."""
+    settings = [factor_settings(formula.factors[i], term, grids) for i in term.factors]
+    labels_by_factor = [labels for labels, _ in settings]
+    if math.prod(map(len, labels_by_factor)) * formula.width > MOST_ENTRIES:
         raise DataError(f"The term {term.name} has too many cells to tabulate. Price with predict.")
-    picks, design = cells_of(formula, term, [values for _, values in settings])
-    rows = design.dot(formula.coding[:, term.columns].toarray()).T
-    names = [[labels[j] for (labels, _), j in zip(settings, pick, strict=True)] for pick in picks]
-    return [v[0] if len(v) == 1 else ":".join(map(str, v)) for v in names], picks, rows
+    positions, design = design_of_cells(formula, term, [values for _, values in settings])
+    cell_labels = []
+    for cell in positions:
+        parts = [labels[j] for labels, j in zip(labels_by_factor, cell, strict=True)]
+        cell_labels.append(parts[0] if len(parts) == 1 else ":".join(map(str, parts)))
+    # formula.coding turns the reported coefficients into those of the design's columns.
+    term_design = design.dot(formula.coding[:, term.columns].toarray()).T
+    return _TermCells(cell_labels, positions, term_design)
 
 
-def _by_cell(formula: Formula, term: Term, picks: Array, by_column: Array) -> Array:
-    """The total in the cell of each row's levels."""
-    part = formula.cell_part(term)
-    if part is None or not part.categorical or not by_column.ndim:
-        return np.full(len(picks), np.nan)
-    levels = tuple(picks[:, term.factors.index(i)] for i in part.categorical)
-    sizes = [formula.factors[i].size for i in part.categorical]
-    return by_column[part.start + np.ravel_multi_index(levels, sizes, order="F")]
+def _totals_by_levels(formula: Formula, term: Term, cells: _TermCells, totals: Array) -> Array:
+    """Return, for each cell, the total over the fit's rows that have its categorical levels.
+
+    ``totals`` is the exposure or the claims by column of the design, or the scalar 0 if the
+    likelihood had no rows. The result is NaN then, and also if no column indicates those levels.
+    """
+    indicators = formula.cell_part(term)
+    if indicators is None or not indicators.categorical or not totals.ndim:
+        return np.full(len(cells.labels), np.nan)
+    codes = tuple(cells.positions[:, term.factors.index(i)] for i in indicators.categorical)
+    shape = [formula.factors[i].size for i in indicators.categorical]
+    return totals[indicators.start + np.ravel_multi_index(codes, shape, order="F")]
 
 
-def _tallies(formula: Formula, term: Term, picks: Array, by_column: Array) -> Array:
-    is_numeric = any(formula.factors[i].levels is None for i in term.factors)
-    return np.full(len(picks), np.nan) if is_numeric else _by_cell(formula, term, picks, by_column)
-
-
-def _unknown(fit: Fit, term: Term, picks: Array, rows: Array) -> Array:
-    """The cells of a term that have no multiplier."""
-    formula, estimates = fit.schema.formula, fit.estimates
-    is_lost = np.isin(formula.names[term.columns], estimates.unidentified)
-    unknown = np.abs(rows[:, is_lost]).max(axis=1, initial=0.0) > 1e-9
-    if unknown.any() and (empty := _by_cell(formula, term, picks, estimates.claims) == 0).any():
-        unknown = empty  # whichever coefficient was lost, the other cells' products hold
+def _has_no_multiplier(fit: Fit, term: Term, cells: _TermCells) -> Array:
+    """Return a mask of the cells whose multiplier the data cannot determine."""
+    formula = fit.schema.formula
+    estimates = fit.estimates
+    is_unidentified = np.isin(formula.names[term.columns], estimates.unidentified)
+    weights = np.abs(cells.design[:, is_unidentified])
+    is_unknown = weights.max(axis=1, initial=0.0) > _NEGLIGIBLE_WEIGHT
+    if is_unknown.any():
+        has_no_claim = _totals_by_levels(formula, term, cells, estimates.claims) == 0
+        if has_no_claim.any():
+            # Which coefficient the fit gave up is arbitrary. The products of multipliers are right
+            # for all cells with claims, so only the others are blanked.
+            is_unknown = has_no_claim
     claimless = claimless_levels(formula, list(estimates.unidentified))
-    for i, pick in zip(term.factors, picks.T, strict=True):
-        unknown |= np.isin(pick, claimless.get(i, ()))
-    return unknown
+    for i, codes in zip(term.factors, cells.positions.T, strict=True):
+        is_unknown |= np.isin(codes, claimless.get(i, ()))
+    return is_unknown
 
 
-def _shared_points(fits: list[Fit]) -> dict[str, pd.Index]:
-    """By penalised term, the levels or the grid at which all fits are tabulated."""
-    names = dict.fromkeys(name for fit in fits for name in penalised(fit))
-    return {name: points_of([f for f in fits if name in penalised(f)], name) for name in names}
+def _contrasts(fit: Fit, cells_by_term: dict[Term, _TermCells]) -> TermContrasts:
+    """Return the contrasts of each term, by its factors, and under () that of the intercept.
 
-
-def _penalised_rows(fit: Fit, points: dict[str, pd.Index]) -> Iterator[tuple[Any, ...]]:
-    for name in penalised(fit):
-        table = term_effects(fit, name, own := points[name])
-        labels = own.tolist()
-        if own.nlevels > 1:
-            spelling = str if "z" in table else "{:.10g}".format
-            labels = [":".join(map(spelling, label)) for label in labels]
-        table = table.assign(variance=table["sd"] ** 2).reindex(columns=["effect", *_COLUMNS[3:]])
-        yield from zip(itertools.repeat(name), labels, *table.to_numpy().T)
-
-
-def _log_relativities(pricer: ModelPricer, grids: Grids, points: Any, bases: Any) -> pd.DataFrame:
-    """Log multipliers with their variances."""
-    fit, formula, estimates = pricer.fit, pricer.fit.schema.formula, pricer.fit.estimates
-    names, cov = pd.Index(estimates.names), known_cov(estimates)
-    values = np.nan_to_num(estimates.values, posinf=0.0)
+    A term's array has an axis for each of its factors, and a last axis over all parameters.
+    """
+    formula = fit.schema.formula
+    names = pd.Index(fit.estimates.names)
     intercept = [formula.names[term.start] for term in formula.terms if not term.factors]
-    slopes: Tables = {(): names.isin(intercept).astype(float)}
-    terms = {term: _term_rows(formula, term, grids) for term in formula.terms if term.factors}
-    for term, (_, picks, rows) in terms.items():
-        slope = np.zeros((len(rows), len(names)))
-        slope[:, names.get_indexer(formula.names[term.columns])] = rows
-        slopes[term.factors] = slope.reshape(*(picks.max(axis=0) + 1), len(names))
-    if bases is not None:
-        rebase(slopes, formula, bases, claimless_levels(formula, list(estimates.unidentified)))
-    table, by_column = [], (estimates.exposure, estimates.claims)
-    for level, (log, gradient) in pricer.rating.base_rates().items():
-        slope = slopes[()] + [gradient.get(name, 0.0) for name in names]
-        totals = (total.flat[0] for total in by_column)
-        variance = variances_along(slope[None], cov)[0]
-        table.append([BASE_RATE, level, log + slopes[()] @ values, variance, *totals])
-    for term, (labels, picks, rows) in terms.items():
-        slope = slopes[term.factors].reshape(len(rows), len(names))
-        own = np.flatnonzero(slope.any(axis=0))
-        slope, unknown = slope[:, own], _unknown(fit, term, picks, rows)
-        log = np.where(unknown, np.nan, slope @ values[own])
-        variance = variances_along(slope, cov[np.ix_(own, own)])
-        tallies = [_tallies(formula, term, picks, total) for total in by_column]
-        table += [[term.name, *row] for row in zip(labels, log, variance, *tallies, strict=True)]
-    frame = pd.DataFrame(
-        [*table, *map(list, _penalised_rows(fit, points))], columns=_COLUMNS, dtype=object
-    )
-    return frame.astype(dict.fromkeys(_COLUMNS[2:], float))
+    contrasts: TermContrasts = {(): names.isin(intercept).astype(float)}
+    for term, cells in cells_by_term.items():
+        contrast = np.zeros((len(cells.labels), len(names)))
+        contrast[:, names.get_indexer(formula.names[term.columns])] = cells.design
+        shape = cells.positions.max(axis=0) + 1
+        contrasts[term.factors] = contrast.reshape(*shape, len(names))
+    return contrasts
 
 
-def _multiplied(frequency: pd.DataFrame, severity: pd.DataFrame) -> pd.DataFrame:
-    """The product of two tariffs. A term that one of them lacks counts as 1 there."""
-    sides = [{(row.term, row.level): row for row in t.itertuples()} for t in (frequency, severity)]
-    terms = [{term for term, _ in side} for side in sides]
-    order = list(dict.fromkeys(term for side in sides for term, _ in side))
-    table = []
-    for key in sorted(sides[0] | sides[1], key=lambda key: order.index(key[0])):
-        rows = [side[key] for side in sides if key in side]
-        is_complete = len(rows) == sum(key[0] in known for known in terms)
-        log = sum(row.log for row in rows) if is_complete else np.nan
-        exposure = rows[0].exposure if key in sides[0] else np.nan
-        table.append([*key, log, sum(row.variance for row in rows), exposure, rows[0].claims])
-    return pd.DataFrame(table, columns=_COLUMNS)
+def _base_rate_rows(pricer: ModelPricer, contrast: Array, values: Array, cov: Array) -> list[_Row]:
+    """Return the row of the base rate, or one for each regime of a regime-switching model.
+
+    A model may add to the intercept a function of its other parameters, such as half the variance
+    of a lognormal response. Its gradient then enters the variance, by the delta method.
+    """
+    estimates = pricer.fit.estimates
+    # The first column of the design is constant, so its totals are those of the whole fit.
+    exposure = estimates.exposure.flat[0]
+    claims = estimates.claims.flat[0]
+    rows = []
+    for label, (addition, derivatives) in pricer.rating.base_rates().items():
+        gradient = contrast + [derivatives.get(name, 0.0) for name in estimates.names]
+        variance = variances_along(gradient[None], cov)[0]
+        rows.append(
+            _Row(BASE_RATE, label, addition + contrast @ values, variance, exposure, claims)
+        )
+    return rows
+
+
+def _term_rows(
+    fit: Fit, term: Term, cells: _TermCells, contrasts: Array, values: Array, cov: Array
+) -> list[_Row]:
+    """Return a row for each cell of a term, from the values and covariance of all parameters."""
+    formula = fit.schema.formula
+    contrasts = contrasts.reshape(len(cells.labels), len(values))
+    used = np.flatnonzero(contrasts.any(axis=0))
+    contrasts = contrasts[:, used]
+    logs = np.where(_has_no_multiplier(fit, term, cells), np.nan, contrasts @ values[used])
+    variances = variances_along(contrasts, cov[np.ix_(used, used)])
+    if all(formula.factors[i].levels is not None for i in term.factors):
+        exposure = _totals_by_levels(formula, term, cells, fit.estimates.exposure)
+        claims = _totals_by_levels(formula, term, cells, fit.estimates.claims)
+    else:  # A value of a numeric factor is not a class of rows, so it has no totals.
+        exposure = claims = np.full(len(cells.labels), np.nan)
+    columns = zip(cells.labels, logs, variances, exposure, claims, strict=True)
+    return [_Row(term.name, *row) for row in columns]
+
+
+def _penalised_term_rows(fit: Fit, name: str, points: pd.Index) -> list[_Row]:
+    """Return a row for each level of a credibility term, or for each grid point of a smooth."""
+    table = term_effects(fit, name, points)
+    labels = points.tolist()
+    if points.nlevels > 1:
+        is_credibility_term = "z" in table
+        to_text = str if is_credibility_term else "{:.10g}".format
+        labels = [":".join(map(to_text, label)) for label in labels]
+    table = table.assign(variance=table["sd"] ** 2)
+    table = table.reindex(columns=["effect", "variance", "exposure", "claims"])  # NaN if absent
+    return [_Row(name, *row) for row in zip(labels, *table.to_numpy().T, strict=True)]
+
+
+def _rows_of_model(
+    pricer: ModelPricer,
+    grids: Grids,
+    penalised_points: dict[str, pd.Index],
+    base_levels: dict[str, Any] | None,
+) -> list[_Row]:
+    """Return the rows of one model: its base rate, its ordinary terms and its penalised terms.
+
+    ``base_levels`` has a level for each categorical factor, or is None to keep the formula's.
+    """
+    fit = pricer.fit
+    formula = fit.schema.formula
+    cells_by_term = {
+        term: _list_cells(formula, term, grids) for term in formula.terms if term.factors
+    }
+    contrasts = _contrasts(fit, cells_by_term)
+    if base_levels is not None:
+        claimless = claimless_levels(formula, list(fit.estimates.unidentified))
+        rebase(contrasts, formula, base_levels, claimless)
+
+    # A parameter such as r may be infinite. Its weight is 0, and the product must be 0 too.
+    values = np.nan_to_num(fit.estimates.values, posinf=0.0)
+    cov = delta_method_covariance(fit.estimates)
+    rows = _base_rate_rows(pricer, contrasts[()], values, cov)
+    for term, cells in cells_by_term.items():
+        rows += _term_rows(fit, term, cells, contrasts[term.factors], values, cov)
+    for name in penalised(fit):
+        rows += _penalised_term_rows(fit, name, penalised_points[name])
+    return rows
+
+
+def _multiply_tariffs(frequency_rows: list[_Row], severity_rows: list[_Row]) -> list[_Row]:
+    """Return the product of two tariffs, by adding their logs and their variances cell by cell.
+
+    A term that one model lacks has the multiplier 1 there. If both have a term and one lacks a
+    level of it, the product is NaN. The exposure is the frequency model's, and so are the claims
+    unless only the severity model has the cell.
+    """
+    frequency = {(row.term, row.level): row for row in frequency_rows}
+    severity = {(row.term, row.level): row for row in severity_rows}
+    terms_by_model = [{term for term, _ in model} for model in (frequency, severity)]
+    cells = list(frequency | severity)
+    term_order = list(dict.fromkeys(term for term, _ in cells))
+    product = []
+    for cell in sorted(cells, key=lambda cell: term_order.index(cell[0])):
+        term, level = cell
+        rows = [model[cell] for model in (frequency, severity) if cell in model]
+        n_models_with_term = sum(term in terms for terms in terms_by_model)
+        log = sum(row.log for row in rows) if len(rows) == n_models_with_term else np.nan
+        variance = sum(row.variance for row in rows)
+        exposure = frequency[cell].exposure if cell in frequency else np.nan
+        product.append(_Row(term, level, log, variance, exposure, rows[0].claims))
+    return product
+
+
+def _penalised_points(fits: list[Fit]) -> dict[str, pd.Index]:
+    """Return, by penalised term, the levels or the grid at which all the fits are tabulated."""
+    fits_by_term: dict[str, list[Fit]] = {}
+    for fit in fits:
+        for name in penalised(fit):
+            fits_by_term.setdefault(name, []).append(fit)
+    return {name: tabulation_points(term_fits, name) for name, term_fits in fits_by_term.items()}
+
+
+def _log_table(pricer: Pricer, base: Any) -> pd.DataFrame:
+    """Tabulate a model, or the product of two, with the fields of `_Row` as columns."""
+    fits = [part.fit for part in pricer.parts]
+    penalised_points = _penalised_points(fits)
+    base_levels = None if base is None else choose_base_levels(fits, base)
+    grids = curve_grids(fits)
+    models = [_rows_of_model(part, grids, penalised_points, base_levels) for part in pricer.parts]
+    rows = functools.reduce(_multiply_tariffs, models)
+    if len(models) > 1:  # For a product, pandas infers the dtypes of the two columns of labels.
+        return pd.DataFrame(rows, columns=_Row._fields)
+    table = pd.DataFrame(rows, columns=_Row._fields, dtype=object)
+    return table.astype(dict.fromkeys(["log", "variance", "exposure", "claims"], float))
 
 
 def relativity_table(pricer: Pricer, alpha: float, base: Any) -> pd.DataFrame:
+    """Return the multipliers, with Wald limits at level 1 - alpha that are symmetric in the log.
+
+    ``base`` chooses the base levels. It is None for the formula's own, "largest" for those with the
+    most exposure, or a mapping from factors to levels. The base rate includes any calibrated level.
+    """
     if not pricer.parts[0].fit.requirements.outcome.has_log_link:
         raise DataError(
             f"In this {pricer.name} the terms add to the mean and do not multiply it, so there "
             "are no relativities. fe_params has the amounts to add."
         )
-    fits = [part.fit for part in pricer.parts]
-    points, bases = _shared_points(fits), None if base is None else base_levels(fits, base)
-    grids = curve_grids(fits)
-    parts = [_log_relativities(part, grids, points, bases) for part in pricer.parts]
-    logs = functools.reduce(_multiplied, parts)
-    logs.loc[logs["term"] == BASE_RATE, "log"] += np.log(pricer.rating.calibration["level"])
-    half = special.ndtri(1 - alpha / 2) * np.sqrt(logs["variance"])
-    with np.errstate(over="ignore"):  # a base rate at the year 0, say
-        ends = {"relativity": logs["log"], "lower": logs["log"] - half, "upper": logs["log"] + half}
-        multipliers = pd.DataFrame({name: np.exp(log) for name, log in ends.items()})
-    return pd.concat([logs[["term", "level"]], multipliers, logs[["exposure", "claims"]]], axis=1)
+    table = _log_table(pricer, base)
+    table.loc[table["term"] == BASE_RATE, "log"] += np.log(pricer.rating.calibration["level"])
+    margin = special.ndtri(1 - alpha / 2) * np.sqrt(table["variance"])
+    with np.errstate(over="ignore"):  # With a trend, the base rate is that of the year 0.
+        table["relativity"] = np.exp(table["log"])
+        table["lower"] = np.exp(table["log"] - margin)
+        table["upper"] = np.exp(table["log"] + margin)
+    return table[["term", "level", "relativity", "lower", "upper", "exposure", "claims"]].copy()

@@ -1,4 +1,14 @@
-"""The public face of a fitted model, under statsmodels' names."""
+"""`Results` is the public class of a fitted model, with the attribute names of statsmodels.
+
+It computes little itself. Its `ModelPricer` has the ``fit``, which holds the estimates and the
+policyholders' history, and the ``rating``, which is the model's premium formula. Its `FittedRows`
+has the rows of the fit, for the residuals. The pricing methods are inherited from `BaseResults`.
+
+The *structural parameters* are those other than the coefficients, such as a dispersion or the
+variance of the policyholder's random effect, which is called its *effect* here. The *a priori* mean
+of a row ignores the policyholder's experience. The *penalised terms* are the formula's credibility
+terms, such as (1 | postcode), and its smooths, such as s(age).
+"""
 
 from typing import Any, Self, Unpack
 
@@ -13,11 +23,12 @@ from credfit.model_frame.roles import ROLES, Columns, column_keywords, without_n
 from credfit.results import inference
 from credfit.results.base import BaseResults
 from credfit.results.fitted_rows import FittedRows
-from credfit.results.likelihood_ratio import lr_test
-from credfit.results.prediction import Prediction, prediction_of
-from credfit.results.terms import degrees_of_freedom, find_term, term_effects, terms_table
+from credfit.results.likelihood_ratio import likelihood_ratio_test
+from credfit.results.prediction import Prediction, predict_with_errors
+from credfit.results.terms import find_term, penalised_degrees_of_freedom, term_effects, terms_table
 from credfit.saving.save import write_model
 
+# These are the names that pseudo_rsquared accepts for its two kinds, as in statsmodels.
 _COX_SNELL = ("cs", "cox-snell", "lr")
 _MCFADDEN = ("mcf", "mcfadden")
 
@@ -41,7 +52,7 @@ class Results(BaseResults):
 
     def __init__(self, model: Any, rowless: Any, pricer: ModelPricer, rows: FittedRows) -> None:
         self.model = model
-        self._rowless = rowless
+        self._model_without_rows = rowless  # A pickle holds this copy in place of the model.
         self._model_pricer = pricer
         self._rows = rows
 
@@ -57,25 +68,28 @@ class Results(BaseResults):
         write_model(self._fit, path)
 
     def _fitted_means(self) -> pd.Series:
+        """Return the a priori means of the rows of the fit, at the calibrated level."""
         return self.fittedvalues * self._pricer.rating.calibration["level"]
 
     def _with_pricer(self, pricer: ModelPricer) -> Self:
-        return type(self)(self.model, self._rowless, pricer, self._rows)
+        """Return the same results with the history and the calibration of this pricer."""
+        return type(self)(self.model, self._model_without_rows, pricer, self._rows)
 
     def __reduce__(self) -> Any:
-        """A pickle holds the model without its table."""
-        return type(self), (self._rowless, self._rowless, self._pricer, self._rows)
+        """Pickle the results without the table that the model was fitted on."""
+        model = self._model_without_rows
+        return type(self), (model, model, self._pricer, self._rows)
 
     def __repr__(self) -> str:
         return f"<{self._fit.name} results: {self.model.formula or 'arrays'}, llf {self.llf:,.2f}>"
 
-    def _column(self, name: str) -> pd.Series:
+    def _wald_column(self, name: str) -> pd.Series:
         return inference.wald_table(self._fit.estimates)[name].rename(None)
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients, then the structural parameters. NaN where unidentified."""
-        return self._column("params")
+        """The coefficients and then the structural parameters. An unidentified one is NaN."""
+        return self._wald_column("params")
 
     @property
     def fe_params(self) -> pd.Series:
@@ -84,23 +98,23 @@ class Results(BaseResults):
 
     @property
     def structural_params(self) -> pd.Series:
-        """The parameters beside the coefficients, on their natural scale."""
+        """The parameters other than the coefficients, such as a dispersion or a variance."""
         return self.params.iloc[len(self.model.exog_names) :]
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors. NaN for a fixed, boundary or unidentified parameter."""
-        return self._column("bse")
+        """The standard errors, which are NaN for a fixed, boundary or unidentified parameter."""
+        return self._wald_column("bse")
 
     @property
     def tvalues(self) -> pd.Series:
-        """Estimates over standard errors, for the parameters that can have either sign."""
-        return self._column("tvalues")
+        """The estimates over their standard errors, for the parameters that can be negative."""
+        return self._wald_column("tvalues")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values. For a variance, use `compare_lr_test`."""
-        return self._column("pvalues")
+        """The two-sided Wald p-values. To test a variance, use `compare_lr_test`."""
+        return self._wald_column("pvalues")
 
     @property
     def n_groups(self) -> int:
@@ -109,15 +123,19 @@ class Results(BaseResults):
 
     @property
     def df_model(self) -> float:
-        """The number of estimated coefficients beside the intercept, with `terms` at their edf."""
-        slopes = len(inference.estimated_coefficients(self._fit)) - self._fit.estimates.has_constant
-        return slopes + degrees_of_freedom(self._fit)
+        """The number of estimated coefficients other than the intercept.
+
+        The penalised `terms` count with their effective degrees of freedom.
+        """
+        n_estimated = len(inference.estimated_coefficients(self._fit))
+        n_slopes = n_estimated - int(self._fit.estimates.has_constant)
+        return n_slopes + penalised_degrees_of_freedom(self._fit)
 
     @property
     def df_resid(self) -> float:
         """The number of rows less the intercept and `df_model`."""
-        used = len(inference.estimated_coefficients(self._fit))
-        return self.nobs - used - degrees_of_freedom(self._fit)
+        n_estimated = len(inference.estimated_coefficients(self._fit))
+        return self.nobs - n_estimated - penalised_degrees_of_freedom(self._fit)
 
     @property
     def converged(self) -> bool:
@@ -135,7 +153,7 @@ class Results(BaseResults):
         return list(self._fit.estimates.unidentified)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of `params`.
+        """Return the covariance matrix of `params`.
 
         Examples
         --------
@@ -149,7 +167,7 @@ class Results(BaseResults):
 
     @suggest_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals, which stay inside each parameter's range.
+        """Return Wald confidence intervals, which stay inside each parameter's range.
 
         Parameters
         ----------
@@ -239,7 +257,7 @@ class Results(BaseResults):
 
     @suggest_keywords
     def wald_test_terms(self, *, skip_single: bool = False, scalar: bool = True) -> Any:
-        """A Wald test of each term of the formula, other than the penalised `terms`.
+        """Return a Wald test of each term of the formula, other than the penalised `terms`.
 
         Parameters
         ----------
@@ -268,7 +286,7 @@ class Results(BaseResults):
 
     @suggest_keywords
     def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
-        """The likelihood-ratio test against a smaller model that this one contains.
+        """Return the likelihood-ratio test against a smaller model that this one contains.
 
         It works out whether the classes, formulas, offsets and fixed values are nested. Where the
         smaller model lies on the boundary, as a GLM does in MVNB, the reference is the mixture of
@@ -289,7 +307,8 @@ class Results(BaseResults):
         ------
         DataError
             If the fits are of different rows, are not nested, or differ in their number of regimes.
-            Also if either is no maximum: a moment fit, one with `terms`, or one not converged.
+            Also if either fit does not maximise its likelihood, because it used the method of
+            moments, has penalised `terms`, or did not converge.
 
         Warns
         -----
@@ -321,13 +340,13 @@ class Results(BaseResults):
         """
         if not isinstance(restricted, Results):
             raise DataError("restricted must be the results of a fit.")
-        return lr_test((self._pricer, restricted._pricer), (self._rows, restricted._rows))
+        return likelihood_ratio_test(self._pricer, restricted._pricer, self._rows, restricted._rows)
 
     @column_keywords(*ROLES)
     def get_prediction(
         self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
     ) -> Prediction:
-        """The a priori mean of each row, before experience, with its standard error and interval.
+        """Return each row's a priori mean, before experience, with its standard error.
 
         Parameters
         ----------
@@ -346,7 +365,7 @@ class Results(BaseResults):
 
         See Also
         --------
-        get_distribution : The law of the next observation, after experience.
+        get_distribution : The distribution of the next observation, after experience.
 
         Examples
         --------
@@ -358,27 +377,30 @@ class Results(BaseResults):
         """
         given = self._given("get_prediction", columns)
         if data is None and not given:
-            return prediction_of(self._pricer, self._rows.quotes()[0])
-        return prediction_of(self._pricer, self._pricer.quotes("prior", data, unseen, given))
+            quotes, _ = self._rows.quotes_and_responses()
+        else:
+            quotes = self._pricer.quotes("prior", data, unseen, given)
+        return predict_with_errors(self._pricer, quotes)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """The posterior ``mean`` and ``sd`` of each policyholder's effect."""
-        index, group = self._fit.policyholders()
-        return pd.DataFrame(self._pricer.rating.effects(group), index=index)
+        ids, positions_in_history = self._fit.policyholders()
+        return pd.DataFrame(self._pricer.rating.effects(positions_in_history), index=ids)
 
     @property
     def terms(self) -> pd.DataFrame:
         """A row for each credibility term and smooth: ``levels``, ``variance`` and ``edf``.
 
-        A smooth's ``levels`` are its basis functions. Its effective degrees of freedom leave out
-        its straight part, which is one more for a curve and three for a surface.
+        A smooth's ``levels`` are its basis functions. ``edf`` is the effective degrees of freedom.
+        It leaves out a smooth's unpenalised linear part, which has one more degree of freedom for a
+        curve and three for a surface.
         """
         return terms_table(self._fit)
 
     @suggest_keywords
     def term_effects(self, term: str) -> pd.DataFrame:
-        """The estimates of a credibility term by level, or of a smooth over a grid.
+        """Return the estimates of a credibility term by level, or of a smooth over a grid.
 
         Parameters
         ----------
@@ -400,7 +422,7 @@ class Results(BaseResults):
 
         See Also
         --------
-        credfit.plots.term : The same as a chart.
+        credfit.plots.term : A chart of this table.
         relativities : The whole tariff.
 
         Examples
@@ -415,13 +437,14 @@ class Results(BaseResults):
 
     @suggest_keywords
     def effect_interval(self, alpha: float = 0.05) -> Any:
-        """The shortest interval that holds 1 - alpha of the effect, before any experience.
+        """Return the shortest interval with probability 1 - alpha under the effect's prior.
 
         It is the range of bonus and malus that the fitted heterogeneity implies.
 
         Parameters
         ----------
         alpha : float
+            The probability that the effect lies outside the interval.
 
         Returns
         -------
@@ -440,10 +463,17 @@ class Results(BaseResults):
         [0.16, 2.01]
         """
         check_share("alpha", alpha)
-        ends = self._pricer.rating.effect_interval(alpha)
-        variances = {p.name for p in self._fit.parameters if p.null in (0.0, np.inf)}
-        is_unknown = isinstance(ends, tuple) and ends[0] == ends[1] and not self.boundary
-        return (np.nan, np.nan) if is_unknown and variances & {*self.unidentified} else ends
+        interval = self._pricer.rating.effect_interval(alpha)
+        # An interval without width is a finding if a variance was estimated on its boundary. If the
+        # variance is unidentified instead, nothing is known. A parameter of the effect's variance
+        # is recognised by its null value, at which the effect vanishes: 0, or infinity as for r.
+        variance_names = {
+            parameter.name for parameter in self._fit.parameters if parameter.null in (0.0, np.inf)
+        }
+        has_no_width = isinstance(interval, tuple) and interval[0] == interval[1]
+        if has_no_width and not self.boundary and variance_names.intersection(self.unidentified):
+            return np.nan, np.nan
+        return interval
 
     @column_keywords("endog", *ROLES)
     def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
@@ -484,29 +514,32 @@ class Results(BaseResults):
         >>> int(old.update(test).explain_premium()["actual"].sum()) == int(data["claims"].sum())
         True
         """
-        pricer, notes = self._pricer.updated(data, unseen, without_none(columns))
-        warn_all(notes)
+        pricer, messages = self._pricer.updated(data, unseen, without_none(columns))
+        warn_all(messages)
         return self._with_pricer(pricer)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The a priori mean of each row in the likelihood, before experience and calibration."""
-        return self._rows.table["premium"].rename(None)
+        return self._rows.residuals["fitted"].rename(None)
 
     @property
     def resid_response(self) -> pd.Series:
         """The response less `fittedvalues`, before experience, under the table's index."""
-        return self._rows.table["response"].rename(None)
+        return self._rows.residuals["response"].rename(None)
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """`resid_response` over a row's standard deviation, with the dispersion but no effect."""
-        return self._rows.table["pearson"].rename(None)
+        """`resid_response` over the row's standard deviation.
+
+        That standard deviation includes the dispersion, but not the variance of the effect.
+        """
+        return self._rows.residuals["pearson"].rename(None)
 
     @property
     def resid_deviance(self) -> pd.Series:
-        """The signed root of each row's share of `deviance`, before experience."""
-        return self._rows.table["deviance"].rename(None)
+        """The signed square root of each row's term in `deviance`, before experience."""
+        return self._rows.residuals["deviance"].rename(None)
 
     @property
     def deviance(self) -> float:
@@ -520,12 +553,15 @@ class Results(BaseResults):
     @property
     def pearson_chi2(self) -> float:
         """Pearson's statistic of `fittedvalues`, before experience, without any dispersion."""
-        return float(self._rows.table["squares"].sum())
+        return float(self._rows.residuals["pearson_chi2"].sum())
 
     @property
     def null_deviance(self) -> float:
-        """The `deviance` of `llnull`'s model, before experience, at this fit's Tweedie power."""
-        return self._rows.null(is_for_deviance=True).deviance()
+        """The `deviance` of the model with an intercept alone, which `llnull` describes.
+
+        In `TweedieGLM` that model is fitted at this fit's power.
+        """
+        return self._rows.null_model(is_for_deviance=True).deviance()
 
     @property
     def llnull(self) -> float:
@@ -534,11 +570,13 @@ class Results(BaseResults):
         That model keeps the exposure, offset, weights, policyholder's effect and held structural
         parameters. It has no dependence on the count.
         """
-        return self._rows.null().pricer.fit.estimates.llf
+        return self._rows.null_model().pricer.fit.estimates.llf
 
     @suggest_keywords
     def pseudo_rsquared(self, kind: str = "cs") -> float:
-        """What the rating factors add to `llnull`'s model. Both have the policyholder's effect.
+        """Return a pseudo R-squared against the model with an intercept alone.
+
+        Both models have the policyholder's effect, so it measures what the rating factors add.
 
         Parameters
         ----------
@@ -564,7 +602,7 @@ class Results(BaseResults):
         """
         kind = str(kind).lower()
         check_choice("kind", kind, [*_COX_SNELL, *_MCFADDEN])
-        if self._pricer.fit.estimates.method == "reml":
+        if self._fit.estimates.method == "reml":
             raise DataError("REML likelihoods of two formulas cannot be compared. Use method='ml'.")
         if kind in _COX_SNELL:
             return float(-np.expm1(2.0 * (self.llnull - self.llf) / self.nobs))

@@ -1,15 +1,17 @@
-"""The summary table. It is imported on first use, because statsmodels is slow to load."""
+"""This module builds the statsmodels-style summary that ``Results.summary`` returns.
 
-import copy
-import html
+It is imported on first use, because statsmodels is slow to load. A `Pricer` has one part for a
+single model, and a frequency and a severity part for a compound tariff. Each part has its estimates
+in ``fit.estimates``, and a ``rating`` that supplies whatever is particular to its kind of model.
+"""
+
 import textwrap
-from collections.abc import Callable
 from itertools import zip_longest
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary, summary_return
+from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
@@ -17,179 +19,178 @@ from credfit.advice import without_advice_to_calibrate
 from credfit.errors import listing
 from credfit.estimation.solution import Estimates
 from credfit.experience_rating.pricer import ModelPricer, Pricer
-from credfit.files.writing import as_csv
-from credfit.results.inference import criteria, wald_intervals, wald_table
+from credfit.results.escaping import EscapingSummary, EscapingTable
+from credfit.results.inference import information_criteria, wald_intervals, wald_table
 from credfit.results.terms import terms_table
 
-Facts = list[tuple[str, str]]
-_METHODS = {"ml": "ML", "reml": "REML"}
-_LATEX = str.maketrans(
-    {sign: "\\" + sign for sign in "#$%&_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-    | dict.fromkeys(range(32), " ")
-)
+HeaderLines: TypeAlias = list[tuple[str, str]]  # pairs of a label and a value
+
+_METHOD_NAMES = {"ml": "ML", "reml": "REML"}
+_NOTE_WIDTH = 78  # characters, as in statsmodels' tables
 
 
-def _latex(text: str) -> str:
-    return text.translate(_LATEX)
-
-
-def _csv(rows: list[list[str]]) -> str:
-    width = max(map(len, rows))
-    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
-    return as_csv(cells.map(_number_or_text)).split("\n", 1)[1]
-
-
-def _cells(table: SimpleTable) -> list[list[str]]:
-    return [[str(cell.data).strip() for cell in row] for row in table]
-
-
-class EscapingTable(SimpleTable):
-    """A statsmodels table in which a level's name can never become markup or a formula."""
-
-    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
-        table = copy.deepcopy(self)
-        table.title = escape(table.title or "")
-        for row in table:
-            for cell in row:
-                cell.data = escape(str(cell.data))
-        return table
-
-    def as_html(self, **formats: Any) -> str:
-        return SimpleTable.as_html(self._escaped(html.escape), **formats)
-
-    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
-        formats |= {"replacements": {}}
-        return SimpleTable.as_latex_tabular(self._escaped(_latex), center, **formats)
-
-    def as_csv(self, **formats: Any) -> str:
-        return _csv(_cells(self))
-
-
-class EscapingSummary(Summary):
-    """A summary of such tables, whose notes are escaped too."""
-
-    @property
-    def _lines(self) -> list[str]:
-        return (self.extra_txt or "").splitlines()
-
-    def as_html(self) -> str:
-        notes = "<br/>".join(map(html.escape, self._lines))
-        return "\n".join(table.as_html() for table in self.tables) + f"<p>{notes}</p>"
-
-    def as_latex(self) -> str:
-        notes = " \\newline\n ".join(map(_latex, self._lines))
-        return f"{summary_return(self.tables, 'latex')}\n\n{notes}".rstrip()
-
-    def as_csv(self) -> str:
-        rows = [row for table in self.tables for row in _cells(table)]
-        return _csv(rows + [[line] for line in self._lines])
-
-
-def _number_or_text(cell: str) -> float | str:
-    try:
-        return float(cell)
-    except ValueError:
-        return cell
-
-
-def _number(value: float) -> str:
+def _format_estimate(value: float) -> str:
+    """Show four decimals, one from 1,000 up, or an exponent at the extremes. NaN is left blank."""
     if np.isnan(value):
         return ""
-    if value and not 1e-3 <= abs(value) < 1e7:
+    if value != 0 and not 1e-3 <= abs(value) < 1e7:
         return f"{value:.3e}"
     return f"{value:.4f}" if abs(value) < 1e3 else f"{value:.1f}"
 
 
-def _count(k_params: float) -> str:
+def _format_test_result(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.3f}"
+
+
+def _format_parameter_count(k_params: float) -> str:
+    """Show decimals only if there are any, as the effective number of a penalised fit has."""
     return f"{k_params:.2f}".removesuffix(".00")
 
 
-def _criteria(fits: list[Estimates]) -> Facts:
-    values = map("{:.2f}".format, criteria(fits))
-    return [*zip(["Log-Likelihood:", "AIC:", "BIC:"], values, strict=True)]
+def _criteria_lines(models: list[Estimates]) -> HeaderLines:
+    llf, aic, bic = information_criteria(models)
+    return [("Log-Likelihood:", f"{llf:.2f}"), ("AIC:", f"{aic:.2f}"), ("BIC:", f"{bic:.2f}")]
 
 
-def _facts_table(title: str, left: Facts, right: Facts) -> SimpleTable:
-    pairs = list(zip_longest(left, right, fillvalue=("", "")))
+def _header_table(title: str, left: HeaderLines, right: HeaderLines) -> SimpleTable:
+    """Set two lists of labelled values side by side, as at the top of a statsmodels summary."""
+    left_lines, right_lines = zip(*zip_longest(left, right, fillvalue=("", "")), strict=True)
     table = EscapingTable(
-        [[a[1]] for a, _ in pairs], None, [a[0] for a, _ in pairs], title, txt_fmt=fmt_2cols
+        [[value] for _, value in left_lines],
+        stubs=[label for label, _ in left_lines],
+        title=title,
+        txt_fmt=fmt_2cols,
     )
-    stubs = [f"  {b[0]}" for _, b in pairs]
-    table.extend_right(SimpleTable([[b[1]] for _, b in pairs], None, stubs, txt_fmt=fmt_2cols))
+    right_half = SimpleTable(
+        [[value] for _, value in right_lines],
+        stubs=[f"  {label}" for label, _ in right_lines],
+        txt_fmt=fmt_2cols,
+    )
+    table.extend_right(right_half)
     return table
 
 
-def _estimates_table(pricer: ModelPricer, alpha: float) -> SimpleTable:
-    e, labels = pricer.fit.estimates, pricer.rating.qualified()
-    status = dict.fromkeys(e.fixed, "fixed") | dict.fromkeys(e.boundary, "boundary")
-    status |= dict.fromkeys(e.unidentified, "unidentified")
-    rows = pd.concat([wald_table(e), wald_intervals(e, alpha)], axis=1)
-    for name, value in pricer.rating.derived().items():
-        rows.loc[f"{name} (derived)"] = [value, *[np.nan] * 5]
-    cells = []
-    for name, value, error, z, p, *limits in rows.itertuples():
-        test = ["" if np.isnan(v) else f"{v:.3f}" for v in (z, p)]
-        estimate = [_number(value) or "nan", status.get(name) or _number(error)]
-        cells.append([*estimate, *test, *map(_number, limits)])
-    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return EscapingTable(cells, headers, [labels.get(n, n) for n in rows.index], txt_fmt=fmt_params)
-
-
-def _terms_table(pricer: ModelPricer) -> SimpleTable:
-    terms = terms_table(pricer.fit)
-    cells = [
-        [str(n), _number(variance), f"{edf:.2f}"] for _, n, variance, edf in terms.itertuples()
-    ]
-    return EscapingTable(cells, list(terms), list(terms.index), txt_fmt=fmt_params)
-
-
-def _tables(pricer: ModelPricer, alpha: float) -> list[SimpleTable]:
-    e, roles = pricer.fit.estimates, pricer.fit.schema.roles
+def _model_header(pricer: ModelPricer) -> SimpleTable:
+    """Return the table with one model's options on the left and its fit statistics on the right."""
+    estimates = pricer.fit.estimates
+    roles = pricer.fit.schema.roles
     left = [
         ("Dep. Variable:", roles.response_name),
         ("Model:", pricer.name),
-        ("Method:", _METHODS.get(e.method, e.method)),
-        ("Covariance Type:", e.cov_type),
-        ("Converged:", str(e.converged)),
-        ("No. Iterations:", str(e.iterations)),
+        ("Method:", _METHOD_NAMES.get(estimates.method, estimates.method)),
+        ("Covariance Type:", estimates.cov_type),
+        ("Converged:", str(estimates.converged)),
+        ("No. Iterations:", str(estimates.iterations)),
         *pricer.rating.facts(),
     ]
     right = [
-        ("No. Observations:", str(e.nobs)),
-        ("No. Groups:", str(e.n_groups) if "groups" in roles else "none"),
-        ("No. Parameters:", _count(e.k_params)),
-        *_criteria([e]),
+        ("No. Observations:", str(estimates.nobs)),
+        ("No. Groups:", str(estimates.n_groups) if "groups" in roles else "none"),
+        ("No. Parameters:", _format_parameter_count(estimates.k_params)),
+        *_criteria_lines([estimates]),
     ]
-    if e.balance is not None:
-        right.append(("Actual / Expected:", f"{e.balance.actual_to_expected:.3f}"))
-    tables = [_facts_table(f"{pricer.name} Results", left, right)]
-    tables += [_estimates_table(pricer, alpha)] if e.names else []
-    return [*tables, _terms_table(pricer)] if e.terms else tables
+    if estimates.balance is not None:
+        right.append(("Actual / Expected:", f"{estimates.balance.actual_to_expected:.3f}"))
+    return _header_table(f"{pricer.name} Results", left, right)
 
 
-def _notes(e: Estimates) -> list[str]:
-    return [f"Held fixed: {listing(e.fixed, 12)}."] * bool(e.fixed) + list(e.notes)
+def _compound_header(pricer: Pricer) -> SimpleTable:
+    """Return the table with the joint statistics of a frequency and a severity model."""
+    models = [part.fit.estimates for part in pricer.parts]
+    left = [
+        ("Model:", pricer.name),
+        ("No. Observations:", str(models[0].nobs)),
+        ("No. Parameters:", _format_parameter_count(pricer.k_params)),
+    ]
+    return _header_table("Compound Results", left, _criteria_lines(models))
+
+
+def _parameter_table(pricer: ModelPricer, alpha: float) -> SimpleTable:
+    """Return the table of estimates, with their Wald tests and limits at the level 1 - alpha.
+
+    A parameter that is fixed, on a boundary or unidentified has that word as its standard error.
+    Any functions of the parameters that the model reports come last, with a value alone.
+    """
+    estimates = pricer.fit.estimates
+    status = (
+        dict.fromkeys(estimates.fixed, "fixed")
+        | dict.fromkeys(estimates.boundary, "boundary")
+        | dict.fromkeys(estimates.unidentified, "unidentified")
+    )
+    table = pd.concat([wald_table(estimates), wald_intervals(estimates, alpha)], axis=1)
+    for name, value in pricer.rating.derived().items():
+        table.loc[f"{name} (derived)"] = [value] + [np.nan] * (table.shape[1] - 1)
+    cells = [
+        [
+            _format_estimate(value) or "nan",
+            status.get(name) or _format_estimate(standard_error),
+            _format_test_result(z),
+            _format_test_result(pvalue),
+            _format_estimate(lower),
+            _format_estimate(upper),
+        ]
+        for name, value, standard_error, z, pvalue, lower, upper in table.itertuples()
+    ]
+    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    special_labels = pricer.rating.qualified()
+    labels = [special_labels.get(name, name) for name in table.index]
+    return EscapingTable(cells, headers, labels, txt_fmt=fmt_params)
+
+
+def _penalised_term_table(pricer: ModelPricer) -> SimpleTable:
+    """Return the table with a row for each credibility term and smooth."""
+    terms = terms_table(pricer.fit)
+    cells = [
+        [str(n_levels), _format_estimate(variance), f"{edf:.2f}"]
+        for n_levels, variance, edf in terms.itertuples(index=False)
+    ]
+    return EscapingTable(cells, list(terms.columns), list(terms.index), txt_fmt=fmt_params)
+
+
+def _model_notes(estimates: Estimates) -> list[str]:
+    """Return the list of fixed parameters, if there are any, and the remarks made by the fit."""
+    notes = list(estimates.notes)
+    if estimates.fixed:
+        notes.insert(0, f"Held fixed: {listing(estimates.fixed, 12)}.")
+    return notes
+
+
+def _all_notes(pricer: Pricer) -> list[str]:
+    """Return the notes of every part, after one that gives the calibration if there is any."""
+    if len(pricer.parts) == 1:
+        notes = _model_notes(pricer.parts[0].fit.estimates)
+    else:
+        notes = [
+            f"{title}: {note}"
+            for title, part in zip(("Frequency", "Severity"), pricer.parts, strict=True)
+            for note in _model_notes(part.fit.estimates)
+        ]
+    is_calibrated = "level" in pricer.rating.columns
+    if not is_calibrated:
+        return notes
+    calibration = pricer.rating.calibration
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in calibration.items())
+    calibration_note = f"The premiums are calibrated: {values}. The rest is of the plain fit."
+    return [calibration_note, *map(without_advice_to_calibrate, notes)]
 
 
 def summarise(pricer: Pricer, alpha: float) -> Summary:
-    summary, fits = EscapingSummary(), [part.fit.estimates for part in pricer.parts]
-    summary.tables = [table for part in pricer.parts for table in _tables(part, alpha)]
-    notes = _notes(fits[0])
-    if len(fits) > 1:
-        left = [("Model:", pricer.name), ("No. Observations:", str(fits[0].nobs))]
-        left.append(("No. Parameters:", _count(pricer.k_params)))
-        summary.tables.insert(0, _facts_table("Compound Results", left, _criteria(fits)))
-        notes = [f"Frequency: {n}" for n in notes] + [f"Severity: {n}" for n in _notes(fits[1])]
-    if "level" in pricer.rating.columns:
-        notes = [without_advice_to_calibrate(note) for note in notes]
-        values = ", ".join(f"{name} = {v:.4g}" for name, v in pricer.rating.calibration.items())
-        notes.insert(0, f"The premiums are calibrated: {values}. The rest is of the plain fit.")
-    lines = [
-        textwrap.fill(f"[{i}] {note}", 78, subsequent_indent="    ", break_on_hyphens=False)
-        for i, note in enumerate(notes, start=1)
+    """Return the summary, with confidence limits at the level 1 - alpha and numbered notes."""
+    summary = EscapingSummary()
+    if len(pricer.parts) > 1:
+        summary.tables.append(_compound_header(pricer))
+    for part in pricer.parts:
+        summary.tables.append(_model_header(part))
+        if part.fit.estimates.names:
+            summary.tables.append(_parameter_table(part, alpha))
+        if part.fit.estimates.terms:
+            summary.tables.append(_penalised_term_table(part))
+    notes = [
+        textwrap.fill(
+            f"[{i}] {note}", _NOTE_WIDTH, subsequent_indent="    ", break_on_hyphens=False
+        )
+        for i, note in enumerate(_all_notes(pricer), start=1)
     ]
-    if lines:
-        summary.add_extra_txt(["Notes:", *lines])
+    if notes:
+        summary.add_extra_txt(["Notes:", *notes])
     return summary

@@ -1,0 +1,174 @@
+"""This module reads rows whose claims are known, and gives each its out-of-sample experience.
+
+Calibration compares premiums with the claims that followed, so no row may be priced from its own
+claims. Each row is therefore given only the experience of its policyholder's earlier periods. In a
+model without a time column, it is given that of the policyholder's other rows.
+
+`Experience` is a pair: each row's past number of claims, and a list of its other sufficient
+statistics. `Quotes` are rows to price, as arrays. A `MixedRating` is the premium formula of a
+frequency, severity or Tweedie model. A `Screen` reads a table's response, its ``volume`` (exposure,
+number of claims or weight) and its ``labels`` (policyholder and time), and marks the rows to
+``keep``. A `Tally` counts the rows that were left out, by reason.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.dataframes.labels import locate
+from credfit.errors import DataError
+from credfit.experience_rating.mixed import Experience, MixedRating
+from credfit.experience_rating.quotes import Quotes, linear_predictor, not_in_history
+from credfit.experience_rating.unseen_levels import design_with_base_levels
+from credfit.formula.unseen import Unseen
+from credfit.model_frame.rows import panel_order
+from credfit.model_frame.schema import Schema
+from credfit.model_frame.screening import Screen, Tally
+from credfit.numerics.jet import Array
+from credfit.numerics.ragged import lookup, places_of, run_starts, sum_by, sums_of_others
+
+
+@dataclass(frozen=True)
+class ObservedRows:
+    """A table with its responses, as one model reads it.
+
+    Attributes
+    ----------
+    quotes
+        All rows of the table, ready to be priced from their out-of-sample experience.
+    y
+        The response of each row.
+    unpriced
+        The reasons why some rows cannot be priced.
+    unpriced_or_unobserved
+        Those reasons, and also why some rows that can be priced have no usable response. A severity
+        model has such rows where the amount of a claim is missing or not positive.
+    """
+
+    quotes: Quotes
+    y: Array
+    unpriced: Tally
+    unpriced_or_unobserved: Tally
+
+
+def _check_has_response(schema: Schema, table: pd.DataFrame, given: dict[str, Any]) -> None:
+    response = schema.roles.response  # None for a model that was made from arrays
+    if response is None or "endog" in given:
+        return
+    absent = [name for name in response.columns if name not in table.columns]
+    if absent:
+        raise DataError(
+            f"calibrate learns from what happened, but the table has no column {absent[0]!r} for "
+            "the response. Pass rows with their claims, such as those of the fit."
+        )
+
+
+def _experience_before_table(rating: MixedRating, ids: pd.Index, first_period: Array) -> Array:
+    """Return the statistics of the fit's history, with a column for each of these policyholders.
+
+    ``first_period`` is each one's first period in the table. A history that does not end before it
+    may hold the table's own claims, so it is not used, and the column is zero.
+    """
+    history = rating.fit.history
+    position = locate(ids, history.ids, rating.fit.schema.roles.title("groups"))
+    ends_earlier = lookup(history.last, position) < first_period
+    claims, sums = rating.experience(np.where(ends_earlier, position, -1), first_period)
+    return np.array([claims, *sums])
+
+
+def _sum_by_cell(
+    rating: MixedRating, screen: Screen, predictor: Array, rows: Any, cell: Array, n_cells: int
+) -> Array:
+    """Return the sufficient statistics of each cell, with shape (statistics, cells).
+
+    ``rows`` selects rows of the table, by their positions or as the slice of all rows, and ``cell``
+    has the cell of each selected row. A row without volume adds nothing.
+    """
+    with_volume = places_of(screen.volume[rows] > 0)  # an index into the selected rows
+    in_table = with_volume if isinstance(rows, slice) else rows[with_volume]
+    claims, sums = rating.kernel_sums(
+        screen.y[in_table], screen.volume[in_table], predictor[in_table]
+    )
+    return np.array([sum_by(cell[with_volume], values, n_cells) for values in (claims, *sums)])
+
+
+def _out_of_sample_experience(rating: MixedRating, screen: Screen, quotes: Quotes) -> Experience:
+    """Return each row's experience from earlier periods, or without a time from the other rows.
+
+    The valid rows are sorted and summed into *cells*, one for each policyholder and period. Without
+    a time column, each row is a cell. A row that is not valid gets no experience, and gives none.
+    """
+    calendar = rating.fit.schema.calendar  # None without a time column
+    rows = places_of(quotes.valid)
+    policyholders = screen.labels["groups"].take(rows)
+    group = policyholders.codes
+    period = None if calendar is None else calendar.periods(screen.labels["time"].take(rows))
+    order = panel_order(group, period)
+    if order is not None:  # The rows are not yet sorted by policyholder and period.
+        rows = np.flatnonzero(quotes.valid)[order]
+        group = group[order]
+        period = None if period is None else period[order]
+
+    starts_cell = np.ones(len(group), dtype=bool) if period is None else run_starts(group, period)
+    cell = np.cumsum(starts_cell) - 1
+    cell_group = group[starts_cell]
+    cell_sums = _sum_by_cell(rating, screen, quotes.predictor, rows, cell, len(cell_group))
+    if period is None:
+        cell_experience = sums_of_others(cell_group, cell_sums)
+    else:
+        cell_period = period[starts_cell]
+        first_period = cell_period[run_starts(cell_group)]
+        initial = _experience_before_table(rating, policyholders.values, first_period)
+        cell_experience = rating.running(cell_group, cell_period, cell_sums, initial)
+
+    cell_of_row = np.full(len(quotes.valid), -1)
+    cell_of_row[rows] = cell
+    claims, *sums = (lookup(statistic, cell_of_row) for statistic in cell_experience)
+    return claims, sums
+
+
+def read_observed_rows(rating: MixedRating, data: Any, given: dict[str, Any]) -> ObservedRows:
+    """Read a table with its responses, and give each row its out-of-sample experience.
+
+    ``given`` has the columns that the user passed by keyword, such as ``exposure=``. A row with a
+    missing value, or with a level that has no estimate, is marked as not valid.
+    """
+    fit = rating.fit
+    schema = fit.schema
+    table = schema.table(data)
+    _check_has_response(schema, table, given)
+    has_random_effect = bool(rating.effect.parameters)
+    roles = list(schema.roles.sources)
+    if not has_random_effect:  # A GLM uses no experience, so it needs neither column.
+        roles = [role for role in roles if role not in ("groups", "time")]
+
+    screen = Screen(table, schema.roles, given, roles)
+    leave_unpriced = Unseen("nan")
+    reading = schema.read(screen, leave_unpriced)
+    design, has_unseen_level = design_with_base_levels(fit, reading, leave_unpriced)
+    screen.drop(has_unseen_level, "with a level that the fit never saw, or never saw a claim in")
+
+    # A severity model tallies the rows with an unusable response, but keeps them. The other models
+    # drop such rows, and dropping replaces the mask.
+    unpriced = dict(screen.left_out)
+    mask_before_response = screen.keep
+    screen.read_response(given)
+    if screen.keep is not mask_before_response:
+        unpriced = screen.left_out
+
+    valid = screen.keep
+    quotes = Quotes(
+        index=table.index,
+        valid=valid,
+        predictor=np.where(valid, linear_predictor(fit, design, screen, "exposure" in roles), 0.0),
+        volume=np.where(valid, screen.volume, 1.0),
+        group=not_in_history(len(table)),
+        common=not_in_history(len(table)),
+    )
+    if has_random_effect:
+        quotes.experience = _out_of_sample_experience(rating, screen, quotes)
+    else:
+        quotes.experience = rating.experience(quotes.group)  # all zeros, as for newcomers
+    return ObservedRows(quotes, screen.y, unpriced, screen.left_out)
