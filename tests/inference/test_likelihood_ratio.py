@@ -1,4 +1,10 @@
-"""Which models contain which, and what the test then gives."""
+"""These tests check which models ``compare_lr_test`` finds to be nested, and its p-values.
+
+``MODELS[name]`` simulates tables for the named model, and its ``build(table, formula)`` makes the
+model. Such a table has the response y, the covariates x and zone, the policyholder id, the year,
+and v, which is the exposure, the number of claims or the weight. ``SWITCHING`` has the same for
+the regime-switching models, under names such as "markov". ``caught()`` collects warnings.
+"""
 
 import functools
 import itertools
@@ -12,7 +18,8 @@ from benchmarks.simulators import MODELS, SWITCHING
 from tests.helpers import FREQUENCY, LINEAR, SEVERITY, caught, close
 
 CASES = MODELS | SWITCHING
-# The larger model, the smaller, the degrees of freedom, and how many of them are on a boundary
+# For each larger and smaller class that are nested: the degrees of freedom of the test, and how
+# many of its restrictions lie on a boundary.
 NESTED = {
     ("MVNB", "PoissonGLM"): (1, 1),
     ("PoissonGLMM", "PoissonGLM"): (1, 1),
@@ -31,7 +38,7 @@ NESTED = {
 
 @functools.cache
 def table_for(name):
-    """Every larger model gains on it, but not so much that its p-value is 0."""
+    """Simulate a table on which each larger model fits better, yet has a p-value above 0."""
     if name in LINEAR:
         changes = {"a1": 0.15, "rho": 0.1, "cov_re[x, x]": 0.1}
         return MODELS["CommonEffects"].simulate(150, 4, **changes)
@@ -43,43 +50,50 @@ def table_for(name):
 
 
 def fit(name, formula="y ~ x", fixed=None, table=None, **changes):
+    """Fit by maximum likelihood, ignoring warnings. ``changes`` replace the model's keywords."""
     options = {"method": "ml"} if name in LINEAR else {}
     with caught():
         model = CASES[name].build(table_for(name) if table is None else table, formula, **changes)
         return model.fit(fixed=fixed, **options)
 
 
-def saved(results):
+def reloaded(results):
+    """Save and load the results, which then lack the rows of their fit."""
     results.save("model.json")
     return cf.load("model.json")
 
 
-def check(larger, smaller, df, edges):
+def check_lr_test(larger, smaller, df, n_on_boundary):
+    """Assert that the test uses the binomial mixture of chi-squared of Self and Liang (1987)."""
     statistic = 2 * (larger.llf - smaller.llf)
-    tails = [stats.chi2.sf(statistic, k) if k else 0 for k in range(df - edges, df + 1)]
-    expected = stats.binom.pmf(range(edges + 1), edges, 0.5) @ tails
+    tails = [stats.chi2.sf(statistic, k) if k else 0 for k in range(df - n_on_boundary, df + 1)]
+    pvalue = stats.binom.pmf(range(n_on_boundary + 1), n_on_boundary, 0.5) @ tails
     assert statistic > 1e-3
-    close(larger.compare_lr_test(smaller), [statistic, expected, df], 1e-9)
+    close(larger.compare_lr_test(smaller), [statistic, pvalue, df], 1e-9)
 
 
 @pytest.mark.parametrize("names", [FREQUENCY, SEVERITY, LINEAR], ids=lambda names: names[0])
-@pytest.mark.parametrize("kept", [lambda results: results, saved], ids=["live", "saved"])
-def test_every_pair_of_classes(names, kept):
-    larger, smaller = ({n: kept(fit(n, f)) for n in names} for f in ("y ~ x + zone", "y ~ x"))
-    for a, b in itertools.product(names, repeat=2):
-        df, edges = NESTED.get((a, b), (0, 0))
-        if (a, b) == ("DynamicMVNB", "PoissonGLM"):
+@pytest.mark.parametrize("prepare", [lambda results: results, reloaded], ids=["live", "saved"])
+def test_every_pair_of_classes_is_tested_or_refused(names, prepare):
+    with_zone = {name: prepare(fit(name, "y ~ x + zone")) for name in names}
+    without_zone = {name: prepare(fit(name, "y ~ x")) for name in names}
+    for pair in itertools.product(names, repeat=2):
+        larger = with_zone[pair[0]]
+        smaller = without_zone[pair[1]]
+        df, n_on_boundary = NESTED.get(pair, (0, 0))
+        df += 2  # the coefficients of zone
+        if pair == ("DynamicMVNB", "PoissonGLM"):
             with pytest.warns(cf.IdentificationWarning, match="no standard null"):
-                check(larger[a], smaller[b], df + 2, edges)
-        elif df or a == b:
-            check(larger[a], smaller[b], df + 2, edges)
+                check_lr_test(larger, smaller, df, n_on_boundary)
+        elif pair in NESTED or pair[0] == pair[1]:
+            check_lr_test(larger, smaller, df, n_on_boundary)
         else:
             with pytest.raises(cf.DataError, match="not a special case"):
-                larger[a].compare_lr_test(smaller[b])
+                larger.compare_lr_test(smaller)
 
 
 @pytest.mark.parametrize(
-    ("larger", "held", "smaller", "also_held", "expected"),
+    ("larger", "fixed_in_larger", "smaller", "fixed_in_smaller", "expected"),
     [
         ("MVNB", {}, "MVNB", {"r": 3.8}, (1, 0)),
         ("MVNB", {}, "MVNB", {"r": np.inf}, (1, 1)),
@@ -118,21 +132,28 @@ def test_every_pair_of_classes(names, kept):
         ("poisson", {}, "both", {"x": 0, "hazard": 0.1}, None),
     ],
 )
-def test_every_use_of_fixed(larger, held, smaller, also_held, expected):
-    pair = fit(larger, fixed=held), fit(smaller, fixed=also_held)
-    if expected:
-        check(*pair, *expected)
-    else:
+def test_fixed_values_decide_the_nesting(
+    larger, fixed_in_larger, smaller, fixed_in_smaller, expected
+):
+    """``expected`` is the df and the number of boundary restrictions, or None if not nested."""
+    larger_fit = fit(larger, fixed=fixed_in_larger)
+    smaller_fit = fit(smaller, fixed=fixed_in_smaller)
+    if expected is None:
         with pytest.raises(cf.DataError, match="not a special case"):
-            pair[0].compare_lr_test(pair[1])
+            larger_fit.compare_lr_test(smaller_fit)
+    else:
+        df, n_on_boundary = expected
+        check_lr_test(larger_fit, smaller_fit, df, n_on_boundary)
 
 
 def test_formulas_are_nested_by_what_they_span():
     table = table_for("MVNB").assign(tariff=lambda t: 0.2 * t["x"], u=lambda t: np.cos(t["x"]))
     larger = fit("MVNB", "y ~ 0 + zone + bs(x, df=4) + year + I(year**2)", table=table)
     shuffled = table.sample(frac=1, random_state=0)
-    check(larger, fit("MVNB", "y ~ poly(x, 2) + I(zone == 'a') + year", table=shuffled), 4, 0)
-    check(larger, fit("MVNB", "y ~ 1", table=table, offset="tariff"), 8, 0)
+    check_lr_test(
+        larger, fit("MVNB", "y ~ poly(x, 2) + I(zone == 'a') + year", table=shuffled), 4, 0
+    )
+    check_lr_test(larger, fit("MVNB", "y ~ 1", table=table, offset="tariff"), 8, 0)
     for formula, changes in [
         ("y ~ u", {}),
         ("y ~ x", {"offset": "u"}),
@@ -142,59 +163,62 @@ def test_formulas_are_nested_by_what_they_span():
         with pytest.raises(cf.DataError, match="not a special case"):
             larger.compare_lr_test(fit("MVNB", formula, table=table, **changes))
     with pytest.raises(cf.DataError, match="without the rows at hand"):
-        saved(larger).compare_lr_test(fit("MVNB", "y ~ u", table=table))
-    check(saved(larger), fit("MVNB", "y ~ year"), 7, 0)
+        reloaded(larger).compare_lr_test(fit("MVNB", "y ~ u", table=table))
+    check_lr_test(reloaded(larger), fit("MVNB", "y ~ year"), 7, 0)
 
 
-def test_effects_are_the_same_where_their_classes_are():
-    check(fit("Hierarchical"), fit("BuhlmannStraub", groups="region"), 1, 1)
-    check(fit("Hierarchical"), fit("BuhlmannStraub", groups=-table_for("Hachemeister")["id"]), 1, 1)
+def test_random_effects_are_the_same_if_they_group_the_rows_alike():
+    check_lr_test(fit("Hierarchical"), fit("BuhlmannStraub", groups="region"), 1, 1)
+    check_lr_test(
+        fit("Hierarchical"), fit("BuhlmannStraub", groups=-table_for("Hachemeister")["id"]), 1, 1
+    )
     for changes in ({"groups": "year"}, {"weights": None}):
         with pytest.raises(cf.DataError, match="not a special case"):
             fit("Hierarchical").compare_lr_test(fit("BuhlmannStraub", **changes))
 
 
-def test_dependence_and_the_lognormal_model():
-    check(fit("MVGP"), fit("GammaGLM", dependence=False), 2, 1)
+def test_no_dependence_and_the_lognormal_model_are_special_cases_of_a_severity_model():
+    check_lr_test(fit("MVGP"), fit("GammaGLM", dependence=False), 2, 1)
     with pytest.raises(cf.DataError, match="nothing like its gamma"):
         fit("MVGP", "y ~ x + zone", dependence=False).compare_lr_test(fit("GammaGLM"))
     claims = table_for("MVGP").query("v > 0")
     lognormal = fit("CommonEffects", table=claims, weights=None, common=None, family="lognormal")
-    check(fit("MVGB2", table=claims, counts=None, dependence=False), lognormal, 1, 0)
+    check_lr_test(fit("MVGB2", table=claims, counts=None, dependence=False), lognormal, 1, 0)
 
 
 def test_a_level_without_claims_costs_a_degree_of_freedom():
     table = table_for("MVNB").assign(y=lambda t: t["y"] * (t["zone"] != "c"))
-    check(fit("MVNB", "y ~ zone", table=table), fit("MVNB", "y ~ 1", table=table), 2, 0)
+    check_lr_test(fit("MVNB", "y ~ zone", table=table), fit("MVNB", "y ~ 1", table=table), 2, 0)
 
 
 def test_the_number_of_regimes_has_no_test():
-    table, two = table_for("markov"), fit("markov")
-    one = {"pi": 0, "p_12": 0}
+    table = table_for("markov")
+    two_regimes = fit("markov")
+    one_regime = {"pi": 0, "p_12": 0}
     for smaller in (
         fit("MVNB", table=table),
-        fit("markov", fixed=one),
-        fit("markov", fixed=one | {"mean_2": 1, "kappa_2": 1, "p_21": 0}),
+        fit("markov", fixed=one_regime),
+        fit("markov", fixed=one_regime | {"mean_2": 1, "kappa_2": 1, "p_21": 0}),
         fit("poisson", fixed={"hazard": 0}),
     ):
         with pytest.raises(cf.DataError, match="number of regimes"):
-            two.compare_lr_test(smaller)
+            two_regimes.compare_lr_test(smaller)
 
 
 def test_fits_that_are_no_maximum_are_refused():
     model = MODELS["BuhlmannStraub"].build(table_for("Hachemeister"), "y ~ 1")
     with pytest.raises(cf.DataError, match="restricted was fitted by method='moments'"):
         fit("BuhlmannStraub").compare_lr_test(model.fit())
-    check(fit("BuhlmannStraub"), model.fit(fixed={"sigma2": 2, "tau2": 1}), 3, 0)
+    check_lr_test(fit("BuhlmannStraub"), model.fit(fixed={"sigma2": 2, "tau2": 1}), 3, 0)
     with caught():
-        short = fit("MVNB").model.fit(maxiter=0)
+        unconverged = fit("MVNB").model.fit(maxiter=0)
     with pytest.raises(cf.DataError, match="This model did not converge"):
-        short.compare_lr_test(fit("PoissonGLM"))
+        unconverged.compare_lr_test(fit("PoissonGLM"))
     with pytest.raises(cf.DataError, match="nothing to test"):
         fit("MVNB").compare_lr_test(fit("MVNB"))
 
 
-def test_a_heavy_tail_is_pointed_out():
+def test_overdispersion_and_a_robust_covariance_are_warned_of():
     table = MODELS["GammaGLMM"].simulate(1000, sigma2=1.5)
     with pytest.warns(cf.DataWarning, match="p-value is too small"):
         fit("GammaGLM", table=table).compare_lr_test(fit("GammaGLM", "y ~ 1", table=table))
@@ -210,17 +234,19 @@ def test_a_heavy_tail_is_pointed_out():
 
 def test_other_periods_or_constants_are_not_nested():
     table = table_for("MVNB").assign(t=lambda t: t["year"] * 3 % 4)
-    larger, smaller = fit("DynamicMVNB"), fit("DynamicMVNB", "y ~ 1", table=table, time="t")
-    for own in (larger, saved(larger)):
+    larger = fit("DynamicMVNB")
+    smaller = fit("DynamicMVNB", "y ~ 1", table=table, time="t")
+    for results in (larger, reloaded(larger)):
         with pytest.raises(cf.DataError, match="different periods"):
-            own.compare_lr_test(smaller)
+            results.compare_lr_test(smaller)
     fits = []
-    for cap, more in ((0.5, "+ zone"), (1.5, "")):  # noqa: B007
-        formula = f"y ~ np.minimum(x, cap) {more}"
-        fits.append(saved(cf.MVNB.from_formula(formula, table, groups="id").fit()))
+    # The formula reads the variable cap, so the two fits have different terms of the same name.
+    for cap, other_terms in ((0.5, "+ zone"), (1.5, "")):  # noqa: B007
+        formula = f"y ~ np.minimum(x, cap) {other_terms}"
+        fits.append(reloaded(cf.MVNB.from_formula(formula, table, groups="id").fit()))
     with pytest.raises(cf.DataError, match="without the rows at hand"):
         fits[0].compare_lr_test(fits[1])
-    larger, smaller = (saved(fit("MVNB", formula, offset="x")) for formula in ("y ~ x", "y ~ 1"))
+    larger, smaller = (reloaded(fit("MVNB", formula, offset="x")) for formula in ("y ~ x", "y ~ 1"))
     with caught() as raised:
         larger.compare_lr_test(smaller)
     assert "offsets of the same name" in str(raised[0].message)

@@ -1,4 +1,13 @@
-"""The three GLMs against statsmodels, member by member, and its habits in the other models."""
+"""These tests compare the three GLMs with statsmodels, in every attribute and method they share.
+
+They also check the statsmodels-style residuals, predictions and keywords of the other models.
+
+``MODELS[name]`` simulates tables for the named model, and its ``build(table, formula)`` makes the
+model. Such a table has the response y, the covariates x and zone, the policyholder id, the year,
+and v, which is the exposure, the number of claims or the weight. ``tables(name)`` returns one to
+fit on and one to price, and ``fitted(name)`` is the fit on the first. ``motor`` and ``motor_fit``
+are the same for a motor portfolio. ``caught()`` collects warnings.
+"""
 
 import contextlib
 import functools
@@ -26,7 +35,10 @@ from tests.helpers import (
     tables,
 )
 
-FORMULA, LOG = "y ~ zone + x", sm.families.links.Log()
+FORMULA = "y ~ zone + x"
+N_COEFFICIENTS = 4
+LOG = sm.families.links.Log()
+# Each GLM has our class, the family of statsmodels, and our keyword for the column v.
 GLMS = {
     "Poisson": ("PoissonGLM", sm.families.Poisson(), "exposure"),
     "Gamma": ("GammaGLM", sm.families.Gamma(LOG), "counts"),
@@ -36,8 +48,11 @@ GLMS = {
 
 
 @functools.cache
-def pair(glm, cov_type="nonrobust"):
-    """statsmodels is given our dispersion, and Newton's method for the observed information."""
+def fit_both(glm, cov_type="nonrobust"):
+    """Return our fit of the named GLM and that of statsmodels, on the same table.
+
+    statsmodels is given our dispersion, and uses Newton's method to get the observed information.
+    """
     name, family, role = GLMS[glm]
     table = tables(name)[0].query("v > 0").sample(frac=1, random_state=0)
     if role == "weights":  # The response is then a rate.
@@ -45,126 +60,183 @@ def pair(glm, cov_type="nonrobust"):
     table["o"] = 0.3 * np.sin(table["id"])
     model = getattr(cf, name).from_formula(FORMULA, table, groups="id", offset="o", **{role: "v"})
     ours = model.fit(fixed={"power": 1.4} if name == "TweedieGLM" else None, cov_type=cov_type)
+
     columns = {"exposure" if role == "exposure" else "var_weights": table["v"]}
-    if glm == "Tweedie, exposure":
+    if glm == "Tweedie, exposure":  # A total over the exposure v has the weight v^(power - 1).
         columns["var_weights"] = table["v"] ** 0.4
-    peer = smf.glm(FORMULA, table, family=family, offset=table["o"], **columns)
+    their_model = smf.glm(FORMULA, table, family=family, offset=table["o"], **columns)
     options = {"cov_type": cov_type, "scale": float(ours.params.get("phi", 1.0))}
-    options |= {"cov_kwds": {"groups": table["id"].to_numpy()}} if cov_type == "cluster" else {}
-    start = peer.fit(tol=1e-12).params
+    if cov_type == "cluster":
+        options["cov_kwds"] = {"groups": table["id"].to_numpy()}
+    start = their_model.fit(tol=1e-12).params
     is_warned = cov_type == "cluster" and "var_weights" in columns
     with pytest.warns(match="not fully supported") if is_warned else contextlib.nullcontext():
-        return ours, peer.fit(start, method="newton", max_start_irls=0, **options)
+        return ours, their_model.fit(start, method="newton", max_start_irls=0, **options)
 
 
-def same(get):
-    return get, get
+def read_alike(read):
+    """Return the readers of a member that is read in the same way from both results."""
+    return read, read
 
 
-def coefficients(get):
-    return lambda ours: np.asarray(get(ours))[:4], get
+def read_coefficients(read):
+    """Return the readers of a member in which ours has the other parameters after these."""
+    return lambda ours: np.asarray(read(ours))[:N_COEFFICIENTS], read
 
 
-def prediction(peer):
-    if isinstance(peer, cf.Results):
-        return peer.get_prediction().summary_frame(alpha=0.1)
-    model = peer.model
-    exposure = getattr(model, "exposure", None)  # kept as a log
-    offset = model.offset + (0.0 if exposure is None else exposure)
-    return peer.get_prediction(model.exog, transform=False, offset=offset).summary_frame(alpha=0.1)
+def coefficient_covariance(ours):
+    return ours.cov_params().iloc[:N_COEFFICIENTS, :N_COEFFICIENTS]
 
 
-def at_own_dispersion(ours):
-    """statsmodels' null model, at the dispersion that maximises its likelihood."""
-    model = ours.model
+def our_prediction(ours):
+    return ours.get_prediction().summary_frame(alpha=0.1)
+
+
+def their_prediction(theirs):
+    model = theirs.model
+    log_exposure = getattr(model, "exposure", None)  # statsmodels keeps the log under this name.
+    offset = model.offset + (0.0 if log_exposure is None else log_exposure)
+    prediction = theirs.get_prediction(model.exog, transform=False, offset=offset)
+    return prediction.summary_frame(alpha=0.1)
+
+
+def their_llnull(theirs):
+    """Return the likelihood of statsmodels' null model, at the dispersion that maximises it."""
+    model = theirs.model
     if isinstance(model.family, sm.families.Poisson):
-        return ours.llnull
-    llf = functools.partial(model.family.loglike, model.endog, ours.null, model.var_weights)
-    near = tuple(np.log(ours.scale) + np.array([0.0, 0.1]))  # far off, statsmodels 0.14 overflows
-    return -optimize.minimize_scalar(lambda s: -llf(scale=np.exp(s)), near).fun
+        return theirs.llnull
+
+    def negative_llf(log_scale):
+        scale = np.exp(log_scale)
+        return -model.family.loglike(model.endog, theirs.null, model.var_weights, scale=scale)
+
+    # The search starts near the optimum, because far from it statsmodels 0.14 overflows.
+    bracket = tuple(np.log(theirs.scale) + np.array([0.0, 0.1]))
+    return -optimize.minimize_scalar(negative_llf, bracket).fun
 
 
-def extra(peer):
-    return not isinstance(peer.family, sm.families.Poisson)  # phi counts as a parameter
+def their_pseudo_rsquared(theirs):
+    """Return the measures of Cox and Snell and of McFadden, against `their_llnull`."""
+    llnull = their_llnull(theirs)
+    return [1 - np.exp(2 * (llnull - theirs.llf) / theirs.nobs), 1 - theirs.llf / llnull]
 
 
-PLAIN = "nobs df_model df_resid llf deviance null_deviance pearson_chi2"
-PLAIN += " fittedvalues resid_response resid_deviance"
-PLAIN += " model.endog model.exog model.exog_names model.endog_names model.formula"
-MEMBERS = {name: same(attrgetter(name)) for name in PLAIN.split()}
-MEMBERS |= {n: coefficients(attrgetter(n)) for n in ("params", "bse", "tvalues", "pvalues")}
+def n_dispersions(theirs):
+    """Return 1 if the family has a dispersion, which only we count as a parameter."""
+    return int(not isinstance(theirs.family, sm.families.Poisson))
+
+
+IDENTICAL_ATTRIBUTES = [
+    *("nobs", "df_model", "df_resid", "llf", "deviance", "null_deviance", "pearson_chi2"),
+    *("fittedvalues", "resid_response", "resid_deviance"),
+    *("model.endog", "model.exog", "model.exog_names", "model.endog_names", "model.formula"),
+]
+# For each attribute or method, two readers that must give the same value: a function of our
+# results, and a function of statsmodels' results.
+MEMBERS = {name: read_alike(attrgetter(name)) for name in IDENTICAL_ATTRIBUTES}
 MEMBERS |= {
-    "conf_int": coefficients(methodcaller("conf_int", 0.1)),
-    "cov_params": (lambda ours: ours.cov_params().iloc[:4, :4], methodcaller("cov_params")),
-    "t_test": same(lambda fit: fit.t_test("x + zone[T.b] = 0.5").pvalue),
-    "wald_test": same(lambda fit: fit.wald_test("x = 0.2, zone[T.b] = 0.3", scalar=True).pvalue),
-    "wald_test_terms": same(lambda fit: fit.wald_test_terms(scalar=True).table.astype(float)),
-    "predict": same(methodcaller("predict")),
-    "get_prediction": same(prediction),
-    "summary": same(lambda fit: [row[0].data for row in fit.summary().tables[1]][1:5]),
-    # The deliberate differences
-    "aic": (attrgetter("aic"), lambda peer: peer.aic + 2 * extra(peer)),
-    "bic": (attrgetter("bic"), lambda peer: peer.bic_llf + np.log(peer.nobs) * extra(peer)),
-    "resid_pearson": (attrgetter("resid_pearson"), lambda p: p.resid_pearson / np.sqrt(p.scale)),
-    "llnull": (attrgetter("llnull"), at_own_dispersion),
+    name: read_coefficients(attrgetter(name)) for name in ("params", "bse", "tvalues", "pvalues")
+}
+MEMBERS |= {
+    "conf_int": read_coefficients(methodcaller("conf_int", 0.1)),
+    "cov_params": (coefficient_covariance, methodcaller("cov_params")),
+    "t_test": read_alike(lambda fit: fit.t_test("x + zone[T.b] = 0.5").pvalue),
+    "wald_test": read_alike(
+        lambda fit: fit.wald_test("x = 0.2, zone[T.b] = 0.3", scalar=True).pvalue
+    ),
+    "wald_test_terms": read_alike(lambda fit: fit.wald_test_terms(scalar=True).table.astype(float)),
+    "predict": read_alike(methodcaller("predict")),
+    "get_prediction": (our_prediction, their_prediction),
+    # These are the names of the coefficients, below the row of headers.
+    "summary": read_alike(lambda fit: [row[0].data for row in fit.summary().tables[1]][1:5]),
+    # The remaining members differ from statsmodels on purpose, in how they treat the dispersion.
+    "aic": (attrgetter("aic"), lambda theirs: theirs.aic + 2 * n_dispersions(theirs)),
+    "bic": (
+        attrgetter("bic"),
+        lambda theirs: theirs.bic_llf + np.log(theirs.nobs) * n_dispersions(theirs),
+    ),
+    "resid_pearson": (
+        attrgetter("resid_pearson"),
+        lambda theirs: theirs.resid_pearson / np.sqrt(theirs.scale),
+    ),
+    "llnull": (attrgetter("llnull"), their_llnull),
     "pseudo_rsquared": (
         lambda ours: [ours.pseudo_rsquared(), ours.pseudo_rsquared("mcf")],
-        lambda p: [
-            1 - np.exp(2 * (at_own_dispersion(p) - p.llf) / p.nobs),
-            1 - p.llf / at_own_dispersion(p),
-        ],
+        their_pseudo_rsquared,
     ),
 }
 
 
-def test_the_table_has_every_member_that_both_have():
-    ours, peer = pair("Poisson")
-    shared = {name for name in dir(ours) if name[0] != "_" and name in dir(peer)}
-    shared |= {f"model.{n}" for n in dir(ours.model) if n[0] != "_" and n in dir(peer.model)}
+def shared_public_names(first, second):
+    return {name for name in set(dir(first)) & set(dir(second)) if not name.startswith("_")}
+
+
+def test_every_member_that_both_packages_have_is_compared():
+    ours, theirs = fit_both("Poisson")
+    shared = shared_public_names(ours, theirs)
+    shared |= {f"model.{name}" for name in shared_public_names(ours.model, theirs.model)}
     assert shared - MEMBERS.keys() == {
         *("model", "model.fit", "model.from_formula", "model.data"),
-        "save",  # JSON, not a pickle
-        "get_distribution",  # takes a table
+        "save",  # Ours writes JSON, and not a pickle.
+        "get_distribution",  # Ours takes a table.
     }
 
 
 @pytest.mark.parametrize("member", MEMBERS)
 @pytest.mark.parametrize("glm", GLMS)
 def test_a_member_has_statsmodels_value(glm, member):
-    found, expected = (get(fit) for get, fit in zip(MEMBERS[member], pair(glm), strict=True))
-    if isinstance(expected, pd.DataFrame | pd.Series) and isinstance(found, type(expected)):
-        assert member == "get_prediction" or found.index.equals(expected.index)
-    if np.asarray(expected).dtype.kind in "UO":
-        assert found == expected
+    ours, theirs = fit_both(glm)
+    read_ours, read_theirs = MEMBERS[member]
+    actual = read_ours(ours)
+    expected = read_theirs(theirs)
+    if isinstance(expected, pd.DataFrame | pd.Series) and isinstance(actual, type(expected)):
+        assert member == "get_prediction" or actual.index.equals(expected.index)
+    is_text = np.asarray(expected).dtype.kind in "UO"
+    if is_text:
+        assert actual == expected
     else:
-        close(found, expected, 2e-6, 1e-9)
+        close(actual, expected, 2e-6, 1e-9)
 
 
 @pytest.mark.parametrize("cov_type", ["cluster", "HC0", "HC1"])
 @pytest.mark.parametrize("glm", GLMS)
-def test_the_sandwiches(glm, cov_type):
-    ours, peer = pair(glm, cov_type)
-    correction = peer.nobs / peer.df_resid if cov_type == "HC1" else 1  # statsmodels' GLM has none
-    close(ours.cov_params().iloc[:4, :4], correction * peer.cov_params(), 1e-5)
+def test_a_sandwich_covariance_has_statsmodels_value(glm, cov_type):
+    ours, theirs = fit_both(glm, cov_type)
+    # The GLM of statsmodels leaves the factor n / (n - k) out of HC1.
+    correction = theirs.nobs / theirs.df_resid if cov_type == "HC1" else 1
+    close(coefficient_covariance(ours), correction * theirs.cov_params(), 1e-5)
+
+
+def family_and_weights(name, role, results, volume):
+    """Return the statsmodels family and the weights that define the named model's deviance."""
+    default_power = {"exposure": 1, "counts": 2, "weights": 2 if name == "gamma" else 0}[role]
+    power = results.params.get("power", default_power)
+    weights = volume ** (power - 1) if role == "exposure" else volume
+    if name == "binomial":
+        return sm.families.Binomial(), weights
+    if power == 0:
+        return sm.families.Gaussian(), weights
+    if power == 1:
+        return sm.families.Poisson(), weights
+    return sm.families.Tweedie(LOG, power), weights
 
 
 @for_models([*MODELS, "binomial", "gamma"])
-def test_every_model_measures_its_a_priori_means_and_its_own_null(name):
+def test_every_model_has_the_deviance_of_its_a_priori_means_and_its_own_null_model(name):
+    """The cases "binomial" and "gamma" are regime-switching models."""
     case = MODELS.get(name) or SWITCHING[name]
-    table, options = case.simulate(150, 5, seed=1), {"method": "ml"} if name in LINEAR else {}
-    changes = {"dependence": False} if name in SEVERITY else {}
-    changes |= {"re_formula": None} if name == "Hachemeister" else {}
+    table = case.simulate(150, 5, seed=1)
+    options = {"method": "ml"} if name in LINEAR else {}
+    null_keywords = {"dependence": False} if name in SEVERITY else {}
+    if name == "Hachemeister":
+        null_keywords["re_formula"] = None
     with caught():
         results = case.build(table).fit(**options)
-        null = case.build(table, "y ~ 1", **changes).fit(**options)
+        null = case.build(table, "y ~ 1", **null_keywords).fit(**options)
     rows = table[table["v"] > 0]
-    power = {"exposure": 1, "counts": 2, "weights": 2 * (name == "gamma")}[case.role]
-    power = results.params.get("power", power)
-    weight = rows["v"] ** (power - 1 if case.role == "exposure" else 1)
-    family = sm.families.Tweedie(LOG, power) if power else sm.families.Gaussian()
-    family = sm.families.Poisson() if power == 1 else family
-    family = sm.families.Binomial() if name == "binomial" else family
-    y, mean = rows["y"].to_numpy(), results.fittedvalues.to_numpy()
+    family, weight = family_and_weights(name, case.role, results, rows["v"])
+    y = rows["y"].to_numpy()
+    mean = results.fittedvalues.to_numpy()
     close(results.resid_deviance, family.resid_dev(y, mean, weight), 1e-6)
     close(results.deviance, family.deviance(y, mean, weight))
     close(results.pearson_chi2, np.sum(weight * (y - mean) ** 2 / family.variance(mean)))
@@ -175,34 +247,31 @@ def test_every_model_measures_its_a_priori_means_and_its_own_null(name):
 
 
 @for_models()
-def test_the_error_of_a_mean_is_the_delta_methods(name):
-    results, rows = fitted(name), tables(name)[1].head(4).assign(v=2)
-    given, steps = {"counts": "v"} if name in SEVERITY else {}, 1e-3 * results.bse
-    moved = [
-        [
-            results.model.fit(fixed=results.params + sign * steps * (steps.index == key))
-            for sign in (1, -1)
-        ]
-        for key in steps.index
-    ]
-    slopes = np.transpose(
-        [up.predict(rows, **given) - down.predict(rows, **given) for up, down in moved]
-    )
-    slopes = slopes / (2 * steps.to_numpy())
-    mean, error = (
-        results.predict(rows, **given),
-        np.diag(slopes @ results.cov_params() @ slopes.T) ** 0.5,
-    )
-    half = np.outer(error, stats.norm.interval(0.9)).T
-    ends = (
-        mean.to_numpy() + half
-        if name in LINEAR
-        else mean.to_numpy() * np.exp(half / mean.to_numpy())
-    )
+def test_the_standard_error_of_a_mean_agrees_with_the_delta_method(name):
+    """The gradient of the mean comes from refits with one parameter moved up and down."""
+    results = fitted(name)
+    rows = tables(name)[1].head(4).assign(v=2)
+    counts = {"counts": "v"} if name in SEVERITY else {}
+
+    def mean_at(params):
+        return results.model.fit(fixed=params).predict(rows, **counts).to_numpy()
+
+    steps = 1e-3 * results.bse
+    derivatives = []
+    for parameter, step in steps.items():
+        shift = step * (steps.index == parameter)
+        difference = mean_at(results.params + shift) - mean_at(results.params - shift)
+        derivatives.append(difference / (2 * step))
+    gradient = np.transpose(derivatives)
+    mean = results.predict(rows, **counts).to_numpy()
+    error = np.diag(gradient @ results.cov_params() @ gradient.T) ** 0.5
+    margins = np.outer(stats.norm.interval(0.9), error)
+    lower, upper = mean + margins if name in LINEAR else mean * np.exp(margins / mean)
+
     results.save("model.json")
-    for own in (results, cf.load("model.json")):
-        table = own.get_prediction(rows, **given).summary_frame(0.1)
-        close(table.T, [mean, error, *ends], 1e-5)
+    for live_or_loaded in (results, cf.load("model.json")):
+        table = live_or_loaded.get_prediction(rows, **counts).summary_frame(0.1)
+        close(table.T, [mean, error, lower, upper], 1e-5)
         assert table.index.equals(rows.index)
 
 
@@ -219,7 +288,8 @@ def test_raw_powers_of_a_year_lose_no_digits_in_a_live_fit(name):
 
 
 def test_a_calibrated_level_scales_the_means_but_not_the_residuals():
-    plain, rows = motor_fit("MVNB"), motor()[1]
+    plain = motor_fit("MVNB")
+    rows = motor()[1]
     tariff = plain.scaled(1.5)
     close(tariff.predict(), 1.5 * plain.predict(motor()[0]))
     close(
@@ -229,13 +299,14 @@ def test_a_calibrated_level_scales_the_means_but_not_the_residuals():
     assert tariff.deviance == plain.deviance
     total = cf.Compound(tariff, motor_fit("MVGP"))
     pd.testing.assert_series_equal(total.predict(), total.predict(motor()[0]))
-    moved = motor()[0].sort_values("capacity").set_axis(motor()[0].index)
-    severity = cf.GammaGLM.from_formula("average ~ capacity", moved, counts="claims").fit()
+    # This table has the same index, but other rows under it.
+    reordered = motor()[0].sort_values("capacity").set_axis(motor()[0].index)
+    severity = cf.GammaGLM.from_formula("average ~ capacity", reordered, counts="claims").fit()
     with pytest.raises(cf.DataError, match="not fitted on the same rows"):
         cf.Compound(plain, severity).predict()
 
 
-def test_what_needs_the_rows_says_so():
+def test_a_loaded_model_refuses_whatever_needs_the_rows_of_the_fit():
     fitted("MVNB").save("model.json")
     names = "deviance null_deviance pearson_chi2 llnull resid_deviance model.endog model.exog"
     uses = [
@@ -258,18 +329,17 @@ def test_what_needs_the_rows_says_so():
     [("0 + zone", {}, 2), ("0 + x", {}, 1), ("zone", {"Intercept": 0}, 2), ("0 + one + x", {}, 1)],
 )
 def test_a_constant_is_no_degree_of_freedom_however_it_is_spanned(formula, fixed, expected):
+    table = tables("MVNB")[0].assign(one=1.0)
     with caught():
-        results = (
-            MODELS["MVNB"]
-            .build(tables("MVNB")[0].assign(one=1.0), f"y ~ {formula}")
-            .fit(fixed=fixed)
-        )
+        results = MODELS["MVNB"].build(table, f"y ~ {formula}").fit(fixed=fixed)
     assert results.df_model == expected
 
 
 @for_models()
-def test_subset_and_missing(name):
-    case, table = MODELS[name], MODELS[name].simulate(100, 5, seed=1).set_axis(range(999, 499, -1))
+def test_subset_selects_rows_and_missing_can_refuse_them(name):
+    case = MODELS[name]
+    # A descending index shows whether a subset is taken by label or by position.
+    table = case.simulate(100, 5, seed=1).set_axis(range(999, 499, -1))
     mask = table["year"] > 2015
     with caught():
         expected = case.build(table[mask]).fit().params
@@ -290,7 +360,7 @@ def test_subset_and_missing(name):
         ([True], "one value for each"),
     ],
 )
-def test_a_subset_that_is_none(subset, message):
+def test_an_invalid_subset_is_refused(subset, message):
     with pytest.raises(cf.DataError, match=message):
         MODELS["MVNB"].build(tables("MVNB")[0], subset=subset)
 
@@ -305,7 +375,7 @@ def test_a_subset_that_is_none(subset, message):
         ("GammaGLM", "family", "The class is the family"),
     ],
 )
-def test_statsmodels_keywords_get_our_spelling(name, keyword, hint):
+def test_a_keyword_of_statsmodels_gets_an_error_that_names_ours(name, keyword, hint):
     with pytest.raises(cf.DataError, match=hint):
         MODELS[name].build(tables(name)[0], **{keyword: 1})
     with pytest.raises(cf.DataError, match="Give groups= to the model"):
