@@ -1,4 +1,9 @@
-"""The errors and warnings that credfit raises, and the helpers that word them."""
+"""The errors and warnings that credfit raises, and the checks of arguments that raise them.
+
+The whole package uses this module, which imports nothing else of credfit. Each ``check_`` function
+returns nothing if its argument is valid, and otherwise raises a `DataError`. Its parameter
+``argument`` is the name by which the user knows the value, and is used in the message.
+"""
 
 import difflib
 import functools
@@ -12,8 +17,10 @@ from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_PREFIXES = ("non", "un", "no", "not", "log", "ln", "re")
-_FROM_STATSMODELS = {
+
+# These prefixes change a word's meaning: "robust" is no misspelling of "nonrobust".
+_MEANINGFUL_PREFIXES = ("non", "un", "no", "not", "log", "ln", "re")
+_STATSMODELS_KEYWORD_HINTS = {
     "freq_weights": "Repeat the rows, as in data.loc[data.index.repeat(n)], or add up like rows: "
     "their claims, and their exposure=, counts= or weights=.",
     "family": "The class is the family: PoissonGLM, GammaGLM or TweedieGLM, each with a log link. "
@@ -22,7 +29,12 @@ _FROM_STATSMODELS = {
     "var_power": "Hold the power with fit(fixed={'power': 1.5}).",
     "scale": "The dispersion is the parameter phi. Hold it with fit(fixed={'phi': ...}).",
 }
-_SLIP = 0.75  # the likeness of a slip of the pen to a word of ours; less is another word
+
+# The least similarity, as difflib measures it from 0 to 1, at which a name is suggested. Keywords
+# and choices need more, since a wrong one is often a valid word of another package.
+_NAME_SIMILARITY = 0.6
+_KEYWORD_SIMILARITY = 0.75
+_MAX_CHOICES_LISTED = 12
 
 
 class CredfitError(Exception):
@@ -120,7 +132,7 @@ class ConvergenceWarning(CredfitWarning):
 
 
 class KeywordError(DataError, TypeError):
-    """An unknown keyword. It is also the TypeError that Python itself would raise."""
+    """A keyword is unknown. This is also a TypeError, which Python itself would raise."""
 
 
 class MissingExtraError(CredfitError, ImportError):
@@ -128,93 +140,113 @@ class MissingExtraError(CredfitError, ImportError):
 
 
 def warn(message: str, category: type[CredfitWarning] = DataWarning) -> None:
-    """Warn at the first line outside this package, however deep the cause lies."""
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Give a warning that points at the user's line of code: the nearest caller outside credfit."""
+    package_folder = os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 def warn_all(messages: Iterable[str]) -> None:
-    """Each distinct message once."""
+    """Give one `DataWarning` for each distinct message, in the order of the messages."""
     for message in dict.fromkeys(messages):
         warn(message)
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
-    """The first few items, quoted where they are text."""
+def listing(items: Iterable[Any], limit: int = 5) -> str:
+    """Write the first ``limit`` items for a message, as in "'a', 'b' and 3 more"."""
     values = list(items)
-    shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in values[:most])
-    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+    shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in values[:limit])
+    if len(values) <= limit:
+        return shown
+    return f"{shown} and {len(values) - limit:,} more"
 
 
-def _is_misspelling(given: str, known: str) -> bool:
-    """A few letters differ, and they do not make another word of it, as "non" or "log" does."""
-    short, long = sorted((given, known), key=len)
-    return not (long.endswith(short) and long.removesuffix(short).rstrip("_") in _PREFIXES)
+def _differ_by_prefix(first: str, second: str) -> bool:
+    """Return whether one name is the other with a prefix such as "non" or "log_"."""
+    short, long = sorted((first, second), key=len)
+    return long.endswith(short) and long.removesuffix(short).rstrip("_") in _MEANINGFUL_PREFIXES
 
 
-def suggestion(name: Any, known: Iterable[Any], likeness: float = 0.6) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
-    given, names = str(name).lower(), {str(k).lower(): k for k in known}
-    near = difflib.get_close_matches(given, names, n=1, cutoff=likeness)
-    if near and _is_misspelling(given, near[0]):
-        return f"Did you mean {names[near[0]]!r}?"
-    return f"The choices are {listing(names.values(), 12)}." if names else ""
+def suggestion(name: Any, known: Iterable[Any], min_similarity: float = _NAME_SIMILARITY) -> str:
+    """Return a sentence that offers the known name nearest to ``name``, ignoring case.
+
+    If ``name`` looks like a misspelling of none, the sentence lists the known names. If there are
+    no known names, the result is empty.
+    """
+    given = str(name).lower()
+    by_lower_case = {str(candidate).lower(): candidate for candidate in known}
+    if not by_lower_case:
+        return ""
+    nearest = difflib.get_close_matches(given, by_lower_case, n=1, cutoff=min_similarity)
+    if nearest and not _differ_by_prefix(given, nearest[0]):
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"The choices are {listing(by_lower_case.values(), _MAX_CHOICES_LISTED)}."
 
 
 def check_choice(argument: str, value: Any, choices: Iterable[str]) -> None:
     """Refuse a value that is not among an argument's choices."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise DataError(f"{argument}={value!r} is not known. {suggestion(value, choices, _SLIP)}")
+        hint = suggestion(value, choices, _KEYWORD_SIMILARITY)
+        raise DataError(f"{argument}={value!r} is not known. {hint}")
 
 
-def _from_statsmodels(name: str, known: list[str]) -> str:
-    """Our spelling of a keyword that a statsmodels user brings."""
-    if name == "var_weights" and "exposure" in known and "weights" not in known:
-        return "Give the count as the response, not a rate, and the weight as exposure=."
-    if name == "var_weights" and (own := [role for role in ("counts", "weights") if role in known]):
-        return f"Write {own[0]}=, which takes a column's name or an array."
-    return _FROM_STATSMODELS.get(name, "")
+def _statsmodels_hint(keyword: str, known: list[str]) -> str:
+    """Return what to write in place of a keyword of statsmodels, or "" for any other keyword.
+
+    ``known`` holds the keywords of the function that was called.
+    """
+    if keyword == "var_weights":
+        if "exposure" in known and "weights" not in known:
+            return "Give the count as the response, not a rate, and the weight as exposure=."
+        for replacement in ("counts", "weights"):
+            if replacement in known:
+                return f"Write {replacement}=, which takes a column's name or an array."
+    return _STATSMODELS_KEYWORD_HINTS.get(keyword, "")
 
 
 def check_keywords(caller: str, given: Iterable[str], known: Iterable[str]) -> None:
-    """Refuse a keyword that is not among the known ones."""
+    """Refuse a keyword that is not known. ``caller`` names the function, as in "fit()"."""
     known = list(known)
     for name in given:
         if name not in known:
-            hint = _from_statsmodels(name, known) or suggestion(name, known, _SLIP)
+            hint = _statsmodels_hint(name, known) or suggestion(name, known, _KEYWORD_SIMILARITY)
             raise KeywordError(f"{caller} has no keyword {name!r}. {hint}")
 
 
-def check_whole(argument: str, value: Any, least: int) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise DataError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+def check_whole(argument: str, value: Any, minimum: int) -> None:
+    """Refuse anything but an integer of at least ``minimum``. True and 2.0 are refused too."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < minimum:
+        raise DataError(f"{argument} must be a whole number of at least {minimum}, not {value!r}.")
 
 
 def check_flag(argument: str, value: Any) -> None:
-    """Refuse text such as "no", which Python would take as true."""
+    """Refuse anything but True and False, since Python would take the text "no" as true."""
     if value not in (True, False):
         raise DataError(f"{argument} must be True or False, not {value!r}.")
 
 
 def check_share(argument: str, value: float) -> None:
-    """Refuse a probability outside the open unit interval."""
+    """Refuse a probability or a proportion that is not strictly between 0 and 1."""
     if not 0 < value < 1:
         raise DataError(f"{argument} must lie between 0 and 1, not {value!r}.")
 
 
 def check_power(power: float | None) -> None:
-    """Refuse a power that no Tweedie deviance has."""
+    """Refuse a Tweedie power other than 0 or a finite number from 1. None is accepted."""
     if power is not None and not (power == 0 or 1 <= power < float("inf")):
         raise DataError(f"power must be 0, or 1 or more, not {power}.")
 
 
 def suggest_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a misspelt keyword offer the nearest one, which Python does only from 3.13."""
+    """Decorate a function so that an unknown keyword raises a `KeywordError` with a hint.
+
+    Python suggests the nearest keyword only from version 3.13.
+    """
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
@@ -226,7 +258,7 @@ def suggest_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or raise an error that names the pip ``extra`` with it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,18 +1,29 @@
-"""What each command does."""
+"""The four commands: `demo`, `validate`, `fit` and `price`.
+
+Each takes the options that argparse has parsed, and raises a CredfitError at bad input. Among the
+options, ``reword`` is a function that turns a library message into one for the command line.
+
+A `Recipe` holds the columns and the formulas of the models. A `Study` fits all models on the
+training rows, scores them on the held-out rows, and chooses a *tariff*. A `Review` calibrates that
+tariff and compares it with benchmarks. The report is written from these two.
+"""
 
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
-from credfit.cli.experience import EXPOSURE, read_experience, settle_options
+import pandas as pd
+
+from credfit.cli.experience import EXPOSURE, read_experience, resolve_data_options
 from credfit.cli.renewals import (
-    ids_with_history,
+    add_change,
+    add_next_period,
+    apply_limits,
+    describe_known_ids,
     read_renewals,
-    with_change,
-    with_history,
-    with_period,
-    within_limits,
+    update_with_history,
 )
 from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
@@ -20,18 +31,30 @@ from credfit.errors import CredfitError, DataError, check_whole, import_extra, w
 from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
 from credfit.loading.load import load
 from credfit.report.log import Log
-from credfit.report.page import as_html
+from credfit.report.page import report_as_html
 from credfit.report.recipe import Recipe
 from credfit.report.reconciliation import excess_loading
 from credfit.report.review import Review, current_premiums, review_tariff
 from credfit.report.study import Study, run_study
-from credfit.report.tables import as_text, write_xlsx
+from credfit.report.text import report_as_text
+from credfit.report.workbook import write_report_workbook
 
+_REPORT_SUFFIXES = (".html", ".xlsx")
+# The optional module that writing each kind of file needs, and the pip extra that installs it.
 _EXTRAS = {".html": ("matplotlib", "plots"), ".xlsx": ("openpyxl", "files")}
+_READING_STEP = "Reading"  # the name under which the log has the warnings about the files
+_MAX_STEPS_NAMED = 2  # of the models that gave one warning
+_DEMO_RESAMPLES = 500
+_BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not read a CSV file as UTF-8.
 
 
-def _check_output(path: str | None, suffixes: tuple[str, ...], *inputs: str | None) -> None:
-    """Before any work is done."""
+def _check_output(
+    path: str | None, suffixes: tuple[str, ...], inputs: Iterable[str | None] = ()
+) -> None:
+    """Refuse, before any work is done, an output that cannot be written or is one of the inputs.
+
+    ``suffixes`` are the allowed endings of its name. If there are none, any ending is allowed.
+    """
     if path is None:
         return
     target = Path(path).expanduser()
@@ -45,99 +68,156 @@ def _check_output(path: str | None, suffixes: tuple[str, ...], *inputs: str | No
     if target.is_dir() or not target.parent.is_dir():
         raise DataError(f"{path} cannot be written: it is a folder, or its folder does not exist.")
     if suffixes and target.suffix.lower() in _EXTRAS:
-        import_extra(*_EXTRAS[target.suffix.lower()])
+        module, extra = _EXTRAS[target.suffix.lower()]
+        import_extra(module, extra)
 
 
-def _recipe(a: Namespace) -> Recipe:
-    settle_options(a)
-    if a.severity is None and (a.dependence or getattr(a, "severity_model", None)):
+def _is_workbook(path: str | None) -> bool:
+    return path is not None and path.lower().endswith(".xlsx")
+
+
+def _recipe_from_options(arguments: Namespace) -> Recipe:
+    """Check the options that `validate` and `fit` share, and return the models' specification."""
+    resolve_data_options(arguments)
+    severity_model = getattr(arguments, "severity_model", None)  # Only fit has this option.
+    if arguments.severity is None and (arguments.dependence or severity_model):
         raise DataError("--dependence and --severity-model need --severity.")
-    if not all(0 <= exponent <= 1 for exponent in a.exponents or ()):
+    if not all(0 <= exponent <= 1 for exponent in arguments.exponents or ()):
         raise DataError("--exponents takes two numbers from 0 to 1, such as 0.5 0.25.")
-    return Recipe(a.groups, a.time, a.frequency, a.severity, a.exposure, a.dependence, a.exponents)
+    return Recipe(
+        groups=arguments.groups,
+        time=arguments.time,
+        frequency=arguments.frequency,
+        severity=arguments.severity,
+        exposure=arguments.exposure,
+        dependence=arguments.dependence,
+        exponents=arguments.exponents,
+    )
 
 
-def _tell_warnings(warned: dict[str, list[str]]) -> None:
-    for text, steps in warned.items():
-        more = f" and {len(steps) - 2} more" if len(steps) > 2 else ""
-        warn(f"{', '.join(steps[:2])}{more}: {text}")
+def _show_warnings(steps_by_warning: dict[str, list[str]]) -> None:
+    """Give each logged warning once, after the names of the models or stages that raised it."""
+    for text, steps in steps_by_warning.items():
+        names = ", ".join(steps[:_MAX_STEPS_NAMED])
+        if len(steps) > _MAX_STEPS_NAMED:
+            names += f" and {len(steps) - _MAX_STEPS_NAMED} more"
+        warn(f"{names}: {text}")
 
 
-def _finish(study: Study, review: Review, report: str | None) -> None:
-    _tell_warnings(study.warnings)
-    if report is None:
+def _write_report(study: Study, review: Review, path: str | None) -> None:
+    """Write the report as a workbook or as an HTML page, if a path is given."""
+    if path is None:
         return
-    if report.lower().endswith(".xlsx"):
-        write_xlsx(study, review, report)
+    if _is_workbook(path):
+        write_report_workbook(study, review, path)
     else:
-        write_text(report, as_html(study, review))
-    print(f"Wrote {report}", file=sys.stderr)
+        write_text(path, report_as_html(study, review))
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def _five_renewals(study: Study, review: Review) -> pd.DataFrame:
+    """Explain the premiums at the minimum, quartiles and maximum of the frequency factor."""
+    renewals = review.tariff.explain_premium(study.test).set_axis(study.test["policy"])
+    ordered = renewals.sort_values("frequency_factor")
+    return ordered.iloc[[(len(ordered) - 1) * quarter // 4 for quarter in range(5)]]
 
 
 def demo(arguments: Namespace) -> None:
-    _check_output(arguments.report, tuple(_EXTRAS))
+    """Run a validation study on a simulated portfolio, and print it with five sample renewals."""
+    _check_output(arguments.report, _REPORT_SUFFIXES)
     data = simulate_portfolio(10_000, 6, seed=1, r=1.2, delta=0.85)
-    recipe = Recipe("policy", "year", f"claims ~ {RATING}", f"average ~ {RATING}", "exposure", True)
-    study = Study("A simulated motor portfolio", recipe, 500 if arguments.report else 0)
-    study.log.wording = arguments.wording
-    run_study(study, data, 1, None)
-    review = review_tariff(study, None, 500)
-    tariff, name = review.tariff, study.sections[-1].chosen
-    renewals = tariff.explain_premium(study.test).set_axis(study.test["policy"])
-    ordered = renewals.sort_values("frequency_factor")
-    shown = ordered.iloc[[(len(ordered) - 1) * i // 4 for i in range(5)]]
+    recipe = Recipe(
+        groups="policy",
+        time="year",
+        frequency=f"claims ~ {RATING}",
+        severity=f"average ~ {RATING}",
+        exposure="exposure",
+        dependence=True,
+    )
+    study = Study(
+        source="A simulated motor portfolio",
+        recipe=recipe,
+        bootstrap=_DEMO_RESAMPLES if arguments.report else 0,
+        log=Log(reword=arguments.reword),
+    )
+    run_study(study, data, periods=1, progress=None)
+    review = review_tariff(study, current=None, bootstrap=_DEMO_RESAMPLES)
+    renewals = _five_renewals(study, review)
     print("The data are simulated: a motor portfolio drawn from DynamicMVNB and MVGP.\n")
-    print(tariff.frequency.summary(), as_text(study, review), sep="\n\n")
-    print(f"\nFive renewals under {name}, calibrated, from the largest bonus to the largest malus")
-    print(shown.T.to_string(float_format="{:,.3f}".format))
-    _finish(study, review, arguments.report)
+    print(review.tariff.frequency.summary(), report_as_text(study, review), sep="\n\n")
+    print(
+        f"\nFive renewals under {study.tariff_name}, calibrated, from the largest bonus to the "
+        "largest malus"
+    )
+    print(renewals.T.to_string(float_format="{:,.3f}".format))
+    _show_warnings(study.warnings)
+    _write_report(study, review, arguments.report)
 
 
-def _validated(study: Study, arguments: Namespace) -> Review:
-    with study.log.noting("Reading"):
-        table, study.claims = read_experience(arguments)
-    if (current := arguments.current) is not None:  # before the fits, which take their time
-        premiums = current_premiums(table, current)
-        if arguments.start is not None:  # a year's premium, earned like the exposure
-            table[current := f"{current}, earned"] = premiums * table[EXPOSURE]
+def _run_and_review(study: Study, arguments: Namespace) -> Review:
+    """Read the files, run the study on them, and review the tariff that it chooses."""
+    with study.log.recording(_READING_STEP):
+        table, study.reconciliation = read_experience(arguments)
+    current = arguments.current
+    if current is not None:
+        premiums = current_premiums(table, current)  # A bad column is refused before the slow fits.
+        if arguments.start is not None:
+            # With dated covers the column holds annual premiums, which are earned like exposure.
+            current = f"{current}, earned"
+            table[current] = premiums * table[EXPOSURE]
     run_study(study, table, arguments.periods, arguments.progress)
     return review_tariff(study, current, arguments.bootstrap)
 
 
 def validate(arguments: Namespace) -> None:
-    _check_output(arguments.report, tuple(_EXTRAS), arguments.file, arguments.claims)
+    """Run a validation study on the user's files, print its report, and write it if asked to."""
+    inputs = [arguments.file, arguments.claims]
+    _check_output(arguments.report, _REPORT_SUFFIXES, inputs)
     check_whole("--bootstrap", arguments.bootstrap, 0)
     check_whole("--seed", arguments.seed, 0)
-    recipe = _recipe(arguments)
+    recipe = _recipe_from_options(arguments)
     if recipe.time is None and arguments.periods != 1:
         raise DataError("--periods needs --time, the column that says each row's period.")
-    source = " and ".join(Path(name).name for name in (arguments.file, arguments.claims) if name)
-    bootstrap, log = arguments.bootstrap if arguments.report else 0, Log(wording=arguments.wording)
-    study = Study(source, recipe, bootstrap, arguments.seed, arguments.unseen, log=log)
+    study = Study(
+        source=" and ".join(Path(name).name for name in inputs if name),
+        recipe=recipe,
+        # Only a written report shows every model's intervals. The tariff always gets its own.
+        bootstrap=arguments.bootstrap if arguments.report else 0,
+        seed=arguments.seed,
+        unseen_action=arguments.unseen,
+        log=Log(reword=arguments.reword),
+    )
     try:
-        review = _validated(study, arguments)
-    except CredfitError:  # what the reader said may be the cause
-        _tell_warnings({t: steps for t, steps in log.merged([]).items() if "Reading" in steps})
+        review = _run_and_review(study, arguments)
+    except CredfitError:
+        # A warning about the files may explain the error.
+        logged = study.log.steps_by_warning(preferred_steps=[])
+        _show_warnings({text: steps for text, steps in logged.items() if _READING_STEP in steps})
         raise
-    _finish(study, review, arguments.report)
-    print(as_text(study, review))
+    _show_warnings(study.warnings)
+    _write_report(study, review, arguments.report)
+    print(report_as_text(study, review))
 
 
 def fit(arguments: Namespace) -> None:
-    _check_output(arguments.output, (), arguments.file, arguments.claims)
-    recipe = _recipe(arguments)
-    table, claims = read_experience(arguments)
-    if is_calibrated := arguments.calibrate or recipe.exponents:
-        warnings.filterwarnings("ignore", r".*results\.calibrate\(")  # that advice is being taken
+    """Fit a frequency model, and perhaps a severity model, on all rows, and save the tariff."""
+    _check_output(arguments.output, suffixes=(), inputs=[arguments.file, arguments.claims])
+    recipe = _recipe_from_options(arguments)
+    table, reconciliation = read_experience(arguments)
+    will_calibrate = arguments.calibrate or recipe.exponents
+    if will_calibrate:  # Warnings that advise calibration are then beside the point.
+        warnings.filterwarnings("ignore", r".*results\.calibrate\(")
     results = recipe.fit_frequency(arguments.frequency_model, table, arguments.progress)
     if recipe.severity is not None:
         name = arguments.severity_model or "MVGP"
-        results = Compound(results, recipe.fit_severity(name, table, results, arguments.progress))
-    if is_calibrated:
-        results = results.calibrate(table, fixed=recipe.held_exponents)
-    notes = [] if claims is None else [str(claims)]
+        severity = recipe.fit_severity(name, table, results, arguments.progress)
+        results = Compound(results, severity)
+    if will_calibrate:
+        results = results.calibrate(table, fixed=recipe.fixed_exponents)
+    notes = [] if reconciliation is None else [str(reconciliation)]
     if recipe.severity is not None and arguments.cap is not None:
-        results = results.scaled(loading := excess_loading(table))
+        loading = excess_loading(table)
+        results = results.scaled(loading)
         notes.append(
             f"The excess is spread over all premiums: their level has a factor {loading:.4f}."
         )
@@ -146,37 +226,49 @@ def fit(arguments: Namespace) -> None:
     print(f"Wrote {arguments.output}", file=sys.stderr)
 
 
+def _write_premiums(table: pd.DataFrame, path: str | None) -> None:
+    """Write the table as a workbook or a CSV file, or without a path to standard output."""
+    if path is None:
+        print_csv(table)
+        return
+    if _is_workbook(path):
+        write_workbook(path, {"Premiums": table})
+    else:
+        text = as_csv(table)
+        write_text(path, text if text.isascii() else _BYTE_ORDER_MARK + text)
+    print(f"Wrote {path}", file=sys.stderr)
+
+
 def price(arguments: Namespace) -> None:
+    """Price the renewals with a saved model, and write their rows with the premiums added."""
     output = arguments.output
-    _check_output(output, (".csv", ".xlsx"), arguments.model, arguments.renewals, arguments.history)
+    inputs = [arguments.model, arguments.renewals, arguments.history]
+    _check_output(output, (".csv", ".xlsx"), inputs)
     results = load(arguments.model)
-    is_sheet = output is not None and output.lower().endswith(".xlsx")
-    renewals, written, history = read_renewals(arguments, results, is_sheet)
+    renewals, input_columns, history = read_renewals(arguments, results, _is_workbook(output))
     if history is not None:
-        results = with_history(results, history, arguments)
-    renewals = with_period(results, renewals)
+        results = update_with_history(results, history, arguments)
+    renewals = add_next_period(results, renewals)
     if arguments.scale is not None:
         if not hasattr(results, "scaled"):
             raise DataError("--scale is for frequency and severity models, and their compounds.")
         results = results.scaled(arguments.scale)
-    priced = results.explain_premium(renewals, unseen=arguments.unseen)
+
+    premiums = results.explain_premium(renewals, unseen=arguments.unseen)
     if arguments.limits is not None:
+        # These are the a priori premiums. Their warnings were given just above, and are dropped.
         prior, _ = results._pricer.priced("prior", renewals, arguments.unseen, {})
-        priced = within_limits(priced, prior, *arguments.limits)
+        lower, upper = arguments.limits
+        premiums = apply_limits(premiums, prior, lower, upper)
     if arguments.current is not None:
         current = current_premiums(renewals, arguments.current)
-        current = current if arguments.start is None else current * renewals[EXPOSURE]
-        priced, changes = with_change(priced, current)
-        print(changes, file=sys.stderr if output is None else sys.stdout)
-    if known := ids_with_history(results, renewals):
-        print(known, file=sys.stderr)
-    table = written.rename(columns={name: f"{name}_input" for name in priced}).join(priced)
-    if output is None:
-        print_csv(table)
-        return
-    if is_sheet:
-        write_workbook(output, {"Premiums": table})
-    else:
-        text = as_csv(table)
-        write_text(output, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark
-    print(f"Wrote {output}", file=sys.stderr)
+        if arguments.start is not None:  # With dated covers the column holds annual premiums.
+            current = current * renewals[EXPOSURE]
+        premiums, change_summary = add_change(premiums, current)
+        print(change_summary, file=sys.stderr if output is None else sys.stdout)
+    known_ids = describe_known_ids(results, renewals)
+    if known_ids:
+        print(known_ids, file=sys.stderr)
+
+    input_columns = input_columns.rename(columns={name: f"{name}_input" for name in premiums})
+    _write_premiums(input_columns.join(premiums), output)

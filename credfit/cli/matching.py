@@ -1,4 +1,14 @@
-"""The row of the policy table that each claim belongs to, or -1."""
+"""Find the row of the policy table that each claim of a claims file belongs to.
+
+The command line calls this when it is given --claims. ``groups`` and ``time`` name the columns of
+the policyholder and of the period, and ``days`` has the claims' dates, with NaT where one is
+missing. `Covers` has an interval of insured time for each row of the policy table, from
+``first_day`` up to but excluding ``stop_day``. The interval lies within one calendar year, and is a
+piece of the cover that began on ``inception``, in the policy file's ``row``.
+
+The module also warns where the two files seem not to span the same time, since exposure whose
+claims are missing would lower the premiums.
+"""
 
 import numpy as np
 import pandas as pd
@@ -8,84 +18,141 @@ from credfit.dataframes.frames import column, describe_rows
 from credfit.dataframes.labels import encode_ids, locate, loosely
 from credfit.errors import DataError, listing, warn
 from credfit.numerics.jet import Array
-from credfit.pricing.claims import policy_rows
+from credfit.pricing.claims import match_policy_rows
 from credfit.pricing.exposure import Covers
 
-_TOO_QUIET = 8.0  # claims expected in a stretch that has none: once in 3,000 by chance
+# A stretch without a claim is suspect if more claims than this were expected in it. By chance that
+# happens with probability exp(-8), or once in 3,000 times.
+_MAX_EXPECTED_CLAIMS = 8.0
+_NEGLIGIBLE_EXPOSURE = 0.005  # A smaller proportion of the exposure is not worth a warning.
+# Numbers in this range are taken to be calendar years.
+_MIN_YEAR = 1800
+_MAX_YEAR = 2200
 
 
-def by_keys(
+def _warn_of_claimless_periods(table: pd.DataFrame, time: str, matched_rows: Array) -> None:
+    """Warn of periods that have no claim, though they have too many policy rows for that."""
+    rows_by_period = table.groupby(time).size()
+    claimless = rows_by_period[~rows_by_period.index.isin(table[time].iloc[matched_rows])]
+    expected_claims = claimless * len(matched_rows) / len(table)
+    suspect = claimless[expected_claims > _MAX_EXPECTED_CLAIMS]
+    if len(suspect):
+        warn(
+            f"No claim falls in {listing(suspect.index)}, where {suspect.sum():,} policy rows "
+            "count as free of claims. If the claims do not reach that far, remove these rows."
+        )
+
+
+def match_by_period(
     table: pd.DataFrame, claims: pd.DataFrame, groups: str, time: str | None, days: Array | None
 ) -> Array:
+    """Return for each claim the position of the row with its policyholder and period, or -1.
+
+    If ``days`` is given, a claim's period is the year of its date. If ``time`` is None, claims are
+    matched by the policyholder alone.
+    """
     if time is not None and days is not None:
         years = column(table, time).dropna()
-        if years.dtype.kind not in "iuf" or not years.between(1800, 2200).all():
+        if years.dtype.kind not in "iuf" or not years.between(_MIN_YEAR, _MAX_YEAR).all():
             raise DataError(
                 f"--claim-date needs calendar years in {time!r}, which has "
                 f"{listing(years.unique(), 3)}. Give the covers' dates with --start and --end, or "
                 f"give the claims a column {time!r} in the place of --claim-date."
             )
         claims = claims.assign(**{time: np.where(np.isnat(days), np.nan, years_of(days))})
+    keys = [groups] if time is None else [groups, time]
     remedy = "Tell the rows apart with --time, or with --start, --end and --claim-date."
-    rows = policy_rows(claims, table, [groups] if time is None else [groups, time], remedy)
-    if time is not None and (rows >= 0).any():
-        sizes = table.groupby(time).size()
-        quiet = sizes[~sizes.index.isin(table[time].iloc[rows[rows >= 0]])]
-        if len(quiet := quiet[quiet * (rows >= 0).sum() / len(table) > _TOO_QUIET]):
-            warn(
-                f"No claim falls in {listing(quiet.index)}, where {quiet.sum():,} policy rows "
-                "count as free of claims. If the claims do not reach that far, remove these rows."
-            )
-    return rows
+    policy_row = match_policy_rows(claims, table, keys, remedy)
+    matched_rows = policy_row[policy_row >= 0]
+    if time is not None and len(matched_rows):
+        _warn_of_claimless_periods(table, time, matched_rows)
+    return policy_row
 
 
-def by_cover(
+def match_by_cover(
     table: pd.DataFrame, covers: Covers, claims: pd.DataFrame, groups: str, days: Array
 ) -> Array:
-    """Of several covers in force on its day, a claim goes to the one that started last."""
-    own, theirs = (encode_ids(rows[groups], repr(groups)) for rows in (table, claims))
-    owner = theirs.translate(locate(theirs.values, own.values, repr(groups)))
-    order = np.lexsort((covers.row, covers.start, own.codes, years_of(covers.first)))
-    pieces = {"owner": own.codes[order], "year": years_of(covers.first)[order], "row": order}
-    dated = np.flatnonzero((owner >= 0) & ~np.isnat(days))
-    pairs = pd.DataFrame({"owner": owner[dated], "year": years_of(days[dated]), "claim": dated})
-    pairs = pd.DataFrame(pieces).reset_index().merge(pairs).sort_values("index")
-    row, claim = pairs["row"].to_numpy(), pairs["claim"].to_numpy()
-    pairs = pairs[(covers.first[row] <= days[claim]) & (days[claim] < covers.stop[row])]
-    if (shared := np.bincount(pairs["claim"], minlength=len(claims)) > 1).any():
+    """Return for each claim the position of its policyholder's row in force on its date, or -1.
+
+    If several covers are in force, the claim goes to the one that began last, with a warning. Of
+    covers that began on the same day, it goes to the last in the file.
+    """
+    policy_ids = encode_ids(table[groups], repr(groups))
+    claim_ids = encode_ids(claims[groups], repr(groups))
+    # This is each claim's policyholder in the numbering of the policy table, or -1.
+    claimant = claim_ids.translate(locate(claim_ids.values, policy_ids.values, repr(groups)))
+
+    # Each claim is paired with all its policyholder's rows in its year, and then filtered by date.
+    intervals = pd.DataFrame(
+        {
+            "policyholder": policy_ids.codes,
+            "year": years_of(covers.first_day),
+            "row": np.arange(len(table)),
+            "precedence": np.argsort(np.lexsort((covers.row, covers.inception))),
+        }
+    )
+    usable = np.flatnonzero((claimant >= 0) & ~np.isnat(days))
+    dated_claims = pd.DataFrame(
+        {"policyholder": claimant[usable], "year": years_of(days[usable]), "claim": usable}
+    )
+    pairs = intervals.merge(dated_claims, on=["policyholder", "year"]).sort_values("precedence")
+    row = pairs["row"].to_numpy()
+    day = days[pairs["claim"].to_numpy()]
+    pairs = pairs[(covers.first_day[row] <= day) & (day < covers.stop_day[row])]
+
+    has_several_covers = np.bincount(pairs["claim"], minlength=len(claims)) > 1
+    if has_several_covers.any():
         warn(
             "Covers of one policyholder overlap, and each earns its exposure. The one that started "
-            f"last gets the claims in {describe_rows(claims.index, shared)}. If a cover replaces "
-            "another, end the earlier one. If they are different risks, give each its own id."
+            f"last gets the claims in {describe_rows(claims.index, has_several_covers)}. If a "
+            "cover replaces another, end the earlier one. If they are different risks, give each "
+            "its own id."
         )
-    chosen, rows = pairs.drop_duplicates("claim", keep="last"), np.full(len(claims), -1)
-    rows[chosen["claim"]] = chosen["row"]
-    return rows
+    chosen = pairs.drop_duplicates("claim", keep="last")
+    policy_row = np.full(len(claims), -1)
+    policy_row[chosen["claim"]] = chosen["row"]
+    return policy_row
 
 
-def check_window(covers: Covers, days: Array) -> None:
-    """Exposure at a time that the claims file does not reach would lower the frequency."""
+def warn_of_exposure_outside_claims(covers: Covers, days: Array) -> None:
+    """Warn if too much exposure lies before the first of the claims' days, or after the last."""
     if not len(days):
         return
-    first, last, whole = days.min(), days.max(), (covers.stop - covers.first).sum()
-    before = np.minimum(covers.stop, first) - np.minimum(covers.first, first)
-    after = np.maximum(covers.stop, last + DAY) - np.maximum(covers.first, last + DAY)
-    for outside, place, remedy in (
-        (before, f"before the first claim, on {first}", "start there, start the covers there too"),
-        (after, f"after the last claim, on {last}", "end there, give that day with --until"),
-    ):
-        if (share := outside.sum() / whole) * len(days) > _TOO_QUIET and share > 0.005:
+    all_insured_days = (covers.stop_day - covers.first_day).sum()
+
+    def check(insured_days: Array, when: str, remedy: str) -> None:
+        proportion = insured_days.sum() / all_insured_days
+        expected_claims = proportion * len(days)
+        if expected_claims > _MAX_EXPECTED_CLAIMS and proportion > _NEGLIGIBLE_EXPOSURE:
             warn(
-                f"{share:.1%} of the exposure lies {place}, and counts as free of claims, which "
-                f"lowers the premiums. If the known claims {remedy}."
+                f"{proportion:.1%} of the exposure lies {when}, and counts as free of claims, "
+                f"which lowers the premiums. {remedy}"
             )
 
+    first = days.min()
+    check(
+        np.minimum(covers.stop_day, first) - np.minimum(covers.first_day, first),
+        f"before the first claim, on {first}",
+        "If the known claims start there, start the covers there too.",
+    )
+    last = days.max()
+    check(
+        np.maximum(covers.stop_day, last + DAY) - np.maximum(covers.first_day, last + DAY),
+        f"after the last claim, on {last}",
+        "If the known claims end there, give that day with --until.",
+    )
 
-def note_respelt(policies: pd.Series, unmatched: pd.Series) -> None:
-    known, ids = (encode_ids(values, repr(values.name)).values for values in (policies, unmatched))
-    strangers = ids[locate(ids, known, repr(policies.name)) < 0]
-    if len(strangers) and len(respelt := strangers[loosely(strangers).isin(loosely(known))]):
+
+def warn_of_misspelt_ids(policy_ids: pd.Series, unmatched_ids: pd.Series) -> None:
+    """Warn of unmatched claims whose id is a policy's, but for leading zeros, case or spaces."""
+    known = encode_ids(policy_ids, repr(policy_ids.name)).values
+    unmatched = encode_ids(unmatched_ids, repr(unmatched_ids.name)).values
+    unknown = unmatched[locate(unmatched, known, repr(policy_ids.name)) < 0]
+    if not len(unknown):
+        return
+    misspelt = unknown[loosely(unknown).isin(loosely(known))]
+    if len(misspelt):
         warn(
-            f"{len(respelt):,} ids of unmatched claims ({listing(respelt, 3)}) differ from a "
+            f"{len(misspelt):,} ids of unmatched claims ({listing(misspelt, 3)}) differ from a "
             "policy's only in leading zeros, case or spaces. Write them the same way."
         )

@@ -1,8 +1,15 @@
-"""The library's messages, with its keywords spelt as the options that a command has."""
+"""Reword the library's errors and warnings for a user of the command line.
+
+The library's advice names Python keywords, as in "Pass decimal=','". Where the command has the
+matching option, the keyword becomes that option: "Pass --decimal ','". Advice that needs a keyword
+for which the command has no option is removed. ``options`` always holds the names of the running
+command's options as argparse stores them, such as "na_values" for --na-values.
+"""
 
 import re
 from collections.abc import Collection
 
+# Each pattern of the library's advice is replaced by its wording for the command line.
 _PHRASES = {
     r"results\.calibrate\(data\)": "credfit fit --calibrate",
     r"fixed=\{'\w+_exponent'.*?\}": "--exponents 1 1",
@@ -18,40 +25,50 @@ _KEYWORDS = (
     "sep|decimal|encoding|header|sheet|dayfirst|na_values|unseen|groups|time|exposure|until"
     "|fixed|cov_type|power|rebalance|counts|weights|offset|common|endog|maxiter|start_params|method"
 )
+# Group 1 is the keyword, and group 2 its value if that is quoted. A keyword that follows an opening
+# bracket or a quote belongs to a piece of Python or of a formula, and does not match.
 _KEYWORD = re.compile(rf"(?<![\w'(])({_KEYWORDS})=('.*?')?")
-_SENTENCE, _ALTERNATIVE = re.compile(r"(?<=[.?]) (?=[A-Z])"), re.compile(r"([,;] or )")
+_SENTENCE_BREAK = re.compile(r"(?<=[.?]) (?=[A-Z])")
+_ALTERNATIVE_BREAK = re.compile(r"([,;] or )")  # The group makes split() keep the separators.
 
 
-def _option(keyword: str) -> str:
-    return "--" + keyword.replace("_", "-")
+def _can_be_followed(clause: str, options: Collection[str]) -> bool:
+    """Return whether the command has an option for every keyword in the clause."""
+    return all(match[1] in options for match in _KEYWORD.finditer(clause))
 
 
-def _without_advice(sentence: str, keywords: Collection[str], is_cause: bool) -> str:
-    """Without the alternatives that need a keyword which the command lacks."""
-    first, *rest = _ALTERNATIVE.split(sentence.removesuffix("."))
+def _drop_unusable_advice(sentence: str, options: Collection[str], is_first: bool) -> str:
+    """Remove the alternatives, joined by ", or" or "; or", that the command's user cannot follow.
 
-    def is_open(clause: str) -> bool:
-        return all(found[1] in keywords for found in _KEYWORD.finditer(clause))
-
-    if not is_open(first) and not is_cause:
+    If the opening clause cannot be followed, the result is empty. But a message's first sentence
+    states the cause, so its opening clause always stays.
+    """
+    opening, *rest = _ALTERNATIVE_BREAK.split(sentence.removesuffix("."))
+    if not is_first and not _can_be_followed(opening, options):
         return ""
-    kept = (
-        joint + text for joint, text in zip(rest[::2], rest[1::2], strict=True) if is_open(text)
-    )
-    return first + "".join(kept) + "." * sentence.endswith(".")
+    kept = opening
+    for separator, alternative in zip(rest[::2], rest[1::2], strict=True):
+        if _can_be_followed(alternative, options):
+            kept += separator + alternative
+    return f"{kept}." if sentence.endswith(".") else kept
 
 
-def reworded(message: str, keywords: Collection[str]) -> str:
-    """``keywords`` are the names of the command's options."""
-    for phrase, wording in _PHRASES.items():
-        message = re.sub(phrase, wording, message)
-    if "frequency_model" in keywords:
+def _spell_as_option(match: re.Match[str], options: Collection[str]) -> str:
+    """Write a match of `_KEYWORD` as an option and its value, or without "--" if there is none."""
+    keyword, value = match.groups()
+    name = "--" + keyword.replace("_", "-") if keyword in options else keyword
+    return f"{name} {value}" if value else name
+
+
+def reworded(message: str, options: Collection[str]) -> str:
+    """Return the message in terms of the command's options."""
+    for pattern, replacement in _PHRASES.items():
+        message = re.sub(pattern, replacement, message)
+    if "frequency_model" in options:
         message = message.replace("Use DynamicMVNB", "Use --frequency-model DynamicMVNB")
-    sentences = enumerate(_SENTENCE.split(message))
-    text = " ".join(filter(None, (_without_advice(s, keywords, i == 0) for i, s in sentences)))
-
-    def spelt(found: re.Match[str]) -> str:
-        name = _option(found[1]) if found[1] in keywords else found[1]
-        return f"{name} {found[2]}" if found[2] else name
-
-    return _KEYWORD.sub(spelt, text).strip()
+    sentences = [
+        _drop_unusable_advice(sentence, options, is_first=position == 0)
+        for position, sentence in enumerate(_SENTENCE_BREAK.split(message))
+    ]
+    text = " ".join(sentence for sentence in sentences if sentence)
+    return _KEYWORD.sub(lambda match: _spell_as_option(match, options), text).strip()

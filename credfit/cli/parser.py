@@ -1,70 +1,133 @@
-"""The commands' arguments and their help."""
+"""Define the commands of ``credfit``, with their options and their help.
+
+argparse accepts any unambiguous abbreviation of an option. Where two options share a beginning, the
+hidden options below say which of them an abbreviation means, so that it keeps working in scripts.
+"""
 
 import argparse
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 from credfit.cli import commands
 from credfit.report.recipe import FREQUENCY, SEVERITY
 from credfit.version import VERSION
 
-_YES_OR_NO = argparse.BooleanOptionalAction
-_MODEL = '--groups policy --time year --frequency "claims ~ cover + ncd" --exposure exposure'
+_EXAMPLE_MODEL = (
+    '--groups policy --time year --frequency "claims ~ cover + ncd" --exposure exposure'
+)
 
 
-def _reader_options(parser: argparse.ArgumentParser) -> None:
+def _separator(text: str) -> str:
+    """Return the value of --sep. A tab is hard to type, so it has two other spellings."""
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _add_reader_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say how a file is written."""
     group = parser.add_argument_group("reading files", "Needed only where a file is ambiguous.")
-    add, repeated = group.add_argument, partial(group.add_argument, action="append", default=[])
-    tabs = {"tab": "\t", r"\t": "\t"}
-    add("--sep", type=lambda sep: tabs.get(sep, sep), help="the character between fields, or 'tab'")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--encoding", help="such as cp1250")
-    add("--en", "--e", dest="encoding", help=argparse.SUPPRESS)  # not --end
-    add("--header", type=int, metavar="ROW", help="the row of the column names, counting from 0")
-    add("--sheet", help="the sheet of a workbook, or the file in a zip archive")
-    add("--dayfirst", action=_YES_OR_NO, help="whether 01/02/2020 is in February")
-    repeated("--text", metavar="COLUMN", help="keep a column as text; may be repeated")
-    repeated("--na-values", metavar="TEXT", help="a text that means missing; may be repeated")
+    group.add_argument("--sep", type=_separator, help="the character between fields, or 'tab'")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
+    )
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--en", "--e", dest="encoding", help=argparse.SUPPRESS)  # not --end
+    group.add_argument(
+        "--header", type=int, metavar="ROW", help="the row of the column names, counting from 0"
+    )
+    group.add_argument("--sheet", help="the sheet of a workbook, or the file in a zip archive")
+    group.add_argument(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2020 is in February",
+    )
+    group.add_argument(
+        "--text",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="keep a column as text; may be repeated",
+    )
+    group.add_argument(
+        "--na-values",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="a text that means missing; may be repeated",
+    )
 
 
-def _cover_options(parser: argparse.ArgumentParser, text: str) -> Any:
-    add = parser.add_argument_group("covers with dates", text).add_argument
-    add("--start", metavar="COLUMN", help="the first day of cover")
-    add("--end", metavar="COLUMN", help="the last day of cover, or the anniversary of the start")
-    return add
+def _add_cover_options(parser: argparse.ArgumentParser, description: str, has_until: bool) -> None:
+    """Add --start, --end and perhaps --until, under this description in the help."""
+    group = parser.add_argument_group("covers with dates", description)
+    group.add_argument("--start", metavar="COLUMN", help="the first day of cover")
+    group.add_argument(
+        "--end", metavar="COLUMN", help="the last day of cover, or the anniversary of the start"
+    )
+    if has_until:
+        group.add_argument(
+            "--until", metavar="DATE", help="the last day that is earned, such as 2024-12-31"
+        )
 
 
-def _experience_options(parser: argparse.ArgumentParser) -> None:
-    add = _cover_options(parser, "They make the columns 'period' and 'exposure'.")
-    add("--until", metavar="DATE", help="the last day that is earned, such as 2024-12-31")
-    text = "They make the columns 'claim_count' and 'claim_average'."
-    add = parser.add_argument_group("claims in a file of their own", text).add_argument
-    add("--claims", metavar="FILE", help="a row for each claim, with its policyholder")
-    add("--amount", metavar="COLUMN", help="each claim's amount")
-    add("--claim-date", metavar="COLUMN", help="its day, in the place of a --time column")
-    cap = "the most that one claim counts; the excess is spread over all premiums"
-    add("--cap", type=float, metavar="AMOUNT", help=cap)
+def _add_claims_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "claims in a file of their own", "They make the columns 'claim_count' and 'claim_average'."
+    )
+    group.add_argument(
+        "--claims", metavar="FILE", help="a row for each claim, with its policyholder"
+    )
+    group.add_argument("--amount", metavar="COLUMN", help="each claim's amount")
+    group.add_argument(
+        "--claim-date", metavar="COLUMN", help="its day, in the place of a --time column"
+    )
+    group.add_argument(
+        "--cap",
+        type=float,
+        metavar="AMOUNT",
+        help="the most that one claim counts; the excess is spread over all premiums",
+    )
 
 
-def _model_options(parser: argparse.ArgumentParser) -> Any:
-    table = "a table with a row for each policyholder and period, or for each cover"
-    parser.add_argument("file", metavar="FILE", help=table)
-    add = parser.add_argument_group("the model").add_argument
-    column, formula = partial(add, metavar="COLUMN"), partial(add, metavar="FORMULA")
-    column("--groups", required=True, help="the policyholder")
-    column("--time", help="the period")
-    formula("--frequency", required=True, help="of the claim count, such as 'n ~ age + zone'")
-    formula("--severity", help="of the average claim, such as 'I(total / n) ~ zone'")
-    column("--exposure", help="the time insured")
-    add("--dependence", action="store_true", help="let the average claim depend on the count")
-    column("--expo", "--exp", "--ex", dest="exposure", help=argparse.SUPPRESS)  # not --exponents
-    held = "hold the frequency's and the severity's exponent, and calibrate the level alone"
-    add("--exponents", nargs=2, type=float, metavar=("A", "B"), help=held)
-    _experience_options(parser)
-    return add
+def _add_data_and_model_options(parser: argparse.ArgumentParser) -> Any:
+    """Add the arguments that validate and fit share, and return the argument group "the model"."""
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a table with a row for each policyholder and period, or for each cover",
+    )
+    model = parser.add_argument_group("the model")
+    model.add_argument("--groups", metavar="COLUMN", required=True, help="the policyholder")
+    model.add_argument("--time", metavar="COLUMN", help="the period")
+    model.add_argument(
+        "--frequency",
+        metavar="FORMULA",
+        required=True,
+        help="of the claim count, such as 'n ~ age + zone'",
+    )
+    model.add_argument(
+        "--severity", metavar="FORMULA", help="of the average claim, such as 'I(total / n) ~ zone'"
+    )
+    model.add_argument("--exposure", metavar="COLUMN", help="the time insured")
+    model.add_argument(
+        "--dependence", action="store_true", help="let the average claim depend on the count"
+    )
+    # These abbreviations do not mean --exponents.
+    model.add_argument(
+        "--expo", "--exp", "--ex", dest="exposure", metavar="COLUMN", help=argparse.SUPPRESS
+    )
+    model.add_argument(
+        "--exponents",
+        nargs=2,
+        type=float,
+        metavar=("A", "B"),
+        help="hold the frequency's and the severity's exponent, and calibrate the level alone",
+    )
+    _add_cover_options(parser, "They make the columns 'period' and 'exposure'.", has_until=True)
+    _add_claims_options(parser)
+    return model
 
 
-def _unseen(parser: argparse.ArgumentParser, default: str) -> None:
+def _add_unseen_option(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--unseen",
         choices=["raise", "base", "nan", "latest"],
@@ -76,74 +139,138 @@ def _unseen(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
+def _add_report_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="FILE", help="write a report: .html or .xlsx")
+
+
+def _add_progress_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="on standard error (default: on a terminal)",
+    )
+
+
+def _add_validate_options(parser: argparse.ArgumentParser) -> None:
+    """Add all arguments of ``credfit validate``."""
+    _add_data_and_model_options(parser)
+    parser.add_argument(
+        "--periods", type=int, default=1, help="how many to hold out (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--bootstrap",
+        type=int,
+        default=500,
+        metavar="N",
+        help="resamples for the intervals (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, help="of the random draws (default: %(default)s)"
+    )
+    parser.add_argument("--current", metavar="COLUMN", help="today's premium, to be scored too")
+    _add_unseen_option(parser, default="nan")
+    parser.add_argument("--un", "--u", dest="unseen", help=argparse.SUPPRESS)  # not --until
+    _add_report_option(parser)
+    _add_progress_option(parser)
+    _add_reader_options(parser)
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    """Add all arguments of ``credfit fit``."""
+    model = _add_data_and_model_options(parser)
+    model.add_argument(
+        "--frequency-model",
+        choices=list(FREQUENCY),
+        default="MVNB",
+        help="DynamicMVNB is recommended wherever there are periods (default: %(default)s)",
+    )
+    model.add_argument("--severity-model", choices=list(SEVERITY), help="(default: MVGP)")
+    model.add_argument(
+        "--calibrate", action="store_true", help="temper the factors and balance the premiums"
+    )
+    parser.add_argument("--output", required=True, metavar="FILE", help="the model file to write")
+    _add_progress_option(parser)
+    _add_reader_options(parser)
+
+
+def _add_price_options(parser: argparse.ArgumentParser) -> None:
+    """Add all arguments of ``credfit price``."""
+    parser.add_argument("model", metavar="MODEL", help="a file from 'credfit fit'")
+    parser.add_argument("renewals", metavar="RENEWALS", help="the rows to price")
+    parser.add_argument(
+        "--history",
+        metavar="FILE",
+        help="periods to add to the history first; the model file is not changed",
+    )
+    parser.add_argument(
+        "--output", metavar="FILE", help=".csv or .xlsx (default: CSV on standard output)"
+    )
+    parser.add_argument(
+        "--scale",
+        type=float,
+        metavar="FACTOR",
+        help="multiply the premiums: for inflation or a loading",
+    )
+    parser.add_argument(
+        "--limits",
+        type=float,
+        nargs=2,
+        metavar=("LOWER", "UPPER"),
+        help="keep the experience factor within these, and the total premium as it is",
+    )
+    parser.add_argument("--current", metavar="COLUMN", help="today's premium, to show the change")
+    _add_unseen_option(parser, default="raise")
+    _add_cover_options(
+        parser,
+        "They make the columns 'period' and 'exposure' of each whole cover.",
+        has_until=False,
+    )
+    _add_reader_options(parser)
+
+
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. In the arguments that it parses, ``run`` is the command's function."""
     parser = argparse.ArgumentParser(
         prog="credfit", description="Experience rating: fit, validate and price."
     )
     parser.add_argument("--version", action="version", version=f"credfit {VERSION}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, example: str) -> argparse.ArgumentParser:
-        own = subparsers.add_parser(
+    def add_command(
+        name: str, run: Callable[[argparse.Namespace], None], summary: str, example: str
+    ) -> argparse.ArgumentParser:
+        subparser = subparsers.add_parser(
             name,
-            help=text,
-            description=f"{text[0].upper()}{text[1:]}.",
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
             epilog=f"example: credfit {name} {example}",
         )
-        own.set_defaults(run=getattr(commands, name))
-        return own
+        subparser.set_defaults(run=run)
+        return subparser
 
-    demo = command("demo", "fit, compare and price a simulated portfolio", "--report demo.html")
-    validate = command(
+    demo = add_command(
+        "demo", commands.demo, "fit, compare and price a simulated portfolio", "--report demo.html"
+    )
+    _add_report_option(demo)
+    validate = add_command(
         "validate",
+        commands.validate,
         "fit all models, and score them on the last period, or else on held-out policyholders",
-        f"motor.csv {_MODEL} --report out.html",
+        f"motor.csv {_EXAMPLE_MODEL} --report out.html",
     )
-    _model_options(validate)
-    whole = partial(validate.add_argument, type=int)
-    whole("--periods", default=1, help="how many to hold out (default: %(default)s)")
-    resamples = "resamples for the intervals (default: %(default)s)"
-    whole("--bootstrap", default=500, metavar="N", help=resamples)
-    whole("--seed", default=0, help="of the random draws (default: %(default)s)")
-    validate.add_argument("--current", metavar="COLUMN", help="today's premium, to be scored too")
-    _unseen(validate, "nan")
-    validate.add_argument("--un", "--u", dest="unseen", help=argparse.SUPPRESS)  # not --until
-    for own in (demo, validate):
-        own.add_argument("--report", metavar="FILE", help="write a report: .html or .xlsx")
-
-    fit = command(
+    _add_validate_options(validate)
+    fit = add_command(
         "fit",
+        commands.fit,
         "fit one model on all periods, and save it",
-        f"motor.csv {_MODEL} --output model.json",
+        f"motor.csv {_EXAMPLE_MODEL} --output model.json",
     )
-    add = _model_options(fit)
-    recommended = "DynamicMVNB is recommended wherever there are periods (default: %(default)s)"
-    add("--frequency-model", choices=list(FREQUENCY), default="MVNB", help=recommended)
-    add("--severity-model", choices=list(SEVERITY), help="(default: MVGP)")
-    add("--calibrate", action="store_true", help="temper the factors and balance the premiums")
-    fit.add_argument("--output", required=True, metavar="FILE", help="the model file to write")
-
-    price = command(
+    _add_fit_options(fit)
+    price = add_command(
         "price",
+        commands.price,
         "price renewals with a saved model",
         "model.json renewals.csv --output premiums.xlsx",
     )
-    price.add_argument("model", metavar="MODEL", help="a file from 'credfit fit'")
-    price.add_argument("renewals", metavar="RENEWALS", help="the rows to price")
-    file = partial(price.add_argument, metavar="FILE")
-    file("--history", help="periods to add to the history first; the model file is not changed")
-    file("--output", help=".csv or .xlsx (default: CSV on standard output)")
-    number = partial(price.add_argument, type=float)
-    number("--scale", metavar="FACTOR", help="multiply the premiums: for inflation or a loading")
-    limits = "keep the experience factor within these, and the total premium as it is"
-    number("--limits", nargs=2, metavar=("LOWER", "UPPER"), help=limits)
-    price.add_argument("--current", metavar="COLUMN", help="today's premium, to show the change")
-    _unseen(price, "raise")
-    _cover_options(price, "They make the columns 'period' and 'exposure' of each whole cover.")
-
-    for own in (validate, fit):
-        bar = "on standard error (default: on a terminal)"
-        own.add_argument("--progress", action=_YES_OR_NO, help=bar)
-    for own in (validate, fit, price):
-        _reader_options(own)
+    _add_price_options(price)
     return parser

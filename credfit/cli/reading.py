@@ -1,10 +1,21 @@
-"""A command's files as tables. Only the columns that it uses can stop it, or get a warning."""
+"""Read a command's files, and give their columns types that agree between files and with a model.
+
+A file is first read into a `RawTable`. Each of its columns is `Cells`, the values as they were
+written, or a Series if the file's format has settled the type. `Options` holds the reader's
+options, among them the names of the ``ids``: the columns that identify policyholders.
+
+Types are then guessed from the cells. A guess can differ from file to file, as when "007" is text
+in one and the number 7 in another, so ids and labels are matched with those already known. Only the
+columns that a command *needs* can raise an error or a warning. Any other stays text if unclear.
+
+``fits`` are the one or two components of a saved model. Each `Fit` has a ``schema``, with its
+formula and the ``roles`` of its columns, and may have a ``history`` of each policyholder's claims.
+"""
 
 import re
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -18,108 +29,134 @@ from credfit.files.ids import read_ids, rows_known
 from credfit.files.reader import checked_options, read_cells
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
-# A sheet keeps 15 digits of a whole number.
-_FITS_A_SHEET = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][-+]\d+)?|\d{4}-\d\d-\d\d")
+# A spreadsheet can hold these without showing another value: a number with no leading zero and at
+# most 15 digits before the point, or a date such as 2020-12-31.
+_SPREADSHEET_VALUE = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][-+]\d+)?|\d{4}-\d\d-\d\d")
+# A string in a formula. Group 1 is its quote, and group 2 its content.
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
-_VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?!\w|\s*\(|\s*=[^=])")  # no function or keyword
+# A name in a formula that is no attribute, function or keyword argument.
+_VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?!\w|\s*\(|\s*=[^=])")
 
 
 def read_files(
     arguments: Namespace,
-    *paths: str | None,
+    main_path: str,
+    second_path: str | None,
+    *,
     ids: Iterable[str | None],
     dates: Iterable[str | None],
     keeps_cells: bool = False,
-) -> tuple[Options, list[RawTable]]:
-    """The reader's options hold for every file. A column in --text must be in one of them.
+) -> tuple[Options, RawTable, RawTable | None]:
+    """Read a command's main file and its optional second file, with the same reader's options.
 
-    ``ids`` and ``dates`` are the columns that the command names as policyholders and as times.
+    ``ids`` and ``dates`` name the columns of policyholders and of times, and may hold None. With
+    ``keeps_cells``, no column of a text file is typed while it is read, so that it can be written
+    back unchanged. A column that --text names must be in at least one of the files.
     """
-    given = {name: getattr(arguments, name) for name in _READER_OPTIONS}
-    roles = {"ids": tuple(filter(None, ids)), "dates": tuple(filter(None, dates))}
-    options = checked_options(**given, **roles, keeps_cells=keeps_cells)
-    tables = [read_cells(path, options) for path in paths if path is not None]
-    known = [name for table in tables for name in table.columns]
+    options = checked_options(
+        **{name: getattr(arguments, name) for name in _READER_OPTIONS},
+        ids=tuple(filter(None, ids)),
+        dates=tuple(filter(None, dates)),
+        keeps_cells=keeps_cells,
+    )
+    main = read_cells(main_path, options)
+    second = None if second_path is None else read_cells(second_path, options)
+    columns = list(main.columns) if second is None else [*main.columns, *second.columns]
     for name in options.text:
-        if name not in known:
-            raise DataError(f"{tables[0].name} has no column {name!r}. {suggestion(name, known)}")
-    return options, tables
+        if name not in columns:
+            raise DataError(f"{main.name} has no column {name!r}. {suggestion(name, columns)}")
+    return options, main, second
 
 
-def named_in(formulas: Iterable[str | None]) -> set[str]:
-    """The names that these formulas may read: their variables, and their texts, as in Q("a b")."""
+def names_in_formulas(formulas: Iterable[str | None]) -> set[str]:
+    """Return what may be columns in the formulas: their variables, and strings as in Q("a b")."""
     joined = "\n".join(filter(None, formulas))
-    quoted = {re.sub(r"\\(.)", r"\1", text) for _, text in _QUOTED.findall(joined)}
-    return quoted.union(_VARIABLE.findall(_QUOTED.sub("''", joined)))
+    strings = {re.sub(r"\\(.)", r"\1", content) for _, content in _QUOTED.findall(joined)}
+    without_strings = _QUOTED.sub("''", joined)
+    return strings.union(_VARIABLE.findall(without_strings))
 
 
-def typed_with_ids(
-    table: RawTable, options: Options, needed: Iterable[str | None], known: dict[str, pd.Index]
+def type_columns(
+    table: RawTable, options: Options, needed: Iterable[str | None], known_ids: dict[str, pd.Index]
 ) -> pd.DataFrame:
-    """The typed table, with its ids read so that they match those that are ``known`` by column."""
+    """Return the table with types. Each column of ids is read so as to match its ``known_ids``."""
     needed = list(needed)
     refuse_repeated(table, needed)
     typed = typed_table(table, options, [name for name in needed if name not in options.ids])
     for name in options.ids:
         if name in typed:
-            typed[name] = read_ids(table, name, typed[name], options, known.get(name))
+            typed[name] = read_ids(table, name, typed[name], options, known_ids.get(name))
     return typed
 
 
-def ids_in(table: pd.DataFrame, options: Options) -> dict[str, pd.Index]:
-    """The distinct ids in each of a table's columns of ids."""
+def distinct_ids(table: pd.DataFrame, options: Options) -> dict[str, pd.Index]:
+    """Return the distinct ids in each of the table's columns of ids, by the column's name."""
     return {
         name: encode_ids(table[name], repr(name)).values for name in options.ids if name in table
     }
 
 
-def model_ids(fits: list[Fit]) -> dict[str, pd.Index]:
-    """The ids that have a history in the model, by column."""
-    return {
-        name: fit.history.ids.get_level_values(i).unique()
-        for fit in reversed(fits)
-        if fit.stored is not None
-        for i, name in enumerate(fit.schema.roles.names("groups"))
-        if name
-    }
+def _ids_with_history(fits: list[Fit]) -> dict[str, pd.Index]:
+    """Return the ids that have a history in the model, by column. The first fit has precedence."""
+    ids = {}
+    for fit in reversed(fits):
+        if fit.stored is None:  # This fit keeps no history.
+            continue
+        # A hierarchical model has one column of ids for each of its levels.
+        for level, name in enumerate(fit.schema.roles.names("groups")):
+            if name:
+                ids[name] = fit.history.ids.get_level_values(level).unique()
+    return ids
 
 
 def model_columns(fits: list[Fit]) -> list[str]:
-    """Those that pricing reads."""
-    schemas = [fit.schema for fit in fits]
-    roles = (name for s in schemas for role in s.roles.sources for name in s.roles.names(role))
-    return [*filter(None, roles), *(name for s in schemas for name in s.formula.columns)]
+    """Return the columns that pricing reads: the formulas', and those with a role like exposure."""
+    columns: list[str] = []
+    for fit in fits:
+        roles = fit.schema.roles
+        for role in roles.sources:
+            columns += filter(None, roles.names(role))
+        columns += fit.schema.formula.columns
+    return columns
 
 
 def _text_columns(fits: list[Fit]) -> dict[str, pd.Index | None]:
-    """Those that were text in the fit, with their labels where the model keeps them."""
-    found: dict[str, pd.Index | None] = {}
+    """Return the columns that were text in the fit, each with its labels if the model keeps them.
+
+    It keeps them where the column itself is a factor. A column used inside an expression has None.
+    """
+    labels: dict[str, pd.Index | None] = {}
     for fit in fits:
         for factor in fit.schema.formula.factors:
             expression = factor.expression
             if expression.is_level and factor.levels and factor.index.inferred_type == "string":
-                found[expression.columns[0]] = factor.index
-            for name, own in expression.types.items():
-                if own.kind == "text":
-                    found.setdefault(name, None)
-    return found
+                labels[expression.columns[0]] = factor.index
+            for name, column_type in expression.types.items():
+                if column_type.kind == "text":
+                    labels.setdefault(name, None)
+    return labels
 
 
-def _as_the_model_counts(ids: pd.Series, known: pd.Index) -> pd.Series:
-    """Where the model's ids are numbers, an id that spells a number is that number in every file.
+def _normalise_numeric_ids(ids: pd.Series, model_ids: pd.Index) -> pd.Series:
+    """If the model's ids are numbers and these are text, rewrite an id such as "007" as "7".
 
     Otherwise one code such as "A7" would make "007" text in one file, and 7 in the next.
     """
     labels = encode(ids)
-    if known.dtype.kind not in "iuf" or labels.values.inferred_type != "string":
+    if model_ids.dtype.kind not in "iuf" or labels.values.inferred_type != "string":
         return ids
-    spelt = as_text(conform(labels.values, known, repr(ids.name)))
-    return pd.Series([*spelt, None], dtype=object).take(labels.codes).set_axis(ids.index)
+    normalised = as_text(conform(labels.values, model_ids, repr(ids.name)))
+    # A missing id has the code -1, and so takes the None at the end.
+    return pd.Series([*normalised, None], dtype=object).take(labels.codes).set_axis(ids.index)
 
 
-def _with_dated_times(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
-    """The table with a spreadsheet's serial numbers as dates, where the fit's times were dates."""
-    name, calendar = fit.schema.roles.names("time")[0], fit.schema.calendar
+def _convert_serial_dates(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a spreadsheet's day numbers in the time column into dates, for a fit on calendar time.
+
+    Nothing changes if the fit's own times were such day numbers, or plain numbered steps.
+    """
+    name = fit.schema.roles.names("time")[0]
+    calendar = fit.schema.calendar
     if name not in table or calendar is None or calendar.is_serial or calendar.unit == "step":
         return table
     times = table[name].dropna()
@@ -128,58 +165,81 @@ def _with_dated_times(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{str(name): as_days(table[name], repr(name))})
 
 
-def typed_for(
+def _was_turned_into_numbers(text: pd.Series, guessed: pd.Series, labels: pd.Index | None) -> bool:
+    """Return whether a column that was text in the fit seems to have been saved as numbers since.
+
+    A spreadsheet does that, and turns "007" into 7. ``text`` and ``guessed`` are the column read
+    as text and with its guessed type. With the fit's ``labels``, the reading that matches more rows
+    wins. Without them, a column of nothing but digits is taken as numbers.
+    """
+    if labels is None:
+        return guessed.dtype.kind in "if" and text.dropna().str.isdigit().all()
+    return rows_known(guessed, labels) > rows_known(text, labels)
+
+
+def type_columns_for_model(
     fits: list[Fit],
     table: RawTable,
     options: Options,
     needed: list[str],
     history: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
-    """What was text in the fit is text, unless a spreadsheet has made numbers of it since.
+    """Return the table with the types that a saved model expects.
 
-    The ids are read to match those of the model, and those of a ``history`` that is added to it.
+    What was text in the fit is text, unless a spreadsheet has made numbers of it since. The ids are
+    read so as to match those of the model, and those of a ``history`` that will be added to it.
     """
-    known = {
+    text_labels = {
         name: labels
         for name, labels in _text_columns(fits).items()
         if isinstance(table.columns.get(name), Cells) and name not in options.ids
     }
-    fitted = model_ids(fits)
-    added = {} if history is None else ids_in(history, options)
-    ids = {n: concatenate([own, added.get(n, own[:0])]).unique() for n, own in fitted.items()}
+    model_ids = _ids_with_history(fits)
+    history_ids = {} if history is None else distinct_ids(history, options)
+    known_ids = {
+        name: concatenate([ids, history_ids.get(name, ids[:0])]).unique()
+        for name, ids in model_ids.items()
+    }
     refuse_repeated(table, needed)
-    guessed = typed_with_ids(table, options, [name for name in needed if name not in known], ids)
-    for name in fitted.keys() & set(guessed):
-        guessed[name] = _as_the_model_counts(guessed[name], fitted[name])
-    own = replace(table, columns={name: table.columns[name] for name in known})
-    for name, text in typed_table(own, replace(options, labels=tuple(known))).items():
-        labels, numbers = known[name], guessed[name]
-        if labels is None:
-            is_respelt = numbers.dtype.kind in "if" and text.dropna().str.isdigit().all()
-        else:
-            is_respelt = rows_known(numbers, labels) > rows_known(text, labels)
-        guessed[name] = numbers if is_respelt else text
-    return _with_dated_times(fits[0], guessed)
+    needs_guess = [name for name in needed if name not in text_labels]
+    typed = type_columns(table, options, needs_guess, known_ids)
+    for name, ids in model_ids.items():
+        if name in typed:
+            typed[name] = _normalise_numeric_ids(typed[name], ids)
+
+    # The text columns are read a second time, now as text, and the better reading is kept.
+    text_cells = replace(table, columns={name: table.columns[name] for name in text_labels})
+    for name, text in typed_table(text_cells, replace(options, labels=tuple(text_labels))).items():
+        if not _was_turned_into_numbers(text, typed[name], text_labels[name]):
+            typed[name] = text
+    return _convert_serial_dates(fits[0], typed)
 
 
-def _for_a_sheet(cells: Any, typed: pd.Series) -> pd.Series:
-    """Text becomes a sheet's number or date only where that shows the same value."""
+def _column_for_workbook(cells: Cells | pd.Series, typed: pd.Series) -> pd.Series:
+    """Return a column as numbers or dates if a spreadsheet then shows the same, else as written."""
     written = as_written(cells)
     if isinstance(cells, Cells) and cells.is_all_text and typed.dtype.kind in "ifM":
         texts = written.dropna().unique()
-        if all(map(_FITS_A_SHEET.fullmatch, texts)) and typed.nunique() == len(texts):
+        if all(map(_SPREADSHEET_VALUE.fullmatch, texts)) and typed.nunique() == len(texts):
             return typed
     return written
 
 
-def handed_back(
-    table: RawTable, typed: pd.DataFrame, used: list[str], is_sheet: bool
+def columns_for_output(
+    table: RawTable, typed: pd.DataFrame, keep_typed: list[str], for_workbook: bool
 ) -> pd.DataFrame:
-    """The ``used`` columns as they were read, and the others as they were written."""
-    others = {
-        name: _for_a_sheet(cells, typed[name]) if is_sheet else as_written(cells)
-        for name, cells in table.columns.items()
-        if name not in used
-    }
-    handed = pd.DataFrame({name: others.get(name, typed[name]) for name in typed.columns})
-    return handed.rename(columns=written_name)
+    """Return the input's columns as they are to be written beside the premiums.
+
+    The columns in ``keep_typed``, and those that the command has made, have the values that were
+    priced. The others are returned as the user wrote them, so that a code keeps its leading zeros.
+    """
+    columns = {}
+    for name in typed.columns:
+        if name in keep_typed or name not in table.columns:
+            columns[name] = typed[name]
+        elif for_workbook:
+            columns[name] = _column_for_workbook(table.columns[name], typed[name])
+        else:
+            columns[name] = as_written(table.columns[name])
+    # The reader marks a repeated name to tell the columns apart, and written_name removes the mark.
+    return pd.DataFrame(columns).rename(columns=written_name)

@@ -1,4 +1,11 @@
-"""What ``price`` does with a renewal list: its reading, limits, and the change from today."""
+"""The steps of ``credfit price``: read the renewals, add history, limit and compare the premiums.
+
+``arguments`` is the parsed command line, and ``results`` is the loaded model. Its ``_pricer.parts``
+are its one or two component models. Each has a ``fit``, whose ``schema.roles`` name the columns of
+the policyholder ("groups"), the period ("time") and the exposure, and whose ``history`` has each
+policyholder's past experience. With --start and --end each row is a *cover* between two dates, from
+which the command makes the columns "period" and "exposure". A `RawTable` is a file's untyped cells.
+"""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -7,128 +14,190 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.cli.experience import EXPOSURE, PERIOD, check_dates, with_covers
-from credfit.cli.reading import handed_back, model_columns, read_files, typed_for
+from credfit.cli.experience import EXPOSURE, PERIOD, check_cover_options, rows_for_covers
+from credfit.cli.reading import (
+    columns_for_output,
+    model_columns,
+    read_files,
+    type_columns_for_model,
+)
 from credfit.dataframes.labels import locate
 from credfit.errors import DataError, warn
 from credfit.files.cells import RawTable, written_name
 from credfit.pricing.changes import rate_change
 from credfit.pricing.exposure import Covers
 from credfit.pricing.factors import cap_factors
-from credfit.report.tables import change_bands, number, with_percentages
+from credfit.report.tables import format_number, with_band_labels, with_percentages
 
 
-def _with_made_columns_aside(a: Namespace, table: RawTable) -> RawTable:
-    """The renewals, with the suffix "_input" on the names of the columns that --start makes."""
-    made = {PERIOD, EXPOSURE}.difference([a.start, a.end, a.current])
+def _rename_replaced_columns(arguments: Namespace, table: RawTable) -> RawTable:
+    """Add "_input" to the names of the file's own "period" and "exposure", until they are unique.
+
+    A column keeps its name if --start, --end or --current refers to it.
+    """
+    replaced = {PERIOD, EXPOSURE}.difference([arguments.start, arguments.end, arguments.current])
     columns = {}
     for name, cells in table.columns.items():
-        if written_name(name) in made:
+        # written_name is the name without the mark that the reader adds to a repeated one.
+        if written_name(name) in replaced:
             while name in table.columns:
                 name = name.replace(written_name(name), f"{written_name(name)}_input", 1)
         columns[name] = cells
     return replace(table, columns=columns)
 
 
-def read_renewals(
-    a: Namespace, results: Any, is_sheet: bool
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
-    """The rows to price, the same as they will be written, and the history to add."""
-    check_dates(a)
-    fits = [part.fit for part in results._pricer.parts]
-    roles, used = fits[0].schema.roles, model_columns(fits)
-    ids, dates = roles.names("groups"), [a.start, a.end, *roles.names("time")]
-    options, (cells, *others) = read_files(
-        a, a.renewals, a.history, ids=ids, dates=dates, keeps_cells=True
+def _read_covers(arguments: Namespace, table: pd.DataFrame) -> Covers:
+    return Covers.from_policies(
+        table, arguments.start, arguments.end, until=None, dayfirst=arguments.dayfirst
     )
-    if a.start is not None:
-        cells = _with_made_columns_aside(a, cells)
-    needed = [*used, *filter(None, [a.start, a.end])]
-    responses = [name for fit in fits for name in getattr(fit.schema.roles.response, "columns", ())]
-    history = typed_for(fits, others[0], options, needed + responses) if others else None
-    current = [] if a.current is None else [a.current]
-    rows = typed_for(fits, cells, options, needed + current, history)
-    is_dated = roles.names("time") + roles.names("exposure") == [PERIOD, EXPOSURE]
-    if a.start is not None:
-        if not is_dated:
+
+
+def read_renewals(
+    arguments: Namespace, results: Any, for_workbook: bool
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
+    """Read the file of renewals, and the file --history if there is one.
+
+    Returns
+    -------
+    renewals
+        The rows to price, with the types that the model expects.
+    input_columns
+        The same rows as they are to be written out, to a workbook if ``for_workbook`` is True.
+    history
+        The rows to add to the model's history, or None.
+    """
+    check_cover_options(arguments)
+    fits = [part.fit for part in results._pricer.parts]
+    roles = fits[0].schema.roles
+    id_columns = roles.names("groups")
+    options, raw_renewals, raw_history = read_files(
+        arguments,
+        arguments.renewals,
+        arguments.history,
+        ids=id_columns,
+        dates=[arguments.start, arguments.end, *roles.names("time")],
+        keeps_cells=True,
+    )
+    if arguments.start is not None:
+        raw_renewals = _rename_replaced_columns(arguments, raw_renewals)
+
+    pricing_columns = model_columns(fits)
+    needed = [*pricing_columns, *filter(None, [arguments.start, arguments.end])]
+    history = None
+    if raw_history is not None:
+        responses: list[str] = []
+        for fit in fits:
+            responses += getattr(fit.schema.roles.response, "columns", ())
+        history = type_columns_for_model(fits, raw_history, options, needed + responses)
+    current = [] if arguments.current is None else [arguments.current]
+    renewals = type_columns_for_model(fits, raw_renewals, options, needed + current, history)
+
+    was_fitted_on_covers = roles.names("time") + roles.names("exposure") == [PERIOD, EXPOSURE]
+    if arguments.start is not None:
+        if not was_fitted_on_covers:
             raise DataError("--start and --end are for a model that was fitted with them.")
-        covers = Covers.of(rows, a.start, a.end, None, a.dayfirst)
-        rows = with_covers(rows, covers).assign(**{EXPOSURE: covers.quoted_years})
-    elif is_dated and EXPOSURE not in rows.columns:
+        covers = _read_covers(arguments, renewals)
+        renewals = rows_for_covers(renewals, covers)
+        renewals[EXPOSURE] = covers.quoted_years
+    elif was_fitted_on_covers and EXPOSURE not in renewals.columns:
         warn(
-            f"{cells.name} has no column {EXPOSURE!r}, so each row is priced for one year. Give "
-            "the covers' dates with --start and --end."
+            f"{raw_renewals.name} has no column {EXPOSURE!r}, so each row is priced for one year. "
+            "Give the covers' dates with --start and --end."
         )
-        rows[EXPOSURE] = 1.0
-    as_read = [name for name in used + current if name not in ids]
-    return rows, handed_back(cells, rows, as_read, is_sheet), history
+        renewals[EXPOSURE] = 1.0
+    keep_typed = [name for name in pricing_columns + current if name not in id_columns]
+    return renewals, columns_for_output(raw_renewals, renewals, keep_typed, for_workbook), history
 
 
 def _has_calendar_years(history: pd.DataFrame) -> bool:
-    """Whether its covers are split into periods already, as ``earned_exposure`` leaves them."""
+    """Return whether the covers are split into periods already, as by ``earned_exposure``."""
     if PERIOD not in history:
         return False
     return bool(history[PERIOD].astype(str).str.match(r"(19|20)\d\d").any())
 
 
-def with_history(results: Any, history: pd.DataFrame, a: Namespace) -> Any:
-    """The model file does not keep the cap. A table from aggregate_claims shows that it had one."""
-    if {"claim_average", "claim_total"} & {*history} and "claim_excess" not in history:
+def update_with_history(results: Any, history: pd.DataFrame, arguments: Namespace) -> Any:
+    """Return the model with the rows of ``history`` added to its policyholders' experience."""
+    # The model file does not keep the cap. Only "claim_excess" shows that these claims had one.
+    has_claim_amounts = "claim_average" in history or "claim_total" in history
+    if has_claim_amounts and "claim_excess" not in history:
         warn(
-            f"The claims in {a.history} count in full. If the model was fitted with a cap, limit "
-            "each of them to it first, and keep what is cut off in a column 'claim_excess'."
+            f"The claims in {arguments.history} count in full. If the model was fitted with a cap, "
+            "limit each of them to it first, and keep what is cut off in a column 'claim_excess'."
         )
+    has_cover_dates = arguments.start in history and arguments.end in history
     try:
-        if a.start in history and a.end in history and not _has_calendar_years(history):
-            covers = Covers.of(history, a.start, a.end, None, a.dayfirst)
-            history = with_covers(history.drop(columns=[PERIOD, EXPOSURE], errors="ignore"), covers)
-        return results.update(history, unseen=a.unseen)
+        if has_cover_dates and not _has_calendar_years(history):
+            covers = _read_covers(arguments, history)
+            history = history.drop(columns=[PERIOD, EXPOSURE], errors="ignore")
+            history = rows_for_covers(history, covers)
+        return results.update(history, unseen=arguments.unseen)
     except DataError as error:
-        raise DataError(f"In {a.history}: {error}") from error
+        raise DataError(f"In {arguments.history}: {error}") from error
 
 
-def with_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
-    """Add the period after the history, where the model ages its claims and the rows have none."""
+def add_next_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
+    """Give renewals without a period the one after the history, if the model's premiums need one.
+
+    They do where the order of the periods matters, as in DynamicMVNB, in which old claims fade.
+    """
     fit = results._pricer.parts[0].fit
-    (name,), calendar = fit.schema.roles.names("time"), fit.schema.calendar
+    (name,) = fit.schema.roles.names("time")
     if not fit.requirements.is_ordered or name is None or name in renewals.columns:
         return renewals
-    period = calendar.label(fit.history.latest_period.max() + 1)
+    period = fit.schema.calendar.label(fit.history.latest_period.max() + 1)
     warn(f"The renewals have no column {name!r}, so they are priced for the next one, {period}.")
     return renewals.assign(**{name: period})
 
 
-def ids_with_history(results: Any, renewals: pd.DataFrame) -> str | None:
+def describe_known_ids(results: Any, renewals: pd.DataFrame) -> str | None:
+    """Say how many of the renewals' ids have a history. Without a history or ids, return None."""
     fit = results._pricer.parts[0].fit
-    if fit.stored is None or not fit.schema.roles.available("groups", renewals, {}):
+    roles = fit.schema.roles
+    if fit.stored is None or not roles.available("groups", renewals, {}):
         return None
-    ids = fit.schema.roles.ids("groups", renewals, {}).values
-    known = int((locate(ids, fit.history.ids, fit.schema.roles.title("groups")) >= 0).sum())
-    rest = " The others are priced as new customers." * (known < len(ids))
-    return f"{known:,} of {len(ids):,} ids have a history.{rest}"
+    ids = roles.ids("groups", renewals, {}).values
+    n_known = int((locate(ids, fit.history.ids, roles.title("groups")) >= 0).sum())
+    text = f"{n_known:,} of {len(ids):,} ids have a history."
+    if n_known < len(ids):
+        text += " The others are priced as new customers."
+    return text
 
 
-def within_limits(priced: pd.DataFrame, prior: pd.Series, lower: float, upper: float) -> Any:
-    """The experience factor is the premium over the a priori one. Unpriced rows stay so."""
+def apply_limits(
+    premiums: pd.DataFrame, prior: pd.Series, lower: float, upper: float
+) -> pd.DataFrame:
+    """Bring each experience factor within the limits, and keep the total premium.
+
+    The factor is the column "premium" over the a priori premium ``prior``. A row that has no factor
+    keeps its premium. The result also has "premium_before_limits" and "limited_factor".
+    """
     if not 0 <= lower <= upper:
         raise DataError(
             f"--limits takes a lower and an upper factor, such as 0.7 2, not {lower:g} {upper:g}."
         )
-    premium = priced["premium"]
+    premium = premiums["premium"]
     factor = (premium / prior.where(prior != 0)).dropna()
     limited = cap_factors(prior[factor.index], factor, lower=lower, upper=upper)
-    table = priced.rename(columns={"premium": "premium_before_limits"})
+    table = premiums.rename(columns={"premium": "premium_before_limits"})
     return table.assign(limited_factor=limited, premium=(prior * limited).fillna(premium))
 
 
-def with_change(priced: pd.DataFrame, current: pd.Series) -> tuple[pd.DataFrame, str]:
-    """With each premium's change as a share of today's, and the table of changes as text."""
-    bands = rate_change(current, priced["premium"])
-    total = bands.sum().astype(object).to_dict() | {"band": "all"}
-    total |= {
-        "policies": int(total["policies"]),
-        "change": total["new"] / total["old"] - 1.0 if total["old"] else np.nan,
+def add_change(premiums: pd.DataFrame, current: pd.Series) -> tuple[pd.DataFrame, str]:
+    """Add the column "change", as a proportion of the current premium.
+
+    Also return, as text, a table of the policies by band of that change, with a line for them all.
+    """
+    bands = rate_change(current, premiums["premium"])
+    old_total = bands["old"].sum()
+    new_total = bands["new"].sum()
+    total_line = {
+        "band": "all",
+        "policies": int(bands["policies"].sum()),
+        "old": old_total,
+        "new": new_total,
+        "change": new_total / old_total - 1.0 if old_total else np.nan,
     }
-    shown = with_percentages(pd.concat([change_bands(bands), pd.DataFrame([total])]))
-    change = priced["premium"] / current.where(current > 0) - 1.0
-    return priced.assign(change=change), shown.map(number).to_string(index=False)
+    summary = with_percentages(pd.concat([with_band_labels(bands), pd.DataFrame([total_line])]))
+    change = premiums["premium"] / current.where(current > 0) - 1.0
+    return premiums.assign(change=change), summary.map(format_number).to_string(index=False)

@@ -1,4 +1,7 @@
-"""The Wisconsin property portfolio."""
+"""Download the public data of the Wisconsin Local Government Property Insurance Fund (LGPIF).
+
+The library pooch does the download, checks the file's hash and keeps the file for later calls.
+"""
 
 from pathlib import Path
 
@@ -6,11 +9,12 @@ import pandas as pd
 
 from credfit.errors import DataError, import_extra
 
-_FOLDER = (
+_BASE_URL = (
     "https://raw.githubusercontent.com/OpenActTexts/LDAVer2/"
     "9bd887a6dacea28e7787bfcb808ec178f038a182/Data/"
 )
-_FILES = {  # by our name, the publisher's and the SHA-256
+# For each file's name in the cache, this holds its name at the publisher and its SHA-256 hash.
+_FILES = {
     "lgpif.csv": (
         "PropertyFundInsample.csv",
         "436cc782e87b401e34d00c4d5e7cf801c683f7063c5018fc2d067c104e0b1c96",
@@ -20,10 +24,13 @@ _FILES = {  # by our name, the publisher's and the SHA-256
         "e338a1bd130cb07ffdb2e6a82af8b5eef393cfc703e9a2cf90758c12c5246c95",
     ),
 }
+_TIMEOUT_SECONDS = 30
 
 
 def _fetch(name: str) -> pd.DataFrame:
-    url, digest = _FOLDER + _FILES[name][0], _FILES[name][1]
+    """Read one of the `_FILES` from the cache, after downloading it if it is not there."""
+    remote_name, digest = _FILES[name]
+    url = _BASE_URL + remote_name
     pooch = import_extra("pooch", "files")
     cache = pooch.create(
         pooch.os_cache("credfit"),
@@ -32,9 +39,11 @@ def _fetch(name: str) -> pd.DataFrame:
         urls={name: url},
         env="CREDFIT_DATA",
     )
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
     try:
-        return pd.read_csv(cache.fetch(name, downloader=pooch.HTTPDownloader(timeout=30)))
+        return pd.read_csv(cache.fetch(name, downloader=downloader))
     except (OSError, ValueError) as error:
+        # pooch raises a ValueError for a wrong hash.
         cause = "has another hash than expected" if isinstance(error, ValueError) else "failed"
         raise DataError(
             f"The download of the Wisconsin data {cause}. Get {url} on a computer that is online, "
@@ -44,7 +53,7 @@ def _fetch(name: str) -> pd.DataFrame:
 
 
 def fetch_lgpif() -> pd.DataFrame:
-    """The Wisconsin Local Government Property Insurance Fund, 2006 to 2010.
+    """Load the policies of the Wisconsin Local Government Property Insurance Fund, 2006 to 2010.
 
     The file is downloaded once, checked against its hash, and kept as ``lgpif.csv`` in the
     user's cache, or in the folder that the environment variable ``CREDFIT_DATA`` names.
@@ -79,7 +88,7 @@ def fetch_lgpif() -> pd.DataFrame:
 
 
 def fetch_lgpif_claims() -> pd.DataFrame:
-    """The claims of the Wisconsin Local Government Property Insurance Fund, one in each row.
+    """Load the claims of the Wisconsin Local Government Property Insurance Fund, one in each row.
 
     The file is kept as ``lgpif_claims.csv``, beside that of `fetch_lgpif`.
 

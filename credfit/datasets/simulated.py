@@ -1,4 +1,12 @@
-"""A simulated motor portfolio."""
+"""The public `simulate_portfolio`, which draws a motor portfolio with known parameters.
+
+Claim counts are Poisson, given a gamma random effect with mean 1 and variance 1 / r. This is the
+multivariate negative binomial model, MVNB, and in DynamicMVNB the effect changes over time. Claim
+sizes are gamma, given an inverse gamma effect with mean 1. This is the multivariate generalised
+Pareto model, MVGP.
+
+The examples and the tests rely on seeded portfolios, so the random draws must keep their order.
+"""
 
 from typing import Any
 
@@ -8,15 +16,24 @@ import pandas as pd
 from credfit.errors import DataError, check_whole, suggest_keywords
 from credfit.numerics.jet import Array
 
+# The right-hand side of the true formula, for both the frequency and the severity.
 RATING = "vehicle_type + sex + cover + capacity + vehicle_age + driver_age + ncd"
 _FIRST_YEAR = 2016
-_LAPSE = 0.1
-_LEVELS = {
+_LAPSE_PROBABILITY = 0.1  # in each year
+_FOUNDING_PROBABILITY = 0.7  # of being insured from the start; the others enter in a random year
+_MIN_EFFECT_VARIANCE = 1e-12  # stands for the variance 0 of r = inf, which numpy cannot draw from
+_MIN_CLAIM = 0.01  # Amounts are rounded to cents, and must stay positive.
+# The no-claim discount, in percent, rises after a year without a claim and falls after one with.
+_NCD_RISE = 10
+_NCD_FALL = 30
+_NCD_MAX = 50
+_LEVEL_PROBABILITIES = {
     "vehicle_type": {"car": 0.7, "motorcycle": 0.12, "van": 0.18},
     "sex": {"female": 0.4, "male": 0.6},
     "cover": {"comprehensive": 0.65, "fire_theft": 0.15, "third_party": 0.2},
 }
-_COEFFICIENTS = {  # of the frequency, and of the severity
+# Each term's coefficient in the log of the frequency, and in the log of the severity.
+_COEFFICIENTS = {
     "Intercept": (-0.9, 7.8),
     "vehicle_type[T.motorcycle]": (-0.3, -0.4),
     "vehicle_type[T.van]": (0.25, 0.15),
@@ -30,24 +47,67 @@ _COEFFICIENTS = {  # of the frequency, and of the severity
 }
 
 
-def _entrants(policies: int, years: int, rng: np.random.Generator) -> dict[str, Array]:
-    book = {name: rng.choice(list(p), policies, p=list(p.values())) for name, p in _LEVELS.items()}
-    litres = np.where(book["vehicle_type"] == "motorcycle", 0.5, 1.7)
-    book["capacity"] = np.round(litres * rng.lognormal(0.0, 0.25, policies), 1)
-    book["vehicle_age"] = np.minimum(rng.poisson(rng.gamma(3.0, 1.7, policies)), 20)
-    book["driver_age"] = 18 + np.floor(60 * rng.beta(2.0, 2.8, policies)).astype(int)
-    book["ncd"] = 10 * rng.integers(0, 6, policies)
-    book["entry"] = np.where(rng.random(policies) < 0.7, 0, rng.integers(0, years, policies))
-    return book
+def _draw_rating_factors(policies: int, rng: np.random.Generator) -> dict[str, Array]:
+    """Draw each policyholder's rating factors at entry, and return them by column."""
+    factors = {}
+    for name, probabilities in _LEVEL_PROBABILITIES.items():
+        factors[name] = rng.choice(list(probabilities), policies, p=list(probabilities.values()))
+    median_litres = np.where(factors["vehicle_type"] == "motorcycle", 0.5, 1.7)
+    factors["capacity"] = np.round(median_litres * rng.lognormal(0.0, 0.25, policies), 1)
+    factors["vehicle_age"] = np.minimum(rng.poisson(rng.gamma(3.0, 1.7, policies)), 20)
+    factors["driver_age"] = 18 + np.floor(60 * rng.beta(2.0, 2.8, policies)).astype(int)
+    factors["ncd"] = 10 * rng.integers(0, 6, policies)
+    return factors
 
 
-def _log_means(book: dict[str, Array]) -> Array:
-    total = np.zeros((2, len(book["ncd"])))
-    for name, pair in _COEFFICIENTS.items():
-        column, _, level = name.rstrip("]").partition("[T.")
-        value = 1.0 if name == "Intercept" else book[column] == level if level else book[column]
-        total += np.array(pair)[:, None] * value
-    return total
+def _design_column(factors: dict[str, Array], term: str) -> Array | float:
+    """Return the values of a term that is named as in patsy, such as "ncd" or "sex[T.male]"."""
+    if term == "Intercept":
+        return 1.0
+    name, _, level = term.rstrip("]").partition("[T.")
+    return factors[name] == level if level else factors[name]
+
+
+def _linear_predictors(factors: dict[str, Array]) -> Array:
+    """Return the logs of the a priori frequency and severity, with shape (2, policies)."""
+    predictors = np.zeros((2, len(factors["ncd"])))
+    for term, coefficients in _COEFFICIENTS.items():
+        predictors += np.array(coefficients)[:, None] * _design_column(factors, term)
+    return predictors
+
+
+def _renew(factors: dict[str, Array], in_force: Array, claims: Array) -> dict[str, Array]:
+    """Return next year's rating factors. Only the policies in force age, and move in discount."""
+    ncd_change = np.where(claims > 0, -_NCD_FALL, _NCD_RISE)
+    return factors | {
+        "ncd": np.clip(factors["ncd"] + in_force * ncd_change, 0, _NCD_MAX),
+        "vehicle_age": factors["vehicle_age"] + in_force,
+        "driver_age": factors["driver_age"] + in_force,
+    }
+
+
+def _next_effect_distribution(
+    mean: Array, scale: Array, claims: Array, expected: Array, delta: float, variance: float
+) -> tuple[Array, Array]:
+    """Return the mean and scale of next year's gamma frequency effect, given this year's claims.
+
+    ``expected`` is the a priori expected count. The conjugate Poisson-gamma update is followed by
+    a move back towards the prior, which has mean 1 and scale ``variance``. The posterior keeps the
+    weight ``delta`` in the mean, and ``delta**2`` in the scale.
+    """
+    next_mean = delta * (mean + scale * claims) / (1.0 + scale * expected) + 1.0 - delta
+    next_scale = delta**2 * scale / (1.0 + scale * expected) + (1.0 - delta**2) * variance
+    return next_mean, next_scale
+
+
+def _true_parameters(r: float, delta: float, phi: float, k: float, gamma: float) -> dict[str, Any]:
+    """Return the ``attrs`` of a simulated portfolio."""
+    frequency = {term: value for term, (value, _) in _COEFFICIENTS.items()} | {"r": r}
+    if delta < 1:
+        frequency["delta"] = delta
+    severity = {term: value for term, (_, value) in _COEFFICIENTS.items()}
+    severity |= {"gamma": gamma, "phi": phi, "k": k}
+    return {"rating": RATING, "frequency": frequency, "severity": severity}
 
 
 @suggest_keywords
@@ -62,17 +122,25 @@ def simulate_portfolio(
     k: float = 3.0,
     gamma: float = -0.1,
 ) -> pd.DataFrame:
-    """A motor panel with entry and lapse, drawn from `MVNB` and `MVGP` with dependence.
+    """Draw a motor panel with entries and lapses, from `MVNB` and from `MVGP` with dependence.
 
     Parameters
     ----------
     policies, years : int
         The number of policyholders, and of calendar years from 2016.
     seed : int or Generator
-    r, delta : float
-        The frequency's structural parameters. ``delta`` below 1 draws from `DynamicMVNB`.
-    phi, k, gamma : float
-        The severity's. ``r`` and ``k`` may be infinite.
+    r : float
+        The policyholders' frequency effects have variance 1 / r. With infinity there are none.
+    delta : float
+        How much of the frequency effect persists from year to year. Below 1, the counts are drawn
+        from `DynamicMVNB`.
+    phi : float
+        The dispersion of one claim's size, given the policyholder's severity effect.
+    k : float
+        The severity effects are inverse gamma, with shape k + 1 and mean 1. With infinity there
+        are none.
+    gamma : float
+        The dependence: each claim in a year multiplies that year's mean size by exp(gamma).
 
     Returns
     -------
@@ -99,43 +167,46 @@ def simulate_portfolio(
     if not (r > 0 and phi > 0 and k > 0 and 0 <= delta <= 1):
         raise DataError("r, phi and k must be positive, and delta between 0 and 1.")
     rng = np.random.default_rng(seed)
-    book = _entrants(policies, years, rng)
-    entry, in_force = book.pop("entry"), np.zeros(policies, dtype=bool)
+    factors = _draw_rating_factors(policies, rng)
+    is_founding = rng.random(policies) < _FOUNDING_PROBABILITY
+    entry_year = np.where(is_founding, 0, rng.integers(0, years, policies))
     size_effect = k / rng.gamma(k + 1.0, size=policies) if np.isfinite(k) else 1.0
-    # Drawing each count from its law given the past gives the same panel as drawing the effect.
-    v = max(1.0 / r, 1e-12)
-    mean, scale, tables = np.ones(policies), np.full(policies, v), []
+
+    # Each year's frequency effect is drawn afresh from its gamma distribution given the earlier
+    # claims. With delta = 1 the counts then have the same joint distribution as with one effect.
+    effect_variance = max(1.0 / r, _MIN_EFFECT_VARIANCE)
+    effect_mean = np.ones(policies)
+    effect_scale = np.full(policies, effect_variance)
+    in_force = np.zeros(policies, dtype=bool)
+    tables = []
     for year in range(years):
-        in_force |= entry == year
-        lapses = rng.random(policies) < _LAPSE
-        is_partial = lapses | ((entry == year) & (year > 0))
-        exposure = np.where(is_partial, np.round(rng.uniform(0.1, 1.0, policies), 2), 1.0)
-        log_rate, log_size = _log_means(book)
-        rate = in_force * exposure * np.exp(log_rate)
-        claims = rng.poisson(rate * rng.gamma(mean / scale, scale))
-        shape = np.maximum(claims, 1) / phi
+        in_force |= entry_year == year
+        lapses = rng.random(policies) < _LAPSE_PROBABILITY
+        is_part_year = lapses | ((entry_year == year) & (year > 0))
+        exposure = np.where(is_part_year, np.round(rng.uniform(0.1, 1.0, policies), 2), 1.0)
+        log_frequency, log_size = _linear_predictors(factors)
+
+        expected = in_force * exposure * np.exp(log_frequency)
+        claims = rng.poisson(expected * rng.gamma(effect_mean / effect_scale, effect_scale))
+        shape = np.maximum(claims, 1) / phi  # of the average of the year's claims
         size = rng.gamma(shape, 1.0 / shape) * size_effect * np.exp(log_size + gamma * claims)
-        total = claims * np.maximum(np.round(size, 2), 0.01)
-        average = total / np.where(claims, claims, np.nan)
-        outcome = {"claims": claims, "average": average, "total": total}
-        keys = {
+        total = claims * np.maximum(np.round(size, 2), _MIN_CLAIM)
+        columns = {
             "policy": np.arange(1, policies + 1),
             "year": _FIRST_YEAR + year,
             "exposure": exposure,
+            **factors,
+            "claims": claims,
+            "average": total / np.where(claims > 0, claims, np.nan),
+            "total": total,
         }
-        tables.append(pd.DataFrame(keys | book | outcome)[in_force])
-        mean = delta * (mean + scale * claims) / (1.0 + scale * rate) + 1.0 - delta
-        scale = delta**2 * scale / (1.0 + scale * rate) + (1.0 - delta**2) * v
-        book["ncd"] = np.clip(book["ncd"] + in_force * np.where(claims, -30, 10), 0, 50)
-        book["vehicle_age"], book["driver_age"] = (
-            book[a] + in_force for a in ("vehicle_age", "driver_age")
+        tables.append(pd.DataFrame(columns)[in_force])
+
+        effect_mean, effect_scale = _next_effect_distribution(
+            effect_mean, effect_scale, claims, expected, delta, effect_variance
         )
+        factors = _renew(factors, in_force, claims)
         in_force &= ~lapses
     data = pd.concat(tables).sort_values(["policy", "year"], ignore_index=True)
-    frequency, severity = ({name: pair[i] for name, pair in _COEFFICIENTS.items()} for i in (0, 1))
-    data.attrs = {
-        "rating": RATING,
-        "frequency": frequency | {"r": r} | ({"delta": delta} if delta < 1 else {}),
-        "severity": severity | {"gamma": gamma, "phi": phi, "k": k},
-    }
+    data.attrs = _true_parameters(r, delta, phi, k, gamma)
     return data

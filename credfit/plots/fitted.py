@@ -1,4 +1,10 @@
-"""Charts of one fitted model."""
+"""The public charts of one fitted model: its residuals, factors, relativities and predictions.
+
+A fitted model is a `Results`, or a `Compound` of a frequency and a severity model. Its
+``_pricer.parts`` are its one or two component models. Each function draws on the matplotlib Axes
+``ax``, or on a new figure if that is None, and returns the Axes. ``unseen`` says what to do at a
+level that the fit never saw, as in ``predict``. The report uses the histogram of the factors too.
+"""
 
 from typing import Any
 
@@ -11,26 +17,47 @@ from credfit.dataframes.frames import as_table
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.formula.penalised import Credibility
 from credfit.numerics.jet import Array
-from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
+from credfit.plots.axes import GREY, escape_dollars, labelled_axes, short_number, use_plain_ticks
 from credfit.results.relativities import BASE_RATE, relativity_table
 from credfit.results.results import Results
-from credfit.validation.holdout import at_observed_counts, target_of
+from credfit.validation.actuals import read_actuals
 
-_MOST_LEVELS = 60
-_MOST_SHRUNK = 20
-_MOST_POINTS = 2_000
+_MAX_QQ_POINTS = 2_000  # More would not be told apart, and would slow the drawing.
+# The distribution function just below y is taken at y less these, the second of which serves y = 0.
+_RELATIVE_STEP = 1e-9
+_ABSOLUTE_STEP = 1e-300
+_MIN_TAIL_PROBABILITY = 1e-15  # This keeps a residual finite, at about 8 at most.
+
+_HISTOGRAM_EDGES = 50
+
+_MAX_MULTIPLIERS = 60  # in a chart of all terms
+_MAX_MULTIPLIERS_OF_ONE_TERM = 300
+_MAX_PENALISED_LEVELS = 20  # A larger credibility term or surface is left out of a chart of all.
+_MAX_CURVE_POINTS = 6  # by which a spline is shown among other terms
+
+_LOWEST_QUANTILE = 1e-3  # where the chart of a predictive distribution begins
+_MAX_SEPARATE_BARS = 60  # From this many bars on, there are no gaps between them.
 
 
 def _quantile_residuals(results: Results | Compound, data: Any, unseen: str, seed: Any) -> Array:
+    """Return the sorted randomised quantile residuals (Dunn and Smyth 1996) of the priced rows.
+
+    A residual is the normal quantile of a point drawn uniformly between F(y-) and F(y), where F is
+    the row's predictive distribution function. The two differ only where y has positive
+    probability. The quantile is computed from the smaller tail, which keeps its precision.
+    """
     table = as_table(data)
-    target = target_of(results, table)
-    rows = ~np.isnan(target.y)
-    law = results.get_distribution(table[rows], unseen=unseen, **at_observed_counts(target, rows))
-    y, share = target.y[rows], np.random.default_rng(seed).random(rows.sum())
-    before = y - 1e-9 * np.abs(y) - 1e-300  # at an atom, the residual is drawn within its jump
-    below = share * law.cdf(y) + (1.0 - share) * law.cdf(before)
-    above = share * law.sf(y) + (1.0 - share) * law.sf(before)
-    residuals = special.ndtri(np.maximum(np.minimum(below, above), 1e-15)) * np.sign(above - below)
+    actuals = read_actuals(results, table)
+    rows = ~np.isnan(actuals.y)
+    counts = actuals.counts_keyword(rows)
+    distribution = results.get_distribution(table[rows], unseen=unseen, **counts)
+    y = actuals.y[rows]
+    just_below = y - _RELATIVE_STEP * np.abs(y) - _ABSOLUTE_STEP
+    uniform = np.random.default_rng(seed).random(len(y))
+    lower_tail = uniform * distribution.cdf(y) + (1.0 - uniform) * distribution.cdf(just_below)
+    upper_tail = uniform * distribution.sf(y) + (1.0 - uniform) * distribution.sf(just_below)
+    smaller_tail = np.maximum(np.minimum(lower_tail, upper_tail), _MIN_TAIL_PROBABILITY)
+    residuals = special.ndtri(smaller_tail) * np.sign(upper_tail - lower_tail)
     return np.sort(residuals[~np.isnan(residuals)])
 
 
@@ -38,7 +65,9 @@ def _quantile_residuals(results: Results | Compound, data: Any, unseen: str, see
 def qq(
     results: Results | Compound, data: Any, *, unseen: str = "raise", seed: Any = 0, ax: Any = None
 ) -> Any:
-    """Quantile residuals (Dunn and Smyth 1996) against the normal. A true model gives the diagonal.
+    """Plot the quantile residuals (Dunn and Smyth 1996) against the quantiles of the normal.
+
+    If the model is true, the points lie near the diagonal.
 
     Parameters
     ----------
@@ -76,7 +105,8 @@ def qq(
     if not len(residuals):
         raise DataError("No row has an outcome and a premium.")
     normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
-    shown = np.unique(normal.searchsorted(np.linspace(normal[0], normal[-1], _MOST_POINTS)))
+    # Points are picked at even steps along the axis, which thins the centre and keeps the tails.
+    shown = np.unique(normal.searchsorted(np.linspace(normal[0], normal[-1], _MAX_QQ_POINTS)))
     ax = labelled_axes(ax, "Quantile residuals", "Normal quantile", "Residual")
     ax.axline((0, 0), slope=1, color=GREY, linestyle=":")
     ax.plot(normal[shown], residuals[shown], ".")
@@ -87,7 +117,7 @@ def qq(
 def credibility_factors(
     results: Results | Compound, data: Any = None, *, unseen: str = "raise", ax: Any = None
 ) -> Any:
-    """How far experience moves the premiums: a histogram of the factors.
+    """Draw a histogram of the factors by which experience multiplies the a priori premiums.
 
     For a linear model it shows the credibility weights ``z_own``.
 
@@ -119,6 +149,11 @@ def credibility_factors(
 
 
 def experience_factors(results: Results | Compound, data: Any, unseen: Any) -> pd.DataFrame:
+    """Return the priced rows' experience factors, with a column for each kind that the model has.
+
+    A Compound has a frequency and a severity factor. A linear credibility model has instead
+    "z_own", the weight from 0 to 1 of the risk's own experience.
+    """
     table = results.explain_premium(data, unseen=unseen)
     factors = table.filter(["factor", "frequency_factor", "severity_factor", "z_own"])
     if factors.columns.empty:  # regime switching has no single factor
@@ -129,33 +164,78 @@ def experience_factors(results: Results | Compound, data: Any, unseen: Any) -> p
 
 
 def draw_factors(factors: pd.DataFrame, ax: Any) -> Any:
+    """Draw a histogram of each column of `experience_factors`. Positive factors get a log scale."""
     is_weight = "z_own" in factors
     label = "Weight of the risk's own experience" if is_weight else "Factor on the a priori premium"
     ax = labelled_axes(ax, "Credibility factors", label, "Rows")
-    low, high = min(factors.min().min(), 0.0 if is_weight else 0.9), max(factors.max().max(), 1.0)
+    # The axis covers at least 0 to 1, or 0.9 to 1, so it has a width even if all values are equal.
+    low = min(factors.min().min(), 0.0 if is_weight else 0.9)
+    high = 1.01 * max(factors.max().max(), 1.0)
     is_log = not is_weight and low > 0
-    edges = (np.geomspace if is_log else np.linspace)(low, high * 1.01, 50)
+    spacing: Any = np.geomspace if is_log else np.linspace
+    edges = spacing(low, high, _HISTOGRAM_EDGES)
     for name, values in factors.items():
         ax.hist(values, edges, alpha=0.65, label=str(name).removesuffix("_factor").capitalize())
     if is_log:
         ax.set(xscale="log", xlabel=f"{label} (log scale)")
         ax.axvline(1.0, color=GREY, linestyle=":")
-    plain_numbers(ax.xaxis)
+    use_plain_ticks(ax.xaxis)
     if factors.shape[1] > 1:
         ax.legend(frameon=False)
     return ax
 
 
+def _without_large_terms(table: pd.DataFrame, results: Results | Compound) -> pd.DataFrame:
+    """Drop from a table of relativities the credibility terms and surfaces with too many levels."""
+    n_levels = table["term"].value_counts()
+    large_terms = []
+    for part in results._pricer.parts:
+        for term in part.fit.schema.formula.penalised:
+            is_curve = len(term.factors) <= 1 and not isinstance(term, Credibility)
+            if not is_curve and n_levels[term.name] > _MAX_PENALISED_LEVELS:
+                large_terms.append(term.name)
+    return table[~table["term"].isin(large_terms)]
+
+
+def _draw_relativity_curve(table: pd.DataFrame, ax: Any) -> Any:
+    """Draw the relativities of one spline as a line, with their confidence band."""
+    x = table["level"].astype(float)
+    xlabel = escape_dollars(table["term"].iloc[0])
+    ax = labelled_axes(ax, "Relativities", xlabel, "Multiplier, with 95% interval")
+    ax.fill_between(x, table["lower"], table["upper"], alpha=0.25)
+    ax.plot(x, table["relativity"])
+    return ax
+
+
+def _draw_relativity_intervals(table: pd.DataFrame, ax: Any) -> Any:
+    """Draw each relativity as a dot with its confidence interval, one beneath the other."""
+    xlabel = "Multiplier, with 95% interval (log scale)"
+    ax = labelled_axes(ax, "Relativities", xlabel, "", height=1.4 + 0.26 * len(table))
+    position = np.arange(len(table))
+    relativity = table["relativity"]
+    ax.axvline(1.0, color=GREY, linestyle=":")
+    error_bars = [relativity - table["lower"], table["upper"] - relativity]
+    ax.errorbar(relativity, position, xerr=error_bars, fmt="o")
+    labels = []
+    for term, level in zip(table["term"], table["level"], strict=True):
+        level_text = f"{level:.4g}" if isinstance(level, float) else level
+        labels.append(escape_dollars(f"{term}: {level_text}"))
+    ax.set_yticks(position, labels)
+    ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
+    use_plain_ticks(ax.xaxis)
+    return ax
+
+
 @suggest_keywords
 def relativities(results: Results | Compound, term: str | None = None, *, ax: Any = None) -> Any:
-    """The tariff's multipliers with their 95% intervals.
+    """Draw the tariff's a priori multipliers with their 95% intervals.
 
     Parameters
     ----------
     results : Results or Compound
     term : str, optional
-        One term of the formula. A spline alone is drawn as a curve. By default all are shown, but
-        for surfaces and credibility terms of over twenty levels, which `term` draws.
+        One term of the formula. A spline alone is drawn as a curve. By default all terms are shown,
+        except surfaces and credibility terms with over twenty levels, which `term` draws.
     ax : Axes, optional
 
     Returns
@@ -169,7 +249,7 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
 
     See Also
     --------
-    credfit.Results.relativities : The same as a table.
+    credfit.Results.relativities : Gives these multipliers as a table.
 
     Examples
     --------
@@ -179,50 +259,36 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     >>> cf.plots.relativities(results, "cover").get_title()
     'Relativities'
     """
-    table = relativity_table(results._pricer, 0.05, None)  # the chart has no base rate
+    table = relativity_table(results._pricer, 0.05, None)  # alpha = 0.05, at the default bases
     table = table[table["term"] != BASE_RATE]
-    if term is not None:
+    if term is None:
+        table = _without_large_terms(table, results)
+    else:
         check_choice("term", term, table["term"].unique())
         table = table[table["term"] == term]
-    else:
-        sizes = table["term"].value_counts()
-        own = [t for part in results._pricer.parts for t in part.fit.schema.formula.penalised]
-        large = [t.name for t in own if len(t.factors) > 1 or isinstance(t, Credibility)]
-        table = table[~table["term"].isin([name for name in large if sizes[name] > _MOST_SHRUNK])]
-    is_grid = table["exposure"].isna() & table["level"].map(lambda level: isinstance(level, float))
-    if table["term"].nunique() == 1 and is_grid.all():
-        x = table["level"].astype(float)
-        ax = labelled_axes(
-            ax, "Relativities", literal(table["term"].iloc[0]), "Multiplier, with 95% interval"
-        )
-        ax.fill_between(x, table["lower"], table["upper"], alpha=0.25)
-        ax.plot(x, table["relativity"])
-        return ax
-    step = table.groupby("term")["term"].transform("size") // 6 + 1
-    table = table[~is_grid.astype(bool) | (table.groupby("term").cumcount() % step == 0)]
-    if not 0 < len(table) <= _MOST_LEVELS * (1 if term is None else 5):
+    # A spline is tabulated on a grid of numbers, which have no exposure of their own.
+    is_number = table["level"].map(lambda level: isinstance(level, float)).astype(bool)
+    is_grid_point = table["exposure"].isna() & is_number
+    if table["term"].nunique() == 1 and is_grid_point.all():
+        return _draw_relativity_curve(table, ax)
+
+    by_term = table.groupby("term")["term"]
+    grid_step = by_term.transform("size") // _MAX_CURVE_POINTS + 1
+    table = table[~is_grid_point | (by_term.cumcount() % grid_step == 0)]
+    limit = _MAX_MULTIPLIERS if term is None else _MAX_MULTIPLIERS_OF_ONE_TERM
+    if not 0 < len(table) <= limit:
         raise DataError(
             f"There are {len(table)} multipliers to show. Choose a term of the formula with term=, "
             "or use plots.term for a credibility term or a surface."
         )
-    ax = labelled_axes(
-        ax, "Relativities", "Multiplier, with 95% interval (log scale)", "", 1.4 + 0.26 * len(table)
-    )
-    place, value = np.arange(len(table)), table["relativity"]
-    ax.axvline(1.0, color=GREY, linestyle=":")
-    ax.errorbar(value, place, xerr=[value - table["lower"], table["upper"] - value], fmt="o")
-    levels = [f"{v:.4g}" if isinstance(v, float) else v for v in table["level"]]
-    ax.set_yticks(place, [literal(f"{t}: {v}") for t, v in zip(table["term"], levels, strict=True)])
-    ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
-    plain_numbers(ax.xaxis)
-    return ax
+    return _draw_relativity_intervals(table, ax)
 
 
 @suggest_keywords
 def predictive(
     results: Results | Compound, row: Any, *, q: float = 0.99, unseen: str = "raise", ax: Any = None
 ) -> Any:
-    """One row's predictive distribution, with its premium and its value at risk.
+    """Draw one row's predictive distribution, and mark its mean and its value at risk.
 
     Counts are drawn as probabilities, and amounts as the probability of exceeding each.
 
@@ -246,7 +312,7 @@ def predictive(
 
     See Also
     --------
-    credfit.Results.get_distribution : The law that is drawn.
+    credfit.Results.get_distribution : Gives the distribution that is drawn.
 
     Examples
     --------
@@ -256,29 +322,35 @@ def predictive(
     >>> cf.plots.predictive(results, data.iloc[0]).get_title()
     'Predictive distribution'
     """
-    law = results.get_distribution(row, unseen=unseen)
-    if len(law) != 1 or np.isnan(law.mean()[0]):
+    distribution = results.get_distribution(row, unseen=unseen)
+    if len(distribution) != 1 or np.isnan(distribution.mean()[0]):
         raise DataError("predictive takes one row, which can be priced.")
-    mean, (low, risk, high) = law.mean()[0], law.ppf([1e-3, q, 1.0 - (1.0 - q) / 2.0])
-    name = "Total claims" if isinstance(results, Compound) else literal(results.model.endog_names)
+    mean = distribution.mean()[0]
+    # The chart ends beyond the marked quantile, where half as much probability is left.
+    low, value_at_risk, high = distribution.ppf([_LOWEST_QUANTILE, q, 1.0 - (1.0 - q) / 2.0])
+    if isinstance(results, Compound):
+        xlabel = "Total claims"
+    else:
+        xlabel = escape_dollars(results.model.endog_names)
     outcome = results._pricer.parts[-1].fit.requirements.outcome
-    if outcome.is_discrete and outcome.quantity.is_total:
-        ax = labelled_axes(ax, "Predictive distribution", name, "Probability")
+    is_count = outcome.is_discrete and outcome.quantity.is_total
+    if is_count:
+        ax = labelled_axes(ax, "Predictive distribution", xlabel, "Probability")
         counts = np.arange(low, max(high, 3.0) + 1.0)
-        ax.bar(
-            counts, law.cdf(counts) - law.cdf(counts - 1.0), width=0.8 if len(counts) < 60 else 1.0
-        )
+        probabilities = distribution.cdf(counts) - distribution.cdf(counts - 1.0)
+        ax.bar(counts, probabilities, width=0.8 if len(counts) < _MAX_SEPARATE_BARS else 1.0)
         ax.xaxis.get_major_locator().set_params(integer=True)
     else:
-        ax = labelled_axes(ax, "Predictive distribution", name, "Probability of more")
-        x = np.linspace(min(low, mean), max(high, 1.5 * mean), 300)
-        has_atom = isinstance(results, Compound) or outcome.has_atom
-        label = f"No claim with probability {law.cdf(0.0)[0]:.1%}" if has_atom else None
-        ax.plot(x, law.sf(x), label=label)
+        ax = labelled_axes(ax, "Predictive distribution", xlabel, "Probability of more")
+        amounts = np.linspace(min(low, mean), max(high, 1.5 * mean), num=300)
+        label = None
+        if isinstance(results, Compound) or outcome.has_atom:  # The amount can be exactly zero.
+            label = f"No claim with probability {distribution.cdf(0.0)[0]:.1%}"
+        ax.plot(amounts, distribution.sf(amounts), label=label)
         ax.set_ylim(bottom=0.0)
-        plain_numbers(ax.xaxis)
-    for value, text, colour in ((mean, "Mean", "C1"), (risk, f"{100 * q:g}% quantile", "C3")):
-        shown = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-        ax.axvline(value, color=colour, linestyle="--", label=f"{text}: {shown}")
+        use_plain_ticks(ax.xaxis)
+    ax.axvline(mean, color="C1", linestyle="--", label=f"Mean: {short_number(mean)}")
+    quantile_label = f"{100 * q:g}% quantile: {short_number(value_at_risk)}"
+    ax.axvline(value_at_risk, color="C3", linestyle="--", label=quantile_label)
     ax.legend()
     return ax

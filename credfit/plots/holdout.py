@@ -1,4 +1,10 @@
-"""Charts of premiums against what happened."""
+"""The public charts of premiums against held-out claims: lift, double lift and the Lorenz curve.
+
+Each prices the table into a `Holdout`, which has for each scored row the actual value ``y``, its
+``weight``, each model's premium, and its *volume*: the exposure, or the number of claims or weight
+behind an average. A *rate* is a premium per unit of volume. The report calls the ``draw_``
+functions with a `Holdout` of its own. All draw on the Axes ``ax``, or on a new figure without it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,52 +13,61 @@ import numpy as np
 
 from credfit.errors import DataError, suggest_keywords
 from credfit.numerics.jet import Array
-from credfit.plots.axes import GREY, labelled_axes, literal, plain_numbers
+from credfit.plots.axes import GREY, escape_dollars, labelled_axes, use_plain_ticks
 from credfit.results.base import BaseResults
-from credfit.validation.holdout import Holdout, hold_out
-from credfit.validation.scores import equal_bands, gini, lorenz_curve, rank_by_rate
+from credfit.validation.holdout import Holdout, price_holdout
+from credfit.validation.scores import equal_volume_bands, gini, lorenz_curve, rank_by_rate
+
+_LOG_SCALE_RATIO = 30  # A lift chart whose values differ by more than this factor gets a log scale.
 
 
-def named(models: Any) -> Mapping[Any, Any]:
+def as_model_mapping(models: Any) -> Mapping[Any, Any]:
+    """Return models by name. One fitted model, or one set of premiums, is given a name."""
     if isinstance(models, Mapping):
         return models
-    return {models._pricer.name if isinstance(models, BaseResults) else "Premium": models}
+    name = models._pricer.name if isinstance(models, BaseResults) else "Premium"
+    return {name: models}
 
 
-def _band_means(held: Holdout, band: Array, values: Array) -> Array:
-    return np.bincount(band, held.weight * values) / np.bincount(band, held.volume)
+def _band_means(holdout: Holdout, band: Array, values: Array) -> Array:
+    """Return each band's premiums or actual values per unit of volume. ``band`` is by row."""
+    return np.bincount(band, holdout.weight * values) / np.bincount(band, holdout.volume)
 
 
-def draw_lift(held: Holdout, bins: int, ax: Any) -> Any:
-    ax = labelled_axes(
-        ax, "Lift", "Band of equal volume, from the lowest premium", held.quantity.label
-    )
-    means = []
-    for name, premium in held.premiums.items():
-        band = equal_bands(held.weight * premium / held.volume, held.volume, bins)
-        x = np.arange(band.max() + 1) + 1
-        expected, actual = (_band_means(held, band, v) for v in (premium, held.y))
-        (line,) = ax.plot(x, expected, label=f"{literal(name)}: premium")
-        ax.plot(x, actual, "o", color=line.get_color(), label=f"{literal(name)}: actual")
-        means += [*expected, *actual]
-    if min(means) > 0 and max(means) > 30 * min(means):
+def draw_lift(holdout: Holdout, bins: int, ax: Any) -> Any:
+    """Draw each model's mean premium (a line) and mean actual value (dots) by band of its rate."""
+    xlabel = "Band of equal volume, from the lowest premium"
+    ax = labelled_axes(ax, "Lift", xlabel, holdout.quantity.label)
+    all_means = []
+    for name, premium in holdout.premiums.items():
+        band = equal_volume_bands(holdout.rate(premium), holdout.volume, bins)
+        band_numbers = np.arange(band.max() + 1) + 1
+        expected = _band_means(holdout, band, premium)
+        actual = _band_means(holdout, band, holdout.y)
+        label = escape_dollars(name)
+        (line,) = ax.plot(band_numbers, expected, label=f"{label}: premium")
+        ax.plot(band_numbers, actual, "o", color=line.get_color(), label=f"{label}: actual")
+        all_means += [*expected, *actual]
+    if min(all_means) > 0 and max(all_means) > _LOG_SCALE_RATIO * min(all_means):
         ax.set(yscale="log", ylabel=f"{ax.get_ylabel()} (log scale)")
     ax.xaxis.get_major_locator().set_params(integer=True, nbins=bins + 1)
-    plain_numbers(ax.yaxis)
+    use_plain_ticks(ax.yaxis)
     ax.legend(frameon=False)
     return ax
 
 
-def draw_lorenz(held: Holdout, ax: Any) -> Any:
+def draw_lorenz(holdout: Holdout, ax: Any) -> Any:
+    """Draw cumulative loss against cumulative volume, with the rows in order of a model's rate."""
     ax = labelled_axes(
         ax, "Lorenz curve", "Share of volume, from the lowest premium", "Share of what happened"
     )
     ax.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="One rate for all")
-    for name, premium in held.premiums.items():
-        rank = rank_by_rate(held.weight * premium / held.volume)
-        ordered = rank, held.volume, held.weight * held.y
-        x, y = lorenz_curve(*ordered)
-        ax.plot(x, y, label=f"{literal(name)} (Gini {gini(*ordered):.3f})")
+    loss = holdout.weight * holdout.y
+    for name, premium in holdout.premiums.items():
+        rank = rank_by_rate(holdout.rate(premium))
+        x, y = lorenz_curve(rank, holdout.volume, loss)
+        gini_index = gini(rank, holdout.volume, loss)
+        ax.plot(x, y, label=f"{escape_dollars(name)} (Gini {gini_index:.3f})")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:.0%}")
     ax.legend(frameon=False, loc="upper left")
@@ -70,7 +85,9 @@ def lift(
     unseen: str = "raise",
     ax: Any = None,
 ) -> Any:
-    """Premium and outcome by band of the premium. A good model is steep, with dots on its line.
+    """Draw the mean premium and the mean actual value in bands of the premium.
+
+    A good model has a steep line of premiums, with the dots of the actual values close to it.
 
     Parameters
     ----------
@@ -87,7 +104,7 @@ def lift(
 
     See Also
     --------
-    double_lift : Two models against each other.
+    double_lift : Compares two models where they disagree.
 
     Examples
     --------
@@ -97,7 +114,9 @@ def lift(
     >>> cf.plots.lift(results, test).get_title()
     'Lift'
     """
-    return draw_lift(hold_out(named(models), data, actual, weights, unseen), bins, ax)
+    return draw_lift(
+        price_holdout(as_model_mapping(models), data, actual, weights, unseen), bins, ax
+    )
 
 
 @suggest_keywords
@@ -111,7 +130,9 @@ def double_lift(
     unseen: str = "raise",
     ax: Any = None,
 ) -> Any:
-    """Two models' actual to expected, by band of their disagreement. The flatter line wins.
+    """Draw two models' ratios of actual to expected, in bands of the ratio of their premiums.
+
+    The model with the flatter line is the better one.
 
     Parameters
     ----------
@@ -131,7 +152,7 @@ def double_lift(
 
     See Also
     --------
-    lift : Each model on its own.
+    lift : Shows each model on its own.
 
     Examples
     --------
@@ -144,21 +165,25 @@ def double_lift(
     """
     if not isinstance(models, Mapping) or len(models) != 2:
         raise DataError("double_lift takes a dictionary of exactly two models.")
-    held = hold_out(models, data, actual, weights, unseen)
-    first, second = held.premiums.values()
+    holdout = price_holdout(models, data, actual, weights, unseen)
+    first, second = holdout.premiums.values()
     if not (first > 0).all():
         raise DataError(
             "double_lift divides by the first model's premiums, which must be positive."
         )
-    band, names = equal_bands(second / first, held.volume, bins), [literal(name) for name in models]
-    ax = labelled_axes(
-        ax, "Double lift", f"Premium of {names[1]} over {names[0]}, by band", "Actual to expected"
-    )
-    outcome, *expected = (_band_means(held, band, values) for values in (held.y, first, second))
+    band = equal_volume_bands(second / first, holdout.volume, bins)
+    actual_means = _band_means(holdout, band, holdout.y)
+    first_means = _band_means(holdout, band, first)
+    second_means = _band_means(holdout, band, second)
+
+    first_name, second_name = map(escape_dollars, models)
+    xlabel = f"Premium of {second_name} over {first_name}, by band"
+    ax = labelled_axes(ax, "Double lift", xlabel, "Actual to expected")
     ax.axhline(1.0, color=GREY, linestyle=":")
-    for name, premium in zip(names, expected, strict=True):
-        ax.plot(outcome / premium, "o-", label=name)
-    ax.set_xticks(range(len(outcome)), [f"{ratio:.2f}" for ratio in expected[1] / expected[0]])
+    ax.plot(actual_means / first_means, "o-", label=first_name)
+    ax.plot(actual_means / second_means, "o-", label=second_name)
+    tick_labels = [f"{ratio:.2f}" for ratio in second_means / first_means]
+    ax.set_xticks(range(len(tick_labels)), tick_labels)
     ax.legend(frameon=False)
     return ax
 
@@ -173,7 +198,9 @@ def lorenz(
     unseen: str = "raise",
     ax: Any = None,
 ) -> Any:
-    """The curves behind the Gini index of `credfit.validate`. The lower one ranks risks better.
+    """Draw the Lorenz curves behind the Gini index of `credfit.validate`.
+
+    The model with the lower curve ranks the risks better.
 
     Parameters
     ----------
@@ -196,4 +223,4 @@ def lorenz(
     >>> cf.plots.lorenz(results, test).get_title()
     'Lorenz curve'
     """
-    return draw_lorenz(hold_out(named(models), data, actual, weights, unseen), ax)
+    return draw_lorenz(price_holdout(as_model_mapping(models), data, actual, weights, unseen), ax)

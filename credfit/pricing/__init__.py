@@ -1,4 +1,12 @@
-"""Steps before and after a fit: from claims to a policy table, and from factors to a filing."""
+"""Public tools for the steps before and after a fit. None of them takes a fitted model.
+
+Before a fit, `earned_exposure` and `aggregate_claims` turn lists of covers and of claims into a
+table by policyholder and period. After it, `cap_factors` limits the experience factors, and
+`rate_change` shows who pays more. `limited_fluctuation` is the classical credibility rule.
+
+A model's premiums are not computed here. That is the job of the private package
+``credfit.experience_rating``, which turns a fit's estimates and claims history into premiums.
+"""
 
 from credfit.pricing.changes import rate_change
 from credfit.pricing.claims import aggregate_claims

@@ -1,4 +1,9 @@
-"""Who pays more under a new tariff, and who less."""
+"""The public `rate_change`, which shows who pays more under a new tariff, and who pays less.
+
+Most of the work is to pair the old premiums, the new premiums and the labels, each of which may be
+a Series or an array. `aligned` gives values an index: a Series is matched by label, and an array by
+position. `pair_by_index(a, b, name)` finds each label of index b in index a, with -1 where absent.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,63 +16,88 @@ from credfit.dataframes.labels import classes_of
 from credfit.dataframes.pairing import pair_by_index
 from credfit.errors import DataError, suggest_keywords, warn
 
-BANDS = (-0.5, -0.25, -0.1, -0.05, 0.05, 0.1, 0.25, 0.5)
+DEFAULT_BANDS = (-0.5, -0.25, -0.1, -0.05, 0.05, 0.1, 0.25, 0.5)
+# A change is rounded before it is banded, or 110 / 100 - 1 would be a little more than 10%.
+_CHANGE_DECIMALS = 12
 
 
-def _edges(bands: Any) -> list[float]:
+def _band_edges(bands: Any) -> list[float]:
+    """Check the user's edges of the bands, and return them with -inf and inf at the ends."""
     edges = pd.to_numeric(pd.Series(np.ravel(bands)), errors="coerce").to_numpy(float)
     if not len(edges) or np.isnan(edges).any() or (np.diff(edges) <= 0).any():
         raise DataError(f"bands must be rising changes, such as (-0.1, 0, 0.1), not {bands!r}.")
     return [-np.inf, *edges[np.isfinite(edges)], np.inf]
 
 
-def _on_same_policies(old: Any, new: Any) -> tuple[pd.Series, pd.Series, list[str]]:
-    """Both premiums under one index, and a description of the policies that only one has."""
-    old, new = (v.iloc[:, 0] if _is_one_column(v) else v for v in (old, new))
-    labelled = [v.index for v in (new, old) if isinstance(v, pd.Series)]
-    index = labelled[0] if labelled else pd.RangeIndex(np.size(new))
-    if len(labelled) < 2 or old.index.equals(new.index):
+def _squeeze_column(values: Any) -> Any:
+    """Return a DataFrame of one column as a Series, and anything else unchanged."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    return values
+
+
+def _pair_premiums(old: Any, new: Any) -> tuple[pd.Series, pd.Series, list[str]]:
+    """Return the old and the new premiums of the policies that have both, under one index.
+
+    The third result has phrases, for a warning, on the policies that only one of the two has.
+    """
+    old = _squeeze_column(old)
+    new = _squeeze_column(new)
+    indexes = [premiums.index for premiums in (new, old) if isinstance(premiums, pd.Series)]
+    index = indexes[0] if indexes else pd.RangeIndex(np.size(new))
+    if len(indexes) < 2 or old.index.equals(new.index):
         return aligned(old, index, "old"), aligned(new, index, "new"), []
-    place = pair_by_index(old.index, new.index, "old")
-    is_new = place < 0
-    is_lapsed = ~np.isin(np.arange(len(old)), place)
-    sides = (old, is_lapsed, "only in old (lapsed)"), (new, is_new, "only in new (new business)")
-    unpaired = [f"{describe_rows(v.index, rows)} {why}" for v, rows, why in sides if rows.any()]
-    return old.iloc[place[~is_new]].set_axis(index[~is_new]), new[~is_new], unpaired
+    position_in_old = pair_by_index(old.index, new.index, "old")
+    is_renewed = position_in_old >= 0
+    is_lapsed = ~np.isin(np.arange(len(old)), position_in_old)
+    unpaired = []
+    if is_lapsed.any():
+        unpaired.append(f"{describe_rows(old.index, is_lapsed)} only in old (lapsed)")
+    if not is_renewed.all():
+        unpaired.append(f"{describe_rows(new.index, ~is_renewed)} only in new (new business)")
+    paired_old = old.iloc[position_in_old[is_renewed]].set_axis(index[is_renewed])
+    return paired_old, new[is_renewed], unpaired
 
 
-def _is_one_column(values: Any) -> bool:
-    return isinstance(values, pd.DataFrame) and values.shape[1] == 1
+def _index_for_label_array(length: int, indexes: list[pd.Index], n_paired: int) -> pd.Index:
+    """Return the index that an array of labels follows: the one of ``indexes`` with its length.
+
+    ``indexes`` are those of the new and the old premiums. If both have that length but differ, the
+    first is taken with a warning, provided that they hold the same policies in another order.
+    """
+    candidates = [index for index in indexes if len(index) == length]
+    is_ambiguous = len(candidates) == 2 and not candidates[0].equals(candidates[1])
+    if not candidates or (is_ambiguous and n_paired < length):
+        raise DataError(
+            "by is an array, and it is not clear which policies its labels belong to. Give a "
+            "Series that is indexed by policy, as old and new are."
+        )
+    if is_ambiguous:
+        warn("old and new are in different orders. The array by is read in the order of new.")
+    return candidates[0]
 
 
-def _labels(by: Any, old: Any, new: Any, index: pd.Index) -> pd.Series:
-    """The label of each policy in ``index``. An array follows the premiums of its own length."""
-    by = by.iloc[:, 0] if _is_one_column(by) else by
-    indexes = [v.index for v in (new, old) if isinstance(v, pd.Series | pd.DataFrame)]
-    if np.ndim(by) and not isinstance(by, pd.Series) and len(indexes) == 2:
-        owners = [own for own in indexes if len(own) == len(by)]
-        is_ambiguous = len(owners) == 2 and not owners[0].equals(owners[1])
-        if not owners or (is_ambiguous and len(index) < len(by)):
-            raise DataError(
-                "by is an array, and it is not clear which policies its labels belong to. Give a "
-                "Series that is indexed by policy, as old and new are."
-            )
-        if is_ambiguous:
-            warn("old and new are in different orders. The array by is read in the order of new.")
-        by = aligned(by, owners[0], "by")
+def _policy_labels(by: Any, old: Any, new: Any, index: pd.Index) -> pd.Series:
+    """Return the label in ``by`` of each paired policy in ``index``, with NaN where it has none."""
+    by = _squeeze_column(by)
+    indexes = [side.index for side in (new, old) if isinstance(side, pd.Series | pd.DataFrame)]
+    is_array = np.ndim(by) > 0 and not isinstance(by, pd.Series)
+    if is_array and len(indexes) == 2:
+        by = aligned(by, _index_for_label_array(len(by), indexes, len(index)), "by")
     if not isinstance(by, pd.Series) or by.index.equals(index) or not indexes:
         return aligned(by, index, "by")
-    place = pair_by_index(by.index, index, "by")
-    if (absent := place < 0).any():
-        warn(f"The index of by lacks {describe_rows(index, absent)}. They have no label.")
-    return by.iloc[place].set_axis(index).mask(absent)
+    position = pair_by_index(by.index, index, "by")
+    is_absent = position < 0
+    if is_absent.any():
+        warn(f"The index of by lacks {describe_rows(index, is_absent)}. They have no label.")
+    return by.iloc[position].set_axis(index).mask(is_absent)
 
 
 @suggest_keywords
 def rate_change(
-    old: Any, new: Any, *, by: Any = None, bands: Sequence[float] = BANDS
+    old: Any, new: Any, *, by: Any = None, bands: Sequence[float] = DEFAULT_BANDS
 ) -> pd.DataFrame:
-    """The policies and their old and new premiums, by band of the change or by any labels.
+    """Tabulate the policies and their old and new premiums, by band of the change or by label.
 
     Parameters
     ----------
@@ -99,7 +129,7 @@ def rate_change(
     See Also
     --------
     cap_factors : Limits the changes.
-    credfit.plots.rate_change : The same as a chart.
+    credfit.plots.rate_change : Draws this table.
 
     Examples
     --------
@@ -111,30 +141,42 @@ def rate_change(
     (0.0, 0.1]          1  200.0  210.0    0.05
     (0.1, inf]          1  100.0  150.0    0.50
     """
-    paired_old, paired_new, left_out = _on_same_policies(old, new)
+    paired_old, paired_new, left_out = _pair_premiums(old, new)
     index = paired_new.index
-    before, after = as_numbers(paired_old, "old"), as_numbers(paired_new, "new")
-    if (negative := (before < 0) | (after < 0)).any():
-        raise DataError(f"A premium is negative in {describe_rows(index, negative)}. Correct it.")
-    known = np.isfinite(before) & np.isfinite(after)
-    if not known.any():
+    before = as_numbers(paired_old, "old")
+    after = as_numbers(paired_new, "new")
+    is_negative = (before < 0) | (after < 0)
+    if is_negative.any():
+        rows = describe_rows(index, is_negative)
+        raise DataError(f"A premium is negative in {rows}. Correct it.")
+    has_both = np.isfinite(before) & np.isfinite(after)
+    if not has_both.any():
         raise DataError("No policy has both an old and a new premium.")
-    if not known.all():
-        rows_missing = describe_rows(index, ~known)
-        left_out.append(f"{rows_missing} where the old or the new premium is missing")
+    if not has_both.all():
+        rows = describe_rows(index, ~has_both)
+        left_out.append(f"{rows} where the old or the new premium is missing")
     if left_out:
         warn(f"Left out: {'; '.join(left_out)}.")
-    before, after = before[known], after[known]
-    with np.errstate(all="ignore"):
+    before = before[has_both]
+    after = after[has_both]
+
+    with np.errstate(all="ignore"):  # An old premium may be zero, and a band may be empty.
         if by is None:
-            # Rounded, or 110 / 100 would be a little more than a rise of 10%.
-            change = np.where(after == before, 0.0, np.round(after / before - 1.0, 12))
-            rows = pd.IntervalIndex.from_breaks(edges := _edges(bands), name="band")
+            edges = _band_edges(bands)
+            change = np.round(after / before - 1.0, _CHANGE_DECIMALS)
+            change[after == before] = 0.0
             codes = np.searchsorted(edges[1:], change)
+            classes = pd.IntervalIndex.from_breaks(edges, name="band")
         else:
-            values = _labels(by, old, new, index)
-            codes, labels = classes_of(values[known])
-            rows = pd.Index(labels, name=values.name, tupleize_cols=False)
-        policies, was, now = (np.bincount(codes, v, len(rows)) for v in (None, before, after))
-        columns = {"policies": policies, "old": was, "new": now, "change": now / was - 1.0}
-    return pd.DataFrame(columns, rows)
+            policy_labels = _policy_labels(by, old, new, index)
+            codes, labels = classes_of(policy_labels[has_both])
+            classes = pd.Index(labels, name=policy_labels.name, tupleize_cols=False)
+        old_total = np.bincount(codes, before, len(classes))
+        new_total = np.bincount(codes, after, len(classes))
+        columns = {
+            "policies": np.bincount(codes, minlength=len(classes)),
+            "old": old_total,
+            "new": new_total,
+            "change": new_total / old_total - 1.0,
+        }
+    return pd.DataFrame(columns, index=classes)

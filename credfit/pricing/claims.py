@@ -1,4 +1,9 @@
-"""From a list of claims to counts and amounts by policy row."""
+"""The public `aggregate_claims`, which adds a list of claims to the rows of a policy table.
+
+Its steps are separate functions because the command line uses them too. `Labels` is a column in
+the form of ``pandas.factorize``: its distinct ``values``, and ``codes`` with -1 where a value is
+missing. Its method ``translate(table)`` returns ``table[codes]``, and keeps the -1.
+"""
 
 from typing import Any
 
@@ -14,11 +19,13 @@ from credfit.numerics.ragged import sum_by
 CLAIM_COLUMNS = ("claim_count", "claim_total", "claim_average", "claim_excess")
 
 
-def _keys(table: pd.DataFrame, on: list[str]) -> Labels:
+def _row_keys(table: pd.DataFrame, on: list[str]) -> Labels:
+    """Return each row's combination of the columns ``on``. It is missing if any of them is."""
     return combine([encode_ids(column(table, name), repr(name)) for name in on])
 
 
 def claim_amounts(claims: pd.DataFrame, amount: Any) -> Array:
+    """Return the amounts, given by a column's name or as values. Refuse any that is missing."""
     paid = as_numbers(column_or_values(claims, amount, "amount"), "The claim amount")
     if not np.isfinite(paid).all():
         rows = describe_rows(claims.index, ~np.isfinite(paid))
@@ -28,33 +35,54 @@ def claim_amounts(claims: pd.DataFrame, amount: Any) -> Array:
     return paid
 
 
-def policy_rows(claims: pd.DataFrame, policies: pd.DataFrame, on: list[str], remedy: str) -> Array:
-    """The place of each claim's policy row, or -1."""
-    own, theirs = _keys(policies, on), _keys(claims, on)
-    if (repeated := pd.Series(own.codes).duplicated(keep=False).to_numpy() & ~own.missing).any():
+def match_policy_rows(
+    claims: pd.DataFrame, policies: pd.DataFrame, on: list[str], remedy: str
+) -> Array:
+    """Return for each claim the position of the policy row with the same ``on`` columns, or -1.
+
+    Policy rows that those columns do not tell apart are an error, whose message ends in ``remedy``.
+    """
+    policy_keys = _row_keys(policies, on)
+    claim_keys = _row_keys(claims, on)
+    is_repeated = pd.Series(policy_keys.codes).duplicated(keep=False).to_numpy()
+    is_repeated = is_repeated & ~policy_keys.missing
+    if is_repeated.any():
         raise DataError(
-            f"{listing(on)} is the same in {describe_rows(policies.index, repeated)} of the policy "
-            f"table, so a claim would be counted twice. {remedy}"
+            f"{listing(on)} is the same in {describe_rows(policies.index, is_repeated)} of the "
+            f"policy table, so a claim would be counted twice. {remedy}"
         )
-    key = Labels(theirs.translate(locate(theirs.values, own.values, listing(on))), own.values)
-    return key.translate(np.flatnonzero(~own.missing))
+    policy_code = claim_keys.translate(locate(claim_keys.values, policy_keys.values, listing(on)))
+    # The keys are unique and numbered in order of appearance, so key k is the k-th row with a key.
+    row_of_code = np.flatnonzero(~policy_keys.missing)
+    return Labels(policy_code, policy_keys.values).translate(row_of_code)
 
 
-def with_claims(policies: pd.DataFrame, row: Array, paid: Array, cap: float | None) -> pd.DataFrame:
-    if taken := [name for name in CLAIM_COLUMNS if name in policies.columns]:
-        raise DataError(f"The policy table already has {listing(taken)}. Drop or rename them.")
-    capped, n = paid if cap is None else np.minimum(paid, cap), len(policies)
-    count = np.bincount(row, minlength=n)
-    total, excess = (sum_by(row, values, n) for values in (capped, paid - capped))
-    average = total / np.where(count > 0, count, np.nan)
-    return policies.assign(**dict(zip(CLAIM_COLUMNS, (count, total, average, excess), strict=True)))
+def add_claim_columns(
+    policies: pd.DataFrame, policy_row: Array, paid: Array, cap: float | None
+) -> pd.DataFrame:
+    """Return the policy table with the `CLAIM_COLUMNS`, which `aggregate_claims` describes.
+
+    Claim i has the amount ``paid[i]``, and belongs to the row at position ``policy_row[i]``.
+    """
+    existing = [name for name in CLAIM_COLUMNS if name in policies.columns]
+    if existing:
+        raise DataError(f"The policy table already has {listing(existing)}. Drop or rename them.")
+    capped = paid if cap is None else np.minimum(paid, cap)
+    count = np.bincount(policy_row, minlength=len(policies))
+    total = sum_by(policy_row, capped, len(policies))
+    return policies.assign(
+        claim_count=count,
+        claim_total=total,
+        claim_average=total / np.where(count > 0, count, np.nan),
+        claim_excess=sum_by(policy_row, paid - capped, len(policies)),
+    )
 
 
 @suggest_keywords
 def aggregate_claims(
     claims: Any, policies: Any, *, on: str | list[str], amount: Any, cap: float | None = None
 ) -> pd.DataFrame:
-    """The policy table with each row's claims counted and added up.
+    """Return the policy table with each row's claims counted and added up.
 
     Every row of ``claims`` is one claim. A claim without a policy row is reported in a warning.
 
@@ -96,23 +124,26 @@ def aggregate_claims(
     0       1            2       1400.0          700.0        4000.0
     1       2            0          0.0            NaN           0.0
     """
-    claims, policies = as_table(claims), as_table(policies)
+    claims = as_table(claims)
+    policies = as_table(policies)
     on = [on] if isinstance(on, str) else list(on)
     if not on or (cap is not None and not cap > 0):
         raise DataError("on must name at least one column, and cap must be positive.")
     paid = claim_amounts(claims, amount)
     remedy = "Add the columns that tell them apart to on=, or add up such rows first."
-    row = policy_rows(claims, policies, on, remedy)
-    if (lost := row < 0).any():
-        keys = claims.loc[lost, on].drop_duplicates().itertuples(index=False, name=None)
+    policy_row = match_policy_rows(claims, policies, on, remedy)
+    is_unmatched = policy_row < 0
+    unmatched_amount = float(paid[is_unmatched].sum())
+    if is_unmatched.any():
+        keys = claims.loc[is_unmatched, on].drop_duplicates().itertuples(index=False, name=None)
         warn(
-            f"Claims of {paid[lost].sum():,.2f} in all have no policy row and are left out: "
-            f"{describe_rows(claims.index, lost)}, with {listing(on)} = {listing(keys, 3)}."
+            f"Claims of {unmatched_amount:,.2f} in all have no policy row and are left out: "
+            f"{describe_rows(claims.index, is_unmatched)}, with {listing(on)} = {listing(keys, 3)}."
         )
-    table = with_claims(policies, row[~lost], paid[~lost], cap)
+    table = add_claim_columns(policies, policy_row[~is_unmatched], paid[~is_unmatched], cap)
     table.attrs["unmatched"] = {
-        "count": int(lost.sum()),
-        "amount": float(paid[lost].sum()),
-        "index": claims.index[lost].tolist(),
+        "count": int(is_unmatched.sum()),
+        "amount": unmatched_amount,
+        "index": claims.index[is_unmatched].tolist(),
     }
     return table

@@ -1,4 +1,8 @@
-"""From covers with a start and an end to exposure by calendar period."""
+"""The public `earned_exposure`, which turns covers with dates into exposure by calendar period.
+
+A *cover* is one row of a policy table: insurance from a start date to an end date. Dates are numpy
+arrays of type datetime64[D], with NaT where one is missing. The command line uses `Covers` too.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,33 +16,42 @@ from credfit.errors import DataError, check_choice, listing, suggest_keywords, w
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand
 
-_MONTHS = {"Y": 12, "Q": 3, "M": 1}
-_FAR_FUTURE = np.datetime64("2200-01-01")  # 9999-12-31 and its kin stand for no end
+_MONTHS_IN_PERIOD = {"Y": 12, "Q": 3, "M": 1}
+# A date outside this range is a placeholder, such as 9999-12-31 for a cover with no end.
 _FAR_PAST = np.datetime64("1800-01-01")
+_FAR_FUTURE = np.datetime64("2200-01-01")
+_EPOCH_YEAR = 1970  # numpy counts months from January of this year.
 
 
-def _months(days: Array) -> Array:
+def _month_number(days: Array) -> Array:
+    """Return the month of each date, counted from 0 for January 1970."""
     return days.astype("datetime64[M]").astype(np.int64)
 
 
-def _first_day(months: Array) -> Array:
-    return months.astype("datetime64[M]").astype("datetime64[D]")
+def _first_day_of_month(month_numbers: Array) -> Array:
+    return month_numbers.astype("datetime64[M]").astype("datetime64[D]")
 
 
 def _is_anniversary(start: Array, end: Array) -> Array:
-    months = _months(end) - _months(start)
-    is_same_day = start - _first_day(_months(start)) == end - _first_day(_months(end))
+    """Return whether each end has the day and the month of its start, in a later year."""
+    start_month = _month_number(start)
+    end_month = _month_number(end)
+    months = end_month - start_month
+    is_same_day = start - _first_day_of_month(start_month) == end - _first_day_of_month(end_month)
     return (months > 0) & (months % 12 == 0) & is_same_day
 
 
-def _in_years(days: Array) -> tuple[Array, Array]:
-    """The year, and the share of it that has passed when the day begins."""
+def _year_and_fraction(days: Array) -> tuple[Array, Array]:
+    """Return each date's year, and the fraction of that year which has passed as the day begins."""
     year = years_of(days)
-    opening, closing = (_first_day(12 * (year - 1970 + i)) for i in (0, 1))
-    return year, (days - opening) / (closing - opening)
+    january = 12 * (year - _EPOCH_YEAR)
+    year_start = _first_day_of_month(january)
+    next_year_start = _first_day_of_month(january + 12)
+    return year, (days - year_start) / (next_year_start - year_start)
 
 
-def last_day(until: Any, dayfirst: bool | None = None) -> Any:
+def read_until(until: Any, dayfirst: bool | None = None) -> np.datetime64:
+    """Return the user's ``until``, the last day on which exposure is earned, as a date."""
     day = as_days(pd.Series([until], dtype=object), "until=", dayfirst)[0]
     if not _FAR_PAST <= day < _FAR_FUTURE:
         raise DataError(f"until= must be the last day that is earned, not {until!r}.")
@@ -47,77 +60,108 @@ def last_day(until: Any, dayfirst: bool | None = None) -> Any:
 
 @dataclass(frozen=True)
 class Covers:
-    """Stretches of time from the ``first`` day up to, but without, the ``stop``.
+    """Intervals of insured time: whole covers, or the pieces into which `split` has cut them.
 
-    Each comes from a ``row`` of the policy table, whose cover began on ``start``.
+    Attributes
+    ----------
+    row
+        The position in the policy table of each interval's cover.
+    inception
+        The first day of that whole cover.
+    first_day
+        The first day of the interval.
+    stop_day
+        The day after the interval's last day.
     """
 
     row: Array
-    start: Array
-    first: Array
-    stop: Array
+    inception: Array
+    first_day: Array
+    stop_day: Array
 
     @classmethod
-    def of(
+    def from_policies(
         cls, policies: pd.DataFrame, start: Any, end: Any, until: Any, dayfirst: bool | None = None
     ) -> "Covers":
+        """Read one interval from each row, by the rules that `earned_exposure` describes.
+
+        ``dayfirst`` says whether the text 01/02/2020 is in February.
+        """
+
         def refuse(rows: Array, fault: str, remedy: str) -> None:
             if rows.any():
                 raise DataError(f"{fault} in {describe_rows(policies.index, rows)}. {remedy}")
 
         first = as_days(column_or_values(policies, start, "start"), "The cover's start", dayfirst)
         last = as_days(column_or_values(policies, end, "end"), "The cover's end", dayfirst)
-        is_lost = ~((first >= _FAR_PAST) & (first < _FAR_FUTURE))
-        refuse(is_lost, "The cover has no start, or an impossible one,", "Fill it in.")
+        # A comparison with NaT is False, so has_start and has_end are False for missing dates.
+        has_start = (first >= _FAR_PAST) & (first < _FAR_FUTURE)
+        has_end = last < _FAR_FUTURE
+        refuse(~has_start, "The cover has no start, or an impossible one,", "Fill it in.")
         refuse(last < first, "The cover ends before it starts", "Correct or remove these rows.")
-        is_open = ~(last < _FAR_FUTURE)
-        stop = np.where(is_open, _FAR_FUTURE, last + DAY * ~_is_anniversary(first, last))
+        # An end on an anniversary is the day of renewal. Any other end is itself a day of cover.
+        stop = np.where(_is_anniversary(first, last), last, last + DAY)
+        stop = np.where(has_end, stop, _FAR_FUTURE)
         if until is None:
             remedy = "Fill it in, or give the last day that is earned with until=."
-            refuse(is_open, "The cover has no end, or one as late as 9999,", remedy)
-            return cls(np.arange(len(first)), first, first, stop)
-        stop = np.minimum(stop, (day := last_day(until, dayfirst)) + DAY)
-        if (is_later := first > day).any():
-            rows = describe_rows(policies.index, is_later)
-            warn(f"Covers that start after {day} are left out: {rows}.")
-        row = np.flatnonzero(~is_later)
-        return cls(row, first[row], first[row], stop[row])
+            refuse(~has_end, "The cover has no end, or one as late as 9999,", remedy)
+            return cls(np.arange(len(first)), inception=first, first_day=first, stop_day=stop)
+        last_earned = read_until(until, dayfirst)
+        stop = np.minimum(stop, last_earned + DAY)
+        starts_later = first > last_earned
+        if starts_later.any():
+            rows = describe_rows(policies.index, starts_later)
+            warn(f"Covers that start after {last_earned} are left out: {rows}.")
+        kept = np.flatnonzero(~starts_later)
+        return cls(kept, inception=first[kept], first_day=first[kept], stop_day=stop[kept])
 
     def split(self, months: int) -> "Covers":
-        """At the start of each calendar period of this many months."""
-        opening, closing = _months(self.first) // months, _months(self.stop - DAY) // months
-        cover, place = expand(closing - opening + 1)
-        begins = (opening[cover] + place) * months
-        first = np.maximum(self.first[cover], _first_day(begins))
-        stop = np.minimum(self.stop[cover], _first_day(begins + months))
-        return Covers(self.row[cover], self.start[cover], first, stop)
+        """Cut the intervals at the start of each calendar period of this many months."""
+        first_period = _month_number(self.first_day) // months
+        last_period = _month_number(self.stop_day - DAY) // months
+        # Each piece has the interval that it is cut from, and its number from 0 within that.
+        interval, piece_number = expand(last_period - first_period + 1)
+        first_month = (first_period[interval] + piece_number) * months
+        return Covers(
+            row=self.row[interval],
+            inception=self.inception[interval],
+            first_day=np.maximum(self.first_day[interval], _first_day_of_month(first_month)),
+            stop_day=np.minimum(self.stop_day[interval], _first_day_of_month(first_month + months)),
+        )
 
     @property
-    def years(self) -> Array:
-        """A day is 1/365 of a year, and 1/366 of a leap year."""
-        (year, share), (later, more) = _in_years(self.first), _in_years(self.stop)
-        return (later - year) + (more - share)
+    def earned_years(self) -> Array:
+        """The length of each interval in years. A day is 1/365, or 1/366 in a leap year."""
+        first_year, first_fraction = _year_and_fraction(self.first_day)
+        stop_year, stop_fraction = _year_and_fraction(self.stop_day)
+        return (stop_year - first_year) + (stop_fraction - first_fraction)
 
     @property
     def quoted_years(self) -> Array:
-        """A whole year is quoted as 1, also across a leap day."""
-        return np.where(_is_anniversary(self.first, self.stop), np.rint(self.years), self.years)
+        """The lengths to quote a premium for: a year's cover is exactly 1, even in a leap year."""
+        years = self.earned_years
+        return np.where(_is_anniversary(self.first_day, self.stop_day), np.rint(years), years)
 
-    def table(self, policies: pd.DataFrame, period: Any) -> pd.DataFrame:
-        if taken := [name for name in ("period", "exposure") if name in policies.columns]:
-            raise DataError(f"The policy table already has {listing(taken)}. Drop or rename that.")
+    def exposure_table(self, policies: pd.DataFrame, period: Any) -> pd.DataFrame:
+        """Return each interval's policy row, with the given ``period`` and its earned exposure."""
+        existing = [name for name in ("period", "exposure") if name in policies.columns]
+        if existing:
+            raise DataError(
+                f"The policy table already has {listing(existing)}. Drop or rename that."
+            )
         rows = policies.iloc[self.row].reset_index(drop=True)
-        return rows.assign(period=period, exposure=self.years)
+        return rows.assign(period=period, exposure=self.earned_years)
 
 
 @suggest_keywords
 def earned_exposure(
     policies: Any, *, start: Any, end: Any, period: str = "Y", until: Any = None
 ) -> pd.DataFrame:
-    """A row for each cover and calendar period that it touches, with the exposure earned there.
+    """Return a row for each cover and calendar period, with the exposure earned in that period.
 
     The start and the end are both days of cover. But an end on an anniversary of the start is
-    the day of renewal, and is not: from 1 January, both 31 December and 1 January make one year.
+    the day of renewal, and is not covered. So a cover from 1 January lasts one year, whether its
+    end is written as 31 December or as the next 1 January.
 
     Parameters
     ----------
@@ -163,8 +207,9 @@ def earned_exposure(
     0       7   2020    0.2514
     1       7   2021    0.7479
     """
-    check_choice("period", period, _MONTHS)
+    check_choice("period", period, _MONTHS_IN_PERIOD)
     policies = as_table(policies)
-    pieces = Covers.of(policies, start, end, until).split(_MONTHS[period])
-    ordinals = _months(pieces.first) // _MONTHS[period]
-    return pieces.table(policies, pd.PeriodIndex.from_ordinals(ordinals, freq=period))
+    months = _MONTHS_IN_PERIOD[period]
+    pieces = Covers.from_policies(policies, start, end, until).split(months)
+    ordinals = _month_number(pieces.first_day) // months
+    return pieces.exposure_table(policies, pd.PeriodIndex.from_ordinals(ordinals, freq=period))

@@ -1,4 +1,8 @@
-"""Experience factors: capping them, and the classical square-root rule."""
+"""The public `cap_factors` and `limited_fluctuation`.
+
+An *experience factor* multiplies a policyholder's a priori premium, which depends on the rating
+factors alone, to give the premium after the policyholder's own claims.
+"""
 
 from typing import Any
 
@@ -10,42 +14,67 @@ from credfit.dataframes.frames import aligned, as_numbers, describe_rows
 from credfit.errors import DataError, check_flag, check_share, suggest_keywords
 from credfit.numerics.jet import Array
 
+_TOTAL_TOLERANCE = 1e-13  # Relative. Totals this close differ by the rounding of their sums alone.
+# Brent's method is to stop on its relative tolerance, however small the root. That can take more
+# steps than scipy's default of 100.
+_ROOT_ABSOLUTE_TOLERANCE = 1e-300
+_ROOT_MAX_STEPS = 1000
 
-def _column(values: Any, index: pd.Index, name: str, is_limit: bool = False) -> Array:
+
+def _read_numbers(values: Any, index: pd.Index, name: str, is_limit: bool = False) -> Array:
+    """Return a number for each row. None may be NaN, and only a limit may be negative or inf."""
     numbers = as_numbers(aligned(values, index, name), name)
-    if (bad := np.isnan(numbers) if is_limit else ~np.isfinite(numbers) | (numbers < 0)).any():
+    is_invalid = np.isnan(numbers) if is_limit else (~np.isfinite(numbers) | (numbers < 0))
+    if is_invalid.any():
         raise DataError(
-            f"{name} is missing or negative in {describe_rows(index, bad)}. Leave these out."
+            f"{name} is missing or negative in {describe_rows(index, is_invalid)}. Leave these out."
         )
     return numbers
 
 
-def _rebalanced(prior: Array, factor: Array, lower: Array, upper: Array) -> Array:
-    total, moves = prior @ factor, (prior > 0) & (factor > 0)
-
-    def surplus(scale: float) -> float:
-        return prior @ np.clip(scale * factor, lower, upper) - total
-
-    least = prior @ np.maximum(lower, 0.0)
-    most = prior[moves] @ upper[moves] + prior[~moves] @ np.maximum(lower[~moves], 0.0)
-    if not least * (1 - 1e-13) <= total <= most * (1 + 1e-13):
+def _check_total_attainable(prior: Array, factor: Array, lower: Array, upper: Array) -> None:
+    """Refuse limits within which no multiple of the factors gives the present total premium."""
+    total = prior @ factor
+    floor = np.maximum(lower, 0.0)
+    can_rise = (prior > 0) & (factor > 0)  # No multiplier lifts a factor of zero off its floor.
+    lowest = prior @ floor
+    highest = prior[can_rise] @ upper[can_rise] + prior[~can_rise] @ floor[~can_rise]
+    if not lowest * (1 - _TOTAL_TOLERANCE) <= total <= highest * (1 + _TOTAL_TOLERANCE):
         raise DataError(
-            f"Within these limits the total premium lies between {least:,.6g} and {most:,.6g}, so "
-            f"it cannot stay at {total:,.6g}. Widen the limits, or pass rebalance=False."
+            f"Within these limits the total premium lies between {lowest:,.6g} and {highest:,.6g}, "
+            f"so it cannot stay at {total:,.6g}. Widen the limits, or pass rebalance=False."
         )
-    slack, low, high = 1e-13 * total, 1.0, 1.0
-    while surplus(low) > slack:
+
+
+def _balancing_multiplier(prior: Array, factor: Array, lower: Array, upper: Array) -> float:
+    """Solve sum(prior * clip(c * factor, lower, upper)) = sum(prior * factor) for c.
+
+    The left side is continuous and never falls as c grows. The root is bracketed by halving or
+    doubling from 1, and then found by Brent's method.
+    """
+    _check_total_attainable(prior, factor, lower, upper)
+    total = prior @ factor
+    tolerance = _TOTAL_TOLERANCE * total
+
+    def surplus(multiplier: float) -> float:
+        return prior @ np.clip(multiplier * factor, lower, upper) - total
+
+    low = high = 1.0
+    while surplus(low) > tolerance:
         low /= 2.0
-    while surplus(high) < -slack:
+    while surplus(high) < -tolerance:
         high *= 2.0
-    ends = [scale for scale in (low, high) if abs(surplus(scale)) <= slack]
-    scale = ends[0] if ends else optimize.brentq(surplus, low, high, xtol=1e-300, maxiter=1000)
-    return np.clip(scale * factor, lower, upper)
+    for end in (low, high):
+        if abs(surplus(end)) <= tolerance:
+            return end
+    return optimize.brentq(
+        surplus, low, high, xtol=_ROOT_ABSOLUTE_TOLERANCE, maxiter=_ROOT_MAX_STEPS
+    )
 
 
 @suggest_keywords
 def cap_factors(prior: Any, factor: Any, *, lower: Any, upper: Any, rebalance: bool = True) -> Any:
-    """Experience factors within limits, which still collect the same total premium.
+    """Bring experience factors within limits, and keep the total premium unchanged.
 
     All factors are multiplied by one number and then capped, so their order is kept.
 
@@ -58,12 +87,13 @@ def cap_factors(prior: Any, factor: Any, *, lower: Any, upper: Any, rebalance: b
     lower, upper : float, array or Series
         The limits, for all rows or for each.
     rebalance : bool
-        False only caps. With True, limits that cannot keep the total are an error.
+        If False, the factors are only capped, and the total may change. If True, limits that
+        cannot keep the total are an error.
 
     Returns
     -------
     Series or array
-        A Series if ``factor`` or ``prior`` is one.
+        The capped factors. They are a Series if ``factor`` or ``prior`` is one.
 
     Raises
     ------
@@ -81,25 +111,33 @@ def cap_factors(prior: Any, factor: Any, *, lower: Any, upper: Any, rebalance: b
     array([0.72, 1.08, 1.5 ])
     """
     check_flag("rebalance", rebalance)
-    labelled = next((v for v in (factor, prior) if isinstance(v, pd.Series)), None)
-    index = pd.RangeIndex(np.size(factor)) if labelled is None else labelled.index
-    weights, factors = _column(prior, index, "prior"), _column(factor, index, "factor")
-    low, high = _column(lower, index, "lower", True), _column(upper, index, "upper", True)
-    if (low > high).any():
-        raise DataError(f"lower is above upper in {describe_rows(index, low > high)}.")
-    capped = _rebalanced(weights, factors, low, high) if rebalance else np.clip(factors, low, high)
-    return capped if labelled is None else pd.Series(capped, index, name="factor")
+    series = [values for values in (factor, prior) if isinstance(values, pd.Series)]
+    index = series[0].index if series else pd.RangeIndex(np.size(factor))
+    prior = _read_numbers(prior, index, "prior")
+    factor = _read_numbers(factor, index, "factor")
+    lower = _read_numbers(lower, index, "lower", is_limit=True)
+    upper = _read_numbers(upper, index, "upper", is_limit=True)
+    if (lower > upper).any():
+        raise DataError(f"lower is above upper in {describe_rows(index, lower > upper)}.")
+    if rebalance:
+        factor = _balancing_multiplier(prior, factor, lower, upper) * factor
+    capped = np.clip(factor, lower, upper)
+    return pd.Series(capped, index, name="factor") if series else capped
 
 
 @suggest_keywords
 def limited_fluctuation(
     claims: Any, *, probability: float = 0.9, tolerance: float = 0.05, cv: float = 0.0
 ) -> Any:
-    """The classical credibility of a claim count: the root of its share of the full standard.
+    """Return the classical credibility of a claim count, by the square-root rule.
+
+    The credibility of n claims is min(1, sqrt(n / n_full)). The standard for full credibility is
+    n_full = (z / tolerance)^2 (1 + cv^2), where z is the normal quantile at (1 + probability) / 2.
 
     Parameters
     ----------
     claims : float, array or Series
+        The number of claims.
     probability, tolerance : float
         Full credibility is for experience that lies within ``tolerance`` of its mean with this
         probability.
@@ -109,6 +147,7 @@ def limited_fluctuation(
     Returns
     -------
     float, array or Series
+        The credibility, from 0 to 1, in the form of ``claims``.
 
     Raises
     ------
@@ -138,5 +177,6 @@ def limited_fluctuation(
     )
     if not np.all(counts >= 0):
         raise DataError("claims must be numbers of at least 0, with none missing.")
-    standard = (special.ndtri((1.0 + probability) / 2.0) / tolerance) ** 2 * (1.0 + cv * cv)
+    z = special.ndtri((1.0 + probability) / 2.0)
+    standard = (z / tolerance) ** 2 * (1.0 + cv * cv)
     return np.minimum(np.sqrt(counts / standard), 1.0)

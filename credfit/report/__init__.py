@@ -1,1 +1,6 @@
-"""The validation study that the command line runs, and its three renderings. Private."""
+"""The validation study that ``credfit validate`` and ``credfit demo`` run, and its report. Private.
+
+`study` fits and scores every model, as `recipe` specifies them, and chooses one by AIC. `review`
+calibrates that tariff and compares it with benchmarks. `findings` puts the outcome into words, and
+`text`, `page` and `workbook` write the report as plain text, as HTML and as an Excel workbook.
+"""

@@ -1,21 +1,34 @@
-"""What went wrong in a study: each warning once, with the steps that gave it."""
+"""Collect the warnings and the errors of a validation study, so that its report can list them.
+
+A study fits many models to the same data, and many of them give the same warning. The log records
+each warning with its *step*: the name of the model being fitted, or of a stage such as "Reading".
+"""
 
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 from credfit.advice import without_advice_to_calibrate
 from credfit.errors import CredfitError
 
-ON_ROWS = ("Left out", "Not scored", "Not priced")  # these differ where their figures do
+T = TypeVar("T")
+
+_ROW_WARNING_OPENINGS = ("Left out", "Not scored", "Not priced")
+# This matches a description of rows, such as "3 rows (index 1, 5, 9)", or a number that is not
+# part of a name.
 _FIGURES = re.compile(r"[\d,]+ rows? \([^)]*\)|(?<![\w'\[.])-?\d[\d,.]*(e[+-]?\d+)?")
 
 
+def is_about_dropped_rows(warning: str) -> bool:
+    """Return whether a warning reports rows that were not fitted, not scored or not priced."""
+    return warning.startswith(_ROW_WARNING_OPENINGS)
+
+
 @dataclass(frozen=True)
-class Entry:
+class LoggedWarning:
     step: str
     text: str
     category: type[Warning]
@@ -23,47 +36,72 @@ class Entry:
 
 @dataclass
 class Log:
-    """A warning with one of the ``expected`` phrases says only what the study means to do.
+    """The warnings and the errors of a study's steps.
 
-    ``wording`` turns a message of the library into one for the reader of the report.
+    Attributes
+    ----------
+    entries
+        The warnings, in the order in which they were given.
+    failures
+        The error message of each step that failed, by the step's name.
+    ignored_phrases
+        A warning that contains one of these is not recorded, since it describes what the study
+        intends to do, or gives advice that the study follows.
+    reword
+        A function that rewrites a message of the library for the reader of the report.
     """
 
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[LoggedWarning] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
-    expected: list[str] = field(default_factory=list)
-    wording: Callable[[str], str] = str
+    ignored_phrases: list[str] = field(default_factory=list)
+    reword: Callable[[str], str] = str
 
     @contextmanager
-    def noting(self, step: str, only_new: bool = False) -> Iterator[None]:
-        with warnings.catch_warnings(record=True) as raised:
+    def recording(self, step: str, only_new: bool = False) -> Iterator[None]:
+        """Record the warnings of a ``with`` block under ``step``, instead of showing them.
+
+        With ``only_new``, a warning is skipped if an earlier step gave the same text.
+        """
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
                 yield
             finally:
-                known = {entry.text for entry in self.entries if only_new}
-                # A study calibrates its tariff, so that advice has been taken.
-                texts = (self.wording(without_advice_to_calibrate(str(w.message))) for w in raised)
-                said = zip(texts, (w.category for w in raised), strict=True)
-                for text, category in dict.fromkeys(said):
-                    if text not in known and not any(phrase in text for phrase in self.expected):
-                        self.entries.append(Entry(step, text, category))
+                self._add(step, caught, only_new)
 
-    def attempt(self, name: str, work: Callable[[], Any], only_new: bool = False) -> Any:
-        with self.noting(name, only_new):
+    def _add(self, step: str, caught: list[warnings.WarningMessage], only_new: bool) -> None:
+        skipped_texts = {entry.text for entry in self.entries} if only_new else set()
+        new_entries = []
+        for warning in caught:
+            # A study calibrates its tariff, so that advice has been taken.
+            text = self.reword(without_advice_to_calibrate(str(warning.message)))
+            is_ignored = any(phrase in text for phrase in self.ignored_phrases)
+            if text not in skipped_texts and not is_ignored:
+                new_entries.append(LoggedWarning(step, text, warning.category))
+        self.entries.extend(dict.fromkeys(new_entries))  # without duplicates
+
+    def attempt(self, step: str, work: Callable[[], T]) -> T | None:
+        """Return ``work()`` and record its warnings, or record its CredfitError and return None."""
+        with self.recording(step):
             try:
                 return work()
             except CredfitError as error:
-                self.failures[name] = self.wording(str(error))
+                self.failures[step] = self.reword(str(error))
                 return None
 
-    def merged(self, leading: list[str]) -> dict[str, list[str]]:
-        """The steps by warning. Of warnings that differ only in figures, the first step's stands.
+    def steps_by_warning(self, preferred_steps: list[str]) -> dict[str, list[str]]:
+        """Return each distinct warning with the steps that gave it, the ``preferred_steps`` first.
 
-        The ``leading`` steps come first.
+        Warnings that differ only in their figures count as one, under the text of its first step.
+        Warnings about dropped rows are the exception, since other figures there mean other rows.
         """
-        kinds: dict[str, list[Entry]] = {}
+        by_pattern: dict[str, list[LoggedWarning]] = {}
         for entry in self.entries:
-            kind = entry.text if entry.text.startswith(ON_ROWS) else _FIGURES.sub("#", entry.text)
-            kinds.setdefault(kind, []).append(entry)
-        ordered = [sorted(same, key=lambda e: e.step not in leading) for same in kinds.values()]
-        return {same[0].text: list(dict.fromkeys(e.step for e in same)) for same in ordered}
+            text = entry.text
+            pattern = text if is_about_dropped_rows(text) else _FIGURES.sub("#", text)
+            by_pattern.setdefault(pattern, []).append(entry)
+        steps = {}
+        for entries in by_pattern.values():
+            entries.sort(key=lambda entry: entry.step not in preferred_steps)
+            steps[entries[0].text] = list(dict.fromkeys(entry.step for entry in entries))
+        return steps

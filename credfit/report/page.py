@@ -1,4 +1,13 @@
-"""A study as one HTML page that needs no other file."""
+"""Write the validation report as one HTML page, with its charts and its style sheet embedded.
+
+A `Study` has fitted every model on the training rows, with a `ModelComparison` for each quantity,
+and has chosen the *tariff*. A `Review` has calibrated that tariff, scored it against the GLM and
+other benchmarks, and priced the renewals with it. A `Holdout` has the held-out actual values ``y``
+and each model's premiums.
+
+Each function whose name ends in ``_section`` returns a list of HTML fragments, which
+`report_as_html` joins. ``chart`` takes a function that draws on the Axes that it is given.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -8,106 +17,170 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
-from credfit.experience_rating.fit import Fit
 from credfit.plots.fitted import draw_factors
 from credfit.plots.holdout import draw_lift, draw_lorenz
 from credfit.plots.review import class_label, draw_balance, draw_changes
 from credfit.plots.terms import draw_term
 from credfit.report import tables
-from credfit.report.answer import answer, verdict
-from credfit.report.log import ON_ROWS
+from credfit.report.findings import list_findings, verdict
+from credfit.report.log import is_about_dropped_rows
 from credfit.report.markup import Markup, chart, paragraph, table
 from credfit.report.review import CURRENT, GLM, Review
-from credfit.report.study import Section, Study
-from credfit.report.tables import number, with_percentages
+from credfit.report.study import ModelComparison, Study
+from credfit.report.tables import format_number, with_percentages
 from credfit.results.terms import penalised, terms_table
 from credfit.validation.holdout import Holdout
 from credfit.version import VERSION
 
-_SCORES = {
+_SCORE_HEADINGS = {
     "rmse": "RMSE",
     "mae": "MAE",
     "actual_to_expected": "Actual / expected",
     "deviance": "Deviance",
     "gini": "Gini",
 }
-_CRITERIA = ["Log-likelihood", "Parameters", "AIC", "BIC", "AIC above the lowest"]
-_HEADINGS = {
+_CRITERIA_HEADINGS = ["Model", "Log-likelihood", "Parameters", "AIC", "BIC", "AIC above the lowest"]
+_QUANTITY_HEADINGS = {
     "Frequency": "Claim frequency",
     "Severity": "Claim severity",
     "Total": "Total claim amount",
 }
-_aside = partial(paragraph, style="aside")
+
+_LIFT_BANDS = 10
+_WHOLE_VOLUME = 100  # If some class has this much volume, all volumes are shown without decimals.
+_MIN_CLASS_SHARE = 0.01  # of the policies; a smaller class is not listed among those that move most
+_CLASSES_AT_EACH_END = 6  # the number of largest rises, and of largest falls, in that list
 
 
-def _interval(scores: pd.Series, name: str) -> str:
-    ends = [scores[f"{name}_diff_{end}"] for end in ("lower", "upper")]
-    text = " to ".join("+" * bool(end > 0) + number(end, 2) for end in ends)
-    return "" if np.isnan(ends).any() else f'<small class="{verdict(scores, name)}">{text}</small>'
+def _note(text: str) -> str:
+    """Return a paragraph of explanation, in grey type."""
+    return paragraph(text, "aside")
 
 
-def _held_out(held: Holdout, scores: pd.DataFrame, chosen: str, bootstrap: int) -> list[str]:
-    baseline, rows = scores.index[0], []
-    for model, own in scores.iterrows():
-        has_interval = bool(bootstrap) and model != baseline
-        cells = (number(own[n]) + (_interval(own, n) if has_interval else "") for n in _SCORES)
-        rows.append([model, *map(Markup, cells)])
-    method = f"On {len(held.y):,} held-out rows. "
-    if (fewest := scores["nobs"].min()) < len(held.y):
-        method += f"The current premiums are scored on the {fewest:,} that have one. "
-    method += f"The deviance is Tweedie's, with power {held.quantity.power:g}."
+def _difference_interval(scores: pd.Series, name: str) -> str:
+    """Return the 95% interval of a score's difference from the baseline, coloured by verdict."""
+    ends = [scores[f"{name}_diff_lower"], scores[f"{name}_diff_upper"]]
+    if np.isnan(ends).any():
+        return ""
+    low, high = (("+" if end > 0 else "") + format_number(end, 2) for end in ends)
+    return f'<small class="{verdict(scores, name)}">{low} to {high}</small>'
+
+
+def _scores_table(scores: pd.DataFrame, chosen: str, has_intervals: bool) -> str:
+    """Return a table of the models' scores. The first model is the baseline of the intervals."""
+    baseline = scores.index[0]
+    rows = []
+    for model, model_scores in scores.iterrows():
+        cells = [model]
+        for name in _SCORE_HEADINGS:
+            cell = format_number(model_scores[name])
+            if has_intervals and model != baseline:
+                cell += _difference_interval(model_scores, name)
+            cells.append(Markup(cell))
+        rows.append(cells)
+    frame = pd.DataFrame(rows, columns=["Model", *_SCORE_HEADINGS.values()], dtype=object)
+    return table(frame, highlight=chosen)
+
+
+def _scores_section(
+    holdout: Holdout, scores: pd.DataFrame, chosen: str, bootstrap: int
+) -> list[str]:
+    """Show all held-out scores, with lift and Lorenz charts of the first and the chosen model."""
+    baseline = scores.index[0]
+    method = f"On {len(holdout.y):,} held-out rows. "
+    fewest_rows = scores["nobs"].min()
+    if fewest_rows < len(holdout.y):
+        method += f"The current premiums are scored on the {fewest_rows:,} that have one. "
+    method += f"The deviance is Tweedie's, with power {holdout.quantity.power:g}."
     if bootstrap:
         method += (
             f" Under each score is the 95% interval of its difference from {baseline}, from "
             f"{bootstrap:,} resamples of the policyholders: green where better, red where worse."
         )
-    pair = replace(held, premiums={name: held.premiums[name] for name in (baseline, chosen)})
-    charts = chart(partial(draw_lift, pair, 10), "Lift")
-    charts += chart(partial(draw_lorenz, pair), "Lorenz curve")
-    shown = pd.DataFrame(rows, columns=["Model", *_SCORES.values()], dtype=object)
-    return [_aside(method), table(shown, chosen=chosen), f'<div class="charts">{charts}</div>']
+    pair = replace(holdout, premiums={name: holdout.premiums[name] for name in (baseline, chosen)})
+    lift = chart(partial(draw_lift, pair, _LIFT_BANDS), "Lift")
+    lorenz = chart(partial(draw_lorenz, pair), "Lorenz curve")
+    return [
+        _note(method),
+        _scores_table(scores, chosen, has_intervals=bootstrap > 0),
+        f'<div class="charts">{lift}{lorenz}</div>',
+    ]
 
 
-def _limits(low: float, high: float) -> str:
-    style = "" if low <= 1 <= high else "off"
-    return "" if np.isnan(low) else Markup(f'<span class="{style}">{low:.2f} to {high:.2f}</span>')
+def _ratio_limits(low: float, high: float) -> str:
+    """Return the limits of a ratio of actual to expected, marked if they exclude 1."""
+    if np.isnan(low):
+        return ""
+    css_class = "" if low <= 1 <= high else "off"
+    return Markup(f'<span class="{css_class}">{low:.2f} to {high:.2f}</span>')
 
 
-def _balance(column: str, balance: pd.DataFrame, name: str) -> str:
-    models = dict(list(balance.groupby(level=0, sort=False)))
-    own = models[name]
-    shown = own[["volume", "actual"]].reset_index(drop=True)
-    if shown["volume"].max() >= 100:
-        shown["volume"] = shown["volume"].round().astype(int)
-    shown.insert(0, "class", [*map(class_label, own.index.get_level_values(1))])
-    for model, rows in models.items():
-        shown[model] = [f"{ratio:.2f}" for ratio in rows["ratio"]]
-        if model == name:
-            shown["95% limits"] = pd.Series(map(_limits, own["lower"], own["upper"]), dtype=object)
-    picture = chart(
-        partial(draw_balance, balance.loc[[GLM, name]]), f"Actual / expected by {column}"
+def _balance_exhibit(column: str, balance: pd.DataFrame, tariff_name: str) -> str:
+    """Return the chart and the table of actual against expected for one rating factor.
+
+    ``balance`` is indexed by model and class. The table has a row for each class, every model's
+    ratio, and the limits of the tariff's ratio.
+    """
+    by_model = dict(list(balance.groupby(level=0, sort=False)))
+    tariff_rows = by_model[tariff_name]
+    frame = tariff_rows[["volume", "actual"]].reset_index(drop=True)
+    if frame["volume"].max() >= _WHOLE_VOLUME:
+        frame["volume"] = frame["volume"].round().astype(int)
+    classes = tariff_rows.index.get_level_values(1)
+    frame.insert(0, "class", [class_label(label) for label in classes])
+    for model, rows in by_model.items():
+        frame[model] = [f"{ratio:.2f}" for ratio in rows["ratio"]]
+        if model == tariff_name:
+            limits = map(_ratio_limits, rows["lower"], rows["upper"])
+            frame["95% limits"] = pd.Series(limits, dtype=object)
+    draw = partial(draw_balance, balance.loc[[GLM, tariff_name]])
+    picture = chart(draw, f"Actual / expected by {column}")
+    return f'<h3>{escape(column)}</h3><div class="pair">{picture}{table(frame)}</div>'
+
+
+def _balance_section(review: Review) -> list[str]:
+    """Show actual against expected for each rating factor, if there is any."""
+    if not review.balance_by_factor:
+        return []
+    note = (
+        "The held-out claims over each tariff's premiums. Above 1 a class pays too little. The "
+        f"limits are the {review.name} tariff's, and are marked where they leave out 1, as one "
+        "in twenty will by chance. Thin classes with heavy tails do so more often."
     )
-    return f'<h3>{escape(column)}</h3><div class="pair">{picture}{table(shown)}</div>'
+    parts = ["<h2>Actual against expected</h2>", _note(note)]
+    for column, balance in review.balance_by_factor.items():
+        parts.append(_balance_exhibit(column, balance, review.name))
+    return parts
 
 
-def _impact(study: Study, review: Review) -> list[str]:
+def _classes_that_move_most(review: Review) -> pd.DataFrame:
+    """Return the classes, of any rating factor, whose premiums rise most and fall most."""
+    classes = tables.stack_rating_factors(review.change_by_factor)
+    min_policies = _MIN_CLASS_SHARE * review.change_by_band["policies"].sum()
+    classes = classes[classes["policies"] >= min_policies].sort_values("change", ascending=False)
+    if len(classes) <= 2 * _CLASSES_AT_EACH_END:
+        return classes
+    return pd.concat([classes.head(_CLASSES_AT_EACH_END), classes.tail(_CLASSES_AT_EACH_END)])
+
+
+def _premium_changes_section(study: Study, review: Review) -> list[str]:
+    """Show how the premiums change at renewal, and the distribution of the experience factors."""
     rows = "the held-out rows" if study.recipe.time else "each fitted policyholder's last row"
-    old = "the current premiums" if review.rival == CURRENT else "the GLM"
-    picture = chart(partial(draw_changes, review.bands, True), "Policies by change in premium")
-    bands = with_percentages(tables.change_bands(review.bands))
+    old = "the current premiums" if review.old_benchmark == CURRENT else "the GLM"
+    draw = partial(draw_changes, review.change_by_band, by_band=True)
+    picture = chart(draw, "Policies by change in premium")
+    bands = with_percentages(tables.with_band_labels(review.change_by_band))
     parts = [
         "<h2>Who would pay more</h2>",
-        _aside(f"From {old} to the {review.name} tariff, on {rows}, before any limit."),
+        _note(f"From {old} to the {review.name} tariff, on {rows}, before any limit."),
         f'<div class="pair">{picture}{table(bands)}</div>',
     ]
-    if review.changes:
-        classes = tables.by_rating_factor(review.changes)
-        classes = classes[classes["policies"] >= 0.01 * review.bands["policies"].sum()]
-        classes = classes.sort_values("change", ascending=False)
-        ends = classes if len(classes) <= 12 else pd.concat([classes[:6], classes[-6:]])
-        parts.append("<h3>The classes that move most, of those with 1% of the policies</h3>")
-        parts.append(table(with_percentages(ends), 2))
-    factors = review.factors.drop(columns="whole", errors="ignore")
+    if review.change_by_factor:
+        condition = f"of those with {_MIN_CLASS_SHARE:.0%} of the policies"
+        parts.append(f"<h3>The classes that move most, {condition}</h3>")
+        parts.append(table(with_percentages(_classes_that_move_most(review)), text_columns=2))
+    # The histogram has the frequency and the severity factor, without the overall one.
+    factors = review.experience_factors.drop(columns="whole", errors="ignore")
     return [
         *parts,
         "<h3>The largest rises</h3>",
@@ -119,100 +192,125 @@ def _impact(study: Study, review: Review) -> list[str]:
     ]
 
 
-def _terms(review: Review) -> list[str]:
+def _relativities_section(study: Study, review: Review) -> list[str]:
+    """Show the a priori multipliers, except those of the credibility terms and smooths."""
+    if review.relativities is None:
+        return []
+    note = f"The {review.name} a priori tariff, with 95% intervals, before experience"
+    note += " and dependence." if study.recipe.dependence else "."
+    penalised_names = [name for part in review.tariff._pricer.parts for name in penalised(part.fit)]
+    relativities = review.relativities[~review.relativities["term"].isin(penalised_names)]
+    return ["<h2>Relativities</h2>", _note(note), table(relativities, text_columns=2)]
+
+
+def _penalised_terms_section(review: Review) -> list[str]:
+    """List the tariff's credibility terms and smooths, and draw each that is not shrunk to zero."""
     parts = []
-    for fit in (part.fit for part in review.tariff._pricer.parts if part.fit.estimates.terms):
+    for component in review.tariff._pricer.parts:  # the frequency model and the severity model
+        fit = component.fit
+        if not fit.estimates.terms:
+            continue
         terms = terms_table(fit)
-        charts = [chart(partial(draw_term, fit, n), n) for n in terms.index if _has_effect(fit, n)]
-        parts += [f"<h3>{fit.name}</h3>", table(terms.reset_index())]
-        parts.append(f'<div class="charts">{"".join(charts)}</div>')
+        charts = ""
+        for name in terms.index:
+            _, estimates = penalised(fit)[name]
+            if estimates.coefficients.any():
+                charts += chart(partial(draw_term, fit, name), name)
+        parts.append(f"<h3>{fit.name}</h3>")
+        parts.append(table(terms.reset_index()))
+        parts.append(f'<div class="charts">{charts}</div>')
+    if not parts:
+        return []
     note = "These multiply the relativities above. A report in .xlsx lists every level."
-    return ["<h2>Credibility terms and smooths</h2>", _aside(note), *parts] if parts else []
+    return ["<h2>Credibility terms and smooths</h2>", _note(note), *parts]
 
 
-def _has_effect(fit: Fit, name: str) -> bool:
-    return bool(penalised(fit)[name][1].coefficients.any())
-
-
-def _tariff(study: Study, review: Review) -> list[str]:
-    parts = [
-        f"<h2>The tariff: {escape(study.sections[-1].chosen)}</h2>",
-        *_held_out(review.holdout, review.scores, review.name, study.bootstrap),
-    ]
-    if review.balances:
-        note = (
-            "The held-out claims over each tariff's premiums. Above 1 a class pays too little. The "
-            f"limits are the {review.name} tariff's, and are marked where they leave out 1, as one "
-            "in twenty will by chance. Thin classes with heavy tails do so more often."
-        )
-        parts += ["<h2>Actual against expected</h2>", _aside(note)]
-        parts += [_balance(c, balance, review.name) for c, balance in review.balances.items()]
-    parts += _impact(study, review)
-    if review.relativities is not None:
-        note = f"The {review.name} a priori tariff, with 95% intervals, before experience"
-        note += " and dependence." if study.recipe.dependence else "."
-        drawn = [name for part in review.tariff._pricer.parts for name in penalised(part.fit)]
-        shown = review.relativities[~review.relativities["term"].isin(drawn)]
-        parts += ["<h2>Relativities</h2>", _aside(note), table(shown, 2)]
-    return parts + _terms(review)
-
-
-def _section(section: Section, bootstrap: int) -> list[str]:
-    behind = section.criteria["aic"] - section.criteria["aic"].min()
-    shown = section.criteria.assign(behind=behind).map(lambda v: f"{v:,.1f}")
-    criteria = shown.assign(k_params=section.criteria["k_params"]).reset_index()
-    criteria.columns = ["Model", *_CRITERIA]
+def _comparison_section(comparison: ModelComparison, bootstrap: int) -> list[str]:
+    """Show the information criteria and the held-out scores of all models of one quantity."""
+    criteria = comparison.criteria
+    frame = criteria.assign(aic_above_lowest=criteria["aic"] - criteria["aic"].min())
+    frame = frame.map("{:,.1f}".format).assign(k_params=criteria["k_params"]).reset_index()
+    frame.columns = _CRITERIA_HEADINGS
     return [
-        f"<h2>All models: {_HEADINGS[section.title].lower()}</h2><h3>Fit</h3>",
-        table(criteria, chosen=section.chosen),
+        f"<h2>All models: {_QUANTITY_HEADINGS[comparison.title].lower()}</h2><h3>Fit</h3>",
+        table(frame, highlight=comparison.chosen),
         "<h3>Held-out scores of the plain fits</h3>",
-        *_held_out(section.holdout, section.scores, section.chosen, bootstrap),
+        *_scores_section(comparison.holdout, comparison.scores, comparison.chosen, bootstrap),
     ]
 
 
-def as_html(study: Study, review: Review) -> str:
-    warnings, failures = study.warnings, study.log.failures
-    findings = [
-        f'<p class="{"caution" * (heading == "Caution")}"><b>{heading}.</b> {escape(text)}</p>'
-        for heading, text in answer(study, review)
-    ]
-    listed = (
-        f"Listed at the end: warnings ({len(warnings)}) and what is left out ({len(failures)})."
-    )
-    findings.append(_aside(listed) * bool(warnings or failures))
-    split = "Fitted on {}, and scored on {}" + " rows" * (study.recipe.time is None)
-    parts = [
+def _findings_section(study: Study, review: Review) -> list[str]:
+    """Show the title, the split of the data, and the findings in words."""
+    findings = ""
+    for heading, text in list_findings(study, review):
+        css_class = "caution" if heading == "Caution" else ""
+        findings += f'<p class="{css_class}"><b>{heading}.</b> {escape(text)}</p>'
+    if study.warnings or study.log.failures:
+        findings += _note(
+            f"Listed at the end: warnings ({len(study.warnings)}) and what is left out "
+            f"({len(study.log.failures)})."
+        )
+    # The summary's first line has the periods, or without periods the numbers of rows.
+    fitted, held_out = map(format_number, study.data_summary.iloc[0])
+    unit = " rows" if study.recipe.time is None else ""
+    return [
         "<h1>Experience rating: validation report</h1>",
-        _aside(f"{study.source}. {split.format(*map(number, study.counts.iloc[0]))}."),
-        f'<div class="findings">{"".join(findings)}</div>',
-        _aside(
+        _note(f"{study.source}. Fitted on {fitted}, and scored on {held_out}{unit}."),
+        f'<div class="findings">{findings}</div>',
+        _note(
             "The held-out rows play no part in choosing or calibrating the tariff. Read the scores "
             "together: on skewed losses, MAE alone rewards premiums that are too low."
         ),
-        *_tariff(study, review),
-        "<h2>Data</h2>",
-        table(pd.DataFrame(tables.settings(study).items(), columns=["Setting", "Value"]), 2),
-        *(
-            []
-            if study.claims is None
-            else [table(study.claims.shown.reset_index(names="Claims file"))]
-        ),
-        table(study.counts.reset_index(names="")),
-        paragraph(
-            "The warnings say which rows were left out."
-            if any(text.startswith(ON_ROWS) for text in warnings)
-            else "No row was left out."
-        ),
-        *(part for section in study.sections for part in _section(section, study.bootstrap)),
-        "<h2>Estimates</h2>",
-        table(tables.estimates(study), 2),
-        "<h2>Left out</h2>",
-        table(tables.failures_table(study), 2) if failures else paragraph("Nothing."),
-        "<h2>Warnings</h2>",
-        _aside("Where several models gave one, its figures are the first's.") * bool(warnings),
-        table(tables.warnings_table(study), 2) if warnings else paragraph("None."),
-        _aside(f"Made with credfit {VERSION}."),
     ]
+
+
+def _data_section(study: Study) -> list[str]:
+    """Show the settings, the reconciliation of a claims file, and the summary of the rows."""
+    settings = pd.DataFrame(tables.settings(study).items(), columns=["Setting", "Value"])
+    parts = ["<h2>Data</h2>", table(settings, text_columns=2)]
+    if study.reconciliation is not None:
+        parts.append(table(study.reconciliation.formatted_table.reset_index(names="Claims file")))
+    parts.append(table(study.data_summary.reset_index(names="")))
+    if any(is_about_dropped_rows(warning) for warning in study.warnings):
+        parts.append(paragraph("The warnings say which rows were left out."))
+    else:
+        parts.append(paragraph("No row was left out."))
+    return parts
+
+
+def _log_section(study: Study) -> list[str]:
+    """Show the models that failed, and the warnings."""
+    parts = ["<h2>Left out</h2>"]
+    if study.log.failures:
+        parts.append(table(tables.failures_table(study), text_columns=2))
+    else:
+        parts.append(paragraph("Nothing."))
+    parts.append("<h2>Warnings</h2>")
+    if study.warnings:
+        parts.append(_note("Where several models gave one, its figures are the first's."))
+        parts.append(table(tables.warnings_table(study), text_columns=2))
+    else:
+        parts.append(paragraph("None."))
+    return parts
+
+
+def report_as_html(study: Study, review: Review) -> str:
+    """Return the whole page: the findings, the tariff, the data, all models, and the warnings."""
+    parts = [
+        *_findings_section(study, review),
+        f"<h2>The tariff: {escape(study.tariff_name)}</h2>",
+        *_scores_section(review.holdout, review.scores, review.name, study.bootstrap),
+        *_balance_section(review),
+        *_premium_changes_section(study, review),
+        *_relativities_section(study, review),
+        *_penalised_terms_section(review),
+        *_data_section(study),
+    ]
+    for comparison in study.comparisons:
+        parts += _comparison_section(comparison, study.bootstrap)
+    parts += ["<h2>Estimates</h2>", table(tables.estimates_table(study), text_columns=2)]
+    parts += _log_section(study)
+    parts.append(_note(f"Made with credfit {VERSION}."))
     style = resources.files("credfit.report").joinpath("page.css").read_text(encoding="utf-8")
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'

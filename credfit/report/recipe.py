@@ -1,7 +1,11 @@
-"""The models of the command line, and how its options build them."""
+"""Fit the models that the command line offers, from one specification of columns and formulas.
+
+``credfit fit`` fits one frequency model and perhaps one severity model. The validation study fits
+all of them, and a Tweedie GLM as a benchmark. `FREQUENCY` and `SEVERITY` hold the model classes by
+name. The first of each is the GLM, which the study uses as its baseline.
+"""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +23,27 @@ from credfit.severity.mvgb2 import MVGB2
 from credfit.severity.mvgp import MVGP
 from credfit.tweedie.tweedie_glm import TweedieGLM
 
-_TOTAL = "count times average"
+_TOTAL_COLUMN = "count times average"  # the response of the Tweedie GLM
 FREQUENCY: dict[str, Any] = {m.__name__: m for m in (PoissonGLM, MVNB, PoissonGLMM, DynamicMVNB)}
 SEVERITY: dict[str, Any] = {m.__name__: m for m in (GammaGLM, GammaGLMM, MVGP, MVGB2)}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The columns and formulas that all models share."""
+    """The columns and the formulas that all models share.
+
+    Attributes
+    ----------
+    groups, time, exposure
+        The names of the columns with the policyholder, the period and the exposure.
+    frequency, severity
+        The formulas of the claim count and of the average claim.
+    dependence
+        Whether the mean of the average claim depends on the count.
+    exponents
+        The powers to which calibration raises the frequency's and the severity's experience
+        factors, if the user gives them. Otherwise calibration estimates them.
+    """
 
     groups: str
     time: str | None
@@ -38,43 +55,68 @@ class Recipe:
 
     @property
     def frequency_models(self) -> list[str]:
+        """The names of the frequency models that can be fitted. DynamicMVNB needs periods."""
         return [name for name in FREQUENCY if self.time or name != DynamicMVNB.__name__]
 
     @property
-    def held_exponents(self) -> dict[str, float]:
-        names = ["frequency_exponent"] + ["severity_exponent"] * bool(self.severity)
-        return dict(zip(names, self.exponents or (), strict=False))
+    def fixed_exponents(self) -> dict[str, float]:
+        """The user's exponents, in the form of the argument ``fixed`` of ``calibrate``."""
+        if not self.exponents:
+            return {}
+        fixed = {"frequency_exponent": self.exponents[0]}
+        if self.severity:
+            fixed["severity_exponent"] = self.exponents[1]
+        return fixed
 
     def fit_frequency(self, name: str, table: pd.DataFrame, progress: bool | None = False) -> Any:
-        columns = {"groups": self.groups, "time": self.time, "exposure": self.exposure}
-        return FREQUENCY[name].from_formula(self.frequency, table, **columns).fit(progress=progress)
+        """Fit the frequency model of this name, and return its results."""
+        model = FREQUENCY[name].from_formula(
+            self.frequency, table, groups=self.groups, time=self.time, exposure=self.exposure
+        )
+        return model.fit(progress=progress)
 
     def fit_severity(
         self, name: str, table: pd.DataFrame, frequency: Any, progress: bool | None = False
     ) -> Any:
+        """Fit the named severity model. Its counts are the response of the fit ``frequency``."""
         response = frequency._pricer.fit.schema.roles.response
         if not response.is_column:
             raise DataError("With a severity model, the frequency's response must be a column.")
-        columns = {"groups": self.groups, "time": self.time, "counts": response.columns[0]}
         model = SEVERITY[name].from_formula(
-            self.severity, table, **columns, dependence=self.dependence
+            self.severity,
+            table,
+            groups=self.groups,
+            time=self.time,
+            counts=response.columns[0],
+            dependence=self.dependence,
         )
         return model.fit(progress=progress)
 
     def fit_tweedie(self, table: pd.DataFrame, totals: Array) -> Any:
-        """With the terms of both formulas, or of the frequency's alone where the two clash.
+        """Fit the benchmark Tweedie GLM to the rows' total claims. A negative total counts as 0.
 
-        A fair benchmark shrinks its terms under Pearson's phi, where that is the larger.
+        It has the terms of both formulas, or those of the frequency if the two cannot be combined.
+
+        The dispersion phi decides how far credibility terms and smooths are shrunk. With a heavy
+        tail, its maximum likelihood estimate is below Pearson's, and they would follow the large
+        claims. To keep the benchmark fair, such a model is refitted with phi at Pearson's estimate.
         """
-        table = table.assign(**{_TOTAL: np.maximum(totals, 0.0)})
-        first, second = (str(text).split("~", 1)[1] for text in (self.frequency, self.severity))
-        build: Any = partial(TweedieGLM.from_formula, data=table, exposure=self.exposure)
+        table = table.assign(**{_TOTAL_COLUMN: np.maximum(totals, 0.0)})
+
+        def fit(terms: str) -> Any:
+            formula = f"Q({_TOTAL_COLUMN!r}) ~ {terms}"
+            model: Any = TweedieGLM.from_formula(formula, table, exposure=self.exposure)
+            return model.fit(progress=False)
+
+        frequency_terms = self.frequency.split("~", 1)[1]
+        severity_terms = str(self.severity).split("~", 1)[1]
         try:
-            results = build(f"Q({_TOTAL!r}) ~ {first} + {second}").fit(progress=False)
+            results = fit(f"{frequency_terms} + {severity_terms}")
         except DataError:
-            results = build(f"Q({_TOTAL!r}) ~ {first}").fit(progress=False)
-        ratio = np.sum(results.resid_pearson**2) / results.df_resid
-        if results.terms.empty or not ratio > 1:
+            results = fit(frequency_terms)
+        # The residuals are scaled by the fitted phi, so this is Pearson's phi over the fitted one.
+        pearson_ratio = np.sum(results.resid_pearson**2) / results.df_resid
+        if results.terms.empty or not pearson_ratio > 1:
             return results
-        held = {"phi": ratio * results.params["phi"], "power": results.params["power"]}
-        return results.model.fit(fixed=held, progress=False)
+        fixed = {"phi": pearson_ratio * results.params["phi"], "power": results.params["power"]}
+        return results.model.fit(fixed=fixed, progress=False)

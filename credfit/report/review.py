@@ -1,4 +1,14 @@
-"""The chosen tariff under review: calibrated, scored, and set against the premiums of today."""
+"""Review the tariff that a validation study has chosen: calibrate it, score it, and price renewals.
+
+A `Study` has the training rows (``train``), the held-out rows (``test``), and its ``tariff``: the
+fitted model with the lowest AIC. *Calibration* raises that model's experience factors to fitted
+exponents, and scales its premiums by a level, from the training rows alone. The report calls the
+tariff "plain" before that, and "calibrated" after it.
+
+The tariff is compared with up to three *benchmarks*: the GLM with the same formulas, a Tweedie GLM
+of the totals, and the premiums that are charged today. The study's ``loading`` is the factor that
+pays for the claims above a cap. Premiums at renewal include it, and the scores do not.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,177 +21,287 @@ from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_numbers, column_or_values
 from credfit.errors import DataError
 from credfit.experience_rating.calibration import NoHistoryError
+from credfit.formula.unseen import Unseen
 from credfit.numerics.jet import Array
 from credfit.plots.fitted import experience_factors
 from credfit.pricing.changes import rate_change
 from credfit.report.study import Study
-from credfit.validation.balance import balance_table, bands_of
-from credfit.validation.holdout import Holdout, target_of
+from credfit.validation.actuals import read_actuals
+from credfit.validation.balance import balance_table, classes_or_bands
+from credfit.validation.holdout import Holdout
 
-GLM, TWEEDIE, PLAIN, CALIBRATED, CURRENT = "GLM", "TweedieGLM", "plain", "calibrated", "current"
-CALIBRATION = "Calibration"  # the name of that step in the log
-_MOST_CLASSES = 20
+# The names of the benchmarks and of the tariff in the report's tables.
+GLM = "GLM"
+TWEEDIE = "TweedieGLM"
+CURRENT = "current"
+PLAIN = "plain"
+CALIBRATED = "calibrated"
+
+CALIBRATION_STEP = "Calibration"  # the name under which the log has its warnings and its error
+_NUMERIC_BANDS = 10  # into which a table cuts a numeric rating factor
+_MAX_CLASSES = 20  # in the table of one rating factor
+_MAX_PREMIUM_RATIO = 10.0  # Current premiums further than this from the tariff are in another unit.
 
 
 @dataclass(frozen=True)
 class Review:
-    """The tariff is calibrated, unless that failed. ``unlearnt`` exponents are held at 1.
+    """All that the report shows about the chosen tariff.
 
-    ``against`` has by rival the scores on the rows that it prices, with itself first. ``renewals``
-    has each row's policyholder, its ``old`` and ``new`` premium, and its experience ``factor``. Two
-    things go by rating factor: the held-out ``balances``, and the ``changes`` at renewal.
-    ``by_claim_history`` has the median ``factor``, and the ``premium`` for a unit of exposure, of
-    the renewals whose policyholder had a claim in the fitted rows (True) and of those who had none.
+    Attributes
+    ----------
+    tariff, name
+        The tariff's results, and its name in the tables: CALIBRATED, or PLAIN if that failed.
+    unestimated_exponents
+        The names of the exponents that are held at 1, for lack of a history to estimate them from.
+    holdout, scores
+        The held-out actual values with the premiums of the tariff and the benchmarks, and their
+        scores, with a row for each model.
+    scores_by_benchmark
+        For each benchmark, a table of scores on the rows that it prices. The benchmark is the first
+        row, so the differences and their intervals are measured from it.
+    balance
+        Actual against expected over all held-out rows, with a row for each model.
+    balance_by_factor
+        For each rating factor, actual against expected by model and class.
+    renewals
+        For each row that is renewed: its ``policyholder``, its ``old`` and ``new`` premium, and its
+        experience ``factor``. These are the held-out rows, or without periods each fitted
+        policyholder's last row.
+    change_by_band, change_by_factor
+        The renewals' change in premium, by band of its size, and by class of each rating factor.
+    experience_factors
+        The renewals' experience factors. A frequency and a severity factor come with the overall
+        factor, in the column "whole".
+    relativities
+        The tariff's a priori multipliers, or None if they cannot be tabulated.
+    by_claim_history
+        The median experience ``factor``, and the ``premium`` per unit of exposure, of the renewals
+        whose policyholder had a claim in the training rows (True), and of those with none (False).
     """
 
     tariff: Any
     name: str
-    unlearnt: list[str]
+    unestimated_exponents: list[str]
     holdout: Holdout
     scores: pd.DataFrame
-    against: dict[str, pd.DataFrame]
+    scores_by_benchmark: dict[str, pd.DataFrame]
     balance: pd.DataFrame
-    balances: dict[str, pd.DataFrame]
+    balance_by_factor: dict[str, pd.DataFrame]
     renewals: pd.DataFrame
-    bands: pd.DataFrame
-    changes: dict[str, pd.DataFrame]
-    factors: pd.DataFrame
+    change_by_band: pd.DataFrame
+    change_by_factor: dict[str, pd.DataFrame]
+    experience_factors: pd.DataFrame
     relativities: pd.DataFrame | None
     by_claim_history: pd.DataFrame
 
     @property
-    def rival(self) -> str:
-        """What the old premiums are."""
-        return CURRENT if CURRENT in self.against else GLM
+    def old_benchmark(self) -> str:
+        """The benchmark that gives the renewals' old premiums."""
+        return CURRENT if CURRENT in self.scores_by_benchmark else GLM
 
 
-def _calibrated(study: Study) -> tuple[Any, list[str]]:
-    held = study.recipe.held_exponents
+def _calibrate(study: Study) -> tuple[Any, list[str]]:
+    """Return the calibrated tariff, and the names of the exponents that had to be held at 1."""
+    fixed = study.recipe.fixed_exponents
     try:
-        return study.tariff.calibrate(study.train, fixed=held), []
+        return study.tariff.calibrate(study.train, fixed=fixed), []
     except NoHistoryError as error:
-        held |= dict.fromkeys(error.names, 1.0)
-        return study.tariff.calibrate(study.train, fixed=held), list(error.names)
+        fixed |= dict.fromkeys(error.names, 1.0)
+        return study.tariff.calibrate(study.train, fixed=fixed), list(error.names)
 
 
-def _tweedie_premiums(study: Study, unseen: Any) -> pd.Series:
-    study.log.expected.append("heavier than the Tweedie's")  # that advice is taken
-    results = study.recipe.fit_tweedie(study.train, target_of(study.tariff, study.train).y)
-    return results.predict(study.test, unseen=unseen)
+def _tweedie_premiums(study: Study, unseen: Unseen) -> pd.Series:
+    """Fit the Tweedie GLM to the training rows' totals, and price the test rows with it."""
+    # That warning advises a refit at Pearson's dispersion, which fit_tweedie does where it matters.
+    study.log.ignored_phrases.append("heavier than the Tweedie's")
+    totals = read_actuals(study.tariff, study.train).y
+    return study.recipe.fit_tweedie(study.train, totals).predict(study.test, unseen=unseen)
 
 
 def _rating_factors(study: Study) -> dict[str, bool]:
-    """The formulas' columns, and whether each value is a level of its own."""
-    found: dict[str, bool] = {}
-    for part in study.tariff._pricer.parts:
+    """Return the formulas' columns, except the period, with whether each is categorical.
+
+    A column counts as categorical if some term has a level for each of its distinct values.
+    """
+    is_categorical: dict[str, bool] = {}
+    for part in study.tariff._pricer.parts:  # the tariff's one or two component models
         for factor in part.fit.schema.formula.factors:
-            for name in factor.expression.columns:
-                is_code = len(factor.levels or ()) >= study.train[name].nunique()
-                found[name] = found.get(name, False) or is_code
-    return {name: is_code for name, is_code in found.items() if name != study.recipe.time}
+            for column in factor.expression.columns:
+                has_all_levels = len(factor.levels or ()) >= study.train[column].nunique()
+                is_categorical[column] = is_categorical.get(column, False) or has_all_levels
+    return {column: flag for column, flag in is_categorical.items() if column != study.recipe.time}
 
 
-def _classes(values: pd.Series, volume: Array, is_code: bool) -> tuple[Array, list[Any]]:
-    """Of many levels, the largest stand alone and the rest are pooled."""
-    codes, labels = bands_of(values, volume, len(values) if is_code else 10)
-    if len(labels) <= _MOST_CLASSES:
+def _table_classes(
+    values: pd.Series, volume: Array, is_categorical: bool
+) -> tuple[Array, list[Any]]:
+    """Return each row's class in a table by this column, numbered from 0, and the classes' labels.
+
+    Numbers that are not categorical are cut into bands. If there are too many classes, those with
+    the least volume are pooled into a last one.
+    """
+    bins = len(values) if is_categorical else _NUMERIC_BANDS
+    codes, labels = classes_or_bands(values, volume, bins)
+    if len(labels) <= _MAX_CLASSES:
         return codes, labels
-    kept = np.sort(np.argsort(-np.bincount(codes, volume), kind="stable")[: _MOST_CLASSES - 1])
-    place = np.full(len(labels), len(kept))
-    place[kept] = range(len(kept))
-    return place[codes], [*(labels[i] for i in kept), f"{len(labels) - len(kept):,} others"]
+    largest_first = np.argsort(-np.bincount(codes, volume), kind="stable")
+    kept = np.sort(largest_first[: _MAX_CLASSES - 1])
+    new_code = np.full(len(labels), len(kept))
+    new_code[kept] = range(len(kept))
+    pooled_label = f"{len(labels) - len(kept):,} others"
+    return new_code[codes], [*(labels[code] for code in kept), pooled_label]
 
 
-def _changes(renewals: pd.DataFrame, values: pd.Series, is_code: bool) -> pd.DataFrame:
-    codes, labels = _classes(values, np.ones(len(values)), is_code)
-    table = rate_change(renewals["old"], renewals["new"], by=codes)
-    return table.set_axis(pd.Index(labels, dtype=object, tupleize_cols=False, name=values.name))
+def _balance_by_factor(
+    study: Study, holdout: Holdout, rating_factors: dict[str, bool]
+) -> dict[str, pd.DataFrame]:
+    """Tabulate actual against expected in the classes of each rating factor."""
+    scored_rows = study.test[holdout.rows]
+    tables = {}
+    for column, is_categorical in rating_factors.items():
+        codes, labels = _table_classes(scored_rows[column], holdout.volume, is_categorical)
+        tables[column] = balance_table(holdout, codes, labels, column)
+    return tables
+
+
+def _change_by_factor(
+    renewals: pd.DataFrame, rows: pd.DataFrame, rating_factors: dict[str, bool]
+) -> dict[str, pd.DataFrame]:
+    """Tabulate the change in premium in the classes of each rating factor, which ``rows`` holds."""
+    renewals = renewals[np.isfinite(renewals["old"])]
+    tables = {}
+    for column, is_categorical in rating_factors.items():
+        values = rows.loc[renewals.index, column]
+        codes, labels = _table_classes(values, np.ones(len(values)), is_categorical)
+        classes = pd.Index(labels, dtype=object, tupleize_cols=False, name=column)
+        tables[column] = rate_change(renewals["old"], renewals["new"], by=codes).set_axis(classes)
+    return tables
 
 
 def current_premiums(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return as numbers the column of today's premiums, which the option --current names."""
     return pd.Series(as_numbers(column_or_values(table, name, "--current"), name), table.index)
 
 
-def _check_scale(current: str, scores: pd.DataFrame) -> None:
+def _check_same_unit(current: str, scores: pd.DataFrame) -> None:
+    """Refuse current premiums whose total is many times larger or smaller than the tariff's."""
     ratio = scores.loc[PLAIN, "actual_to_expected"] / scores.loc[CURRENT, "actual_to_expected"]
-    if ratio > 10 or ratio < 0.1:
+    if ratio > _MAX_PREMIUM_RATIO or ratio < 1 / _MAX_PREMIUM_RATIO:
         raise DataError(
             f"--current {current} comes to {ratio:,.3g} times the tariff, so it is in another "
             "unit. Give each row's premium, or without --severity its expected number of claims."
         )
 
 
-def _renewals(study: Study, rows: pd.DataFrame, tariff: Any, old: Any, unseen: Any) -> pd.DataFrame:
-    new = tariff.predict_premium(rows, unseen=unseen)
-    columns = {"policyholder": rows[study.recipe.groups], "old": old, "new": new * study.loading}
-    table = pd.DataFrame(columns | {"factor": new / tariff.predict(rows, unseen=unseen)})
+def _score_against_benchmarks(
+    study: Study, models: dict[str, Any], name: str, current: str | None, bootstrap: int
+) -> tuple[Holdout, pd.DataFrame, dict[str, pd.DataFrame]]:
+    """Return the ``holdout``, the ``scores`` and the ``scores_by_benchmark`` of a `Review`.
+
+    ``models`` starts with the GLM, and has the tariff under ``name``. The current premiums may lack
+    some rows. They are scored separately, so that the other models still keep those rows.
+    """
+    holdout, scores = study.score(models, bootstrap)
+    by_benchmark = {GLM: scores}
+    if TWEEDIE in models:
+        pair = {TWEEDIE: models[TWEEDIE], name: models[name]}
+        _, by_benchmark[TWEEDIE] = study.score(pair, bootstrap)
+    if current:
+        unloaded = current_premiums(study.test, current) / study.loading
+        today = {CURRENT: unloaded.where(unloaded > 0)}
+        _, by_benchmark[CURRENT] = study.score(today | models, bootstrap)
+        _check_same_unit(current, by_benchmark[CURRENT])
+        # With the GLM first, the current premiums' differences are from it, as the others' are.
+        joint_holdout, joint_scores = study.score(models | today, bootstrap)
+        scores = pd.concat([scores, joint_scores.loc[[CURRENT]]])
+        if len(joint_holdout.y) == len(holdout.y):
+            holdout = joint_holdout
+    return holdout, scores, by_benchmark
+
+
+def _price_renewals(
+    study: Study, rows: pd.DataFrame, tariff: Any, old: pd.Series, unseen: Unseen
+) -> pd.DataFrame:
+    """Return the ``renewals`` of a `Review`, without the rows that the tariff cannot price."""
+    premium = tariff.predict_premium(rows, unseen=unseen)
+    prior = tariff.predict(rows, unseen=unseen)
+    columns = {
+        "policyholder": rows[study.recipe.groups],
+        "old": old,
+        "new": premium * study.loading,
+        "factor": premium / prior,
+    }
+    table = pd.DataFrame(columns)
     return table[table["factor"].notna()]
 
 
 def _by_claim_history(study: Study, rows: pd.DataFrame, renewals: pd.DataFrame) -> pd.DataFrame:
-    recipe, frequency = study.recipe, study.sections[0].fits[study.sections[0].baseline]
-    claims = pd.Series(target_of(frequency, study.train).y, study.train.index)
+    """Return the ``by_claim_history`` of a `Review`. New customers are left out."""
+    recipe = study.recipe
+    frequency = study.comparisons[0]
+    counts = read_actuals(frequency.fits[frequency.baseline], study.train).y
+    claims = pd.Series(counts, study.train.index)
     has_claim = claims.groupby(study.train[recipe.groups], observed=True).sum() > 0
     exposure = rows.loc[renewals.index, recipe.exposure].astype(float) if recipe.exposure else 1.0
-    known = renewals.assign(exposure=exposure)[renewals["policyholder"].isin(has_claim.index)]
-    classes = known.groupby(has_claim.loc[known["policyholder"]].to_numpy())
-    premium = classes["new"].sum() / classes["exposure"].sum()
-    return pd.DataFrame({"factor": classes["factor"].median(), "premium": premium})
+    existing = renewals.assign(exposure=exposure)[renewals["policyholder"].isin(has_claim.index)]
+    grouped = existing.groupby(has_claim.loc[existing["policyholder"]].to_numpy())
+    premium = grouped["new"].sum() / grouped["exposure"].sum()
+    return pd.DataFrame({"factor": grouped["factor"].median(), "premium": premium})
 
 
 def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
-    """``current`` is the column of today's premiums."""
-    section, log, unseen = study.sections[-1], study.log, replace(study.unseen, action="nan")
-    models = {GLM: section.fits[section.baseline]}
+    """Calibrate the tariff of a study that has been run, and compare it with the benchmarks.
+
+    ``current`` names the column of today's premiums, if there is one, and ``bootstrap`` is the
+    number of resamples for the intervals. Warnings and failures go to the study's log.
+    """
+    log = study.log
+    unseen = replace(study.unseen, action="nan")
+    comparison = study.final_comparison
+    models = {GLM: comparison.fits[comparison.baseline]}
     if isinstance(study.tariff, Compound):
-        premiums = log.attempt(TWEEDIE, partial(_tweedie_premiums, study, unseen))
-        models |= {} if premiums is None else {TWEEDIE: premiums}
+        tweedie_premiums = log.attempt(TWEEDIE, partial(_tweedie_premiums, study, unseen))
+        if tweedie_premiums is not None:
+            models[TWEEDIE] = tweedie_premiums
     models[PLAIN] = study.tariff
-    tariff, unlearnt = log.attempt(CALIBRATION, partial(_calibrated, study)) or (study.tariff, [])
-    models[name := PLAIN if tariff is study.tariff else CALIBRATED] = tariff
-    # Held-out policyholders have no history, so without periods the fitted ones are renewed.
-    fitted = study.train.drop_duplicates(study.recipe.groups, keep="last")
-    rows, columns = study.test if study.recipe.time else fitted, _rating_factors(study)
-    with log.noting("The tariff", only_new=True):
-        held, scores = study.scored(models, bootstrap)
-        against = {GLM: scores}
-        if TWEEDIE in models:
-            against[TWEEDIE] = study.scored({TWEEDIE: models[TWEEDIE], name: tariff}, bootstrap)[1]
-        if current:
-            capped = current_premiums(study.test, current) / study.loading
-            today = {CURRENT: capped.where(capped > 0)}
-            against[CURRENT] = study.scored(today | models, bootstrap)[1]
-            _check_scale(current, against[CURRENT])
-            shared, beside = study.scored(models | today, bootstrap)
-            held = shared if len(shared.y) == len(held.y) else held
-            scores = pd.concat([scores, beside.loc[[CURRENT]]])
-        old = (
-            current_premiums(rows, current)
-            if current
-            else models[GLM].predict_premium(rows, unseen=unseen) * study.loading
+    calibration = log.attempt(CALIBRATION_STEP, partial(_calibrate, study))
+    tariff, unestimated_exponents = calibration or (study.tariff, [])
+    name = PLAIN if tariff is study.tariff else CALIBRATED
+    models[name] = tariff
+
+    if study.recipe.time:
+        rows = study.test
+    else:  # Held-out policyholders have no history, so the fitted ones are renewed instead.
+        rows = study.train.drop_duplicates(study.recipe.groups, keep="last")
+    with log.recording("The tariff", only_new=True):
+        holdout, scores, by_benchmark = _score_against_benchmarks(
+            study, models, name, current, bootstrap
         )
-        renewals = _renewals(study, rows, tariff, old, unseen)
-        bands, paired = rate_change(renewals["old"], renewals["new"]), np.isfinite(renewals["old"])
+        if current:
+            old = current_premiums(rows, current)
+        else:
+            old = models[GLM].predict_premium(rows, unseen=unseen) * study.loading
+        renewals = _price_renewals(study, rows, tariff, old, unseen)
+        change_by_band = rate_change(renewals["old"], renewals["new"])
         factors = experience_factors(tariff, rows, unseen)
-    known, scored = renewals[paired], study.test[held.rows]
+    if factors.shape[1] > 1:
+        factors = factors.assign(whole=renewals["factor"])
+
+    rating_factors = _rating_factors(study)
+    single_class = np.zeros(len(holdout.y), dtype=int)
     return Review(
         tariff=tariff,
         name=name,
-        unlearnt=unlearnt,
-        holdout=held,
+        unestimated_exponents=unestimated_exponents,
+        holdout=holdout,
         scores=scores,
-        against=against,
-        balance=balance_table(held, np.zeros(len(held.y), int), ["all"], None).droplevel(1),
-        balances={
-            c: balance_table(held, *_classes(scored[c], held.volume, is_code), c)
-            for c, is_code in columns.items()
-        },
+        scores_by_benchmark=by_benchmark,
+        balance=balance_table(holdout, single_class, ["all"], None).droplevel(1),
+        balance_by_factor=_balance_by_factor(study, holdout, rating_factors),
         renewals=renewals,
-        bands=bands,
-        changes={c: _changes(known, rows.loc[known.index, c], code) for c, code in columns.items()},
-        factors=factors.assign(**{"whole": renewals["factor"]})
-        if factors.shape[1] > 1
-        else factors,
+        change_by_band=change_by_band,
+        change_by_factor=_change_by_factor(renewals, rows, rating_factors),
+        experience_factors=factors,
         relativities=log.attempt("Relativities", tariff.relativities),
         by_claim_history=_by_claim_history(study, rows, renewals),
     )

@@ -1,4 +1,10 @@
-"""Actual against expected, by any column."""
+"""The public `actual_vs_expected`, which compares claims with premiums in each class of a column.
+
+A *class* is one value of the column, or a band of values. Classes are passed around as ``codes``,
+which number each row's class from 0, and ``labels``, which name the classes. A `Holdout` has for
+each test row the actual value ``y``, its ``weight``, its ``volume`` (such as the exposure), its
+policyholder (``groups``) and each model's premium. The report uses these tables too.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,47 +18,75 @@ from credfit.dataframes.labels import classes_of
 from credfit.errors import check_whole, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.validation.criteria import model_index
-from credfit.validation.holdout import Holdout, hold_out
-from credfit.validation.scores import equal_bands
+from credfit.validation.holdout import Holdout, price_holdout
+from credfit.validation.scores import equal_volume_bands
 
 
-def bands_of(values: pd.Series, volume: Array, bins: int) -> tuple[Array, list[Any]]:
-    """As `classes_of`, but with many numbers or dates cut into bands of equal volume."""
+def classes_or_bands(values: pd.Series, volume: Array, bins: int) -> tuple[Array, list[Any]]:
+    """Return the codes and the labels of a column's classes, in ascending order.
+
+    Numbers or dates with more than ``bins`` distinct values are cut into bands of about equal
+    volume, each labelled by a closed Interval. Missing values make a last class, labelled NaN.
+    """
     codes, labels = classes_of(values)
-    known = np.array([label is not np.nan for label in labels])
-    distinct, is_category = pd.Index(labels[: known.sum()]), values.dtype == "category"
-    if is_category or distinct.dtype.kind not in "iufM" or len(distinct) <= bins:
+    is_present = np.array([label is not np.nan for label in labels])
+    distinct = pd.Index(labels[: is_present.sum()])
+    is_number_or_date = values.dtype != "category" and distinct.dtype.kind in "iufM"
+    if not is_number_or_date or len(distinct) <= bins:
         return codes, labels
-    band = equal_bands(1.0 + np.arange(len(distinct)), np.bincount(codes, volume)[known], bins)
-    ends = pd.Series(distinct).groupby(band).agg(["min", "max"]).itertuples(index=False)
-    bands = [pd.Interval(low, high, "both") for low, high in ends]
-    return np.append(band, len(bands))[codes], bands + labels[known.sum() :]
+    # The distinct values are sorted, so their positions order them as the values would.
+    positions = 1.0 + np.arange(len(distinct))
+    band_of_value = equal_volume_bands(positions, np.bincount(codes, volume)[is_present], bins)
+    ends = pd.Series(distinct).groupby(band_of_value).agg(["min", "max"])
+    bands = [pd.Interval(low, high, "both") for low, high in ends.itertuples(index=False)]
+    band_of_code = np.append(band_of_value, len(bands))  # The last entry is for missing values.
+    return band_of_code[codes], bands + labels[len(distinct) :]
 
 
-def balance_table(held: Holdout, codes: Array, labels: list[Any], name: Any) -> pd.DataFrame:
-    """The ratio's variance is the sandwich by policyholder, and its limits are on the log scale."""
-    cell, pairs = pd.factorize(codes * (held.groups.max() + 1) + held.groups)
-    owner, size = pairs // (held.groups.max() + 1), len(labels)
-    losses, members = np.bincount(cell, held.weight * held.y), np.bincount(owner, minlength=size)
-    volume, actual = np.bincount(codes, held.volume, size), np.bincount(owner, losses, size)
-    tables = []
-    for premium in held.premiums.values():
-        premiums = np.bincount(cell, held.weight * premium)
-        expected = np.bincount(owner, premiums, size)
-        with np.errstate(all="ignore"):  # one policyholder, or no claim, gives no interval
-            ratio = actual / expected
-            squares = np.bincount(owner, (losses - ratio[owner] * premiums) ** 2, size)
-            error = np.sqrt(squares * members / (members - 1)) / np.abs(actual)
-            half = special.stdtrit(members - 1, 0.975) * error
-            ends = np.sort([ratio * np.exp(-half), ratio * np.exp(half)], axis=0)
-        columns = {"volume": volume, "actual": actual, "expected": expected, "ratio": ratio}
-        tables.append(pd.DataFrame(columns | {"lower": ends[0], "upper": ends[1]}))
+def _model_and_class_index(models: pd.Index, labels: list[Any], name: Any) -> pd.MultiIndex:
+    """Return an index of all classes for the first model, then all for the second, and so on."""
     classes = pd.Index(labels, dtype=object, tupleize_cols=False, name=name)
-    classes = classes.infer_objects() if labels[-1] is not np.nan else classes
-    models = model_index(held.premiums)
-    index = pd.MultiIndex.from_arrays(
-        [models.repeat(size), classes[np.tile(range(size), len(models))]]
-    )
+    if labels[-1] is not np.nan:  # Beside NaN, integer labels would become floats.
+        classes = classes.infer_objects()
+    class_positions = np.tile(range(len(labels)), len(models))
+    return pd.MultiIndex.from_arrays([models.repeat(len(labels)), classes[class_positions]])
+
+
+def balance_table(holdout: Holdout, codes: Array, labels: list[Any], name: Any) -> pd.DataFrame:
+    """Return the table that `actual_vs_expected` describes. ``name`` is that of the column.
+
+    In a class with m policyholders, let a_i and e_i be the actual and the expected total of
+    policyholder i, and R = sum(a_i) / sum(e_i). The cluster-robust standard error of log R is
+
+        se = sqrt(m / (m - 1) * sum((a_i - R e_i)^2)) / |sum(a_i)|.
+
+    The limits are R exp(-t se) and R exp(t se), where t is the 97.5% quantile of Student's t with
+    m - 1 degrees of freedom.
+    """
+    n_classes = len(labels)
+    n_groups = holdout.groups.max() + 1
+    # A cluster is the rows of one policyholder in one class.
+    cluster, cluster_keys = pd.factorize(codes * n_groups + holdout.groups)
+    class_of_cluster = cluster_keys // n_groups
+    n_clusters = np.bincount(class_of_cluster, minlength=n_classes)
+    cluster_actual = np.bincount(cluster, holdout.weight * holdout.y)
+    actual = np.bincount(class_of_cluster, cluster_actual, n_classes)
+    volume = np.bincount(codes, holdout.volume, n_classes)
+    tables = []
+    for premium in holdout.premiums.values():
+        cluster_expected = np.bincount(cluster, holdout.weight * premium)
+        expected = np.bincount(class_of_cluster, cluster_expected, n_classes)
+        with np.errstate(all="ignore"):  # A class with one policyholder or no claim gets NaN.
+            ratio = actual / expected
+            residuals = cluster_actual - ratio[class_of_cluster] * cluster_expected
+            sum_of_squares = np.bincount(class_of_cluster, residuals**2, n_classes)
+            std_error = np.sqrt(sum_of_squares * n_clusters / (n_clusters - 1)) / np.abs(actual)
+            margin = special.stdtrit(n_clusters - 1, 0.975) * std_error
+            # A negative ratio reverses the order of the limits.
+            lower, upper = np.sort([ratio * np.exp(-margin), ratio * np.exp(margin)], axis=0)
+        totals = pd.DataFrame({"volume": volume, "actual": actual, "expected": expected})
+        tables.append(totals.assign(ratio=ratio, lower=lower, upper=upper))
+    index = _model_and_class_index(model_index(holdout.premiums), labels, name)
     return pd.concat(tables).set_axis(index)
 
 
@@ -67,7 +101,7 @@ def actual_vs_expected(
     weights: Any = None,
     unseen: str = "raise",
 ) -> pd.DataFrame:
-    """What happened against what each model expected, in each class of a column.
+    """Compare the actual total with each model's expected total, in each class of a column.
 
     Parameters
     ----------
@@ -100,7 +134,7 @@ def actual_vs_expected(
 
     See Also
     --------
-    credfit.plots.actual_vs_expected : The same as a chart.
+    credfit.plots.actual_vs_expected : Draws this table.
 
     Notes
     -----
@@ -116,6 +150,8 @@ def actual_vs_expected(
     ['comprehensive', 'fire_theft', 'third_party']
     """
     check_whole("bins", bins, 1)
-    values = column_or_values(table := as_table(data), by, "by")
-    held = hold_out(models, table, actual, weights, unseen)
-    return balance_table(held, *bands_of(values[held.rows], held.volume, bins), values.name)
+    table = as_table(data)
+    values = column_or_values(table, by, "by")
+    holdout = price_holdout(models, table, actual, weights, unseen)
+    codes, labels = classes_or_bands(values[holdout.rows], holdout.volume, bins)
+    return balance_table(holdout, codes, labels, values.name)

@@ -1,4 +1,9 @@
-"""Information criteria side by side."""
+"""The public `compare`, which tabulates the information criteria of several fitted models.
+
+A fitted model is a `Results`, or a `Compound` of a frequency and a severity model. The module also
+has the checks of the argument ``models``, a dictionary from names to models, that all validation
+functions take.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,14 +16,23 @@ from credfit.results.inference import check_comparable
 from credfit.results.results import Results
 
 
-def check_named(models: Any) -> None:
+def check_model_mapping(models: Any) -> None:
     if not isinstance(models, Mapping) or not models:
         raise DataError("Give the models as a dictionary from names to models, with at least one.")
 
 
+def not_fitted_error(name: Any) -> DataError:
+    return DataError(f"{name!r} is not a fitted model. Did you leave out .fit()?")
+
+
+def model_index(models: Mapping[Any, Any]) -> pd.Index:
+    """Return the models' names as the index of a table. A name that is a tuple stays one label."""
+    return pd.Index(list(models), name="model", tupleize_cols=False)
+
+
 @suggest_keywords
 def compare(models: Mapping[Any, Results | Compound]) -> pd.DataFrame:
-    """The likelihood, AIC and BIC of several fits to the same observations.
+    """Tabulate the log-likelihood, AIC and BIC of several fits to the same observations.
 
     Fits on different rows or responses are refused, and so are REML fits beside other methods or
     other formulas.
@@ -53,21 +67,18 @@ def compare(models: Mapping[Any, Results | Compound]) -> pd.DataFrame:
     >>> cf.compare(fits)["aic"].idxmin()
     'MVNB'
     """
-    check_named(models)
-    parts = {}
-    for name, fit in models.items():
-        if not isinstance(fit, Results | Compound):
-            raise DataError(f"{name!r} is not a fitted model. Did you leave out .fit()?")
-        parts[name] = [part.fit for part in fit._pricer.parts]
-    if len({len(fits) for fits in parts.values()}) > 1:
+    check_model_mapping(models)
+    # A single model has one component. A Compound has two: its frequency and its severity.
+    components = {}
+    for name, model in models.items():
+        if not isinstance(model, Results | Compound):
+            raise not_fitted_error(name)
+        components[name] = [part.fit for part in model._pricer.parts]
+    if len({len(fits) for fits in components.values()}) > 1:
         raise DataError(
             "A Compound and a single model have different responses: compare like with like."
         )
-    for fits in zip(*parts.values(), strict=True):
-        check_comparable(dict(zip(parts, fits, strict=True)))
-    rows = [(fit.llf, fit._pricer.k_params, fit.aic, fit.bic) for fit in models.values()]
-    return pd.DataFrame(rows, model_index(models), ["llf", "k_params", "aic", "bic"])
-
-
-def model_index(models: Mapping[Any, Any]) -> pd.Index:
-    return pd.Index(list(models), name="model", tupleize_cols=False)
+    for corresponding_fits in zip(*components.values(), strict=True):
+        check_comparable(dict(zip(models, corresponding_fits, strict=True)))
+    rows = [(model.llf, model._pricer.k_params, model.aic, model.bic) for model in models.values()]
+    return pd.DataFrame(rows, index=model_index(models), columns=["llf", "k_params", "aic", "bic"])

@@ -1,4 +1,10 @@
-"""Several models' premiums beside what happened, on the rows that all of them price."""
+"""Price a test table with several models, and keep the rows on which all of them can be scored.
+
+The resulting `Holdout` is the input of the scores, of the tables of actual against expected, and of
+the charts. A "model" here is a fitted one (`Results` or `Compound`), or else premiums that the user
+supplies as a Series, an array or a column's name. `Actuals` holds the observed response, weight and
+volume of every row of the table. ``unseen`` says what to do at a level that a fit never saw.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,32 +18,35 @@ from credfit.dataframes.frames import as_numbers, as_table, column_or_values, de
 from credfit.dataframes.pairing import pair_by_index
 from credfit.errors import DataError, warn_all
 from credfit.formula.unseen import Unseen
-from credfit.model_frame.outcomes import ANY_AVERAGE, TOTALS, Quantity
-from credfit.model_frame.roles import Roles
-from credfit.model_frame.screening import Screen, describe
+from credfit.model_frame.outcomes import ANY_AVERAGE, Quantity
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
 from credfit.results.results import Results
-from credfit.validation.criteria import check_named
-
-NO_AMOUNT = "where the average claim is missing or not finite, so actual to expected is too low"
-
-
-@dataclass(frozen=True)
-class Target:
-    """What a model predicts, on every row. ``y`` is NaN where there is nothing to score."""
-
-    quantity: Quantity
-    y: Array
-    weight: Array
-    volume: Array
-    groups: Array | None
-    notes: list[str]
+from credfit.validation.actuals import Actuals, merge_actuals, read_actuals
+from credfit.validation.criteria import check_model_mapping, not_fitted_error
 
 
 @dataclass(frozen=True)
 class Holdout:
-    """The scored ``rows`` of a table. ``groups`` numbers their policyholders from 0."""
+    """The actual values and the premiums. Each array but ``rows`` has an entry for each scored row.
+
+    Attributes
+    ----------
+    quantity
+        What is predicted, such as counts, claim sizes or totals.
+    y
+        The actual values.
+    weight
+        The weights in a score: by default 1 for counts and totals, and the volume for averages.
+    volume
+        The exposure of a count or a total, or the number of claims or weight behind an average.
+    groups
+        The policyholders, numbered from 0.
+    premiums
+        Each model's premiums, by the model's name.
+    rows
+        A boolean mask over the whole test table, which is True in the scored rows.
+    """
 
     quantity: Quantity
     y: Array
@@ -47,136 +56,125 @@ class Holdout:
     premiums: dict[Any, Array]
     rows: Array
 
-
-def _roles(results: Results) -> Roles:
-    return results._pricer.fit.schema.roles
-
-
-def _screen(results: Results, table: pd.DataFrame, has_actual: bool) -> Screen:
-    roles = _roles(results)
-    screen = Screen(table, roles, {}, roles.sources.keys() & {roles.outcome.volume_role})
-    if not has_actual:
-        screen.read_response({})
-    return screen
+    def rate(self, premium: Array) -> Array:
+        """Return the premium per unit of volume, by which the risks are ranked."""
+        return self.weight * premium / self.volume
 
 
-def _groups(fits: tuple[Results, ...], table: pd.DataFrame) -> Array | None:
-    roles = [own for own in map(_roles, fits) if own.available("groups", table, {})]
-    return roles[0].ids("groups", table, {}).codes if roles else None
-
-
-def _notes(*screens: Screen) -> list[str]:
-    return [f"Not scored: {describe([screen.left_out])}." for screen in screens if screen.left_out]
-
-
-def target_of(fit: Results | Compound, table: pd.DataFrame, has_actual: bool = False) -> Target:
-    ones = np.ones(len(table))
-    if isinstance(fit, Compound):
-        counts = _screen(fit.frequency, table, has_actual)
-        y = counts.y
-        if not has_actual:
-            # A claim closed at nothing, or with a recovery, is still what happened.
-            average = _roles(fit.severity).observed(table, {})
-            counts.drop((y > 0) & ~np.isfinite(average), NO_AMOUNT)
-            y = y * np.where(y > 0, average, 0.0)
-        y = np.where(counts.keep & (counts.volume > 0), y, np.nan)
-        groups = _groups((fit.frequency, fit.severity), table)
-        return Target(TOTALS, y, ones, counts.volume, groups, _notes(counts))
-    screen, quantity = _screen(fit, table, has_actual), _roles(fit).outcome.quantity
-    y = np.where(screen.keep & (screen.volume > 0), screen.y, np.nan)
-    weight = quantity.weights(screen.volume)
-    return Target(quantity, y, weight, screen.volume, _groups((fit,), table), _notes(screen))
-
-
-def at_observed_counts(target: Target, rows: Array) -> dict[str, Any]:
-    return {"counts": target.weight[rows]} if target.quantity.needs_counts else {}
-
-
-def _shared_target(targets: dict[Any, Target], has_actual: bool, has_weights: bool) -> Target:
-    (first_name, first), *others = targets.items()
-    for name, other in others:
-        both = ~np.isnan(first.y) & ~np.isnan(other.y)
-        kinds = {first.quantity, other.quantity} - {ANY_AVERAGE}
-        if (
-            len(kinds) > 1
-            or not (has_actual or np.allclose(first.y[both], other.y[both], rtol=1e-6, atol=0))
-            or not (has_weights or np.array_equal(first.weight[both], other.weight[both]))
-        ):
-            raise DataError(
-                f"{first_name!r} and {name!r} do not predict the same quantity with the same "
-                f"weights ({first.quantity.name} and {other.quantity.name}). Validate them apart."
-            )
-    every = list(targets.values())
-    return Target(
-        next((t.quantity for t in every if t.quantity != ANY_AVERAGE), ANY_AVERAGE),
-        np.where(np.any([np.isnan(t.y) for t in every], axis=0), np.nan, first.y),
-        first.weight,
-        next((t.volume for t in every if (t.volume != 1).any()), first.volume),
-        next((t.groups for t in every if t.groups is not None), None),
-        [note for t in every for note in t.notes],
-    )
-
-
-def _numbers(table: pd.DataFrame, source: Any, name: str) -> Array:
+def _read_numbers(table: pd.DataFrame, source: Any, name: str) -> Array:
+    """Return a column, given by name or by its values, as floats. ``name`` is for messages."""
     return as_numbers(column_or_values(table, source, name), name)
 
 
-def _premiums(table: pd.DataFrame, source: Any, name: str) -> Array:
-    """Given premiums. A Series may lack some rows, as today's tariff lacks the new business."""
+def _read_supplied_premiums(table: pd.DataFrame, source: Any, name: str) -> Array:
+    """Return the premiums that the user supplies, in the order of the table's rows.
+
+    A Series may lack some rows, as today's tariff lacks the new business. Those rows get NaN.
+    """
     if not isinstance(source, pd.Series) or source.index.equals(table.index):
-        return _numbers(table, source, name)
+        return _read_numbers(table, source, name)
     if source.index.equals(pd.RangeIndex(len(table))):
-        # These are row numbers. If only some are labels of the table, that is by chance.
-        return _numbers(table, source, name)
-    return lookup(as_numbers(source, name), pair_by_index(source.index, table.index, name), np.nan)
+        # This index holds row numbers, so a partial match with the table's labels would be chance.
+        return _read_numbers(table, source, name)
+    premiums = as_numbers(source, name)
+    return lookup(premiums, pair_by_index(source.index, table.index, name), np.nan)
 
 
-def hold_out(
+def _fitted_models(models: Mapping[Any, Any]) -> dict[Any, Results | Compound]:
+    """Return the fitted models without the supplied premiums. Refuse a model that is not fitted."""
+    fitted = {}
+    for name, model in models.items():
+        if isinstance(model, Results | Compound):
+            fitted[name] = model
+        elif hasattr(model, "fit"):
+            raise not_fitted_error(name)
+    return fitted
+
+
+def _resampling_units(groups: Array | None, rows: Array) -> Array:
+    """Number the policyholders of the ``rows`` from 0. A row without one counts as its own."""
+    # Policyholders' codes are not negative, so these collide with none of them.
+    units = -np.arange(1, len(rows) + 1)
+    if groups is not None:
+        units = np.where(groups < 0, units, groups)
+    return pd.factorize(units[rows])[0]
+
+
+def price_holdout(
     models: Mapping[Any, Any], data: Any, actual: Any, weights: Any, unseen: str | Unseen
 ) -> Holdout:
-    check_named(models)
+    """Price the table with every model, and warn of the rows that cannot be scored.
+
+    The arguments are those of `credfit.validate`. ``actual`` and ``weights``, unless they are None,
+    replace the response and the weights that the fitted models would read from the table.
+    """
+    check_model_mapping(models)
     table = as_table(data)
-    fits = {name: fit for name, fit in models.items() if isinstance(fit, Results | Compound)}
-    for name, model in models.items():
-        if name not in fits and hasattr(model, "fit"):
-            raise DataError(f"{name!r} is not a fitted model. Did you leave out .fit()?")
-    targets = {name: target_of(fit, table, actual is not None) for name, fit in fits.items()}
-    if targets:
-        target = _shared_target(targets, actual is not None, weights is not None)
-    elif actual is None:
-        raise DataError("Without a fitted model, say what happened with actual=.")
-    else:
+    has_actual = actual is not None
+    fitted = _fitted_models(models)
+    by_model = {name: read_actuals(model, table, has_actual) for name, model in fitted.items()}
+    if fitted:
+        actuals = merge_actuals(by_model, has_actual, has_weights=weights is not None)
+    elif has_actual:
         ones = np.ones(len(table))
-        target = Target(ANY_AVERAGE, 0.0 * ones, ones, ones, None, [])
-    y, weight, volume, notes = target.y, target.weight, target.volume, list(target.notes)
-    rows = ~np.isnan(y)
+        placeholder = np.zeros(len(table))
+        actuals = Actuals(ANY_AVERAGE, placeholder, weight=ones, volume=ones, groups=None, notes=[])
+    else:
+        raise DataError("Without a fitted model, say what happened with actual=.")
+
+    rows = ~np.isnan(actuals.y)
+    weight = actuals.weight
+    volume = actuals.volume
     if weights is not None:
-        weight = _numbers(table, weights, "weights")
+        weight = _read_numbers(table, weights, "weights")
         if (weight < 0).any():
             raise DataError(f"weights is negative in {describe_rows(table.index, weight < 0)}.")
         rows &= weight != 0
-        volume = volume * weight if target.quantity.is_total else weight
-    if actual is not None:
-        y = _numbers(table, actual, "actual")
-    premiums = {name: np.full(len(table), np.nan) for name in models}
+        volume = volume * weight if actuals.quantity.is_total else weight
+    y = _read_numbers(table, actual, "actual") if has_actual else actuals.y
+
+    notes = list(actuals.notes)
+    premiums = {}
     for name, model in models.items():
-        if name in fits:
-            given = at_observed_counts(targets[name], rows)
-            premium, remarks = model._pricer.priced("premium", table[rows], unseen, given)
-            premiums[name][rows], notes = premium, notes + remarks
+        if name in fitted:
+            counts = by_model[name].counts_keyword(rows)
+            premium, pricing_notes = model._pricer.priced("premium", table[rows], unseen, counts)
+            premiums[name] = np.full(len(table), np.nan)
+            premiums[name][rows] = premium
+            notes += pricing_notes
         else:
-            premiums[name] = _premiums(table, model, f"the premiums {name!r}")
-    if (gaps := rows & ~np.isfinite([y, weight, *premiums.values()]).all(axis=0)).any():
+            premiums[name] = _read_supplied_premiums(table, model, f"the premiums {name!r}")
+
+    is_incomplete = rows & ~np.isfinite([y, weight, *premiums.values()]).all(axis=0)
+    if is_incomplete.any():
         notes.append(
-            f"Not scored for any model: {describe_rows(table.index, gaps)} where a premium, the "
-            "actual value or the weight is missing."
+            f"Not scored for any model: {describe_rows(table.index, is_incomplete)} where a "
+            "premium, the actual value or the weight is missing."
         )
-        rows &= ~gaps
+        rows &= ~is_incomplete
     if not rows.any():
         raise DataError(" ".join(["No row can be scored.", *dict.fromkeys(notes)]))
     warn_all(notes)
-    alone = -1 - np.arange(len(table))  # a row without a policyholder is resampled on its own
-    groups = alone if target.groups is None else np.where(target.groups < 0, alone, target.groups)
-    premiums = {name: premium[rows] for name, premium in premiums.items()}
-    codes = pd.factorize(groups[rows])[0]
-    return Holdout(target.quantity, y[rows], weight[rows], volume[rows], codes, premiums, rows)
+    return Holdout(
+        quantity=actuals.quantity,
+        y=y[rows],
+        weight=weight[rows],
+        volume=volume[rows],
+        groups=_resampling_units(actuals.groups, rows),
+        premiums={name: premium[rows] for name, premium in premiums.items()},
+        rows=rows,
+    )
+
+
+def check_can_price(
+    model: Results | Compound, table: pd.DataFrame, unseen: str | Unseen, has_actual: bool
+) -> list[str]:
+    """Price the table with one model as a trial, and return the warnings that pricing would give.
+
+    An error raised here belongs to this model alone, so the caller can go on with the others.
+    ``has_actual`` says that the user supplies the actual values, and the table needs no response.
+    """
+    actuals = read_actuals(model, table, has_actual)
+    rows = ~np.isnan(actuals.y)
+    _, notes = model._pricer.priced("premium", table[rows], unseen, actuals.counts_keyword(rows))
+    return notes

@@ -1,4 +1,10 @@
-"""Hold-out scores, and how much of a difference between them is noise."""
+"""The public `validate`: hold-out scores, with bootstrap intervals for their differences.
+
+The scores are computed from a `Holdout`, which has for each test row the actual value ``y``, its
+``weight``, its policyholder (``groups``), each model's premium, and its *volume*: the exposure, or
+the number of claims or weight behind an average. A *rate* is a premium per unit of volume. The
+charts use the ranks, bands and Lorenz curves of this module too.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,95 +17,147 @@ from credfit.families.deviance import unit_deviance
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 from credfit.validation.criteria import model_index
-from credfit.validation.holdout import Holdout, hold_out
+from credfit.validation.holdout import Holdout, price_holdout
 
 SCORES = ["rmse", "mae", "actual_to_expected", "deviance", "gini"]
-_TIED = 1e-11  # rates this close differ by rounding alone, as premium / exposure often does
+_TIE_TOLERANCE = 1e-11  # Relative. Equal rates differ by rounding after premium / exposure.
 
 
 def rank_by_rate(rate: Array) -> Array:
-    """Ranks from 0, shared by ties."""
+    """Return each row's dense rank: 0 for the lowest rate, and the same rank for tied rates."""
     order = np.argsort(rate)
-    ordered = rate[order]
-    steps = np.diff(ordered, prepend=ordered[:1]) > _TIED * np.abs(ordered)
+    sorted_rate = rate[order]
+    is_rise = np.diff(sorted_rate, prepend=sorted_rate[:1]) > _TIE_TOLERANCE * np.abs(sorted_rate)
     rank = np.empty(len(rate), dtype=np.intp)
-    rank[order] = np.cumsum(steps)
+    rank[order] = np.cumsum(is_rise)
     return rank
 
 
-def equal_bands(rate: Array, volume: Array, bins: int) -> Array:
-    """Bands of about equal volume, in the order of the rate. Ties stay together."""
+def equal_volume_bands(rate: Array, volume: Array, bins: int) -> Array:
+    """Return each row's band, from 0 for the lowest rates. The bands have about equal volume.
+
+    Tied rows go together to the band that holds the midpoint of their volume. Empty bands get no
+    number, so there may be fewer than ``bins``.
+    """
     check_whole("bins", bins, 1)
     rank = rank_by_rate(rate)
-    pooled = np.bincount(rank, volume)
-    band = ((np.cumsum(pooled) - pooled / 2) / pooled.sum() * bins).astype(np.intp)
-    return np.unique(band, return_inverse=True)[1][rank]
+    rank_volume = np.bincount(rank, volume)
+    midpoint = (np.cumsum(rank_volume) - rank_volume / 2) / rank_volume.sum()
+    band_of_rank = (midpoint * bins).astype(np.intp)
+    _, consecutive_band = np.unique(band_of_rank, return_inverse=True)
+    return consecutive_band[rank]
 
 
 def lorenz_curve(rank: Array, volume: Array, loss: Array) -> tuple[Array, Array]:
-    """Cumulative shares of volume and of loss, from the origin."""
-    sums = [np.r_[0.0, np.cumsum(sum_by(rank, v, rank.max() + 1))] for v in (volume, loss)]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return sums[0] / sums[0][-1], sums[1] / sums[1][-1]
+    """Return the cumulative proportions of volume and of loss, with the rows in order of rank.
+
+    The curve starts at (0, 0), and has one further point for each rank.
+    """
+
+    def cumulative_proportion(values: Array) -> Array:
+        cumulative = np.r_[0.0, np.cumsum(sum_by(rank, values, rank.max() + 1))]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return cumulative / cumulative[-1]
+
+    return cumulative_proportion(volume), cumulative_proportion(loss)
 
 
 def gini(rank: Array, volume: Array, loss: Array) -> float:
+    """Return one minus twice the area under the Lorenz curve, by the trapezoidal rule."""
     x, y = lorenz_curve(rank, volume, loss)
     return 1.0 - np.diff(x) @ (y[1:] + y[:-1])
 
 
 class _Scorer:
-    """One model's terms by row, so that a resample only has to weigh them again."""
+    """Computes one model's scores on the hold-out, or on a bootstrap resample of it.
 
-    def __init__(self, holdout: Holdout, premium: Array, power: float, least: float) -> None:
-        y, w = holdout.y, holdout.weight
-        deviance = unit_deviance(np.maximum(y, least), premium, power)
-        errors = [(y - premium) ** 2, np.abs(y - premium), deviance]
-        self.terms = w * np.array([*errors, y, premium, np.ones(len(y))])
-        self.volume, self.rank = holdout.volume, rank_by_rate(w * premium / holdout.volume)
+    Each row's contributions are computed once, so that a resample only has to reweight them.
+    """
+
+    def __init__(
+        self, holdout: Holdout, premium: Array, power: float, deviance_floor: float
+    ) -> None:
+        y = holdout.y
+        error = y - premium
+        deviance = unit_deviance(np.maximum(y, deviance_floor), premium, power)
+        contributions = [error**2, np.abs(error), deviance, y, premium, np.ones(len(y))]
+        self.contributions = holdout.weight * np.array(contributions)  # of shape (6, rows)
+        self.loss = holdout.weight * y
+        self.volume = holdout.volume
+        self.rank = rank_by_rate(holdout.rate(premium))
 
     def scores(self, repeats: Array) -> list[float]:
-        squares, absolute, deviance, actual, expected, weight = self.terms @ repeats
+        """Return the scores in the order of `SCORES`, with row i counted ``repeats[i]`` times."""
+        squared, absolute, deviance, actual, expected, weight = self.contributions @ repeats
+        gini_index = gini(self.rank, repeats * self.volume, repeats * self.loss)
         with np.errstate(invalid="ignore", divide="ignore"):
-            errors = np.sqrt(squares / weight), absolute / weight
-            means = *errors, actual / expected, deviance / weight
-        return [*means, gini(self.rank, repeats * self.volume, repeats * self.terms[3])]
+            rmse = np.sqrt(squared / weight)
+            return [rmse, absolute / weight, actual / expected, deviance / weight, gini_index]
 
 
-def check_options(power: float | None, bootstrap: int) -> None:
+def check_score_options(power: float | None, bootstrap: int) -> None:
     check_whole("bootstrap", bootstrap, 0)
     check_power(power)
 
 
-def score(
-    holdout: Holdout, power: float | None, bootstrap: int, seed: Any, least: float = -np.inf
-) -> pd.DataFrame:
-    """In the deviance alone, an actual value counts as the ``least`` where it is below that."""
-    power = holdout.quantity.power if power is None else power
-    scorers = [_Scorer(holdout, premium, power, least) for premium in holdout.premiums.values()]
-    point = np.array([scorer.scores(np.ones(len(holdout.y))) for scorer in scorers])
-    table = pd.DataFrame(point, model_index(holdout.premiums), SCORES)
-    table.insert(0, "nobs", len(holdout.y))
-    if len(lacking := table.index[table["deviance"].isna()]):
-        needed = "positive" if power >= 2 else "not negative"
+def _warn_of_undefined_scores(table: pd.DataFrame, power: float) -> None:
+    without_deviance = table.index[table["deviance"].isna()]
+    if len(without_deviance):
+        requirement = "positive" if power >= 2 else "not negative"
         warn(
-            f"The deviance of {listing(lacking)} is NaN: with power {power:g}, premiums must be "
-            f"positive and actual values {needed}. Try power=0."
+            f"The deviance of {listing(without_deviance)} is NaN: with power {power:g}, premiums "
+            f"must be positive and actual values {requirement}. Try power=0."
         )
     if table["gini"].isna().any():
         warn("The Gini index is NaN, because the actual values add up to zero.")
+
+
+def _bootstrap_scores(scorers: list[_Scorer], groups: Array, resamples: int, seed: Any) -> Array:
+    """Return the scores of a cluster bootstrap, with shape (resamples, models, scores).
+
+    Policyholders are drawn with replacement, with all their rows. Every model is scored on the same
+    resamples.
+    """
+    rng = np.random.default_rng(seed)
+    n_groups = groups.max() + 1
+    draws = np.full((resamples, len(scorers), len(SCORES)), np.nan)
+    if n_groups < 2 or resamples < 2:
+        warn("The intervals are NaN: they take at least two policyholders and two resamples.")
+        return draws
+    for i in range(resamples):
+        times_drawn = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)
+        repeats = times_drawn[groups].astype(float)
+        draws[i] = [scorer.scores(repeats) for scorer in scorers]
+    return draws
+
+
+def score_table(
+    holdout: Holdout,
+    power: float | None,
+    bootstrap: int,
+    seed: Any,
+    deviance_floor: float = -np.inf,
+) -> pd.DataFrame:
+    """Return the table that `validate` describes, with a row of scores for each model.
+
+    In the deviance, and in no other score, an actual value below ``deviance_floor`` is raised to
+    it. The intervals are bootstrap percentile intervals of the difference from the first model.
+    """
+    if power is None:
+        power = holdout.quantity.power
+    scorers = [
+        _Scorer(holdout, premium, power, deviance_floor) for premium in holdout.premiums.values()
+    ]
+    scores = np.array([scorer.scores(np.ones(len(holdout.y))) for scorer in scorers])
+    table = pd.DataFrame(scores, index=model_index(holdout.premiums), columns=SCORES)
+    table.insert(0, "nobs", len(holdout.y))
+    _warn_of_undefined_scores(table, power)
     if not bootstrap:
         return table
-    rng, size = np.random.default_rng(seed), holdout.groups.max() + 1
-    draws = np.full((bootstrap, *point.shape), np.nan)
-    if min(size, bootstrap) < 2:
-        warn("The intervals are NaN: they take at least two policyholders and two resamples.")
-    for draw in draws if min(size, bootstrap) > 1 else ():
-        repeats = np.bincount(rng.integers(size, size=size), minlength=size)[holdout.groups]
-        draw[:] = [scorer.scores(repeats.astype(float)) for scorer in scorers]
+    draws = _bootstrap_scores(scorers, holdout.groups, bootstrap, seed)
     for j, name in enumerate(SCORES):
         differences = pd.DataFrame(draws[:, :, j] - draws[:, :1, j], columns=table.index)
-        table[f"{name}_diff"] = point[:, j] - point[0, j]
+        table[f"{name}_diff"] = scores[:, j] - scores[0, j]
         table[f"{name}_diff_lower"] = differences.quantile(0.025)
         table[f"{name}_diff_upper"] = differences.quantile(0.975)
     return table
@@ -117,7 +175,7 @@ def validate(
     bootstrap: int = 0,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Score premiums against what happened, on the same rows for every model.
+    """Score premiums against the actual values, on the same rows for every model.
 
     Read the scores together: on skewed losses, MAE alone rewards premiums that are too low.
 
@@ -128,18 +186,20 @@ def validate(
     data : table
         Periods that the models were not fitted on.
     actual : str or array, optional
-        What happened. By default the models' response; count times average for a `Compound`.
+        The actual values. By default they are the models' response, which for a `Compound` is the
+        count times the average claim.
     weights : str or array, optional
         By default 1 for counts and totals, and the model's counts or weights for averages.
     power : float, optional
         The deviance's Tweedie power. By default 1 for counts, 2 for claim sizes, 1.5 for totals
         and for the rates of `TweedieGLM`, and 0 for other averages.
     unseen : {"raise", "base", "nan", "latest"}
-        As in ``predict``. With "nan" such rows are scored for no model.
+        What to do at a level that a fit never saw, as in ``predict``. With "nan" such rows are
+        scored for no model.
     bootstrap : int
-        How often to resample the policyholders.
+        The number of bootstrap resamples of the policyholders. With 0 there are no intervals.
     seed : int, optional
-        For the bootstrap.
+        The seed of the bootstrap.
 
     Returns
     -------
@@ -160,8 +220,8 @@ def validate(
 
     See Also
     --------
-    holdout_split : Makes the two tables.
-    backtest : The same over several periods.
+    holdout_split : Splits a table into training and test rows.
+    backtest : Validates on each of several periods in turn.
 
     Notes
     -----
@@ -181,5 +241,6 @@ def validate(
     >>> list(cf.validate({"MVNB": results}, test))
     ['nobs', 'rmse', 'mae', 'actual_to_expected', 'deviance', 'gini']
     """
-    check_options(power, bootstrap)
-    return score(hold_out(models, data, actual, weights, unseen), power, bootstrap, seed)
+    check_score_options(power, bootstrap)
+    holdout = price_holdout(models, data, actual, weights, unseen)
+    return score_table(holdout, power, bootstrap, seed)

@@ -1,4 +1,7 @@
-"""Splitting a table by time, or by policyholder."""
+"""The public `holdout_split`, which divides a table into training and test rows.
+
+The test rows are those of the last periods, or those of a random sample of the policyholders.
+"""
 
 from typing import Any
 
@@ -14,35 +17,56 @@ from credfit.numerics.ragged import lookup
 
 
 def last_periods(table: pd.DataFrame, time: Any, periods: int) -> tuple[Calendar, Array, Array]:
-    """The calendar, each row's period (NaN where missing), and the last so many periods."""
+    """Read the time column, and find the last ``periods`` periods that occur in it.
+
+    Returns
+    -------
+    calendar
+        It numbers the periods in their order, and its ``label`` turns a number back into a time.
+    period
+        The number of each row's period. It is NaN, with a warning, where the time is missing.
+    test_periods
+        The numbers of the last periods, in ascending order.
+    """
     check_whole("periods", periods, 1)
     name = time if isinstance(time, str) else "time"
-    calendar, ordinals, missing = read_periods(column_or_values(table, time, "time"), name)
-    seen = np.unique(ordinals[~missing])
-    if len(seen) <= periods:
+    calendar, period, is_missing = read_periods(column_or_values(table, time, "time"), name)
+    distinct = np.unique(period[~is_missing])
+    if len(distinct) <= periods:
         raise DataError(
-            f"{name!r} has {len(seen)} periods, so holding out {periods} leaves none to fit on."
+            f"{name!r} has {len(distinct)} periods, so holding out {periods} leaves none to fit on."
         )
-    if missing.any():
-        warn(f"Left out: {describe_rows(table.index, missing)} where {name!r} is missing.")
-    return calendar, np.where(missing, np.nan, ordinals), seen[-periods:]
+    if is_missing.any():
+        warn(f"Left out: {describe_rows(table.index, is_missing)} where {name!r} is missing.")
+    return calendar, np.where(is_missing, np.nan, period), distinct[-periods:]
 
 
-def _drawn(table: pd.DataFrame, groups: Any, share: float, seed: Any) -> Array:
-    """1 in the rows that are held out, 0 in the others, and NaN without a policyholder."""
+def _draw_test_rows(table: pd.DataFrame, groups: Any, share: float, seed: Any) -> Array:
+    """Draw a ``share`` of the policyholders at random, or of the rows if ``groups`` is None.
+
+    Return 1 for each test row, 0 for each training row, and NaN where the policyholder is missing.
+    """
     check_share("share", share)
-    codes, size = np.arange(len(table)), len(table)
-    if groups is not None:
+    if groups is None:
+        n_units = len(table)
+        unit_of_row = np.arange(n_units)
+    else:
         name = repr(groups) if isinstance(groups, str) else "groups"
         ids = encode_ids(column_or_values(table, groups, "groups"), name)
         if ids.missing.any():
             warn(f"Left out: {describe_rows(table.index, ids.missing)} where {name} is missing.")
-        # By rank, so that the order of the rows does not change the draw
-        codes, size = ids.translate(np.argsort(ids.values.argsort())), len(ids.values)
-    if not 0 < (held := round(share * size)) < size:
-        what = "rows" if groups is None else "policyholders"
-        raise DataError(f"A share of {share:g} of {size:,} {what} leaves one of the tables empty.")
-    return lookup(1.0 * (np.random.default_rng(seed).permutation(size) < held), codes, np.nan)
+        n_units = len(ids.values)
+        # The ids are numbered in sorted order, so that the order of the rows does not matter.
+        rank_of_id = np.argsort(ids.values.argsort())
+        unit_of_row = ids.translate(rank_of_id)
+    n_test = round(share * n_units)
+    if not 0 < n_test < n_units:
+        units = "rows" if groups is None else "policyholders"
+        raise DataError(
+            f"A share of {share:g} of {n_units:,} {units} leaves one of the tables empty."
+        )
+    is_test_unit = np.random.default_rng(seed).permutation(n_units) < n_test
+    return lookup(is_test_unit.astype(float), unit_of_row, np.nan)
 
 
 @suggest_keywords
@@ -71,7 +95,7 @@ def holdout_split(
     share : float
         The share of the policyholders to hold out.
     seed : int, optional
-        For the draw.
+        The seed of the random draw of policyholders.
 
     Returns
     -------
@@ -103,7 +127,7 @@ def holdout_split(
     if time is None:
         if periods != 1:
             raise DataError("periods needs time=, the column that says each row's period.")
-        side = _drawn(table, groups, share, seed)
-        return table[side == 0].copy(), table[side == 1].copy()
-    _, period, held = last_periods(table, time, periods)
-    return table[period < held[0]].copy(), table[period >= held[0]].copy()
+        in_test = _draw_test_rows(table, groups, share, seed)
+        return table[in_test == 0].copy(), table[in_test == 1].copy()
+    _, period, test_periods = last_periods(table, time, periods)
+    return table[period < test_periods[0]].copy(), table[period >= test_periods[0]].copy()
