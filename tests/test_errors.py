@@ -1,3 +1,5 @@
+"""An error suggests a known name for a misspelling, but not for a word with another meaning."""
+
 import pytest
 
 import credfit as cf

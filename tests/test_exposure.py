@@ -1,3 +1,5 @@
+"""The exposure that ``earned_exposure`` gives a cover, by hand and by a count of its days."""
+
 import datetime
 from collections import Counter
 
@@ -10,6 +12,7 @@ import credfit as cf
 
 
 def earned(start, end, **options):
+    """Return one cover's exposure by the name of each period."""
     table = cf.pricing.earned_exposure({"a": [start], "b": [end]}, start="a", end="b", **options)
     return dict(zip(map(str, table["period"]), table["exposure"], strict=True))
 
@@ -40,7 +43,8 @@ def test_leap_years_cancellations_and_both_ways_to_end_a_year(start, end, exposu
 )
 def test_against_a_count_of_days(start, length, period):
     days = pd.date_range(start, periods=length + 1)
-    end, counted = days[-1], Counter()
+    end = days[-1]
+    counted = Counter()
     is_renewal = length and (end.month, end.day) == (start.month, start.day)
     days = days[:-1] if is_renewal else days
     for label, is_leap in zip(days.to_period(period).astype(str), days.is_leap_year, strict=True):

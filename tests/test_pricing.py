@@ -1,3 +1,8 @@
+"""Adding claims to a policy table, capping experience factors, and classical credibility.
+
+``close`` asserts that numbers agree, within the relative tolerance that follows them, if any.
+"""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +22,8 @@ def aggregate(claims=CLAIMS, policies=POLICIES, on=("id", "year")):
 
 def test_claims_are_capped_one_by_one():
     table = aggregate()
-    assert list(table.index) == list("abc") and "claim_count" not in POLICIES
+    assert list(table.index) == list("abc")
+    assert "claim_count" not in POLICIES
     close(table.iloc[:, 2:], [[0, 0, np.nan, 0], [2, 1400, 700, 4000], [1, 70, 70, 0]])
 
 
@@ -32,9 +38,10 @@ def test_a_claim_is_never_lost_or_counted_twice():
 
 
 @given(st.integers(0, 10**6), st.floats(0.05, 2.0), st.booleans())
-def test_capped_factors_keep_their_limits_order_and_total(seed, spread, by_row):
+def test_capped_factors_keep_their_limits_order_and_total(seed, sigma, by_row):
     rng = np.random.default_rng(seed)
-    prior, factor = rng.lognormal(5, 2, 200), rng.lognormal(0, spread, 200)
+    prior = rng.lognormal(5, 2, 200)
+    factor = rng.lognormal(0, sigma, 200)
     factor /= np.average(factor, weights=prior)
     lower, upper = (rng.uniform(0.5, 0.9, 200), rng.uniform(1.1, 3, 200)) if by_row else (0.8, 1.25)
     capped = cf.pricing.cap_factors(prior, factor, lower=lower, upper=upper)
@@ -44,7 +51,8 @@ def test_capped_factors_keep_their_limits_order_and_total(seed, spread, by_row):
 
 
 def test_limits_that_cannot_keep_the_total():
-    prior, factor = pd.Series([100, 50], ["a", "b"]), pd.Series([3.0, 1.0], ["b", "a"])
+    prior = pd.Series([100, 50], ["a", "b"])
+    factor = pd.Series([3.0, 1.0], ["b", "a"])
     with pytest.raises(cf.DataError, match="cannot stay at 250"):
         cf.pricing.cap_factors(prior, factor, lower=0.5, upper=1.5)
     capped = cf.pricing.cap_factors(prior, factor, lower=0.5, upper=1.5, rebalance=False)
@@ -52,6 +60,7 @@ def test_limits_that_cannot_keep_the_total():
 
 
 def test_the_classical_standards_for_full_credibility():
+    """The textbook standards are 1,082 claims at 90% and 1,537 at 95%, times 1 + cv**2."""
     close(cf.pricing.limited_fluctuation(100), np.sqrt(100 / 1082.217), 1e-6)
     close(cf.pricing.limited_fluctuation(100, probability=0.95, cv=2), np.sqrt(20 / 1536.584), 1e-6)
     assert cf.pricing.limited_fluctuation(5000) == 1
@@ -88,8 +97,8 @@ def test_a_limit_may_be_infinite_but_a_premium_or_a_factor_may_not():
 @pytest.mark.parametrize("kind", [int, float])
 def test_a_year_matches_its_period(kind, flipped):
     years = [pd.period_range("2023", periods=2, freq="Y"), pd.Index([2023, 2024], dtype=kind)]
-    own, theirs = years[::-1] if flipped else years
-    claims = {"id": 1, "year": theirs[[1, 1, 0]], "paid": [1, 2, 4]}
-    policies = {"id": 1, "year": own}
+    policy_years, claim_years = years[::-1] if flipped else years
+    claims = {"id": 1, "year": claim_years[[1, 1, 0]], "paid": [1, 2, 4]}
+    policies = {"id": 1, "year": policy_years}
     table = cf.pricing.aggregate_claims(claims, policies, on=["id", "year"], amount="paid")
     assert table["claim_total"].tolist() == [4, 3]

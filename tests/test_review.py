@@ -1,4 +1,10 @@
-"""The exhibits of a rate review."""
+"""The exhibits of a rate review: actual against expected, rate changes, and their charts.
+
+``motor()`` gives the training and the test rows of a simulated motor portfolio, and ``motor_fit``
+the named model fitted on the first. ``close`` asserts that numbers agree, within a relative and
+an absolute tolerance if these are given.
+``tables(name)`` and ``fitted(name)`` give rows drawn from the named model, and its fit to them.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,36 +17,46 @@ from tests.helpers import allowing, close, fitted, motor, motor_fit, tables
 
 
 def test_actual_against_expected_with_limits_by_policyholder():
-    rows, results = pd.concat(motor()).assign(year=2030), motor_fit("MVNB")
+    rows = pd.concat(motor()).assign(year=2030)
+    results = motor_fit("MVNB")
     table = cf.actual_vs_expected({"new": results, "flat": rows["exposure"]}, rows, by="sex")
     assert table.index.tolist() == [(m, s) for m in ("new", "flat") for s in ("female", "male")]
     for name, premium in {"new": results.predict_premium(rows), "flat": rows["exposure"]}.items():
-        for sex, own in rows.assign(premium=premium).groupby("sex"):
+        for sex, group in rows.assign(premium=premium).groupby("sex"):
             # The log of the ratio is the intercept of a Poisson model with the premium as exposure.
-            claims, expected = own["claims"].to_numpy(), own["premium"].to_numpy()
-            model = sm.GLM(claims, np.ones(len(own)), sm.families.Poisson(), exposure=expected)
-            clusters = {"groups": own["policy"].to_numpy()}
+            claims = group["claims"].to_numpy()
+            expected = group["premium"].to_numpy()
+            model = sm.GLM(claims, np.ones(len(group)), sm.families.Poisson(), exposure=expected)
+            clusters = {"groups": group["policy"].to_numpy()}
             fit = model.fit(cov_type="cluster", cov_kwds=clusters, tol=1e-12)
-            half = stats.t.ppf(0.975, own["policy"].nunique() - 1) * fit.bse.item()
-            ratios = np.exp(fit.params.item() + np.array([0, -half, half]))
+            margin = stats.t.ppf(0.975, group["policy"].nunique() - 1) * fit.bse.item()
+            ratios = np.exp(fit.params.item() + np.array([0, -margin, margin]))
             close(
-                table.loc[name, sex], [*own[["exposure", "claims", "premium"]].sum(), *ratios], 1e-6
+                table.loc[name, sex],
+                [*group[["exposure", "claims", "premium"]].sum(), *ratios],
+                1e-6,
             )
 
 
 def test_numbers_are_cut_into_bands_of_equal_volume_and_missing_ones_stand_apart():
     table = pd.DataFrame({"x": [*range(1, 9), np.nan], "w": [3, 1, 1, 1, 1, 1, 1, 3, 5], "y": 2.0})
-    found = cf.actual_vs_expected({"m": table["w"]}, table, by="x", bins=3, actual="y", weights="w")
-    bands = [(band.left, band.right) for band in found.loc["m"].index[:3]]
-    assert bands == [(1, 2), (3, 6), (7, 8)] and np.isnan(found.loc["m"].index[3])
-    close(found[["volume", "actual", "expected"]].T, [[4, 4, 4, 5], [8, 8, 8, 10], [10, 4, 10, 25]])
-    assert found["lower"].isna().tolist() == [False, False, False, True]
+    result = cf.actual_vs_expected(
+        {"m": table["w"]}, table, by="x", bins=3, actual="y", weights="w"
+    )
+    bands = [(band.left, band.right) for band in result.loc["m"].index[:3]]
+    assert bands == [(1, 2), (3, 6), (7, 8)]
+    assert np.isnan(result.loc["m"].index[3])
+    close(
+        result[["volume", "actual", "expected"]].T, [[4, 4, 4, 5], [8, 8, 8, 10], [10, 4, 10, 25]]
+    )
+    assert result["lower"].isna().tolist() == [False, False, False, True]
     whole = cf.actual_vs_expected({"m": table["w"]}, table, by="x", bins=8, actual="y")
     assert whole.loc["m"].index[:8].tolist() == list(range(1, 9))
 
 
 def test_claim_sizes_are_weighted_by_their_counts():
-    results, test = motor_fit("MVGP"), motor()[1]
+    results = motor_fit("MVGP")
+    test = motor()[1]
     premium = results.predict_premium(test, counts="claims") * test["claims"]
     expected = test.assign(m=premium).groupby("cover")[["claims", "total", "m"]].sum()
     close(cf.actual_vs_expected({"": results}, test, by="cover").iloc[:, :3], expected)
@@ -54,7 +70,8 @@ def test_rate_change_by_band_and_by_label():
     labels = pd.Series(["y", "y", "x", None, "x", "x"], old.index, name="zone")
     table = cf.pricing.rate_change(old, new, by=labels)
     close(table, [[3, 200, 105, -0.475], [2, 200, 221, 0.105], [1, 50, 50, 0]])
-    assert table.index[:2].tolist() == ["x", "y"] and table.index.name == "zone"
+    assert table.index[:2].tolist() == ["x", "y"]
+    assert table.index.name == "zone"
 
 
 def test_the_usual_bands_and_bad_input():
@@ -75,11 +92,11 @@ def test_the_usual_bands_and_bad_input():
 def test_lapsed_and_new_policies_are_left_out_of_a_rate_change():
     old = pd.Series([50, 100, 200], ["1", "2", "3"])
     new = pd.Series([180, 999, 120], [3, 4, 2])  # the ids as numbers, and in another order
-    words = r"1 row \(index '1'\) only in old \(lapsed\); 1 row \(index 4\) only in new"
-    with pytest.warns(cf.DataWarning, match=words):
+    message = r"1 row \(index '1'\) only in old \(lapsed\); 1 row \(index 4\) only in new"
+    with pytest.warns(cf.DataWarning, match=message):
         table = cf.pricing.rate_change(old, new, bands=[0])
     close(table, [[1, 200, 180, -0.1], [1, 100, 120, 0.2]])
-    with pytest.warns(cf.DataWarning, match=words):
+    with pytest.warns(cf.DataWarning, match=message):
         ax = cf.plots.rate_change(old, new, by=pd.Series(["c", "b", "a"], old.index))
     close([bar.get_height() for bar in ax.patches], [-0.1, 0.2])
     with pytest.warns(cf.DataWarning, match="lapsed"):
@@ -115,14 +132,16 @@ def test_todays_premiums_lack_the_new_business():
 
 
 def test_the_charts_show_the_tables():
-    results, test = motor_fit("MVNB"), motor()[1]
+    results = motor_fit("MVNB")
+    test = motor()[1]
     table = cf.actual_vs_expected({"": results}, test, by="driver_age", bins=4)
     points, _, (bars,) = cf.plots.actual_vs_expected(
         results, test, by="driver_age", bins=4
     ).containers[0]
     close(points.get_ydata().astype(float), table["ratio"])
     close(np.array(bars.get_segments())[:, :, 1], table[["lower", "upper"]])
-    old, new = results.predict(test), results.predict_premium(test)
+    old = results.predict(test)
+    new = results.predict_premium(test)
     for by, column in ((None, "policies"), (test["cover"], "change")):
         heights = [bar.get_height() for bar in cf.plots.rate_change(old, new, by=by).patches]
         close(heights, cf.pricing.rate_change(old, new, by=by)[column])
@@ -143,7 +162,8 @@ def test_holding_out_whole_policyholders():
 
 
 def test_a_hierarchy_has_a_premium_for_each_level():
-    results, test = fitted("Hierarchical"), tables("Hierarchical")[1]
+    results = fitted("Hierarchical")
+    test = tables("Hierarchical")[1]
     parts = results.explain_premium(test)
     close(parts["premium_id"], parts["premium"])
     newcomers = pd.concat([test.assign(id=-test["id"]), test[:1]])
@@ -156,5 +176,5 @@ def test_the_same_name_in_two_branches_of_a_hierarchy_is_two_nodes():
         cf.Hierarchical.from_formula("y ~ 1", rows, groups=["state", "region", "id"])
         for rows in (table, table.assign(region=table["region"] % 5))
     ]
-    held = {"sigma2": 2, "tau2_state": 1, "tau2_region": 1, "tau2_id": 1}
-    close(*(np.sort(model.fit(fixed=held).predict_premium()) for model in fits))
+    fixed = {"sigma2": 2, "tau2_state": 1, "tau2_region": 1, "tau2_id": 1}
+    close(*(np.sort(model.fit(fixed=fixed).predict_premium()) for model in fits))

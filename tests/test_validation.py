@@ -1,3 +1,11 @@
+"""The hold-out scores of ``validate``, with ``compare``, ``holdout_split`` and ``backtest``.
+
+``motor()`` gives the training and the test rows of a simulated motor portfolio, and ``motor_fit``
+the named model fitted on the first. ``close`` asserts that numbers agree, within a relative and
+an absolute tolerance if these are given.
+``tables(name)`` and ``fitted(name)`` give rows drawn from the named model, and its fit to them.
+"""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,14 +19,15 @@ from tests.helpers import close, fitted, motor, motor_fit, tables
 
 
 def scores(actual, premium, **options):
+    """Return the scores of these premiums against these actual values."""
     table = pd.DataFrame({"y": actual, "m": premium})
     return cf.validate({"m": table["m"]}, table, actual="y", **options).loc["m"]
 
 
 def test_the_scores_by_hand():
-    found = scores([0, 2, 6], [1, 2, 3], weights=[1, 1, 2])
-    close(found[["nobs", "rmse", "mae", "actual_to_expected"]], [3, 4.75**0.5, 1.75, 14 / 9])
-    close(found["gini"], 1 - 2 * (0.25 * (1 / 7) / 2 + 0.5 * (1 / 7 + 1) / 2))
+    result = scores([0, 2, 6], [1, 2, 3], weights=[1, 1, 2])
+    close(result[["nobs", "rmse", "mae", "actual_to_expected"]], [3, 4.75**0.5, 1.75, 14 / 9])
+    close(result["gini"], 1 - 2 * (0.25 * (1 / 7) / 2 + 0.5 * (1 / 7 + 1) / 2))
 
 
 @pytest.mark.parametrize("power", [0, 1, 1.5, 2])
@@ -33,9 +42,9 @@ def test_the_deviance_is_that_of_statsmodels(power):
 def test_gini_pools_ties_in_any_row_order(rows, random):
     random.shuffle(rows)
     y, m = np.array(rows).T
-    close(
-        scores(y, m)["gini"], np.sign(m[:, None] - m).sum(axis=1) @ y / (len(y) * y.sum()), 0, 1e-12
-    )
+    # The index by pairs: each loss counts the rows with a lower premium, less those with a higher.
+    expected = np.sign(m[:, None] - m).sum(axis=1) @ y / (len(y) * y.sum())
+    close(scores(y, m)["gini"], expected, 0, 1e-12)
     assert scores(y, 7.0)["gini"] == 0
 
 
@@ -46,7 +55,8 @@ def test_one_rate_for_all_has_no_gini_whatever_the_exposures():
 
 
 def test_sizes_are_scored_on_claims_at_their_counts():
-    results, test = motor_fit("MVGP"), motor()[1]
+    results = motor_fit("MVGP")
+    test = motor()[1]
     rows = test[test["claims"] > 0]
     premium = results.predict_premium(rows, counts="claims")
     expected = scores(rows["average"], premium, weights=rows["claims"], power=2)
@@ -54,14 +64,16 @@ def test_sizes_are_scored_on_claims_at_their_counts():
 
 
 def test_a_series_takes_its_settings_from_the_models():
-    tariff, test = cf.Compound(motor_fit("MVNB"), motor_fit("MVGP")), motor()[1]
+    tariff = cf.Compound(motor_fit("MVNB"), motor_fit("MVGP"))
+    test = motor()[1]
     table = cf.validate({"today": tariff.predict_premium(test).iloc[::-1], "model": tariff}, test)
     close(table.loc["today"], table.loc["model"], 1e-12)
     close(table["actual_to_expected"], test["total"].sum() / tariff.predict_premium(test).sum())
 
 
 def test_all_models_are_scored_on_the_same_rows():
-    results, test = motor_fit("MVNB"), motor()[1]
+    results = motor_fit("MVNB")
+    test = motor()[1]
     today = results.predict(test).mask(np.arange(len(test)) < 5)
     with pytest.warns(cf.DataWarning, match="Not scored for any model: 5 rows"):
         table = cf.validate({"today": today, "model": results}, test)
@@ -80,19 +92,22 @@ def test_unlike_models_are_refused():
 
 
 def test_the_bootstrap_resamples_policyholders():
-    results, test = fitted("MVNB"), tables("MVNB")[1]
+    """The interval must agree with the normal approximation, and depend on the seed."""
+    results = fitted("MVNB")
+    test = tables("MVNB")[1]
 
     def interval(rows, seed=1):
+        """Return the lower limit, the estimate and the upper limit of the difference in MAE."""
         models = {"prior": results.predict(rows), "model": results}
         table = cf.validate(models, rows, bootstrap=2000, seed=seed)
         return table.loc["model", ["mae_diff_lower", "mae_diff", "mae_diff_upper"]].to_numpy(float)
 
-    gain = (test["y"] - results.predict_premium(test)).abs() - (
-        test["y"] - results.predict(test)
-    ).abs()
-    close(
-        interval(test), gain.mean() + gain.sem() * np.array([-1.96, 0, 1.96]), 0, 0.25 * gain.sem()
-    )
+    model_error = (test["y"] - results.predict_premium(test)).abs()
+    prior_error = (test["y"] - results.predict(test)).abs()
+    difference = model_error - prior_error
+    normal_interval = difference.mean() + difference.sem() * np.array([-1.96, 0, 1.96])
+    close(interval(test), normal_interval, 0, 0.25 * difference.sem())
+    # Copies of a policyholder's rows add no information, so they must not narrow the interval.
     close(interval(pd.concat([test] * 4, ignore_index=True)), interval(test), 1e-9)
     assert interval(test, seed=2)[0] != interval(test)[0]
 
@@ -100,31 +115,34 @@ def test_the_bootstrap_resamples_policyholders():
 def test_holdout_split():
     table = tables("MVNB")[0].sample(frac=1, random_state=0)
     train, test = cf.holdout_split(table, time="year", periods=2)
-    assert train.equals(table[table["year"] < 2018]) and test.equals(table[table["year"] >= 2018])
+    assert train.equals(table[table["year"] < 2018])
+    assert test.equals(table[table["year"] >= 2018])
     with pytest.raises(cf.DataError, match="leaves none to fit on"):
         cf.holdout_split(table, time="year", periods=5)
 
 
 def test_backtest_fits_on_earlier_periods_and_survives_a_failure(capsys):
+    """Each period must have the scores of validate, and a failure must cost only its own row."""
     table = tables("MVNB")[0]
 
     def sound(train):
         return MODELS["MVNB"].build(train).fit()
 
     def fragile(train):
+        """Fail, on a column that does not exist, unless the training rows go beyond 2017."""
         return MODELS["MVNB"].build(train, "y ~ x" if train["year"].max() > 2017 else "y ~ z").fit()
 
     with pytest.warns(cf.CredfitWarning, match="'fragile' failed for 2018"):
-        found = cf.backtest(
+        result = cf.backtest(
             {"sound": sound, "fragile": fragile}, table, time="year", periods=2, progress=True
         )
     for year in (2018, 2019):
         expected = cf.validate(
             {"": sound(table[table["year"] < year])}, table[table["year"] == year]
         )
-        close(found.loc[("sound", year), expected.columns].astype(float), expected.iloc[0])
-    assert "no column 'z'" in found.loc[("fragile", 2018), "error"]
-    assert found["rmse"].isna().tolist() == [False, False, True, False]
+        close(result.loc[("sound", year), expected.columns].astype(float), expected.iloc[0])
+    assert "no column 'z'" in result.loc[("fragile", 2018), "error"]
+    assert result["rmse"].isna().tolist() == [False, False, True, False]
     assert "4/4" in capsys.readouterr().err
 
 
