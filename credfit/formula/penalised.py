@@ -1,8 +1,18 @@
-"""Credibility terms and smooths, once they have seen the data."""
+"""The two kinds of penalised term: credibility terms ``(1 | g)`` and smooths ``s(x)``.
+
+The coefficients of such a term are shrunk by a quadratic penalty, which is the same as treating
+them as normal random effects. The classes here hold what was learnt about a term from the fitted
+table, and build its design columns for any table. They hold no estimates.
+
+A term's ``factors`` are the positions of its input expressions among those of the formula. The
+argument ``inputs`` always has one array for each of those factors, with a value for each row. A
+`Basis` is a matrix of design columns in compressed form: each row is an integer code, which picks
+either one indicator column or one row of a small matrix.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +21,28 @@ from scipy import sparse
 from credfit.numerics.basis import Basis, uniform_splines
 from credfit.numerics.jet import Array
 
-MAX_LEVELS = 2_000_000
-LEAST_K, MOST_K = 4, 50
-MAP_POINTS = 41  # along each side of a surface
+MAX_LEVELS = 2_000_000  # of a credibility term
+MAX_POSSIBLE_CELLS = 2**62  # Combinations of levels are numbered in 64-bit integers.
+MIN_BASIS_SIZE = 4  # A cubic needs four B-splines.
+MAX_BASIS_SIZE = 50  # A surface has the square of this many coefficients.
+MAP_POINTS = 41  # The grid on which a surface is shown has this many points along each side.
+
+_CURVE_POINTS = 101  # The grid on which a curve is shown has this many points,
+_MAX_WHOLE_NUMBER_RANGE = 1_000  # unless its input takes whole numbers in a range up to this wide.
+_SPLINE_DEGREE = 3
 
 
 @dataclass(frozen=True)
 class Credibility:
-    """A coefficient for each combination of levels that the fit saw.
+    """A random intercept for each level, or for each combination of levels as in ``(1 | a:b)``.
 
-    Those are the sorted ``cells``: places in a table whose ``shape`` has an axis for each factor.
+    Attributes
+    ----------
+    shape
+        The number of levels of each factor.
+    cells
+        The combinations that occurred in the fit, as sorted flat indices into an array of that
+        shape. Each has one coefficient.
     """
 
     name: str
@@ -30,27 +52,48 @@ class Credibility:
 
     @property
     def size(self) -> int:
+        """The number of coefficients."""
         return len(self.cells)
 
     def basis(self, inputs: Sequence[Array]) -> Basis:
-        """A level that the fit never saw has the code -1, and a row of zeros."""
-        if len(inputs) == 1 and self.size == self.shape[0]:
-            return Basis(np.where(inputs[0] < 0, np.intp(self.size), inputs[0]), self.size)
-        cell = cells_of(inputs, self.shape)
-        place = np.minimum(np.searchsorted(self.cells, cell), self.size - 1)
-        return Basis(np.where(self.cells[place] == cell, place, self.size), self.size)
+        """Return the indicators of the cells, from each row's level positions.
+
+        A level that the fit never saw has the position -1. A row with such a level, or with a new
+        combination, gets the code ``size``, which a `Basis` takes as a row of zeros.
+        """
+        if len(inputs) == 1 and self.size == self.shape[0]:  # The cells are the levels.
+            codes = np.where(inputs[0] < 0, np.intp(self.size), inputs[0])
+            return Basis(codes, self.size)
+        row_cells = flat_cell_indices(inputs, self.shape)
+        positions = np.minimum(np.searchsorted(self.cells, row_cells), self.size - 1)
+        codes = np.where(self.cells[positions] == row_cells, positions, self.size)
+        return Basis(codes, self.size)
 
 
-def cells_of(codes: Sequence[Array], shape: tuple[int, ...]) -> Array:
-    cells = np.ravel_multi_index(tuple(codes), shape, mode="clip")
-    return np.where(np.min(codes, axis=0) < 0, -1, cells)
+def flat_cell_indices(level_positions: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """Return each row's flat index into an array of this shape, or -1 if any position is -1."""
+    cells = np.ravel_multi_index(tuple(level_positions), shape, mode="clip")
+    return np.where(np.min(level_positions, axis=0) < 0, -1, cells)
 
 
 @dataclass(frozen=True)
 class Smooth:
-    """The products of k cubic B-splines over the range of each factor (Eilers and Marx 1996).
+    """A P-spline (Eilers and Marx 1996): a *curve* in one input, or a *surface* in two.
 
-    ``occupied`` are the points of a surface's grid that are nearest to some row of the fit.
+    A curve is a sum of cubic B-splines on evenly spaced knots, with a penalty on the second
+    differences of their coefficients. A surface is the tensor product of two such bases.
+
+    Attributes
+    ----------
+    k
+        The number of B-splines for each input.
+    low, high
+        The minimum and the maximum of each input in the fit.
+    is_whole
+        Whether the first input took only whole numbers in the fit.
+    occupied
+        For a surface, the flat indices of those points of `grid` that are the nearest point to some
+        fitted row. They show where the surface rests on data.
     """
 
     name: str
@@ -58,74 +101,118 @@ class Smooth:
     k: int
     low: tuple[float, ...]
     high: tuple[float, ...]
-    is_whole: bool  # whether its inputs are whole numbers
+    is_whole: bool
     occupied: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
+        """The number of coefficients."""
         return self.k ** len(self.factors)
 
     def basis(self, inputs: Sequence[Array]) -> Basis:
-        """Beyond the range it stays as at the boundary."""
-        inputs = [np.ravel(x) for x in inputs]
-        codes, distinct = pd.factorize(
-            inputs[0] if len(inputs) == 1 else inputs[0] + 1j * inputs[1]
-        )
-        n, size = len(distinct), 4 ** len(inputs)
-        columns, values = np.zeros((n, 1), dtype=np.intp), np.ones((n, 1))
-        for x, low, high in zip((distinct.real, distinct.imag), self.low, self.high, strict=False):
-            places, heights = uniform_splines(x, low, high, self.k)
-            shape = n, 4 * columns.shape[1]
-            columns = (self.k * columns[:, :, None] + places[:, None]).reshape(shape)
-            values = (values[:, :, None] * heights[:, None]).reshape(shape)
-        entries = values.ravel(), columns.ravel(), size * np.arange(n + 1)
-        return Basis(codes, self.size, sparse.csr_array(entries, shape=(n, self.size)))
+        """Evaluate the B-splines, once for each distinct point among the rows.
 
-    def is_beyond(self, inputs: Sequence[Array]) -> Array:
-        ends = zip(inputs, self.low, self.high, strict=True)
-        return np.ravel(np.any([(x < low) | (x > high) for x, low, high in ends], axis=0))
+        An input beyond the fitted range is moved to the nearer end of that range.
+        """
+        codes, distinct_points = _distinct_points(inputs)
+        n_points = len(distinct_points[0])
+        # These hold the columns and the values of the nonzero entries at each point. Each input
+        # multiplies their number by four, which is the number of B-splines that overlap.
+        columns = np.zeros((n_points, 1), dtype=np.intp)
+        values = np.ones((n_points, 1))
+        for x, low, high in zip(distinct_points, self.low, self.high, strict=True):
+            spline_columns, spline_values = uniform_splines(x, low, high, self.k)
+            shape = (n_points, columns.shape[1] * (_SPLINE_DEGREE + 1))
+            columns = (self.k * columns[:, :, None] + spline_columns[:, None]).reshape(shape)
+            values = (values[:, :, None] * spline_values[:, None]).reshape(shape)
+        row_starts = columns.shape[1] * np.arange(n_points + 1)
+        matrix = sparse.csr_array(
+            (values.ravel(), columns.ravel(), row_starts), shape=(n_points, self.size)
+        )
+        return Basis(codes, self.size, matrix)
 
     def directions(self) -> tuple[Array, Array]:
-        """The straight ones that are free, and others in which the penalty is a sum of squares."""
-        bends, one = np.diff(np.eye(self.k), 2, axis=0), np.ones(self.k)
-        penalty, line = bends.T @ bends, np.linspace(-1.0, 1.0, self.k)
-        free: list[Array] = [line]
+        """Split the coefficients into fixed and random effects, as in a mixed model.
+
+        The penalty is b' S b, where S = D' D and D takes second differences. A surface has the sum
+        of such penalties along its two axes. The constant is in neither of the results.
+
+        Returns
+        -------
+        unpenalised
+            Columns of coefficients that have no penalty: the straight line in x, or for a surface
+            x, y and x y. The shape is (size, 1) or (size, 3).
+        penalised
+            A matrix Z such that the coefficients b = Z u have the penalty u' u. Its columns are the
+            eigenvectors of S that have positive eigenvalues, over the roots of those eigenvalues.
+        """
+        identity = np.eye(self.k)
+        second_differences = np.diff(identity, 2, axis=0)
+        penalty = second_differences.T @ second_differences
+        line = np.linspace(-1.0, 1.0, self.k)
+        unpenalised: list[Array] = [line]
         if len(self.factors) == 2:
-            penalty = np.kron(penalty, np.eye(self.k)) + np.kron(np.eye(self.k), penalty)
-            free = [np.kron(line, one), np.kron(one, line), np.kron(line, line)]
-        values, vectors = np.linalg.eigh(penalty)
-        null = len(free) + 1
-        return np.transpose(free), vectors[:, null:] / np.sqrt(values[null:])
+            penalty = np.kron(penalty, identity) + np.kron(identity, penalty)
+            constant = np.ones(self.k)
+            unpenalised = [np.kron(line, constant), np.kron(constant, line), np.kron(line, line)]
+        eigenvalues, eigenvectors = np.linalg.eigh(penalty)  # in ascending order
+        n_zero = len(unpenalised) + 1  # The constant has no penalty either.
+        penalised = eigenvectors[:, n_zero:] / np.sqrt(eigenvalues[n_zero:])
+        return np.transpose(unpenalised), penalised
 
-    def rows_between_knots(self, inputs: Sequence[Array]) -> Array:
-        ends = zip(inputs, self.low, self.high, strict=True)
-        return np.array([np.histogram(x, self.k - 3, (low, high))[0] for x, low, high in ends])
+    def is_out_of_range(self, inputs: Sequence[Array]) -> Array:
+        """Return a mask of the rows in which some input lies beyond its fitted range."""
+        by_input = [
+            (x < low) | (x > high) for x, low, high in zip(inputs, self.low, self.high, strict=True)
+        ]
+        return np.ravel(np.any(by_input, axis=0))
 
-    def nearest_points(self, inputs: Sequence[Array]) -> Array:
-        ends = zip(inputs, self.low, self.high, strict=True)
-        x, y = (np.rint((np.ravel(v) - a) / (b - a) * (MAP_POINTS - 1)) for v, a, b in ends)
-        return pd.unique((x * MAP_POINTS + y).astype(np.intp))
+    def count_rows_between_knots(self, inputs: Sequence[Array]) -> Array:
+        """Count the rows in each interval between knots, in an array of shape (inputs, k - 3)."""
+        n_intervals = self.k - _SPLINE_DEGREE
+        counts = [
+            np.histogram(x, n_intervals, (low, high))[0]
+            for x, low, high in zip(inputs, self.low, self.high, strict=True)
+        ]
+        return np.array(counts)
+
+    def nearest_grid_points(self, inputs: Sequence[Array]) -> Array:
+        """Return the distinct flat indices of the surface's grid points nearest to the rows."""
+        x_index, y_index = (
+            np.rint((np.ravel(x) - low) / (high - low) * (MAP_POINTS - 1))
+            for x, low, high in zip(inputs, self.low, self.high, strict=True)
+        )
+        return pd.unique((x_index * MAP_POINTS + y_index).astype(np.intp))
 
     @property
     def lists_whole_numbers(self) -> bool:
-        """Whether the grid of a curve has every value that its input can take."""
-        return self.is_whole and self.high[0] - self.low[0] <= 1_000
+        """Whether a curve's grid is all the whole numbers in its range, as for an age in years."""
+        return self.is_whole and self.high[0] - self.low[0] <= _MAX_WHOLE_NUMBER_RANGE
 
     def grid(self) -> pd.Index:
-        """Even steps over the range, or every whole number of a curve that has few."""
-        points = 101 if len(self.factors) == 1 else MAP_POINTS
-        axes: list[Any] = [
-            np.linspace(a, b, points) for a, b in zip(self.low, self.high, strict=True)
-        ]
-        if len(axes) > 1:
+        """Return the points at which to tabulate the smooth. A surface has a MultiIndex."""
+        if len(self.factors) > 1:
+            ranges = zip(self.low, self.high, strict=True)
+            axes = [np.linspace(low, high, MAP_POINTS) for low, high in ranges]
             return pd.MultiIndex.from_product(axes)
         if self.lists_whole_numbers:
             return pd.Index(np.arange(self.low[0], self.high[0] + 1.0))
-        return pd.Index(axes[0])
+        return pd.Index(np.linspace(self.low[0], self.high[0], _CURVE_POINTS))
+
+
+def _distinct_points(inputs: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """Return the number of each row's point, and each input's value at the distinct points."""
+    if len(inputs) == 1:
+        codes, distinct = pd.factorize(np.ravel(inputs[0]))
+        return codes, [distinct]
+    # As complex numbers, pairs can be hashed in one pass.
+    codes, distinct = pd.factorize(np.ravel(inputs[0]) + 1j * np.ravel(inputs[1]))
+    return codes, [distinct.real, distinct.imag]
 
 
 Penalised: TypeAlias = Credibility | Smooth
 
 
 def variance_name(term: Penalised) -> str:
+    """Return the name of the parameter that is the variance of the term's random effects."""
     return f"var({term.name})"

@@ -1,208 +1,396 @@
-"""What a formula's factors look like in the data, agreed across partitions."""
+"""Learning each factor of a formula from the fitted table: its levels, or its mean and range.
+
+As in patsy, a *factor* is one expression of the formula, numeric or categorical. The table may be a
+Dask table in several *partitions*, while a pandas table is one partition. So the work has two
+steps, which `credfit.model_frame` calls for each factor:
+
+1. `summarise_factor`, or `summarise_grouping` for the g of a credibility term ``(1 | g)``, reduces
+   one partition to a small summary.
+2. `learn_factor` combines the summaries of all partitions into a `Factor`.
+
+An `Expression` is a factor's compiled code, and an `Evaluated` is its value on every row of a
+partition. That value is either ``numbers``, of shape (columns, rows), or ``labels``, which are
+integer ``codes`` into an index of distinct ``values``. The argument ``rows`` selects the rows that
+are fitted. It is a mask, or ``slice(None)`` for all rows.
+"""
 
 import re
-from dataclasses import dataclass, replace
-from typing import Any
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from patsy.util import SortAnythingKey
 
 from credfit.dataframes.frames import as_numbers, column, plain_column
-from credfit.dataframes.labels import concatenate, look_alikes
+from credfit.dataframes.labels import Labels, concatenate, look_alikes
 from credfit.errors import DataError, listing
-from credfit.formula.coding import refuse_width, sorted_levels, treatment_base, with_reference
+from credfit.formula.coding import check_design_width
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.expressions.trial import Controls, check_row_by_row
 from credfit.formula.formula import Factor
 from credfit.formula.operations.transforms import MAX_COLUMNS
+from credfit.formula.reference_levels import resolve_reference, treatment_reference_position
 from credfit.numerics.jet import Array
 
-_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_EVEN_POINTS = 21  # of a grid, before a table refines it for the fitted curve
+_NUMBER_AS_TEXT = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+
+# A factor's grid has the values of its input column at which its fitted curve is tabulated.
+_MAX_WHOLE_NUMBER_RANGE = 120  # Up to this range, as for ages, the grid has every whole number.
+_EVEN_GRID_POINTS = 21  # Otherwise it has this many even points, which a table may refine later.
+
+# A column whose mean is over this many times its range, like a calendar year, is nearly constant.
+_FAR_FROM_ZERO = 5.0
+
+# A text column is taken for numbers with stray texts if this many of its levels spell numbers,
+_MIN_NUMERIC_LEVELS = 10
+_MIN_NUMBERS_PER_TEXT = 5  # and if those levels outnumber the others by this ratio.
+
+_MAX_PADDED_DIGITS = 3  # "020" may be an age, but longer strings of digits are plainly codes.
+
+
+class _InputRange(NamedTuple):
+    """The range of the table column that a numeric factor is computed from."""
+
+    low: float
+    high: float
+    has_only_whole_numbers: bool
 
 
 @dataclass(frozen=True)
-class Profile:
-    """One factor in one partition: each level's rows with claims, or sums and ranges."""
+class NumericSummary:
+    """A numeric factor in one partition. The arrays have an entry for each of its columns.
 
-    count: int
-    claims: dict[Any, float] | None = None
-    order: list[Any] | None = None
-    numbers: Array | None = None  # sums, minima and maxima
-    span: tuple[float, float, bool] | None = None  # of the source column, and if it is whole
-    controls: Controls | None = None
-    levels: pd.Index | None = None  # of a credibility term
+    In all three kinds of summary, ``controls`` is None unless the factor calls a user's function.
+    It then holds a few rows with their values, on which that function is checked again later.
+    """
+
+    n_rows: int
+    sums: Array
+    minima: Array
+    maxima: Array
+    input_range: _InputRange | None
+    controls: Controls | None
 
 
-def _span(expression: Expression, table: pd.DataFrame, rows: Any) -> Any:
+@dataclass(frozen=True)
+class CategoricalSummary:
+    """A categorical factor in one partition.
+
+    ``rows_with_claims`` maps each level that occurs to the number of its rows that have a claim.
+    ``categories`` is the order of the levels if the column is a pandas Categorical, or else None.
+    """
+
+    rows_with_claims: dict[Any, int]
+    categories: list[Any] | None
+    controls: Controls | None
+
+
+@dataclass(frozen=True)
+class GroupingSummary:
+    """The levels of a credibility term's factor in one partition, which may be very many."""
+
+    levels: pd.Index
+    categories: list[Any] | None
+    controls: Controls | None
+
+
+FactorSummary: TypeAlias = NumericSummary | CategoricalSummary | GroupingSummary
+
+
+@dataclass(frozen=True)
+class LearntFactor:
+    """A `Factor`, with what is needed only while the formula of a fit is built.
+
+    Attributes
+    ----------
+    contrast
+        The patsy contrast of a categorical factor, or None for the default.
+    notes
+        Warnings for the user.
+    is_far_from_zero
+        Whether some numeric column varies little compared with its mean. Its powers and
+        interactions are then nearly collinear.
+    """
+
+    factor: Factor
+    contrast: Any = None
+    notes: tuple[str, ...] = ()
+    is_far_from_zero: bool = False
+
+
+# Step 1: summarising one partition
+
+
+def summarise_factor(
+    expression: Expression,
+    evaluated: Evaluated,
+    table: pd.DataFrame,
+    rows: Array | slice,
+    claim_rows: Array,
+) -> NumericSummary | CategoricalSummary:
+    """Summarise a factor. ``claim_rows`` has the positions, within ``rows``, that have a claim."""
+    controls = _check_user_functions(expression, evaluated, table)
+    if evaluated.numbers is not None:
+        numbers = evaluated.numbers[:, rows]
+        return NumericSummary(
+            numbers.shape[1],
+            numbers.sum(axis=1),
+            numbers.min(axis=1),
+            numbers.max(axis=1),
+            _input_range(expression, table, rows),
+            controls,
+        )
+    labels = _labels_in(evaluated, rows)
+    n_levels = len(labels.values)
+    if n_levels > MAX_COLUMNS:  # Refuse it here, before so many levels are listed and sent on.
+        _refuse_numbers_with_stray_text(expression, labels.values[:MAX_COLUMNS].tolist())
+        check_design_width(f"{expression.text}, with a column for each level,", n_levels)
+    counts = np.bincount(labels.codes[claim_rows], minlength=n_levels)
+    rows_with_claims = dict(zip(labels.values.tolist(), counts, strict=True))
+    return CategoricalSummary(rows_with_claims, evaluated.order, controls)
+
+
+def summarise_grouping(
+    expression: Expression, evaluated: Evaluated, table: pd.DataFrame, rows: Array | slice
+) -> GroupingSummary:
+    controls = _check_user_functions(expression, evaluated, table)
+    return GroupingSummary(_labels_in(evaluated, rows).values, evaluated.order, controls)
+
+
+def _check_user_functions(
+    expression: Expression, evaluated: Evaluated, table: pd.DataFrame
+) -> Controls | None:
+    """Refuse a user's function whose value in a row depends on other rows.
+
+    Return the control rows for later checks, or None if the expression calls no such function.
+    """
+    if not expression.has_own_code:
+        return None
+    return check_row_by_row(expression, table, evaluated)
+
+
+def _labels_in(evaluated: Evaluated, rows: Array | slice) -> Labels:
+    """Return the labels of the selected rows, without the values that none of those rows has."""
+    assert evaluated.labels is not None
+    return evaluated.labels if isinstance(rows, slice) else evaluated.labels.take(rows)
+
+
+def _input_range(
+    expression: Expression, table: pd.DataFrame, rows: Array | slice
+) -> _InputRange | None:
+    """Return the range of x if the expression is a function f(x) of one numeric column.
+
+    Return None for any other expression, including a bare column, whose effect is a straight line.
+    """
     if len(expression.columns) > 1 or expression.is_column:
         return None
-    source = plain_column(column(table, expression.columns[0]))
-    if source.dtype.kind not in "iuf":
+    input_column = plain_column(column(table, expression.columns[0]))
+    if input_column.dtype.kind not in "iuf":
         return None
-    x = as_numbers(source, expression.text)[rows]
+    x = as_numbers(input_column, expression.text)[rows]
     x = x[np.isfinite(x)]
-    return (x.min(), x.max(), bool((x == np.rint(x)).all())) if len(x) else None
+    if not len(x):
+        return None
+    return _InputRange(x.min(), x.max(), bool((x == np.rint(x)).all()))
 
 
-def shrunk_profile(expression: Expression, value: Evaluated, table: pd.DataFrame, rows: Any) -> Any:
-    """The levels of a credibility term, which may be very many."""
-    controls = check_row_by_row(expression, table, value) if expression.has_own_code else None
-    assert value.labels is not None
-    labels = value.labels if isinstance(rows, slice) else value.labels.take(rows)
-    return Profile(len(labels.codes), controls=controls, levels=labels.values, order=value.order)
-
-
-def profile_of(
-    expression: Expression, value: Evaluated, table: pd.DataFrame, rows: Any, with_claims: Array
-) -> Profile:
-    """``with_claims`` has the positions, among the chosen rows, of those with a claim."""
-    controls = check_row_by_row(expression, table, value) if expression.has_own_code else None
-    if value.numbers is not None:
-        x = value.numbers[:, rows]
-        numbers = np.array([x.sum(axis=1), x.min(axis=1), x.max(axis=1)])
-        return Profile(x.shape[1], None, None, numbers, _span(expression, table, rows), controls)
-    assert value.labels is not None
-    labels = value.labels if isinstance(rows, slice) else value.labels.take(rows)
-    if len(labels.values) > MAX_COLUMNS:
-        _refuse_numbers_as_text(expression, labels.values[:MAX_COLUMNS].tolist())
-        refuse_width(f"{expression.text}, with a column for each level,", len(labels.values))
-    totals = np.bincount(labels.codes[with_claims], minlength=len(labels.values))
-    by_level = dict(zip(labels.values.tolist(), totals, strict=True))
-    return Profile(len(labels.codes), by_level, value.order, controls=controls)
-
-
-def _refuse_numbers_as_text(expression: Expression, levels: list[Any]) -> None:
-    """A few stray texts must not turn a numeric column into a factor."""
+def _refuse_numbers_with_stray_text(expression: Expression, levels: list[Any]) -> None:
+    """Refuse a bare column that is categorical only because of a few texts such as "n/a"."""
     if not expression.is_column:
         return
-    texts = [v for v in levels if isinstance(v, str) and not _NUMBER.fullmatch(v.strip())]
-    has_numbers = any(isinstance(v, int | float) and not isinstance(v, bool) for v in levels)
-    is_mostly_numbers = len(levels) - len(texts) >= max(10, 5 * len(texts))
-    if texts and (has_numbers or is_mostly_numbers):
+    texts = [
+        level
+        for level in levels
+        if isinstance(level, str) and not _NUMBER_AS_TEXT.fullmatch(level.strip())
+    ]
+    has_numbers = any(
+        isinstance(level, int | float) and not isinstance(level, bool) for level in levels
+    )
+    n_numeric = len(levels) - len(texts)
+    is_mostly_numeric = n_numeric >= max(_MIN_NUMERIC_LEVELS, _MIN_NUMBERS_PER_TEXT * len(texts))
+    if texts and (has_numbers or is_mostly_numeric):
         raise DataError(
             f"{expression.columns[0]!r} holds numbers and also {listing(texts)}. Correct these or "
             f"set them to NaN; or write C({expression.text}) if it is a factor."
         )
 
 
-def _levels(name: str, declared: Any, profiles: list[Profile], seen: dict[Any, float]) -> list[Any]:
-    if declared is not None:
-        listed = pd.Index(list(declared)).tolist()
-        if undeclared := [level for level in seen if level not in listed]:
-            raise DataError(f"{name} does not list the levels {listing(undeclared)}. Add them.")
-        return listed
-    order = profiles[0].order
-    if order is not None and all(profile.order == order for profile in profiles):
-        return [level for level in order if level in seen]
-    if all(isinstance(level, bool) for level in seen):
-        return [False, True]
-    return sorted_levels(seen)
+# Step 2: combining the partitions
 
 
-def _grid(profiles: list[Profile]) -> tuple[float, ...]:
-    spans = [profile.span for profile in profiles if profile.span is not None]
-    if not spans:
+def learn_factor(
+    name: str, expression: Expression, summaries: list[FactorSummary], dask_text_columns: set[str]
+) -> LearntFactor:
+    """Combine the summaries of one factor from all partitions.
+
+    Dask turns columns of Python objects into text. ``dask_text_columns`` names the text columns
+    that may have held numbers before that.
+    """
+    groupings = [summary for summary in summaries if isinstance(summary, GroupingSummary)]
+    numeric = [summary for summary in summaries if isinstance(summary, NumericSummary)]
+    categorical = [summary for summary in summaries if isinstance(summary, CategoricalSummary)]
+    if groupings:
+        return _learn_grouping(name, expression, groupings)
+    if numeric and categorical:
+        raise DataError(f"{name} holds numbers in some partitions and text in others.")
+    if numeric:
+        return _learn_numeric(name, expression, numeric)
+    return _learn_categorical(name, expression, categorical, dask_text_columns)
+
+
+def _learn_numeric(
+    name: str, expression: Expression, summaries: list[NumericSummary]
+) -> LearntFactor:
+    low = np.min([summary.minima for summary in summaries], axis=0)
+    high = np.max([summary.maxima for summary in summaries], axis=0)
+    n_rows = sum(summary.n_rows for summary in summaries)
+    mean = np.sum([summary.sums for summary in summaries], axis=0) / n_rows
+    centres = np.clip(mean, low, high)  # So a constant column is centred to exactly zero.
+    factor = Factor(
+        name,
+        expression,
+        centres=tuple(centres.tolist()),
+        grid=_grid(summaries),
+        controls=summaries[0].controls,
+    )
+    is_far_from_zero = (high > low) & (np.abs(mean) > _FAR_FROM_ZERO * (high - low))
+    return LearntFactor(factor, is_far_from_zero=bool(is_far_from_zero.any()))
+
+
+def _grid(summaries: list[NumericSummary]) -> tuple[float, ...]:
+    """Return values across the range of the factor's input column, or none if it has no range."""
+    ranges = [summary.input_range for summary in summaries if summary.input_range is not None]
+    if not ranges:
         return ()
-    low, high = min(span[0] for span in spans), max(span[1] for span in spans)
-    if all(span[2] for span in spans) and high - low <= 120:
+    low = min(input_range.low for input_range in ranges)
+    high = max(input_range.high for input_range in ranges)
+    is_whole = all(input_range.has_only_whole_numbers for input_range in ranges)
+    if is_whole and high - low <= _MAX_WHOLE_NUMBER_RANGE:
         return tuple(np.arange(low, high + 1.0).tolist())
-    return tuple(np.linspace(low, high, _EVEN_POINTS).tolist())
+    return tuple(np.linspace(low, high, _EVEN_GRID_POINTS).tolist())
 
 
 def lists_whole_numbers(factor: Factor) -> bool:
-    """Whether the factor's grid has every value that its column can take."""
+    """Say whether a factor's grid has every value that its input can take within its range."""
     steps_by_one = bool((np.diff(factor.grid) == 1.0).all())
-    is_integer = any(kind.kind == "integer" for kind in factor.expression.types.values())
-    # The even steps over a range of fractions may happen to be whole too.
-    return steps_by_one and (is_integer or len(factor.grid) != _EVEN_POINTS)
+    column_types = factor.expression.types.values()
+    has_integer_type = any(column_type.kind == "integer" for column_type in column_types)
+    # An even grid over a column of fractions may happen to step by one too.
+    may_be_even_grid = len(factor.grid) == _EVEN_GRID_POINTS
+    return steps_by_one and (has_integer_type or not may_be_even_grid)
 
 
-@dataclass(frozen=True)
-class Agreed:
-    """A factor with what only the fit needs. ``is_far`` says that it varies little for its size."""
-
-    factor: Factor
-    contrast: Any = None
-    notes: tuple[str, ...] = ()
-    is_far: bool = False
-
-
-def _agree_on_numbers(name: str, expression: Expression, profiles: list[Profile]) -> Agreed:
-    sums, lows, highs = np.stack([p.numbers for p in profiles if p.numbers is not None], axis=1)
-    low, high = lows.min(axis=0), highs.max(axis=0)
-    mean = sums.sum(axis=0) / sum(profile.count for profile in profiles)
-    centres = tuple(np.clip(mean, low, high).tolist())  # exact for a constant
-    grid, controls = _grid(profiles), profiles[0].controls
-    factor = Factor(name, expression, centres=centres, grid=grid, controls=controls)
-    return Agreed(factor, is_far=bool(((high > low) & (np.abs(mean) > 5.0 * (high - low))).any()))
+def _learn_grouping(
+    name: str, expression: Expression, summaries: list[GroupingSummary]
+) -> LearntFactor:
+    """Collect the levels, in the order of the categories if those cover them, or else sorted."""
+    observed = concatenate([summary.levels for summary in summaries]).unique()
+    levels = observed.sort_values().tolist()
+    observed_categories = [level for level in summaries[0].categories or [] if level in observed]
+    if len(observed_categories) == len(observed):
+        levels = observed_categories
+    factor = Factor(
+        name, expression.for_pricing(), levels, controls=summaries[0].controls, is_shrunk=True
+    )
+    return LearntFactor(factor, notes=tuple(_look_alike_notes(expression.text, levels)))
 
 
-def _level_notes(name: str, levels: list[Any], is_made_text: bool) -> list[str]:
-    notes = []
-    if alike := look_alikes(levels):
-        notes.append(f"{name} has levels that differ only in case or spaces: {listing(alike, 6)}.")
-    are_numbers = all(isinstance(v, str) and _NUMBER.fullmatch(v) for v in levels)
-    if is_made_text and are_numbers:
-        notes.append(
-            f"{name} is fitted as a factor, but Dask may have made text of its numbers. Write "
-            f"{name}.astype(float) for a slope, or C({name}) for a factor."
-        )
-    return notes
+def _learn_categorical(
+    name: str,
+    expression: Expression,
+    summaries: list[CategoricalSummary],
+    dask_text_columns: set[str],
+) -> LearntFactor:
+    """Find the levels, which of them have no claim, the contrast and the reference level."""
+    rows_with_claims: dict[Any, int] = defaultdict(int)
+    for summary in summaries:
+        for level, count in summary.rows_with_claims.items():
+            rows_with_claims[level] += count
+    observed = list(rows_with_claims)
+    categories = summaries[0].categories
+    if categories is None:
+        _refuse_numbers_with_stray_text(expression, observed)
+
+    levels_argument = expression.coding_option("levels")  # as in C(zone, levels=[...])
+    if levels_argument is None:
+        levels = _ordered_levels(observed, summaries)
+        declared_levels = categories or levels
+    else:
+        levels = _levels_from_argument(name, levels_argument, observed)
+        declared_levels = levels
+    check_design_width(f"{name}, with a column for each level,", len(levels))
+    claimless = tuple(i for i, level in enumerate(levels) if not rows_with_claims.get(level))
+
+    contrast_argument = expression.coding_option("contrast")
+    contrast, notes = resolve_reference(name, contrast_argument, levels, declared_levels)
+    base = treatment_reference_position(levels, contrast)
+    if base is None:  # The contrast has no reference, so take the first level that has a claim.
+        base = next((i for i in range(len(levels)) if i not in claimless), 0)
+
+    notes += _look_alike_notes(name, levels)
+    if expression.is_column and expression.columns[0] in dask_text_columns:
+        notes += _dask_text_notes(name, levels)
+    elif expression.is_column and categories is None:
+        notes += _zero_padding_notes(expression.text, levels)
+
+    controls = summaries[0].controls
+    # for_pricing drops the contrast and the levels from the code, now that they have been read.
+    factor = Factor(name, expression.for_pricing(), levels, base, claimless, controls=controls)
+    return LearntFactor(factor, contrast, tuple(notes))
 
 
-def _padding_note(expression: Expression, levels: list[Any]) -> list[str]:
-    """Ages such as 020 are read as text, to keep their zeros. Longer ones are plainly codes."""
-    are_padded = all(isinstance(v, str) and v.isdigit() and len(v) <= 3 for v in levels)
-    if not expression.is_column or len(levels) < 10 or not are_padded:
+def _ordered_levels(observed: list[Any], summaries: list[CategoricalSummary]) -> list[Any]:
+    """Order the levels by the categories that all partitions share, or else sort them.
+
+    A Boolean factor always has both levels, as in patsy.
+    """
+    categories = summaries[0].categories
+    if categories is not None and all(summary.categories == categories for summary in summaries):
+        observed_set = set(observed)
+        return [level for level in categories if level in observed_set]
+    if all(isinstance(level, bool) for level in observed):
+        return [False, True]
+    return sorted(observed, key=SortAnythingKey)
+
+
+def _levels_from_argument(name: str, levels_argument: Any, observed: list[Any]) -> list[Any]:
+    """Return the levels that the user listed in ``C()``, which must cover the observed ones."""
+    levels = pd.Index(list(levels_argument)).tolist()
+    unlisted = [level for level in observed if level not in levels]
+    if unlisted:
+        raise DataError(f"{name} does not list the levels {listing(unlisted)}. Add them.")
+    return levels
+
+
+def _look_alike_notes(name: str, levels: list[Any]) -> list[str]:
+    similar = look_alikes(levels)
+    if not similar:
         return []
-    name = expression.text
+    return [f"{name} has levels that differ only in case or spaces: {listing(similar, 6)}."]
+
+
+def _dask_text_notes(name: str, levels: list[Any]) -> list[str]:
+    """Warn if every level of a column that Dask may have turned into text spells a number."""
+    if not all(isinstance(level, str) and _NUMBER_AS_TEXT.fullmatch(level) for level in levels):
+        return []
+    return [
+        f"{name} is fitted as a factor, but Dask may have made text of its numbers. Write "
+        f"{name}.astype(float) for a slope, or C({name}) for a factor."
+    ]
+
+
+def _zero_padding_notes(name: str, levels: list[Any]) -> list[str]:
+    """Warn of a column of short digit strings. Ages like 020 are read as text to keep the zero."""
+    are_short_digits = all(
+        isinstance(level, str) and level.isdigit() and len(level) <= _MAX_PADDED_DIGITS
+        for level in levels
+    )
+    if len(levels) < _MIN_NUMERIC_LEVELS or not are_short_digits:
+        return []
     return [
         f"{name} is text, such as {levels[0]!r}, and so is fitted as a factor with {len(levels)} "
         f"levels. Write I({name}.astype(float)) for a slope, or C({name}) for a factor."
     ]
-
-
-def _agree_on_shrunk(name: str, expression: Expression, profiles: list[Profile]) -> Agreed:
-    index = concatenate([profile.levels for profile in profiles]).unique()
-    levels = index.sort_values().tolist()
-    if (order := profiles[0].order) and len(declared := [v for v in order if v in index]) == len(
-        index
-    ):
-        levels = declared
-    notes = _level_notes(expression.text, levels, is_made_text=False)
-    own = Factor(name, expression.for_pricing(), levels, controls=profiles[0].controls)
-    return Agreed(replace(own, is_shrunk=True), notes=tuple(notes))
-
-
-def agree_on_factor(
-    name: str, expression: Expression, profiles: list[Profile], made_text: set[str]
-) -> Agreed:
-    if profiles[0].levels is not None:
-        return _agree_on_shrunk(name, expression, profiles)
-    if all(profile.numbers is not None for profile in profiles):
-        return _agree_on_numbers(name, expression, profiles)
-    if any(profile.numbers is not None for profile in profiles):
-        raise DataError(f"{name} holds numbers in some partitions and text in others.")
-    claims: dict[Any, float] = {}
-    for profile in profiles:
-        for level, total in (profile.claims or {}).items():
-            claims[level] = claims.get(level, 0.0) + total
-    if profiles[0].order is None:
-        _refuse_numbers_as_text(expression, list(claims))
-    declared = expression.coding_option("levels")
-    levels = _levels(name, declared, profiles, claims)
-    refuse_width(f"{name}, with a column for each level,", len(levels))
-    claimless = tuple(i for i, level in enumerate(levels) if not claims.get(level))
-    listed = (declared is None and profiles[0].order) or levels
-    contrast, notes = with_reference(name, expression.coding_option("contrast"), levels, listed)
-    notes += _level_notes(name, levels, expression.is_column and expression.columns[0] in made_text)
-    if profiles[0].order is None and not set(made_text) & set(expression.columns):
-        notes += _padding_note(expression, levels)
-    base = treatment_base(levels, contrast)
-    if base is None:
-        base = next((i for i in range(len(levels)) if i not in claimless), 0)
-    controls = profiles[0].controls
-    factor = Factor(name, expression.for_pricing(), levels, base, claimless, controls=controls)
-    return Agreed(factor, contrast, tuple(notes))

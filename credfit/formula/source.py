@@ -1,110 +1,203 @@
-"""What a model is built from: a formula with a table, or arrays."""
+"""The user's input to a model in one form, whether it came as a formula or as arrays.
+
+As in statsmodels, a model is made by ``Model.from_formula(formula, data)`` or by
+``Model(endog, exog)``. Both calls build a `Source`, which `credfit.model_frame` then reads. At this
+stage the formula has been parsed, but no row has been checked and nothing has been learnt.
+
+A *factor* is one expression of the formula, and an `Expression` is its compiled code. A *term* is a
+product of factors. The *penalised* terms are the credibility terms ``(1 | g)`` and smooths
+``s(x)``.
+"""
 
 import inspect
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from credfit.dataframes.frames import aligned, as_table, densified, is_dask, places_of, plain_column
 from credfit.errors import DataError, check_choice
-from credfit.formula import coding
+from credfit.formula.coding import TermNames, check_design_width
 from credfit.formula.expressions.expression import Expression
-from credfit.formula.term_syntax import Written, split_formula
+from credfit.formula.term_syntax import ParsedPenalisedTerm, split_formula
 from credfit.numerics.jet import Array
+
+
+class _Subset(NamedTuple):
+    """The index of the user's whole table, and the positions in it that ``subset=`` selected."""
+
+    whole_index: pd.Index
+    positions: Array
 
 
 @dataclass(frozen=True)
 class Source:
-    """A table, and the expressions that give the response and the terms.
+    """A table, with the expressions that compute the response and the factors from it.
 
-    Where the table is a subset, ``chosen`` has the caller's index and the places taken from it.
+    Attributes
+    ----------
+    table
+        A pandas or Dask table, already cut down to the subset.
+    text
+        The formula as the user wrote it, or None for arrays.
+    response
+        The expression of the response, or None for arrays.
+    terms
+        The unpenalised terms, each as the names of its factors.
+    expressions
+        The expression of every factor, by name.
+    endog
+        The values of the response if it was given as an array, and otherwise None.
+    subset
+        The rows that ``subset=`` selected, or None if it was not given.
+    refuses_missing
+        Whether a missing value is an error. Otherwise its row is left out with a warning.
     """
 
     table: Any
     text: str | None
     response_name: str
     response: Expression | None
-    terms: coding.TermNames
+    terms: TermNames
     expressions: dict[str, Expression]
-    endog: Any = None
-    penalised: tuple[Written, ...] = ()
-    chosen: tuple[pd.Index, Array] | None = None
+    endog: pd.Series | None = None
+    penalised: tuple[ParsedPenalisedTerm, ...] = ()
+    subset: _Subset | None = None
     refuses_missing: bool = False
-
-    def selected(self, values: Any) -> Any:
-        """An array for the caller's whole table, cut down to the subset."""
-        if self.chosen is None or np.ndim(values) == 0 or len(values) != len(self.chosen[0]):
-            return values
-        return aligned(values, self.chosen[0], "a column keyword").iloc[self.chosen[1]]
-
-    @property
-    def shrunk(self) -> set[str]:
-        """The expressions whose values are the levels of a credibility term."""
-        return {name for term in self.penalised if not term.k for name in term.factors}
 
     @classmethod
     def of_formula(cls, text: str, data: Any, subset: Any, missing: str) -> "Source":
+        """Parse a formula against a table. The arguments are those of ``from_formula``."""
         check_choice("missing", missing, ("drop", "raise", "none"))
-        table, chosen = data if is_dask(data) and hasattr(data, "columns") else as_table(data), None
-        if subset is not None and is_dask(table):
-            raise DataError("With Dask, filter the table itself in the place of subset=.")
+        is_dask_table = is_dask(data) and hasattr(data, "columns")
+        table = data if is_dask_table else as_table(data)
+        selection = None
         if subset is not None:
-            chosen = table.index, places_of(subset, table.index)
-            table = table.iloc[chosen[1]]
-        response, terms, penalised = split_formula(text, table, scope := _caller_scope())
-        if response is None:
+            if is_dask_table:
+                raise DataError("With Dask, filter the table itself in the place of subset=.")
+            selection = _Subset(table.index, places_of(subset, table.index))
+            table = table.iloc[selection.positions]
+
+        scope = _caller_scope()
+        response_code, terms, penalised = split_formula(text, table, scope)
+        if response_code is None:
             raise DataError(f"The formula {text!r} needs a response to the left of '~'.")
-        codes = {name: name for term in terms for name in term}
-        for term in penalised:
-            codes |= zip(term.factors, term.inputs, strict=True)
-        left = Expression.parse(response, table.columns, scope)
-        if left.is_curve:
-            raise DataError(f"The response {response} may not be centred or scaled in the formula.")
-        expressions = {name: Expression.parse(c, table.columns, scope) for name, c in codes.items()}
-        for expression in expressions.values():
-            expression.refuse_ordered()
-        others = None, tuple(penalised), chosen, missing != "drop"
-        return cls(table, text, response, left, terms, expressions, *others)
+        response = Expression.parse(response_code, table.columns, scope)
+        if response.is_curve:
+            raise DataError(
+                f"The response {response_code} may not be centred or scaled in the formula."
+            )
+        expressions = _parse_factors(terms, penalised, table.columns, scope)
+        return cls(
+            table,
+            text,
+            response_code,
+            response,
+            terms,
+            expressions,
+            penalised=tuple(penalised),
+            subset=selection,
+            refuses_missing=missing != "drop",
+        )
 
     @classmethod
     def of(cls, endog: Any, exog: Any) -> "Source":
-        """From a constructor's arrays. ``from_formula`` hands it a source in their place."""
+        """Build the input from a constructor's arrays, with a term for each column of ``exog``.
+
+        ``from_formula`` calls the constructor too, with a finished `Source` as ``endog``. That is
+        returned as it is.
+        """
         if isinstance(endog, Source):
             return endog
         if is_dask(endog) or is_dask(exog):
             raise DataError("Dask input needs from_formula, not arrays.")
         if np.ndim(endog) == 0 or np.ndim(exog) not in (1, 2):
             raise DataError("Give the arrays endog and exog, or use from_formula for a formula.")
-        coding.refuse_width("exog", np.shape(exog)[1] if np.ndim(exog) == 2 else 1)
-        if isinstance(exog, pd.Series | pd.DataFrame) or hasattr(exog, "to_pandas"):
-            table = pd.DataFrame(exog if isinstance(exog, pd.Series) else as_table(exog))
-            table = table.rename(columns=str)
-        else:
-            table = pd.DataFrame(np.asarray(densified(exog)))
-            is_constant = (table == 1).all().to_numpy()
-            is_constant = is_constant & (np.cumsum(is_constant) == 1)
-            numbers = np.cumsum(~is_constant)
-            table.columns = np.where(is_constant, "const", [f"x{i}" for i in numbers])
-            if isinstance(endog, pd.Series) and len(endog) == len(table):
-                table.index = endog.index
-        for i in range(table.shape[1]):  # in a design, a flag is a column of zeros and ones
-            if pd.api.types.infer_dtype(flags := plain_column(table.iloc[:, i])) == "boolean":
-                table.isetitem(i, flags.astype("boolean").to_numpy(float, na_value=np.nan))
-        values = aligned(endog, table.index, "endog")
-        name = "y" if values.name is None else str(values.name)
-        expressions = {column: Expression.of_column(column) for column in table.columns}
-        return cls(table, None, name, None, [(c,) for c in table.columns], expressions, values)
+        check_design_width("exog", np.shape(exog)[1] if np.ndim(exog) == 2 else 1)
+        table = _exog_as_table(exog, endog)
+        _convert_booleans_to_floats(table)
+        response_values = aligned(endog, table.index, "endog")
+        response_name = "y" if response_values.name is None else str(response_values.name)
+        terms: TermNames = [(name,) for name in table.columns]
+        expressions = {name: Expression.of_column(name) for name in table.columns}
+        return cls(table, None, response_name, None, terms, expressions, response_values)
+
+    @property
+    def grouping_factors(self) -> set[str]:
+        """The names of the factors whose values are the levels of a credibility term."""
+        credibility_terms = (term for term in self.penalised if not term.is_smooth)
+        return {name for term in credibility_terms for name in term.factor_names}
+
+    def restrict_to_subset(self, values: Any) -> Any:
+        """Cut an argument such as ``exposure=`` down to the subset, if it spans the whole table.
+
+        A column name, a scalar or an array of any other length is returned as it is.
+        """
+        if self.subset is None or np.ndim(values) == 0:
+            return values
+        if len(values) != len(self.subset.whole_index):
+            return values
+        on_whole_table = aligned(values, self.subset.whole_index, "a column keyword")
+        return on_whole_table.iloc[self.subset.positions]
+
+
+def _parse_factors(
+    terms: TermNames,
+    penalised: list[ParsedPenalisedTerm],
+    columns: pd.Index,
+    scope: Mapping[str, Any],
+) -> dict[str, Expression]:
+    """Compile each distinct factor of the terms, and return the expressions by name."""
+    code_by_name = {name: name for term in terms for name in term}
+    for term in penalised:
+        code_by_name.update(zip(term.factor_names, term.inputs, strict=True))
+    expressions = {
+        name: Expression.parse(code, columns, scope) for name, code in code_by_name.items()
+    }
+    for expression in expressions.values():
+        expression.refuse_ordered()  # A row's value may not depend on the order of the rows.
+    return expressions
+
+
+def _exog_as_table(exog: Any, endog: Any) -> pd.DataFrame:
+    """Return ``exog`` as a table whose column names are text.
+
+    A plain array gets statsmodels' names: "const" for its first column of ones, and "x1", "x2" and
+    so on for the others. It takes the index of ``endog``, if that is a Series of the same length.
+    """
+    if isinstance(exog, pd.Series):
+        return pd.DataFrame(exog).rename(columns=str)
+    if isinstance(exog, pd.DataFrame) or hasattr(exog, "to_pandas"):
+        return pd.DataFrame(as_table(exog)).rename(columns=str)
+    table = pd.DataFrame(np.asarray(densified(exog)))
+    is_all_ones = (table == 1).all().to_numpy()
+    is_intercept = is_all_ones & (np.cumsum(is_all_ones) == 1)
+    numbered_names = [f"x{number}" for number in np.cumsum(~is_intercept)]
+    table.columns = np.where(is_intercept, "const", numbered_names)
+    if isinstance(endog, pd.Series) and len(endog) == len(table):
+        table.index = endog.index
+    return table
+
+
+def _convert_booleans_to_floats(table: pd.DataFrame) -> None:
+    """Replace Boolean columns by zeros and ones, in place, so that they stay one column each."""
+    for i in range(table.shape[1]):
+        values = plain_column(table.iloc[:, i])
+        if pd.api.types.infer_dtype(values) == "boolean":
+            table.isetitem(i, values.astype("boolean").to_numpy(float, na_value=np.nan))
 
 
 def _caller_scope() -> Mapping[str, Any]:
-    """The names of the first caller outside this package."""
+    """Return the variables of the first caller outside credfit, which a formula may refer to."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "credfit":
-        if frame.f_code.co_filename.startswith("<"):  # an example in one of our docstrings
-            break
+    while frame is not None:
+        top_package = frame.f_globals.get("__name__", "").split(".")[0]
+        # An example in a docstring has credfit's globals, and a file name like "<doctest ...>".
+        is_doctest = frame.f_code.co_filename.startswith("<")
+        if top_package != "credfit" or is_doctest:
+            return ChainMap(dict(frame.f_locals), frame.f_globals)
         frame = frame.f_back
-    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+    return {}

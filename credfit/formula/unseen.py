@@ -1,4 +1,13 @@
-"""What to do with a level that the fit never saw, which may be a period that is yet to come."""
+"""What to do when a table that is priced has a level of a factor that the fit never saw.
+
+The user chooses with the keyword ``unseen=``. One case is special: in a factor of time such as
+``C(year)``, next year is always unseen, and it can be priced like the last fitted year.
+
+A `Factor` is one expression of the formula, with the ``levels`` that it had in the fit. A
+`Calendar` turns the values of a time column into period numbers that step by one. A model has one
+only if it was fitted with ``time=``. If the model also rates by that column, the calendar's
+``column`` is its name and ``latest`` is its value in the last fitted period.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,56 +26,88 @@ REMEDY = (
     "Merge it with a level that the fit knows, or pass unseen='base' to price such rows at the "
     "base level, or unseen='nan' to leave them unpriced."
 )
-LATER_REMEDY = (
+LATER_PERIOD_REMEDY = (
     "Pass unseen='latest' to price a later period at the last fitted one, or fit a trend in place "
     "of a factor."
 )
+_NO_LEVEL = -1  # the position of a label that is not among a factor's levels
 
 
 @dataclass(frozen=True)
 class Unseen:
-    """``action`` is "raise", "base" or "nan". With ``latest``, a later period is exempt from it."""
+    """The rule for rows with an unseen level.
+
+    Attributes
+    ----------
+    action
+        "raise" refuses such rows, "base" prices them at the reference level, and "nan" leaves them
+        unpriced.
+    latest
+        Whether a period after the fit is priced as the last fitted period. The action then applies
+        only to the other unseen levels.
+    """
 
     action: str
     latest: bool = False
 
     @classmethod
-    def of(cls, value: Any) -> "Unseen":
+    def of(cls, value: "str | Unseen") -> "Unseen":
+        """Build the rule from the value of ``unseen=``. A finished rule is returned as it is."""
         if isinstance(value, Unseen):
             return value
         check_choice("unseen", value, ("raise", "base", "nan", "latest"))
-        return cls("raise", True) if value == "latest" else cls(value)
+        if value == "latest":
+            return cls("raise", latest=True)
+        return cls(value)
 
 
-def _last_fitted(factor: Factor, calendar: Calendar | None) -> tuple[Calendar, Any] | None:
-    """For a factor of the time alone, its calendar and its last time.
+def _last_fitted_time(factor: Factor, calendar: Calendar | None) -> tuple[Calendar, Any] | None:
+    """Return a calendar and the last fitted time if the factor depends on time alone, or None.
 
-    A model without ``time`` has one only if its levels are evidently years or dates.
+    In a model without a calendar, a factor counts as time only if its levels are evidently years
+    or dates. A calendar is then inferred from them.
     """
-    name, *others = factor.expression.columns
-    if others or (calendar is not None and calendar.column != name):
+    column_name, *other_columns = factor.expression.columns
+    if other_columns or (calendar is not None and calendar.column != column_name):
         return None
     if calendar is not None and calendar.latest is not None:
         return calendar, calendar.latest
+    # The last time must now be found among the levels, so they must be the column's own values.
     if not factor.expression.is_level or not factor.levels:
         return None
-    own, periods, _ = read_periods(pd.Series(factor.levels), name)
-    is_dated = calendar is not None or own.unit != "step"
-    return (calendar or own, factor.levels[periods.argmax()]) if is_dated else None
+    inferred_calendar, periods, _ = read_periods(pd.Series(factor.levels), column_name)
+    if calendar is None and inferred_calendar.unit == "step":  # The levels are plain numbers.
+        return None
+    return calendar or inferred_calendar, factor.levels[periods.argmax()]
 
 
 def later_periods(
-    factor: Factor, calendar: Calendar | None, table: pd.DataFrame, unseen: Array
+    factor: Factor, calendar: Calendar | None, table: pd.DataFrame, is_unseen: Array
 ) -> tuple[Array, int]:
-    """Which of the ``unseen`` rows lie after the last fitted period, and that period's level."""
-    later, name = np.zeros(len(table), dtype=bool), factor.expression.columns[0]
+    """Find the rows whose level is unseen because they lie after the last fitted period.
+
+    ``is_unseen`` is a mask of the table's rows that have an unseen level of this factor.
+
+    Returns
+    -------
+    is_later
+        A mask of the table's rows. It is all False if the factor is not one of time.
+    last_level
+        The position of the level that the last fitted period has, or -1 if there is none.
+    """
+    is_later = np.zeros(len(table), dtype=bool)
+    column_name = factor.expression.columns[0]
     try:
-        if (found := _last_fitted(factor, calendar)) is None:
-            return later, -1
-        calendar, latest = found
-        periods = calendar.periods(encode(column(table, name)[unseen]))
-        level = int(factor.values(factor.evaluate(pd.DataFrame({name: [latest]})))[0])
-        later[unseen] = (periods > calendar.ordinals(pd.Index([latest]))[0]) & (level >= 0)
-    except DataError:  # these are no times
-        return later, -1
-    return later, level
+        calendar_and_time = _last_fitted_time(factor, calendar)
+        if calendar_and_time is None:
+            return is_later, _NO_LEVEL
+        calendar, last_time = calendar_and_time
+        periods = calendar.periods(encode(column(table, column_name)[is_unseen]))
+        last_period = calendar.ordinals(pd.Index([last_time]))[0]
+        row_at_last_time = pd.DataFrame({column_name: [last_time]})
+        last_level = int(factor.values(factor.evaluate(row_at_last_time))[0])
+    except DataError:  # The values cannot be read as times.
+        return is_later, _NO_LEVEL
+    if last_level != _NO_LEVEL:
+        is_later[is_unseen] = periods > last_period
+    return is_later, last_level

@@ -1,4 +1,11 @@
-"""Opening a model that ``save`` wrote."""
+"""`load`, which opens a model that ``save`` wrote.
+
+The file is decoded into a `SavedModel`, or into a `SavedCompound` that has two of them. A
+`SavedModel` holds the *schema* (the formula and the columns that the model reads), the estimates,
+and the *history* (the sums of each policyholder's past experience). All are checked before they are
+used. ``expect(condition, subject)`` raises a `DamageError` that names the subject if the condition
+is false, and `load` turns that into a message for the user.
+"""
 
 from typing import Any
 
@@ -7,42 +14,55 @@ import numpy as np
 from credfit.compound.compound import Compound
 from credfit.errors import DataError
 from credfit.files.writing import PathLike
-from credfit.loading import checks, format_1
-from credfit.loading.models import restore
+from credfit.loading import format_1
+from credfit.loading.fit_checks import check_estimates, check_history
+from credfit.loading.model_checks import restore_results
+from credfit.loading.schema_checks import check_schema
 from credfit.results.results import Results
-from credfit.saving.codec import DamageError, decode, expect, read_document
-from credfit.saving.records import Fitted, FittedPair, from_record
+from credfit.saving.codec import DamageError, decode, expect
+from credfit.saving.document import read_document
+from credfit.saving.records import SavedCompound, SavedModel, from_record
 
 
-def _calibrated(results: Any, calibration: dict[str, float] | None) -> Any:
+def _apply_calibration(results: Any, calibration: dict[str, float] | None) -> Any:
+    """Check a saved calibration, and return results (of one model or a Compound) that price by it.
+
+    A calibration has exponents between 0 and 1, followed by a positive level of the premiums.
+    """
     if calibration is None:
         return results
     expect(hasattr(results, "calibrate"), "the calibration")
     expect(list(calibration) == list(results.calibration.index), "the calibration")
     *exponents, level = calibration.values()
-    expect(level > 0 and all(0 <= value <= 1 for value in exponents), "the calibration")
+    expect(level > 0 and all(0 <= exponent <= 1 for exponent in exponents), "the calibration")
     return results._with_pricer(results._pricer.with_calibration(calibration))
 
 
-def _checked(fitted: Fitted, version: int) -> Any:
-    checks.check_schema(fitted.schema)
-    checks.check_estimates(fitted.estimates, fitted.schema.formula)
-    expect((fitted.history is not None) == ("groups" in fitted.schema.roles), "the history")
-    if fitted.history is not None:
-        checks.check_history(fitted.history, fitted.schema)
-    results = restore(format_1.with_inputs(fitted) if version == 1 else fitted)
-    return _calibrated(results, fitted.calibration)
+def _rebuild_model(saved: SavedModel, version: int) -> Any:
+    """Check one saved model, and return its results."""
+    check_schema(saved.schema)
+    check_estimates(saved.estimates, saved.schema.formula)
+    has_groups = "groups" in saved.schema.roles
+    expect((saved.history is not None) == has_groups, "the history")
+    if saved.history is not None:
+        check_history(saved.history, saved.schema)
+    if version == 1:
+        saved = format_1.recover_latest_times(saved)
+    return _apply_calibration(restore_results(saved), saved.calibration)
 
 
-def _model(content: Any, version: int) -> Results | Compound:
+def _rebuild(content: Any, version: int) -> Results | Compound:
+    """Turn the parsed JSON of a file of this format version into results."""
     record = decode(content)
     if version == 1:
         format_1.upgrade(record)
-    state = from_record(record, "Fitted", "FittedPair")
-    if isinstance(state, FittedPair):
-        parts = _checked(state.frequency, version), _checked(state.severity, version)
-        return _calibrated(Compound(*parts), state.calibration)
-    return _checked(state, version)
+    # These are the file's tags for a SavedModel and a SavedCompound.
+    saved = from_record(record, "Fitted", "FittedPair")
+    if isinstance(saved, SavedCompound):
+        frequency = _rebuild_model(saved.frequency, version)
+        severity = _rebuild_model(saved.severity, version)
+        return _apply_calibration(Compound(frequency, severity), saved.calibration)
+    return _rebuild_model(saved, version)
 
 
 def load(path: PathLike) -> Results | Compound:
@@ -81,10 +101,10 @@ def load(path: PathLike) -> Results | Compound:
     damaged = f"{path} is damaged or has been edited"
     try:
         with np.errstate(all="ignore"):
-            return _model(content, version)
+            return _rebuild(content, version)
     except DamageError as error:
         raise DataError(f"{damaged}: something is wrong with {error}.") from None
     except DataError as error:
         raise DataError(f"{path} cannot be opened. {error}") from error
-    except Exception as error:  # any shape of wrong content, in any of the records
+    except Exception as error:  # Malformed content can raise any error, in any of the steps.
         raise DataError(f"{damaged}: {type(error).__name__} {str(error)[:200]}.") from error

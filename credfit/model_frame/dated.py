@@ -1,8 +1,17 @@
-"""Finding the factors that follow the period, although they do not use the time column.
+"""Detecting the factors that are stand-ins for time, although they do not read the time column.
 
-A region-year code and a copy of the year are such factors. Their next value is not their latest.
+A region-year code and a copy of the year are examples. They matter when next period's premiums are
+asked for without a new table. Each policyholder's latest row is then reused with only the time
+column moved on, so a stand-in would keep its old value. The flags that are found here, during the
+fit, let the pricing code refuse or warn.
+
+A *factor* is one expression of the formula, and an `Evaluated` is its value on each row: either
+``labels`` (integer codes into distinct values) or ``numbers`` of shape (columns, rows). The table
+may be in several Dask *partitions*. Each is examined by `period_mappings`, and `stand_in_flags`
+combines the results.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,64 +21,89 @@ from credfit.model_frame.schema import Schema
 from credfit.model_frame.screening import Screen
 from credfit.numerics.jet import Array
 
-# Flags, beside those of `History`. Each level of some factor occurs in one period only, or each
-# period has its own value of some number.
-DATED_LEVEL, DATED_NUMBER = 4, 8
-_TRIAL_ROWS = 2_000  # enough to rule out most factors without a pass over the table
+# These bits are saved among the flags of the policyholders' history, which also uses 1 and 2.
+DATED_LEVEL = 4  # Each level of some categorical factor occurs in one period only.
+DATED_NUMBER = 8  # Some numeric factor has one value in each period, and another in every other.
 
-# From level to period, or from period to numbers. None where the rows make no such function.
-Mapping = dict[Any, Any] | None
+_TRIAL_ROWS = 2_000  # enough to rule out most factors without a pass over the whole table
+_MIN_PERIODS_OF_TREND = 3  # With two periods, the number could be a step that stays in force.
+
+# For a categorical factor, this maps each level to its period. For a numeric factor, it maps each
+# period to the factor's numbers. It is None if the rows show that no such function exists.
+PeriodMapping = dict[Any, tuple[Any, ...]] | None
 
 
-def _mapping(value: Evaluated, period: Array, rows: Array) -> Mapping:
-    if value.labels is not None:
-        keys, values = value.labels.codes[rows], period[None]
+def _period_mapping(evaluated: Evaluated, rows: Array, period: Array) -> PeriodMapping:
+    """Return one factor's mapping in the rows at these positions, whose periods are ``period``."""
+    if evaluated.labels is not None:
+        keys = evaluated.labels.codes[rows]
+        values = period[None]
     else:
-        assert value.numbers is not None
-        keys, values = period, value.numbers[:, rows]
-    distinct, first, place = np.unique(keys, return_index=True, return_inverse=True)
-    if (values[:, first[place]] != values).any():
+        assert evaluated.numbers is not None
+        keys = period
+        values = evaluated.numbers[:, rows]
+    distinct_keys, first_row, key_of_row = np.unique(keys, return_index=True, return_inverse=True)
+    if (values[:, first_row[key_of_row]] != values).any():  # Some key has two values.
         return None
-    labels = distinct if value.labels is None else value.labels.values[distinct]
-    return dict(zip(labels.tolist(), map(tuple, values[:, first].T.tolist()), strict=True))
+    if evaluated.labels is not None:  # Codes differ between partitions, so use the levels.
+        distinct_keys = evaluated.labels.values[distinct_keys]
+    value_of_key = map(tuple, values[:, first_row].T.tolist())
+    return dict(zip(distinct_keys.tolist(), value_of_key, strict=True))
 
 
-def period_mappings(screen: Screen, values: list[Any], schema: Schema) -> list[Mapping]:
-    """For each factor, how it follows the period in one partition."""
-    assert schema.calendar is not None
-    calendar, kept = schema.calendar, np.flatnonzero(screen.keep)
-    if not len(kept):
-        return [{} for _ in values]
-    # Neighbours show a policyholder's periods, and rows far apart those of a table sorted by time.
-    trial = np.r_[kept[:_TRIAL_ROWS], kept[:: len(kept) // _TRIAL_ROWS + 1]]
-    mappings: list[Mapping] = [
+def period_mappings(
+    screen: Screen, evaluated_factors: list[Evaluated], schema: Schema
+) -> list[PeriodMapping]:
+    """Return each factor's mapping in one partition.
+
+    ``screen`` has the partition's time column and the mask ``keep`` of its usable rows. ``schema``
+    has the formula and the calendar, which turns times into period numbers. A factor that reads
+    the time column itself is no stand-in, and gets None.
+    """
+    calendar = schema.calendar
+    assert calendar is not None
+    kept_rows = np.flatnonzero(screen.keep)
+    if not len(kept_rows):
+        return [{} for _ in evaluated_factors]
+    mappings: list[PeriodMapping] = [
         None if calendar.column in factor.expression.columns else {}
         for factor in schema.formula.factors
     ]
-    for rows in (trial, kept):
-        if candidates := [i for i, mapping in enumerate(mappings) if mapping is not None]:
-            period = calendar.periods(screen.labels["time"].take(rows))
-            for i in candidates:
-                mappings[i] = _mapping(values[i], period, rows)
+    # The first rows span several periods if the table is sorted by policyholder, and evenly spaced
+    # rows do if it is sorted by time.
+    stride = len(kept_rows) // _TRIAL_ROWS + 1
+    trial_rows = np.r_[kept_rows[:_TRIAL_ROWS], kept_rows[::stride]]
+    for rows in (trial_rows, kept_rows):
+        candidates = [i for i, mapping in enumerate(mappings) if mapping is not None]
+        if not candidates:
+            break
+        period = calendar.periods(screen.labels["time"].take(rows))
+        for i in candidates:
+            mappings[i] = _period_mapping(evaluated_factors[i], rows, period)
     return mappings
 
 
-def _merged(parts: tuple[Mapping, ...]) -> dict[Any, Any]:
-    """The function that all partitions agree on, which is empty if there is none."""
-    merged: dict[Any, Any] = {}
-    for part in parts:
-        if part is None or any(merged.setdefault(key, v) != v for key, v in part.items()):
+def _merge_mappings(mappings: Sequence[PeriodMapping]) -> dict[Any, tuple[Any, ...]]:
+    """Unite the partitions' mappings. The result is empty if one is None or two disagree."""
+    merged: dict[Any, tuple[Any, ...]] = {}
+    for mapping in mappings:
+        if mapping is None:
             return {}
+        for key, value in mapping.items():
+            if merged.setdefault(key, value) != value:
+                return {}
     return merged
 
 
-def dated_flags(schema: Schema, by_partition: list[list[Mapping]]) -> int:
+def stand_in_flags(schema: Schema, mappings_by_partition: list[list[PeriodMapping]]) -> int:
+    """Return the union of the bits `DATED_LEVEL` and `DATED_NUMBER` that some factor earns."""
     flags = 0
-    for factor, parts in zip(schema.formula.factors, zip(*by_partition, strict=True), strict=True):
-        mapping = _merged(parts)
-        n_values = len(set(mapping.values()))
-        if factor.levels is not None and n_values > 1:
-            flags |= DATED_LEVEL
-        elif factor.levels is None and n_values == len(mapping) > 2:  # two could be a step
+    for i, factor in enumerate(schema.formula.factors):
+        mapping = _merge_mappings([mappings[i] for mappings in mappings_by_partition])
+        n_distinct_values = len(set(mapping.values()))
+        if factor.levels is not None:
+            if n_distinct_values > 1:  # The levels span more than one period.
+                flags |= DATED_LEVEL
+        elif n_distinct_values == len(mapping) >= _MIN_PERIODS_OF_TREND:
             flags |= DATED_NUMBER
     return flags

@@ -1,26 +1,47 @@
-"""The kinds of response: which rows each can use, and how it enters a fit and a score."""
+"""The kinds of response that a model can have, such as claim counts or average claim sizes.
+
+Each model names one `Outcome`. The code that is shared between models reads its attributes, to
+know how the response enters a fit, a residual or a validation score. The rules on which values are
+usable for each kind are in `credfit.model_frame.screening`.
+
+``y`` is the response. A row's *volume* is its exposure, its number of claims or its weight,
+whichever the kind of response has.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from credfit.families.deviance import discrepancies
 from credfit.numerics.jet import Array
 
+_WHOLE_NUMBER_TOLERANCE = 1e-9  # allows for the rounding in a product such as proportion * trials
+
 
 @dataclass(frozen=True)
 class Quantity:
-    """What a premium is of: the Tweedie power that scores it, and the label of its axis."""
+    """The quantity that a premium predicts, and how predictions of it are scored.
+
+    Attributes
+    ----------
+    power
+        The power of the Tweedie deviance that scores the predictions.
+    label
+        The title of its axis in a plot.
+    is_total
+        Whether it is a total over the row's exposure, and not an average per unit of volume.
+    needs_counts
+        Whether it is predicted at the row's observed number of claims when it is scored.
+    """
 
     name: str
     power: float
     label: str
-    is_total: bool = False  # over the exposure, and not an average per unit of volume
-    needs_counts: bool = False  # it is scored at the observed number of claims
+    is_total: bool = False
+    needs_counts: bool = False
 
     def weights(self, volume: Array) -> Array:
-        """Each row's weight in a score or a total."""
+        """Return each row's weight in a score or a sum: 1 for a total, and else its volume."""
         return np.ones(len(volume)) if self.is_total else volume
 
 
@@ -29,148 +50,144 @@ ANY_AVERAGE = Quantity("averages", 0.0, "Weighted average")
 
 
 class Outcome:
-    """An average per unit of weight, of either sign. The other kinds say how they differ.
+    """A weighted average of either sign, as in linear credibility.
+
+    This is also the base class of the other kinds, which override the attributes that differ.
 
     Attributes
     ----------
     name
-        Its name in a saved file.
+        The name of the kind in a saved file.
     volume_role
-        The keyword that gives a row's volume.
+        The model's keyword that gives the volume: "weights", "exposure" or "counts".
+    quantity
+        What the model's premium predicts.
     variance_power
-        The variance of a response goes with this power of its mean.
+        The power p of the variance function, mean ** p, that `discrepancies` uses.
+    is_signed
+        Whether the response can be negative.
+    is_discrete
+        Whether the likelihood is made of probabilities, and not of densities.
+    has_atom
+        Whether the likelihood is a probability at zero, and a density elsewhere.
+    has_log_link
+        Whether the linear predictor, and so an offset, is on the log scale.
+    has_whole_volume
+        Whether the volume is a count, which must be a whole number.
     is_exposure_an_offset
         Whether the volume does nothing but multiply the mean.
-    has_atom
-        Whether its likelihood is a probability at zero, and a density elsewhere.
-    has_whole_volume
-        Whether that volume is a count.
     keeps_empty_rows
-        Whether a row without volume stays in the table, to be priced.
+        Whether a row of zero volume stays among the model's rows, though not in its likelihood.
     can_separate
         Whether rows without claims are in the likelihood, where they can send a mean to zero.
     """
 
-    name, volume_role, quantity = "averages", "weights", ANY_AVERAGE
-    is_signed, has_atom, variance_power = True, False, 0.0
+    name = "averages"
+    volume_role = "weights"
+    quantity = ANY_AVERAGE
+    variance_power = 0.0
+    is_signed = True
+    is_discrete = False
+    has_atom = False
+    has_log_link = False
+    has_whole_volume = False
     is_exposure_an_offset = False
-    has_log_link = is_discrete = has_whole_volume = keeps_empty_rows = can_separate = False
+    keeps_empty_rows = False
+    can_separate = False
 
     def claims(self, y: Array, volume: Array) -> Array:
-        """What a level must have some of, for its coefficient to be finite."""
+        """Return each row's claims, in the measure that suits this kind of response.
+
+        A level of a factor has a finite estimate only if the sum over its rows is positive. Unless
+        a response of zero can send the mean to zero, any volume is enough for that.
+        """
         return volume
 
     def discrepancies(self, y: Array, mean: Array) -> tuple[Array, Array]:
-        """For a unit of weight: the deviance, and the square of Pearson's residual."""
+        """Return each row's deviance and squared Pearson residual, for one unit of weight."""
         return discrepancies(y, mean, self.variance_power)
-
-    def screen(self, screen: Any, response: str) -> None:
-        """Refuse the impossible responses of a `Screen`, and leave out the unusable ones."""
-        screen.drop(screen.volume == 0, f"where {screen.roles.title(self.volume_role)} is 0")
-        screen.drop_missing(~np.isfinite(screen.y), f"the response {response}")
 
 
 class Counts(Outcome):
-    name, volume_role, is_signed = "counts", "exposure", False
+    """The number of claims over a row's exposure."""
+
+    name = "counts"
+    volume_role = "exposure"
     quantity = Quantity("counts", 1.0, "Claims per unit of exposure", is_total=True)
-    has_log_link = is_discrete = can_separate = is_exposure_an_offset = True
     variance_power = 1.0
+    is_signed = False
+    is_discrete = True
+    has_log_link = True
+    is_exposure_an_offset = True
+    can_separate = True
 
     def claims(self, y: Array, volume: Array) -> Array:
+        """Return the number of claims."""
         return y
-
-    def screen(self, screen: Any, response: str) -> None:
-        screen.refuse_negative(y := screen.y, f"The count {response}")
-        screen.y = screen.whole(y, f"The count {response}")
-        _refuse_claims_without_exposure(screen)
-        super().screen(screen, response)
-
-
-def _refuse_claims_without_exposure(screen: Any) -> None:
-    screen.refuse(
-        (screen.volume == 0) & np.isfinite(screen.y) & (screen.y > 0),
-        f"{screen.roles.title('exposure')} is 0 although there is a claim",
-        "Correct the exposure or remove these rows.",
-    )
 
 
 class Rates(Outcome):
-    """An amount per unit of weight, which is zero without a claim."""
+    """The loss per unit of weight, which is zero if there is no claim, as in a Tweedie model."""
 
-    name, is_signed = "rates", False
+    name = "rates"
     quantity = Quantity("rates", 1.5, "Loss per unit of weight")
-    has_log_link = has_atom = can_separate = True
+    is_signed = False
+    has_atom = True
+    has_log_link = True
+    can_separate = True
 
     def claims(self, y: Array, volume: Array) -> Array:
+        """Return the row's total loss."""
         return y * self.quantity.weights(volume)
-
-    def screen(self, screen: Any, response: str) -> None:
-        if self.quantity.is_total:
-            _refuse_claims_without_exposure(screen)
-        super().screen(screen, response)
-        remedy = "to count a recovery as no loss, write np.maximum(..., 0)"
-        screen.drop(screen.y < 0, f"where the response {response} is negative ({remedy})")
 
 
 class Totals(Rates):
-    """The amount over a row's exposure."""
+    """The total loss over a row's exposure, which is zero if there is no claim."""
 
-    name, volume_role, quantity = "totals", "exposure", TOTALS
+    name = "totals"
+    volume_role = "exposure"
+    quantity = TOTALS
 
 
 class Sizes(Outcome):
-    """The average of a row's claims."""
+    """The average size of a row's claims. The volume is the number of those claims."""
 
-    name, volume_role, is_signed = "sizes", "counts", False
+    name = "sizes"
+    volume_role = "counts"
     quantity = Quantity("sizes", 2.0, "Average claim", needs_counts=True)
-    has_log_link = has_whole_volume = keeps_empty_rows = True
     variance_power = 2.0
-
-    def screen(self, screen: Any, response: str) -> None:
-        y, some, where = screen.y, screen.volume != 0, f"where the response {response} is"
-        finite, remedy = np.isfinite(y), "the frequency model should then count paid claims only"
-        for rows, reason in (
-            (~some & (y != 0) & ~np.isnan(y), "with an amount but a count of 0"),
-            (some & ~finite, f"{where} missing or not finite"),
-            (some & finite & (y <= 0), f"{where} 0 or less ({remedy})"),
-        ):
-            screen.count(screen.left_out, rows, reason)
-        paid = some & finite & (y > 0)
-        screen.y, screen.volume = np.where(paid, y, 0.0), np.where(paid, screen.volume, 0.0)
-        screen.made = [screen.y, screen.volume]
+    is_signed = False
+    has_log_link = True
+    has_whole_volume = True
+    keeps_empty_rows = True
 
 
 class Positive(Outcome):
-    name, is_signed, has_log_link = "positive", False, True
-    variance_power = 2.0
+    """A weighted average that must be above zero, as in a lognormal or gamma model."""
 
-    def screen(self, screen: Any, response: str) -> None:
-        super().screen(screen, response)
-        meaning = "the premium is then that of a positive amount"
-        screen.drop(screen.y <= 0, f"where the response {response} is 0 or less ({meaning})")
+    name = "positive"
+    variance_power = 2.0
+    is_signed = False
+    has_log_link = True
 
 
 class Shares(Outcome):
-    """Successes over trials."""
+    """A binomial proportion. The volume is the number of trials."""
 
-    name, is_signed = "shares", False
-    is_discrete = has_whole_volume = True
+    name = "shares"
+    is_signed = False
+    is_discrete = True
+    has_whole_volume = True
 
     def discrepancies(self, y: Array, mean: Array) -> tuple[Array, Array]:
-        successes, failures = discrepancies(y, mean, 1.0), discrepancies(1.0 - y, 1.0 - mean, 1.0)
-        return successes[0] + failures[0], successes[1] + failures[1]
-
-    def screen(self, screen: Any, response: str) -> None:
-        super().screen(screen, response)
-        with np.errstate(invalid="ignore"):
-            impossible = (screen.y < 0) | (screen.y > 1) | is_fractional(screen.y * screen.volume)
-        screen.refuse(
-            screen.keep & impossible,
-            f"{response} is not a share of whole trials",
-            "Give successes / trials as the response, and the trials as weights.",
-        )
+        """Return the binomial values, as the sum of the Poisson ones of successes and failures."""
+        success_deviance, success_pearson = discrepancies(y, mean, 1.0)
+        failure_deviance, failure_pearson = discrepancies(1.0 - y, 1.0 - mean, 1.0)
+        return success_deviance + failure_deviance, success_pearson + failure_pearson
 
 
 def is_fractional(values: Array) -> Array:
+    """Return a mask of the finite values that are not whole numbers, even allowing for rounding."""
     with np.errstate(invalid="ignore"):
-        return np.abs(values - np.rint(values)) > 1e-9 * (1.0 + np.abs(values))
+        distance = np.abs(values - np.rint(values))
+        return distance > _WHOLE_NUMBER_TOLERANCE * (1.0 + np.abs(values))

@@ -1,9 +1,17 @@
-"""Blocks of policyholders whose histories are equally long, as period-by-policyholder tables."""
+"""Arranging rows into rectangular tables of periods by policyholders.
 
+The dynamic and the regime-switching models step through time, and handle many policyholders at
+each step. For that they group the policyholders whose histories are equally long into *panels*.
+
+A policyholder's *span* is the number of periods from the first to the last, with gaps included.
+`Rows` are the clean rows of a fit, sorted by policyholder and period, in which periods are whole
+numbers that step by one and ``group`` is each row's policyholder, numbered from 0.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +21,24 @@ from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand, run_starts, sum_by
 
-MAX_PERIODS = 1_000
+_MAX_SPAN = 1_000  # A longer history suggests that the time column does not count periods.
 
 
 @dataclass(frozen=True)
 class Panel:
-    """``cell`` is each row's place in the flattened table. A missing period is an empty cell."""
+    """The rows of some policyholders, with their places in a table of periods by policyholders.
+
+    Attributes
+    ----------
+    rows
+        The rows, with the policyholders renumbered from 0 as the table's columns.
+    cell
+        Each row's index in the flattened table. A cell may have several rows, or none.
+    periods
+        The number of periods in the table, which starts at each policyholder's own first period.
+    entry
+        The first period of the first policyholder. All share it if batched with ``by_entry``.
+    """
 
     rows: Rows
     cell: Array
@@ -33,14 +53,15 @@ class Panel:
     def size(self) -> int:
         return self.periods * self.rows.n_groups
 
-    def table(self, values: Any) -> Array:
+    def table(self, values: Array | float) -> Array:
+        """Sum the rows' values by cell, into an array of shape (periods, policyholders)."""
         return sum_by(self.cell, values, self.size).reshape(self.shape)
 
 
 def check_span(periods: int) -> None:
-    if periods > MAX_PERIODS:
+    if periods > _MAX_SPAN:
         raise DataError(
-            f"A history spans {periods:,} periods, and the limit is {MAX_PERIODS:,}. time must "
+            f"A history spans {periods:,} periods, and the limit is {_MAX_SPAN:,}. time must "
             "step by one period: give years, period numbers or pandas Periods."
         )
 
@@ -48,45 +69,70 @@ def check_span(periods: int) -> None:
 def like_histories(
     first: Array, span: Array, by_entry: bool, capacity: Callable[[int], int]
 ) -> list[Array]:
-    """Batches of policyholders with one span, and one entry if that matters."""
+    """Split the policyholders into batches of equal span, and return the positions in each batch.
+
+    Parameters
+    ----------
+    first, span
+        Each policyholder's first period and span.
+    by_entry
+        Whether the members of a batch must also share their first period.
+    capacity
+        Given a span, this returns the largest number of policyholders in a batch.
+    """
     check_span(span.max(initial=0))
-    entry = first if by_entry else np.zeros_like(first)
-    order = (
-        np.lexsort((entry, span)) if by_entry else np.argsort(span.astype(np.int16), kind="stable")
-    )
-    cuts = [*np.flatnonzero(run_starts(span[order], entry[order])), len(order)]
-    return [
-        batch
-        for start, stop in pairwise(cuts)
-        for size in [max(1, capacity(int(span[order[start]])))]
-        for batch in np.array_split(order[start:stop], -((start - stop) // size))
-    ]
+    if by_entry:
+        order = np.lexsort((first, span))
+        starts_run = run_starts(span[order], first[order])
+    else:
+        order = np.argsort(span.astype(np.int16), kind="stable")  # 16 bits get a radix sort.
+        starts_run = run_starts(span[order])
+    batches = []
+    for start, stop in pairwise([*np.flatnonzero(starts_run), len(order)]):
+        members = order[start:stop]
+        batch_size = max(1, capacity(int(span[members[0]])))
+        batches += np.array_split(members, math.ceil(len(members) / batch_size))
+    return batches
 
 
 def panels_of(
     rows: Rows,
     capacity: Callable[[int], int],
-    frame: Callable[[Array, Array], tuple[Array, Array]] | None = None,
+    adjust_ends: Callable[[Array, Array], tuple[Array, Array]] | None = None,
     by_entry: bool = False,
 ) -> list[Panel]:
-    """``capacity`` gives the policyholders in a block by its span.
+    """Split the rows into panels, each of which has policyholders of one span.
 
-    ``frame`` may widen the spans.
+    Parameters
+    ----------
+    capacity
+        Given a span, this returns the largest number of policyholders in a panel.
+    adjust_ends
+        Given each policyholder's first and last period, this returns those that the table is to
+        have. It may pad the histories, or shorten them. A row beyond an end counts in the cell at
+        that end.
+    by_entry
+        Whether the policyholders of a panel must also share their first period.
     """
     assert rows.groups is not None and rows.period is not None
-    sizes = np.bincount(rows.group, minlength=rows.n_groups)
-    starts = np.cumsum(sizes) - sizes
-    first, last = rows.period[starts], rows.period[starts + sizes - 1]
-    first = first if rows.entry is None else rows.entry[starts]
-    if frame is not None:
-        first, last = frame(first, last)
-    span, panels = last - first + 1, []
-    for batch in like_histories(first, span, by_entry, capacity):
-        owner, place = expand(sizes[batch])
-        chosen = starts[batch][owner] + place
-        age = np.clip(rows.period[chosen] - first[batch][owner], 0, span[batch[0]] - 1)
-        own = rows.take(chosen, Labels(owner, rows.groups.values[batch]))
-        panels.append(
-            Panel(own, age * len(batch) + owner, int(span[batch[0]]), int(first[batch[0]]))
-        )
+    row_counts = np.bincount(rows.group, minlength=rows.n_groups)
+    first_rows = np.cumsum(row_counts) - row_counts
+    # A history may begin before its first row here, with periods of zero weight.
+    first_period = rows.period[first_rows] if rows.entry is None else rows.entry[first_rows]
+    last_period = rows.period[first_rows + row_counts - 1]
+    if adjust_ends is not None:
+        first_period, last_period = adjust_ends(first_period, last_period)
+    span = last_period - first_period + 1
+
+    panels = []
+    for batch in like_histories(first_period, span, by_entry, capacity):
+        n_periods = int(span[batch[0]])
+        # For each row of the batch: its policyholder's column, and its rank among that one's rows.
+        table_column, rank = expand(row_counts[batch])
+        row_positions = first_rows[batch][table_column] + rank
+        elapsed = rows.period[row_positions] - first_period[batch][table_column]
+        table_row = np.clip(elapsed, 0, n_periods - 1)
+        batch_rows = rows.take(row_positions, Labels(table_column, rows.groups.values[batch]))
+        cell = table_row * len(batch) + table_column
+        panels.append(Panel(batch_rows, cell, n_periods, int(first_period[batch[0]])))
     return panels

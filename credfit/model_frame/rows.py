@@ -1,10 +1,19 @@
-"""Clean rows, in the order of their policyholders, and blocks of them."""
+"""`Rows`: the checked arrays that every likelihood is computed from.
+
+They are built from the table of a fit, and from each table that later updates a fit. They are
+sorted by policyholder and period, so that each policyholder's history is one run of rows.
+
+A `Design` is the design matrix, with categorical factors stored as integer codes. `Labels` are
+integer ``codes`` into an index of distinct ``values``. A `Reading` is a table whose factors have
+been evaluated. Its ``screen`` holds the response and the other columns as arrays, and knows which
+rows are usable. A `Schema` holds the formula, and the calendar that turns times into period
+numbers.
+"""
 
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,49 +25,96 @@ from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import run_starts, sum_by
 
-BLOCK_ROWS = 32_768  # a block's arrays stay in the cache
-_FEW_COLUMNS = 64  # and three times the rows do too, at a third of the overhead
-_BY_ROW = ("y", "volume", "offset", "position", "period", "entry")
+BLOCK_ROWS = 32_768  # The arrays of a block of this many rows stay in the processor's cache.
+_FEW_COLUMNS = 64  # With no more design columns than this,
+_FEW_COLUMNS_MULTIPLE = 3  # so many times the rows stay there too, which saves overhead.
+_MIN_ROWS_PER_PENALISED_COLUMN = 8  # Each block's sums have an entry for every such column.
+
+_INT32_SAFE_LIMIT = 2**30  # Below this size, the difference of two numbers fits in 32 bits too.
+_SCRATCH_BYTES = 31_000_000  # just under 32 MiB, the most to which glibc raises its mmap threshold
 
 
 @functools.cache
 def _keep_scratch_memory() -> None:
-    """Free one large array, never touched, so that glibc stops handing smaller ones back.
+    """Allocate and free one large array, once, so that glibc keeps smaller ones for reuse.
 
-    It would otherwise map each block's temporaries afresh, which can double the time of a fit.
+    It would otherwise map each block's temporary arrays afresh, which can double the time of a fit.
+    The array is never touched, so it costs no real memory.
     """
-    np.empty(31_000_000, dtype=np.uint8)
+    np.empty(_SCRATCH_BYTES, dtype=np.uint8)
 
 
-def _pick(values: Array, rows: Any, n: int) -> Array:
-    """A copy of n rows, so that later changes to the table do not reach a model."""
-    if not values.strides[0] and len(values):
-        return np.broadcast_to(values[0], n)
-    return values[rows].copy() if isinstance(rows, slice) else values[rows]
+def _select(values: Array, rows: Array | slice, n_rows: int, is_copy: bool) -> Array:
+    """Select ``n_rows`` rows, such that a later change to the user's table cannot reach them.
+
+    ``is_copy`` says that the values already share no memory with that table.
+    """
+    is_repeated_scalar = len(values) > 0 and values.strides[0] == 0
+    if is_repeated_scalar:
+        return np.broadcast_to(values[0], n_rows)
+    if isinstance(rows, slice) and not is_copy:
+        return values[rows].copy()
+    return values[rows]  # Indexing by positions makes a copy anyway.
 
 
-def _halved(numbers: Array) -> Array:
-    """In 32 bits, where their differences fit too."""
-    fits = numbers.min(initial=0) > -(2**30) and numbers.max(initial=0) < 2**30
-    return numbers.astype(np.int32) if fits else numbers
+def _as_int32_if_safe(numbers: Array) -> Array:
+    """Halve the memory of an integer array, unless its values are too large."""
+    lowest = numbers.min(initial=0)
+    highest = numbers.max(initial=0)
+    if lowest > -_INT32_SAFE_LIMIT and highest < _INT32_SAFE_LIMIT:
+        return numbers.astype(np.int32)
+    return numbers
 
 
 def log_exposure(volume: Array) -> Array:
-    """0 in the rows without any, which no likelihood has."""
-    return np.log(volume if volume.all() else np.where(volume > 0, volume, 1.0))
+    """Return the log of each exposure. A zero exposure, which no likelihood uses, gives 0."""
+    if volume.all():
+        return np.log(volume)
+    return np.log(np.where(volume > 0, volume, 1.0))
+
+
+def panel_order(group: Array, period: Array | None) -> Array | None:
+    """Return the order that sorts by policyholder and period, or None if the rows are sorted."""
+    sort_key = group
+    if period is not None and len(period):
+        sort_key = group * (period.max() - period.min() + 1)
+        sort_key += period
+    if (sort_key[1:] >= sort_key[:-1]).all():
+        return None
+    return np.argsort(sort_key)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows sorted by policyholder and period.
+    """The usable rows of a table, sorted by policyholder and period.
 
-    ``volume`` is the exposure, the number of claims or the weight. ``offset`` includes the log of
-    an exposure. ``position`` is each row's place in the caller's table. ``entry`` is the
-    first period of its policyholder, where that may be one without weight.
-
-    Two things go by position, for the latest rows: the mask of those with an ``unseen`` level, and
-    the ``inputs`` of the terms that change with time. ``dated`` has the flags for factors that
-    follow the period without using the time column.
+    Attributes
+    ----------
+    y
+        The response.
+    volume
+        The exposure, the number of claims or the weight, according to the model.
+    offset
+        The user's offset, plus the log of the exposure if there is one.
+    position
+        Each row's position in the user's table.
+    groups
+        Each row's policyholder, or None if the model has no ``groups=``.
+    period
+        Each row's period, as whole numbers that step by one, or None without ``time=``.
+    common
+        Each row's class of the common effect, or None without ``common=``.
+    entry
+        The first period of each row's policyholder. It is set only where periods of zero volume
+        count as part of a history, so that it is still known after their rows have been dropped.
+    unseen
+        A mask of the rows that have a level which the fit never saw, or None if there are none.
+    inputs
+        The table's columns that are needed to recompute the terms in time for a later period, or
+        None. Both this and ``unseen`` cover the user's whole table, so index them by ``position``.
+    dated
+        The bit flags of `credfit.model_frame.dated`, which say whether some factor is a stand-in
+        for time.
     """
 
     y: Array
@@ -76,35 +132,40 @@ class Rows:
 
     @classmethod
     def of(cls, reading: Reading, schema: Schema) -> "Rows":
-        screen, calendar = reading.screen, schema.calendar
-        kept = screen.kept_or_idle()
-        position = _halved(np.arange(len(kept)) if kept.all() else np.flatnonzero(kept))
-        n = len(position)
-        rows: Any = slice(None) if n == len(kept) else position
+        """Select the usable rows of an evaluated table, sort them, and build their design."""
+        screen = reading.screen
+        is_used = screen.kept_or_idle()
+        uses_all = is_used.all()
+        position = np.arange(len(is_used)) if uses_all else np.flatnonzero(is_used)
+        position = _as_int32_if_safe(position)
+        n_rows = len(position)
+        rows: Array | slice = slice(None) if uses_all else position  # A slice is faster.
+
         labels = {role: column.take(rows) for role, column in screen.labels.items()}
-        period = None if calendar is None else calendar.periods(labels.pop("time"))
-        if (
-            "groups" in labels
-            and (order := panel_order(labels["groups"].codes, period)) is not None
-        ):
-            rows = position = position[order]
+        period = None if schema.calendar is None else schema.calendar.periods(labels.pop("time"))
+        order = panel_order(labels["groups"].codes, period) if "groups" in labels else None
+        if order is not None:
+            position = position[order]
+            rows = position
             period = None if period is None else period[order]
-            labels = {role: Labels(v.codes[order], v.values) for role, v in labels.items()}
-        period = None if period is None else _halved(period)
-        y, volume, offset = (
-            v[rows] if any(v is own for own in screen.made) else _pick(v, rows, n)
-            for v in (screen.y, screen.volume, screen.offset)
-        )
+            labels = {role: _select_labels(column, order) for role, column in labels.items()}
+        if period is not None:
+            period = _as_int32_if_safe(period)
+
+        y = _select(screen.y, rows, n_rows, screen.y_is_copy)
+        volume = _select(screen.volume, rows, n_rows, screen.volume_is_copy)
+        offset = _select(screen.offset, rows, n_rows, is_copy=False)
         if "exposure" in screen.roles:
             offset = offset + log_exposure(volume)
         entry = None
         if screen.idle is not None and period is not None:
             group = labels["groups"].codes
             entry = period[run_starts(group)][group]
-        design = schema.formula.design(reading.values, rows, n)
+        design = schema.formula.design(reading.values, rows, n_rows)
         inputs = screen.table[schema.timed_columns].copy() if schema.timed_columns else None
-        groups, common = labels.get("groups"), labels.get("common")
         unseen = reading.unseen if reading.unseen.any() else None
+        groups = labels.get("groups")
+        common = labels.get("common")
         return cls(
             y, volume, offset, design, position, groups, period, common, entry, unseen, inputs
         )
@@ -114,66 +175,80 @@ class Rows:
 
     @property
     def group(self) -> Array:
-        """Each row's policyholder. Without groups, each row is its own."""
+        """Each row's policyholder, numbered from 0. Without groups, each row is a policyholder."""
         return np.arange(len(self)) if self.groups is None else self.groups.codes
 
     @property
     def n_groups(self) -> int:
-        return len(self if self.groups is None else self.groups.values)
+        return len(self) if self.groups is None else len(self.groups.values)
 
-    def total(self, values: Any) -> Array:
-        """Sums by policyholder."""
+    def total(self, values: Array | float) -> Array:
+        """Sum the rows' values by policyholder, into an array of shape (n_groups,)."""
         return sum_by(self.group, values, self.n_groups)
 
     def predictor(self, coefficients: Array) -> Array:
-        linear = self.design.dot(coefficients)
-        linear += self.offset
-        return linear
+        """Return the linear predictor with its offset, from coefficients of the design columns."""
+        linear_predictor = self.design.dot(coefficients)
+        linear_predictor += self.offset
+        return linear_predictor
 
-    def take(self, rows: Any, groups: Labels | None = None) -> "Rows":
-        """Some rows, still numbered among all policyholders unless ``groups`` renumbers them."""
+    def claims(self, outcome: Outcome) -> Array:
+        """Return each row's claims, as a number or an amount according to the kind of response."""
+        return outcome.claims(self.y, self.volume)
+
+    def take(self, rows: Array | slice, groups: Labels | None = None) -> "Rows":
+        """Select rows. Policyholders keep their numbers, unless ``groups`` labels the rows anew."""
         if groups is None and self.groups is not None:
-            groups = replace(self.groups, codes=self.groups.codes[rows])
-        arrays = {n: v[rows] for n in _BY_ROW if (v := getattr(self, n)) is not None}
-        common = self.common and replace(self.common, codes=self.common.codes[rows])
-        return replace(self, **arrays, design=self.design.take(rows), groups=groups, common=common)
+            groups = _select_labels(self.groups, rows)
+        return replace(
+            self,
+            y=self.y[rows],
+            volume=self.volume[rows],
+            offset=self.offset[rows],
+            design=self.design.take(rows),
+            position=self.position[rows],
+            groups=groups,
+            period=None if self.period is None else self.period[rows],
+            common=None if self.common is None else _select_labels(self.common, rows),
+            entry=None if self.entry is None else self.entry[rows],
+        )
 
     def where(self, mask: Array) -> "Rows":
-        """Some rows, without the policyholders that have none of them."""
+        """Select rows by a mask, and renumber the policyholders that still have a row."""
         if mask.all():
             return self
         rows = np.flatnonzero(mask)
         return self.take(rows, None if self.groups is None else self.groups.take(rows))
 
-    def claims(self, outcome: Outcome) -> Array:
-        return outcome.claims(self.y, self.volume)
-
     def weighted(self) -> "Rows":
-        """Without the rows that have no weight, as claim-free ones have none in a severity."""
+        """Drop the rows of zero volume, such as the claim-free rows of a model of claim sizes."""
         return self.where(self.volume > 0)
 
     def blocks(self) -> Iterator["Rows"]:
-        """Runs of whole policyholders, each numbered from 0."""
+        """Yield the rows in cache-sized blocks of whole policyholders, each numbered from 0."""
         _keep_scratch_memory()
-        design = self.design
-        size = BLOCK_ROWS * (3 if design.narrow <= _FEW_COLUMNS and not design.bases else 1)
-        size = max(size, 8 * sum(basis.size for basis in design.bases))
-        count = max(round(len(self) / size), 1)  # equal ones: a short block costs overhead
-        cuts = np.arange(0, len(self), len(self) // count + 1)
-        if self.groups is not None:
-            cuts = np.unique(np.searchsorted(self.group, self.group[cuts]))
-        for start, stop in pairwise([*cuts, len(self)]):
-            groups = self.groups
-            if groups is not None:
-                codes = groups.codes[start:stop]
-                groups = Labels(codes - codes[0], groups.values[codes[0] : codes[-1] + 1])
+        # The blocks are of about equal size, because a short last block would waste overhead.
+        n_blocks = max(round(len(self) / self._target_block_size()), 1)
+        starts = np.arange(0, len(self), len(self) // n_blocks + 1)
+        if self.groups is not None:  # Move each start back to its policyholder's first row.
+            starts = np.unique(np.searchsorted(self.group, self.group[starts]))
+        for start, stop in pairwise([*starts, len(self)]):
+            groups = None
+            if self.groups is not None:
+                codes = self.groups.codes[start:stop]
+                groups = Labels(codes - codes[0], self.groups.values[codes[0] : codes[-1] + 1])
             yield self.take(slice(start, stop), groups)
 
+    def _target_block_size(self) -> int:
+        penalised_bases = self.design.bases
+        if penalised_bases:
+            n_penalised_columns = sum(basis.size for basis in penalised_bases)
+            return max(BLOCK_ROWS, _MIN_ROWS_PER_PENALISED_COLUMN * n_penalised_columns)
+        if self.design.narrow <= _FEW_COLUMNS:  # This leaves out factors of very many levels.
+            return _FEW_COLUMNS_MULTIPLE * BLOCK_ROWS
+        return BLOCK_ROWS
 
-def panel_order(group: Array, period: Array | None) -> Array | None:
-    """The order by policyholder and period, or None if the rows are in it already."""
-    key = group
-    if period is not None and len(period):
-        key = group * (period.max() - period.min() + 1)
-        key += period
-    return None if (key[1:] >= key[:-1]).all() else np.argsort(key)
+
+def _select_labels(labels: Labels, rows: Array | slice) -> Labels:
+    """Select rows and keep their codes. ``Labels.take`` would drop unused values and renumber."""
+    return Labels(labels.codes[rows], labels.values)

@@ -1,307 +1,76 @@
-"""The table that a model is fitted to: screened, learnt from, and turned into rows."""
+"""Reading the table that a model is fitted to. Every model's constructor calls `read_sample`.
 
-from collections import Counter
-from collections.abc import Callable
+Its input is a `Source`, which is the parsed formula with its table, and the keywords that name the
+other columns. Such a keyword ("groups", "time", "exposure" and so on) is called a *role*. The work
+has three stages:
+
+1. `credfit.model_frame.evaluation` drops the unusable rows and evaluates each *factor*, which is
+   one expression of the formula.
+2. `credfit.model_frame.learning` finds the factors' levels, the design and the length of a period.
+   These make up the `Schema`, by which later tables are read too.
+3. The usable rows become `Rows`, the sorted arrays that the likelihoods take.
+
+A table is held as `Partitions`: one piece for pandas, or several for Dask, each with whole
+policyholders. ``map`` transforms each piece where it is, and ``gather`` collects a result from
+each.
+"""
+
 from dataclasses import dataclass, replace
-from operator import attrgetter, is_
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from credfit.dataframes.cluster import DaskPartitions
-from credfit.dataframes.column_types import ColumnType
-from credfit.dataframes.frames import column, is_dask
-from credfit.dataframes.labels import concatenate
+from credfit.dataframes.frames import is_dask
 from credfit.dataframes.made_text import possibly_numbers, with_decimals
 from credfit.dataframes.partitions import Partitions
-from credfit.dataframes.periods import Calendar, renewal_gaps
 from credfit.errors import DataError, suggestion, warn_all
-from credfit.formula import coding, orthogonal
-from credfit.formula.claimless import AmongClaimants, around_claimless
+from credfit.formula.claimless import ClaimlessContrast, isolate_claimless_levels
+from credfit.formula.coding import code_formula
 from credfit.formula.compiler.portable import portable, restored
-from credfit.formula.expressions.evaluated import Evaluated
-from credfit.formula.expressions.expression import Expression
-from credfit.formula.formula import Factor, Formula
-from credfit.formula.profile import Agreed, Profile, agree_on_factor, profile_of, shrunk_profile
+from credfit.formula.formula import Formula
 from credfit.formula.source import Source
-from credfit.model_frame.dated import dated_flags, period_mappings
+from credfit.model_frame.dated import PeriodMapping, period_mappings, stand_in_flags
+from credfit.model_frame.evaluation import (
+    EvaluatedPartition,
+    evaluate_factors,
+    learn_response,
+    record_column_types,
+)
+from credfit.model_frame.learning import (
+    learn_calendar,
+    learn_formula,
+    rated_time_column,
+    summarise_partitions,
+)
 from credfit.model_frame.outcomes import Outcome
-from credfit.model_frame.roles import Roles, hierarchy_levels, without_none
+from credfit.model_frame.roles import Roles, column_names_of, hierarchy_levels, without_none
 from credfit.model_frame.rows import Rows
-from credfit.model_frame.schema import Reading, Schema, held_note, note_factor
-from credfit.model_frame.screening import MISSING, Screen, describe
-from credfit.model_frame.terms import crowding_notes, learn_terms
+from credfit.model_frame.schema import Reading, Schema
 from credfit.numerics.design import Design
-from credfit.numerics.jet import Array
-
-
-@dataclass(frozen=True)
-class Sample:
-    """``rebased`` is the formula with contrasts that rest on no level without claims.
-
-    ``contrasts`` has each factor's, in portable form.
-    """
-
-    schema: Schema
-    rebased: Formula | None
-    rows: Partitions
-    index: pd.Index | None
-    notes: list[str]
-    contrasts: list[Any]
-
-    def coded_for(self, fixed: dict[str, float]) -> "Sample":
-        """With those contrasts, unless ``fixed`` relies on the usual ones."""
-        new = self.rebased
-        if new is None or fixed.keys() & {*self.schema.formula.names} - {*new.names}:
-            return self
-        for factor, contrast in zip(new.factors, self.contrasts, strict=True):
-            own = around_claimless(factor, restored(contrast))[1]
-            for suffix in own.suffixes if isinstance(own, AmongClaimants) else ():
-                if any(factor.name + suffix in name for name in fixed):
-                    return self
-        return replace(self, schema=replace(self.schema, formula=new), rebased=None)
-
-    def with_intercept_alone(self) -> "Sample":
-        calendar = self.schema.calendar and replace(self.schema.calendar, column=None)
-        formula = coding.code_formula([()], [], [])
-        schema = replace(self.schema, formula=formula, calendar=calendar)
-        rows = self.rows.map(lambda r: replace(r, design=Design(r.design.dense[:1]), inputs=None))
-        return Sample(schema, None, rows, self.index, [], [])
-
-
-def rows_at_hand(sample: Sample | None) -> tuple[Rows, pd.Index]:
-    """Those of the likelihood in the order of the caller's table, and that table's index."""
-    if sample is None or sample.index is None:
-        raise DataError(
-            "This needs the rows of the fit, which a saved file, a pickle and a fit with Dask do "
-            "not keep at hand. Call predict on the table instead, or validate."
-        )
-    rows = sample.rows.parts[0].weighted()
-    return rows.take(np.argsort(rows.position)), sample.index
-
-
-@dataclass(frozen=True)
-class _Scan:
-    """One partition on its way to rows. A value is None while its transforms have to learn."""
-
-    screen: Screen
-    values: list[Evaluated | None]
-    shrunk: set[str]
-
-
-@dataclass(frozen=True)
-class _Survey:
-    profiles: list[Profile]
-    times: pd.Index | None
-    gaps: Counter[int]
-
-
-def _scan(
-    table: pd.DataFrame,
-    roles: Roles,
-    given: dict[str, Any],
-    expressions: dict[str, Expression],
-    has_clock: bool,
-    shrunk: set[str],
-) -> _Scan:
-    screen = Screen(table, roles, given, roles.sources)
-    screen.read_response(given, has_clock)
-    for name, expression in expressions.items():
-        if not expression.is_learnt:
-            screen.drop_missing(expression.unusable_inputs(table), name)
-    return _evaluate(_Scan(screen, [None] * len(expressions), shrunk), expressions)
-
-
-def _evaluate(scan: _Scan, expressions: dict[str, Expression]) -> _Scan:
-    screen, values = scan.screen.copy(), list(scan.values)
-    for i, (name, expression) in enumerate(expressions.items()):
-        if values[i] is None and expression.is_learnt:
-            values[i] = value = expression.evaluate(screen.table, name in scan.shrunk or None)
-            note_factor(screen, name, value)
-    return _Scan(screen, values, scan.shrunk)
-
-
-def _typed(source: Source, tables: Partitions) -> Source:
-    """With each expression told the types of its columns. A bare column needs none."""
-    every = [e for e in (source.response, *source.expressions.values()) if e and not e.is_column]
-    if not (names := list(dict.fromkeys(name for e in every for name in e.columns))):
-        return source
-    found = tables.gather(lambda t: {name: ColumnType.of(column(t, name)) for name in names})
-    types = {name: ColumnType.common([part[name] for part in found]) for name in names}
-
-    def told(e: Expression) -> Expression:
-        return e if e.is_column else replace(e, types={name: types[name] for name in e.columns})
-
-    expressions = {name: told(e) for name, e in source.expressions.items()}
-    return replace(
-        source, response=source.response and told(source.response), expressions=expressions
-    )
-
-
-def _learnt(expression: Expression, parts: Partitions, rows: Callable[..., Any]) -> Expression:
-    """``rows`` gives a part's table, and a mask of the rows to learn from."""
-    while not expression.is_learnt:
-        summaries = parts.map(lambda part, own: own.summarise(*rows(part)), expression)
-        expression = summaries.reduce(expression.learn)
-    return expression
-
-
-def _survey(scan: _Scan, expressions: dict[str, Expression], time_name: str) -> _Survey | None:
-    screen = scan.screen
-    if not screen.keep.any():
-        return None
-    rows = slice(None) if screen.keep.all() else screen.keep
-    with_claims = np.flatnonzero(screen.roles.outcome.claims(screen.y, screen.volume)[rows] > 0)
-    profiles = [
-        shrunk_profile(expression, value, screen.table, rows)
-        if name in scan.shrunk
-        else profile_of(expression, value, screen.table, rows, with_claims)
-        for (name, expression), value in zip(expressions.items(), scan.values, strict=True)
-        if value is not None
-    ]
-    if "time" not in screen.labels:
-        return _Survey(profiles, None, Counter())
-    time, groups = screen.labels["time"], screen.labels.get("groups")
-    if not (dated := screen.kept_or_idle()).all():
-        time, groups = time.take(dated), None if groups is None else groups.take(dated)
-    return _Survey(profiles, time.values, renewal_gaps(time, groups, time_name))
-
-
-def _values(scan: _Scan, formula: Formula) -> list[Array]:
-    pairs = zip(formula.factors, scan.values, strict=True)
-    return [factor.values(value) for factor, value in pairs if value is not None]
-
-
-def _dated(scans: Partitions, schema: Schema) -> int:
-    if schema.calendar is None or "groups" not in schema.roles:
-        return 0
-    found = scans.gather(lambda scan, own: period_mappings(scan.screen, scan.values, own), schema)
-    return dated_flags(schema, found)
-
-
-def _to_rows(scan: _Scan, schema: Schema, dated: int) -> Rows:
-    values, unseen = _values(scan, schema.formula), np.zeros(len(scan.screen.keep), dtype=bool)
-    for factor, codes in zip(schema.formula.factors, values, strict=True):
-        if factor.levels is not None and scan.screen.idle is not None:  # it taught no level
-            unseen |= codes < 0
-            codes[codes < 0] = factor.base
-    return replace(Rows.of(Reading(scan.screen, values, unseen), schema), dated=dated)
-
-
-def _partition(source: Source, roles: Roles) -> Partitions:
-    for role in roles.sources:
-        for name in roles.names(role):
-            if name is None and is_dask(source.table):
-                raise DataError(f"With Dask, {role} must be the name of a column.")
-            if name is not None and name not in source.table.columns:
-                hint = suggestion(name, source.table.columns)
-                raise DataError(f"The table has no column {name!r} for {role}. {hint}")
-    if not is_dask(source.table):
-        return Partitions([source.table])
-    expressions = [*source.expressions.values(), source.response]
-    columns = [name for e in expressions if e is not None for name in e.columns]
-    columns += roles.sources.values()
-    return DaskPartitions.of(source.table, columns, roles.sources.get("groups"))
-
-
-def _possibly_numbers(source: Source) -> set[str]:
-    """The columns that Dask may have made text of, where the formula leaves their type open."""
-    expressions = [
-        expression
-        for name, expression in source.expressions.items()
-        if name not in source.shrunk and (expression.is_column or not expression.is_level)
-    ]
-    if source.response is not None and not source.response.is_column:
-        expressions.append(source.response)
-    return possibly_numbers(source.table, [name for e in expressions for name in e.columns])
-
-
-def _notes(scans: Partitions, refuses_missing: bool) -> list[str]:
-    tallies = scans.gather(lambda s: (s.screen.left_out, s.screen.remarks, s.screen.keep.sum()))
-    left_out, remarks, kept = zip(*tallies, strict=True)
-    gaps = [{why: rows for why, rows in tally.items() if MISSING.search(why)} for tally in left_out]
-    if refuses_missing and any(gaps):
-        raise DataError(f"There are {describe(gaps)}. Fill them in, or pass missing='drop'.")
-    notes = [f"Left out: {describe(left_out)}."] * any(left_out) + held_note(remarks)
-    if not sum(kept):
-        raise DataError(" ".join(["The table has no row to fit.", *notes]))
-    return notes
-
-
-def _rebased(
-    terms: coding.TermNames, factors: list[Factor], contrasts: list[Any]
-) -> Formula | None:
-    new, recoded = (
-        zip(*map(around_claimless, factors, contrasts), strict=True) if factors else ((), ())
-    )
-    if all(map(is_, recoded, contrasts)):
-        return None
-    return coding.code_formula(terms, new, recoded)
-
-
-def _apart_from(formula: Formula, reserved: list[str]) -> Formula:
-    names = (f'Q("{name}")' if name in reserved else name for name in formula.names)
-    return replace(formula, names=tuple(names))
-
-
-def _coded(
-    terms: coding.TermNames, agreed: list[Agreed], scans: Partitions, reserved: list[str]
-) -> list[Formula]:
-    """The formula, and after it the rebased one if there is one."""
-    factors, contrasts = [a.factor for a in agreed], [a.contrast for a in agreed]
-    formulas = [coding.code_formula(terms, factors, contrasts)]
-    formulas += filter(None, [_rebased(terms, factors, contrasts)])
-    if orthogonal.needs_it(formulas[0], {i for i, a in enumerate(agreed) if a.is_far}):
-        own, reduce = formulas[0], orthogonal.root_of_products
-        root = np.vstack(scans.gather(lambda s: reduce(own, _values(s, own), s.screen.keep)))
-        formulas = [orthogonal.orthogonalised(formula, root) for formula in formulas]
-    return [_apart_from(formula, reserved) for formula in formulas]
-
-
-def _on_values(scan: _Scan, formula: Formula, factors: tuple[int, ...], function: Any) -> Any:
-    keep, values = scan.screen.keep, _values(scan, formula)
-    return function([values[i][..., keep] for i in factors]) if keep.any() else None
-
-
-def _with_terms(
-    formulas: list[Formula], source: Source, roles: Roles, scans: Partitions, notes: list[str]
-) -> list[Formula]:
-    def gather(factors: tuple[int, ...], function: Any) -> list[Any]:
-        found = scans.gather(_on_values, formulas[0], factors, function)
-        return [part for part in found if part is not None]
-
-    terms = learn_terms(source.penalised, formulas[0], roles, gather)
-    notes += crowding_notes(terms, formulas[0], gather)
-    return [replace(formula, penalised=terms) for formula in formulas]
-
-
-def _time_column(source: Source, roles: Roles, given: dict[str, Any], formula: Formula) -> Any:
-    """The column that holds the time, if the formula or the common effect uses it."""
-    used = [*formula.columns, *filter(None, roles.names("common"))]
-    if (name := roles.sources["time"]) is not None:
-        return name if name in used else None
-    time = roles.series("time", source.table, given).to_numpy()
-    alike = (n for n in used if pd.Series(source.table[n].to_numpy()).equals(pd.Series(time)))
-    return next(alike, None)
-
-
-def _calendar(name: str, surveys: list[_Survey], time_column: str | None) -> tuple[Calendar, Any]:
-    """With its note on the spacing of the periods, if it has one."""
-    seen, gaps = [s.times for s in surveys], sum((s.gaps for s in surveys), Counter[int]())
-    calendar, times = Calendar.infer(name, seen, gaps), concatenate(seen)
-    if time_column is not None:
-        (latest,) = times[[calendar.ordinals(times).argmax()]].tolist()
-        calendar = replace(calendar, column=time_column, latest=latest)
-    return calendar, calendar.spacing_note(times, gaps)
 
 
 @dataclass(frozen=True)
 class Requirements:
-    """What a model asks of its table.
+    """What a class of model needs from its input, and what it accepts.
 
-    It cannot do without the ``roles``. In a model that ``is_ordered`` the order and the spacing of
-    the periods matter, and in one that ``has_clock`` so do the periods without weight.
+    Attributes
+    ----------
+    outcome
+        The kind of response, such as claim counts or claim sizes.
+    roles
+        The keywords that the user must give.
+    takes_dask
+        Whether the table may be a Dask table.
+    is_hierarchy
+        Whether ``groups=`` is a list of nested levels.
+    is_ordered
+        Whether the order and the spacing of the periods matter to the model.
+    has_clock
+        Whether a period of zero exposure or weight still counts as part of a history.
+    takes_terms
+        Whether the formula may have credibility terms and smooths.
     """
 
     outcome: Outcome
@@ -313,57 +82,215 @@ class Requirements:
     takes_terms: bool = False
 
 
+@dataclass(frozen=True)
+class Sample:
+    """The estimation sample: the rows that a model is fitted to, and how they were read.
+
+    Attributes
+    ----------
+    claimless_formula
+        An alternative to ``schema.formula`` with the same design, whose contrasts compare no level
+        to one without claims. It is None if no such change is needed, or if it has been made.
+    rows
+        The `Rows` of each partition.
+    index
+        The index of the user's table, or None for a Dask table.
+    notes
+        The warnings that reading the table gave.
+    contrasts
+        Each factor's patsy contrast, in a form that can be pickled, which `restored` undoes.
+    """
+
+    schema: Schema
+    claimless_formula: Formula | None
+    rows: Partitions
+    index: pd.Index | None
+    notes: list[str]
+    contrasts: list[Any]
+
+    def coded_for(self, fixed: dict[str, float]) -> "Sample":
+        """Switch to ``claimless_formula``, unless the user has fixed a coefficient that it changes.
+
+        ``fixed`` maps the names of the parameters that are held in the fit to their values.
+        """
+        formula = self.claimless_formula
+        if formula is None or self._changes_fixed_coefficient(formula, fixed):
+            return self
+        return replace(self, schema=replace(self.schema, formula=formula), claimless_formula=None)
+
+    def _changes_fixed_coefficient(self, formula: Formula, fixed: dict[str, float]) -> bool:
+        """Say whether a fixed coefficient vanishes in ``formula``, or becomes an indicator."""
+        vanishing_names = set(self.schema.formula.names) - set(formula.names)
+        if fixed.keys() & vanishing_names:
+            return True
+        indicator_names = []
+        for factor, portable_contrast in zip(formula.factors, self.contrasts, strict=True):
+            _, contrast = isolate_claimless_levels(factor, restored(portable_contrast))
+            if isinstance(contrast, ClaimlessContrast):
+                indicator_names += [factor.name + suffix for suffix in contrast.indicator_suffixes]
+        # The name of an indicator is also a part of the names of its interactions.
+        return any(indicator in name for indicator in indicator_names for name in fixed)
+
+    def with_intercept_alone(self) -> "Sample":
+        """Return the same rows with the formula ``~ 1``, for the null model."""
+        calendar = self.schema.calendar
+        if calendar is not None:
+            calendar = replace(calendar, column=None)  # The model no longer rates by time.
+        formula = code_formula(terms=[()], factors=[], contrasts=[])
+        schema = replace(self.schema, formula=formula, calendar=calendar)
+
+        def keep_column_of_ones(rows: Rows) -> Rows:
+            return replace(rows, design=Design(rows.design.dense[:1]), inputs=None)
+
+        rows = self.rows.map(keep_column_of_ones)
+        return Sample(schema, None, rows, self.index, notes=[], contrasts=[])
+
+
+def rows_at_hand(sample: Sample | None) -> tuple[Rows, pd.Index]:
+    """Return the fitted rows of positive weight in the order of the user's table, and its index.
+
+    ``sample`` is None for a model that no longer has its rows.
+    """
+    if sample is None or sample.index is None:
+        raise DataError(
+            "This needs the rows of the fit, which a saved file, a pickle and a fit with Dask do "
+            "not keep at hand. Call predict on the table instead, or validate."
+        )
+    rows = sample.rows.parts[0].weighted()
+    return rows.take(np.argsort(rows.position)), sample.index
+
+
 def read_sample(
-    source: Source, given: dict[str, Any], needs: Requirements, reserved: list[str]
+    source: Source, columns: dict[str, Any], requirements: Requirements, reserved_names: list[str]
 ) -> Sample:
-    """A coefficient may not take a ``reserved`` name."""
-    given = without_none(given)
-    if needs.is_hierarchy:
-        given["groups"] = [*map(source.selected, hierarchy_levels(given["groups"]))]
-    given |= {
-        r: source.selected(v)
-        for r, v in given.items()
-        if not (needs.is_hierarchy and r == "groups")
-    }
-    sources = Roles.sources_of(given, needs.is_hierarchy)
-    roles = Roles(needs.outcome, source.response_name, source.response, sources)
+    """Check the table, learn the formula from it, give any warnings, and return the sample.
+
+    Parameters
+    ----------
+    columns
+        For each role, the column name or the array that the user passed, or None.
+    reserved_names
+        The names of the model's other parameters, such as "phi", which no coefficient may take.
+    """
+    given = _restrict_to_subset(without_none(columns), source, requirements.is_hierarchy)
+    column_names = column_names_of(given, requirements.is_hierarchy)
+    roles = Roles(requirements.outcome, source.response_name, source.response, column_names)
     if source.endog is not None:
         given["endog"] = source.endog
-    tables = _partition(source, roles)
-    made_text = _possibly_numbers(source) if tables.is_remote else set()
-    tables = with_decimals(tables, sorted(made_text))
-    source = _typed(source, tables)
+    _check_role_columns(source.table, roles)
+
+    tables = _partition_table(source, roles)
+    dask_text_columns = _dask_text_columns(source) if tables.is_remote else set()
+    # Those that evidently held decimal fractions are turned back into numbers.
+    tables = with_decimals(tables, sorted(dask_text_columns))
+    source = record_column_types(source, tables)
     if source.response is not None:
-        response = _learnt(source.response, tables, lambda t: (t, np.ones(len(t), dtype=bool)))
-        roles = replace(roles, response=response)
-    expressions = source.expressions
-    scans = tables.map(_scan, roles, given, expressions, needs.has_clock, source.shrunk)
-    if not all(expression.is_learnt for expression in expressions.values()):
-        _notes(scans, source.refuses_missing)  # an empty table is the cause to name, if it is one
-        kept = attrgetter("screen.table", "screen.keep")
-        expressions = {name: _learnt(e, scans, kept) for name, e in expressions.items()}
-        scans = scans.map(_evaluate, expressions)
-    notes = _notes(scans, source.refuses_missing)
-    time_name = sources.get("time") or "time"
-    surveys = [s for s in scans.gather(_survey, expressions, time_name) if s is not None]
-    agreed = [
-        agree_on_factor(name, expression, [s.profiles[i] for s in surveys], made_text)
-        for i, (name, expression) in enumerate(expressions.items())
-    ]
-    formulas = _coded(source.terms, agreed, scans, reserved)
-    formula, *rebased = _with_terms(formulas, source, roles, scans, notes)
-    notes += [note for factor in agreed for note in factor.notes]
-    if source.text is not None:
-        notes += coding.arithmetic_notes(source.text, formula.factors)
+        roles = replace(roles, response=learn_response(source.response, tables))
+    partitions, expressions, notes = evaluate_factors(
+        source, tables, roles, given, marks_idle_rows=requirements.has_clock
+    )
+    source = replace(source, expressions=expressions)
+
+    summaries = summarise_partitions(partitions, expressions, source.grouping_factors)
+    learnt = learn_formula(source, roles, partitions, summaries, dask_text_columns, reserved_names)
+    notes += learnt.notes
     calendar = None
     if "time" in roles:
-        calendar, spacing = _calendar(
-            time_name, surveys, _time_column(source, roles, given, formula)
-        )
-        notes += [spacing] if spacing and (needs.is_ordered or calendar.column) else []
-    schema = Schema(source.text, roles, formula, calendar)
+        time_column = rated_time_column(source.table, roles, given, learnt.formula)
+        calendar, spacing_note = learn_calendar(roles, summaries, time_column)
+        if spacing_note and (requirements.is_ordered or time_column):
+            notes.append(spacing_note)
+    schema = Schema(source.text, roles, learnt.formula, calendar)
     warn_all(notes)
-    rows = scans.map(_to_rows, schema, _dated(scans, schema))
-    index = None if scans.is_remote else source.table.index
-    contrasts = [portable(factor.contrast) for factor in agreed]
-    return Sample(schema, next(iter(rebased), None), rows, index, notes, contrasts)
+
+    rows = partitions.map(_build_rows, schema, _find_time_stand_ins(partitions, schema))
+    index = None if partitions.is_remote else source.table.index
+    contrasts = [portable(contrast) for contrast in learnt.contrasts]
+    return Sample(schema, learnt.claimless_formula, rows, index, notes, contrasts)
+
+
+def _restrict_to_subset(
+    given: dict[str, Any], source: Source, is_hierarchy: bool
+) -> dict[str, Any]:
+    """Cut the arrays among the roles down to the rows that ``subset=`` selected.
+
+    A hierarchy's groups become a list, with a name or an array for each level.
+    """
+    restricted = {}
+    for role, values in given.items():
+        if is_hierarchy and role == "groups":
+            levels = hierarchy_levels(values)
+            restricted[role] = [source.restrict_to_subset(level) for level in levels]
+        else:
+            restricted[role] = source.restrict_to_subset(values)
+    return restricted
+
+
+def _check_role_columns(table: Any, roles: Roles) -> None:
+    """Refuse a role that names no column of the table, or that is an array beside a Dask table."""
+    for role in roles.sources:
+        for name in roles.names(role):
+            if name is None and is_dask(table):
+                raise DataError(f"With Dask, {role} must be the name of a column.")
+            if name is not None and name not in table.columns:
+                hint = suggestion(name, table.columns)
+                raise DataError(f"The table has no column {name!r} for {role}. {hint}")
+
+
+def _partition_table(source: Source, roles: Roles) -> Partitions:
+    """Wrap a pandas table, or split the needed columns of a Dask table by policyholder."""
+    if not is_dask(source.table):
+        return Partitions([source.table])
+    needed = [name for expression in source.expressions.values() for name in expression.columns]
+    if source.response is not None:
+        needed += source.response.columns
+    needed += roles.sources.values()
+    return DaskPartitions.of(source.table, needed, roles.sources.get("groups"))
+
+
+def _dask_text_columns(source: Source) -> set[str]:
+    """Return the text columns that may have held numbers, where that would change the model.
+
+    Dask turns columns of Python objects into text. That does no harm in ``C(x)`` or ``(1 | x)``,
+    which are categorical anyway, or in a bare response, which is read as numbers anyway.
+    """
+    names: list[str] = []
+    for factor_name, expression in source.expressions.items():
+        is_column_in_c = expression.is_level and not expression.is_column
+        if factor_name not in source.grouping_factors and not is_column_in_c:
+            names += expression.columns
+    if source.response is not None and not source.response.is_column:
+        names += source.response.columns
+    return possibly_numbers(source.table, names)
+
+
+def _find_time_stand_ins(partitions: Partitions, schema: Schema) -> int:
+    """Return the bit flags that say whether a factor, like a region-year code, follows the period.
+
+    They matter only for pricing the policyholders' next period, which needs groups and a time.
+    """
+    if schema.calendar is None or "groups" not in schema.roles:
+        return 0
+    return stand_in_flags(schema, partitions.gather(_period_mappings_of, schema))
+
+
+def _period_mappings_of(partition: EvaluatedPartition, schema: Schema) -> list[PeriodMapping]:
+    evaluated_factors = [partition.factors[factor.name] for factor in schema.formula.factors]
+    return period_mappings(partition.screen, evaluated_factors, schema)
+
+
+def _build_rows(partition: EvaluatedPartition, schema: Schema, stand_in_bits: int) -> Rows:
+    """Turn one partition into `Rows`, which carry the result of `_find_time_stand_ins`."""
+    screen = partition.screen
+    values = partition.factor_values(schema.formula)
+    is_unseen = np.zeros(len(screen.keep), dtype=bool)
+    if screen.idle is not None:
+        # Rows of zero weight stay in the histories, but the levels were learnt without them. So
+        # they may have a level that the formula lacks, whose position is -1.
+        for factor, level_positions in zip(schema.formula.factors, values, strict=True):
+            if factor.levels is not None:
+                has_no_level = level_positions < 0
+                level_positions[has_no_level] = factor.base
+                is_unseen |= has_no_level
+    rows = Rows.of(Reading(screen, values, is_unseen), schema)
+    return replace(rows, dated=stand_in_bits)

@@ -1,6 +1,15 @@
-"""How a model reads a table: its roles, its formula and its calendar."""
+"""`Schema`: all that a fitted model needs in order to read a new table as it read the fitted one.
 
-from collections.abc import Iterable
+The pricing code first makes a `Screen` of the new table, which reads columns such as the exposure
+and tracks which rows are usable. `Schema.read` then evaluates the formula on that table.
+
+As in patsy, a *factor* is one expression of the formula, numeric or categorical, and a *term* is a
+product of factors. An `Evaluated` is a factor's raw value on each row. A level is *unseen* if the
+fit never saw it, and an `Unseen` is the user's rule for such levels: its ``action`` is "raise",
+"base" or "nan", and with ``latest`` a later period is priced as the last fitted one. A *note* is
+the text of a warning.
+"""
+
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,52 +24,28 @@ from credfit.errors import DataError, listing
 from credfit.formula.expressions.evaluated import Evaluated
 from credfit.formula.formula import Factor, Formula
 from credfit.formula.penalised import Smooth
-from credfit.formula.unseen import LATER_REMEDY, REMEDY, Unseen, later_periods
+from credfit.formula.unseen import LATER_PERIOD_REMEDY, REMEDY, Unseen, later_periods
 from credfit.model_frame.roles import Roles
-from credfit.model_frame.screening import Screen, describe
+from credfit.model_frame.screening import Screen, describe, out_of_range_notes
 from credfit.numerics.jet import Array
 
-_MANY_NEW = 13  # levels; fewer may well be the next year's months
-
-
-def note_factor(screen: Screen, name: str, value: Evaluated) -> None:
-    screen.drop_missing(value.missing, name)
-    if value.held is not None:
-        screen.count(screen.remarks, value.held, f"beyond the range of {name}")
-
-
-def held_note(screens: Iterable[Any]) -> list[str]:
-    text = describe(screens)
-    return [f"Held at the boundary of a spline or of learnt bands: {text}."] if text else []
-
-
-def _respelt_levels(factor: Factor, value: Evaluated, codes: Array) -> list[str]:
-    """A new level of a credibility term is no error, so a slip in its spelling needs a word."""
-    if value.labels is None or not (new := (codes < 0) & ~value.missing).any():
-        return []
-    strangers = value.labels.values[np.unique(value.labels.codes[new])]
-    if len(strangers) >= _MANY_NEW and not (codes >= 0).any():
-        return [
-            f"No value of {factor.expression.text} is a level of the fit, so all have a multiplier "
-            f"of 1. These are {listing(strangers, 3)}; the fit has {listing(factor.index[:3])}. If "
-            "they are the same, write them the same way."
-        ]
-    if strangers.dtype != object and factor.index.dtype != object:
-        return []
-    respelt = strangers[loosely(strangers).isin(loosely(factor.index))]
-    note = (
-        f"{factor.expression.text} has the levels {listing(respelt, 3)}, which differ from ones of "
-        "the fit only in leading zeros, case, spaces or type. They are priced as new levels, with "
-        "a multiplier of 1. If they are the same, write them the same way."
-    )
-    return [note] * bool(len(respelt))
+# A table with this many new levels and no known one is suspect. Twelve may be next year's months.
+_MANY_NEW_LEVELS = 13
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A new table, read: the rows that have all they need, and every factor's values.
+    """A screened table, with the value of every factor of the formula on each of its rows.
 
-    ``unseen`` marks rows with a level that the fit never saw. They have the base level here.
+    Attributes
+    ----------
+    values
+        For each factor, the positions of the rows' levels, of shape (rows,), or its numbers, of
+        shape (columns, rows). `Formula.design` takes this list.
+    unseen
+        A mask of the rows that have an unseen level. In ``values`` they have the reference level.
+    notes
+        The warnings about levels.
     """
 
     screen: Screen
@@ -68,15 +53,29 @@ class Reading:
     unseen: Array
     notes: list[str] = field(default_factory=list)
 
-    def remarks(self, fate: str) -> list[str]:
-        """All that the caller is owed. ``fate`` says what became of the unusable rows."""
-        text = describe([self.screen.left_out])
-        return [f"{fate}: {text}."] * bool(text) + held_note([self.screen.remarks]) + self.notes
+    def remarks(self, heading: str) -> list[str]:
+        """Return all warnings. The heading, such as "Not priced", opens that on unusable rows."""
+        unusable_rows = describe([self.screen.left_out])
+        notes = [f"{heading}: {unusable_rows}."] if unusable_rows else []
+        return notes + out_of_range_notes([self.screen.out_of_range]) + self.notes
 
 
 @dataclass(frozen=True)
 class Schema:
-    """``text`` is the formula as it was written, and None for a model made from arrays."""
+    """How a model reads a table.
+
+    Attributes
+    ----------
+    text
+        The formula as the user wrote it, or None for a model made from arrays.
+    roles
+        The response, and the columns named by keywords such as ``groups=`` and ``exposure=``.
+    formula
+        The factors with their fitted levels, and the layout of the design.
+    calendar
+        It turns times into period numbers, and is None without ``time=``. Its ``column`` names the
+        time column if the formula or the common effect also uses that column, and is else None.
+    """
 
     text: str | None
     roles: Roles
@@ -84,29 +83,36 @@ class Schema:
     calendar: Calendar | None
 
     def table(self, data: Any) -> pd.DataFrame:
-        """The data as a table. A model made from arrays also takes an array."""
+        """Return the data as a pandas table. A model made from arrays also accepts an array."""
         data = densified(data)
-        if self.text is not None or not isinstance(data, np.ndarray | list | tuple):
-            table = as_table(data)
-            return table if self.text is not None else table.rename(columns=str)
+        if self.text is not None:
+            return as_table(data)
+        if not isinstance(data, np.ndarray | list | tuple):
+            return as_table(data).rename(columns=str)
         names = self.formula.columns
         array = np.asarray(data)
-        array = array.reshape((-1, 1) if len(names) == 1 else (1, -1)) if array.ndim < 2 else array
+        if array.ndim < 2:  # A vector is the model's only column, or else it is one row.
+            array = array.reshape((-1, 1) if len(names) == 1 else (1, -1))
         if array.ndim != 2 or array.shape[1] != len(names):
             raise DataError(f"exog has shape {np.shape(data)}, but needs {len(names)} columns.")
         return pd.DataFrame(array, columns=names)
 
     @property
     def intercept(self) -> str | None:
-        names = ("Intercept", "const") if self.text is None else ("Intercept",)
-        return next((name for name in self.formula.names if name in names), None)
+        """The name of the intercept among the coefficients, or None if there is none."""
+        candidates = ("Intercept", "const") if self.text is None else ("Intercept",)
+        return next((name for name in self.formula.names if name in candidates), None)
 
     def remedies_for_change_over_time(self, has_static_count_effect: bool) -> list[str]:
-        """List the remedies, not yet applied, for claims that change within a history."""
+        """List the remedies, not yet applied, for claims that change within a history.
+
+        One is a trend in the formula. The other is a dynamic model, which is offered to a model of
+        claim counts whose policyholder effect is constant in time.
+        """
         remedies = []
-        name = self.roles.sources.get("time")
+        time_column = self.roles.sources.get("time")
         if self.calendar is None or self.calendar.column not in self.formula.columns:
-            period = "the period" if name is None else repr(name)
+            period = "the period" if time_column is None else repr(time_column)
             remedies.append(f"If the claims have a trend, add {period} to the formula.")
         if has_static_count_effect:
             remedies.append(USE_DYNAMIC)
@@ -114,69 +120,131 @@ class Schema:
 
     @property
     def timed_factors(self) -> list[int]:
-        """The factors of the terms that change when the time column moves on."""
-        return self.formula.factors_beside(getattr(self.calendar, "column", None))
+        """The positions of all factors of the terms that read the time column."""
+        time_column = None if self.calendar is None else self.calendar.column
+        return self.formula.factors_of_terms_using(time_column)
 
     @property
     def timed_columns(self) -> list[str]:
+        """The time column, followed by the other table columns that the terms in time read.
+
+        Their values in each policyholder's latest row are stored, so that those terms can be
+        computed for the next period. The list is empty if the model does not rate by time, or has
+        no policyholders.
+        """
         if self.calendar is None or self.calendar.column is None or "groups" not in self.roles:
             return []
-        factors = [self.formula.factors[i] for i in self.timed_factors]
-        columns = (name for factor in factors for name in factor.expression.columns)
-        return list(dict.fromkeys([self.calendar.column, *columns]))
+        columns = [self.calendar.column]
+        for i in self.timed_factors:
+            columns += self.formula.factors[i].expression.columns
+        return list(dict.fromkeys(columns))
 
     def read(self, screen: Screen, unseen: Unseen, only: list[int] | None = None) -> Reading:
-        """``only`` names the factors to read. The others are at their base level, or at zero."""
-        factors, size = self.formula.factors, len(screen.table)
-        chosen = range(len(factors)) if only is None else only
-        evaluated = {i: factors[i].evaluate(screen.table) for i in chosen}
-        for i, value in evaluated.items():
-            note_factor(screen, factors[i].name, value)
-        reading = Reading(screen, [], np.zeros(size, dtype=bool))
+        """Evaluate the formula's factors on the table of ``screen``.
+
+        The rows in which a factor is missing are dropped from ``screen``. So that a design can
+        still be built for the whole table, they get the number 0 or the reference level. In a
+        credibility term, a missing or unseen level keeps the position -1, which has no effect.
+
+        If ``only`` lists the positions of some factors, then the others are not read. They are
+        filled in like missing values, but drop no rows.
+        """
+        factors = self.formula.factors
+        n_rows = len(screen.table)
+        positions = range(len(factors)) if only is None else only
+        evaluated_factors = {i: factors[i].evaluate(screen.table) for i in positions}
+        for i, evaluated in evaluated_factors.items():
+            screen.screen_factor(factors[i].name, evaluated)
+
+        reading = Reading(screen, values=[], unseen=np.zeros(n_rows, dtype=bool))
+        all_missing = Evaluated(missing=np.ones(n_rows, dtype=bool))
         for i, factor in enumerate(factors):
-            value = evaluated.get(i, Evaluated(np.ones(size, dtype=bool)))
-            values = factor.values(value)
-            if factor.levels is None and value.missing.any():
-                values = np.where(value.missing, 0.0, values)
-            elif factor.is_shrunk:
-                reading.notes.extend(_respelt_levels(factor, value, values))
-            elif factor.levels is not None and (values < 0).any():
-                self._settle(factor, value, values, reading, unseen)
+            evaluated = evaluated_factors.get(i, all_missing)
+            values = factor.values(evaluated)
+            if factor.levels is None:
+                if evaluated.missing.any():
+                    values = np.where(evaluated.missing, 0.0, values)
+            elif factor.is_shrunk:  # It belongs to a credibility term.
+                reading.notes.extend(_misspelt_level_notes(factor, evaluated, values))
+            elif (values < 0).any():
+                self._replace_unknown_levels(factor, evaluated, values, reading, unseen)
             reading.values.append(values)
+
         for term in self.formula.penalised:
-            if isinstance(term, Smooth) and evaluated.keys() >= set(term.factors):
-                beyond = term.is_beyond([reading.values[i] for i in term.factors])
-                screen.count(screen.remarks, beyond, f"beyond the range of {term.name}")
+            if isinstance(term, Smooth) and all(i in evaluated_factors for i in term.factors):
+                inputs = [reading.values[i] for i in term.factors]
+                screen.count_out_of_range(term.is_out_of_range(inputs), term.name)
         return reading
 
-    def _settle(
-        self, factor: Factor, value: Evaluated, codes: Array, reading: Reading, unseen: Unseen
+    def _replace_unknown_levels(
+        self, factor: Factor, evaluated: Evaluated, codes: Array, reading: Reading, rule: Unseen
     ) -> None:
-        """Give each row that has no level of the fit the one that it is priced at."""
+        """Apply the user's rule to the rows whose level of one factor is missing or unseen.
+
+        ``codes`` has each row's position among the levels, which is -1 in those rows. It is changed
+        in place to the level at which the row is priced. The rows with an unseen level are marked
+        in ``reading.unseen``, or refused if the rule says so.
+        """
         screen = reading.screen
-        new = (codes < 0) & ~value.missing & screen.kept_or_idle()
+        is_unseen = (codes < 0) & ~evaluated.missing & screen.kept_or_idle()
         codes[codes < 0] = factor.base
-        if value.labels is None or not new.any():
+        labels = evaluated.labels
+        if labels is None or not is_unseen.any():
             return
-        later, latest = later_periods(factor, self.calendar, screen.table, new)
-        if unseen.latest:
-            codes[later], new, later = latest, new & ~later, np.zeros_like(later)
-        labels, index = value.labels, screen.table.index
+        is_later, last_level = later_periods(factor, self.calendar, screen.table, is_unseen)
+        if rule.latest:  # The later periods get a fitted level, and need no more attention.
+            codes[is_later] = last_level
+            is_unseen = is_unseen & ~is_later
+            is_later = np.zeros_like(is_later)
 
-        def cause(rows: Array) -> str:
-            levels = listing(labels.values[np.unique(labels.codes[rows])])
-            found = f"{factor.name} has the level {levels}, which the fit never saw"
-            return f"{found}, in {describe_rows(index, rows)}."
+        def describe_unseen(mask: Array) -> str:
+            levels = listing(labels.values[np.unique(labels.codes[mask])])
+            rows = describe_rows(screen.table.index, mask)
+            return f"{factor.name} has the level {levels}, which the fit never saw, in {rows}."
 
-        matters = screen.needs_levels()
-        if unseen.action == "raise" and (new & matters).any():
-            remedy = LATER_REMEDY if later[new & matters].all() else REMEDY
-            raise DataError(f"{cause(new & matters)} {remedy}")
-        if (later & matters).any():
-            base = listing([(factor.levels or [])[factor.base]])
-            outcome = (
-                f"priced as {base}, its base level" if unseen.action == "base" else "not priced"
+        level_matters = screen.needs_levels()
+        is_refused = is_unseen & level_matters
+        if rule.action == "raise" and is_refused.any():
+            remedy = LATER_PERIOD_REMEDY if is_later[is_refused].all() else REMEDY
+            raise DataError(f"{describe_unseen(is_refused)} {remedy}")
+
+        # Warn of later periods, unless the rule happens to price them as the last fitted period.
+        is_later = is_later & level_matters
+        if is_later.any() and (rule.action == "nan" or last_level != factor.base):
+            treatment = "not priced"
+            if rule.action == "base":
+                assert factor.levels is not None
+                treatment = f"priced as {listing([factor.levels[factor.base]])}, its base level"
+            reading.notes.append(
+                f"{describe_unseen(is_later)} They are {treatment}. {LATER_PERIOD_REMEDY}"
             )
-            if unseen.action == "nan" or latest != factor.base:
-                reading.notes.append(f"{cause(later & matters)} They are {outcome}. {LATER_REMEDY}")
-        reading.unseen[new] = True
+        reading.unseen[is_unseen] = True
+
+
+def _misspelt_level_notes(factor: Factor, evaluated: Evaluated, codes: Array) -> list[str]:
+    """Warn if the new levels of a credibility term look like fitted levels spelt another way.
+
+    A new level of such a term is no error, so a slip would otherwise pass in silence. ``codes`` has
+    each row's position among the fitted levels, or -1.
+    """
+    is_new = (codes < 0) & ~evaluated.missing
+    if evaluated.labels is None or not is_new.any():
+        return []
+    new_levels = evaluated.labels.values[np.unique(evaluated.labels.codes[is_new])]
+    fitted_levels = factor.index
+    if len(new_levels) >= _MANY_NEW_LEVELS and not (codes >= 0).any():
+        return [
+            f"No value of {factor.expression.text} is a level of the fit, so all have a multiplier "
+            f"of 1. These are {listing(new_levels, 3)}; the fit has {listing(fitted_levels[:3])}. "
+            "If they are the same, write them the same way."
+        ]
+    if new_levels.dtype != object and fitted_levels.dtype != object:  # Neither side is text.
+        return []
+    respelt = new_levels[loosely(new_levels).isin(loosely(fitted_levels))]
+    if not len(respelt):
+        return []
+    return [
+        f"{factor.expression.text} has the levels {listing(respelt, 3)}, which differ from ones of "
+        "the fit only in leading zeros, case, spaces or type. They are priced as new levels, with "
+        "a multiplier of 1. If they are the same, write them the same way."
+    ]

@@ -1,16 +1,17 @@
-"""The records of the saved format: each one's tag, its class, and its fields with their types.
+"""The saved format: which classes are saved, under which tags, and with which fields.
 
-This table is the format. To change it, raise the version and add a migration.
+In a file, an object of one of the package's classes is a *record*: a tag that stands for the class,
+and a set of named fields. `to_record` turns objects into `TaggedRecord` values for the JSON
+encoder, and `from_record` turns them back. For each field, the table `_LAYOUT_OF_TAG` names a
+*reader*, which is a function that checks the type of the value in a file and returns what the
+object is to hold. Whether the fields agree with each other is checked later, by `credfit.loading`.
+
+The tags and the field names in that table are the format, whatever the classes are called. To
+change one, raise the format's version and add a migration. Each class documents its own fields.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-import pandas as pd
-from scipy import sparse
+from typing import Any, NamedTuple
 
 from credfit.dataframes.column_types import ColumnType
 from credfit.dataframes.periods import Calendar
@@ -22,68 +23,30 @@ from credfit.formula.penalised import Credibility, Smooth
 from credfit.model_frame.outcomes import Counts, Outcome, Positive, Rates, Shares, Sizes, Totals
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.schema import Schema
-from credfit.saving.codec import DamageError, Record, expect, is_label
-
-Reader = Callable[[Any], Any]  # it returns a field's value, and raises if that has the wrong type
-_OUTCOMES = {kind.name: kind for kind in (Outcome, Counts, Sizes, Positive, Shares, Rates, Totals)}
-
-
-def _such_that(test: Callable[[Any], Any]) -> Reader:
-    def read(value: Any) -> Any:
-        expect(test(value), "")
-        return value
-
-    return read
-
-
-def _optional(read: Reader) -> Reader:
-    return lambda value: None if value is None else read(value)
-
-
-def _each(kind: type, read: Reader) -> Reader:
-    return lambda values: kind(map(read, _such_that(lambda v: isinstance(v, kind))(values)))
-
-
-def _by_name(read: Reader) -> Reader:
-    return lambda mapping: {_text(name): read(value) for name, value in mapping.items()}
-
-
-def _pair(first: Reader, second: Reader) -> Reader:
-    return lambda pair: tuple(read(v) for read, v in zip((first, second), pair, strict=True))
-
-
-def _array(kind: str, dimensions: int = 1) -> Reader:
-    return _such_that(
-        lambda v: isinstance(v, np.ndarray) and (v.dtype.kind, v.ndim) == (kind, dimensions)
-    )
-
-
-def _is_data(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return all(map(_is_data, value.items() if isinstance(value, dict) else value))
-    return value is None or is_label(value) or isinstance(value, np.ndarray | pd.Series)
-
-
-def _record(*tags: str) -> Reader:
-    return lambda value: from_record(value, *tags)
-
-
-_text = _such_that(lambda v: isinstance(v, str) and v.encode(errors="ignore").decode() == v)
-_flag = _such_that(lambda v: isinstance(v, bool))
-_count = _such_that(lambda v: type(v) is int and 0 <= v < 2**62)
-_number = _such_that(
-    lambda v: (type(v) is int and abs(v) < 2**62) or (type(v) is float and math.isfinite(v))
-)
-_label = _such_that(lambda v: is_label(v) and v == v)
-_data = _such_that(_is_data)
-_labels = _such_that(lambda v: isinstance(v, pd.Index))
-_texts, _counts = _each(tuple, _text), _each(tuple, _count)
-_sums = _by_name(_array("f"))
+from credfit.saving import field_readers as read
+from credfit.saving.codec import DamageError, TaggedRecord, expect
+from credfit.saving.field_readers import Reader
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """The saved form of results."""
+class SavedModel:
+    """All that is saved of one fitted model.
+
+    Attributes
+    ----------
+    model
+        The name of the model's class, such as "MVNB".
+    options
+        The choices that are particular to that class, such as ``dependence``.
+    schema
+        How the model reads a table: its formula, its other columns and its calendar.
+    estimates
+        The parameters, their covariance and the statistics of the fit.
+    history
+        The sums of each policyholder's past experience, or None for a model without groups.
+    calibration
+        The exponents and the level that ``calibrate`` found, or None if it was not called.
+    """
 
     model: str
     options: dict[str, Any]
@@ -94,207 +57,297 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class FittedPair:
-    frequency: Fitted
-    severity: Fitted
+class SavedCompound:
+    """A frequency model and a severity model, with the calibration of their product if any."""
+
+    frequency: SavedModel
+    severity: SavedModel
     calibration: dict[str, float] | None
 
 
-_totals = _such_that(lambda v: isinstance(v, np.ndarray))
-_numbers, _maybe_text = _each(tuple, _number), _optional(_text)
-_calibration = _optional(_by_name(_number))
-_size = _such_that(lambda v: type(v) is float and v >= 0)
-LAYOUTS: dict[str, tuple[type, dict[str, Reader]]] = {}
-_RENAMED = {"blind": "inestimable", "doubt": "flags"}  # from the file's name to the class's
+class _Layout(NamedTuple):
+    """The class that a tag stands for, and the reader of each field in the order of writing."""
+
+    record_class: type
+    readers: dict[str, Reader]
 
 
-def _layout(tag: str, kind: type, /, **fields: Reader) -> None:
-    LAYOUTS[tag] = kind, fields
+# An `Outcome` is a kind of response. It has no state, and is saved as its name alone.
+_OUTCOME_OF_NAME = {
+    outcome.name: outcome for outcome in (Outcome, Counts, Sizes, Positive, Shares, Rates, Totals)
+}
+
+# These two fields have one name in the file, and another in their class.
+_ATTRIBUTE_OF_FIELD = {"blind": "inestimable", "doubt": "flags"}
 
 
-_layout(
-    "FittedPair",
-    FittedPair,
-    frequency=_record("Fitted"),
-    severity=_record("Fitted"),
-    calibration=_calibration,
-)
-_layout(
-    "Fitted",
-    Fitted,
-    model=_text,
-    options=_by_name(_data),
-    schema=_record("Schema"),
-    estimates=_record("Estimates"),
-    history=_optional(_record("History")),
-    calibration=_calibration,
-)
-_layout(
-    "Schema",
-    Schema,
-    text=_maybe_text,
-    roles=_record("Roles"),
-    formula=_record("Formula"),
-    calendar=_optional(_record("Calendar")),
-)
-_layout(
-    "Roles",
-    Roles,
-    outcome=lambda name: _OUTCOMES[_such_that(_OUTCOMES.__contains__)(_text(name))](),
-    response_name=_text,
-    response=_optional(_record("Expression")),
-    sources=_by_name(_data),
-)
-_layout(
-    "Calendar",
-    Calendar,
-    name=_text,
-    unit=_text,
-    step=_count,
-    phase=_count,
-    is_serial=_flag,
-    zone=_maybe_text,
-    is_month_end=_flag,
-    column=_maybe_text,
-    latest=_optional(_label),
-)
-_layout(
-    "Formula",
-    Formula,
-    factors=_each(tuple, _record("Factor")),
-    parts=_each(tuple, _record("Part")),
-    terms=_each(tuple, _record("Term")),
-    names=_texts,
-    coding=_such_that(sparse.issparse),
-    penalised=_each(tuple, _record("Credibility", "Smooth")),
-)
-_layout("Credibility", Credibility, name=_text, factors=_counts, shape=_counts, cells=_array("i"))
-_layout(
-    "Smooth",
-    Smooth,
-    name=_text,
-    factors=_counts,
-    k=_count,
-    low=_numbers,
-    high=_numbers,
-    is_whole=_flag,
-    occupied=_counts,
-)
-_layout(
-    "Factor",
-    Factor,
-    name=_text,
-    expression=_record("Expression"),
-    levels=_optional(_each(list, _label)),
-    base=_count,
-    claimless=_counts,
-    centres=_numbers,
-    grid=_numbers,
-    is_shrunk=_flag,
-)
-_layout(
-    "Expression",
-    Expression,
-    text=_text,
-    code=_text,
-    columns=_texts,
-    constants=_by_name(_data),
-    types=_by_name(_record("ColumnType")),
-)
-_layout(
-    "ColumnType",
-    ColumnType,
-    kind=_text,
-    unit=_maybe_text,
-    zone=_maybe_text,
-    values=_each(tuple, _label),
-    is_ordered=_flag,
-    width=_optional(_count),
-)
-_layout(
-    "Part",
-    Part,
-    categorical=_counts,
-    numeric=_each(tuple, _pair(_count, _count)),
-    start=_count,
-    size=_count,
-    centre=_number,
-    less=_each(tuple, _pair(_count, _number)),
-)
-_layout("Term", Term, name=_text, factors=_counts, start=_count, stop=_count)
-_layout(
-    "Estimates",
-    Estimates,
-    names=_texts,
-    values=_array("f"),
-    cov=_array("f", 2),
-    ranges=_array("f", 2),
-    **dict.fromkeys(("fixed", "boundary", "unidentified"), _texts),
-    llf=_number,
-    k_params=_such_that(lambda v: _number(v) >= 0),
-    **dict.fromkeys(("nobs", "n_groups"), _count),
-    converged=_flag,
-    iterations=_count,
-    method=_text,
-    cov_type=_text,
-    notes=_texts,
-    digests=_pair(_text, _text),
-    blind=_array("f", 2),
-    exposure=_totals,
-    claims=_totals,
-    has_negatives=_flag,
-    has_constant=_flag,
-    balance=_optional(_record("Balance")),
-    terms=_each(tuple, _record("TermEstimates")),
-)
-_layout(
-    "TermEstimates",
-    TermEstimates,
-    **dict.fromkeys(("coefficients", "exposure", "claims"), _array("f")),
-    cov=_totals,
-    edf=_size,
-    n_free=_count,
-)
-_layout("Balance", Balance, actual_to_expected=_size, lowest=_size, highest=_size)
-_layout(
-    "History",
-    History,
-    ids=_labels,
-    **dict.fromkeys(("first", "last", "latest_period"), _array("i")),
-    latest=_array("f"),
-    latest_common=_array("i"),
-    doubt=_array("i"),
-    sums=_sums,
-    cells=_optional(_record("Cells")),
-    commons=_optional(_labels),
-    inputs=_optional(_by_name(_labels)),
-)
-_layout("Cells", Cells, owner=_array("i"), key=_array("i"), sums=_sums)
-_TAGS = {kind: tag for tag, (kind, _) in LAYOUTS.items()}
+def _read_outcome(name: Any) -> Outcome:
+    if read.text(name) not in _OUTCOME_OF_NAME:
+        raise DamageError
+    return _OUTCOME_OF_NAME[name]()
+
+
+def _record(*tags: str) -> Reader:
+    """Return the reader of a field that holds a record with one of these tags."""
+    return lambda value: from_record(value, *tags)
+
+
+_LAYOUT_OF_TAG = {
+    "FittedPair": _Layout(
+        SavedCompound,
+        {
+            "frequency": _record("Fitted"),
+            "severity": _record("Fitted"),
+            "calibration": read.optional(read.dict_of(read.finite_number)),
+        },
+    ),
+    "Fitted": _Layout(
+        SavedModel,
+        {
+            "model": read.text,
+            "options": read.dict_of(read.plain_data),
+            "schema": _record("Schema"),
+            "estimates": _record("Estimates"),
+            "history": read.optional(_record("History")),
+            "calibration": read.optional(read.dict_of(read.finite_number)),
+        },
+    ),
+    # How the model reads a table
+    "Schema": _Layout(
+        Schema,
+        {
+            "text": read.optional(read.text),
+            "roles": _record("Roles"),
+            "formula": _record("Formula"),
+            "calendar": read.optional(_record("Calendar")),
+        },
+    ),
+    "Roles": _Layout(
+        Roles,
+        {
+            "outcome": _read_outcome,
+            "response_name": read.text,
+            "response": read.optional(_record("Expression")),
+            "sources": read.dict_of(read.plain_data),
+        },
+    ),
+    "Calendar": _Layout(
+        Calendar,
+        {
+            "name": read.text,
+            "unit": read.text,
+            "step": read.non_negative_int,
+            "phase": read.non_negative_int,
+            "is_serial": read.boolean,
+            "zone": read.optional(read.text),
+            "is_month_end": read.boolean,
+            "column": read.optional(read.text),
+            "latest": read.optional(read.label),
+        },
+    ),
+    # The formula
+    "Formula": _Layout(
+        Formula,
+        {
+            "factors": read.tuple_of(_record("Factor")),
+            "parts": read.tuple_of(_record("Part")),
+            "terms": read.tuple_of(_record("Term")),
+            "names": read.tuple_of(read.text),
+            "coding": read.sparse_matrix,
+            "penalised": read.tuple_of(_record("Credibility", "Smooth")),
+        },
+    ),
+    "Credibility": _Layout(
+        Credibility,
+        {
+            "name": read.text,
+            "factors": read.tuple_of(read.non_negative_int),
+            "shape": read.tuple_of(read.non_negative_int),
+            "cells": read.int_vector,
+        },
+    ),
+    "Smooth": _Layout(
+        Smooth,
+        {
+            "name": read.text,
+            "factors": read.tuple_of(read.non_negative_int),
+            "k": read.non_negative_int,
+            "low": read.tuple_of(read.finite_number),
+            "high": read.tuple_of(read.finite_number),
+            "is_whole": read.boolean,
+            "occupied": read.tuple_of(read.non_negative_int),
+        },
+    ),
+    "Factor": _Layout(
+        Factor,
+        {
+            "name": read.text,
+            "expression": _record("Expression"),
+            "levels": read.optional(read.list_of(read.label)),
+            "base": read.non_negative_int,
+            "claimless": read.tuple_of(read.non_negative_int),
+            "centres": read.tuple_of(read.finite_number),
+            "grid": read.tuple_of(read.finite_number),
+            "is_shrunk": read.boolean,
+        },
+    ),
+    "Expression": _Layout(
+        Expression,
+        {
+            "text": read.text,
+            "code": read.text,
+            "columns": read.tuple_of(read.text),
+            "constants": read.dict_of(read.plain_data),
+            "types": read.dict_of(_record("ColumnType")),
+        },
+    ),
+    "ColumnType": _Layout(
+        ColumnType,
+        {
+            "kind": read.text,
+            "unit": read.optional(read.text),
+            "zone": read.optional(read.text),
+            "values": read.tuple_of(read.label),
+            "is_ordered": read.boolean,
+            "width": read.optional(read.non_negative_int),
+        },
+    ),
+    "Part": _Layout(
+        Part,
+        {
+            "categorical": read.tuple_of(read.non_negative_int),
+            "numeric": read.tuple_of(read.pair_of(read.non_negative_int, read.non_negative_int)),
+            "start": read.non_negative_int,
+            "size": read.non_negative_int,
+            "centre": read.finite_number,
+            "less": read.tuple_of(read.pair_of(read.non_negative_int, read.finite_number)),
+        },
+    ),
+    "Term": _Layout(
+        Term,
+        {
+            "name": read.text,
+            "factors": read.tuple_of(read.non_negative_int),
+            "start": read.non_negative_int,
+            "stop": read.non_negative_int,
+        },
+    ),
+    # What the fit found
+    "Estimates": _Layout(
+        Estimates,
+        {
+            "names": read.tuple_of(read.text),
+            "values": read.float_vector,
+            "cov": read.float_matrix,
+            "ranges": read.float_matrix,
+            "fixed": read.tuple_of(read.text),
+            "boundary": read.tuple_of(read.text),
+            "unidentified": read.tuple_of(read.text),
+            "llf": read.finite_number,
+            "k_params": read.non_negative_number,
+            "nobs": read.non_negative_int,
+            "n_groups": read.non_negative_int,
+            "converged": read.boolean,
+            "iterations": read.non_negative_int,
+            "method": read.text,
+            "cov_type": read.text,
+            "notes": read.tuple_of(read.text),
+            "digests": read.pair_of(read.text, read.text),
+            "blind": read.float_matrix,
+            "exposure": read.any_array,
+            "claims": read.any_array,
+            "has_negatives": read.boolean,
+            "has_constant": read.boolean,
+            "balance": read.optional(_record("Balance")),
+            "terms": read.tuple_of(_record("TermEstimates")),
+        },
+    ),
+    "TermEstimates": _Layout(
+        TermEstimates,
+        {
+            "coefficients": read.float_vector,
+            "exposure": read.float_vector,
+            "claims": read.float_vector,
+            "cov": read.any_array,
+            "edf": read.non_negative_float,
+            "n_free": read.non_negative_int,
+        },
+    ),
+    "Balance": _Layout(
+        Balance,
+        {
+            "actual_to_expected": read.non_negative_float,
+            "lowest": read.non_negative_float,
+            "highest": read.non_negative_float,
+        },
+    ),
+    # The policyholders' past experience
+    "History": _Layout(
+        History,
+        {
+            "ids": read.pandas_index,
+            "first": read.int_vector,
+            "last": read.int_vector,
+            "latest_period": read.int_vector,
+            "latest": read.float_vector,
+            "latest_common": read.int_vector,
+            "doubt": read.int_vector,
+            "sums": read.dict_of(read.float_vector),
+            "cells": read.optional(_record("Cells")),
+            "commons": read.optional(read.pandas_index),
+            "inputs": read.optional(read.dict_of(read.pandas_index)),
+        },
+    ),
+    "Cells": _Layout(
+        Cells,
+        {
+            "owner": read.int_vector,
+            "key": read.int_vector,
+            "sums": read.dict_of(read.float_vector),
+        },
+    ),
+}
+_TAG_OF_CLASS = {layout.record_class: tag for tag, layout in _LAYOUT_OF_TAG.items()}
 
 
 def from_record(record: Any, *tags: str) -> Any:
-    expect(isinstance(record, Record) and record.tag in tags, f"a missing {tags[0]}")
-    (kind, readers), fields = LAYOUTS[record.tag], {}
-    expect(record.fields.keys() == readers.keys(), f"the fields of {record.tag}")
-    for name, read in readers.items():
+    """Build the object that a record stands for, along with all the objects within it.
+
+    Raise a `DamageError` unless the record has one of the tags, and exactly the fields of that tag,
+    each of the right type.
+    """
+    expect(isinstance(record, TaggedRecord) and record.tag in tags, f"a missing {tags[0]}")
+    layout = _LAYOUT_OF_TAG[record.tag]
+    expect(record.fields.keys() == layout.readers.keys(), f"the fields of {record.tag}")
+    attributes = {}
+    for field_name, read_field in layout.readers.items():
         try:
-            fields[_RENAMED.get(name, name)] = read(record.fields[name])
+            value = read_field(record.fields[field_name])
         except DamageError as error:
-            raise DamageError(str(error) or f"{record.tag}.{name}") from None
-    return kind(**fields)
+            # The error has a message already if it arose in a record within this field.
+            raise DamageError(str(error) or f"{record.tag}.{field_name}") from None
+        attributes[_ATTRIBUTE_OF_FIELD.get(field_name, field_name)] = value
+    return layout.record_class(**attributes)
 
 
 def to_record(value: Any) -> Any:
+    """Replace each object of a saved class by its record, also within tuples and dictionaries.
+
+    Any other value, such as a number or an array, is returned as it is.
+    """
     if isinstance(value, Expression):
-        value = value.for_saving()
+        value = value.for_saving()  # This refuses code that a file may not hold.
     if isinstance(value, Outcome):
         return value.name
     if isinstance(value, tuple):
         return tuple(map(to_record, value))
     if isinstance(value, dict):
-        return {name: to_record(item) for name, item in value.items()}
-    if (tag := _TAGS.get(type(value))) is None:
+        return {key: to_record(item) for key, item in value.items()}
+    tag = _TAG_OF_CLASS.get(type(value))
+    if tag is None:
         return value
-    own = {name: getattr(value, _RENAMED.get(name, name)) for name in LAYOUTS[tag][1]}
-    return Record(tag, to_record(own))
+    fields = {}
+    for field_name in _LAYOUT_OF_TAG[tag].readers:
+        attribute = _ATTRIBUTE_OF_FIELD.get(field_name, field_name)
+        fields[field_name] = to_record(getattr(value, attribute))
+    return TaggedRecord(tag, fields)
