@@ -1,3 +1,17 @@
+"""Saving and loading: a saved model prices as before, and a damaged or edited file is refused.
+
+``MODELS`` has a simulator for each model class, and ``for_models`` runs a test for each class's
+``name``. ``tables(name)`` returns five simulated years to fit on and a sixth to price. Their
+columns are id, year, region, zone, x, the response y, and v, which is the exposure, claim count or
+weight. ``fitted(name)`` is the ordinary fit to the five years. ``filed(name, table, formula)`` is a
+quick fit with every parameter fixed, at its true value where it has one. ``close(actual, expected,
+rtol, atol)`` is numpy's ``assert_allclose``.
+
+The fixtures hold files of formats 1 and 2, with the figures that the saved fits gave.
+``write_saved_models`` is the script that wrote them. ``caught()`` lets a block give credfit's
+warnings without failing. Each test runs in an empty folder of its own.
+"""
+
 import ast
 import hashlib
 import json
@@ -30,9 +44,9 @@ from tests.helpers import (
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
-OF_FORMAT_1 = [name for name in [*MODELS, "Compound"] if name != "TweedieGLM"]
-RICH = "y ~ bs(x, df=4) + C(zone, Treatment('b')) * center(age) + np.log(age)"
-IN_A_NEW_PROCESS = """
+MODELS_OF_FORMAT_1 = [name for name in [*MODELS, "Compound"] if name != "TweedieGLM"]
+FORMULA_WITH_TRANSFORMS = "y ~ bs(x, df=4) + C(zone, Treatment('b')) * center(age) + np.log(age)"
+PRICING_SCRIPT = """
 import sys
 import pandas as pd
 import credfit as cf
@@ -44,24 +58,28 @@ for name in sys.argv[1:]:
 
 
 def test_every_model_prices_the_same_in_a_new_process():
-    fits = {"Compound": (cf.Compound(motor_fit("DynamicMVNB"), motor_fit("MVGB2")), motor()[1])}
+    """Each model is both saved and pickled, and another Python process prices with both copies."""
+    compound = cf.Compound(motor_fit("DynamicMVNB"), motor_fit("MVGB2"))
+    fits = {"Compound": (compound, motor()[1])}  # Each name has results, and rows to price.
     for name, case in MODELS.items():
         train, test = (t.assign(age=20 + t["id"] % 50) for t in tables(name))
         options = {"re_formula": "~ 1"} if name == "Hachemeister" else {}
-        fits[name] = case.build(train, RICH, **options).fit(), test[test["x"].abs() < 2]
+        results = case.build(train, FORMULA_WITH_TRANSFORMS, **options).fit()
+        fits[name] = (results, test[test["x"].abs() < 2])  # Stay within the spline's range.
     for name, (results, rows) in fits.items():
         results.save(f"{name}.json")
         pd.to_pickle(results, f"{name}.pickle")
         rows.to_pickle(f"{name}.rows")
-    subprocess.run([sys.executable, "-W", "error", "-c", IN_A_NEW_PROCESS, *fits], check=True)
+    subprocess.run([sys.executable, "-W", "error", "-c", PRICING_SCRIPT, *fits], check=True)
     for name, (results, rows) in fits.items():
         for premiums in pd.read_pickle(f"{name}.out"):
             close(premiums, results.predict_premium(rows), 1e-12)
 
 
 @for_models()
-def test_a_loaded_model_is_whole_and_can_be_updated_and_saved(name):
-    results, test = fitted(name), tables(name)[1]
+def test_a_loaded_model_is_complete_and_can_be_updated_and_saved(name):
+    results = fitted(name)
+    _, test = tables(name)
     results.save("first.json")
     loaded = cf.load("first.json")
     assert str(loaded.summary()) == str(results.summary())
@@ -76,10 +94,11 @@ def test_a_loaded_model_is_whole_and_can_be_updated_and_saved(name):
         _ = loaded.fittedvalues
 
 
-@for_models(OF_FORMAT_1)
+@for_models(MODELS_OF_FORMAT_1)
 def test_a_file_of_format_1_opens(name):
     case = json.loads((FORMAT_1 / "expected.json").read_text())[name]
-    results, rows = cf.load(FORMAT_1 / f"{name}.json"), pd.DataFrame(case["rows"])
+    results = cf.load(FORMAT_1 / f"{name}.json")
+    rows = pd.DataFrame(case["rows"])
     close(results.predict_premium(rows), case["premiums"], 1e-12)
     close(results.update(rows).predict_premium(rows.assign(year=2030)), case["updated"], 1e-12)
     assert f"{case['llf']:.2f}" in str(results.summary())
@@ -88,26 +107,27 @@ def test_a_file_of_format_1_opens(name):
 @pytest.mark.parametrize("name", write_saved_models.cases())
 def test_every_kind_of_format_1_prices_as_it_did(name):
     case = json.loads((FORMAT_1 / "kinds" / "expected.json").read_text())[name]
-    results, rows = cf.load(FORMAT_1 / "kinds" / f"{name}.json"), write_saved_models.tables(name)[1]
+    results = cf.load(FORMAT_1 / "kinds" / f"{name}.json")
+    _, rows = write_saved_models.tables(name)
     results.save("again.json")
     for opened in (results, cf.load("again.json")):
         with caught():
             close(opened.predict_premium(rows), case["premiums"], 1e-12)
             if "updated" in case:
-                trend = np.exp(opened.params.get("year", 0.0))  # that release left it out
+                # The release that wrote the file did not move a trend on to the next year.
+                trend = np.exp(opened.params.get("year", 0.0))
                 close(opened.update(rows).predict_premium()[:12] / trend, case["updated"], 1e-11)
         assert f"{case['llf']:.2f}" in str(opened.summary())
 
 
 @pytest.mark.parametrize("name", write_saved_models.cases() | write_saved_models.later_cases())
-def test_every_kind_of_format_2_opens_whole(name):
-    """The figures are those of the live fit that was saved."""
+def test_every_kind_of_format_2_gives_the_figures_of_the_saved_fit(name):
     expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
     assert json.loads((FORMAT_2 / f"{name}.json").read_text())["format_version"] == 2
     with caught():
-        found = write_saved_models.figures(cf.load(FORMAT_2 / f"{name}.json"), name)
+        actual = write_saved_models.figures(cf.load(FORMAT_2 / f"{name}.json"), name)
     for key, values in expected.items():
-        close(found[key], values, 1e-9, 1e-12)
+        close(actual[key], values, 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -120,14 +140,14 @@ def test_every_kind_of_format_2_opens_whole(name):
         {"zone": lambda t: t["zone"] == "a"},
     ],
 )
-def test_labels_of_any_type(change):
+def test_ids_periods_and_levels_of_any_type_can_be_saved(change):
     train, test = (table.assign(**change) for table in tables("DynamicMVNB"))
     results = filed("DynamicMVNB", train)
     results.save("model.json")
     close(cf.load("model.json").predict_premium(test), results.predict_premium(test), 0)
 
 
-def test_the_file_holds_no_rows():
+def test_the_file_does_not_grow_with_the_number_of_years():
     sizes = []
     for years in (3, 30):
         filed("MVNB", MODELS["MVNB"].simulate(200, years)).save("model.json")
@@ -136,6 +156,7 @@ def test_the_file_holds_no_rows():
 
 
 def write_with_checksum(document):
+    """Write an edited document to model.json, with a checksum that hides the edit."""
     canonical = json.dumps(document["model"], sort_keys=True, separators=(",", ":"))
     document["sha256"] = hashlib.sha256(canonical.encode()).hexdigest()
     Path("model.json").write_text(json.dumps(document))
@@ -198,16 +219,17 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
         (lambda text: "[1, 2]", "not a saved credfit model"),
     ],
 )
-def test_a_file_that_cannot_be_opened(change, cause):
+def test_a_file_that_cannot_be_opened_is_refused_with_the_cause(change, cause):
     Path("model.json").write_text(change((FORMAT_1 / "MVNB.json").read_text()))
     with pytest.raises(cf.DataError, match=cause):
         cf.load("model.json")
 
 
 @settings(max_examples=200)
-@given(st.sampled_from(OF_FORMAT_1), st.data())
+@given(st.sampled_from(MODELS_OF_FORMAT_1), st.data())
 def test_damaged_bytes_are_refused_or_change_nothing(name, data):
-    Path("model.json").write_bytes(data.draw(damaged((FORMAT_1 / f"{name}.json").read_bytes())))
+    original = (FORMAT_1 / f"{name}.json").read_bytes()
+    Path("model.json").write_bytes(data.draw(damaged(original)))
     try:
         results = cf.load("model.json")
     except cf.DataError:
@@ -225,6 +247,7 @@ def test_mutated_files_give_a_model_or_our_own_error():
 
 
 def test_no_text_is_ever_run_as_python():
+    """The package's source never names a function that would evaluate or unpickle its input."""
     sources = Path(cf.__file__).parent.rglob("*.py")
     nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     names = {node.id for node in nodes if isinstance(node, ast.Name)}
@@ -234,17 +257,18 @@ def test_no_text_is_ever_run_as_python():
 
 
 def document_of(version, name="MVNB"):
+    """Return the parsed JSON of a saved model of this class, in this version of the format."""
     if version == 1:
         return json.loads((FORMAT_1 / f"{name}.json").read_text())
     cf.load(FORMAT_1 / f"{name}.json").save("model.json")
     return json.loads(Path("model.json").read_text())
 
 
-def with_code(version, code):
-    """A file whose last factor, of the column age, is this expression."""
+def write_model_with_code(version, code):
+    """Write a model.json in which this code replaces that of the last factor, which reads age."""
     document = document_of(version)
-    expression = document["model"]["schema"]["formula"]["factors"]["values"][-1]["expression"]
-    expression["code"] = code
+    last_factor = formula_of(document)["factors"]["values"][-1]
+    last_factor["expression"]["code"] = code
     write_with_checksum(document)
 
 
@@ -275,8 +299,10 @@ def with_code(version, code):
     ],
     ids=lambda code: code[:40],
 )
-def test_an_expression_that_could_run_away_is_refused_at_loading(version, code):
-    with_code(version, code)
+def test_an_expression_that_could_exhaust_time_or_memory_or_escape_is_refused_at_loading(
+    version, code
+):
+    write_model_with_code(version, code)
     with pytest.raises(cf.DataError, match=r"model\.json"):
         cf.load("model.json")
     assert not Path("ran").exists()
@@ -285,21 +311,21 @@ def test_an_expression_that_could_run_away_is_refused_at_loading(version, code):
 @pytest.mark.parametrize("version", [1, 2])
 def test_arithmetic_on_text_or_on_huge_numbers_ends_at_once(version):
     rows = {"x": 0, "zone": "a", "v": 1, "age": "30"}
-    with_code(version, "age * 9999999999")
+    write_model_with_code(version, "age * 9999999999")
     with pytest.raises(cf.DataError, match="calculates with text"):
         cf.load("model.json").predict(rows)
-    with_code(version, "age.replace('30', 9) ** 9**9**9")
+    write_model_with_code(version, "age.replace('30', 9) ** 9**9**9")
     with pytest.warns(cf.DataWarning, match="Not priced"):
         assert cf.load("model.json").predict(rows).isna().all()
 
 
-def option(document, name, value):
+def set_option(document, name, value):
     options = document["model"]["options"]
     options["values"][options["keys"].index(name)] = value
 
 
-def estimate(document, place, value):
-    document["model"]["estimates"]["values"]["values"][place] = value
+def set_parameter(document, position, value):
+    document["model"]["estimates"]["values"]["values"][position] = value
 
 
 def formula_of(document):
@@ -310,12 +336,12 @@ def formula_of(document):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("RegimeSwitching", lambda d: option(d, "regimes", 10**9), "number of regimes"),
-        ("RegimeSwitching", lambda d: option(d, "family", "eval"), "switching law"),
-        ("CommonEffects", lambda d: option(d, "target", "both"), "the target"),
-        ("MVGP", lambda d: option(d, "dependence", 10**9), "dependence"),
-        ("MVNB", lambda d: estimate(d, -1, -2.0), "the value of r"),
-        ("MVNB", lambda d: estimate(d, 0, "inf"), "the coefficients"),
+        ("RegimeSwitching", lambda d: set_option(d, "regimes", 10**9), "number of regimes"),
+        ("RegimeSwitching", lambda d: set_option(d, "family", "eval"), "switching law"),
+        ("CommonEffects", lambda d: set_option(d, "target", "both"), "the target"),
+        ("MVGP", lambda d: set_option(d, "dependence", 10**9), "dependence"),
+        ("MVNB", lambda d: set_parameter(d, -1, -2.0), "the value of r"),
+        ("MVNB", lambda d: set_parameter(d, 0, "inf"), "the coefficients"),
         ("MVNB", lambda d: formula_of(d)["coding"].update(shape=[10**9, 10]), "a matrix's shape"),
         ("MVNB", lambda d: formula_of(d)["parts"]["values"][-1].update(size=10**9), "a part's"),
         ("MVNB", lambda d: d["model"].update(model="PoissonGLMM"), "parameters' names"),
@@ -323,20 +349,22 @@ def formula_of(document):
     ],
 )
 def test_sizes_and_options_are_checked(version, name, change, cause):
-    change(document := document_of(version, name))
+    document = document_of(version, name)
+    change(document)
     write_with_checksum(document)
     with pytest.raises(cf.DataError, match=cause):
         cf.load("model.json")
 
 
-def test_a_trend_of_format_1_moves_on():
+def test_a_trend_of_format_1_moves_on_to_the_next_year():
     results = cf.load(FORMAT_1 / "kinds" / "trend.json")
     latest = write_saved_models.tables("trend")[0].groupby("id").tail(1)
     close(results.predict_premium(), results.predict_premium(latest.assign(v=1, year=2019)), 1e-11)
 
 
 @pytest.mark.parametrize("name", ["x", "zone", "age"])
-def test_a_fit_of_format_1_never_saw_a_gap_filled(name):
+def test_a_model_of_format_1_does_not_price_a_row_with_a_missing_input(name):
+    """Its fit left such rows out, even where the formula would fill the missing value."""
     rows = write_saved_models.tables("gaps")[1].head(2)
     rows = rows.assign(**{name: rows[name].mask([True, False])})
     with pytest.warns(cf.CredfitWarning, match="Not priced"):
@@ -344,7 +372,7 @@ def test_a_fit_of_format_1_never_saw_a_gap_filled(name):
     assert premiums.isna().tolist() == [True, False]
 
 
-def test_the_column_of_the_time_is_one_that_the_model_uses():
+def test_a_time_column_that_the_model_does_not_use_is_refused():
     document = document_of(2)
     document["model"]["schema"]["calendar"]["column"] = "other"
     write_with_checksum(document)

@@ -1,4 +1,16 @@
-"""What every model does with the tables that people have."""
+"""Every model must handle real tables alike: any row order or dtype, gaps, and impossible values.
+
+``MODELS`` has a simulator for each model class, and ``for_models`` runs a test for each class's
+``name``. ``tables(name)`` returns five simulated years to fit on and a sixth to price. Their
+columns are id, year, region, zone, x, the response y, and v, which is the exposure, claim count or
+weight. ``fitted(name)`` is the ordinary fit to the five years. ``filed(name, table, formula)`` is a
+quick fit with every parameter fixed, at its true value where it has one. ``close(actual, expected,
+rtol, atol)`` is numpy's ``assert_allclose``.
+
+``same_fit`` compares two fits' parameters and likelihoods. ``COUNTS``, ``SEVERITY`` and ``LINEAR``
+list the models of claim counts, of claim sizes and of linear credibility. ``MIXED`` lists all that
+use a policyholder's experience, which is all but the GLMs.
+"""
 
 from decimal import Decimal
 
@@ -23,7 +35,7 @@ from tests.helpers import (
     tables,
 )
 
-TYPES = {
+CONVERSIONS = {
     "nullable": lambda t: t.convert_dtypes(),
     "arrow": lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
     "object": lambda t: t.astype(object),
@@ -73,7 +85,8 @@ def test_a_later_change_to_the_table_does_not_reach_the_model(name):
 @for_models()
 def test_a_series_is_aligned_by_index_or_refused(name):
     train = tables(name)[0]
-    role, backwards = MODELS[name].role, train["v"].iloc[::-1]
+    role = MODELS[name].role  # This is the keyword that takes v, such as "exposure".
+    backwards = train["v"].iloc[::-1]
     close(filed(name, **{role: backwards}).llf, filed(name).llf, 1e-13)
     with pytest.raises(cf.DataError, match="index of"):
         filed(name, **{role: backwards.reset_index(drop=True)})
@@ -82,16 +95,18 @@ def test_a_series_is_aligned_by_index_or_refused(name):
 
 
 @for_models()
-@pytest.mark.parametrize("kind", TYPES)
-def test_column_types(name, kind):
+@pytest.mark.parametrize("kind", CONVERSIONS)
+def test_column_types_do_not_change_the_fit_or_the_premiums(name, kind):
     train, test = tables(name)
-    results = filed(name, TYPES[kind](train))
+    results = filed(name, CONVERSIONS[kind](train))
     same_fit(results, filed(name))
-    close(results.predict_premium(TYPES[kind](test)), filed(name).predict_premium(test), 1e-12)
+    close(
+        results.predict_premium(CONVERSIONS[kind](test)), filed(name).predict_premium(test), 1e-12
+    )
 
 
 @for_models()
-def test_booleans(name):
+def test_a_boolean_factor_may_be_nullable_in_the_fit_and_integer_in_pricing(name):
     train, test = (t.assign(big=t["x"] > 0) for t in tables(name))
     formula = "y ~ x + big"
     expected = filed(name, train, formula)
@@ -105,15 +120,13 @@ def test_missing_values_are_left_out_in_one_warning(name):
     train = tables(name)[0].astype({"id": "Int64", "v": float})
     rows = train.index[train["v"] > 0][[0, 10, 20, 30, 40]]
     broken = train.copy()
-    for row, (column, value) in zip(
-        rows,
-        {"x": np.inf, "zone": None, "id": pd.NA, "v": np.nan, "y": np.nan}.items(),
-        strict=True,
-    ):
+    missing_values = {"x": np.inf, "zone": None, "id": pd.NA, "v": np.nan, "y": np.nan}
+    for row, (column, value) in zip(rows, missing_values.items(), strict=True):
         broken[column] = broken[column].mask(broken.index == row, value)
     with pytest.warns(cf.DataWarning) as raised:
         results = filed(name, broken)
-    assert len(raised) == 1 and raised[0].filename.endswith("simulators.py")
+    assert len(raised) == 1
+    assert raised[0].filename.endswith("simulators.py")  # It points at the caller of credfit.
     assert all(f"(index {row})" in str(raised[0].message) for row in rows)
     assert "Left out" in str(results.summary())
     same_fit(results, filed(name, train.drop(rows)))
@@ -134,7 +147,8 @@ def test_rows_are_left_out_before_transforms_learn(name):
 def test_a_missing_value_at_prediction_gives_nan(name):
     test = tables(name)[1].astype({"id": float})
     expected = fitted(name).predict_premium(test)
-    test.loc[test.index[0], "x"], test.loc[test.index[1], "zone"] = np.nan, None
+    test.loc[test.index[0], "x"] = np.nan
+    test.loc[test.index[1], "zone"] = None
     with pytest.warns(cf.DataWarning, match="Not priced"):
         premiums = fitted(name).predict_premium(test)
     assert premiums.iloc[:2].isna().all()
@@ -163,26 +177,33 @@ def test_ids_match_between_text_and_numbers(name):
 
 @for_models(MIXED)
 def test_long_ids_stay_exact(name):
+    """Ids near 10**17 would merge if they passed through floats, as a missing id invites."""
     train, test = (t.assign(id=t["id"] + 10**17) for t in tables(name))
-    results, expected = filed(name, train), filed(name).predict_premium(tables(name)[1])
+    results = filed(name, train)
+    expected = filed(name).predict_premium(tables(name)[1])
     decimals = test.assign(id=[Decimal(i) for i in test["id"]])
     for table in (decimals, pa.Table.from_pandas(decimals)):
         close(results.predict_premium(table), expected, 1e-13)
-    gappy = test.astype({"id": "Int64"}).assign(id=lambda t: t["id"].mask(t.index == t.index[0]))
-    arrow = pa.Table.from_pandas(gappy).replace_schema_metadata()
-    for table in (pl.from_pandas(gappy), arrow, gappy.astype({"id": object})):
+    with_missing_id = test.astype({"id": "Int64"}).assign(
+        id=lambda t: t["id"].mask(t.index == t.index[0])
+    )
+    arrow = pa.Table.from_pandas(with_missing_id).replace_schema_metadata()
+    for table in (pl.from_pandas(with_missing_id), arrow, with_missing_id.astype({"id": object})):
         with pytest.warns(cf.DataWarning, match="1 row.*missing"):
             close(results.predict_premium(table)[1:], expected[1:], 1e-13)
 
 
 @for_models([name for name in MIXED if name != "Hierarchical"])
 @pytest.mark.parametrize("convert", [pa.array, lambda ids: pa.chunked_array([ids]), pl.Series])
-def test_an_arrow_column_as_groups(name, convert):
-    same_fit(filed(name, groups=convert(tables(name)[0]["id"].map(str).tolist())), filed(name))
+def test_groups_may_be_an_arrow_or_polars_column(name, convert):
+    train, _ = tables(name)
+    ids = convert(train["id"].map(str).tolist())
+    same_fit(filed(name, groups=ids), filed(name))
 
 
 @for_models(MIXED)
 def test_leading_zeros_make_another_id(name):
+    """The texts "7" and "007" are two policyholders, so the number 7 is ambiguous in pricing."""
     train, test = tables(name)
     results = filed(name, train.assign(id=train["id"].astype(str).replace("8", "007")))
     assert results.n_groups == filed(name).n_groups
@@ -204,7 +225,8 @@ def test_leading_zeros_make_another_id(name):
         lambda k: str((pd.Period("2019Q3") + k).end_time.date()),
     ],
 )
-def test_time_in_any_spelling(name, spell):
+def test_the_spelling_of_the_periods_does_not_matter(name, spell):
+    """``spell(k)`` writes period k as a date, a Period, a spreadsheet's serial number or text."""
     train, test = tables(name)
     spelling = {2015 + k: spell(k) for k in range(6)}
     results = filed(name, train.assign(year=train["year"].map(spelling)))
@@ -218,20 +240,17 @@ def test_time_in_any_spelling(name, spell):
 
 @for_models()
 def test_time_without_an_order_is_refused(name):
+    train, _ = tables(name)
+    letter_of_year = dict(zip(range(2015, 2020), "vwxyz", strict=True))
     with pytest.raises(cf.DataError, match="time column 'year'"):
-        filed(
-            name,
-            tables(name)[0].assign(
-                year=lambda t: t["year"].map(dict(zip(range(2015, 2020), "vwxyz", strict=True)))
-            ),
-        )
+        filed(name, train.assign(year=train["year"].map(letter_of_year)))
 
 
 @for_models(COUNTS)
-def test_rows_of_one_period_share_its_state(name):
+def test_splitting_a_periods_exposure_over_two_rows_changes_no_premium(name):
     train, test = tables(name)
-    halves = pd.concat([train.assign(v=train["v"] / 4, y=0), train.assign(v=train["v"] * 0.75)])
-    close(filed(name, halves).predict_premium(test), filed(name).predict_premium(test), 1e-9)
+    split_rows = pd.concat([train.assign(v=train["v"] / 4, y=0), train.assign(v=train["v"] * 0.75)])
+    close(filed(name, split_rows).predict_premium(test), filed(name).predict_premium(test), 1e-9)
 
 
 @for_models(SEVERITY)
@@ -242,7 +261,7 @@ def test_dependence_warns_of_several_rows_in_a_period(name):
 
 
 @for_models()
-def test_single_periods_gaps_and_late_entry(name):
+def test_histories_with_one_period_gaps_or_late_entry_are_priced(name):
     train, test = tables(name)
     ragged = train.sample(frac=0.45, random_state=1)
     assert (ragged.groupby("id").size() == 1).any()
@@ -250,7 +269,7 @@ def test_single_periods_gaps_and_late_entry(name):
 
 
 @for_models([*COUNTS, *LINEAR])
-def test_no_exposure_and_no_claim(name):
+def test_rows_without_exposure_or_claims_are_left_out(name):
     train, test = tables(name)
     train.loc[train.index[1:4], ["v", "y"]] = 0
     with pytest.warns(cf.DataWarning, match="3 rows.*is 0"):
@@ -260,7 +279,7 @@ def test_no_exposure_and_no_claim(name):
 
 
 @for_models()
-def test_impossible_values(name):
+def test_impossible_values_are_refused_with_their_row(name):
     changes = [({"v": -1}, "negative")]
     if name in COUNTS:
         changes += [
@@ -268,7 +287,9 @@ def test_impossible_values(name):
             ({"y": -1}, "negative"),
             ({"y": 0.5}, "whole"),
         ]
-    for change, message in changes + [({"v": 1.5}, "whole")] * (name in SEVERITY):
+    if name in SEVERITY:
+        changes.append(({"v": 1.5}, "whole"))
+    for change, message in changes:
         train = tables(name)[0].astype({"v": float, "y": float})
         train.loc[7, list(change)] = list(change.values())
         with pytest.raises(cf.DataError, match=rf"{message}.*index 7"):
@@ -276,9 +297,10 @@ def test_impossible_values(name):
 
 
 @for_models(SEVERITY)
-def test_counts_and_amounts_that_disagree(name):
+def test_rows_whose_count_and_amount_disagree_are_left_out(name):
     train = tables(name)[0]
-    paid, free = train.index[train["v"] > 0][:2], train.index[train["v"] == 0]
+    paid = train.index[train["v"] > 0][:2]
+    claim_free = train.index[train["v"] == 0]
     with pytest.warns(cf.DataWarning, match="2 rows.*paid claims only"):
         same_fit(
             filed(name, train.assign(y=train["y"].mask(train.index.isin(paid), -5.0))),
@@ -286,8 +308,10 @@ def test_counts_and_amounts_that_disagree(name):
         )
     with pytest.warns(cf.DataWarning, match="an amount but a count of 0"):
         same_fit(
-            filed(name, train.assign(y=train["y"].mask(train.index == free[0], 9.0))), filed(name)
+            filed(name, train.assign(y=train["y"].mask(train.index == claim_free[0], 9.0))),
+            filed(name),
         )
+    # The 0 / 0 of a claim-free row is no disagreement, and gives no warning.
     same_fit(
         filed(name, train.assign(total=train["y"] * train["v"]), "I(total / v) ~ zone + x"),
         filed(name),
@@ -295,8 +319,9 @@ def test_counts_and_amounts_that_disagree(name):
 
 
 @for_models()
-def test_too_little_data(name):
-    train, case = tables(name)[0], MODELS[name]
+def test_too_little_data_is_refused_unless_all_parameters_are_fixed(name):
+    train, test = tables(name)
+    case = MODELS[name]
     with pytest.raises(cf.DataError, match="no row"):
         case.build(train.iloc[:0])
     with pytest.raises(cf.DataError, match="cannot be estimated from"):
@@ -307,13 +332,13 @@ def test_too_little_data(name):
     if name in MIXED:
         with pytest.raises(cf.DataError, match="One policyholder"):
             case.build(train.assign(id=1, region=1), "y ~ x").fit()
-    one = filed(name, train[train["v"] > 0].head(1), "y ~ x")
-    assert one.nobs == 1 and one.bse.isna().all()
-    assert np.isfinite(one.predict_premium(tables(name)[1])).all()
+    one_row_fit = filed(name, train[train["v"] > 0].head(1), "y ~ x")
+    assert one_row_fit.nobs == 1 and one_row_fit.bse.isna().all()
+    assert np.isfinite(one_row_fit.predict_premium(test)).all()
 
 
 @for_models()
-def test_misspelt_names(name):
+def test_a_misspelt_name_gets_a_suggestion(name):
     train, test = tables(name)
     case = MODELS[name]
     for call, nearest in [
@@ -330,7 +355,7 @@ def test_misspelt_names(name):
 
 
 @for_models()
-def test_covariates_with_awkward_names(name):
+def test_a_covariate_may_be_named_like_a_parameter_or_a_function(name):
     train, test = tables(name)
     names = ["r", "k", "p", "phi", "gamma", "sigma2", "C", "sum insured"]
     train, test = (

@@ -1,4 +1,9 @@
-"""The design is built from codes, and must be the one that patsy builds from rows."""
+"""Formulas must mean what they mean in patsy, and doubtful columns must be pointed out.
+
+credfit builds its design from the integer codes of the levels, and never calls ``patsy.dmatrix``.
+So the reference here is a statsmodels GLM on patsy's own design matrix. ``close(actual, expected,
+rtol, atol)`` is numpy's ``assert_allclose``.
+"""
 
 import pickle
 
@@ -33,6 +38,7 @@ FORMULAS = [
 
 @pytest.fixture(scope="module")
 def motor():
+    """Return a simulated motor portfolio whose factors are text, so that patsy sorts them."""
     data = cf.datasets.simulate_portfolio(1500, 4, seed=3)
     return data.astype(dict.fromkeys(["cover", "sex", "vehicle_type"], object))
 
@@ -40,37 +46,37 @@ def motor():
 @pytest.mark.parametrize("terms", FORMULAS)
 def test_names_estimates_and_predictions_are_those_of_patsy(motor, terms):
     design = patsy.dmatrix(terms, motor, return_type="dataframe")
-    theirs = sm.GLM(motor["claims"], design, sm.families.Poisson()).fit(tol=1e-12)
-    ours = cf.PoissonGLM.from_formula(f"claims ~ {terms}", motor).fit()
-    assert list(ours.params.index) == list(design.columns)
-    close(ours.params, theirs.params, 1e-6, 1e-8)
-    close(ours.bse, theirs.bse, 1e-5)
-    close(ours.predict(motor.iloc[::97]), theirs.fittedvalues.iloc[::97], 1e-7)
+    expected = sm.GLM(motor["claims"], design, sm.families.Poisson()).fit(tol=1e-12)
+    results = cf.PoissonGLM.from_formula(f"claims ~ {terms}", motor).fit()
+    assert list(results.params.index) == list(design.columns)
+    close(results.params, expected.params, 1e-6, 1e-8)
+    close(results.bse, expected.bse, 1e-5)
+    close(results.predict(motor.iloc[::97]), expected.fittedvalues.iloc[::97], 1e-7)
 
 
-def test_the_callers_functions_and_values(motor):
+def test_a_formula_can_use_the_callers_functions_and_variables(motor):
     limit = 40
 
     def young(age):
         return np.maximum(limit - age, 0)
 
-    fits = [
-        cf.PoissonGLM.from_formula("claims ~ young(driver_age)", motor).fit(),
-        cf.PoissonGLM.from_formula("claims ~ np.maximum(limit - driver_age, 0)", motor).fit(),
-    ]
-    close(fits[0].params, fits[1].params)
+    by_function = cf.PoissonGLM.from_formula("claims ~ young(driver_age)", motor)
+    by_variable = cf.PoissonGLM.from_formula("claims ~ np.maximum(limit - driver_age, 0)", motor)
+    close(by_function.fit().params, by_variable.fit().params)
 
 
-def test_the_callers_modules_and_contrasts_pickle(motor):
+def test_results_that_use_the_callers_module_and_contrast_can_be_pickled(motor):
     coding = patsy.Sum()
     results = cf.PoissonGLM.from_formula(
         "claims ~ C(sex, coding) + special.expit(ncd)", motor
     ).fit()
-    assert coding and special and "C(sex, coding)[S.female]" in results.params
-    close(pickle.loads(pickle.dumps(results)).predict(motor), results.predict(motor), 0)
+    assert coding and special  # The linter cannot see that the formula uses these two names.
+    assert "C(sex, coding)[S.female]" in results.params
+    unpickled = pickle.loads(pickle.dumps(results))
+    close(unpickled.predict(motor), results.predict(motor), 0)
 
 
-def test_numbers_with_a_stray_text_are_no_factor(motor):
+def test_numbers_with_a_stray_text_are_refused(motor):
     ages = motor["driver_age"].astype(str).mask(motor.index == 5, "n/a")
     with pytest.raises(cf.DataError, match="numbers and also 'n/a'"):
         cf.PoissonGLM.from_formula("claims ~ age", motor.assign(age=ages))
@@ -87,9 +93,8 @@ def test_a_flag_given_as_text_is_not_taken_as_true(motor):
         cf.GammaGLM.from_formula("average ~ 1", motor, counts="claims", dependence="no")
 
 
-def test_integers_do_not_overflow():
+def test_arithmetic_on_small_integer_types_does_not_overflow():
     table = pd.DataFrame({"n": [0, 1, 1, 3], "age": np.array([20, 40, 60, 80], dtype=np.int8)})
-    small, wide = (
-        cf.PoissonGLM.from_formula("n ~ I(age**3)", t).fit() for t in (table, table.astype(float))
-    )
-    close(small.params, wide.params)
+    on_integers = cf.PoissonGLM.from_formula("n ~ I(age**3)", table).fit()
+    on_floats = cf.PoissonGLM.from_formula("n ~ I(age**3)", table.astype(float)).fit()
+    close(on_integers.params, on_floats.params)
