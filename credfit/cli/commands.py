@@ -257,7 +257,7 @@ def price(arguments: Namespace) -> None:
     premiums = results.explain_premium(renewals, unseen=arguments.unseen)
     if arguments.limits is not None:
         # These are the a priori premiums. Their warnings were given just above, and are dropped.
-        prior, _ = results._pricer.priced("prior", renewals, arguments.unseen, {})
+        prior, _ = results._pricer.price_with_warnings("prior", renewals, arguments.unseen, {})
         lower, upper = arguments.limits
         premiums = apply_limits(premiums, prior, lower, upper)
     if arguments.current is not None:

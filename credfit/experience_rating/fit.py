@@ -65,20 +65,20 @@ class Fit:
     calibration: dict[str, float] | None = None
 
     @cached_property
-    def natural(self) -> dict[str, float]:
+    def natural_values(self) -> dict[str, float]:
         """The natural value of every coefficient and structural parameter, by name."""
         return dict(zip(self.estimates.names, self.estimates.values, strict=True))
 
     @property
-    def held(self) -> dict[str, float]:
+    def fixed_values(self) -> dict[str, float]:
         """The natural values of the parameters that were fixed and not estimated, by name."""
-        return {name: self.natural[name] for name in self.estimates.fixed if name in self.natural}
+        return {name: self.natural_values[name] for name in self.estimates.fixed if name in self.natural_values}
 
     @cached_property
     def values(self) -> Values:
         """The working values of the structural parameters, under keys such as "phi" and "1/r"."""
         return {
-            parameter.key: parameter.working(self.natural[parameter.name])
+            parameter.key: parameter.working(self.natural_values[parameter.name])
             for parameter in self.parameters
         }
 
@@ -91,7 +91,7 @@ class Fit:
         credibility terms and smooths come last.
         """
         formula = self.schema.formula
-        reported = np.array([self.natural.get(name, 0.0) for name in formula.names])
+        reported = np.array([self.natural_values.get(name, 0.0) for name in formula.names])
         penalised = [term.coefficients for term in self.estimates.terms]
         return np.concatenate([formula.coding @ reported, *penalised])
 
@@ -102,7 +102,7 @@ class Fit:
             raise DataError("This needs the policyholder of each row: fit with groups=.")
         return self.stored if isinstance(self.stored, History) else self.stored.history
 
-    def sum(self, name: str, group: Array) -> Array:
+    def history_sum(self, name: str, group: Array) -> Array:
         """Look up the named sum of the history, such as "actual", for each row's policyholder.
 
         It is 0 for a newcomer. In a model without groups every row is a newcomer.

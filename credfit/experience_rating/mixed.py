@@ -93,7 +93,7 @@ class MixedRating(Rating):
         ``period`` is the one to be priced, and by default the policyholder's next. It matters only
         in a subclass in which old claims fade.
         """
-        claims, *sums = (self.fit.sum(name, group) for name in self.family.sufficient)
+        claims, *sums = (self.fit.history_sum(name, group) for name in self.family.sufficient)
         return claims, sums
 
     def aged(self, claims: Array, expected: Array, periods: Array | int) -> tuple[Array, Array]:
@@ -162,7 +162,7 @@ class MixedRating(Rating):
         prior = self.uncalibrated_prior(quotes)
         factor = self.uncalibrated_factor(quotes) ** self.exponent
         level = self.calibration["level"]
-        table = {name: self.fit.sum(name, quotes.group) for name in _SUMS_IN_EXPLANATION}
+        table = {name: self.fit.history_sum(name, quotes.group) for name in _SUMS_IN_EXPLANATION}
         table["prior"] = prior
         table["factor"] = factor
         table["level"] = np.full(len(prior), level)
@@ -185,7 +185,7 @@ class MixedRating(Rating):
         # The user may also have fixed a function of the parameters, such as k in MVGB2.
         fixed_names = self.fit.estimates.fixed
         derived = {name: value for name, value in self.derived().items() if name in fixed_names}
-        fixed = self.fit.held | derived
+        fixed = self.fit.fixed_values | derived
         response = response_law(self.fit.requirements.outcome.name)
         return [response, *self.family.features(fixed), *self.effect.features(fixed)]
 

@@ -70,7 +70,7 @@ def _price_partition(
     table: pd.DataFrame, pricer: "Pricer", task: Task, unseen: str | Unseen, given: GivenColumns
 ) -> pd.Series | pd.DataFrame:
     """Price one partition of a Dask table on a worker, and send its warnings to the user."""
-    result, messages = pricer.priced(task, table, unseen, given)
+    result, messages = pricer.price_with_warnings(task, table, unseen, given)
     for message in messages:
         cluster.warn_client(message)
     return result
@@ -154,7 +154,7 @@ class Pricer(ABC):
     def _runs_on_dask(self, data: Any) -> bool:
         return is_dask(data) and all(part.fit.requirements.takes_dask for part in self.parts)
 
-    def priced(
+    def price_with_warnings(
         self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
     ) -> tuple[Any, list[str]]:
         """Price a table in memory, and return the result with its warnings, which are not issued.
@@ -183,7 +183,7 @@ class Pricer(ABC):
             price_partition = partial(_price_partition, task=task, unseen=unseen, given=given)
             pricer = self.for_dask_workers()
             return cluster.map_table(data, price_partition, pricer, empty_result, given)
-        result, messages = self.priced(task, data, unseen, given)
+        result, messages = self.price_with_warnings(task, data, unseen, given)
         warn_all(messages)
         return result
 

@@ -22,7 +22,7 @@ def bonus_malus_table(
     """
     check_whole("years", years, 1)
     check_whole("claims", claims, 0)
-    prior, _ = pricer.priced("prior", row, "raise", given)
+    prior, _ = pricer.price_with_warnings("prior", row, "raise", given)
     if len(prior) != 1 or not prior.iloc[0] > 0:
         raise DataError("bonus_malus takes one row, with an exposure and no missing value.")
     rating = pricer.rating

@@ -150,7 +150,7 @@ def _check_requirements(model: Any, fit: Fit) -> None:
 
 def _check_parameters(model: Any, rating: Any) -> None:
     """Check the parameters' names, the range of each, and their joint constraints."""
-    values = rating.fit.natural  # by name, on the scale that the user sees
+    values = rating.fit.natural_values  # by name, on the scale that the user sees
     expect(list(values) == model.data.param_names, "the parameters' names")
     expect(np.isfinite([values[name] for name in model.exog_names]).all(), "the coefficients")
     for parameter in rating.fit.parameters:

@@ -32,7 +32,7 @@ def estimable_coefficients(fit: Fit, sample: Sample) -> EstimableCoefficients:
     """Work out again, from the rows of the fit, which coefficients it was free to estimate."""
     rows_with_weight = sample.rows.map(Rows.weighted)
     outcome = fit.requirements.outcome
-    return find_estimable(fit.schema.formula, sample.rows, rows_with_weight, outcome, fit.held)
+    return find_estimable(fit.schema.formula, sample.rows, rows_with_weight, outcome, fit.fixed_values)
 
 
 def count_separated_coefficients(rows: Rows, estimable: EstimableCoefficients) -> int:
@@ -104,7 +104,7 @@ def _has_nested_coefficients(full_fit: Fit, restricted_fit: Fit) -> bool:
         return False
     all_names = {*full_fit.schema.formula.names, *restricted_fit.schema.formula.names}
     return all(
-        full_fit.held.get(name, 0.0) == restricted_fit.held.get(name, 0.0)
+        full_fit.fixed_values.get(name, 0.0) == restricted_fit.fixed_values.get(name, 0.0)
         for name in all_names - free
     )
 

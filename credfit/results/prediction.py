@@ -140,7 +140,7 @@ def predict_with_errors(pricer: ModelPricer, quotes: Quotes) -> Prediction:
     for term, basis in zip(fit.schema.formula.penalised, quotes.design.bases, strict=True):
         if isinstance(term, Credibility):
             is_new_level = basis.codes == term.size
-            variance += is_new_level * fit.natural[variance_name(term)]
+            variance += is_new_level * fit.natural_values[variance_name(term)]
 
     has_no_error = quotes.valid & np.isnan(variance)
     if has_no_error.any():

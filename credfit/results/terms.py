@@ -38,7 +38,7 @@ def terms_table(fit: Fit) -> pd.DataFrame:
     """Tabulate each penalised term's number of coefficients, its variance and its edf."""
     terms = penalised(fit)
     rows = [
-        (term.size, fit.natural[variance_name(term)], estimates.edf)
+        (term.size, fit.natural_values[variance_name(term)], estimates.edf)
         for term, estimates in terms.values()
     ]
     table = pd.DataFrame(rows, pd.Index(list(terms), name="term"), ["levels", "variance", "edf"])
@@ -137,7 +137,7 @@ def _credibility_columns(
 
     A level that the fit never saw has the prior distribution, with mean 0.
     """
-    prior_variance = fit.natural[variance_name(term)]
+    prior_variance = fit.natural_values[variance_name(term)]
     position = _credibility_levels(fit, term).get_indexer(levels)
     variance = lookup(estimates.cov, position, default=prior_variance)
     z = np.zeros(len(levels))

@@ -93,7 +93,7 @@ class PathPosterior:
         return first, self._cells.key.max()
 
     def _has_observations(self, group: Array) -> Array:
-        return self.fit.sum("periods", group) > 0
+        return self.fit.history_sum("periods", group) > 0
 
     def path_periods(self, group: Array, period: Array | None) -> tuple[Array, Array, Array]:
         """Return the first and last period of each request's path, and the period to be priced.

@@ -60,9 +60,9 @@ def switching_features(fit: Fit, law: SwitchingLaw) -> list[Feature]:
         Feature("time", "time", time_column, among=POLICYHOLDERS),
     ]
     parameters = {parameter.name: parameter for parameter in fit.parameters}
-    of_parameters = law.features(parameters, fit.held)
+    of_parameters = law.features(parameters, fit.fixed_values)
     for number in range(1, law.n_regimes + 1):
-        of_parameters += _regime_features(number, law.n_regimes, parameters, fit.held)
+        of_parameters += _regime_features(number, law.n_regimes, parameters, fit.fixed_values)
     of_parameters.sort(key=lambda feature: feature.name)
     return of_options + [
         replace(feature, caveat=_NO_TEST_OF_REGIMES, is_fatal=True) for feature in of_parameters

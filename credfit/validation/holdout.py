@@ -138,7 +138,7 @@ def price_holdout(
     for name, model in models.items():
         if name in fitted:
             counts = by_model[name].counts_keyword(rows)
-            premium, pricing_notes = model._pricer.priced("premium", table[rows], unseen, counts)
+            premium, pricing_notes = model._pricer.price_with_warnings("premium", table[rows], unseen, counts)
             premiums[name] = np.full(len(table), np.nan)
             premiums[name][rows] = premium
             notes += pricing_notes
@@ -176,5 +176,5 @@ def check_can_price(
     """
     actuals = read_actuals(model, table, has_actual)
     rows = ~np.isnan(actuals.y)
-    _, notes = model._pricer.priced("premium", table[rows], unseen, actuals.counts_keyword(rows))
+    _, notes = model._pricer.price_with_warnings("premium", table[rows], unseen, actuals.counts_keyword(rows))
     return notes

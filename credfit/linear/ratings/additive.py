@@ -5,7 +5,7 @@ which has a few sums for each risk, and `AdditiveRating.statistics` says what is
 
 `Quotes` are the rows to be priced. ``quotes.predictor`` is x beta plus the offset,
 ``quotes.volume`` is the weight, and ``quotes.group`` is the position of the row's risk in the
-history, or -1 for a new risk. ``fit.sum(name, group)`` looks up one of the sums, and gives 0 for a
+history, or -1 for a new risk. ``fit.history_sum(name, group)`` looks up one of the sums, and gives 0 for a
 new risk. ``self.values`` has the structural parameters, of which sigma2 is the error variance of a
 row of unit weight.
 """
@@ -109,7 +109,7 @@ class AdditiveRating(Rating):
 
         The lognormal family is described as the claim-size model MVGB2 at the power 0, which it is.
         """
-        fixed = self.fit.held
+        fixed = self.fit.fixed_values
         if self.is_lognormal:
             family = [response_law("sizes"), Feature("power", "the lognormal law", 0.0, 1.0)]
         else:
@@ -125,8 +125,8 @@ class AdditiveRating(Rating):
     def explain(self, quotes: Quotes) -> dict[str, Array]:
         """Return the columns of ``explain_premium``. A new risk's mean experience is NaN."""
         effects = self.predict_effects(quotes)
-        weight = self.fit.sum("weight", quotes.group)
-        experience = self.fit.sum("total", quotes.group) / np.where(weight > 0, weight, np.nan)
+        weight = self.fit.history_sum("weight", quotes.group)
+        experience = self.fit.history_sum("total", quotes.group) / np.where(weight > 0, weight, np.nan)
         return {
             "prior": quotes.predictor,
             "portfolio_effect": effects.portfolio_effect,

@@ -250,9 +250,9 @@ class CommonRating(AdditiveRating):
         (1 - k sum(s)) Theta + k sum(s e).
         """
         risk_ratio, _, rho = self.covariance.ratios(self.values)
-        n = self.fit.sum("rows", group)
-        sum_of_s = self.fit.sum("root", group)
-        errors = EquicorrelatedErrors(n, self.fit.sum("weight", group), sum_of_s, rho)
+        n = self.fit.history_sum("rows", group)
+        sum_of_s = self.fit.history_sum("root", group)
+        errors = EquicorrelatedErrors(n, self.fit.history_sum("weight", group), sum_of_s, rho)
         c = errors.rank_one_coefficient
         z = risk_ratio * marginal_volume(errors.gls_volume, risk_ratio)
 
@@ -292,8 +292,8 @@ class CommonRating(AdditiveRating):
             return predictor.per_weight * net + predictor.per_sqrt_weight * sqrt_net
 
         fit = self.fit
-        effect = own_part(_RESIDUALS, fit.sum("residual", group), fit.sum("root_residual", group))
-        credibility = own_part(_ONES, fit.sum("weight", group), fit.sum("root", group))
+        effect = own_part(_RESIDUALS, fit.history_sum("residual", group), fit.history_sum("root_residual", group))
+        credibility = own_part(_ONES, fit.history_sum("weight", group), fit.history_sum("root", group))
         return PredictedEffects(
             portfolio_effect=common[:, _RESIDUALS],
             own_effect=effect,

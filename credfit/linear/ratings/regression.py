@@ -10,7 +10,7 @@ A row to be priced with the covariates x and z has the premium x beta + z' mean.
 are centred if the intercept varies. Only the coefficients and effects that users see are converted
 back to the uncentred columns.
 
-The *history* keeps sums for each risk, and ``fit.sum(name, group)`` looks one up. ``group`` has
+The *history* keeps sums for each risk, and ``fit.history_sum(name, group)`` looks one up. ``group`` has
 positions in the history, with -1 for a new risk, whose sums are 0. `Quotes` are the rows to be
 priced: ``quotes.predictor`` is x beta plus the offset, and ``quotes.volume`` is the weight.
 """
@@ -81,10 +81,10 @@ class RegressionRating(AdditiveRating):
         zwz = np.empty((len(group), k, k))
         right_sides = np.empty((len(group), k, 2))
         for i in range(k):
-            right_sides[:, i, _MEAN] = self.fit.sum(f"residual_{i}", group)
-            right_sides[:, i, _CREDIBILITY] = self.fit.sum(f"weight_{i}", group)
+            right_sides[:, i, _MEAN] = self.fit.history_sum(f"residual_{i}", group)
+            right_sides[:, i, _CREDIBILITY] = self.fit.history_sum(f"weight_{i}", group)
             for j in range(i + 1):
-                zwz[:, i, j] = zwz[:, j, i] = self.fit.sum(f"weight_{i}_{j}", group)
+                zwz[:, i, j] = zwz[:, j, i] = self.fit.history_sum(f"weight_{i}_{j}", group)
         # G is often singular, so the formula for H avoids its inverse.
         system = np.eye(k) + self.ratio @ zwz
         try:
@@ -107,7 +107,7 @@ class RegressionRating(AdditiveRating):
         """Return each row's z' b, with its risk's coefficients as extra columns."""
         _, posterior, at_z = self._posterior_of_rows(quotes)
         uncentred_effects = np.linalg.solve(self._centring, posterior[:, :, _MEAN].T)
-        collective = self.covariance.collective_coefficients(self.fit.natural)
+        collective = self.covariance.collective_coefficients(self.fit.natural_values)
         columns = {
             f"coef_{name}": uncentred_effects[i] + collective[i]
             for i, name in enumerate(self.covariance.names)
