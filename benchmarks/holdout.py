@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import credfit as cf
-from credfit.report.recipe import FREQUENCY, SEVERITY, Recipe
+from credfit.report.recipe import FREQUENCY, SEVERITY, ModelOptions
 
 SWITCHES = ["geometric", "mixture"]
 RECOMMENDED, STATIC = ("DynamicMVNB", "MVGP"), ("MVNB", "MVGP")
@@ -94,7 +94,7 @@ def rand_lines(table):
     for line in ("outpatient", "inpatient", "mental"):
         print(f"\nThe {line} line")
         formulas = f"{line}_count ~ {rating}", f"I({line}_cost / {line}_count) ~ {rating}"
-        by_period(Recipe("id", "year", *formulas, "exposure"), table)
+        by_period(ModelOptions("id", "year", *formulas, "exposure"), table)
 
 
 def every_model(recipe, table):
@@ -123,7 +123,7 @@ def main(file, all_models, pairs, rand, **columns):
         rand_lines(table)
     else:
         study = every_model if all_models else every_pair if pairs else by_period
-        study(Recipe(**columns), table)
+        study(ModelOptions(**columns), table)
 
 
 if __name__ == "__main__":

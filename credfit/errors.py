@@ -156,7 +156,7 @@ def warn_all(messages: Iterable[str]) -> None:
         warn(message)
 
 
-def listing(items: Iterable[Any], limit: int = 5) -> str:
+def format_items(items: Iterable[Any], limit: int = 5) -> str:
     """Write the first ``limit`` items for a message, as in "'a', 'b' and 3 more"."""
     values = list(items)
     shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in values[:limit])
@@ -171,7 +171,7 @@ def _differ_by_prefix(first: str, second: str) -> bool:
     return long.endswith(short) and long.removesuffix(short).rstrip("_") in _MEANINGFUL_PREFIXES
 
 
-def suggestion(name: Any, known: Iterable[Any], min_similarity: float = _NAME_SIMILARITY) -> str:
+def suggest_name(name: Any, known: Iterable[Any], min_similarity: float = _NAME_SIMILARITY) -> str:
     """Return a sentence that offers the known name nearest to ``name``, ignoring case.
 
     If ``name`` looks like a misspelling of none, the sentence lists the known names. If there are
@@ -184,14 +184,14 @@ def suggestion(name: Any, known: Iterable[Any], min_similarity: float = _NAME_SI
     nearest = difflib.get_close_matches(given, by_lower_case, n=1, cutoff=min_similarity)
     if nearest and not _differ_by_prefix(given, nearest[0]):
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
-    return f"The choices are {listing(by_lower_case.values(), _MAX_CHOICES_LISTED)}."
+    return f"The choices are {format_items(by_lower_case.values(), _MAX_CHOICES_LISTED)}."
 
 
 def check_choice(argument: str, value: Any, choices: Iterable[str]) -> None:
     """Refuse a value that is not among an argument's choices."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        hint = suggestion(value, choices, _KEYWORD_SIMILARITY)
+        hint = suggest_name(value, choices, _KEYWORD_SIMILARITY)
         raise DataError(f"{argument}={value!r} is not known. {hint}")
 
 
@@ -214,11 +214,11 @@ def check_keywords(caller: str, given: Iterable[str], known: Iterable[str]) -> N
     known = list(known)
     for name in given:
         if name not in known:
-            hint = _statsmodels_hint(name, known) or suggestion(name, known, _KEYWORD_SIMILARITY)
+            hint = _statsmodels_hint(name, known) or suggest_name(name, known, _KEYWORD_SIMILARITY)
             raise KeywordError(f"{caller} has no keyword {name!r}. {hint}")
 
 
-def check_whole(argument: str, value: Any, minimum: int) -> None:
+def check_integer(argument: str, value: Any, minimum: int) -> None:
     """Refuse anything but an integer of at least ``minimum``. True and 2.0 are refused too."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < minimum:
         raise DataError(f"{argument} must be a whole number of at least {minimum}, not {value!r}.")
@@ -230,7 +230,7 @@ def check_flag(argument: str, value: Any) -> None:
         raise DataError(f"{argument} must be True or False, not {value!r}.")
 
 
-def check_share(argument: str, value: float) -> None:
+def check_proportion(argument: str, value: float) -> None:
     """Refuse a probability or a proportion that is not strictly between 0 and 1."""
     if not 0 < value < 1:
         raise DataError(f"{argument} must lie between 0 and 1, not {value!r}.")

@@ -25,12 +25,12 @@ from credfit.errors import (
     DataError,
     FitError,
     check_choice,
-    check_whole,
+    check_integer,
     suggest_keywords,
 )
 from credfit.estimation.fitting import Estimator, estimate
 from credfit.estimation.mixed import MixedLikelihood
-from credfit.estimation.options import FitOptions, as_named, check_values
+from credfit.estimation.options import FitOptions, check_values, values_by_name
 from credfit.estimation.solution import Estimates
 from credfit.estimation.terms.coordinates import variance_of
 from credfit.experience_rating.fit import Fit
@@ -39,8 +39,8 @@ from credfit.experience_rating.mixed import MixedRating
 from credfit.experience_rating.pricer import ModelPricer
 from credfit.experience_rating.rating import Rating
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
-from credfit.model_frame.sample import Requirements, Sample, read_sample, rows_at_hand
+from credfit.formula.source import ModelInput
+from credfit.model_frame.sample import Requirements, Sample, fitted_rows_in_table_order, read_sample
 from credfit.model_frame.schema import Schema
 from credfit.numerics.jet import Array
 from credfit.progress import progress_bar
@@ -48,11 +48,13 @@ from credfit.results.fitted_rows import FittedRows
 
 MAXITER = 200  # the default limit on Newton steps
 Options: TypeAlias = dict[str, Any]  # the keywords particular to a model class, as they are saved
-R = TypeVar("R")  # a class of results
+ResultsT = TypeVar("ResultsT")  # a class of results
 
 # Every model class by its name, with the function that makes its results from a saved file.
 # A class enters itself when it is defined.
-MODELS: dict[str, tuple[type, Callable[[Options, Schema, Estimates, History | None], Any]]] = {}
+MODEL_REGISTRY: dict[
+    str, tuple[type, Callable[[Options, Schema, Estimates, History | None], Any]]
+] = {}
 
 _SANDWICHES_BY_ROW = ("HC0", "HC1")  # the robust covariances that take the rows as independent
 
@@ -76,7 +78,7 @@ class Specification:
     rating: Callable[[Fit], Rating]
 
 
-def mixed(
+def specify_mixed_model(
     likelihood: MixedLikelihood,
     requirements: Requirements,
     formula: Formula | None,
@@ -95,19 +97,19 @@ def mixed(
     penalised_terms = () if formula is None else formula.penalised
     parameters = (*likelihood.parameters, *map(variance_of, penalised_terms))
     return Specification(
-        requirements=replace(requirements, takes_terms=True),
+        requirements=replace(requirements, takes_penalised_terms=True),
         estimator=Estimator(likelihood.estimate, parameters, effect.aliases, cov_types),
         rating=partial(rating, family=likelihood.family, effect=effect),
     )
 
 
 def _check_requirements(
-    model_name: str, requirements: Requirements, source: Source, columns: dict[str, Any]
+    model_name: str, requirements: Requirements, source: ModelInput, columns: dict[str, Any]
 ) -> None:
     """Refuse a table or formula that the model cannot take, or the lack of a role that it needs."""
     if is_dask(source.table) and not requirements.takes_dask:
         raise DataError(f"{model_name} does not take a Dask table. Call .compute() on it first.")
-    if source.penalised and not requirements.takes_terms:
+    if source.penalised and not requirements.takes_penalised_terms:
         raise DataError(
             f"{model_name} takes no credibility term or smooth, such as "
             f"{source.penalised[0].name}. "
@@ -120,10 +122,10 @@ def _check_requirements(
             raise DataError(f"{model_name} needs {role}=, the column that says {meaning}.")
 
 
-class Fits(Protocol[R]):
+class HasResultsClass(Protocol[ResultsT]):
     """This protocol tells a type checker that ``fit`` returns an instance of ``_results``."""
 
-    _results: type[R]
+    _results: type[ResultsT]
 
     def _fit(self, *arguments: Any) -> Any: ...
 
@@ -145,7 +147,7 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        MODELS.setdefault(cls.__name__, (cls, cls._restore_results))
+        MODEL_REGISTRY.setdefault(cls.__name__, (cls, cls._restore_results))
 
     @classmethod
     def _specify(cls, options: Options, formula: Formula | None) -> Specification:
@@ -156,10 +158,10 @@ class Model:
         """Read the user's data, and initialise the model with it.
 
         ``endog`` and ``exog`` are the response and the design, as arrays. ``from_formula`` instead
-        passes a `Source` as ``endog``, which has the table and the parsed formula. ``columns`` has
-        a column's name or an array for each role.
+        passes a `ModelInput` as ``endog``, which has the table and the parsed formula. ``columns``
+        has a column's name or an array for each role.
         """
-        source = Source.of(endog, exog)
+        source = ModelInput.of(endog, exog)
         specification = self._specify(options, None)
         _check_requirements(type(self).__name__, specification.requirements, source, columns)
         # No coefficient may have the name of a structural parameter.
@@ -220,7 +222,7 @@ class Model:
     @property
     def endog(self) -> Array:
         """The response on the rows of the likelihood, in the order of the table."""
-        rows, _ = rows_at_hand(self._sample)
+        rows, _ = fitted_rows_in_table_order(self._sample)
         return rows.y
 
     @property
@@ -229,7 +231,7 @@ class Model:
 
         It is dense, and is built on each use.
         """
-        rows, _ = rows_at_hand(self._sample)
+        rows, _ = fitted_rows_in_table_order(self._sample)
         formula = self._schema.formula
         columns = np.flatnonzero(np.isin(formula.names, self.exog_names))
         # The internal design has other columns, which formula.coding combines into these.
@@ -245,7 +247,7 @@ class Model:
         if cov_type in _SANDWICHES_BY_ROW and cov_type not in cov_types and "cluster" in cov_types:
             raise DataError("A policyholder's rows are not independent. Use cov_type='cluster'.")
         check_choice("cov_type", cov_type, cov_types)
-        check_whole("maxiter", maxiter, 0)
+        check_integer("maxiter", maxiter, 0)
         if cov_type == "cluster" and "groups" not in self._schema.roles:
             raise DataError("cov_type='cluster' needs groups=, the policyholder of each row.")
 
@@ -259,13 +261,13 @@ class Model:
         if self._sample is None:
             raise DataError("A loaded model has no rows to fit. Build it again from a table.")
         self._check_fit_arguments(cov_type, maxiter)
-        fixed = self._estimator.defaults | as_named("fixed", fixed, self.data.param_names)
-        start = as_named("start_params", start, self.data.param_names)
+        fixed = self._estimator.defaults | values_by_name("fixed", fixed, self.data.param_names)
+        start = values_by_name("start_params", start, self.data.param_names)
 
         # Where the contrasts rest on a level without claims, the formula is coded again with
         # others, unless ``fixed`` relies on the usual ones. That replaces some coefficients, whose
         # starting values are then dropped.
-        sample = self._sample.coded_for(fixed)
+        sample = self._sample.with_claimless_contrasts(fixed)
         model = self
         if sample is not self._sample:
             model = self._from_schema(self._options, sample.schema, sample)
@@ -318,14 +320,14 @@ class Model:
 
     @suggest_keywords
     def fit(
-        self: Fits[R],
+        self: HasResultsClass[ResultsT],
         *,
         fixed: Any = None,
         start_params: Any = None,
         cov_type: str = "nonrobust",
         maxiter: int = MAXITER,
         progress: bool | None = None,
-    ) -> R:
+    ) -> ResultsT:
         """Estimate the parameters by maximum likelihood.
 
         Parameters

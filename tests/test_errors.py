@@ -3,7 +3,7 @@
 import pytest
 
 import credfit as cf
-from credfit.errors import check_choice, check_keywords, suggestion
+from credfit.errors import check_choice, check_keywords, suggest_name
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def test_another_word_is_not_taken_for_a_misspelling(value, choices):
 
 
 def test_a_misspelling_gets_the_nearest_name():
-    assert suggestion("Expo", ["year", "exposure"]) == "Did you mean 'exposure'?"
-    assert suggestion("value", ["log_value"]) == "The choices are 'log_value'."
+    assert suggest_name("Expo", ["year", "exposure"]) == "Did you mean 'exposure'?"
+    assert suggest_name("value", ["log_value"]) == "The choices are 'log_value'."
     with pytest.raises(cf.DataError, match="Did you mean 'groups'"):
         check_keywords("fit()", ["group"], ["groups", "counts"])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import credfit as cf
-from credfit.report.recipe import Recipe
+from credfit.report.recipe import ModelOptions
 from tests.helpers import (
     FREQUENCY,
     SEVERITY,
@@ -145,7 +145,7 @@ def test_the_recommended_pair_beats_the_glm_where_the_static_one_warns(data_fold
     table = pd.read_csv(data_folder / "rand_hie.csv.gz")
     rating = " + ".join(table.loc[:, "logc":"black"].columns)
     formulas = f"{line}_count ~ {rating}", f"I({line}_cost / {line}_count) ~ {rating}"
-    recipe = Recipe("id", "year", *formulas, "exposure")
+    recipe = ModelOptions("id", "year", *formulas, "exposure")
     train, test = table.query("year < 3"), table.query("year == 3")
 
     def tariff(frequency, severity):

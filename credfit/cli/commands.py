@@ -3,7 +3,7 @@
 Each takes the options that argparse has parsed, and raises a CredfitError at bad input. Among the
 options, ``reword`` is a function that turns a library message into one for the command line.
 
-A `Recipe` holds the columns and the formulas of the models. A `Study` fits all models on the
+A `ModelOptions` holds the columns and the formulas of the models. A `Study` fits all models on the
 training rows, scores them on the held-out rows, and chooses a *tariff*. A `Review` calibrates that
 tariff and compares it with benchmarks. The report is written from these two.
 """
@@ -27,12 +27,12 @@ from credfit.cli.renewals import (
 )
 from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
-from credfit.errors import CredfitError, DataError, check_whole, import_extra, warn
+from credfit.errors import CredfitError, DataError, check_integer, import_extra, warn
 from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
 from credfit.loading.load import load
 from credfit.report.log import Log
 from credfit.report.page import report_as_html
-from credfit.report.recipe import Recipe
+from credfit.report.recipe import ModelOptions
 from credfit.report.reconciliation import excess_loading
 from credfit.report.review import Review, current_premiums, review_tariff
 from credfit.report.study import Study, run_study
@@ -76,7 +76,7 @@ def _is_workbook(path: str | None) -> bool:
     return path is not None and path.lower().endswith(".xlsx")
 
 
-def _recipe_from_options(arguments: Namespace) -> Recipe:
+def _recipe_from_options(arguments: Namespace) -> ModelOptions:
     """Check the options that `validate` and `fit` share, and return the models' specification."""
     resolve_data_options(arguments)
     severity_model = getattr(arguments, "severity_model", None)  # Only fit has this option.
@@ -84,7 +84,7 @@ def _recipe_from_options(arguments: Namespace) -> Recipe:
         raise DataError("--dependence and --severity-model need --severity.")
     if not all(0 <= exponent <= 1 for exponent in arguments.exponents or ()):
         raise DataError("--exponents takes two numbers from 0 to 1, such as 0.5 0.25.")
-    return Recipe(
+    return ModelOptions(
         groups=arguments.groups,
         time=arguments.time,
         frequency=arguments.frequency,
@@ -126,7 +126,7 @@ def demo(arguments: Namespace) -> None:
     """Run a validation study on a simulated portfolio, and print it with five sample renewals."""
     _check_output(arguments.report, _REPORT_SUFFIXES)
     data = simulate_portfolio(10_000, 6, seed=1, r=1.2, delta=0.85)
-    recipe = Recipe(
+    recipe = ModelOptions(
         groups="policy",
         time="year",
         frequency=f"claims ~ {RATING}",
@@ -173,8 +173,8 @@ def validate(arguments: Namespace) -> None:
     """Run a validation study on the user's files, print its report, and write it if asked to."""
     inputs = [arguments.file, arguments.claims]
     _check_output(arguments.report, _REPORT_SUFFIXES, inputs)
-    check_whole("--bootstrap", arguments.bootstrap, 0)
-    check_whole("--seed", arguments.seed, 0)
+    check_integer("--bootstrap", arguments.bootstrap, 0)
+    check_integer("--seed", arguments.seed, 0)
     recipe = _recipe_from_options(arguments)
     if recipe.time is None and arguments.periods != 1:
         raise DataError("--periods needs --time, the column that says each row's period.")

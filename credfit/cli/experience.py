@@ -31,8 +31,8 @@ from credfit.cli.reading import (
 )
 from credfit.dataframes.days import as_days, years_of
 from credfit.dataframes.frames import describe_rows
-from credfit.errors import DataError, listing, warn
-from credfit.files.cells import Options, RawTable, written_name
+from credfit.errors import DataError, format_items, warn
+from credfit.files.cells import RawTable, ReaderOptions, written_name
 from credfit.files.reader import check_columns
 from credfit.numerics.jet import Array
 from credfit.pricing.claims import CLAIM_COLUMNS, add_claim_columns, claim_amounts
@@ -160,14 +160,14 @@ def _drop_replaced_columns(
     in_options = [name for name in replaced if name in option_columns]
     if in_options:
         raise DataError(
-            f"This command makes a column {listing(in_options)} of its own, so it cannot use the "
-            f"one in {policies.name}. Rename that."
+            f"This command makes a column {format_items(in_options)} of its own, so it cannot use "
+            f"the one in {policies.name}. Rename that."
         )
     formula_names = names_in_formulas([arguments.frequency, arguments.severity])
     in_formulas = sorted(formula_names.intersection(replaced))
     if in_formulas:
         warn(
-            f"In the formulas, {listing(in_formulas)} is what this command makes, and not the "
+            f"In the formulas, {format_items(in_formulas)} is what this command makes, and not the "
             f"column of that name in {policies.name}. To use that one, rename it."
         )
     # written_name is the name without the mark that the reader adds to a repeated one.
@@ -179,7 +179,9 @@ def _drop_replaced_columns(
     return replace(policies, columns=kept)
 
 
-def _read_policies(arguments: Namespace, policies: RawTable, options: Options) -> pd.DataFrame:
+def _read_policies(
+    arguments: Namespace, policies: RawTable, options: ReaderOptions
+) -> pd.DataFrame:
     """Return the policy file as a typed table. Only the columns in use can raise an error."""
     check_columns(policies, filter(None, [arguments.groups, arguments.start, arguments.end]))
     current = getattr(arguments, "current", None)  # Only validate has this option.

@@ -15,8 +15,8 @@ import pandas as pd
 
 from credfit.dataframes.days import DAY, years_of
 from credfit.dataframes.frames import column, describe_rows
-from credfit.dataframes.labels import encode_ids, locate, loosely
-from credfit.errors import DataError, listing, warn
+from credfit.dataframes.labels import factorize_ids, locate_labels, normalise_labels
+from credfit.errors import DataError, format_items, warn
 from credfit.numerics.jet import Array
 from credfit.pricing.claims import match_policy_rows
 from credfit.pricing.exposure import Covers
@@ -38,7 +38,7 @@ def _warn_of_claimless_periods(table: pd.DataFrame, time: str, matched_rows: Arr
     suspect = claimless[expected_claims > _MAX_EXPECTED_CLAIMS]
     if len(suspect):
         warn(
-            f"No claim falls in {listing(suspect.index)}, where {suspect.sum():,} policy rows "
+            f"No claim falls in {format_items(suspect.index)}, where {suspect.sum():,} policy rows "
             "count as free of claims. If the claims do not reach that far, remove these rows."
         )
 
@@ -56,8 +56,8 @@ def match_by_period(
         if years.dtype.kind not in "iuf" or not years.between(_MIN_YEAR, _MAX_YEAR).all():
             raise DataError(
                 f"--claim-date needs calendar years in {time!r}, which has "
-                f"{listing(years.unique(), 3)}. Give the covers' dates with --start and --end, or "
-                f"give the claims a column {time!r} in the place of --claim-date."
+                f"{format_items(years.unique(), 3)}. Give the covers' dates with --start and "
+                f"--end, or give the claims a column {time!r} in the place of --claim-date."
             )
         claims = claims.assign(**{time: np.where(np.isnat(days), np.nan, years_of(days))})
     keys = [groups] if time is None else [groups, time]
@@ -77,10 +77,10 @@ def match_by_cover(
     If several covers are in force, the claim goes to the one that began last, with a warning. Of
     covers that began on the same day, it goes to the last in the file.
     """
-    policy_ids = encode_ids(table[groups], repr(groups))
-    claim_ids = encode_ids(claims[groups], repr(groups))
+    policy_ids = factorize_ids(table[groups], repr(groups))
+    claim_ids = factorize_ids(claims[groups], repr(groups))
     # This is each claim's policyholder in the numbering of the policy table, or -1.
-    claimant = claim_ids.translate(locate(claim_ids.values, policy_ids.values, repr(groups)))
+    claimant = claim_ids.translate(locate_labels(claim_ids.values, policy_ids.values, repr(groups)))
 
     # Each claim is paired with all its policyholder's rows in its year, and then filtered by date.
     intervals = pd.DataFrame(
@@ -145,14 +145,14 @@ def warn_of_exposure_outside_claims(covers: Covers, days: Array) -> None:
 
 def warn_of_misspelt_ids(policy_ids: pd.Series, unmatched_ids: pd.Series) -> None:
     """Warn of unmatched claims whose id is a policy's, but for leading zeros, case or spaces."""
-    known = encode_ids(policy_ids, repr(policy_ids.name)).values
-    unmatched = encode_ids(unmatched_ids, repr(unmatched_ids.name)).values
-    unknown = unmatched[locate(unmatched, known, repr(policy_ids.name)) < 0]
+    known = factorize_ids(policy_ids, repr(policy_ids.name)).values
+    unmatched = factorize_ids(unmatched_ids, repr(unmatched_ids.name)).values
+    unknown = unmatched[locate_labels(unmatched, known, repr(policy_ids.name)) < 0]
     if not len(unknown):
         return
-    misspelt = unknown[loosely(unknown).isin(loosely(known))]
+    misspelt = unknown[normalise_labels(unknown).isin(normalise_labels(known))]
     if len(misspelt):
         warn(
-            f"{len(misspelt):,} ids of unmatched claims ({listing(misspelt, 3)}) differ from a "
-            "policy's only in leading zeros, case or spaces. Write them the same way."
+            f"{len(misspelt):,} ids of unmatched claims ({format_items(misspelt, 3)}) differ from "
+            "a policy's only in leading zeros, case or spaces. Write them the same way."
         )

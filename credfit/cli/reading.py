@@ -1,7 +1,7 @@
 """Read a command's files, and give their columns types that agree between files and with a model.
 
 A file is first read into a `RawTable`. Each of its columns is `Cells`, the values as they were
-written, or a Series if the file's format has settled the type. `Options` holds the reader's
+written, or a Series if the file's format has settled the type. `ReaderOptions` holds the reader's
 options, among them the names of the ``ids``: the columns that identify policyholders.
 
 Types are then guessed from the cells. A guess can differ from file to file, as when "007" is text
@@ -20,12 +20,18 @@ from dataclasses import replace
 import pandas as pd
 
 from credfit.dataframes.days import SERIAL_RANGE, as_days
-from credfit.dataframes.labels import as_text, concatenate, conform, encode, encode_ids
-from credfit.errors import DataError, suggestion
+from credfit.dataframes.labels import (
+    as_text,
+    concatenate_labels,
+    convert_labels,
+    factorize_ids,
+    factorize_labels,
+)
+from credfit.errors import DataError, suggest_name
 from credfit.experience_rating.fit import Fit
-from credfit.files.cells import Cells, Options, RawTable, written_name
-from credfit.files.columns import as_written, refuse_repeated, typed_table
-from credfit.files.ids import read_ids, rows_known
+from credfit.files.cells import Cells, RawTable, ReaderOptions, written_name
+from credfit.files.columns import as_written, refuse_repeated_columns, typed_table
+from credfit.files.ids import count_known_rows, read_ids
 from credfit.files.reader import checked_options, read_cells
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "text", "na_values")
@@ -46,7 +52,7 @@ def read_files(
     ids: Iterable[str | None],
     dates: Iterable[str | None],
     keeps_cells: bool = False,
-) -> tuple[Options, RawTable, RawTable | None]:
+) -> tuple[ReaderOptions, RawTable, RawTable | None]:
     """Read a command's main file and its optional second file, with the same reader's options.
 
     ``ids`` and ``dates`` name the columns of policyholders and of times, and may hold None. With
@@ -64,7 +70,7 @@ def read_files(
     columns = list(main.columns) if second is None else [*main.columns, *second.columns]
     for name in options.text:
         if name not in columns:
-            raise DataError(f"{main.name} has no column {name!r}. {suggestion(name, columns)}")
+            raise DataError(f"{main.name} has no column {name!r}. {suggest_name(name, columns)}")
     return options, main, second
 
 
@@ -77,11 +83,14 @@ def names_in_formulas(formulas: Iterable[str | None]) -> set[str]:
 
 
 def type_columns(
-    table: RawTable, options: Options, needed: Iterable[str | None], known_ids: dict[str, pd.Index]
+    table: RawTable,
+    options: ReaderOptions,
+    needed: Iterable[str | None],
+    known_ids: dict[str, pd.Index],
 ) -> pd.DataFrame:
     """Return the table with types. Each column of ids is read so as to match its ``known_ids``."""
     needed = list(needed)
-    refuse_repeated(table, needed)
+    refuse_repeated_columns(table, needed)
     typed = typed_table(table, options, [name for name in needed if name not in options.ids])
     for name in options.ids:
         if name in typed:
@@ -89,10 +98,10 @@ def type_columns(
     return typed
 
 
-def distinct_ids(table: pd.DataFrame, options: Options) -> dict[str, pd.Index]:
+def distinct_ids(table: pd.DataFrame, options: ReaderOptions) -> dict[str, pd.Index]:
     """Return the distinct ids in each of the table's columns of ids, by the column's name."""
     return {
-        name: encode_ids(table[name], repr(name)).values for name in options.ids if name in table
+        name: factorize_ids(table[name], repr(name)).values for name in options.ids if name in table
     }
 
 
@@ -100,7 +109,7 @@ def _ids_with_history(fits: list[Fit]) -> dict[str, pd.Index]:
     """Return the ids that have a history in the model, by column. The first fit has precedence."""
     ids = {}
     for fit in reversed(fits):
-        if fit.stored is None:  # This fit keeps no history.
+        if fit.history_source is None:  # This fit keeps no history.
             continue
         # A hierarchical model has one column of ids for each of its levels.
         for level, name in enumerate(fit.schema.roles.names("groups")):
@@ -142,10 +151,10 @@ def _normalise_numeric_ids(ids: pd.Series, model_ids: pd.Index) -> pd.Series:
 
     Otherwise one code such as "A7" would make "007" text in one file, and 7 in the next.
     """
-    labels = encode(ids)
+    labels = factorize_labels(ids)
     if model_ids.dtype.kind not in "iuf" or labels.values.inferred_type != "string":
         return ids
-    normalised = as_text(conform(labels.values, model_ids, repr(ids.name)))
+    normalised = as_text(convert_labels(labels.values, model_ids, repr(ids.name)))
     # A missing id has the code -1, and so takes the None at the end.
     return pd.Series([*normalised, None], dtype=object).take(labels.codes).set_axis(ids.index)
 
@@ -174,13 +183,13 @@ def _was_turned_into_numbers(text: pd.Series, guessed: pd.Series, labels: pd.Ind
     """
     if labels is None:
         return guessed.dtype.kind in "if" and text.dropna().str.isdigit().all()
-    return rows_known(guessed, labels) > rows_known(text, labels)
+    return count_known_rows(guessed, labels) > count_known_rows(text, labels)
 
 
 def type_columns_for_model(
     fits: list[Fit],
     table: RawTable,
-    options: Options,
+    options: ReaderOptions,
     needed: list[str],
     history: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
@@ -197,10 +206,10 @@ def type_columns_for_model(
     model_ids = _ids_with_history(fits)
     history_ids = {} if history is None else distinct_ids(history, options)
     known_ids = {
-        name: concatenate([ids, history_ids.get(name, ids[:0])]).unique()
+        name: concatenate_labels([ids, history_ids.get(name, ids[:0])]).unique()
         for name, ids in model_ids.items()
     }
-    refuse_repeated(table, needed)
+    refuse_repeated_columns(table, needed)
     needs_guess = [name for name in needed if name not in text_labels]
     typed = type_columns(table, options, needs_guess, known_ids)
     for name, ids in model_ids.items():

@@ -21,7 +21,7 @@ from credfit.cli.reading import (
     read_files,
     type_columns_for_model,
 )
-from credfit.dataframes.labels import locate
+from credfit.dataframes.labels import locate_labels
 from credfit.errors import DataError, warn
 from credfit.files.cells import RawTable, written_name
 from credfit.pricing.changes import rate_change
@@ -154,10 +154,10 @@ def describe_known_ids(results: Any, renewals: pd.DataFrame) -> str | None:
     """Say how many of the renewals' ids have a history. Without a history or ids, return None."""
     fit = results._pricer.parts[0].fit
     roles = fit.schema.roles
-    if fit.stored is None or not roles.available("groups", renewals, {}):
+    if fit.history_source is None or not roles.available("groups", renewals, {}):
         return None
     ids = roles.ids("groups", renewals, {}).values
-    n_known = int((locate(ids, fit.history.ids, roles.title("groups")) >= 0).sum())
+    n_known = int((locate_labels(ids, fit.history.ids, roles.title("groups")) >= 0).sum())
     text = f"{n_known:,} of {len(ids):,} ids have a history."
     if n_known < len(ids):
         text += " The others are priced as new customers."

@@ -21,9 +21,9 @@ from credfit.errors import DataError, suggest_keywords, warn_all
 from credfit.files.writing import PathLike
 from credfit.frequency.bonus_malus import bonus_malus_table
 from credfit.frequency.results import FrequencyResults
-from credfit.model_frame.roles import Columns, column_keywords, without_none
+from credfit.model_frame.roles import ColumnKeywords, column_keywords, without_none
 from credfit.model_frame.rows import Rows
-from credfit.model_frame.sample import rows_at_hand
+from credfit.model_frame.sample import fitted_rows_in_table_order
 from credfit.results.calibrated import CalibratableResults
 from credfit.saving.save import write_compound
 from credfit.severity.results import SeverityResults
@@ -158,7 +158,9 @@ class Compound(CalibratableResults):
         ``index`` is that of the frequency model's table. It is an error if the tables differ.
         """
         sample = self.severity._rows.sample
-        _, severity_index = rows_at_hand(sample)  # It raises an error if the rows were not kept.
+        _, severity_index = fitted_rows_in_table_order(
+            sample
+        )  # It raises an error if the rows were not kept.
         assert sample is not None
         all_size_rows = sample.rows.parts[0]  # These include the rows without a claim.
         position = pd.Index(all_size_rows.position).get_indexer(count_rows.position)
@@ -170,7 +172,7 @@ class Compound(CalibratableResults):
 
     def _fitted_means(self) -> pd.Series:
         """Return the a priori mean total of each row that the frequency model was fitted on."""
-        count_rows, index = rows_at_hand(self.frequency._rows.sample)
+        count_rows, index = fitted_rows_in_table_order(self.frequency._rows.sample)
         size_rows = self._matching_severity_rows(count_rows, index)
         # A severity row without a claim would not be valid, so each is priced for one claim.
         size_rows = replace(size_rows, volume=np.ones(len(size_rows)))
@@ -187,7 +189,7 @@ class Compound(CalibratableResults):
 
     @column_keywords("groups", "time", "exposure", "offset")
     def bonus_malus(
-        self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[Columns]
+        self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[ColumnKeywords]
     ) -> pd.DataFrame:
         """Tabulate the frequency factor of one risk profile, by years insured and claims made.
 
@@ -227,7 +229,9 @@ class Compound(CalibratableResults):
         return table ** pricer.rating.calibration["frequency_exponent"]
 
     @column_keywords("groups", "time", "exposure", "offset", "counts")
-    def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
+    def update(
+        self, data: Any, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
+    ) -> Self:
         """Add rows to the history of both models, without fitting again.
 
         Parameters

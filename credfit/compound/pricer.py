@@ -18,16 +18,16 @@ import numpy as np
 
 from credfit.compound.rating import CompoundRating
 from credfit.dataframes import cluster
-from credfit.dataframes.labels import locate
-from credfit.errors import DataError, check_keywords, listing
+from credfit.dataframes.labels import locate_labels
+from credfit.errors import DataError, check_keywords, format_items
 from credfit.experience_rating.calibration import CalibrationRows
 from credfit.experience_rating.next_period import has_covariates
 from credfit.experience_rating.observed_rows import read_observed_rows
 from credfit.experience_rating.pricer import GivenColumns, ModelPricer, Pricer
 from credfit.experience_rating.quotes import Quotes
 from credfit.experience_rating.rating import Task
-from credfit.formula.unseen import Unseen
-from credfit.model_frame.outcomes import TOTALS
+from credfit.formula.unseen import UnseenLevelRule
+from credfit.model_frame.outcomes import TOTAL_LOSS
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
 
@@ -57,7 +57,7 @@ class CompoundPricer(Pricer):
     ``calibration`` has the two exponents and the level, if the pair has been calibrated as a whole.
     """
 
-    quantity = TOTALS
+    quantity = TOTAL_LOSS
 
     def __init__(
         self, frequency: ModelPricer, severity: ModelPricer, calibration: dict[str, float] | None
@@ -80,7 +80,7 @@ class CompoundPricer(Pricer):
         """Return a lazy Dask object that yields this pricer on a worker."""
         frequency = self.frequency.for_dask_workers()
         severity = self.severity.for_dask_workers()
-        return cluster.remotely(CompoundPricer, frequency, severity, self.calibration)
+        return cluster.lazy_call(CompoundPricer, frequency, severity, self.calibration)
 
     def with_calibration(self, calibration: dict[str, float]) -> "CompoundPricer":
         return CompoundPricer(self.frequency, self.severity, calibration)
@@ -145,7 +145,7 @@ class CompoundPricer(Pricer):
         return mean if balance is None else mean * balance.actual_to_expected
 
     def updated(
-        self, data: Any, unseen: str | Unseen, given: GivenColumns
+        self, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
     ) -> tuple["CompoundPricer", list[str]]:
         """Return a pricer with these rows added to both histories, and the warnings about them."""
         roles = [role for part in self.parts for role in part.fit.schema.roles.sources]
@@ -161,7 +161,7 @@ class CompoundPricer(Pricer):
         return pricer, frequency_warnings + severity_warnings
 
     def quotes_by_part(
-        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+        self, task: Task, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
     ) -> tuple[Quotes, Quotes]:
         """Read the rows for both models. Without data, they are the policyholders' next periods."""
         self._check_offset(given)
@@ -174,7 +174,7 @@ class CompoundPricer(Pricer):
             )
         return with_joint_validity(count_quotes, size_quotes), size_quotes
 
-    def _next_size_quotes(self, count_quotes: Quotes, unseen: str | Unseen) -> Quotes:
+    def _next_size_quotes(self, count_quotes: Quotes, unseen: str | UnseenLevelRule) -> Quotes:
         """Return the severity model's next period for each policyholder of the frequency model.
 
         The severity model may have been fitted on the rows with claims alone. It then lacks some
@@ -183,7 +183,7 @@ class CompoundPricer(Pricer):
         if not has_covariates(self.severity.fit.schema):
             return self._size_quotes_without_covariates(count_quotes)
         quotes = self.severity.quotes("premium", None, unseen, {})
-        position = locate(count_quotes.index, quotes.index, "groups")
+        position = locate_labels(count_quotes.index, quotes.index, "groups")
         if (position < 0).any():
             raise DataError(
                 f"The severity model was fitted without {(position < 0).sum():,} of the "
@@ -206,7 +206,7 @@ class CompoundPricer(Pricer):
         n_rows = len(count_quotes.group)
         group = np.full(n_rows, -1)  # the position in the history, which is -1 for a newcomer
         if "groups" in fit.schema.roles:
-            group = locate(count_quotes.index, fit.history.ids, "groups")
+            group = locate_labels(count_quotes.index, fit.history.ids, "groups")
         return Quotes(
             index=count_quotes.index,
             valid=count_quotes.valid,
@@ -242,7 +242,7 @@ class CompoundPricer(Pricer):
 
         severity_lags = severity_period < frequency_period
         if severity_lags.any():
-            ids = listing(count_quotes.index[severity_lags], 3)
+            ids = format_items(count_quotes.index[severity_lags], 3)
             raise DataError(
                 f"The severity model lacks the latest row of {ids}, so their covariates are out of "
                 "date. Fit it on all rows, with claims or without, or pass the rows to price as "
@@ -251,7 +251,7 @@ class CompoundPricer(Pricer):
         frequency_lags = frequency_period < severity_period
         lag_matters = has_covariates(frequency_fit.schema) or frequency_fit.requirements.is_ordered
         if frequency_lags.any() and lag_matters:
-            ids = listing(count_quotes.index[frequency_lags], 3)
+            ids = format_items(count_quotes.index[frequency_lags], 3)
             count_quotes.notes.append(
                 f"The frequency model lacks the latest row of {ids}, so their claim count is "
                 "priced from an earlier one."

@@ -92,10 +92,12 @@ class CompoundRating:
         gamma = self._gamma
         if not gamma:
             return np.ones(len(counts.rate))
-        log_factor = counts.log_dependence(gamma)
+        log_factor = counts.log_dependence_factor(gamma)
         is_infinite = quotes.valid & (log_factor > _LARGEST_LOG_FACTOR)
         if is_infinite.any():
-            limit = counts.gamma_limit()[is_infinite].min()  # the gamma at which the mean diverges
+            limit = counts.max_dependence_coefficient()[
+                is_infinite
+            ].min()  # the gamma at which the mean diverges
             limit_clause = f", and its limit there is {limit:.4g}" if limit <= gamma else ""
             raise DataError(
                 f"The dependence factor is infinite in {quotes.describe(is_infinite)}: gamma is "
@@ -191,7 +193,7 @@ class CompoundRating:
             return [f"{finding} It is {np.exp(gamma):.4g} where few claims are expected."]
         rates = np.array([fitted_means.lowest, fitted_means.highest])
         with np.errstate(over="ignore"):
-            factors = np.exp(self._newcomer_count_distribution(rates).log_dependence(gamma))
+            factors = np.exp(self._newcomer_count_distribution(rates).log_dependence_factor(gamma))
         return [
             f"{finding} For a newcomer it runs from {factors[0]:.3g} to {factors[1]:.3g} as the "
             f"expected count goes from {rates[0]:.3g} to {rates[1]:.3g}, the range in the fit. "

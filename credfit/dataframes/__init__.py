@@ -11,5 +11,5 @@ model belongs in ``credfit.model_frame``. Both of those build on this folder.
 - ``dates`` parses dates that are written as text, with the help of ``shapes``.
 - ``days`` reads a column as calendar days, and ``periods`` reads it as numbered periods.
 - ``partitions`` runs a function on each partition of a portfolio, and ``cluster`` does so on Dask.
-- ``made_text`` restores the columns that Dask has converted to text.
+- ``dask_strings`` restores the columns that Dask has converted to text.
 """

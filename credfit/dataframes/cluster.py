@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from credfit.dataframes.made_text import empty_pandas_table, restore_types, types_to_restore
+from credfit.dataframes.dask_strings import empty_pandas_table, restore_types, types_to_restore
 from credfit.dataframes.partitions import Partitions
 from credfit.errors import CredfitWarning, DataError, DataWarning, import_extra, warn
 
@@ -32,7 +32,7 @@ def _task(function: Callable[..., Any], *lazy_args: Any) -> Any:
     return _dask().delayed(function, pure=False)(*lazy_args)
 
 
-def opaque(value: Any) -> Any:
+def lazy_constant(value: Any) -> Any:
     """Wrap a value as a lazy object that Dask passes on whole.
 
     Without the wrapper, Dask would take dataclasses apart to look for tasks inside them.
@@ -40,9 +40,9 @@ def opaque(value: Any) -> Any:
     return _dask().delayed(value, traverse=False)
 
 
-def remotely(function: Callable[..., Any], *args: Any) -> Any:
+def lazy_call(function: Callable[..., Any], *args: Any) -> Any:
     """Return the lazy result of ``function(*args)``. The arguments may be lazy or not."""
-    return _task(function, *(arg if _is_lazy(arg) else opaque(arg) for arg in args))
+    return _task(function, *(arg if _is_lazy(arg) else lazy_constant(arg) for arg in args))
 
 
 class DaskPartitions(Partitions):
@@ -64,7 +64,7 @@ class DaskPartitions(Partitions):
             table = table.shuffle(on=groups, shuffle_method="tasks")
         parts = list(table.to_delayed())
         if original_types:
-            parts = [_task(restore_types, part, opaque(original_types)) for part in parts]
+            parts = [_task(restore_types, part, lazy_constant(original_types)) for part in parts]
         return cls(parts)
 
     def _tasks(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
@@ -73,9 +73,9 @@ class DaskPartitions(Partitions):
         The arguments are packed into one lazy tuple, which all the tasks refer to.
         """
         if any(map(_is_lazy, args)):
-            lazy_args = remotely(lambda *values: values, *args)
+            lazy_args = lazy_call(lambda *values: values, *args)
         else:
-            lazy_args = opaque(args)
+            lazy_args = lazy_constant(args)
         return [
             _task(lambda rows, values: function(rows, *values), part, lazy_args)
             for part in self.parts
@@ -110,7 +110,7 @@ def warn_client(message: str, category: type[CredfitWarning] = DataWarning) -> N
         distributed.warn(message, category)
 
 
-def map_table(
+def price_dask_table(
     table: Any,
     function: Callable[..., Any],
     pricer: Any,

@@ -5,8 +5,8 @@ would silently be false in a table where the zone was read as the number 7. So a
 keeps a ``ColumnType`` for each column that it reads, and that is saved with the model. A value that
 cannot be converted raises DataError.
 
-``plain_column`` gives a column a numpy dtype where one fits. ``as_number`` returns the number that
-a text spells, or else the text itself.
+``to_numpy_backed`` gives a column a numpy dtype where one fits. ``as_number`` returns the number
+that a text spells, or else the text itself.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,15 @@ import pandas as pd
 from pandas.api import types
 
 from credfit.dataframes.dates import parse_iso_timestamp
-from credfit.dataframes.frames import as_numbers, describe_rows, is_missing, plain_column, zone_name
-from credfit.dataframes.labels import as_number, locate
-from credfit.errors import DataError, listing
+from credfit.dataframes.frames import (
+    as_numbers,
+    describe_rows,
+    is_missing,
+    to_numpy_backed,
+    zone_name,
+)
+from credfit.dataframes.labels import as_number, locate_labels
+from credfit.errors import DataError, format_items
 
 # The kinds of column to which another column can be converted, and what messages call their values.
 _KIND_DESCRIPTIONS = {
@@ -42,7 +48,7 @@ OTHER = "other"  # the kind of any other column, to which nothing is converted
 UNRECORDED = "unrecorded"
 UNRECORDED_FLOAT = "unrecorded, as float"
 
-MOST_DIGITS = 100  # the greatest ``width`` of zero-padded codes that is recorded
+MAX_CODE_WIDTH = 100  # the greatest ``width`` of zero-padded codes that is recorded
 _MAX_SPELLINGS = 1_000  # the greatest number of text codes that are recorded one by one
 _KIND_OF_INFERRED_DTYPE = {"integer": "integer", "boolean": "boolean", "date": "day"}
 _BOOLEANS = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
@@ -79,7 +85,7 @@ def _text_type(distinct_texts: list[str]) -> "ColumnType":
     if all(text == str(as_number(text)) and "." not in text for text in codes):
         return ColumnType("text", width=0)
     width = len(codes[0])
-    if width <= MOST_DIGITS and all(text.isdigit() and len(text) == width for text in codes):
+    if width <= MAX_CODE_WIDTH and all(text.isdigit() and len(text) == width for text in codes):
         return ColumnType("text", width=width)
     return ColumnType("text", values=tuple(codes) if len(codes) <= _MAX_SPELLINGS else ())
 
@@ -123,7 +129,7 @@ class ColumnType:
         missing = is_missing(values)
         if missing.all():
             return None
-        values = plain_column(values[~missing] if missing.any() else values)
+        values = to_numpy_backed(values[~missing] if missing.any() else values)
         dtype = values.dtype
         if _is_categorical(values):
             return cls("category", values=tuple(dtype.categories), is_ordered=bool(dtype.ordered))
@@ -168,7 +174,7 @@ class ColumnType:
         ``is_level`` says that the formula uses the column directly as a factor. It then mostly
         stays as it is, because a factor matches text and numbers to its levels by itself.
         """
-        values = plain_column(values)
+        values = to_numpy_backed(values)
         if values.dtype.kind in "iu" and values.dtype != np.uint64:
             values = values.astype(np.int64)  # Arithmetic on small integers overflows silently.
         if self.kind == UNRECORDED_FLOAT:
@@ -181,7 +187,7 @@ class ColumnType:
             and (not is_level or self._must_convert_levels(values))
         ):
             if _is_categorical(values) and self.kind != "category":
-                values = plain_column(values.astype(values.cat.categories.dtype))
+                values = to_numpy_backed(values.astype(values.cat.categories.dtype))
             convert = getattr(self, f"_to_{self.kind}")  # Each of KINDS has such a method below.
             values = convert(values)
         return values.reset_index(drop=True)
@@ -199,7 +205,7 @@ class ColumnType:
         is_invalid = np.broadcast_to(is_invalid, len(values))
         return DataError(
             f"{values.name!r} held {_KIND_DESCRIPTIONS[self.kind]} in the fit, but has "
-            f"{listing(values[is_invalid].unique(), 3)} in "
+            f"{format_items(values[is_invalid].unique(), 3)} in "
             f"{describe_rows(values.index, is_invalid)}. {remedy}"
         )
 
@@ -226,7 +232,7 @@ class ColumnType:
             return values
         if types.infer_dtype(values) == "string":  # Long codes must not pass through floats.
             parsed = self._convert_each_value(values, as_number, "Correct these values.")
-            parsed = plain_column(parsed)
+            parsed = to_numpy_backed(parsed)
             if parsed.dtype.kind in "iu":
                 return parsed
         numbers = _as_floats(values, "float64")
@@ -275,7 +281,7 @@ class ColumnType:
         known = pd.Index(list(self.values), tupleize_cols=False)
         codes, distinct = pd.factorize(values)
         distinct = pd.Index(np.asarray(distinct, dtype=object).tolist(), tupleize_cols=False)
-        positions = locate(distinct, known, repr(values.name))  # -1 for a new category
+        positions = locate_labels(distinct, known, repr(values.name))  # -1 for a new category
         is_new = positions < 0
         if not is_new.any():
             return pd.Series(pd.Categorical.from_codes(positions[codes], known, self.is_ordered))

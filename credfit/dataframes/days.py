@@ -13,7 +13,7 @@ import pandas as pd
 from credfit.dataframes.dates import DateTexts
 from credfit.dataframes.frames import describe_rows, is_missing
 from credfit.dataframes.labels import as_text
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.numerics.jet import Array
 
 DAY = np.timedelta64(1, "D")
@@ -55,7 +55,7 @@ def _infer_dayfirst(dates: DateTexts, name: str) -> bool:
     """Return whether the day precedes the month, or raise DataError if the dates do not show it."""
     if ambiguity := dates.find_ambiguity(dayfirst_elsewhere=set()):
         raise DataError(
-            f"{name} has {listing(ambiguity.examples)}, which could be "
+            f"{name} has {format_items(ambiguity.examples)}, which could be "
             f"{ambiguity.possible_orders}. Give dates, or write them as 2020-12-31. In a file, "
             "settle it with dayfirst=True or dayfirst=False."
         )
@@ -88,7 +88,7 @@ def as_days(values: pd.Series, name: str, dayfirst: bool | None = None) -> Array
     if is_invalid.any():
         rows = describe_rows(values.index, np.append(is_invalid, False)[codes])
         raise DataError(
-            f"{name} has {listing(distinct[is_invalid], 3)} in {rows}. "
+            f"{name} has {format_items(distinct[is_invalid], 3)} in {rows}. "
             "Give dates, or write them as 2020-12-31."
         )
     return np.append(days, _NO_DAY)[codes]

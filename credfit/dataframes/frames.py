@@ -16,7 +16,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from credfit.errors import DataError, listing, suggestion
+from credfit.errors import DataError, format_items, suggest_name
 from credfit.numerics.jet import Array
 
 # These are results of pandas' infer_dtype.
@@ -64,7 +64,7 @@ def _restore_integers(converted: pd.Series, source: Any) -> pd.Series:
     return pd.Series(nullable, converted.index, name=converted.name)
 
 
-def densified(values: Any) -> Any:
+def to_dense(values: Any) -> Any:
     """Return a scipy sparse matrix as a numpy array, and anything else unchanged."""
     return values.toarray() if sparse.issparse(values) else values
 
@@ -114,7 +114,7 @@ def _with_quiet_nans(values: pd.Series) -> pd.Series:
 def column(table: pd.DataFrame, name: Any) -> pd.Series:
     """Return the column of this name. Raise DataError unless the table has exactly one."""
     if name not in table.columns:
-        raise DataError(f"The table has no column {name!r}. {suggestion(name, table.columns)}")
+        raise DataError(f"The table has no column {name!r}. {suggest_name(name, table.columns)}")
     values = table[name]
     if isinstance(values, pd.DataFrame):
         raise DataError(
@@ -123,7 +123,7 @@ def column(table: pd.DataFrame, name: Any) -> pd.Series:
     return _with_quiet_nans(values)
 
 
-def places_of(subset: Any, index: pd.Index) -> Array:
+def subset_positions(subset: Any, index: pd.Index) -> Array:
     """Return the positions of the rows that a model's ``subset`` argument selects.
 
     As in ``table.loc``, the subset is a boolean mask, a list of index labels, or a slice of them.
@@ -133,7 +133,7 @@ def places_of(subset: Any, index: pd.Index) -> Array:
     if not is_slice and np.ndim(subset) != 1:
         raise DataError("subset is a mask, such as data['year'] < 2020, or labels of the index.")
     if not is_slice and types.infer_dtype(subset) == "boolean":
-        mask = aligned(subset, index, "subset").astype("boolean")
+        mask = align_to_index(subset, index, "subset").astype("boolean")
         return np.flatnonzero(mask.to_numpy(bool, na_value=False))
     try:
         positions = pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
@@ -150,7 +150,8 @@ def refuse_repeated_labels(values_index: pd.Index, row_index: pd.Index, name: st
         if not index.is_unique:
             raise DataError(
                 f"The index of {name} does not match that of the other rows, and labels such as "
-                f"{listing(index[index.duplicated()].unique(), 3)} repeat, so the rows cannot be "
+                f"{format_items(index[index.duplicated()].unique(), 3)} repeat, so the rows cannot "
+                "be "
                 "paired. Index both by something that identifies a row, such as policy and period."
             )
 
@@ -170,7 +171,7 @@ def _reindex_checked(values: pd.Series, index: pd.Index, name: str) -> pd.Series
     return values.reindex(index)
 
 
-def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
+def align_to_index(values: Any, index: pd.Index, name: str) -> pd.Series:
     """Return a Series with one value for each row of a table that has this index.
 
     A Series is matched to the rows by its index, an array by position, and a scalar is repeated.
@@ -179,7 +180,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
 
 
 def _as_series_on_index(values: Any, index: pd.Index, name: str) -> pd.Series:
-    """Match the values to the rows for ``aligned``. A table or matrix may have a single column."""
+    """Match the values to the rows for ``align_to_index``. A matrix may have one column."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
@@ -189,7 +190,7 @@ def _as_series_on_index(values: Any, index: pd.Index, name: str) -> pd.Series:
     if hasattr(values, "to_pandas"):  # Arrow and polars have no index, so position counts.
         converted = _from_arrow_or_polars(values)
         values = converted.array if isinstance(converted, pd.Series) else converted.to_numpy()
-    values = densified(values)
+    values = to_dense(values)
     if np.ndim(values) == 0:
         return pd.Series(values, index=index)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
@@ -204,24 +205,28 @@ def _as_series_on_index(values: Any, index: pd.Index, name: str) -> pd.Series:
 
 def column_or_values(table: pd.DataFrame, source: Any, name: str) -> pd.Series:
     """Return the column that ``source`` names, or else its values matched to the table's rows."""
-    return column(table, source) if isinstance(source, str) else aligned(source, table.index, name)
+    return (
+        column(table, source)
+        if isinstance(source, str)
+        else align_to_index(source, table.index, name)
+    )
 
 
-def name_rows(count: int, labels: list[Any]) -> str:
+def format_row_count(count: int, labels: list[Any]) -> str:
     """Return a phrase such as "12 rows (index 3, 7, 8, ...)", from the first rows' index labels."""
     if count == 1:
-        return f"1 row (index {listing(labels)})"
+        return f"1 row (index {format_items(labels)})"
     ellipsis = ", ..." if count > _ROWS_SHOWN else ""
-    return f"{count:,} rows (index {listing(labels[:_ROWS_SHOWN])}{ellipsis})"
+    return f"{count:,} rows (index {format_items(labels[:_ROWS_SHOWN])}{ellipsis})"
 
 
 def describe_rows(index: pd.Index, mask: Array) -> str:
     """Return a phrase for a message that counts the masked rows and names the first few."""
     rows = np.flatnonzero(mask)
-    return name_rows(len(rows), index[rows[:_ROWS_SHOWN]].tolist())
+    return format_row_count(len(rows), index[rows[:_ROWS_SHOWN]].tolist())
 
 
-def plain_column(values: pd.Series) -> pd.Series:
+def to_numpy_backed(values: pd.Series) -> pd.Series:
     """Convert a column of Arrow, nullable, sparse or object dtype to a numpy dtype, if one fits.
 
     Numbers with missing values become floats with NaN. Text, categories, and booleans with missing
@@ -281,7 +286,7 @@ def as_numbers(values: pd.Series, name: str) -> Array:
 
     Text such as "1.5" is converted. Any value that is not a real number raises DataError.
     """
-    values = plain_column(values)
+    values = to_numpy_backed(values)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
         return values.to_numpy(float)
     if values.dtype.kind in "mMc":  # durations, dates and complex numbers
@@ -294,7 +299,7 @@ def as_numbers(values: pd.Series, name: str) -> Array:
     is_invalid = np.isnan(numbers)
     if is_invalid.any():
         raise DataError(
-            f"{name} must hold numbers, but has {listing(distinct[is_invalid])} in "
+            f"{name} must hold numbers, but has {format_items(distinct[is_invalid])} in "
             f"{describe_rows(values.index, np.append(is_invalid, False)[codes])}. Correct these "
             "values or set them to NaN."
         )

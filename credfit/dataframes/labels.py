@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from credfit.dataframes.frames import NUMBER_KINDS, describe_rows, plain_column
-from credfit.errors import DataError, listing
+from credfit.dataframes.frames import NUMBER_KINDS, describe_rows, to_numpy_backed
+from credfit.errors import DataError, format_items
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import run_starts
 
@@ -90,7 +90,7 @@ def _as_numpy_index(values: Any) -> pd.Index:
     """Return distinct labels as an unnamed Index of a numpy dtype, with text as Python objects."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.dtype.categories.dtype)
-    series = plain_column(pd.Series(values, dtype=values.dtype))
+    series = to_numpy_backed(pd.Series(values, dtype=values.dtype))
     is_text = types.is_string_dtype(series.dtype)
     return pd.Index(series, dtype=object if is_text else None, tupleize_cols=False).rename(None)
 
@@ -150,7 +150,7 @@ def factorize(values: pd.Series, compact: bool = False) -> tuple[Array, Any]:
     return run_codes.repeat(np.diff(starts, append=len(values))), distinct
 
 
-def encode(values: pd.Series, is_small: bool = False) -> Labels:
+def factorize_labels(values: pd.Series, is_small: bool = False) -> Labels:
     """Factorize a column, with the labels in order of first appearance.
 
     An infinite number counts as missing. If ``is_small`` is set, the codes have the smallest
@@ -164,7 +164,7 @@ def encode(values: pd.Series, is_small: bool = False) -> Labels:
             run_lengths = np.diff(starts, append=len(numbers))
             return Labels(codes.repeat(run_lengths), pd.Index(numbers[starts]))
     if values.dtype.kind == "O":
-        values = plain_column(values)
+        values = to_numpy_backed(values)
     codes, distinct = factorize(values, compact=is_small)
     labels = Labels(codes, _as_numpy_index(distinct))
     if labels.values.dtype.kind == "f":
@@ -172,13 +172,13 @@ def encode(values: pd.Series, is_small: bool = False) -> Labels:
     return labels
 
 
-def classes_of(values: pd.Series) -> tuple[Array, list[Any]]:
+def factorize_sorted(values: pd.Series) -> tuple[Array, list[Any]]:
     """Return each row's code and the sorted labels, for a table with one line for each label.
 
     Categories keep their own order, and labels of mixed types are sorted as text. Rows without a
     label form a last class, whose label is NaN.
     """
-    labels = encode(values)
+    labels = factorize_labels(values)
     if values.dtype == "category":
         order = values.cat.categories.get_indexer(labels.values).argsort()
     elif labels.values.inferred_type.startswith("mixed"):
@@ -209,7 +209,8 @@ def _is_whole_number(value: Any) -> bool:
 def _encode_integer_objects(values: pd.Series) -> Labels | None:
     """Factorize ids that are whole Decimals or Python integers, or return None for other columns.
 
-    ``encode`` would convert Decimals, and integers among missing values, to floats, which round.
+    ``factorize_labels`` would convert Decimals, and integers among missing values, to floats, which
+    round.
     """
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.StringDtype):
         return None
@@ -240,19 +241,19 @@ def refuse_rounded_ids(texts: Iterable[str], name: str) -> None:
     rounded = [number[1] for number in numbers if _has_lost_digits(number)]
     if rounded:
         raise DataError(
-            f"{name} has ids that a spreadsheet has rounded: {listing(rounded, 3)}. Different "
+            f"{name} has ids that a spreadsheet has rounded: {format_items(rounded, 3)}. Different "
             "policyholders would be taken for one. Export the ids again, as text with all their "
             "digits."
         )
 
 
-def encode_ids(values: pd.Series, name: str) -> Labels:
+def factorize_ids(values: pd.Series, name: str) -> Labels:
     """Factorize a column of policyholder ids, and raise DataError if they have lost digits.
 
     Whole numbers become 64-bit integers, and Python objects of other or mixed types become text.
     Blank text is a missing id.
     """
-    labels = _encode_integer_objects(values) or encode(values)
+    labels = _encode_integer_objects(values) or factorize_labels(values)
     ids = labels.values
     if ids.dtype.kind == "f":
         first_inexact = 2.0 ** (np.finfo(ids.dtype).nmant + 1)  # Floats skip integers from here.
@@ -277,7 +278,7 @@ def encode_ids(values: pd.Series, name: str) -> Labels:
     return _mark_as_missing(labels, is_blank)
 
 
-def combine(levels: list[Labels]) -> Labels:
+def factorize_paths(levels: list[Labels]) -> Labels:
     """Factorize several columns together, with one path for each combination that occurs.
 
     A row's path is missing if its label is missing in any of the columns.
@@ -315,12 +316,12 @@ def _refuse_clashes(name: str, clashing: pd.Index) -> None:
     """Raise DataError if there are texts, such as "7" and "007", that spell the same number."""
     if len(clashing):
         raise DataError(
-            f"{name} is text in one table and numbers in the other, and {listing(clashing)} "
+            f"{name} is text in one table and numbers in the other, and {format_items(clashing)} "
             "would be the same number. Read the column as text in both."
         )
 
 
-def conform(new: pd.Index, known: pd.Index, name: str) -> pd.Index:
+def convert_labels(new: pd.Index, known: pd.Index, name: str) -> pd.Index:
     """Return the new labels, converted to the type in which the known labels are written.
 
     If one side has text and the other numbers, "007" and 7 are the same label. Text also matches
@@ -329,7 +330,9 @@ def conform(new: pd.Index, known: pd.Index, name: str) -> pd.Index:
     if isinstance(known, pd.MultiIndex):
         new = new.remove_unused_levels()
         pairs = zip(new.levels, known.levels, strict=True)
-        return new.set_levels([conform(level, known_level, name) for level, known_level in pairs])
+        return new.set_levels(
+            [convert_labels(level, known_level, name) for level, known_level in pairs]
+        )
     if not len(new) or not len(known):
         return new
     is_mixed = new.inferred_type in ("mixed", "mixed-integer")
@@ -355,7 +358,7 @@ def _convert_mixed_labels(new: pd.Index, known: pd.Index, name: str) -> pd.Index
     for mask in (is_text, ~is_text):
         selected = pd.Index(labels[mask].tolist(), tupleize_cols=False)
         is_still_mixed = selected.inferred_type.startswith("mixed")
-        labels[mask] = selected if is_still_mixed else conform(selected, known, name)
+        labels[mask] = selected if is_still_mixed else convert_labels(selected, known, name)
     return pd.Index(labels, dtype=object, tupleize_cols=False)
 
 
@@ -395,7 +398,7 @@ def _normalised_text(label: Any) -> str:
     return _LEADING_ZEROS.sub("", text.strip().casefold().removesuffix(".0"))
 
 
-def loosely(labels: pd.Index) -> pd.Index:
+def normalise_labels(labels: pd.Index) -> pd.Index:
     """Return the labels as normalised text, by which callers detect ids that nearly match.
 
     The levels of a path are joined into one text.
@@ -412,9 +415,9 @@ def look_alikes(levels: Iterable[Any]) -> list[Any]:
     return sorted(texts[folded.duplicated(keep=False)], key=lambda text: text.strip().casefold())
 
 
-def locate(new: pd.Index, known: pd.Index, name: str) -> Array:
+def locate_labels(new: pd.Index, known: pd.Index, name: str) -> Array:
     """Return the position of each new label among the known ones, or -1 if it is not there."""
-    new = conform(new, known, name)
+    new = convert_labels(new, known, name)
     if "boolean" in (new.inferred_type, known.inferred_type):
         # pandas keeps True and 1 apart, whereas a dict takes them for the same key.
         positions = {label: i for i, label in enumerate(known)}
@@ -422,25 +425,25 @@ def locate(new: pd.Index, known: pd.Index, name: str) -> Array:
     return known.get_indexer(new)
 
 
-def unite(known: pd.Index, new: pd.Index, name: str) -> tuple[pd.Index, Array]:
+def extend_labels(known: pd.Index, new: pd.Index, name: str) -> tuple[pd.Index, Array]:
     """Append the new labels that are not yet known to the known ones.
 
     Return the extended labels, and the position in them of each label of ``new``.
     """
-    positions = locate(new, known, name)
+    positions = locate_labels(new, known, name)
     is_added = positions < 0
     if not is_added.any():
         return known, positions
     positions[is_added] = len(known) + np.arange(is_added.sum())
-    return concatenate([known, conform(new, known, name)[is_added]]), positions
+    return concatenate_labels([known, convert_labels(new, known, name)[is_added]]), positions
 
 
-def concatenate(indexes: list[pd.Index]) -> pd.Index:
+def concatenate_labels(indexes: list[pd.Index]) -> pd.Index:
     """Join indexes of labels end to end. If some are numbers and some are text, all become text."""
     indexes = [index for index in indexes if len(index)] or indexes[:1]
     if isinstance(indexes[0], pd.MultiIndex):
         columns = [
-            concatenate([index.get_level_values(level) for index in indexes])
+            concatenate_labels([index.get_level_values(level) for index in indexes])
             for level in range(indexes[0].nlevels)
         ]
         return path_index(columns)
@@ -453,5 +456,5 @@ def concatenate(indexes: list[pd.Index]) -> pd.Index:
 
 def path_index(columns: list[pd.Index]) -> pd.MultiIndex:
     """Return a MultiIndex of paths from one column of labels for each level, without sorting."""
-    levels = [encode(pd.Series(labels, dtype=labels.dtype)) for labels in columns]
+    levels = [factorize_labels(pd.Series(labels, dtype=labels.dtype)) for labels in columns]
     return pd.MultiIndex([level.values for level in levels], [level.codes for level in levels])

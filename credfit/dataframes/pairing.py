@@ -6,8 +6,8 @@ Rate changes and holdout scores use this to compare premiums with other premiums
 import pandas as pd
 
 from credfit.dataframes.frames import refuse_repeated_labels
-from credfit.dataframes.labels import locate
-from credfit.errors import DataError, listing
+from credfit.dataframes.labels import locate_labels
+from credfit.errors import DataError, format_items
 from credfit.numerics.jet import Array
 
 
@@ -19,11 +19,11 @@ def pair_by_index(values_index: pd.Index, row_index: pd.Index, name: str) -> Arr
     """
     refuse_repeated_labels(values_index, row_index, name)
     if values_index.nlevels == row_index.nlevels:
-        positions = locate(row_index, values_index, "The index")
+        positions = locate_labels(row_index, values_index, "The index")
         if (positions >= 0).any():
             return positions
     raise DataError(
         f"The index of {name} has no label in common with that of the other rows: it has "
-        f"{listing(values_index[:3])}, and they have {listing(row_index[:3])}. Index both in the "
-        "same way, such as by policy number."
+        f"{format_items(values_index[:3])}, and they have {format_items(row_index[:3])}. Index "
+        "both in the same way, such as by policy number."
     )

@@ -20,8 +20,8 @@ import pandas as pd
 from credfit.dataframes.dates import ISO_DATE
 from credfit.dataframes.days import SERIAL_ORIGIN, SERIAL_RANGE, parse_day_texts
 from credfit.dataframes.frames import zone_name
-from credfit.dataframes.labels import Labels, concatenate, encode
-from credfit.errors import DataError, listing
+from credfit.dataframes.labels import Labels, concatenate_labels, factorize_labels
+from credfit.errors import DataError, format_items
 from credfit.numerics.jet import Array
 
 _QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNORECASE)
@@ -51,7 +51,7 @@ _UNLIKE_THE_FIT = "the fitted table counted time in another way"
 
 def _time_error(name: str, values: Any, reason: str) -> DataError:
     return DataError(
-        f"The time column {name!r} holds {listing(values, 3)}: {reason}. Give whole years or "
+        f"The time column {name!r} holds {format_items(values, 3)}: {reason}. Give whole years or "
         "period numbers, or pandas Periods, as from .dt.to_period('Y')."
     )
 
@@ -190,9 +190,9 @@ def _write_like(example: Any, time: Any) -> Any:
         return time if hasattr(example, "hour") else time.date()
     text = str(example).strip()
     if _QUARTER.fullmatch(text):
-        # Four digits are the year, and a single digit is the quarter.
+        # Four digits are the year, and the digit after the Q is the quarter.
         year_or_quarter = {4: str(time.year), 1: str(time.quarter)}
-        return re.sub(r"\d{4}|\d", lambda digits: year_or_quarter[len(digits[0])], text)
+        return re.sub(r"(?<=[Qq])\d|\d{4}", lambda digits: year_or_quarter[len(digits[0])], text)
     if _MONTH.fullmatch(text):
         separator = text[len("2019")]
         return time.strftime(f"%Y{separator}%m")
@@ -261,7 +261,7 @@ class Calendar:
 
         ``gaps`` is the result of ``renewal_gaps``, and may be empty.
         """
-        values = concatenate(partition_times).unique()
+        values = concatenate_labels(partition_times).unique()
         times = _parse_times(values, name)
         if isinstance(times, pd.PeriodIndex):
             frequency = "Y" if times.freqstr == "Y-DEC" else times.freqstr
@@ -355,7 +355,7 @@ class Calendar:
 
     def following(self, values: pd.Index) -> pd.Index:
         """Return the time one period after each value, in the same type and format as the value."""
-        time = encode(pd.Series(values))
+        time = factorize_labels(pd.Series(values))
         parsed = self._parse_as_fitted(time.values)
         if isinstance(parsed, pd.DatetimeIndex):
             if self.unit not in _MONTHS_IN_UNIT:
@@ -374,7 +374,7 @@ def read_periods(values: pd.Series, name: str) -> tuple[Calendar, Array, Array]:
 
     Return its calendar, the ordinal of each row, and a mask of the rows whose time is missing.
     """
-    time = encode(values)
+    time = factorize_labels(values)
     if not len(time.values):
         raise DataError(f"The time column {name!r} is empty.")
     calendar = Calendar.infer(name, [time.values], gaps=Counter())

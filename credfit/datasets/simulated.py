@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, check_whole, suggest_keywords
+from credfit.errors import DataError, check_integer, suggest_keywords
 from credfit.numerics.jet import Array
 
 # The right-hand side of the true formula, for both the frequency and the severity.
@@ -162,8 +162,8 @@ def simulate_portfolio(
     >>> data["policy"].nunique(), data.attrs["frequency"]["r"]
     (1000, 1.5)
     """
-    check_whole("policies", policies, 1)
-    check_whole("years", years, 1)
+    check_integer("policies", policies, 1)
+    check_integer("years", years, 1)
     if not (r > 0 and phi > 0 and k > 0 and 0 <= delta <= 1):
         raise DataError("r, phi and k must be positive, and delta between 0 and 1.")
     rng = np.random.default_rng(seed)

@@ -14,7 +14,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from credfit.errors import DataError, check_share
+from credfit.errors import DataError, check_proportion
 from credfit.numerics.jet import Array
 
 # The functions of x that a distribution evaluates: P(X <= x), P(X > x) and E[min(X, x)].
@@ -253,7 +253,7 @@ class Distribution:
 
     def interval(self, confidence: float) -> tuple[Array, Array]:
         """Return the two quantiles that leave (1 - ``confidence``) / 2 on either side."""
-        check_share("confidence", confidence)
+        check_proportion("confidence", confidence)
         return self.ppf((1.0 - confidence) / 2.0), self.ppf((1.0 + confidence) / 2.0)
 
     def tvar(self, q: Any) -> Array:

@@ -6,8 +6,9 @@ E[min(X, x)] of row ``rows[i]`` at ``x[i]``. Such a pair of a row and an x is ca
 
 A `Mixture` sums over components, which may be quadrature nodes, claim counts or paths of regimes.
 `sum_over_support` sums over the values of a discrete distribution. Points need different numbers
-of terms, so the terms of all points lie end to end in flat arrays. ``expand(lengths)`` gives each
-term's point and its position within that point, and ``batches`` slices the points to limit memory.
+of terms, so the terms of all points lie end to end in flat arrays. ``expand_runs(lengths)`` gives
+each term's point and its position within that point, and ``batches`` slices the points to limit
+memory.
 """
 
 from abc import abstractmethod
@@ -19,7 +20,7 @@ import numpy as np
 
 from credfit.distributions.distribution import FunctionName, Predictive
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import batches, expand, sum_by
+from credfit.numerics.ragged import batches, expand_runs, sum_by
 from credfit.numerics.special import log_beta_binomial, log_choose
 
 TERMS_PER_BATCH = 100_000  # About this many terms of a sum are in memory at once.
@@ -101,7 +102,7 @@ class FiniteMixture(Mixture):
 
     def _average(self, values: Array) -> Array:
         """Return each row's weighted average of ``values``, which has one for each component."""
-        row, _ = expand(self.n_components)
+        row, _ = expand_runs(self.n_components)
         return sum_by(row, self.weights * values, len(self.n_components))
 
     def mean(self) -> Array:
@@ -122,7 +123,7 @@ class FiniteMixture(Mixture):
         return self.n_components[rows]
 
     def components(self, rows: Array, x: Array) -> Components:
-        point, position = expand(self.n_components[rows])
+        point, position = expand_runs(self.n_components[rows])
         component = self._first_component[rows][point] + position
         return Components(point, self.weights[component], self.distributions, component)
 
@@ -151,7 +152,7 @@ def sum_over_support(
     """
     result = np.empty(len(x))
     for batch in batches(n_values, TERMS_PER_BATCH):
-        point, k = expand(n_values[batch])
+        point, k = expand_runs(n_values[batch])
         value, probability = value_and_probability(point + batch.start, k)
         limit = x[batch][point]
         if function == "limited_mean":
@@ -164,7 +165,7 @@ def sum_over_support(
 
 
 @dataclass(frozen=True)
-class BetaBinomialShare(Predictive):
+class BetaBinomialProportion(Predictive):
     """The proportion of successes in binomial trials whose success probability is beta(a, b).
 
     Attributes

@@ -49,12 +49,12 @@ class Effect(ABC):
     submodel
         A simpler effect that is a special case of this one. It is fitted first, to give starting
         values and a log-likelihood that the full fit must reach.
-    is_static_count
+    is_static_count_effect
         Whether this is an effect on counts that is constant over time, so that an old claim weighs
         as much as a recent one.
     """
 
-    is_static_count = False
+    is_static_count_effect = False
     parameters: tuple[Parameter, ...] = ()
     aliases: tuple[Parameter, ...] = ()
     submodel: "Effect | None" = None
@@ -142,7 +142,7 @@ class CountEffect(Effect):
         return GammaLaw(0.0)
 
     def log_marginal(self, claims: Array, sums: list[Value], values: Values) -> Value:
-        return self.law(values).log_m(claims, sums[0])
+        return self.law(values).log_mixing_integral(claims, sums[0])
 
     def moment(self, claims: Array, sums: list[Array], values: Values, order: int) -> Array:
         return self.law(values).moment(claims, sums[0], order)
@@ -177,7 +177,9 @@ class SizeEffect(Effect):
 
     def log_marginal(self, claims: Array, sums: list[Value], values: Values) -> Value:
         shape_per_claim = 1.0 / values["phi"]
-        return self.law(values).log_m(claims, sums[0] * shape_per_claim, shape_per_claim)
+        return self.law(values).log_mixing_integral(
+            claims, sums[0] * shape_per_claim, shape_per_claim
+        )
 
     def moment(self, claims: Array, sums: list[Array], values: Values, order: int) -> Array:
         phi = values["phi"]
@@ -202,7 +204,7 @@ class SizeEffect(Effect):
         """Accept all values, which is right for any law whose E[1 / u] is always finite."""
 
 
-def infinite_mean(tail: str, remedy: str) -> FitError:
+def infinite_mean_error(tail: str, remedy: str) -> FitError:
     """Return the error for a fit whose mean is infinite.
 
     ``tail`` is a clause that says how heavy the fitted tail is, and ``remedy`` says which parameter

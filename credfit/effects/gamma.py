@@ -9,7 +9,7 @@ with shape 1 / v + A and rate 1 / v + B, and the marginal likelihood M = E[u^A e
 
 The formulas are written in v, not in the shape 1 / v, so that they hold at v = 0 too. The methods
 are those of `MixingLaw`. A `Jet` is an array with its first and second derivatives, which a fit
-passes in the place of plain numbers. A `Value` is either, and ``plain`` strips the derivatives.
+passes in the place of plain numbers. A `Value` is either, and ``value_of`` strips the derivatives.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from scipy import special
 from credfit.distributions.closed_form import NegativeBinomial
 from credfit.distributions.distribution import Predictive
 from credfit.effects.law import MixingLaw
-from credfit.numerics.jet import Array, Jet, Value, compose, plain
+from credfit.numerics.jet import Array, Jet, Value, compose, value_of
 from credfit.numerics.special import log1p_over, log_gamma_moment, log_gamma_moments, tabulated
 
 _SMALL_VARIANCE = 1e-3  # Below this, the terms of `_log_rate_term`'s derivatives cancel.
@@ -34,8 +34,8 @@ def _log_rate_term(a: Value, b: Jet, variance: Value) -> Jet:
     Jet arithmetic would give the same result. The partial derivatives are written out because that
     takes fewer passes over the arrays, and ``compose`` then applies the chain rule.
     """
-    v = plain(variance)
-    posterior_shape = plain(a) + 1.0 / v
+    v = value_of(variance)
+    posterior_shape = value_of(a) + 1.0 / v
     product = v * b.value
     log_term = np.log1p(product)
     reciprocal = 1.0 / (1.0 + product)
@@ -49,7 +49,7 @@ def _log_rate_term(a: Value, b: Jet, variance: Value) -> Jet:
     second = {
         (_V, _V): dlog_dv * (through_log + 2.0 * v**-2) - through_shape * (2.0 / v),
         (_B, _B): first[_B] * minus_dlog_db,
-        (_V, _B): (b.value - plain(a)) * (reciprocal * reciprocal),
+        (_V, _B): (b.value - value_of(a)) * (reciprocal * reciprocal),
     }
     if isinstance(a, Jet):
         first[_A] = -log_term
@@ -64,7 +64,7 @@ class GammaLaw(MixingLaw):
 
     variance: Value = 0.0
 
-    def log_m(self, counts: Array, b: Value, a_per_count: Value = 1.0) -> Value:
+    def log_mixing_integral(self, counts: Array, b: Value, a_per_count: Value = 1.0) -> Value:
         """Return log M(A, B), where A is ``counts`` times ``a_per_count``."""
         v = self.variance
         if isinstance(v, float) and v == 0.0:
@@ -74,7 +74,7 @@ class GammaLaw(MixingLaw):
             log_prior_moment = log_gamma_moments(v, counts)
         else:
             log_prior_moment = tabulated(lambda n: log_gamma_moment(v, n * a_per_count), counts)
-        if isinstance(b, Jet) and np.ndim(plain(v)) == 0 and plain(v) > _SMALL_VARIANCE:
+        if isinstance(b, Jet) and np.ndim(value_of(v)) == 0 and value_of(v) > _SMALL_VARIANCE:
             return _log_rate_term(counts * a_per_count, b, v) + log_prior_moment
         # log1p_over(v, b) is log(1 + v b) / v, which stays accurate as v tends to zero.
         return log_prior_moment + log1p_over(v, b) * (counts * -(a_per_count * v) - 1.0)

@@ -37,7 +37,7 @@ class MixingLaw(ABC):
     """The prior distribution of u, at given values of its parameters."""
 
     @abstractmethod
-    def log_m(self, counts: Array, b: Value, a_per_count: Value = 1.0) -> Value:
+    def log_mixing_integral(self, counts: Array, b: Value, a_per_count: Value = 1.0) -> Value:
         """Return log M(A, B), where A is ``counts`` times ``a_per_count``.
 
         A is given as a product so that a term in A alone can be computed once for each count.
@@ -58,11 +58,11 @@ class MixingLaw(ABC):
 
     def log_laplace_transform(self, a: Array, b: Array, s: Array) -> Array:
         """Return the log of the posterior mean of exp(-s u)."""
-        return self.log_m(a, b + s) - self.log_m(a, b)
+        return self.log_mixing_integral(a, b + s) - self.log_mixing_integral(a, b)
 
     def moment(self, a: Array, b: Array, order: int) -> Array:
         """Return the posterior mean of u^order."""
-        return np.exp(self.log_m(a + order, b) - self.log_m(a, b))
+        return np.exp(self.log_mixing_integral(a + order, b) - self.log_mixing_integral(a, b))
 
     def poisson_mixture(self, rate: Array, a: Array, b: Array) -> Predictive:
         """Return the distribution of a Poisson count with mean ``rate`` u, over u's posterior.
@@ -101,13 +101,13 @@ class MixedPoisson(Predictive):
     def pmf(self, rows: Array, n: Array) -> Array:
         """Return P(N = n), which is (rate^n / n!) M(A + n, B + rate) / M(A, B)."""
         rate = self.rate[rows]
-        log_m_with_n = self.law.log_m(self.a[rows] + n, self.b[rows] + rate)
+        log_m_with_n = self.law.log_mixing_integral(self.a[rows] + n, self.b[rows] + rate)
         log_ratio = log_m_with_n - self._log_m_of_history[rows]
         return np.exp(special.xlogy(n, rate) - special.gammaln(n + 1.0) + log_ratio)
 
     @cached_property
     def _log_m_of_history(self) -> Array:
-        return self.law.log_m(self.a, self.b)
+        return self.law.log_mixing_integral(self.a, self.b)
 
     def truncated_support(self) -> tuple[Array, Array]:
         """Return each row's first count, and its number of counts, for a series over N.
@@ -142,19 +142,19 @@ class MixedPoisson(Predictive):
         """Draw by inverting the cdf at uniform random numbers."""
         return discrete_quantile(self, rows, rng.random(len(rows)), np.ones(len(rows)))
 
-    def gamma_limit(self) -> Array:
-        """Return the coefficient gamma above which `log_dependence` is infinite."""
+    def max_dependence_coefficient(self) -> Array:
+        """Return the coefficient gamma above which `log_dependence_factor` is infinite."""
         with np.errstate(divide="ignore", invalid="ignore"):
             limit = np.log1p((self.b - self.law.min_b) / self.rate)
         return np.where(self.rate > 0, limit, np.inf)
 
-    def log_dependence(self, gamma: float) -> Array:
+    def log_dependence_factor(self, gamma: float) -> Array:
         """Return the log of the dependence factor D = E[N exp(gamma N)] / E[N] (Jeong 2020).
 
         D multiplies the premium when the mean claim size has the factor exp(gamma N). It equals
         exp(gamma) M(A + 1, B - rate (exp(gamma) - 1)) / M(A + 1, B), and may be infinite.
         """
-        is_finite = (gamma <= 0) | (gamma < self.gamma_limit())
+        is_finite = (gamma <= 0) | (gamma < self.max_dependence_coefficient())
         change_in_b = -self.rate * np.expm1(gamma) * is_finite
         log_ratio = self.law.log_laplace_transform(self.a + 1.0, self.b, change_in_b)
         return np.where(is_finite, gamma + log_ratio, np.inf)

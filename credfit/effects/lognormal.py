@@ -5,11 +5,11 @@ A is the number of past claims and B is their a priori expected number. The argu
 ``b`` are arrays of A and B. For a lognormal u the marginal likelihood M(A, B) = E[u^A exp(-B u)]
 has no closed form, so it is computed by quadrature over log u.
 
-A `Peak` is the posterior density of log u, located by its mode. It supplies the quadrature nodes
-and random draws. A `Predictive` is a vector of distributions, one for each priced row, and ``rows``
-is an array of row numbers. A `Mixture` is a `Predictive` that evaluates its cdf at each pair of a
-row and an x as a weighted sum over components, which here are the quadrature nodes. A `Value` is a
-number or an array, which during a fit also carries its derivatives.
+A `LogEffectPosterior` is the posterior density of log u, located by its mode. It supplies the
+quadrature nodes and random draws. A `Predictive` is a vector of distributions, one for each priced
+row, and ``rows`` is an array of row numbers. A `Mixture` is a `Predictive` that evaluates its cdf
+at each pair of a row and an x as a weighted sum over components, which here are the quadrature
+nodes. A `Value` is a number or an array, which during a fit also carries its derivatives.
 """
 
 from abc import abstractmethod
@@ -24,7 +24,7 @@ from credfit.distributions.distribution import Predictive
 from credfit.distributions.mixtures import Components, Mixture
 from credfit.effects.law import MixedPoisson, MixingLaw
 from credfit.numerics.jet import Array, Value, exp
-from credfit.numerics.quadrature import Peak, log_centred_m
+from credfit.numerics.quadrature import LogEffectPosterior, log_lognormal_integral
 
 _MIN_TO_INTERPOLATE = 20_000  # With this many policyholders of one A, a spline saves time.
 _KNOT_SPACING = 0.01  # in log B, at which a cubic spline is as exact as the quadrature
@@ -38,11 +38,11 @@ class LognormalLaw(MixingLaw):
     variance: Value
     mean: Value = 0.0
 
-    def log_m(self, counts: Array, b: Value, a_per_count: Value = 1.0) -> Value:
+    def log_mixing_integral(self, counts: Array, b: Value, a_per_count: Value = 1.0) -> Value:
         """Return log M(A, B), where A is ``counts`` times ``a_per_count``."""
         a = counts * a_per_count
         # log_centred_m is log M for u / exp(mean), whose log has mean zero.
-        return a * self.mean + log_centred_m(a, b * exp(self.mean), self.variance)
+        return a * self.mean + log_lognormal_integral(a, b * exp(self.mean), self.variance)
 
     def moment(self, a: Array, b: Array, order: int) -> Array:
         """Return the posterior mean of u^order.
@@ -70,10 +70,10 @@ class LognormalLaw(MixingLaw):
         at_knots = super().moment(np.full(len(knots), a), np.exp(knots), order)
         return np.exp(interpolate.CubicSpline(knots, np.log(at_knots))(log_b))
 
-    def posterior_of_log(self, a: Array, b: Array) -> Peak:
+    def posterior_of_log(self, a: Array, b: Array) -> LogEffectPosterior:
         """Return the posterior of log u, by shifting that of log u - mean."""
-        centred = Peak.of(a, b * np.exp(self.mean), self.variance)
-        return Peak(centred.mode + self.mean, centred.pull, centred.variance)
+        centred = LogEffectPosterior.of(a, b * np.exp(self.mean), self.variance)
+        return LogEffectPosterior(centred.mode + self.mean, centred.b_u_at_mode, centred.variance)
 
     def posterior_range(self, a: Array, b: Array) -> tuple[Array, Array]:
         """Return the limits outside which the posterior probability of u is negligible."""
@@ -120,7 +120,7 @@ class _LognormalMixture(Mixture):
         """
 
     @cached_property
-    def _posterior(self) -> Peak:
+    def _posterior(self) -> LogEffectPosterior:
         return self.law.posterior_of_log(self.a, self.b)
 
     @cached_property

@@ -9,7 +9,8 @@ dependence. S is a mixture over N, so no simulation is needed:
 A `Predictive` is a vector of distributions, one for each priced row, and ``rows`` is an array of
 row numbers. A `Mixture` is a `Predictive` that evaluates its cdf, survival function or limited mean
 at each *point*, a pair of a row and an x, as a weighted sum over components. The terms of many sums
-lie end to end in flat arrays: ``expand(lengths)`` gives each term's sum and its position in it.
+lie end to end in flat arrays: ``expand_runs(lengths)`` gives each term's sum and its position in
+it.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from credfit.distributions.distribution import FunctionName, Predictive
 from credfit.distributions.mixtures import TERMS_PER_BATCH, Components, Mixture
 from credfit.effects.law import MixedPoisson
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import batches, expand, sum_by
+from credfit.numerics.ragged import batches, expand_runs, sum_by
 
 _MAX_EXPONENT = 500.0  # gamma n is cut off here, so that the mean of a component stays finite
 _NEGLIGIBLE_PROBABILITY = 1e-17  # A less likely count is below the rounding error of the cdf.
@@ -69,14 +70,14 @@ class CompoundTotal(Mixture):
         counts = self.counts
         exponent = 2.0 * self.gamma
         with np.errstate(over="ignore"):
-            moment = counts.fastest_form().mean() * np.exp(counts.log_dependence(exponent))
+            moment = counts.fastest_form().mean() * np.exp(counts.log_dependence_factor(exponent))
         rate = counts.rate * np.isfinite(moment)  # An infinite moment needs no series.
         reweighted = MixedPoisson(
             rate * np.exp(exponent), counts.a + 1, counts.b - rate * np.expm1(exponent), counts.law
         )
         first, n_terms = reweighted.truncated_support()
         for batch in batches(n_terms, TERMS_PER_BATCH):
-            row_in_batch, position = expand(n_terms[batch])
+            row_in_batch, position = expand_runs(n_terms[batch])
             rows = row_in_batch + batch.start
             n = first[rows] + position + 1.0
             probability = reweighted.pmf(rows, n - 1.0)
@@ -104,7 +105,7 @@ class CompoundTotal(Mixture):
     def components(self, rows: Array, x: Array) -> Components:
         """Return a component for each positive count whose probability is not negligible."""
         first, n_counts = self._positive_support
-        point, position = expand(n_counts[rows])
+        point, position = expand_runs(n_counts[rows])
         n = first[rows][point] + position
         probability = self.counts.pmf(rows[point], n)
         kept = probability > _NEGLIGIBLE_PROBABILITY

@@ -84,7 +84,7 @@ def _imbalance_notes(expected_to_actual: float, solution: Solution, cov_type: st
     return notes
 
 
-def with_balance(
+def check_balance(
     solution: Solution, problem: Problem, family: Family, is_poisson: bool
 ) -> Solution:
     """Record the ratio of actual to expected claims in ``solution``, and return that solution.

@@ -6,7 +6,7 @@ numbered variables (``jet.first[i]`` and ``jet.second[i, j]`` for i <= j). The v
 
 - 0, 1, ...: the optimiser's coordinates of the free *structural* parameters, which are those other
   than the regression coefficients, such as the variance of the random effect;
-- `ETA`: each row's linear predictor, X beta + offset;
+- `PREDICTOR_VARIABLE`: each row's linear predictor, X beta + offset;
 - `sum_variable` (k): the k-th sum over a policyholder's rows on which its random effect depends.
 
 The functions here add the terms up, and turn derivatives in the linear predictor into derivatives
@@ -34,7 +34,7 @@ from credfit.numerics.ragged import sum_by
 from credfit.numerics.split import SplitMatrix, SplitSquare
 
 # The linear predictor has the lowest number of all variables, so it comes first in every pair.
-ETA = -100
+PREDICTOR_VARIABLE = -100
 
 
 def sum_variable(k: int) -> int:
@@ -91,20 +91,22 @@ class Iterate:
         hessian = SplitSquare(np.zeros((self.n_free + self.narrow, self.size)))
         return Derivatives(0.0, np.zeros(self.size), hessian)
 
-    def curved(self, hessian: Array | SplitSquare, border: Border | None = None) -> Derivatives:
+    def hessian_only(
+        self, hessian: Array | SplitSquare, border: Border | None = None
+    ) -> Derivatives:
         """Return a contribution to the Hessian alone, with a value and gradient of zero."""
         if not isinstance(hessian, SplitSquare):
             hessian = SplitSquare.of(hessian, self.n_free + self.narrow)
         return Derivatives(0.0, np.zeros(self.size), hessian, border)
 
     def predictor(self, rows: Rows) -> Value:
-        """Return the rows' linear predictor, as the jet variable `ETA` if it has to be one."""
+        """Return the rows' linear predictor, as a jet variable if derivatives in it are wanted."""
         coefficients = self.coefficients
         if self.terms is not None:
             coefficients = np.concatenate([coefficients, self.terms])
         predictor: Value = rows.predictor(coefficients)
         if self.has_coefficients:
-            predictor = Jet.variable(predictor, ETA)
+            predictor = Jet.variable(predictor, PREDICTOR_VARIABLE)
         return predictor - self.shift
 
 
@@ -114,7 +116,7 @@ def _broadcast_sum(array: Array | float, n_elements: int) -> float:
     return array.sum() * (n_elements / array.size) if array.size else 0.0
 
 
-def over_elements(jet: Jet, shape: int | tuple[int, ...], iterate: Iterate) -> Derivatives:
+def sum_over_elements(jet: Jet, shape: int | tuple[int, ...], iterate: Iterate) -> Derivatives:
     """Add up a jet of this shape, with its derivatives in the structural coordinates only."""
     n_elements = math.prod(shape) if isinstance(shape, tuple) else shape
     total = iterate.zero()
@@ -128,24 +130,24 @@ def over_elements(jet: Jet, shape: int | tuple[int, ...], iterate: Iterate) -> D
     return replace(total, value=_broadcast_sum(jet.value, n_elements))
 
 
-def over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
+def sum_over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
     """Add up a jet with a term for each row, with its derivatives in all the parameters.
 
     As in a GLM, the gradient in beta is X' l' and the Hessian is X' diag(l'') X, where l' and l''
     are the derivatives of the terms in the linear predictor.
     """
     n_free = iterate.n_free
-    total = over_elements(jet, len(design), iterate)
+    total = sum_over_elements(jet, len(design), iterate)
     hessian = total.hessian
-    if ETA in jet.first:
-        total.gradient[n_free:] = design.transposed_dot(jet.first[ETA])
-    if (ETA, ETA) in jet.second:
-        gram = design.split_gram(jet.second[ETA, ETA])
+    if PREDICTOR_VARIABLE in jet.first:
+        total.gradient[n_free:] = design.transposed_dot(jet.first[PREDICTOR_VARIABLE])
+    if (PREDICTOR_VARIABLE, PREDICTOR_VARIABLE) in jet.second:
+        gram = design.split_gram(jet.second[PREDICTOR_VARIABLE, PREDICTOR_VARIABLE])
         hessian.narrow[n_free:, n_free:] = gram.narrow
         hessian = SplitSquare(hessian.narrow, gram.corner)
     for i in range(n_free):
-        if (ETA, i) in jet.second:
-            mixed = design.transposed_dot(jet.second[ETA, i])
+        if (PREDICTOR_VARIABLE, i) in jet.second:
+            mixed = design.transposed_dot(jet.second[PREDICTOR_VARIABLE, i])
             hessian.add_to_row_and_column(i, np.r_[np.zeros(n_free), mixed])
     border = None if iterate.terms is None else _border_over_rows(jet, design, iterate)
     return Derivatives(total.value, total.gradient, hessian, border)
@@ -158,19 +160,23 @@ def _border_over_rows(jet: Jet, design: Design, iterate: Iterate) -> Border:
     second derivatives are Z' diag(l'') Z, Z' diag(l'') X and those with the structural coordinates.
     """
     bases = design.bases
-    curvature = np.broadcast_to(jet.curvature(ETA, ETA), len(design))
+    curvature = np.broadcast_to(jet.curvature(PREDICTOR_VARIABLE, PREDICTOR_VARIABLE), len(design))
     side_blocks = []
     corner_blocks = [[None] * len(bases) for _ in bases]
     for j, basis in enumerate(bases):
         by_cell = design.sums_by(basis.codes, curvature, basis.cells, spare=iterate.n_free)
         for i in range(iterate.n_free):
-            by_cell.narrow[i] = sum_by(basis.codes, jet.curvature(ETA, i), basis.cells)
+            by_cell.narrow[i] = sum_by(
+                basis.codes, jet.curvature(PREDICTOR_VARIABLE, i), basis.cells
+            )
         side_blocks.append(basis.cells_to_columns(by_cell.toarray()))
         for i in range(j + 1):
             block = basis.cross(bases[i], curvature)
             corner_blocks[i][j] = block.T
             corner_blocks[j][i] = block
-    gradient = np.concatenate([basis.transposed_dot(jet.first[ETA]) for basis in bases])
+    gradient = np.concatenate(
+        [basis.transposed_dot(jet.first[PREDICTOR_VARIABLE]) for basis in bases]
+    )
     return Border(gradient, np.vstack(side_blocks), sparse.block_array(corner_blocks, format="csr"))
 
 
@@ -179,7 +185,9 @@ def gradients_by(
 ) -> SplitMatrix:
     """Return the gradient of each group's sum of the rows' terms, with a row for each group."""
     first = as_jet(jet).first
-    gradients = design.sums_by(group, first.get(ETA, 0.0), n_groups, spare=iterate.n_free)
+    gradients = design.sums_by(
+        group, first.get(PREDICTOR_VARIABLE, 0.0), n_groups, spare=iterate.n_free
+    )
     for i in range(iterate.n_free):
         if i in first:
             gradients.narrow[i] = sum_by(group, first[i], n_groups)
@@ -188,11 +196,11 @@ def gradients_by(
 
 def term_gradients_by(jet: Value, design: Design, group: Array, n_groups: int) -> sparse.csr_array:
     """Return the gradient of each group's sum in the coefficients of the penalised terms."""
-    slope = as_jet(jet).first[ETA]
+    slope = as_jet(jet).first[PREDICTOR_VARIABLE]
     return sparse.hstack([basis.sums_by(group, slope, n_groups) for basis in design.bases], "csr")
 
 
-def border_through(
+def border_from_gradients(
     term_gradients: sparse.csr_array,
     weighted_gradients: SplitMatrix,
     weighted_term_gradients: sparse.csr_array,
@@ -221,11 +229,11 @@ def _outer_products_of_scores(
     border = None
     if iterate.terms is not None:
         term_scores = term_gradients_by(by_row, rows.design, rows.group, rows.n_groups)
-        border = border_through(term_scores, scores, term_scores)
-    return iterate.curved(scores.cross(scores), border)
+        border = border_from_gradients(term_scores, scores, term_scores)
+    return iterate.hessian_only(scores.cross(scores), border)
 
 
-def over_panel(rows: Rows, by_row: Jet, by_policyholder: Jet, iterate: Iterate) -> Derivatives:
+def sum_over_panel(rows: Rows, by_row: Jet, by_policyholder: Jet, iterate: Iterate) -> Derivatives:
     """Add up a log-likelihood that has a term for each row and a term for each policyholder.
 
     Of the policyholders' terms, only the derivatives in the structural coordinates are used. The
@@ -234,5 +242,5 @@ def over_panel(rows: Rows, by_row: Jet, by_policyholder: Jet, iterate: Iterate) 
     """
     if iterate.outer:
         return _outer_products_of_scores(rows, by_row, by_policyholder, iterate)
-    row_total = over_rows(by_row, rows.design, iterate)
-    return row_total + over_elements(by_policyholder, rows.n_groups, iterate)
+    row_total = sum_over_rows(by_row, rows.design, iterate)
+    return row_total + sum_over_elements(by_policyholder, rows.n_groups, iterate)

@@ -20,10 +20,12 @@ from credfit.estimation.options import FitOptions
 from credfit.estimation.totals import SampleTotals
 from credfit.model_frame.sample import Sample
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import Derivatives, Optimum, best_of, maximize
+from credfit.numerics.newton import Derivatives, Optimum, best_optimum, maximize
 from credfit.numerics.parameters import StructuralParameters, Values
 
-ROUGH = 1e-3  # the tolerance for the Newton decrement in a search that only gives starting values
+ROUGH_TOLERANCE = (
+    1e-3  # the tolerance for the Newton decrement in a search that only gives starting values
+)
 
 
 @dataclass(frozen=True)
@@ -125,11 +127,11 @@ class Likelihood(ABC):
             derivatives = self.derivatives(x)
             return derivatives if penalty is None else derivatives + penalty.derivatives(x)
 
-        box = self.structural.box.after(self.n_coefficients)
+        box = self.structural.box.with_unbounded_first(self.n_coefficients)
         with np.errstate(all="ignore"):  # A trial step may overflow, and is then shortened.
             return maximize(objective, start, box, options.maxiter, tolerance, resolution)
 
-    def never_below(
+    def best_including_submodels(
         self, optima: list[Optimum], submodels: list[tuple[float, Array]], tolerance: float
     ) -> Optimum:
         """Return the best optimum, making sure that it is no worse than a nested model's.
@@ -138,6 +140,6 @@ class Likelihood(ABC):
         model equals that fit. A further search starts from that x if the best of the ``optima`` is
         lower, or has not converged.
         """
-        best = best_of(optima)
+        best = best_optimum(optima)
         restarts = [x for value, x in submodels if not best.converged or best.at.value < value]
-        return best_of(optima + [self.maximize(x, tolerance) for x in restarts])
+        return best_optimum(optima + [self.maximize(x, tolerance) for x in restarts])

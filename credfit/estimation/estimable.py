@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from credfit.dataframes.partitions import Partitions
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.estimation.conditioning import (
     Coordinates,
     centred_coordinates,
@@ -121,7 +121,7 @@ def is_inestimable(design: Design, inestimable: Array) -> Array:
     return mask
 
 
-def informative(rows: Rows, inestimable: Array) -> Array:
+def is_informative_row(rows: Rows, inestimable: Array) -> Array:
     """Return a mask of the rows that have a positive exposure or weight and an estimable mean."""
     return (rows.volume > 0) & ~is_inestimable(rows.design, inestimable)
 
@@ -211,7 +211,8 @@ def _refuse_collinear(
         involved = free[weights > _MIN_RELATIVE_WEIGHT * weights.max()]
         others = [formula.names[i] for i in involved if i != position]
         raise DataError(
-            f"{name!r} is collinear with {listing(others, _MAX_NAMES_LISTED) or 'a constant'}, so "
+            f"{name!r} is collinear with "
+            f"{format_items(others, _MAX_NAMES_LISTED) or 'a constant'}, so "
             f"its coefficient cannot be estimated. {_remedy_for_collinearity(name, formula)}"
         )
 
@@ -344,10 +345,11 @@ def unidentified_note(estimable: EstimableCoefficients) -> str:
         factor = estimable.formula.factors[i]
         assert factor.levels is not None
         labels = [factor.levels[j] for j in positions]
-        causes.append(f"the level {listing(labels)} of {factor.name}")
+        causes.append(f"the level {format_items(labels)} of {factor.name}")
     claimless_rows = " and ".join(causes) or "a class of rows"
     return (
-        f"There is no claim in {claimless_rows}, so {listing(estimable.unidentified)} cannot be "
+        f"There is no claim in {claimless_rows}, so {format_items(estimable.unidentified)} cannot "
+        "be "
         "estimated, and such rows count as an unseen level at prediction. Merge it with a similar "
         "level."
     )

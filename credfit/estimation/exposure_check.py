@@ -14,7 +14,7 @@ import numpy as np
 
 from credfit.estimation.engine import Problem
 from credfit.formula.compiler import syntax
-from credfit.model_frame.outcomes import Rates, is_fractional
+from credfit.model_frame.outcomes import LossRates, is_fractional
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
@@ -143,7 +143,7 @@ def _is_rate(problem: Problem, roles: Roles) -> bool:
 def _notes_on_offset_alone(problem: Problem) -> list[str]:
     """Return a warning if the response is a rate, and the offset is the log of its exposure."""
     roles = problem.sample.schema.roles
-    if "offset" not in roles or not isinstance(roles.outcome, Rates):
+    if "offset" not in roles or not isinstance(roles.outcome, LossRates):
         return []
     rows = problem.rows.map(lambda part: replace(part, volume=np.exp(part.offset)))
     growth = _growth(replace(problem, rows=rows))
@@ -197,7 +197,7 @@ def exposure_notes(problem: Problem) -> list[str]:
         return _notes_on_offset_alone(problem)
     volume, response = roles.title(role), roles.response_name
     has_exposure = role == "exposure"
-    takes_either = isinstance(roles.outcome, Rates)  # The Tweedie model has both keywords.
+    takes_either = isinstance(roles.outcome, LossRates)  # The Tweedie model has both keywords.
     has_log_offset = "offset" in roles and roles.outcome.has_log_link
     if has_log_offset and _offset_holds_volume(problem, has_exposure):
         if not has_exposure and _is_total(problem, roles):

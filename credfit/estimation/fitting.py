@@ -19,7 +19,7 @@ import numpy as np
 
 from credfit.errors import DataError, DataWarning, FitError, IdentificationWarning, warn, warn_all
 from credfit.estimation.engine import Problem
-from credfit.estimation.estimable import find_estimable, informative, unidentified_note
+from credfit.estimation.estimable import find_estimable, is_informative_row, unidentified_note
 from credfit.estimation.exposure_check import exposure_notes
 from credfit.estimation.notes import merged
 from credfit.estimation.offset_check import offset_notes
@@ -121,13 +121,13 @@ def build_problem(estimator: Estimator, sample: Sample, options: FitOptions) -> 
     _check_sample_size(estimator, schema, totals, options)
 
     fixed = options.fixed
-    if estimator.levels and schema.intercept and options.gives(estimator.levels):
+    if estimator.levels and schema.intercept and options.has_user_values_for(estimator.levels):
         # The user's values for the parameters that replace the intercept assume that it is zero.
         fixed = fixed | {schema.intercept: 0.0}
     estimable = find_estimable(schema.formula, sample.rows, rows, outcome, fixed)
     inestimable = estimable.inestimable
     if inestimable.size:
-        rows = rows.map(lambda part: part.where(informative(part, inestimable)))
+        rows = rows.map(lambda part: part.where(is_informative_row(part, inestimable)))
     return Problem(sample, rows, totals, estimable, options)
 
 

@@ -30,15 +30,15 @@ from scipy import special
 from credfit.dataframes.partitions import Partitions
 from credfit.errors import CredfitError
 from credfit.estimation.derivatives import Iterate
-from credfit.estimation.engine import ROUGH, Problem
+from credfit.estimation.engine import ROUGH_TOLERANCE, Problem
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import BlockLikelihood, block_derivatives
 from credfit.families.family import Family
 from credfit.formula.formula import Formula
-from credfit.formula.penalised import Smooth
+from credfit.formula.penalised import SmoothTerm
 from credfit.model_frame.outcomes import Outcome
 from credfit.model_frame.rows import Rows
-from credfit.numerics.design import WIDE, Design
+from credfit.numerics.design import MAX_NARROW_LEVELS, Design
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Box, Derivatives, maximize
 from credfit.numerics.parameters import Values
@@ -102,7 +102,7 @@ def _may_be_distant(formula: Formula, judged: Partitions, mixed: _Means) -> bool
     One scoring step of the GLM from the mixed fit gives a rough distance. It is taken for each
     numeric column, factor and smooth on its own.
     """
-    smooths = [i for i, term in enumerate(formula.penalised) if isinstance(term, Smooth)]
+    smooths = [i for i, term in enumerate(formula.penalised) if isinstance(term, SmoothTerm)]
 
     def by_column(rows: Rows) -> Array:
         design = rows.design
@@ -117,7 +117,7 @@ def _may_be_distant(formula: Formula, judged: Partitions, mixed: _Means) -> bool
     actual, expected, squares = judged.total(lambda rows: sum(map(by_column, rows.blocks())))
     score = actual / actual[0] - expected / expected[0]
     variance = squares / expected[0]
-    runs = [part.columns for part in formula.parts[1:] if part.size <= WIDE]
+    runs = [part.columns for part in formula.parts[1:] if part.size <= MAX_NARROW_LEVELS]
     start = formula.width
     for i in smooths:
         runs.append(slice(start, start := start + formula.penalised[i].size))
@@ -134,8 +134,8 @@ def _may_be_distant(formula: Formula, judged: Partitions, mixed: _Means) -> bool
 def _differences(problem: Problem, mixed: Solution, glm: Solution) -> list[_Difference]:
     """Split the difference between the two fits by term.
 
-    A trend is left out, because adding one is the remedy. So is a factor of over `WIDE` levels,
-    whose coefficients are too noisy to compare.
+    A trend is left out, because adding one is the remedy. So is a factor of over
+    `MAX_NARROW_LEVELS` levels, whose coefficients are too noisy to compare.
     """
     formula, calendar = problem.estimable.formula, problem.sample.schema.calendar
     whole = mixed.at(problem.estimable)[0] - glm.at(problem.estimable)[0]
@@ -147,7 +147,7 @@ def _differences(problem: Problem, mixed: Solution, glm: Solution) -> list[_Diff
     found = []
     for term in formula.terms:
         size = term.stop - term.start
-        if not is_candidate(term.factors) or not 0 < size <= WIDE:
+        if not is_candidate(term.factors) or not 0 < size <= MAX_NARROW_LEVELS:
             continue
         own, theirs = mixed.values[term.columns], glm.values[term.columns]
         placed = np.zeros(len(whole))
@@ -159,7 +159,7 @@ def _differences(problem: Problem, mixed: Solution, glm: Solution) -> list[_Diff
     start = formula.width
     for curve in formula.penalised:
         columns = slice(start, start := start + curve.size)
-        if isinstance(curve, Smooth) and is_candidate(curve.factors):
+        if isinstance(curve, SmoothTerm) and is_candidate(curve.factors):
             placed = np.zeros(len(whole))
             placed[columns] = whole[columns]
             found.append(_Difference(f"The curve {curve.name} is {FAR_FROM_GLM}.", curve.k, placed))
@@ -240,8 +240,8 @@ def _is_driven_by_changes(
         total = parts.total(block_derivatives, blocks, iterate)
         return replace(total, hessian=total.hessian.toarray())
 
-    unbounded = Box(np.zeros(0), np.zeros(0), np.zeros(0)).after(size)
-    optimum = maximize(objective, np.zeros(size), unbounded, _MOST_STEPS, ROUGH)
+    unbounded = Box(np.zeros(0), np.zeros(0), np.zeros(0)).with_unbounded_first(size)
+    optimum = maximize(objective, np.zeros(size), unbounded, _MOST_STEPS, ROUGH_TOLERANCE)
     return bool(optimum.converged and optimum.x[-1] < -_MOST_OF_THE_WAY)  # The GLM lies at -1.
 
 

@@ -14,16 +14,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from credfit.numerics.bordered import Bordered
+from credfit.numerics.bordered import BorderedMatrix
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
-from credfit.numerics.rank import variances_along
+from credfit.numerics.rank import contrast_variances
 
 _ENTRIES_PER_BATCH = 2_000_000  # of the dense arrays of rows by coordinates, to bound the memory
 
 
 @dataclass(frozen=True)
-class GivenTheRest:
+class ConditionalTerms:
     """The normal approximation to the penalised terms' coefficients, given the coordinates u.
 
     Those coefficients are ``columns @ b``. The error of b is ``sensitivity`` times the error of u,
@@ -41,7 +41,7 @@ class GivenTheRest:
 
     columns: sparse.csr_array
     sensitivity: Array
-    precision: Bordered
+    precision: BorderedMatrix
 
     def model_matrix(self, design: Design) -> sparse.csr_array:
         """Return the matrix that maps b to the terms' part of each row's linear predictor."""
@@ -68,7 +68,7 @@ class JointCovariance:
 
     jacobian: sparse.csr_array
     cov: Array
-    terms: GivenTheRest | None = None
+    terms: ConditionalTerms | None = None
 
     def widened(self, jacobian: Array, cov: Array) -> "JointCovariance":
         """Add an independent source of error, as further coordinates with this Jacobian and cov."""
@@ -100,5 +100,5 @@ class JointCovariance:
                 term_matrix = self.terms.model_matrix(batch)
                 gradients = gradients + term_matrix @ self.terms.sensitivity
                 conditional_variances = self.terms.precision.inverse_quadratic_forms(term_matrix)
-            variances.append(variances_along(gradients, self.cov) + conditional_variances)
+            variances.append(contrast_variances(gradients, self.cov) + conditional_variances)
         return np.concatenate(variances)

@@ -24,7 +24,7 @@ from scipy import sparse
 
 from credfit.estimation.derivatives import (
     Iterate,
-    border_through,
+    border_from_gradients,
     gradients_by,
     sum_variable,
     term_gradients_by,
@@ -84,6 +84,6 @@ def low_rank_hessians(
                 weighted_terms = reduce(
                     add, (sparse.diags_array(weights[j]) @ term_gradients[j] for j in gradients)
                 )
-                border = border_through(term_gradients[variable], weighted, weighted_terms)
+                border = border_from_gradients(term_gradients[variable], weighted, weighted_terms)
         _add_structural_cross_terms(hessian, gradient, marginal, variable, iterate.n_free)
-        yield iterate.curved(hessian, border)
+        yield iterate.hessian_only(hessian, border)

@@ -26,9 +26,9 @@ import numpy as np
 
 from credfit.effects.effect import Effect
 from credfit.errors import DataWarning
-from credfit.estimation.balance import with_balance
-from credfit.estimation.derivatives import Iterate, over_panel, over_rows, sum_variable
-from credfit.estimation.engine import ROUGH, Problem
+from credfit.estimation.balance import check_balance
+from credfit.estimation.derivatives import Iterate, sum_over_panel, sum_over_rows, sum_variable
+from credfit.estimation.engine import ROUGH_TOLERANCE, Problem
 from credfit.estimation.hausman import driven_coefficient
 from credfit.estimation.low_rank import low_rank_hessians
 from credfit.estimation.solution import Solution
@@ -37,7 +37,7 @@ from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
 from credfit.estimation.terms.fitting import fit_terms
 from credfit.families.family import Family
 from credfit.model_frame.rows import BLOCK_ROWS, Rows
-from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain, take
+from credfit.numerics.jet import Array, Jet, Value, add_weighted_derivatives, as_jet, take, value_of
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Parameter, StructuralParameters, Values
 
@@ -106,20 +106,20 @@ class MixedLikelihood(BlockLikelihood):
         if rows.n_groups == len(rows) and not iterate.outer:
             # Each sum has one summand, so m is a row term too, and the Hessian is a GLM's.
             log_likelihood = row_term + self.effect.log_marginal(claims, list(summands), values)
-            return over_rows(as_jet(log_likelihood), rows.design, iterate)
+            return sum_over_rows(as_jet(log_likelihood), rows.design, iterate)
 
         # Differentiate m with the sums as independent variables.
         variables = [sum_variable(k) for k in range(len(summands))]
         sums = [
-            Jet.variable(rows.total(plain(summand)), variable)
+            Jet.variable(rows.total(value_of(summand)), variable)
             for summand, variable in zip(summands, variables, strict=True)
         ]
         marginal = as_jet(self.effect.log_marginal(rows.total(claims), sums, values))
 
         # By the chain rule, each row adds the derivatives of its summands times the slopes of m.
         slopes = [take(marginal.first[variable], rows.group) for variable in variables]
-        by_row = linearised(row_term, slopes, summands)
-        total = over_panel(rows, by_row, marginal, iterate)
+        by_row = add_weighted_derivatives(row_term, slopes, summands)
+        total = sum_over_panel(rows, by_row, marginal, iterate)
         if iterate.outer:
             return total
         return sum(low_rank_hessians(rows, summands, marginal, iterate), total)
@@ -146,7 +146,7 @@ class MixedLikelihood(BlockLikelihood):
         held = likelihood.structural.held
         fixed_slopes = {name: held[name] for name in slopes if name in held}
         submodel = likelihood.of_submodel(simpler, fixed_slopes)
-        submodel_tolerance = max(tolerance, ROUGH)
+        submodel_tolerance = max(tolerance, ROUGH_TOLERANCE)
         submodel_fit = simpler.search(submodel, u, submodel_tolerance)
 
         values = submodel.values(submodel_fit.x)
@@ -157,7 +157,9 @@ class MixedLikelihood(BlockLikelihood):
         # The submodel's exact maximum may lie above its rough one by up to the tolerance.
         value_to_reach = submodel_fit.at.value + submodel_tolerance
         x_of_submodel = likelihood.at(self.effect.as_submodel(values), submodel_fit.x)
-        return likelihood.never_below(optima, [(value_to_reach, x_of_submodel)], tolerance)
+        return likelihood.best_including_submodels(
+            optima, [(value_to_reach, x_of_submodel)], tolerance
+        )
 
     def diagnose(self, likelihood: SummedLikelihood, values: Values) -> dict[str, str]:
         """Refuse estimates at which no premium is finite. No parameter is declared unidentified."""
@@ -182,7 +184,9 @@ class MixedLikelihood(BlockLikelihood):
 
     def _add_cause_and_remedy(self, finding: str, problem: Problem) -> str:
         """Complete the warning that a term is far from the GLM's."""
-        remedies = problem.sample.schema.remedies_for_change_over_time(self.effect.is_static_count)
+        remedies = problem.sample.schema.remedies_for_change_over_time(
+            self.effect.is_static_count_effect
+        )
         cause = (
             "The changes within each policyholder's history have driven it there, so the "
             "premiums are wrong for whole classes, whatever their level."
@@ -200,7 +204,7 @@ class MixedLikelihood(BlockLikelihood):
         else:
             solution = likelihood.solution(likelihood.optimum(stride))
         is_poisson_glm = not self.parameters
-        return with_balance(solution, problem, self.family, is_poisson_glm)
+        return check_balance(solution, problem, self.family, is_poisson_glm)
 
     def _without_effect(self) -> "MixedLikelihood":
         """Return the GLM at the end of the chain of submodels, which may be this model itself."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from credfit.errors import DataError, suggestion
+from credfit.errors import DataError, suggest_name
 from credfit.numerics.parameters import Parameter
 
 
@@ -43,12 +43,12 @@ class FitOptions:
     method: str
     tick: Callable[[], object]
 
-    def gives(self, names: Sequence[str]) -> bool:
+    def has_user_values_for(self, names: Sequence[str]) -> bool:
         """Say whether the user has fixed any of these parameters, or given any starting value."""
         return bool(self.start or self.fixed.keys() & names)
 
 
-def as_named(argument: str, values: Any, names: Sequence[str]) -> dict[str, float]:
+def values_by_name(argument: str, values: Any, names: Sequence[str]) -> dict[str, float]:
     """Convert the user's parameter values to a dictionary of floats.
 
     ``values`` may be None, a mapping or Series, or a sequence with a value for each of the
@@ -95,7 +95,7 @@ def check_values(
                     f"{parameter.low:g} and {parameter.high:g}{allowed_edges}."
                 )
         elif name not in coefficients:
-            hint = suggestion(name, [*coefficients, *structural])
+            hint = suggest_name(name, [*coefficients, *structural])
             if "[" in str(name):  # The name looks like that of a factor's level.
                 hint += " A level that the table lacks is declared with C(column, levels=[...])."
             raise DataError(f"{argument} names {name!r}, which is not a parameter. {hint}")

@@ -5,10 +5,10 @@ coefficients, and `EstimableCoefficients` maps them to those. The others belong 
 *structural* parameters, such as variances, and `StructuralParameters` maps them to *working values*
 (what the likelihood takes, such as 1 / r). Users see the *natural values* (such as r).
 
-`solve` converts an `Optimum` to natural values and their covariance, finds the parameters that are
-on a boundary or unidentified, and returns a `Solution`. The model may add to that. Then
-`credfit.estimation.fitting` turns it into the final `Estimates`, which results keep and save.
-*Penalised terms* are the smooths and random intercepts of a formula.
+`solution_from_optimum` converts an `Optimum` to natural values and their covariance, finds the
+parameters that are on a boundary or unidentified, and returns a `Solution`. The model may add to
+that. Then `credfit.estimation.fitting` turns it into the final `Estimates`, which results keep and
+save. *Penalised terms* are the smooths and random intercepts of a formula.
 """
 
 from dataclasses import dataclass, field
@@ -22,14 +22,14 @@ from credfit.errors import (
     CredfitWarning,
     FitError,
     IdentificationWarning,
-    listing,
+    format_items,
 )
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.joint import JointCovariance
 from credfit.numerics.cholesky import Cholesky, submatrix
 from credfit.numerics.jet import Array, Jet, as_jet
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import Log, Parameter, StructuralParameters, Values
+from credfit.numerics.parameters import LogScale, Parameter, StructuralParameters, Values
 from credfit.numerics.rank import dependent_columns
 
 # A sentence for the summary, and the class of the warning if it is to be issued as one too
@@ -239,7 +239,7 @@ def _refuse_degenerate_fit(
         )
     is_at_lower_bound = optimum.x[n_coefficients:] <= structural.box.lower
     for parameter, is_at_bound in zip(structural.free, is_at_lower_bound, strict=True):
-        if is_at_bound and isinstance(parameter.scale, Log):
+        if is_at_bound and isinstance(parameter.scale, LogScale):
             raise FitError(
                 f"The likelihood has no maximum: {parameter.name} tends to zero, because the model "
                 "can reproduce the responses exactly. Use a smaller model, or hold "
@@ -260,7 +260,7 @@ def _classify_coordinates(
     that includes a ridge along which earlier coordinates make up for it.
     """
     is_structural = np.arange(len(optimum.x)) >= n_coefficients
-    is_on_bound = structural.box.after(n_coefficients).is_on_bound(optimum.x)
+    is_on_bound = structural.box.with_unbounded_first(n_coefficients).is_on_bound(optimum.x)
     is_unidentified = np.zeros(len(optimum.x), dtype=bool)
     is_unidentified[n_coefficients:] = [p.name in known_unidentified for p in structural.free]
     if optimum.converged:
@@ -365,7 +365,8 @@ def _flat_likelihood_reason(name: str) -> str:
 
 def _no_robust_error_note(names: Array) -> Note:
     text = (
-        f"There is no robust standard error for {listing(names)}, because a class that bears on it "
+        f"There is no robust standard error for {format_items(names)}, because a class that bears "
+        "on it "
         "is a single cluster, or the clusters are too few. Merge that class with another, or use "
         "cov_type='nonrobust'."
     )
@@ -380,7 +381,7 @@ def _not_converged_note(iterations: int) -> Note:
     return text, ConvergenceWarning
 
 
-def solve(
+def solution_from_optimum(
     estimable: EstimableCoefficients,
     structural: StructuralParameters,
     optimum: Optimum,

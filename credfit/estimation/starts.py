@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 from credfit.estimation.engine import Problem
 from credfit.families.family import Family
 from credfit.model_frame.rows import Rows
-from credfit.numerics.design import WIDE
+from credfit.numerics.design import MAX_NARROW_LEVELS
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import solve_scaled
@@ -63,16 +63,18 @@ def starting_coefficients(problem: Problem, family: Family) -> Array:
 def match_marginal_totals(problem: Problem, family: Family, u: Array, values: Values) -> Array:
     """Improve the estimates u from a subsample for the factor with the most levels.
 
-    A subsample has few claims in each level of a factor with more than `WIDE` levels. So each
-    level's mean is multiplied by its ratio of actual to expected claims on all the rows, which is
-    one step of the method of marginal totals (Bailey 1963). ``values`` are the structural
+    A subsample has few claims in each level of a factor with more than `MAX_NARROW_LEVELS` levels.
+    So each level's mean is multiplied by its ratio of actual to expected claims on all the rows,
+    which is one step of the method of marginal totals (Bailey 1963). ``values`` are the structural
     parameters from the subsample.
 
     Nothing changes without such a factor, without a constant, or if the family starts from least
     squares on log y.
     """
     estimable = problem.estimable
-    wide_factors = [p for p in estimable.formula.parts if p.size > WIDE and not p.numeric]
+    wide_factors = [
+        p for p in estimable.formula.parts if p.size > MAX_NARROW_LEVELS and not p.numeric
+    ]
     if not wide_factors or family.starts_on_logs or estimable.constant is None:
         return u
     coefficients = estimable.design_coefficients(u)

@@ -20,10 +20,10 @@ import numpy as np
 from scipy import sparse
 
 from credfit.estimation.derivatives import Iterate
-from credfit.estimation.engine import ROUGH, Likelihood, Problem, RidgePenalty
-from credfit.estimation.solution import SAME_LOG_LIKELIHOOD, Solution, solve
+from credfit.estimation.engine import ROUGH_TOLERANCE, Likelihood, Problem, RidgePenalty
+from credfit.estimation.solution import SAME_LOG_LIKELIHOOD, Solution, solution_from_optimum
 from credfit.model_frame.rows import Rows
-from credfit.numerics.jet import Array, Value, as_jet, plain
+from credfit.numerics.jet import Array, Value, as_jet, value_of
 from credfit.numerics.newton import TOLERANCE, Derivatives, Optimum
 from credfit.numerics.parameters import StructuralParameters, Values
 
@@ -138,7 +138,7 @@ class SummedLikelihood(Likelihood):
         gradient = self._to_x @ total.gradient
         return Derivatives(total.value, gradient, total.hessian.transformed(self._to_x), border)
 
-    def thinned(self, stride: int, u: Array | None = None) -> "SummedLikelihood":
+    def on_subsample(self, stride: int, u: Array | None = None) -> "SummedLikelihood":
         """Return the likelihood of every ``stride``-th policyholder, with a weak ridge penalty.
 
         The penalty keeps the coefficient of a rare level finite. It is centred on u, by default the
@@ -172,7 +172,7 @@ class SummedLikelihood(Likelihood):
             values: Values = {}
             coefficients = np.zeros(len(names))
         else:
-            rough_x = self.blocks.search(self, default_u, ROUGH).x
+            rough_x = self.blocks.search(self, default_u, ROUGH_TOLERANCE).x
             values = self.values(rough_x)
             coefficients = estimable.directions @ rough_x[: self.n_coefficients]
 
@@ -185,7 +185,7 @@ class SummedLikelihood(Likelihood):
         x = self.at(values, estimable.coordinates(coefficients))
         if estimable.constant is not None and start.keys() & free_coefficients:
             # The user's intercept includes the shift, and the optimiser's does not.
-            shift = np.nan_to_num(plain(self._shift(x)), posinf=0.0)
+            shift = np.nan_to_num(value_of(self._shift(x)), posinf=0.0)
             x[: self.n_coefficients] -= shift * estimable.constant
         return x
 
@@ -203,12 +203,12 @@ class SummedLikelihood(Likelihood):
             return self.maximize(self._user_start(u), TOLERANCE)
         if stride < _MIN_STRIDE:
             u = self.blocks.starting_coefficients(self.problem)
-            return self.blocks.search(self, u, ROUGH if is_rough else TOLERANCE)
+            return self.blocks.search(self, u, ROUGH_TOLERANCE if is_rough else TOLERANCE)
         return self._optimum_from_subsample(stride, is_rough)
 
     def _optimum_from_subsample(self, stride: int, is_rough: bool) -> Optimum:
         """Fit a subsample, and unless ``is_rough`` go on from there with all the rows."""
-        subsample = self.thinned(stride)
+        subsample = self.on_subsample(stride)
         penalty = subsample.problem.penalty
         assert penalty is not None
         subsample_fit = self.blocks.search(subsample, penalty.centre, _SUBSAMPLE_TOLERANCE)
@@ -243,19 +243,21 @@ class SummedLikelihood(Likelihood):
             likelihood = SummedLikelihood(self.blocks, replace(self.problem, rows=ungrouped))
         return correction, likelihood.derivatives(x, outer=True, terms=terms)
 
-    def read_off(self, optimum: Optimum, meat: Array | None) -> Solution:
+    def solution_with_meat(self, optimum: Optimum, meat: Array | None) -> Solution:
         """Return the estimates at an optimum, with a sandwich covariance if a meat is given."""
         unidentified = self.blocks.diagnose(self, self.values(optimum.x))
         shift = as_jet(self._shift(optimum.x))
-        return solve(self.problem.estimable, self.structural, optimum, shift, meat, unidentified)
+        return solution_from_optimum(
+            self.problem.estimable, self.structural, optimum, shift, meat, unidentified
+        )
 
     def _solution_at(self, optimum: Optimum) -> Solution:
         """Return the estimates at an optimum, with the covariance that ``cov_type`` asks for."""
         sandwich = self.meat(optimum.x)
         if sandwich is None:
-            return self.read_off(optimum, None)
+            return self.solution_with_meat(optimum, None)
         correction, outer_products = sandwich
-        return self.read_off(optimum, correction * outer_products.hessian)
+        return self.solution_with_meat(optimum, correction * outer_products.hessian)
 
     def solution(self, optimum: Optimum) -> Solution:
         """Return the estimates, with each unidentified parameter at its null value if possible.

@@ -24,13 +24,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from credfit.dataframes.partitions import Partitions
-from credfit.errors import DataError, FitError, listing, suggestion, warn_all
+from credfit.errors import DataError, FitError, format_items, suggest_name, warn_all
 from credfit.experience_rating.mixed import Experience, has_experience
 from credfit.model_frame.rows import BLOCK_ROWS
-from credfit.model_frame.screening import Tally, describe
+from credfit.model_frame.screening import RowTally, describe_tallies
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Box, Derivatives, maximize
-from credfit.numerics.ragged import places_of
+from credfit.numerics.ragged import mask_to_index
 from credfit.numerics.split import inner_products
 
 _NEGLIGIBLE_LOG_FACTOR = 1e-9  # A factor that is this close to 1 differs from it only by rounding.
@@ -71,7 +71,7 @@ class CalibrationRows:
     log_prior: Array
     log_factors: Array
     has_history: Array
-    left_out: Tally
+    left_out: RowTally
 
     @classmethod
     def select(
@@ -84,13 +84,13 @@ class CalibrationRows:
         prior: Array,
         factors: list[Array],
         experiences: list[Experience],
-        left_out: Tally,
+        left_out: RowTally,
     ) -> "CalibrationRows":
         """Take the usable rows from arrays that cover a whole table.
 
         ``experiences`` has, for each factor, the sufficient statistics that it was computed from.
         """
-        rows = places_of(is_usable)
+        rows = mask_to_index(is_usable)
         has_history = [has_experience(experience)[rows].any() for experience in experiences]
         return cls(
             y=y[rows],
@@ -112,7 +112,7 @@ class _Totals:
     weighted_response: float
     has_history: Array
     differs_from_one: Array
-    left_out: list[Tally]
+    left_out: list[RowTally]
 
     @classmethod
     def of_rows(cls, rows: CalibrationRows) -> "_Totals":
@@ -238,7 +238,7 @@ def check_fixed_calibration(fixed: Mapping[str, float], names: list[str]) -> Non
     for name, value in fixed.items():
         if name not in names:
             raise DataError(
-                f"fixed names {name!r}, which is not calibrated. {suggestion(name, names)}"
+                f"fixed names {name!r}, which is not calibrated. {suggest_name(name, names)}"
             )
         if name == "level" and not 0 < value < np.inf:
             raise DataError(f"fixed gives level = {value:g}, but a level is positive and finite.")
@@ -257,7 +257,7 @@ def _check_has_claims(totals: _Totals, left_out_warnings: list[str]) -> None:
 
 def _no_history_error(names: list[str]) -> NoHistoryError:
     error = NoHistoryError(
-        f"{listing(names)} cannot be learnt, because no policyholder has an earlier period "
+        f"{format_items(names)} cannot be learnt, because no policyholder has an earlier period "
         "that could move its factor. The stored history counts only if it ends before these "
         "rows, so calibrate on a new period before you update with it. Otherwise pass several "
         f"periods, or learn the level alone with fixed={dict.fromkeys(names, 1)}."
@@ -291,7 +291,9 @@ def estimate_calibration(
     totals: _Totals = partitions.total(_Totals.of_rows)
     left_out_warnings = []
     if any(totals.left_out):
-        left_out_warnings.append(f"Left out of the calibration: {describe(totals.left_out)}.")
+        left_out_warnings.append(
+            f"Left out of the calibration: {describe_tallies(totals.left_out)}."
+        )
     _check_has_claims(totals, left_out_warnings)
 
     names = list(is_heterogeneous)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from credfit.errors import listing
+from credfit.errors import format_items
 from credfit.estimation.solution import Estimates
 from credfit.formula.formula import Formula, Term
 from credfit.numerics.jet import Array
@@ -73,4 +73,4 @@ def describe_cells(formula: Formula, term: Term, codes: Sequence[Array], rows: A
         np.array(formula.factors[i].levels, dtype=object)[codes[i][rows]] for i in term.factors
     ]
     names = (":".join(map(str, levels)) for levels in zip(*levels_by_factor, strict=True))
-    return f"{term.name} has the cell {listing(dict.fromkeys(names))}"
+    return f"{term.name} has the cell {format_items(dict.fromkeys(names))}"

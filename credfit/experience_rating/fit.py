@@ -47,7 +47,7 @@ class Fit:
         How a table is read: the formula, and the columns for the groups, the time and so on.
     estimates
         The estimates, their covariance and the fit statistics.
-    stored
+    history_source
         The policyholders' history, or the rows from which it will be summed on first use. It is
         None for a model without groups.
     calibration
@@ -61,7 +61,7 @@ class Fit:
     parameters: tuple[Parameter, ...]
     schema: Schema
     estimates: Estimates
-    stored: History | PendingHistory | None = None
+    history_source: History | PendingHistory | None = None
     calibration: dict[str, float] | None = None
 
     @cached_property
@@ -72,7 +72,11 @@ class Fit:
     @property
     def fixed_values(self) -> dict[str, float]:
         """The natural values of the parameters that were fixed and not estimated, by name."""
-        return {name: self.natural_values[name] for name in self.estimates.fixed if name in self.natural_values}
+        return {
+            name: self.natural_values[name]
+            for name in self.estimates.fixed
+            if name in self.natural_values
+        }
 
     @cached_property
     def values(self) -> Values:
@@ -98,9 +102,13 @@ class Fit:
     @property
     def history(self) -> History:
         """The policyholders' history. It is an error to ask a model without groups for it."""
-        if self.stored is None:
+        if self.history_source is None:
             raise DataError("This needs the policyholder of each row: fit with groups=.")
-        return self.stored if isinstance(self.stored, History) else self.stored.history
+        return (
+            self.history_source
+            if isinstance(self.history_source, History)
+            else self.history_source.history
+        )
 
     def history_sum(self, name: str, group: Array) -> Array:
         """Look up the named sum of the history, such as "actual", for each row's policyholder.
@@ -113,7 +121,7 @@ class Fit:
 
     def by_policyholder(self, function: Callable[[Array], Array], group: Array) -> Array:
         """Return ``function(group)``, evaluated once for each policyholder if that is less work."""
-        if self.stored is None or len(group) <= len(self.history.ids):
+        if self.history_source is None or len(group) <= len(self.history.ids):
             return function(group)
         # The newcomer comes last, which is where the position -1 finds it.
         every_group = np.r_[np.arange(len(self.history.ids)), -1]

@@ -13,9 +13,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import loosely
+from credfit.dataframes.labels import normalise_labels
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import expand, run_starts, sum_by
+from credfit.numerics.ragged import expand_runs, run_starts, sum_by
 
 # Sufficient statistics by name, such as "actual" and "expected". The arrays are equally long.
 Sums: TypeAlias = dict[str, Array]
@@ -71,7 +71,7 @@ class Cells:
         """
         start = np.searchsorted(self.owner, owners)
         stop = np.searchsorted(self.owner, owners, side="right")
-        position_in_owners, offset = expand(stop - start)
+        position_in_owners, offset = expand_runs(stop - start)
         return position_in_owners, start[position_in_owners] + offset
 
 
@@ -104,7 +104,8 @@ class History:
         The position in ``commons`` of the latest row's level, or 0 without a common effect.
     flags
         The sum of the bits `SEVERAL_ROWS` and `UNSEEN_LEVEL` that apply to the latest row. Two more
-        bits, from `credfit.model_frame.dated`, mark a formula whose covariates follow the period.
+        bits, from `credfit.model_frame.time_stand_ins`, mark a formula whose covariates follow the
+        period.
     sums
         The sufficient statistics, summed over the policyholder's rows. "periods" counts its
         periods, or without a time column its rows.
@@ -137,7 +138,7 @@ class History:
     @cached_property
     def _normalised_ids(self) -> pd.Index:
         """The distinct ids without their case, outer spaces and leading zeros."""
-        return loosely(self.ids).unique()
+        return normalise_labels(self.ids).unique()
 
     def misspelt_ids(self, unknown_ids: pd.Index) -> pd.Index:
         """Return the unknown ids that match a known one but for case, spaces or leading zeros."""
@@ -145,7 +146,7 @@ class History:
         has_text_ids = any(level.dtype.kind == "O" for level in levels)
         if not len(unknown_ids) or not has_text_ids:
             return unknown_ids[:0]
-        return unknown_ids[self._normalised_ids.get_indexer(loosely(unknown_ids)) >= 0]
+        return unknown_ids[self._normalised_ids.get_indexer(normalise_labels(unknown_ids)) >= 0]
 
 
 def concatenate_sums(parts: list[Sums]) -> Sums:

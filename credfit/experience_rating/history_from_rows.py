@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import is_missing, plain_column
-from credfit.dataframes.labels import concatenate
+from credfit.dataframes.frames import is_missing, to_numpy_backed
+from credfit.dataframes.labels import concatenate_labels
 from credfit.dataframes.partitions import Partitions
 from credfit.estimation.estimable import is_inestimable
 from credfit.experience_rating.history import (
@@ -40,7 +40,7 @@ def _as_python_objects(column: pd.Series) -> pd.Index:
     """Convert a column to Python objects, so that a later table may have another dtype."""
     is_present = ~is_missing(column)
     objects = np.full(len(column), None)
-    objects[is_present] = plain_column(column[is_present]).astype(object)
+    objects[is_present] = to_numpy_backed(column[is_present]).astype(object)
     return pd.Index(objects, dtype=object, tupleize_cols=False)
 
 
@@ -151,7 +151,7 @@ def concatenate_histories(histories: list[History]) -> History:
             cells.append(replace(history.cells, owner=history.cells.owner + start))
 
     return History(
-        ids=concatenate([history.ids for history in histories]),
+        ids=concatenate_labels([history.ids for history in histories]),
         **arrays,
         sums=concatenate_sums([history.sums for history in histories]),
         cells=concatenate_cells(cells) if cells else None,

@@ -11,16 +11,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import unite
+from credfit.dataframes.labels import extend_labels
 from credfit.dataframes.periods import Calendar
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.experience_rating.history import (
     BY_POLICYHOLDER,
     History,
     concatenate_cells,
     concatenate_inputs,
 )
-from credfit.model_frame.dated import DATED_LEVEL, DATED_NUMBER
+from credfit.model_frame.time_stand_ins import LEVELS_FOLLOW_PERIOD, NUMBER_FOLLOWS_PERIOD
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup, sum_by
 
@@ -40,8 +40,8 @@ def _refuse_overlap(
         example = old_position[np.argmax(overlaps)]
         raise DataError(
             f"The history already covers these periods of {calendar.name!r} for "
-            f"{overlaps.sum():,} policyholders ({listing(new.ids[overlaps], 3)}); the first one's "
-            f"runs from {calendar.label(old.first[example])} to "
+            f"{overlaps.sum():,} policyholders ({format_items(new.ids[overlaps], 3)}); the first "
+            f"one's runs from {calendar.label(old.first[example])} to "
             f"{calendar.label(old.last[example])}. "
             "Nothing was added. Pass only later periods, or fit again on all rows."
         )
@@ -51,7 +51,7 @@ def _unite_common_levels(old: History, new: History) -> tuple[pd.Index | None, H
     """Return the common effect's levels in both histories, and ``new`` recoded to refer to them."""
     if old.commons is None or new.commons is None or new.cells is None:
         return old.commons, new
-    levels, position = unite(old.commons, new.commons, "common")
+    levels, position = extend_labels(old.commons, new.commons, "common")
     cells = replace(new.cells, key=position[new.cells.key])
     return levels, replace(new, latest_common=position[new.latest_common], cells=cells)
 
@@ -68,7 +68,9 @@ def extend_history(old: History, new: History, calendar: Calendar, is_ordered: b
     an error. A model that ``is_ordered`` depends on the order of the periods, and so takes only
     later ones.
     """
-    ids, position = unite(old.ids, new.ids, "groups")  # where each of new.ids stands among all ids
+    ids, position = extend_labels(
+        old.ids, new.ids, "groups"
+    )  # where each of new.ids stands among all ids
     is_newcomer = position >= len(old.ids)
     _refuse_overlap(old, new, np.where(is_newcomer, -1, position), calendar, is_ordered)
     commons, new = _unite_common_levels(old, new)
@@ -84,7 +86,7 @@ def extend_history(old: History, new: History, calendar: Calendar, is_ordered: b
         values[position[is_replaced]] = getattr(new, name)[is_replaced]
     # These two bits mark covariates that follow the period. Only the fit looks for such
     # covariates, so the new rows lack the bits.
-    arrays["flags"] |= old.flags[0] & (DATED_LEVEL | DATED_NUMBER)
+    arrays["flags"] |= old.flags[0] & (LEVELS_FOLLOW_PERIOD | NUMBER_FOLLOWS_PERIOD)
 
     inputs = concatenate_inputs([old, new])
     if inputs is not None:

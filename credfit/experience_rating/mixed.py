@@ -96,14 +96,18 @@ class MixedRating(Rating):
         claims, *sums = (self.fit.history_sum(name, group) for name in self.family.sufficient)
         return claims, sums
 
-    def aged(self, claims: Array, expected: Array, periods: Array | int) -> tuple[Array, Array]:
+    def discount_experience(
+        self, claims: Array, expected: Array, periods: Array | int
+    ) -> tuple[Array, Array]:
         """Return what the actual and expected claims count for, so many periods later.
 
         Here they count in full. A subclass in which old claims fade discounts them.
         """
         return claims, expected
 
-    def running(self, group: Array, period: Array, sums: Array, start: Array) -> Array:
+    def experience_before_each_period(
+        self, group: Array, period: Array, sums: Array, start: Array
+    ) -> Array:
         """Return the experience that each policyholder has at the start of each of its periods.
 
         Parameters

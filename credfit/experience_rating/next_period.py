@@ -15,8 +15,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import Labels, encode_ids, locate
-from credfit.errors import DataError, listing
+from credfit.dataframes.labels import Labels, factorize_ids, locate_labels
+from credfit.errors import DataError, format_items
 from credfit.estimation.estimable import NEGLIGIBLE
 from credfit.experience_rating.empty_cells import (
     NO_BASE_REMEDY,
@@ -26,10 +26,10 @@ from credfit.experience_rating.empty_cells import (
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.history import SEVERAL_ROWS, UNSEEN_LEVEL
 from credfit.experience_rating.quotes import Quotes
-from credfit.formula.unseen import REMEDY, Unseen
-from credfit.model_frame.dated import DATED_LEVEL, DATED_NUMBER
-from credfit.model_frame.schema import Reading, Schema
-from credfit.model_frame.screening import Screen
+from credfit.formula.unseen import UNSEEN_LEVEL_REMEDY, UnseenLevelRule
+from credfit.model_frame.schema import EvaluatedTable, Schema
+from credfit.model_frame.screening import ScreenedTable
+from credfit.model_frame.time_stand_ins import LEVELS_FOLLOW_PERIOD, NUMBER_FOLLOWS_PERIOD
 from credfit.numerics.design import Design
 
 
@@ -38,7 +38,7 @@ def has_covariates(schema: Schema) -> bool:
     return bool(schema.formula.factors) or "offset" in schema.roles
 
 
-def _check_covariates_that_follow_time(fit: Fit, unseen: Unseen) -> list[str]:
+def _check_covariates_that_follow_time(fit: Fit, unseen: UnseenLevelRule) -> list[str]:
     """Check for covariates that change with the period, but are not made from the time column.
 
     Only the time column is moved on, so they would keep their old values. That is an error for a
@@ -48,13 +48,13 @@ def _check_covariates_that_follow_time(fit: Fit, unseen: Unseen) -> list[str]:
         return []
     flags = fit.history.flags
     time = fit.schema.roles.title("time")
-    if (flags & DATED_LEVEL).any():
+    if (flags & LEVELS_FOLLOW_PERIOD).any():
         raise DataError(
             f"A factor of the formula has new levels in every period of {time}, as a region-year "
             "code does, so its next level is not known. Pass the rows to price as data, or write "
             "the term with the time column itself, as in (1 | region:year)."
         )
-    if (flags & DATED_NUMBER).any():
+    if (flags & NUMBER_FOLLOWS_PERIOD).any():
         return [
             f"A number in the formula changes with every period of {time}, as a trend does, but is "
             "priced at its latest value. Pass the rows to price as data, or write the term with "
@@ -75,11 +75,11 @@ def _refuse_cells_without_base(fit: Fit) -> None:
         return
     has_unseen_level = (fit.history.flags & UNSEEN_LEVEL) > 0
     if has_unseen_level.any():
-        ids = listing(fit.history.ids[has_unseen_level], 3)
+        ids = format_items(fit.history.ids[has_unseen_level], 3)
         raise DataError(f"The latest row of {ids} is in a cell without a claim. {NO_BASE_REMEDY}")
 
 
-def _latest_row_quotes(fit: Fit, unseen: Unseen) -> Quotes:
+def _latest_row_quotes(fit: Fit, unseen: UnseenLevelRule) -> Quotes:
     """Return quotes for the next period that have the latest rows' linear predictors, by id."""
     schema = fit.schema
     history = fit.history
@@ -90,14 +90,14 @@ def _latest_row_quotes(fit: Fit, unseen: Unseen) -> Quotes:
     if has_several_rows.any() and has_covariates(schema):
         cause = "several rows in the last period" if "time" in schema.roles else "no time column"
         raise DataError(
-            f"With {cause}, the latest covariates of {listing(ids[has_several_rows], 3)} are not "
-            "defined. Pass the rows to price as data."
+            f"With {cause}, the latest covariates of {format_items(ids[has_several_rows], 3)} are "
+            "not defined. Pass the rows to price as data."
         )
     has_unseen_level = (flags & UNSEEN_LEVEL) > 0
     if has_unseen_level.any() and unseen.action == "raise":
         raise DataError(
-            f"The latest row of {listing(ids[has_unseen_level], 3)} has a level for which the fit "
-            f"saw no claim. {REMEDY}"
+            f"The latest row of {format_items(ids[has_unseen_level], 3)} has a level for which the "
+            f"fit saw no claim. {UNSEEN_LEVEL_REMEDY}"
         )
     return Quotes(
         index=ids,
@@ -112,21 +112,29 @@ def _latest_row_quotes(fit: Fit, unseen: Unseen) -> Quotes:
     )
 
 
-def _read_time_terms(schema: Schema, table: pd.DataFrame, unseen: Unseen) -> tuple[Reading, Design]:
+def _read_time_terms(
+    schema: Schema, table: pd.DataFrame, unseen: UnseenLevelRule
+) -> tuple[EvaluatedTable, Design]:
     """Evaluate the terms that use the time column, with all other factors at their base or at 0."""
-    screen = Screen(table, schema.roles, {}, [])
-    reading = schema.read(screen, unseen, schema.timed_factors)
+    screen = ScreenedTable(table, schema.roles, {}, [])
+    reading = schema.read(screen, unseen, schema.factors_of_time_terms)
     return reading, schema.formula.design(reading.values, slice(None), len(table))
 
 
 def _advance_time_terms(
-    quotes: Quotes, fit: Fit, latest_table: pd.DataFrame, next_table: pd.DataFrame, unseen: Unseen
+    quotes: Quotes,
+    fit: Fit,
+    latest_table: pd.DataFrame,
+    next_table: pd.DataFrame,
+    unseen: UnseenLevelRule,
 ) -> Quotes:
     """Add to the linear predictor the change in the terms that use the time column.
 
     The two tables have the columns of those terms, in the latest period and in the next one.
     """
-    _, latest_design = _read_time_terms(fit.schema, latest_table, Unseen("base", latest=True))
+    _, latest_design = _read_time_terms(
+        fit.schema, latest_table, UnseenLevelRule("base", latest=True)
+    )
     next_reading, next_design = _read_time_terms(fit.schema, next_table, unseen)
     is_complete = next_reading.screen.keep  # no value is missing
 
@@ -136,8 +144,8 @@ def _advance_time_terms(
     is_inestimable = (np.abs(components) > NEGLIGIBLE).any(axis=0) & is_complete
     if is_inestimable.any() and unseen.action == "raise":
         raise DataError(
-            f"The next period of {listing(quotes.index[is_inestimable], 3)} is in a class for "
-            f"which the fit saw no claim. {REMEDY}"
+            f"The next period of {format_items(quotes.index[is_inestimable], 3)} is in a class for "
+            f"which the fit saw no claim. {UNSEEN_LEVEL_REMEDY}"
         )
     valid = quotes.valid & is_complete
     if unseen.action == "nan":
@@ -147,11 +155,11 @@ def _advance_time_terms(
         quotes,
         valid=valid,
         predictor=np.where(valid, quotes.predictor + change, 0.0),
-        notes=quotes.notes + next_reading.remarks("Not priced (NaN)"),
+        notes=quotes.notes + next_reading.all_notes("Not priced (NaN)"),
     )
 
 
-def next_period_quotes(fit: Fit, unseen: Unseen) -> Quotes:
+def next_period_quotes(fit: Fit, unseen: UnseenLevelRule) -> Quotes:
     """Return a row for each policyholder, for one unit of exposure in its next period."""
     history = fit.history
     if unseen.action == "base":
@@ -178,6 +186,6 @@ def next_period_quotes(fit: Fit, unseen: Unseen) -> Quotes:
 
     if history.commons is not None and fit.schema.roles.sources.get("common") == time_column:
         # The random effect that policyholders share is that of the period, so its level moves on.
-        levels = encode_ids(pd.Series(next_time), time_column)
-        quotes.common = levels.translate(locate(levels.values, history.commons, time_column))
+        levels = factorize_ids(pd.Series(next_time), time_column)
+        quotes.common = levels.translate(locate_labels(levels.values, history.commons, time_column))
     return _advance_time_terms(quotes, fit, latest_table, next_table, unseen)

@@ -6,9 +6,9 @@ model without a time column, it is given that of the policyholder's other rows.
 
 `Experience` is a pair: each row's past number of claims, and a list of its other sufficient
 statistics. `Quotes` are rows to price, as arrays. A `MixedRating` is the premium formula of a
-frequency, severity or Tweedie model. A `Screen` reads a table's response, its ``volume`` (exposure,
-number of claims or weight) and its ``labels`` (policyholder and time), and marks the rows to
-``keep``. A `Tally` counts the rows that were left out, by reason.
+frequency, severity or Tweedie model. A `ScreenedTable` reads a table's response, its ``volume``
+(exposure, number of claims or weight) and its ``labels`` (policyholder and time), and marks the
+rows to ``keep``. A `RowTally` counts the rows that were left out, by reason.
 """
 
 from dataclasses import dataclass
@@ -17,17 +17,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import locate
+from credfit.dataframes.labels import locate_labels
 from credfit.errors import DataError
 from credfit.experience_rating.mixed import Experience, MixedRating
 from credfit.experience_rating.quotes import Quotes, linear_predictor, not_in_history
 from credfit.experience_rating.unseen_levels import design_with_base_levels
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.rows import panel_order
 from credfit.model_frame.schema import Schema
-from credfit.model_frame.screening import Screen, Tally
+from credfit.model_frame.screening import RowTally, ScreenedTable
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import lookup, places_of, run_starts, sum_by, sums_of_others
+from credfit.numerics.ragged import lookup, mask_to_index, run_starts, sum_by, sums_of_others
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class ObservedRows:
 
     quotes: Quotes
     y: Array
-    unpriced: Tally
-    unpriced_or_unobserved: Tally
+    unpriced: RowTally
+    unpriced_or_unobserved: RowTally
 
 
 def _check_has_response(schema: Schema, table: pd.DataFrame, given: dict[str, Any]) -> None:
@@ -72,21 +72,26 @@ def _experience_before_table(rating: MixedRating, ids: pd.Index, first_period: A
     may hold the table's own claims, so it is not used, and the column is zero.
     """
     history = rating.fit.history
-    position = locate(ids, history.ids, rating.fit.schema.roles.title("groups"))
+    position = locate_labels(ids, history.ids, rating.fit.schema.roles.title("groups"))
     ends_earlier = lookup(history.last, position) < first_period
     claims, sums = rating.experience(np.where(ends_earlier, position, -1), first_period)
     return np.array([claims, *sums])
 
 
 def _sum_by_cell(
-    rating: MixedRating, screen: Screen, predictor: Array, rows: Any, cell: Array, n_cells: int
+    rating: MixedRating,
+    screen: ScreenedTable,
+    predictor: Array,
+    rows: Any,
+    cell: Array,
+    n_cells: int,
 ) -> Array:
     """Return the sufficient statistics of each cell, with shape (statistics, cells).
 
     ``rows`` selects rows of the table, by their positions or as the slice of all rows, and ``cell``
     has the cell of each selected row. A row without volume adds nothing.
     """
-    with_volume = places_of(screen.volume[rows] > 0)  # an index into the selected rows
+    with_volume = mask_to_index(screen.volume[rows] > 0)  # an index into the selected rows
     in_table = with_volume if isinstance(rows, slice) else rows[with_volume]
     claims, sums = rating.kernel_sums(
         screen.y[in_table], screen.volume[in_table], predictor[in_table]
@@ -94,14 +99,16 @@ def _sum_by_cell(
     return np.array([sum_by(cell[with_volume], values, n_cells) for values in (claims, *sums)])
 
 
-def _out_of_sample_experience(rating: MixedRating, screen: Screen, quotes: Quotes) -> Experience:
+def _out_of_sample_experience(
+    rating: MixedRating, screen: ScreenedTable, quotes: Quotes
+) -> Experience:
     """Return each row's experience from earlier periods, or without a time from the other rows.
 
     The valid rows are sorted and summed into *cells*, one for each policyholder and period. Without
     a time column, each row is a cell. A row that is not valid gets no experience, and gives none.
     """
     calendar = rating.fit.schema.calendar  # None without a time column
-    rows = places_of(quotes.valid)
+    rows = mask_to_index(quotes.valid)
     policyholders = screen.labels["groups"].take(rows)
     group = policyholders.codes
     period = None if calendar is None else calendar.periods(screen.labels["time"].take(rows))
@@ -121,7 +128,9 @@ def _out_of_sample_experience(rating: MixedRating, screen: Screen, quotes: Quote
         cell_period = period[starts_cell]
         first_period = cell_period[run_starts(cell_group)]
         initial = _experience_before_table(rating, policyholders.values, first_period)
-        cell_experience = rating.running(cell_group, cell_period, cell_sums, initial)
+        cell_experience = rating.experience_before_each_period(
+            cell_group, cell_period, cell_sums, initial
+        )
 
     cell_of_row = np.full(len(quotes.valid), -1)
     cell_of_row[rows] = cell
@@ -144,8 +153,8 @@ def read_observed_rows(rating: MixedRating, data: Any, given: dict[str, Any]) ->
     if not has_random_effect:  # A GLM uses no experience, so it needs neither column.
         roles = [role for role in roles if role not in ("groups", "time")]
 
-    screen = Screen(table, schema.roles, given, roles)
-    leave_unpriced = Unseen("nan")
+    screen = ScreenedTable(table, schema.roles, given, roles)
+    leave_unpriced = UnseenLevelRule("nan")
     reading = schema.read(screen, leave_unpriced)
     design, has_unseen_level = design_with_base_levels(fit, reading, leave_unpriced)
     screen.drop(has_unseen_level, "with a level that the fit never saw, or never saw a claim in")

@@ -15,7 +15,7 @@ data
     The user's table. None stands for each policyholder's next period.
 unseen
     The user's choice for a level without an estimate: "raise", "base", "nan" or "latest". An
-    `Unseen` is that choice once it has been parsed.
+    `UnseenLevelRule` is that choice once it has been parsed.
 given
     The columns that the user passed by keyword in place of those of the fit. Each keyword, such as
     "groups", "time" or "exposure", is called a *role*.
@@ -54,11 +54,11 @@ from credfit.experience_rating.quotes import Quotes, read_quotes
 from credfit.experience_rating.rating import Rating, Task
 from credfit.experience_rating.spelling import spelling_warnings
 from credfit.experience_rating.unseen_levels import design_with_base_levels
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.outcomes import Quantity
 from credfit.model_frame.rows import Rows
 from credfit.model_frame.schema import Schema
-from credfit.model_frame.screening import Screen
+from credfit.model_frame.screening import ScreenedTable
 from credfit.numerics.jet import Array
 
 GivenColumns: TypeAlias = dict[str, Any]  # by role, the name of a column or its values
@@ -67,7 +67,11 @@ _UPDATED_NOTE = "The history has been updated since the fit; the estimates are t
 
 
 def _price_partition(
-    table: pd.DataFrame, pricer: "Pricer", task: Task, unseen: str | Unseen, given: GivenColumns
+    table: pd.DataFrame,
+    pricer: "Pricer",
+    task: Task,
+    unseen: str | UnseenLevelRule,
+    given: GivenColumns,
 ) -> pd.Series | pd.DataFrame:
     """Price one partition of a Dask table on a worker, and send its warnings to the user."""
     result, messages = pricer.price_with_warnings(task, table, unseen, given)
@@ -121,7 +125,7 @@ class Pricer(ABC):
 
     @abstractmethod
     def quotes_by_part(
-        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+        self, task: Task, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
     ) -> tuple[Quotes, ...]:
         """Read the rows to price, once for each of the `parts`.
 
@@ -155,7 +159,7 @@ class Pricer(ABC):
         return is_dask(data) and all(part.fit.requirements.takes_dask for part in self.parts)
 
     def price_with_warnings(
-        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+        self, task: Task, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
     ) -> tuple[Any, list[str]]:
         """Price a table in memory, and return the result with its warnings, which are not issued.
 
@@ -174,7 +178,9 @@ class Pricer(ABC):
         result = table if task == "explain" else table["premium"].rename(task)
         return result, quotes.notes
 
-    def price(self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns) -> Any:
+    def price(
+        self, task: Task, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
+    ) -> Any:
         """Price a table and issue the warnings. A Dask table gives a lazy Dask result."""
         if self._runs_on_dask(data):
             empty_result = pd.DataFrame(columns=list(self.rating.columns), dtype=float)
@@ -182,12 +188,14 @@ class Pricer(ABC):
                 empty_result = empty_result["premium"].rename(task)
             price_partition = partial(_price_partition, task=task, unseen=unseen, given=given)
             pricer = self.for_dask_workers()
-            return cluster.map_table(data, price_partition, pricer, empty_result, given)
+            return cluster.price_dask_table(data, price_partition, pricer, empty_result, given)
         result, messages = self.price_with_warnings(task, data, unseen, given)
         warn_all(messages)
         return result
 
-    def distribution(self, data: Any, unseen: str | Unseen, given: GivenColumns) -> Distribution:
+    def distribution(
+        self, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
+    ) -> Distribution:
         """Return the predictive distribution of each row, and issue the warnings."""
         quotes_by_part = self.quotes_by_part("distribution", data, unseen, given)
         quotes = quotes_by_part[0]
@@ -238,7 +246,7 @@ class Pricer(ABC):
         if any(fixed.get(part.rating.exponent_name) for part in self.parts):
             remedies.append("The exponents that you held may be too high.")
         for part in self.parts:
-            claims_never_fade = part.rating.effect.is_static_count
+            claims_never_fade = part.rating.effect.is_static_count_effect
             remedies += part.fit.schema.remedies_for_change_over_time(claims_never_fade)
         return list(dict.fromkeys(remedies))
 
@@ -258,23 +266,26 @@ class ModelPricer(Pricer):
 
     def __reduce__(self) -> Any:
         """Pickle the summed history in place of the rows of the fit, and nothing that is cached."""
-        return ModelPricer, (replace(self.fit, stored=self._summed_history()), self._make_rating)
+        return ModelPricer, (
+            replace(self.fit, history_source=self._summed_history()),
+            self._make_rating,
+        )
 
     def _summed_history(self) -> History | None:
-        return None if self.fit.stored is None else self.fit.history
+        return None if self.fit.history_source is None else self.fit.history
 
     @property
     def parts(self) -> tuple["ModelPricer"]:
         return (self,)
 
     def with_history(self, history: History | PendingHistory | None) -> "ModelPricer":
-        return ModelPricer(replace(self.fit, stored=history), self._make_rating)
+        return ModelPricer(replace(self.fit, history_source=history), self._make_rating)
 
     def with_history_from(self, rows: Partitions) -> "ModelPricer":
         """Return a pricer whose history is summed from these rows when it is first needed."""
         if "groups" not in self.fit.schema.roles:
             return self
-        return self.with_history(PendingHistory(rows, self._sum_block, self.rating.compacted))
+        return self.with_history(PendingHistory(rows, self._sum_block, self.rating.finish_history))
 
     def with_calibration(self, calibration: dict[str, float]) -> "ModelPricer":
         return ModelPricer(replace(self.fit, calibration=calibration), self._make_rating)
@@ -285,33 +296,39 @@ class ModelPricer(Pricer):
         return self._make_rating(replace(self.fit, estimates=estimates))
 
     def for_dask_workers(self) -> Any:
-        pending = self.fit.stored
+        pending = self.fit.history_source
         if isinstance(pending, PendingHistory) and pending.rows.is_remote:
             # The workers have the rows of the fit, so the history need not pass through the client.
             lazy_history = pending.sum_where_rows_are()
-            return cluster.remotely(ModelPricer.with_history, self.with_history(None), lazy_history)
-        return cluster.opaque(self.with_history(self._summed_history()))
+            return cluster.lazy_call(
+                ModelPricer.with_history, self.with_history(None), lazy_history
+            )
+        return cluster.lazy_constant(self.with_history(self._summed_history()))
 
     def quotes_by_part(
-        self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns
+        self, task: Task, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
     ) -> tuple[Quotes]:
         return (self.quotes(task, data, unseen, given),)
 
-    def quotes(self, task: Task, data: Any, unseen: str | Unseen, given: GivenColumns) -> Quotes:
+    def quotes(
+        self, task: Task, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
+    ) -> Quotes:
         """Read the rows to price. Without data, they are each policyholder's next period."""
         if data is not None:
-            quotes = self._read_table(task, data, Unseen.of(unseen), given)
-        elif task in ("prior", "distribution") or given or self.fit.stored is None:
+            quotes = self._read_table(task, data, UnseenLevelRule.of(unseen), given)
+        elif task in ("prior", "distribution") or given or self.fit.history_source is None:
             raise DataError("Pass the rows to price as data.")
         else:
-            quotes = self.rating.next_period(Unseen.of(unseen))
+            quotes = self.rating.next_period(UnseenLevelRule.of(unseen))
         # Only an additive model, whose response may have either sign, can give a negative premium.
         # That deserves a warning if no response has ever been negative.
         is_signed = self.fit.requirements.outcome.is_signed
         quotes.may_be_negative = not is_signed or self.fit.estimates.has_negatives
         return quotes
 
-    def _read_table(self, task: Task, data: Any, unseen: Unseen, given: GivenColumns) -> Quotes:
+    def _read_table(
+        self, task: Task, data: Any, unseen: UnseenLevelRule, given: GivenColumns
+    ) -> Quotes:
         """Decide which roles the task reads from this table, and read the table into quotes."""
         table = self.fit.schema.table(data)
         fitted_roles = self.fit.schema.roles
@@ -354,28 +371,28 @@ class ModelPricer(Pricer):
         )
 
     def _read_new_experience(
-        self, data: Any, unseen: str | Unseen, given: GivenColumns
+        self, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
     ) -> tuple[Rows, list[str]]:
         """Read a table with its responses, and return its usable rows and the warnings about it."""
         fit = self.fit
         schema = fit.schema
         table = schema.table(data)
-        rule = Unseen.of(unseen)
-        screen = Screen(table, schema.roles, given, schema.roles.sources)
-        screen.read_response(given, fit.requirements.has_clock)
+        rule = UnseenLevelRule.of(unseen)
+        screen = ScreenedTable(table, schema.roles, given, schema.roles.sources)
+        screen.read_response(given, fit.requirements.counts_idle_periods)
         reading = schema.read(screen, rule)
         # The call also puts the base level into the reading, in place of one without an estimate.
         _, has_unseen_level = design_with_base_levels(fit, reading, rule)
         if rule.action == "nan":
-            screen.drop(has_unseen_level & screen.needs_levels(), "with an unseen level")
+            screen.drop(has_unseen_level & screen.rows_needing_levels(), "with an unseen level")
         # The history flags a latest row with such a level, unless the user chose the base level.
         is_flagged = has_unseen_level & (rule.action != "base")
         rows = Rows.of(replace(reading, unseen=is_flagged), schema)
-        messages = reading.remarks("Left out")
+        messages = reading.all_notes("Left out")
         return rows, messages + spelling_warnings(schema, fit.history, screen.labels)
 
     def updated(
-        self, data: Any, unseen: str | Unseen, given: GivenColumns
+        self, data: Any, unseen: str | UnseenLevelRule, given: GivenColumns
     ) -> tuple["ModelPricer", list[str]]:
         """Return a pricer with these rows added to its history, and the warnings about them."""
         fit = self.fit
@@ -383,7 +400,7 @@ class ModelPricer(Pricer):
         calendar = fit.schema.calendar
         if calendar is None:
             raise DataError("update needs a fit with time=, so that no period is counted twice.")
-        if fit.stored is None:  # A GLM without groups has no history to add to.
+        if fit.history_source is None:  # A GLM without groups has no history to add to.
             return self, []
 
         history = fit.history
@@ -391,11 +408,11 @@ class ModelPricer(Pricer):
         if len(rows):
             new_history = concatenate_histories([self._sum_block(block) for block in rows.blocks()])
             history = extend_history(history, new_history, calendar, fit.requirements.is_ordered)
-            history = self.rating.compacted(history)
+            history = self.rating.finish_history(history)
         estimates = replace(
             fit.estimates,
             notes=tuple(dict.fromkeys([*fit.estimates.notes, _UPDATED_NOTE])),
             has_negatives=fit.estimates.has_negatives or bool((rows.y < 0).any()),
         )
-        updated_fit = replace(fit, estimates=estimates, stored=history)
+        updated_fit = replace(fit, estimates=estimates, history_source=history)
         return ModelPricer(updated_fit, self._make_rating), messages

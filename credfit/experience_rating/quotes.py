@@ -4,9 +4,9 @@
 
 A *role* is the purpose of a column outside the formula: "groups" (the policyholder), "time",
 "offset", "exposure", "counts", "weights", or "common" (the level of a random effect that many
-policyholders share). A `Screen` reads the columns of some roles, and marks in ``keep`` the rows
-without a missing value. `Labels` hold a column as integer ``codes`` into its distinct ``values``.
-The `History` has the past experience of each policyholder that the fit knows.
+policyholders share). A `ScreenedTable` reads the columns of some roles, and marks in ``keep`` the
+rows without a missing value. `Labels` hold a column as integer ``codes`` into its distinct
+``values``. The `History` has the past experience of each policyholder that the fit knows.
 """
 
 from dataclasses import dataclass, field
@@ -16,20 +16,20 @@ import numpy as np
 import pandas as pd
 
 from credfit.dataframes.frames import describe_rows
-from credfit.dataframes.labels import Labels, locate
-from credfit.errors import DataError, listing
+from credfit.dataframes.labels import Labels, locate_labels
+from credfit.errors import DataError, format_items
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.history import History
 from credfit.experience_rating.spelling import spelling_warnings
 from credfit.experience_rating.unseen_levels import design_with_base_levels
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.schema import Schema
-from credfit.model_frame.screening import Screen
+from credfit.model_frame.screening import ScreenedTable
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 
 # The report recognises the warning that no id is known by this phrase.
-ALL_NEW = "so every row is priced as a new customer."
+ALL_NEWCOMERS_PHRASE = "so every row is priced as a new customer."
 
 
 @dataclass
@@ -120,7 +120,7 @@ def not_in_history(n_rows: int) -> Array:
     return np.broadcast_to(np.intp(-1), n_rows)
 
 
-def linear_predictor(fit: Fit, design: Design, screen: Screen, has_exposure: bool) -> Array:
+def linear_predictor(fit: Fit, design: Design, screen: ScreenedTable, has_exposure: bool) -> Array:
     """Return X beta + offset, plus the log of the exposure if the model has one."""
     predictor = design.dot(fit.coefficients)
     with np.errstate(divide="ignore", invalid="ignore"):  # An exposure may be 0, or missing.
@@ -134,11 +134,11 @@ def _locate_in_history(
     """Set ``common``, ``groups`` and ``group`` of the quotes, from the table's labels by role."""
     if "common" in labels and history.commons is not None:
         levels = labels["common"]
-        positions = locate(levels.values, history.commons, schema.roles.title("common"))
+        positions = locate_labels(levels.values, history.commons, schema.roles.title("common"))
         quotes.common = levels.translate(positions)
     if "groups" in labels:
         ids = labels["groups"]
-        positions = locate(ids.values, history.ids, schema.roles.title("groups"))
+        positions = locate_labels(ids.values, history.ids, schema.roles.title("groups"))
         quotes.groups = ids
         quotes.group = ids.translate(positions)
 
@@ -149,9 +149,9 @@ def _history_warnings(quotes: Quotes, schema: Schema, history: History) -> list[
     is_known = quotes.valid & (quotes.group >= 0)
     if quotes.groups is not None and quotes.valid.any() and not is_known.any():
         messages.append(
-            f"No value of {schema.roles.title('groups')} is in the history, {ALL_NEW} "
-            f"These are {listing(quotes.groups.values, 3)}; the history has "
-            f"{listing(history.ids[:3])}. If they are renewals, write the ids the same way."
+            f"No value of {schema.roles.title('groups')} is in the history, {ALL_NEWCOMERS_PHRASE} "
+            f"These are {format_items(quotes.groups.values, 3)}; the history has "
+            f"{format_items(history.ids[:3])}. If they are renewals, write the ids the same way."
         )
     if quotes.period is not None:
         is_in_past = is_known & (quotes.period <= history.last[quotes.group])
@@ -169,7 +169,7 @@ def read_quotes(
     table: pd.DataFrame,
     given: dict[str, Any],
     roles: list[str],
-    unseen: Unseen,
+    unseen: UnseenLevelRule,
     uses_experience: bool,
 ) -> Quotes:
     """Evaluate the formula on a table, and find each row's policyholder in the history.
@@ -192,7 +192,7 @@ def read_quotes(
     """
     schema = fit.schema
     history = fit.history if "groups" in roles else None
-    screen = Screen(table, schema.roles, given, roles)
+    screen = ScreenedTable(table, schema.roles, given, roles)
     reading = schema.read(screen, unseen)
     design, has_unseen_level = design_with_base_levels(fit, reading, unseen)
     valid = screen.keep & ~has_unseen_level if unseen.action == "nan" else screen.keep
@@ -209,7 +209,7 @@ def read_quotes(
         group=not_in_history(len(table)),
         common=not_in_history(len(table)),
         design=design,
-        notes=reading.remarks("Not priced (NaN)"),
+        notes=reading.all_notes("Not priced (NaN)"),
     )
     if "time" in screen.labels and schema.calendar is not None:
         quotes.period = schema.calendar.periods(screen.labels["time"])

@@ -21,7 +21,7 @@ from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.history import Contributions, History
 from credfit.experience_rating.next_period import next_period_quotes
 from credfit.experience_rating.quotes import Quotes
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.rows import Rows
 from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
@@ -64,7 +64,7 @@ class Rating(ABC):
         ``predictor`` is the rows' linear predictor at the estimates.
         """
 
-    def compacted(self, history: History) -> History:
+    def finish_history(self, history: History) -> History:
         """Return a newly summed or extended history in the form in which it is to be kept.
 
         A subclass may reduce it to less, or raise an error if it cannot price from it.
@@ -83,7 +83,7 @@ class Rating(ABC):
             return {"offset", "exposure"}, set()
         return {"offset", "exposure", *self.fit.requirements.roles, "common"}, {"groups", "time"}
 
-    def next_period(self, unseen: Unseen) -> Quotes:
+    def next_period(self, unseen: UnseenLevelRule) -> Quotes:
         """Return each policyholder's next period, which is priced if the user gives no rows.
 
         ``unseen`` says what to do with a level of a factor that has no estimate.
@@ -122,7 +122,7 @@ class Rating(ABC):
         weight = outcome.quantity.weights(volume)
         return weight * unit_deviance, weight * pearson_squares
 
-    def held_in_deviance(self) -> dict[str, float]:
+    def deviance_parameters(self) -> dict[str, float]:
         """Return the parameters that define the deviance, such as a Tweedie power.
 
         The null model holds them at these values, so that its deviance is comparable.
@@ -161,11 +161,11 @@ class Rating(ABC):
         """Return warnings about any part of the a priori mean that the relativities leave out."""
         return []
 
-    def facts(self) -> list[tuple[str, str]]:
+    def summary_options(self) -> list[tuple[str, str]]:
         """Return the model's options for the head of the summary, as pairs of label and value."""
         return []
 
-    def qualified(self) -> dict[str, str]:
+    def summary_labels(self) -> dict[str, str]:
         """Return, by parameter, any label that the summary shows in place of its bare name."""
         return {}
 

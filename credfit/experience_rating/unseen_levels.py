@@ -3,14 +3,14 @@
 A level has no estimate if the fit never saw it, or never saw a claim in it. The user's ``unseen``
 option says what becomes of such rows: its action is "raise", "base" (price them at the base level)
 or "nan" (leave them unpriced). `Schema.read` has already dealt with the levels that the fit never
-saw. Its result is a `Reading`, whose ``values[i]`` has the level codes or the numbers of the
+saw. Its result is a `EvaluatedTable`, whose ``values[i]`` has the level codes or the numbers of the
 formula's factor i. The levels and the interaction cells without a claim are dealt with here.
 """
 
 import numpy as np
 
 from credfit.dataframes.frames import describe_rows
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.estimation.estimable import claimless_levels, is_inestimable
 from credfit.experience_rating.empty_cells import (
     NO_BASE_REMEDY,
@@ -19,14 +19,14 @@ from credfit.experience_rating.empty_cells import (
     find_empty_cells,
 )
 from credfit.experience_rating.fit import Fit
-from credfit.formula.unseen import REMEDY, Unseen
-from credfit.model_frame.schema import Reading
+from credfit.formula.unseen import UNSEEN_LEVEL_REMEDY, UnseenLevelRule
+from credfit.model_frame.schema import EvaluatedTable
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 
 
 def _recode_claimless_levels(
-    fit: Fit, reading: Reading, has_no_mean: Array, is_reported: Array
+    fit: Fit, reading: EvaluatedTable, has_no_mean: Array, is_reported: Array
 ) -> list[str]:
     """Replace the levels without a claim in the rows that have no mean, and name those levels.
 
@@ -42,13 +42,13 @@ def _recode_claimless_levels(
         is_claimless = has_no_mean & np.isin(codes, claimless)
         levels = [factor.levels[code] for code in np.unique(codes[is_claimless & is_reported])]
         if levels:
-            causes.append(f"{factor.name} has the level {listing(levels)}")
+            causes.append(f"{factor.name} has the level {format_items(levels)}")
         candidates = [factor.base, *range(factor.size)]
         codes[is_claimless] = next((c for c in candidates if c not in claimless), factor.base)
     return causes
 
 
-def _describe_empty_cells(fit: Fit, reading: Reading, rows: Array) -> tuple[list[str], bool]:
+def _describe_empty_cells(fit: Fit, reading: EvaluatedTable, rows: Array) -> tuple[list[str], bool]:
     """Name the cells without a claim that these rows are in, and say if "base" can price all."""
     formula = fit.schema.formula
     causes = []
@@ -61,7 +61,9 @@ def _describe_empty_cells(fit: Fit, reading: Reading, rows: Array) -> tuple[list
     return causes, has_base_price
 
 
-def design_with_base_levels(fit: Fit, reading: Reading, unseen: Unseen) -> tuple[Design, Array]:
+def design_with_base_levels(
+    fit: Fit, reading: EvaluatedTable, unseen: UnseenLevelRule
+) -> tuple[Design, Array]:
     """Return the design of the table, and a mask of the rows with a level that has no estimate.
 
     Such a level is replaced by the base level, in the design and in ``reading.values``. If a row
@@ -78,15 +80,15 @@ def design_with_base_levels(fit: Fit, reading: Reading, unseen: Unseen) -> tuple
         return design, reading.unseen
 
     # A row that only enters a history, and has no weight there, needs no mean.
-    lacks_needed_mean = has_no_mean & screen.needs_levels()
+    lacks_needed_mean = has_no_mean & screen.rows_needing_levels()
     level_causes = _recode_claimless_levels(fit, reading, has_no_mean, lacks_needed_mean)
     cell_causes, has_base_price = _describe_empty_cells(fit, reading, lacks_needed_mean)
     is_refused = unseen.action == "raise" or (unseen.action == "base" and not has_base_price)
     if is_refused and lacks_needed_mean.any():
         unidentified = [name for name in fit.estimates.unidentified if name in formula.names]
         cause = " and ".join(level_causes + cell_causes)
-        cause = cause or f"The premium needs {listing(unidentified)}"
+        cause = cause or f"The premium needs {format_items(unidentified)}"
         rows = describe_rows(screen.table.index, lacks_needed_mean)
-        remedy = REMEDY if has_base_price else NO_BASE_REMEDY
+        remedy = UNSEEN_LEVEL_REMEDY if has_base_price else NO_BASE_REMEDY
         raise DataError(f"{cause}, for which the fit saw no claim, in {rows}. {remedy}")
     return formula.design(reading.values, slice(None), n_rows), has_no_mean | reading.unseen

@@ -15,7 +15,7 @@ import numpy as np
 from credfit.families.family import Family, KernelTerms
 from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array, Value, exp, log
-from credfit.numerics.parameters import Linear, Parameter, Values, dispersion
+from credfit.numerics.parameters import LinearScale, Parameter, Values, dispersion
 from credfit.numerics.special import (
     HALF_LOG_2PI,
     expm1_remainder,
@@ -26,7 +26,7 @@ from credfit.numerics.special import (
 )
 
 # The slope of the log mean in the claim count. The optimiser measures it in units of 0.1.
-_COUNT_SLOPE = Parameter("gamma", Linear(0.1), low=-np.inf)
+_COUNT_SLOPE = Parameter("gamma", LinearScale(0.1), low=-np.inf)
 
 
 class Gamma(Family):

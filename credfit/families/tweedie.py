@@ -14,7 +14,7 @@ The probability of y = 0 is exp(-lambda). Elsewhere the density is (Dunn and Smy
 where z = lambda (y / s)^alpha does not depend on mu.
 
 In the methods, ``volume`` is each row's exposure or weight, and ``values`` has phi and the power.
-A `Value` is a number or array that may be a `Jet`, which carries its derivatives. `plain` drops
+A `Value` is a number or array that may be a `Jet`, which carries its derivatives. `value_of` drops
 the derivatives, and ``jet.map(f)`` applies a linear function to the value and to each of them.
 """
 
@@ -22,14 +22,14 @@ import numpy as np
 from scipy import special
 
 from credfit.families.family import Family, KernelTerms
-from credfit.numerics.jet import Array, Value, as_jet, exp, log, plain, take
-from credfit.numerics.parameters import Between, Parameter, Values, dispersion
-from credfit.numerics.ragged import expand, sum_by
+from credfit.numerics.jet import Array, Value, as_jet, exp, log, take, value_of
+from credfit.numerics.parameters import LogitScale, Parameter, Values, dispersion
+from credfit.numerics.ragged import expand_runs, sum_by
 from credfit.numerics.special import log_gamma, tabulated
 
 _POWER = Parameter(
     "power",
-    Between(1.01, 1.99),  # The search stays clear of 1 and 2, where the formulas divide by zero.
+    LogitScale(1.01, 1.99),  # The search stays clear of 1 and 2, where the formulas divide by zero.
     low=1.0,
     high=2.0,
     at_edge=(
@@ -68,13 +68,13 @@ def _log_series(log_z: Value, shape: Value, peak: Array) -> Value:
 
     ``peak`` is the approximate index of each row's largest term.
     """
-    first, step, n_terms = _series_indices(peak, plain(shape))
+    first, step, n_terms = _series_indices(peak, value_of(shape))
     # The terms of all rows lie in one flat array.
-    row, position_in_row = expand(n_terms)
+    row, position_in_row = expand_runs(n_terms)
     j = first[row] + step[row] * position_in_row
     log_denominators = tabulated(lambda j: log_gamma(j * shape) + special.gammaln(j + 1.0), j)
     log_terms = take(log_z, row) * j - log_denominators
-    log_largest = np.maximum.reduceat(plain(log_terms), np.cumsum(n_terms) - n_terms)
+    log_largest = np.maximum.reduceat(value_of(log_terms), np.cumsum(n_terms) - n_terms)
     scaled_terms = as_jet(exp(log_terms - log_largest[row]))
     scaled_sum = scaled_terms.map(lambda terms: sum_by(row, terms, len(peak)))
     return log(scaled_sum) + (log_largest + np.log(step))
@@ -127,7 +127,7 @@ class Tweedie(Family):
         log_z = shape * (log_y - log(power - 1.0)) + (1.0 + shape) * log(precision)
         log_z = log_z - log(2.0 - power)
         # The largest term is near the number of claims that would be expected if mu were y.
-        without_derivatives = {name: plain(value) for name, value in values.items()}
+        without_derivatives = {name: value_of(value) for name, value in values.items()}
         peak = self.expected_claim_count(volume[positive], log_y, without_derivatives)
         y_over_scale = exp((1.0 - power) * take(eta, positive) + log_y) * (
             precision / (power - 1.0)

@@ -1,8 +1,8 @@
 """The classes that hold a file's table after it is split into cells, and before it has types.
 
 Each format's reader returns a ``RawTable``, whose columns are ``Cells``. ``credfit.files.columns``
-then decides whether a column holds numbers, dates or text. ``Options`` carries the user's keywords
-through both stages.
+then decides whether a column holds numbers, dates or text. ``ReaderOptions`` carries the user's
+keywords through both stages.
 
 A column is stored factorized, so that each distinct cell is examined once. A *position* is an index
 into a column's distinct cells, and is not a row number. The *shape* of a cell is its text with 9 in
@@ -221,7 +221,7 @@ class RawTable:
 
 
 @dataclass(frozen=True)
-class Options:
+class ReaderOptions:
     """The user's instructions for reading a file.
 
     The attributes from ``sep`` to ``na_values`` are the keywords of ``read_portfolio``, and None

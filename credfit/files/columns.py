@@ -5,7 +5,7 @@ nothing is lost, so that codes such as "007" stay text. Its own cells decide how
 they leave the decimal mark or the order of day and month open, the file's other columns decide.
 
 A ``RawTable`` holds the file's columns as ``Cells``, which list each distinct cell once, and
-``Options`` has the keywords of ``read_portfolio``. Three words recur:
+``ReaderOptions`` has the keywords of ``read_portfolio``. Three words recur:
 
 - A *position* is an index into a column's distinct cells, and is not a row number.
 - The *shape* of a cell is its text with 9 for each digit, except for a leading zero: "1,234.50" has
@@ -25,15 +25,15 @@ import pandas as pd
 from credfit.dataframes.dates import DateTexts, date_format_of
 from credfit.dataframes.labels import look_alikes
 from credfit.dataframes.shapes import shapes_of
-from credfit.errors import DataError, DataWarning, listing, warn
+from credfit.errors import DataError, DataWarning, format_items, warn
 from credfit.files.cells import (
     TEXT_DTYPE,
     USUAL_MISSING_MARKERS,
     WORKBOOK_DATE,
     WORKBOOK_NUMBER,
     Cells,
-    Options,
     RawTable,
+    ReaderOptions,
     clean_cell,
     is_missing_marker,
     written_name,
@@ -62,7 +62,7 @@ _SAMPLED_CELLS = 200  # distinct cells, from which a long column is recognised a
 class ColumnConverter:
     """Infer the type of one column from its cells, and convert it. ``convert`` is the entry."""
 
-    def __init__(self, name: str, cells: Cells, options: Options) -> None:
+    def __init__(self, name: str, cells: Cells, options: ReaderOptions) -> None:
         self.name = name
         self.cells = cells
         self.options = options
@@ -131,7 +131,7 @@ class ColumnConverter:
     def _describe(self, positions: Array | list[int]) -> str:
         """Return a phrase such as "'n/a', '-' in 2 rows (index 3, 7)" for a message."""
         rows = self.cells.describe_rows_holding(positions)
-        return f"{listing(self._texts_at(positions))} in {rows}"
+        return f"{format_items(self._texts_at(positions))} in {rows}"
 
     @cached_property
     def _number_formats(self) -> dict[str, NumberFormat]:
@@ -242,7 +242,8 @@ class ColumnConverter:
         for shape, number_format in self._number_formats.items():
             examples.setdefault(number_format.decimal_marks, self._example_of(shape))
         return DataError(
-            f"{self.name!r} mixes decimal marks, as in {listing([examples['.'], examples[',']])}. "
+            f"{self.name!r} mixes decimal marks, as in "
+            f"{format_items([examples['.'], examples[',']])}. "
             f"Correct the file, or keep the column as it is with text=[{self.name!r}]."
         )
 
@@ -302,8 +303,8 @@ class ColumnConverter:
         units = {number_format.unit for number_format in self._number_formats.values()} - {""}
         if len(units) > 1:
             warn(
-                f"{self.name!r} mixes the units {listing(sorted(units))}, which were dropped and "
-                f"not converted. Keep them with text=[{self.name!r}]."
+                f"{self.name!r} mixes the units {format_items(sorted(units))}, which were dropped "
+                f"and not converted. Keep them with text=[{self.name!r}]."
             )
 
     def _parse_shape(self, shape: str, decimal: str) -> Array:
@@ -361,7 +362,8 @@ class ColumnConverter:
             return self.options.dayfirst
         if ambiguity := date_texts.find_ambiguity(dayfirst_elsewhere):
             raise DataError(
-                f"{self.name!r} has dates such as {listing(ambiguity.examples)}, which could be "
+                f"{self.name!r} has dates such as {format_items(ambiguity.examples)}, which could "
+                "be "
                 f"{ambiguity.possible_orders}. Pass dayfirst=True or dayfirst=False, or write them "
                 "as 2020-12-31."
             )
@@ -378,7 +380,7 @@ class ColumnConverter:
         invalid = positions[np.isnat(dates[positions])]
         if len(invalid):
             raise DataError(
-                f"{self.name!r} has {listing(self._texts_at(invalid))}, which is not a date. "
+                f"{self.name!r} has {format_items(self._texts_at(invalid))}, which is not a date. "
                 f"Correct it, check dayfirst=, or keep it as it is with text=[{self.name!r}]."
             )
         # A command names the dates of covers and claims, which do not lie a century back.
@@ -481,7 +483,7 @@ class ColumnConverter:
             if alike:
                 warn(
                     f"{self.name!r} has values that differ only in case or in surrounding spaces: "
-                    f"{listing(alike, 6)}. The spaces were removed; the case was kept."
+                    f"{format_items(alike, 6)}. The spaces were removed; the case was kept."
                 )
         if is_already_clean and cells.text_column is not None:
             column = cells.text_column
@@ -503,26 +505,26 @@ def numbers_by_row(cells: Cells, decimal: str) -> Array:
     return numbers[cells.codes]
 
 
-def refuse_repeated(table: RawTable, needed: Iterable[str | None]) -> None:
+def refuse_repeated_columns(table: RawTable, needed: Iterable[str | None]) -> None:
     """Raise DataError if the file has several columns with one of the needed names."""
     repeated = {written_name(name) for name in table.columns if written_name(name) != name}
     needed_twice = sorted(repeated.intersection(needed))
     if needed_twice:
         raise DataError(
-            f"{table.name} has several columns named {listing(needed_twice)}. Rename or remove "
-            "them."
+            f"{table.name} has several columns named {format_items(needed_twice)}. Rename or "
+            "remove them."
         )
 
 
 def typed_table(
-    table: RawTable, options: Options, needed: Collection[str | None] | None = None
+    table: RawTable, options: ReaderOptions, needed: Collection[str | None] | None = None
 ) -> pd.DataFrame:
     """Convert every column of a file's table to its type.
 
     ``needed`` names the columns that the caller will use, and None means all. Any other column
     causes neither a warning nor an error. If it is ambiguous, it is kept as the file has it.
     """
-    refuse_repeated(table, table.columns if needed is None else needed)
+    refuse_repeated_columns(table, table.columns if needed is None else needed)
     converters = {
         name: ColumnConverter(name, column, options)
         for name, column in table.columns.items()

@@ -14,9 +14,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from credfit.dataframes.labels import encode, locate, refuse_rounded_ids
-from credfit.errors import DataError, listing, warn
-from credfit.files.cells import WORKBOOK_NUMBER, Cells, Options, RawTable, is_missing_marker
+from credfit.dataframes.labels import factorize_labels, locate_labels, refuse_rounded_ids
+from credfit.errors import DataError, format_items, warn
+from credfit.files.cells import WORKBOOK_NUMBER, Cells, RawTable, ReaderOptions, is_missing_marker
 from credfit.files.columns import typed_table
 from credfit.files.numbers import LARGEST_EXACT_INTEGER
 
@@ -37,7 +37,7 @@ def _refuse_rounded_workbook_numbers(cells: Cells, description: str) -> None:
     if max(long_ids) > LARGEST_EXACT_INTEGER or all(number % 10 == 0 for number in long_ids):
         raise DataError(
             f"{description} has ids that a spreadsheet has rounded to {_STORED_DIGITS} digits: "
-            f"{listing(long_ids, 3)}. Export the ids again, as text with all their digits."
+            f"{format_items(long_ids, 3)}. Export the ids again, as text with all their digits."
         )
 
 
@@ -53,20 +53,20 @@ def _warn_of_trailing_zeros(ids: pd.Series, description: str) -> None:
         if len(long_ids) >= _MIN_IDS_ENDING_IN_ZEROS and all_end_in_zeros:
             warn(
                 f"The long ids of {description} have only zeros after their first {kept_digits} "
-                f"digits: {listing(map(int, long_ids), 3)}. If a spreadsheet has rounded them, "
-                "different policyholders are taken for one. Export them again, as text."
+                f"digits: {format_items(map(int, long_ids), 3)}. If a spreadsheet has rounded "
+                "them, different policyholders are taken for one. Export them again, as text."
             )
             return
 
 
-def rows_known(values: pd.Series, known: pd.Index) -> int:
+def count_known_rows(values: pd.Series, known: pd.Index) -> int:
     """Count the rows whose value is among the known labels.
 
     Return -1 if the two cannot be matched, because texts such as "7" and "007" would be one number.
     """
     try:
-        labels = encode(values)
-        positions = locate(labels.values, known, name="")
+        labels = factorize_labels(values)
+        positions = locate_labels(labels.values, known, name="")
     except DataError:
         return -1
     return int((labels.translate(positions) >= 0).sum())
@@ -80,7 +80,7 @@ def _are_plain_integers(cells: Cells, inferred: pd.Series) -> bool:
     return all(_WHOLE_NUMBER_SHAPE.fullmatch(shape) or is_missing_marker(shape) for shape in shapes)
 
 
-def _read_as_text(table: RawTable, name: str, cells: Cells, options: Options) -> pd.Series:
+def _read_as_text(table: RawTable, name: str, cells: Cells, options: ReaderOptions) -> pd.Series:
     """Return the ids as text. If all the real ids have digits, a word such as "n/a" is missing."""
     has_digits = re.compile(rf"\d|{WORKBOOK_NUMBER}").search
     words = [shape for shape in cells.by_shape if shape and not has_digits(shape)]
@@ -92,7 +92,7 @@ def _read_as_text(table: RawTable, name: str, cells: Cells, options: Options) ->
 
 
 def read_ids(
-    table: RawTable, name: str, inferred: pd.Series, options: Options, known: pd.Index | None
+    table: RawTable, name: str, inferred: pd.Series, options: ReaderOptions, known: pd.Index | None
 ) -> pd.Series:
     """Return the ids in the column ``name`` of a file, either as text or in their inferred type.
 
@@ -123,6 +123,6 @@ def read_ids(
         return as_text
     if not are_plain_integers and inferred.nunique() < as_text.nunique():
         return as_text  # The inferred type has merged some ids, such as 1E5 and 100000.
-    extra_matches = rows_known(inferred, known) - rows_known(as_text, known)
+    extra_matches = count_known_rows(inferred, known) - count_known_rows(as_text, known)
     has_known_type = not known_are_text and inferred.dtype.kind == known.dtype.kind
     return inferred if extra_matches > 0 or (extra_matches == 0 and has_known_type) else as_text

@@ -19,7 +19,7 @@ import pandas as pd
 
 from credfit.dataframes.dates import date_format_of
 from credfit.dataframes.shapes import shapes_of
-from credfit.errors import DataError, listing, warn
+from credfit.errors import DataError, format_items, warn
 from credfit.files.cells import (
     REPEAT_MARK,
     Cells,
@@ -184,8 +184,8 @@ def find_header(rows: list[Row], header: int | None, file_name: str) -> int:
     if is_data:
         raise DataError(
             f"{file_name} seems to have no column names: line {candidate + 1} has "
-            f"{listing(_filled_cells(row))}. Add them, or give their row, counting from 0, with "
-            "header=."
+            f"{format_items(_filled_cells(row))}. Add them, or give their row, counting from 0, "
+            "with header=."
         )
     return candidate
 
@@ -283,7 +283,7 @@ def keep_data_rows(table: RawTable) -> RawTable:
         if not is_note(row, len(header)):
             break
         is_kept[i] = False
-        warn(f"A note at the end of {table.name} was left out: {listing(_filled_cells(row))}.")
+        warn(f"A note at the end of {table.name} was left out: {format_items(_filled_cells(row))}.")
 
     if not is_kept.any():
         raise DataError(f"{table.name} has column names but no rows.")

@@ -3,7 +3,7 @@
 ``read_portfolio`` is the public function, and works in two steps. ``read_cells`` recognises the
 format and returns a ``RawTable``, which has the file's rows of data before the columns have types.
 ``typed_table`` then converts each column to numbers, dates, booleans or text. The command line
-calls the two steps separately. ``Options`` carries the user's keywords through both.
+calls the two steps separately. ``ReaderOptions`` carries the user's keywords through both.
 """
 
 from collections.abc import Iterable
@@ -16,11 +16,11 @@ from credfit.errors import (
     DataError,
     check_choice,
     check_flag,
-    check_whole,
+    check_integer,
     suggest_keywords,
-    suggestion,
+    suggest_name,
 )
-from credfit.files.cells import Options, RawTable
+from credfit.files.cells import RawTable, ReaderOptions
 from credfit.files.columns import typed_table
 from credfit.files.formats.containers import READ_ERRORS, unpack
 from credfit.files.formats.decoding import as_utf8
@@ -37,22 +37,22 @@ def _as_texts(values: Any) -> tuple[str, ...]:
     return tuple(map(str, values)) if is_collection else (str(values),)
 
 
-def checked_options(*, text: Any, na_values: Any, **keywords: Any) -> Options:
-    """Return the reader's keywords as ``Options``, or raise DataError if one is not valid."""
-    options = Options(text=_as_texts(text), na_values=_as_texts(na_values), **keywords)
+def checked_options(*, text: Any, na_values: Any, **keywords: Any) -> ReaderOptions:
+    """Return the reader's keywords as ``ReaderOptions``, or raise DataError if one is not valid."""
+    options = ReaderOptions(text=_as_texts(text), na_values=_as_texts(na_values), **keywords)
     if options.decimal is not None:
         check_choice("decimal", options.decimal, (".", ","))
     if options.dayfirst is not None:
         check_flag("dayfirst", options.dayfirst)
     if options.header is not None:
-        check_whole("header", options.header, 0)
+        check_integer("header", options.header, 0)
     sep = options.sep
     if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'):
         raise DataError(f"sep must be one character, not {sep!r}.")
     return options
 
 
-def _read_by_format(path: Path, options: Options, file_name: str) -> RawTable:
+def _read_by_format(path: Path, options: ReaderOptions, file_name: str) -> RawTable:
     """Recognise the file's format from its content, and call the reader for that format."""
     if path.is_dir():
         return read_typed_format(path, "Parquet", options, file_name)
@@ -71,7 +71,7 @@ def _read_by_format(path: Path, options: Options, file_name: str) -> RawTable:
     return keep_data_rows(table)
 
 
-def read_cells(path: PathLike, options: Options) -> RawTable:
+def read_cells(path: PathLike, options: ReaderOptions) -> RawTable:
     """Return the rows of data in a file, before their columns have types.
 
     An unreadable, damaged or oversized file raises DataError.
@@ -92,7 +92,7 @@ def check_columns(table: RawTable, names: Iterable[str]) -> None:
     for name in names:
         if name not in table.columns:
             raise DataError(
-                f"{table.name} has no column {name!r}. {suggestion(name, table.columns)}"
+                f"{table.name} has no column {name!r}. {suggest_name(name, table.columns)}"
             )
 
 

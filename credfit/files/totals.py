@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from credfit.errors import listing, warn
+from credfit.errors import format_items, warn
 from credfit.files.cells import Cells, RawTable
 from credfit.files.columns import numbers_by_row
 from credfit.files.numbers import DECIMAL_MARKS
@@ -259,7 +259,7 @@ def _row_after_previous(rows: Array, boundaries: Array) -> Array:
 
 
 def _describe_row(table: RawTable, row: int) -> str:
-    return listing(cell for cell in table.row(row) if cell != "")
+    return format_items(cell for cell in table.row(row) if cell != "")
 
 
 def _are_totals(

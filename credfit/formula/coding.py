@@ -6,9 +6,9 @@ levels or of numeric columns. A *cell* is a combination of levels of several fac
 
 credfit never builds patsy's design matrix X. Its own design D has an indicator column for every
 cell, which can be stored as one integer for each row. D is laid out in runs of columns, each
-described by a `Part`: the indicators of some factors' cells, times one product of numeric columns.
-The contrasts become a sparse *coding matrix* C, with X = D C. So the coefficients keep patsy's
-names and meanings, and C turns them into coefficients of the columns of D.
+described by a `DesignPart`: the indicators of some factors' cells, times one product of numeric
+columns. The contrasts become a sparse *coding matrix* C, with X = D C. So the coefficients keep
+patsy's names and meanings, and C turns them into coefficients of the columns of D.
 
 patsy chooses the contrasts and the names. For that it is shown one made-up row, never the table.
 """
@@ -26,17 +26,17 @@ from scipy import sparse
 
 from credfit.errors import DataError
 from credfit.formula.compiler import hints
-from credfit.formula.formula import Factor, Formula, Part, Term
+from credfit.formula.formula import DesignPart, Factor, Formula, Term
 from credfit.formula.operations.transforms import MAX_COLUMNS
-from credfit.formula.orthogonal import to_orthogonal
-from credfit.numerics.design import WIDE
+from credfit.formula.orthogonal import orthogonalising_map
+from credfit.numerics.design import MAX_NARROW_LEVELS
 from credfit.numerics.jet import Array
 
 TermNames = list[tuple[str, ...]]  # Each term is its factors' names. The intercept is ().
 
 
 class _PartKey(NamedTuple):
-    """What identifies a `Part`. Factors are given by their positions in the formula."""
+    """What identifies a `DesignPart`. Factors are given by their positions in the formula."""
 
     categorical: tuple[int, ...]  # the factors whose cells have an indicator each
     numeric: tuple[tuple[int, int], ...]  # the (factor, column) pairs that are multiplied
@@ -129,23 +129,25 @@ def _part_keys(term_factors: Sequence[int], factors: Sequence[Factor]) -> list[_
     return [_PartKey(categorical, choice[::-1]) for choice in choices]
 
 
-def _lay_out_parts(keys: list[_PartKey], factors: Sequence[Factor]) -> dict[_PartKey, Part]:
+def _lay_out_parts(keys: list[_PartKey], factors: Sequence[Factor]) -> dict[_PartKey, DesignPart]:
     """Give each distinct part its columns in the design.
 
     The column of ones comes first, then the other purely numeric columns, then the parts of up to
-    `WIDE` cells, and last the wider ones. A purely numeric column is centred, at the product of its
-    factors' means.
+    `MAX_NARROW_LEVELS` cells, and last the wider ones. A purely numeric column is centred, at the
+    product of its factors' means.
     """
     n_cells = {
         key: math.prod(factors[i].size for i in key.categorical) for key in [_COLUMN_OF_ONES, *keys]
     }
     parts = {}
     start = 0
-    for key in sorted(n_cells, key=lambda key: (bool(key.categorical), n_cells[key] > WIDE)):
+    for key in sorted(
+        n_cells, key=lambda key: (bool(key.categorical), n_cells[key] > MAX_NARROW_LEVELS)
+    ):
         centre = 0.0
         if key.numeric and not key.categorical:
             centre = math.prod(factors[i].centres[column] for i, column in key.numeric)
-        parts[key] = Part(key.categorical, key.numeric, start, n_cells[key], centre)
+        parts[key] = DesignPart(key.categorical, key.numeric, start, n_cells[key], centre)
         start += n_cells[key]
     check_design_width("The formula", start)
     return parts
@@ -174,7 +176,7 @@ def _coding_columns(
     subterm: patsy.SubtermInfo,
     term_factors: Sequence[int],
     factors: Sequence[Factor],
-    parts: dict[_PartKey, Part],
+    parts: dict[_PartKey, DesignPart],
     width: int,
 ) -> sparse.coo_array:
     """Return one subterm's columns of the coding matrix, of shape (width, its coefficients).
@@ -276,4 +278,4 @@ def recode_terms(
         ]
     coding = sparse.hstack(blocks).toarray() if blocks else np.zeros((formula.width, 0))
     # The design's numeric columns may have been orthogonalised. If not, this is the identity.
-    return names, to_orthogonal(formula.parts) @ coding
+    return names, orthogonalising_map(formula.parts) @ coding

@@ -20,13 +20,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from credfit.dataframes.labels import code_type, locate
+from credfit.dataframes.labels import code_type, locate_labels
 from credfit.errors import DataError
-from credfit.formula.expressions.evaluated import Evaluated
+from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.formula.expressions.expression import Expression
-from credfit.formula.expressions.trial import Controls
-from credfit.formula.penalised import Penalised
-from credfit.numerics.design import WIDE, Coded, Design, packed
+from credfit.formula.expressions.row_independence import ControlRows
+from credfit.formula.penalised import PenalisedTerm
+from credfit.numerics.design import MAX_NARROW_LEVELS, CodedFactors, Design, pack_factors
 from credfit.numerics.jet import Array
 
 
@@ -66,7 +66,7 @@ class Factor:
     claimless: tuple[int, ...] = ()
     centres: tuple[float, ...] = ()
     grid: tuple[float, ...] = ()
-    controls: Controls | None = None
+    controls: ControlRows | None = None
     is_shrunk: bool = False
 
     @property
@@ -80,14 +80,14 @@ class Factor:
         index = pd.Index(self.levels, tupleize_cols=False)
         return index.astype(object) if index.inferred_type == "string" else index
 
-    def evaluate(self, table: pd.DataFrame) -> Evaluated:
+    def evaluate(self, table: pd.DataFrame) -> ExpressionValues:
         """Compute the expression on each row, as labels or as numbers according to the fit."""
         evaluated = self.expression.evaluate(table, as_levels=self.levels is not None)
         if self.controls is not None:
             self.controls.check(self.expression, table, evaluated)
         return evaluated
 
-    def values(self, evaluated: Evaluated) -> Array:
+    def values(self, evaluated: ExpressionValues) -> Array:
         """Turn the result of `evaluate` into the array that `Formula.design` takes.
 
         For a categorical factor, this is each row's position among the levels, of shape (n_rows,).
@@ -99,7 +99,7 @@ class Factor:
             dtype = code_type(self.size)
             if evaluated.labels is None:  # The expression is missing in every row.
                 return np.full(n_rows, -1, dtype=dtype)
-            level_of_label = locate(evaluated.labels.values, self.index, self.name)
+            level_of_label = locate_labels(evaluated.labels.values, self.index, self.name)
             return evaluated.labels.translate(level_of_label.astype(dtype))
         if evaluated.missing.all():
             return np.zeros((self.size, n_rows))
@@ -109,7 +109,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Part:
+class DesignPart:
     """A run of design columns: the indicators of some cells, each times one numeric product.
 
     For example, ``zone`` is a part without a numeric product, ``age`` is a part of one column
@@ -158,7 +158,7 @@ class Term:
         return slice(self.start, self.stop)
 
 
-def product_of(
+def multiply_numeric_columns(
     numeric: tuple[tuple[int, int], ...], values: Sequence[Array], rows: Array | slice
 ) -> Any:
     """Multiply the numeric columns, given as (factor, column) pairs, in the selected rows.
@@ -183,7 +183,7 @@ class Formula:
         Every factor, including those of the penalised terms.
     parts
         The design's columns in order: the column of ones, the other parts without cells, the parts
-        of up to `WIDE` cells, and then the wider ones.
+        of up to `MAX_NARROW_LEVELS` cells, and then the wider ones.
     terms
         The unpenalised terms.
     names
@@ -196,11 +196,11 @@ class Formula:
     """
 
     factors: tuple[Factor, ...]
-    parts: tuple[Part, ...]
+    parts: tuple[DesignPart, ...]
     terms: tuple[Term, ...]
     names: tuple[str, ...]
     coding: sparse.csr_array
-    penalised: tuple[Penalised, ...] = ()
+    penalised: tuple[PenalisedTerm, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -215,8 +215,8 @@ class Formula:
 
     @property
     def narrow(self) -> int:
-        """The number of design columns that come before the parts of over `WIDE` cells."""
-        return sum(part.size for part in self.parts if part.size <= WIDE)
+        """The number of design columns before the parts of over `MAX_NARROW_LEVELS` cells."""
+        return sum(part.size for part in self.parts if part.size <= MAX_NARROW_LEVELS)
 
     def factors_of_terms_using(self, column: str | None) -> list[int]:
         """Return every factor of the terms, penalised or not, that read this table column."""
@@ -228,7 +228,7 @@ class Formula:
                 positions.update(term_factors)
         return sorted(positions)
 
-    def cell_part(self, term: Term) -> Part | None:
+    def cell_part(self, term: Term) -> DesignPart | None:
         """Return the part that holds the bare indicators of a term's cells, if there is one."""
         categorical = tuple(i for i in term.factors if self.factors[i].levels is not None)
         for part in self.parts:
@@ -248,7 +248,7 @@ class Formula:
         indicator_parts = []
         product_of_part: dict[int, Array] = {}
         for i, part in enumerate(self.parts):
-            product = product_of(part.numeric, values, rows)
+            product = multiply_numeric_columns(part.numeric, values, rows)
             if product is not None:
                 # Either branch leaves an array that may be changed in place.
                 if part.categorical:
@@ -261,14 +261,14 @@ class Formula:
                 product_of_part[i] = product
             if part.categorical:
                 cells = self._cell_of_each_row(part, values, rows, n_rows)
-                indicator_parts.append(Coded(cells, (part.size,), product))
+                indicator_parts.append(CodedFactors(cells, (part.size,), product))
         penalised_bases = tuple(
             term.basis([values[i][..., rows] for i in term.factors]) for term in self.penalised
         )
-        return Design(dense_columns, packed(indicator_parts), penalised_bases)
+        return Design(dense_columns, pack_factors(indicator_parts), penalised_bases)
 
     def _cell_of_each_row(
-        self, part: Part, values: Sequence[Array], rows: Array | slice, n_rows: int
+        self, part: DesignPart, values: Sequence[Array], rows: Array | slice, n_rows: int
     ) -> Array:
         """Return the number of each row's cell, with the first factor's level changing fastest."""
         cells = np.zeros(n_rows, dtype=code_type(part.size))

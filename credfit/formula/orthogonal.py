@@ -6,8 +6,8 @@ formula's ``coding`` matrix, which maps the named coefficients to the design's c
 to match, so that the coefficients mean what they did. This is done once, when the sample is read.
 
 As in patsy, a *factor* is any variable in the formula, numeric or categorical. The design consists
-of `Part` objects. A part is a *product* of numeric columns (``part.numeric``, as pairs of a factor
-and one of its columns) times the indicators of the cells of some categorical factors
+of `DesignPart` objects. A part is a *product* of numeric columns (``part.numeric``, as pairs of a
+factor and one of its columns) times the indicators of the cells of some categorical factors
 (``part.categorical``). Either may be empty, and the empty product is the column of ones. The design
 subtracts ``part.centre`` from the product, and then the multiples of other parts in ``part.less``.
 """
@@ -19,7 +19,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from credfit.formula.formula import Formula, Part, product_of
+from credfit.formula.formula import DesignPart, Formula, multiply_numeric_columns
 from credfit.numerics.gram_schmidt import gram_schmidt
 from credfit.numerics.jet import Array
 
@@ -33,7 +33,7 @@ def _distinct_products(formula: Formula) -> list[tuple[tuple[int, int], ...]]:
     return list(dict.fromkeys([(), *(part.numeric for part in formula.parts)]))
 
 
-def needs_it(formula: Formula, far_from_zero: set[int]) -> bool:
+def is_ill_conditioned(formula: Formula, far_from_zero: set[int]) -> bool:
     """Say whether the formula's columns are likely to be too collinear for centring to be enough.
 
     ``far_from_zero`` has the positions of the numeric factors whose mean is large beside their
@@ -58,7 +58,7 @@ def needs_it(formula: Formula, far_from_zero: set[int]) -> bool:
     )
 
 
-def root_of_products(formula: Formula, values: Sequence[Array], is_usable: Array) -> Array:
+def r_factor_of_products(formula: Formula, values: Sequence[Array], is_usable: Array) -> Array:
     """Return the R of the QR decomposition of the matrix that has a column for each product.
 
     ``values`` holds each factor's values, and ``is_usable`` is the mask of the rows to use. The
@@ -69,11 +69,14 @@ def root_of_products(formula: Formula, values: Sequence[Array], is_usable: Array
     rows = np.flatnonzero(is_usable)
     if len(rows) > _MAX_SAMPLED_ROWS:
         rows = np.random.default_rng(0).choice(rows, _MAX_SAMPLED_ROWS)
-    columns = [product_of(product, values, rows) for product in _distinct_products(formula)[1:]]
+    columns = [
+        multiply_numeric_columns(product, values, rows)
+        for product in _distinct_products(formula)[1:]
+    ]
     return np.asarray(np.linalg.qr(np.column_stack([np.ones(len(rows)), *columns]), mode="r"))
 
 
-def to_orthogonal(parts: Sequence[Part]) -> sparse.csr_array:
+def orthogonalising_map(parts: Sequence[DesignPart]) -> sparse.csr_array:
     """Return the matrix that maps coefficients of the original columns to the orthogonalised ones.
 
     Both give the same linear predictor. The matrix is the identity if no part is orthogonalised.
@@ -88,7 +91,7 @@ def to_orthogonal(parts: Sequence[Part]) -> sparse.csr_array:
 
 
 def orthogonalised(formula: Formula, r_factor: Array) -> Formula:
-    """Return the formula with its parts orthogonalised, given the result of `root_of_products`.
+    """Return the formula with its parts orthogonalised, given the result of `r_factor_of_products`.
 
     Gram-Schmidt is applied within each set of parts that have the same categorical factors, with
     the plain indicators first. A part that earlier ones explain entirely is left as it is, so that
@@ -108,4 +111,4 @@ def orthogonalised(formula: Formula, r_factor: Array) -> Formula:
             earlier = independent[independent < j]
             subtractions = tuple((members[i], float(result.multiples[i, j])) for i in earlier)
             parts[members[j]] = replace(parts[members[j]], less=subtractions)
-    return replace(formula, parts=tuple(parts), coding=to_orthogonal(parts) @ formula.coding)
+    return replace(formula, parts=tuple(parts), coding=orthogonalising_map(parts) @ formula.coding)

@@ -25,7 +25,9 @@ MAX_LEVELS = 2_000_000  # of a credibility term
 MAX_POSSIBLE_CELLS = 2**62  # Combinations of levels are numbered in 64-bit integers.
 MIN_BASIS_SIZE = 4  # A cubic needs four B-splines.
 MAX_BASIS_SIZE = 50  # A surface has the square of this many coefficients.
-MAP_POINTS = 41  # The grid on which a surface is shown has this many points along each side.
+SURFACE_GRID_POINTS = (
+    41  # The grid on which a surface is shown has this many points along each side.
+)
 
 _CURVE_POINTS = 101  # The grid on which a curve is shown has this many points,
 _MAX_WHOLE_NUMBER_RANGE = 1_000  # unless its input takes whole numbers in a range up to this wide.
@@ -33,7 +35,7 @@ _SPLINE_DEGREE = 3
 
 
 @dataclass(frozen=True)
-class Credibility:
+class CredibilityTerm:
     """A random intercept for each level, or for each combination of levels as in ``(1 | a:b)``.
 
     Attributes
@@ -77,7 +79,7 @@ def flat_cell_indices(level_positions: Sequence[Array], shape: tuple[int, ...]) 
 
 
 @dataclass(frozen=True)
-class Smooth:
+class SmoothTerm:
     """A P-spline (Eilers and Marx 1996): a *curve* in one input, or a *surface* in two.
 
     A curve is a sum of cubic B-splines on evenly spaced knots, with a penalty on the second
@@ -179,10 +181,10 @@ class Smooth:
     def nearest_grid_points(self, inputs: Sequence[Array]) -> Array:
         """Return the distinct flat indices of the surface's grid points nearest to the rows."""
         x_index, y_index = (
-            np.rint((np.ravel(x) - low) / (high - low) * (MAP_POINTS - 1))
+            np.rint((np.ravel(x) - low) / (high - low) * (SURFACE_GRID_POINTS - 1))
             for x, low, high in zip(inputs, self.low, self.high, strict=True)
         )
-        return pd.unique((x_index * MAP_POINTS + y_index).astype(np.intp))
+        return pd.unique((x_index * SURFACE_GRID_POINTS + y_index).astype(np.intp))
 
     @property
     def lists_whole_numbers(self) -> bool:
@@ -193,7 +195,7 @@ class Smooth:
         """Return the points at which to tabulate the smooth. A surface has a MultiIndex."""
         if len(self.factors) > 1:
             ranges = zip(self.low, self.high, strict=True)
-            axes = [np.linspace(low, high, MAP_POINTS) for low, high in ranges]
+            axes = [np.linspace(low, high, SURFACE_GRID_POINTS) for low, high in ranges]
             return pd.MultiIndex.from_product(axes)
         if self.lists_whole_numbers:
             return pd.Index(np.arange(self.low[0], self.high[0] + 1.0))
@@ -210,9 +212,9 @@ def _distinct_points(inputs: Sequence[Array]) -> tuple[Array, list[Array]]:
     return codes, [distinct.real, distinct.imag]
 
 
-Penalised: TypeAlias = Credibility | Smooth
+PenalisedTerm: TypeAlias = CredibilityTerm | SmoothTerm
 
 
-def variance_name(term: Penalised) -> str:
+def variance_name(term: PenalisedTerm) -> str:
     """Return the name of the parameter that is the variance of the term's random effects."""
     return f"var({term.name})"

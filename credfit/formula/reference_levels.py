@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from credfit.dataframes.labels import as_number, locate
-from credfit.errors import DataError, listing, suggestion
+from credfit.dataframes.labels import as_number, locate_labels
+from credfit.errors import DataError, format_items, suggest_name
 from credfit.formula.coding import reraise_as_data_error
 
 
@@ -53,18 +53,18 @@ def resolve_reference(
         if reference >= 0 and _any_spells_a_number(levels):
             notes.append(
                 f"{factor_name} has no level {reference}, so that is taken as a position, counted "
-                f"from 0: the reference is {listing([level])}."
+                f"from 0: the reference is {format_items([level])}."
             )
         return contrast_class(level), notes
 
     level_index = pd.Index(levels, tupleize_cols=False)
-    position = locate(pd.Index([reference]), level_index, factor_name)[0]
+    position = locate_labels(pd.Index([reference]), level_index, factor_name)[0]
     if position >= 0:
         return contrast_class(levels[position]), []
 
     note = (
-        f"No row has the reference level {listing([reference])} of {factor_name}, so the reference "
-        f"is {listing([default])}. {suggestion(reference, levels)}"
+        f"No row has the reference level {format_items([reference])} of {factor_name}, so the "
+        f"reference is {format_items([default])}. {suggest_name(reference, levels)}"
     )
     return contrast_class(default), [note]
 

@@ -1,8 +1,8 @@
 """The user's input to a model in one form, whether it came as a formula or as arrays.
 
 As in statsmodels, a model is made by ``Model.from_formula(formula, data)`` or by
-``Model(endog, exog)``. Both calls build a `Source`, which `credfit.model_frame` then reads. At this
-stage the formula has been parsed, but no row has been checked and nothing has been learnt.
+``Model(endog, exog)``. Both calls build a `ModelInput`, which `credfit.model_frame` then reads. At
+this stage the formula has been parsed, but no row has been checked and nothing has been learnt.
 
 A *factor* is one expression of the formula, and an `Expression` is its compiled code. A *term* is a
 product of factors. The *penalised* terms are the credibility terms ``(1 | g)`` and smooths
@@ -18,7 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import aligned, as_table, densified, is_dask, places_of, plain_column
+from credfit.dataframes.frames import (
+    align_to_index,
+    as_table,
+    is_dask,
+    subset_positions,
+    to_dense,
+    to_numpy_backed,
+)
 from credfit.errors import DataError, check_choice
 from credfit.formula.coding import TermNames, check_design_width
 from credfit.formula.expressions.expression import Expression
@@ -34,7 +41,7 @@ class _Subset(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
+class ModelInput:
     """A table, with the expressions that compute the response and the factors from it.
 
     Attributes
@@ -69,7 +76,7 @@ class Source:
     refuses_missing: bool = False
 
     @classmethod
-    def of_formula(cls, text: str, data: Any, subset: Any, missing: str) -> "Source":
+    def of_formula(cls, text: str, data: Any, subset: Any, missing: str) -> "ModelInput":
         """Parse a formula against a table. The arguments are those of ``from_formula``."""
         check_choice("missing", missing, ("drop", "raise", "none"))
         is_dask_table = is_dask(data) and hasattr(data, "columns")
@@ -78,7 +85,7 @@ class Source:
         if subset is not None:
             if is_dask_table:
                 raise DataError("With Dask, filter the table itself in the place of subset=.")
-            selection = _Subset(table.index, places_of(subset, table.index))
+            selection = _Subset(table.index, subset_positions(subset, table.index))
             table = table.iloc[selection.positions]
 
         scope = _caller_scope()
@@ -86,7 +93,7 @@ class Source:
         if response_code is None:
             raise DataError(f"The formula {text!r} needs a response to the left of '~'.")
         response = Expression.parse(response_code, table.columns, scope)
-        if response.is_curve:
+        if response.is_scaled_or_basis:
             raise DataError(
                 f"The response {response_code} may not be centred or scaled in the formula."
             )
@@ -104,13 +111,13 @@ class Source:
         )
 
     @classmethod
-    def of(cls, endog: Any, exog: Any) -> "Source":
+    def of(cls, endog: Any, exog: Any) -> "ModelInput":
         """Build the input from a constructor's arrays, with a term for each column of ``exog``.
 
-        ``from_formula`` calls the constructor too, with a finished `Source` as ``endog``. That is
-        returned as it is.
+        ``from_formula`` calls the constructor too, with a finished `ModelInput` as ``endog``. That
+        is returned as it is.
         """
-        if isinstance(endog, Source):
+        if isinstance(endog, ModelInput):
             return endog
         if is_dask(endog) or is_dask(exog):
             raise DataError("Dask input needs from_formula, not arrays.")
@@ -119,7 +126,7 @@ class Source:
         check_design_width("exog", np.shape(exog)[1] if np.ndim(exog) == 2 else 1)
         table = _exog_as_table(exog, endog)
         _convert_booleans_to_floats(table)
-        response_values = aligned(endog, table.index, "endog")
+        response_values = align_to_index(endog, table.index, "endog")
         response_name = "y" if response_values.name is None else str(response_values.name)
         terms: TermNames = [(name,) for name in table.columns]
         expressions = {name: Expression.of_column(name) for name in table.columns}
@@ -140,7 +147,7 @@ class Source:
             return values
         if len(values) != len(self.subset.whole_index):
             return values
-        on_whole_table = aligned(values, self.subset.whole_index, "a column keyword")
+        on_whole_table = align_to_index(values, self.subset.whole_index, "a column keyword")
         return on_whole_table.iloc[self.subset.positions]
 
 
@@ -158,7 +165,7 @@ def _parse_factors(
         name: Expression.parse(code, columns, scope) for name, code in code_by_name.items()
     }
     for expression in expressions.values():
-        expression.refuse_ordered()  # A row's value may not depend on the order of the rows.
+        expression.refuse_order_dependence()
     return expressions
 
 
@@ -172,7 +179,7 @@ def _exog_as_table(exog: Any, endog: Any) -> pd.DataFrame:
         return pd.DataFrame(exog).rename(columns=str)
     if isinstance(exog, pd.DataFrame) or hasattr(exog, "to_pandas"):
         return pd.DataFrame(as_table(exog)).rename(columns=str)
-    table = pd.DataFrame(np.asarray(densified(exog)))
+    table = pd.DataFrame(np.asarray(to_dense(exog)))
     is_all_ones = (table == 1).all().to_numpy()
     is_intercept = is_all_ones & (np.cumsum(is_all_ones) == 1)
     numbered_names = [f"x{number}" for number in np.cumsum(~is_intercept)]
@@ -185,7 +192,7 @@ def _exog_as_table(exog: Any, endog: Any) -> pd.DataFrame:
 def _convert_booleans_to_floats(table: pd.DataFrame) -> None:
     """Replace Boolean columns by zeros and ones, in place, so that they stay one column each."""
     for i in range(table.shape[1]):
-        values = plain_column(table.iloc[:, i])
+        values = to_numpy_backed(table.iloc[:, i])
         if pd.api.types.infer_dtype(values) == "boolean":
             table.isetitem(i, values.astype("boolean").to_numpy(float, na_value=np.nan))
 

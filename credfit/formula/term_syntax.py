@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from credfit.errors import DataError, check_whole
+from credfit.errors import DataError, check_integer
 from credfit.formula.coding import TermNames, parse
 from credfit.formula.compiler import python, syntax
 from credfit.formula.penalised import MAX_BASIS_SIZE, MIN_BASIS_SIZE
@@ -173,7 +173,7 @@ def _basis_size(code: str, argument: ast.expr, scope: Mapping[str, Any]) -> int:
         k = python.evaluate(argument, scope)
     except Exception as error:  # The user's expression can raise anything.
         raise DataError(f"In {code}, k cannot be evaluated: {error}.") from error
-    check_whole(f"In {code}, k", k, MIN_BASIS_SIZE)
+    check_integer(f"In {code}, k", k, MIN_BASIS_SIZE)
     if k > MAX_BASIS_SIZE:
         raise DataError(
             f"In {code}, k may be {MAX_BASIS_SIZE} at most. The penalty sets the wiggliness."

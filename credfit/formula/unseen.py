@@ -16,13 +16,13 @@ import numpy as np
 import pandas as pd
 
 from credfit.dataframes.frames import column
-from credfit.dataframes.labels import encode
+from credfit.dataframes.labels import factorize_labels
 from credfit.dataframes.periods import Calendar, read_periods
 from credfit.errors import DataError, check_choice
 from credfit.formula.formula import Factor
 from credfit.numerics.jet import Array
 
-REMEDY = (
+UNSEEN_LEVEL_REMEDY = (
     "Merge it with a level that the fit knows, or pass unseen='base' to price such rows at the "
     "base level, or unseen='nan' to leave them unpriced."
 )
@@ -34,7 +34,7 @@ _NO_LEVEL = -1  # the position of a label that is not among a factor's levels
 
 
 @dataclass(frozen=True)
-class Unseen:
+class UnseenLevelRule:
     """The rule for rows with an unseen level.
 
     Attributes
@@ -51,9 +51,9 @@ class Unseen:
     latest: bool = False
 
     @classmethod
-    def of(cls, value: "str | Unseen") -> "Unseen":
+    def of(cls, value: "str | UnseenLevelRule") -> "UnseenLevelRule":
         """Build the rule from the value of ``unseen=``. A finished rule is returned as it is."""
-        if isinstance(value, Unseen):
+        if isinstance(value, UnseenLevelRule):
             return value
         check_choice("unseen", value, ("raise", "base", "nan", "latest"))
         if value == "latest":
@@ -102,7 +102,7 @@ def later_periods(
         if calendar_and_time is None:
             return is_later, _NO_LEVEL
         calendar, last_time = calendar_and_time
-        periods = calendar.periods(encode(column(table, column_name)[is_unseen]))
+        periods = calendar.periods(factorize_labels(column(table, column_name)[is_unseen]))
         last_period = calendar.ordinals(pd.Index([last_time]))[0]
         row_at_last_time = pd.DataFrame({column_name: [last_time]})
         last_level = int(factor.values(factor.evaluate(row_at_last_time))[0])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, check_whole
+from credfit.errors import DataError, check_integer
 from credfit.experience_rating.pricer import ModelPricer
 
 
@@ -20,19 +20,19 @@ def bonus_malus_table(
     ``pricer`` is the fitted model, and ``row`` has the profile's rating factors. ``given`` has the
     caller's column keywords, such as ``exposure``.
     """
-    check_whole("years", years, 1)
-    check_whole("claims", claims, 0)
+    check_integer("years", years, 1)
+    check_integer("claims", claims, 0)
     prior, _ = pricer.price_with_warnings("prior", row, "raise", given)
     if len(prior) != 1 or not prior.iloc[0] > 0:
         raise DataError("bonus_malus takes one row, with an exposure and no missing value.")
     rating = pricer.rating
     expected_each_year = prior.iloc[0] / rating.calibration["level"]
     claims_each_year = np.arange(claims + 1.0) / np.arange(1.0, years + 1)[:, None]
-    # Each history is built up a year at a time. ``rating.aged`` discounts its actual and expected
-    # claims by one year, and leaves them as they are in a model whose effect is static.
+    # Each history is built up a year at a time. Its actual and expected claims are then discounted
+    # by one year, which leaves them as they are in a model whose effect is static.
     actual, expected = np.zeros((2, years, claims + 1))
     for year in range(years):  # It is a year of every history that is longer than ``year``.
-        actual[year:], expected[year:] = rating.aged(
+        actual[year:], expected[year:] = rating.discount_experience(
             actual[year:] + claims_each_year[year:], expected[year:] + expected_each_year, 1
         )
     return pd.DataFrame(

@@ -19,11 +19,11 @@ import numpy as np
 from scipy import sparse
 
 from credfit.estimation.derivatives import (
-    ETA,
+    PREDICTOR_VARIABLE,
     Iterate,
-    border_through,
+    border_from_gradients,
     gradients_by,
-    over_panel,
+    sum_over_panel,
     term_gradients_by,
 )
 from credfit.estimation.mixed import MixedLikelihood
@@ -31,9 +31,9 @@ from credfit.frequency.dynamic_filter import DELTA, VARIANCE, FilterDerivatives,
 from credfit.model_frame.panel import Panel, panels_of
 from credfit.model_frame.rows import Rows
 from credfit.numerics.design import Deviations
-from credfit.numerics.jet import Array, Jet, as_jet, compose, linearised, plain
+from credfit.numerics.jet import Array, Jet, add_weighted_derivatives, as_jet, compose, value_of
 from credfit.numerics.newton import Derivatives
-from credfit.numerics.ragged import expand, run_starts
+from credfit.numerics.ragged import expand_runs, run_starts
 from credfit.numerics.split import SplitSquare, inner_products, scale_rows
 
 _BLOCK_CELLS = 80_000  # More cells fall out of the cache, and fewer leave Python's overhead.
@@ -86,7 +86,7 @@ def _between_cells(in_two_rates: Array, cells: Array) -> sparse.csr_array:
     owner = cells // n_periods
     period = cells - owner * n_periods
     counts = np.bincount(owner)
-    row, place = expand(counts[owner])
+    row, place = expand_runs(counts[owner])
     column = (np.cumsum(counts) - counts)[owner[row]] + place
     position = (period[row] * n_periods + period[column]) * n_policyholders + owner[row]
     starts = np.append(0, np.cumsum(counts[owner]))
@@ -122,7 +122,7 @@ def _correction(
         levels = SplitSquare.of(_level_correction(block, rate, weights, in_two_rates), n_narrow)
     else:
         levels = SplitSquare(np.zeros((n_narrow, deviations.levels.shape[1])))
-    return levels.led_by(leading_rows)
+    return levels.with_leading(leading_rows)
 
 
 def _curvature_with_terms(
@@ -135,8 +135,8 @@ def _curvature_with_terms(
     gradients = gradients_by(rate, design, cell, panel.size, iterate)
     term_gradients = term_gradients_by(rate, design, cell, panel.size)
     curved = gradients.premultiplied(curvature)
-    border = border_through(term_gradients, curved, curvature @ term_gradients)
-    return iterate.curved(gradients.cross(curved), border)
+    border = border_from_gradients(term_gradients, curved, curvature @ term_gradients)
+    return iterate.hessian_only(gradients.cross(curved), border)
 
 
 def _mixed_derivatives(
@@ -147,7 +147,7 @@ def _mixed_derivatives(
     for parameter, value in parameters.items():
         for coordinate, slope in value.first.items():
             by_cell = slope * filtered.in_parameter_and_rate[parameter].ravel()
-            second[ETA, coordinate] = rate * by_cell.take(panel.cell)
+            second[PREDICTOR_VARIABLE, coordinate] = rate * by_cell.take(panel.cell)
     return Jet(0.0, {}, second)
 
 
@@ -168,15 +168,15 @@ class DynamicLikelihood(MixedLikelihood):
         row_term, _, (rate,) = self.family.kernel(
             rows.y, rows.volume, iterate.predictor(rows), values
         )
-        rates = panel.table(plain(rate))
+        rates = panel.table(value_of(rate))
         filtered = filter_derivatives(
-            block.claims, rates, plain(values["1/r"]), plain(values["delta"])
+            block.claims, rates, value_of(values["1/r"]), value_of(values["delta"])
         )
         parameters = {VARIANCE: as_jet(values["1/r"]), DELTA: as_jet(values["delta"])}
         by_policyholder = compose(filtered.by_policyholder, dict(parameters))
-        by_row = linearised(row_term, [filtered.in_rates.take(panel.cell)], [rate])
+        by_row = add_weighted_derivatives(row_term, [filtered.in_rates.take(panel.cell)], [rate])
         if iterate.outer or not iterate.has_coefficients:
-            return over_panel(rows, by_row, by_policyholder, iterate)
+            return sum_over_panel(rows, by_row, by_policyholder, iterate)
 
         by_row = by_row + _mixed_derivatives(panel, rate.value, filtered, parameters)
         if iterate.terms is not None:
@@ -184,7 +184,7 @@ class DynamicLikelihood(MixedLikelihood):
         else:
             by_cell = np.einsum("stg,tg->sg", filtered.in_two_rates, rates)
             weights = rate.value * by_cell.take(panel.cell)
-            by_row = by_row + Jet(0.0, {}, {(ETA, ETA): weights})
+            by_row = by_row + Jet(0.0, {}, {(PREDICTOR_VARIABLE, PREDICTOR_VARIABLE): weights})
             correction = _correction(block, rate.value, weights, filtered.in_two_rates, iterate)
-            curvature = iterate.curved(correction)
-        return over_panel(rows, by_row, by_policyholder, iterate) + curvature
+            curvature = iterate.hessian_only(correction)
+        return sum_over_panel(rows, by_row, by_policyholder, iterate) + curvature

@@ -12,16 +12,16 @@ from credfit.frequency.dynamic_likelihood import DynamicLikelihood
 from credfit.frequency.dynamic_rating import DynamicRating
 from credfit.frequency.model import FrequencyModel
 from credfit.frequency.mvnb import GammaEffect
-from credfit.model import Options, Specification, mixed
-from credfit.model_frame.outcomes import Counts
+from credfit.model import Options, Specification, specify_mixed_model
+from credfit.model_frame.outcomes import ClaimCounts
 from credfit.model_frame.sample import Requirements
 from credfit.numerics.features import Feature
-from credfit.numerics.parameters import Linear, Parameter, Values
+from credfit.numerics.parameters import LinearScale, Parameter, Values
 
 # The autocorrelation of the effect from one period to the next
 _DELTA = Parameter(
     "delta",
-    Linear(0.25, 0.0, 1.0),  # The optimiser moves it between 0 and 1, in units of 0.25.
+    LinearScale(0.25, 0.0, 1.0),  # The optimiser moves it between 0 and 1, in units of 0.25.
     low=0.0,
     high=1.0,
     edges=(0.0, 1.0),  # Both ends of the range are allowed.
@@ -41,7 +41,7 @@ class DriftingEffect(GammaEffect):
 
     parameters = (*GammaEffect.parameters, _DELTA)
     submodel = GammaEffect()  # MVNB is fitted first, to get starting values.
-    is_static_count = False
+    is_static_count_effect = False
 
     def starts(self, submodel: Values) -> list[Values]:
         """Return the points to search from, as changes to the estimates ``submodel`` of MVNB.
@@ -118,6 +118,8 @@ class DynamicMVNB(FrequencyModel):
     @classmethod
     def _specify(cls, options: Options, formula: Formula | None) -> Specification:
         """Assemble the model: what it requires of a table, its likelihood and its pricing rule."""
-        requirements = Requirements(Counts(), ("groups", "time"), takes_dask=True, is_ordered=True)
+        requirements = Requirements(
+            ClaimCounts(), ("groups", "time"), takes_dask=True, is_ordered=True
+        )
         likelihood = DynamicLikelihood(Poisson(), DriftingEffect())
-        return mixed(likelihood, requirements, formula, DynamicRating)
+        return specify_mixed_model(likelihood, requirements, formula, DynamicRating)

@@ -20,7 +20,7 @@ from credfit.experience_rating.history import Cells, Contributions, History
 from credfit.experience_rating.mixed import Experience, MixedRating
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import expand, lookup, run_starts
+from credfit.numerics.ragged import expand_runs, lookup, run_starts
 
 
 class DynamicRating(MixedRating):
@@ -31,7 +31,9 @@ class DynamicRating(MixedRating):
         """Whether experience can change a premium. At delta = 0, every factor is 1."""
         return super().is_heterogeneous and self.values["delta"] > 0
 
-    def aged(self, claims: Array, expected: Array, periods: Array | int) -> tuple[Array, Array]:
+    def discount_experience(
+        self, claims: Array, expected: Array, periods: Array | int
+    ) -> tuple[Array, Array]:
         """Return the experience as it stands after ``periods`` more periods without new data.
 
         With a = r + claims, b = r + expected and d = delta^periods, the model's transition is
@@ -54,7 +56,7 @@ class DynamicRating(MixedRating):
         sums, _ = super().statistics(rows, predictor)
         return sums, Cells(rows.group, rows.period, sums)
 
-    def compacted(self, history: History) -> History:
+    def finish_history(self, history: History) -> History:
         """Replace each policyholder's cells by one: its experience at the end of its last period.
 
         A policyholder without any cell gets an experience of zero, dated at its first period.
@@ -64,7 +66,10 @@ class DynamicRating(MixedRating):
         n_policyholders = len(history.ids)
         by_period = np.array([cells.sums["actual"], cells.sums["expected"]])
         no_experience = np.zeros((2, n_policyholders))
-        after_period = self.running(cells.owner, cells.key, by_period, no_experience) + by_period
+        after_period = (
+            self.experience_before_each_period(cells.owner, cells.key, by_period, no_experience)
+            + by_period
+        )
 
         is_last_cell = np.roll(run_starts(cells.owner), -1)
         policyholders = cells.owner[is_last_cell]
@@ -75,7 +80,9 @@ class DynamicRating(MixedRating):
         sums = {"actual": final[0], "expected": final[1]}
         return replace(history, cells=Cells(np.arange(n_policyholders), last_period, sums))
 
-    def running(self, group: Array, period: Array, sums: Array, start: Array) -> Array:
+    def experience_before_each_period(
+        self, group: Array, period: Array, sums: Array, start: Array
+    ) -> Array:
         """Run the filter, and return the experience at the start of each cell's period.
 
         Parameters
@@ -90,14 +97,16 @@ class DynamicRating(MixedRating):
         """
         experience = start.take(group, axis=1)
         # All policyholders are filtered at once: first their second cells, then their third, ...
-        _, rank = expand(np.bincount(group))
+        _, rank = expand_runs(np.bincount(group))
         narrow_rank = rank.astype(code_type(rank.max(initial=0)))  # Small integers sort faster.
         order = np.argsort(narrow_rank, kind="stable")
         cells_by_rank = np.split(order, np.cumsum(np.bincount(rank)))
         for cells in cells_by_rank[1:]:
             previous = cells - 1
             claims, expected = experience.take(previous, axis=1) + sums.take(previous, axis=1)
-            experience[:, cells] = self.aged(claims, expected, period[cells] - period[previous])
+            experience[:, cells] = self.discount_experience(
+                claims, expected, period[cells] - period[previous]
+            )
         return experience
 
     def experience(self, group: Array, period: Array | None = None) -> Experience:
@@ -115,5 +124,5 @@ class DynamicRating(MixedRating):
         claims = lookup(cells.sums["actual"], group)
         expected = lookup(cells.sums["expected"], group)
         elapsed = np.maximum(period - cells.key[group], 1)
-        claims, expected = self.aged(claims, expected, elapsed)
+        claims, expected = self.discount_experience(claims, expected, elapsed)
         return claims, [expected]

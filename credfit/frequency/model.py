@@ -2,7 +2,7 @@
 
 The parent `Model` reads the table (``_read``) and provides ``fit``. This class supplies the
 arguments, and a `Specification`, which says what the table must contain, which likelihood is
-maximised and how premiums are computed. A `Source` is a formula together with its table.
+maximised and how premiums are computed. A `ModelInput` is a formula together with its table.
 """
 
 from typing import Any, ClassVar, Self
@@ -12,10 +12,10 @@ from credfit.errors import suggest_keywords
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.families.poisson import Poisson
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
+from credfit.formula.source import ModelInput
 from credfit.frequency.results import FrequencyResults
-from credfit.model import Model, Options, Specification, mixed
-from credfit.model_frame.outcomes import Counts
+from credfit.model import Model, Options, Specification, specify_mixed_model
+from credfit.model_frame.outcomes import ClaimCounts
 from credfit.model_frame.sample import Requirements
 
 
@@ -33,8 +33,8 @@ class FrequencyModel(Model):
     def _specify(cls, options: Options, formula: Formula | None) -> Specification:
         """Assemble the model. Only one with a random effect requires ``groups``."""
         required_columns = ("groups",) if cls._effect.parameters else ()
-        requirements = Requirements(Counts(), required_columns, takes_dask=True)
-        return mixed(MixedLikelihood(Poisson(), cls._effect), requirements, formula)
+        requirements = Requirements(ClaimCounts(), required_columns, takes_dask=True)
+        return specify_mixed_model(MixedLikelihood(Poisson(), cls._effect), requirements, formula)
 
     @suggest_keywords
     def __init__(
@@ -107,5 +107,5 @@ class FrequencyModel(Model):
         ['Intercept', 'sex[T.male]']
         """
         # The source takes the place of both endog and exog.
-        source = Source.of_formula(formula, data, subset, missing)
+        source = ModelInput.of_formula(formula, data, subset, missing)
         return cls(source, None, groups=groups, time=time, exposure=exposure, offset=offset)

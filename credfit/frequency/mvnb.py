@@ -18,7 +18,7 @@ class GammaEffect(CountEffect):
 
     parameters: tuple[Parameter, ...] = (heterogeneity("r", reciprocal=0.0),)
     submodel = CountEffect()  # The Poisson GLM is fitted first, to get starting coefficients.
-    is_static_count = True  # The effect on the counts is the same in every period.
+    is_static_count_effect = True  # The effect on the counts is the same in every period.
 
     def law(self, values: Values) -> GammaLaw:
         """Return the distribution of the effect."""

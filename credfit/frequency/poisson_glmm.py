@@ -16,7 +16,7 @@ class LognormalCountEffect(CountEffect):
 
     parameters = (heterogeneity("sigma2"),)  # It may be 0, where the model is the GLM.
     submodel = CountEffect()  # The Poisson GLM is fitted first, to get starting coefficients.
-    is_static_count = True  # The effect on the counts is the same in every period.
+    is_static_count_effect = True  # The effect on the counts is the same in every period.
 
     def law(self, values: Values) -> LognormalLaw:
         """Return the distribution of the effect, whose log has the variance sigma2."""

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from credfit.frequency.bonus_malus import bonus_malus_table
-from credfit.model_frame.roles import Columns, column_keywords
+from credfit.model_frame.roles import ColumnKeywords, column_keywords
 from credfit.results.calibrated import CalibratableResults
 from credfit.results.results import Results
 
@@ -31,7 +31,7 @@ class FrequencyResults(Results, CalibratableResults):
 
     @column_keywords("groups", "time", "exposure", "offset")
     def bonus_malus(
-        self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[Columns]
+        self, row: Any, years: int = 5, claims: int = 4, **columns: Unpack[ColumnKeywords]
     ) -> pd.DataFrame:
         """Tabulate the experience factor of one risk profile, by years insured and claims made.
 

@@ -41,7 +41,7 @@ from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import (
-    Between,
+    LogitScale,
     Parameter,
     StructuralParameters,
     Values,
@@ -54,7 +54,7 @@ _RHO_AT_LIMIT = (
     "Beyond this value, the errors of the longest history and one more period would have no valid "
     "covariance matrix."
 )
-_RHO = Parameter("rho", Between(-1.0, 1.0), low=-1.0, high=1.0, at_edge=_RHO_AT_LIMIT)
+_RHO = Parameter("rho", LogitScale(-1.0, 1.0), low=-1.0, high=1.0, at_edge=_RHO_AT_LIMIT)
 
 _RHO_LIMIT_FRACTION = 1.0 - 1e-6  # The search stops short of rho's limits, which are singular.
 _EQUAL_WEIGHT_TOLERANCE = 1e-9  # Weights count as equal within this relative difference.
@@ -120,7 +120,7 @@ def _crossed_sums(sums: RiskSums, has_correlation: bool) -> CrossedSums:
 def _rho_within_limits(longest_history: float) -> Parameter:
     """Return the parameter rho, limited to the correlations that are valid with one more row."""
     lower_limit = -1.0 / longest_history
-    scale = Between(lower_limit * _RHO_LIMIT_FRACTION, _RHO_LIMIT_FRACTION)
+    scale = LogitScale(lower_limit * _RHO_LIMIT_FRACTION, _RHO_LIMIT_FRACTION)
     return replace(_RHO, scale=scale, low=lower_limit)
 
 

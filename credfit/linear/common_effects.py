@@ -2,7 +2,7 @@
 
 ``_specify`` gives the base class the model's three parts: the covariance of its rows, the class
 that computes its premiums, and what it requires of a table. `Outcome` is a response that may be
-any real number, and `Positive` is one that is modelled by its log. The options "family" and
+any real number, and `PositiveAmounts` is one that is modelled by its log. The options "family" and
 "target" are saved with a fit.
 """
 
@@ -10,13 +10,13 @@ from typing import Any, Self
 
 from credfit.errors import DataError, check_choice, suggest_keywords
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
+from credfit.formula.source import ModelInput
 from credfit.linear.common_covariance import CommonCovariance
 from credfit.linear.model import LinearModel, linear_specification
 from credfit.linear.ratings.common import CommonRating
 from credfit.linear.results import LinearResults
 from credfit.model import Options, Specification
-from credfit.model_frame.outcomes import Outcome, Positive
+from credfit.model_frame.outcomes import Outcome, PositiveAmounts
 from credfit.model_frame.sample import Requirements
 
 
@@ -160,7 +160,7 @@ class CommonEffects(LinearModel):
         ...     "average ~ 1", claims, groups="policy", common="year", family="lognormal"
         ... )
         """
-        source = Source.of_formula(formula, data, subset, missing)
+        source = ModelInput.of_formula(formula, data, subset, missing)
         return cls(
             source,
             None,
@@ -175,5 +175,5 @@ class CommonEffects(LinearModel):
 
     @classmethod
     def _specify(cls, options: Options, formula: Formula | None) -> Specification:
-        outcome = Positive() if options["family"] == "lognormal" else Outcome()
+        outcome = PositiveAmounts() if options["family"] == "lognormal" else Outcome()
         return linear_specification(CommonCovariance(), CommonRating, Requirements(outcome))

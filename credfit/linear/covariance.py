@@ -24,15 +24,21 @@ import numpy as np
 
 from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import EstimableCoefficients
-from credfit.estimation.solution import Solution, solve
+from credfit.estimation.solution import Solution, solution_from_optimum
 from credfit.linear.algebra.risks import RiskSums
 from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
-from credfit.numerics.parameters import FromZero, Log, Parameter, StructuralParameters, Values
+from credfit.numerics.parameters import (
+    Log1pScale,
+    LogScale,
+    Parameter,
+    StructuralParameters,
+    Values,
+)
 from credfit.numerics.rank import solve_scaled
 
-SIGMA2 = Parameter("sigma2", Log())
+SIGMA2 = Parameter("sigma2", LogScale())
 LIKELIHOOD_METHODS = ("ml", "reml")
 
 # A sum of squares within risks is taken for rounding error below the total of these two parts.
@@ -119,7 +125,9 @@ class Covariance(ABC):
         self, problem: Problem, setup: FitSetup, optimum: Optimum, unidentified: dict[str, str]
     ) -> Solution:
         """Turn the optimiser's result into estimates, with their covariance and any warnings."""
-        return solve(problem.estimable, setup.structural, optimum, unknown=unidentified)
+        return solution_from_optimum(
+            problem.estimable, setup.structural, optimum, unknown=unidentified
+        )
 
 
 class VarianceRatios(StructuralParameters):
@@ -156,7 +164,7 @@ def with_ratio_scale(variance: Parameter, mean_volume: float) -> Parameter:
     ``mean_volume`` is the average weight behind one value of the effect. The coordinate is linear
     in the variance ratio near zero, so that the optimiser can reach zero, and logarithmic beyond.
     """
-    return replace(variance, scale=FromZero(_SMALL_CREDIBILITY / mean_volume))
+    return replace(variance, scale=Log1pScale(_SMALL_CREDIBILITY / mean_volume))
 
 
 def sigma2_with_floor(sums: RiskSums, problem: Problem) -> Parameter:
@@ -167,7 +175,7 @@ def sigma2_with_floor(sums: RiskSums, problem: Problem) -> Parameter:
     else:
         rounding = _ROUNDING_OF_RESPONSES * (rows.volume @ rows.y**2)
     floor = (_ROUNDING_OF_RESIDUALS * sums.residual_sum_of_squares + rounding) / len(rows)
-    return replace(SIGMA2, scale=Log(low=max(floor, _MIN_SIGMA2)))
+    return replace(SIGMA2, scale=LogScale(low=max(floor, _MIN_SIGMA2)))
 
 
 def is_confounded(sums: RiskSums, estimable: EstimableCoefficients, group: Array) -> bool:

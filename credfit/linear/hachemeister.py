@@ -24,7 +24,7 @@ from credfit.errors import DataError, suggest_keywords
 from credfit.formula.coding import parse, recode_terms
 from credfit.formula.compiler.portable import restored
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
+from credfit.formula.source import ModelInput
 from credfit.linear.algebra.regression import cov_re_entries
 from credfit.linear.model import LinearModel, linear_specification
 from credfit.linear.nested_covariance import NestedCovariance
@@ -153,7 +153,7 @@ class Hachemeister(LinearModel):
         ...     "total ~ sex + year", data, groups="policy", re_formula="~ year"
         ... )
         """
-        source = Source.of_formula(formula, data, subset, missing)
+        source = ModelInput.of_formula(formula, data, subset, missing)
         return cls(
             source,
             None,

@@ -24,7 +24,7 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import linalg, sparse
 
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.estimation.engine import Likelihood, Problem
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.solution import Solution
@@ -39,7 +39,7 @@ from credfit.linear.covariance import (
 from credfit.model_frame.rows import Rows
 from credfit.numerics.differences import central_differences
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import Derivatives, Optimum, best_of
+from credfit.numerics.newton import Derivatives, Optimum, best_optimum
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import solve_scaled
 
@@ -67,7 +67,7 @@ def _least_squares(
     weighted_residual = weight * residual
     first_row = np.r_[weighted_residual @ residual, design.transposed_dot(weighted_residual)]
     cross_products = np.block([[first_row[None]], [first_row[1:, None], xwx]])
-    return beta, RiskSums(rows, design.led_by(residual), cross_products)
+    return beta, RiskSums(rows, design.with_leading(residual), cross_products)
 
 
 @dataclass(frozen=True)
@@ -184,8 +184,8 @@ class ProfileLikelihood(Likelihood):
         if is_small:
             for start in self._covariance.alternative_starts(structural, self.values(first.x)):
                 optima.append(self.maximize(structural.coordinates(start), _TOLERANCE))
-        optima.append(self.never_below([first], submodels, _TOLERANCE))
-        return best_of(optima)
+        optima.append(self.best_including_submodels([first], submodels, _TOLERANCE))
+        return best_optimum(optima)
 
     def _fit_submodel(self, name: str) -> tuple[float, Array]:
         """Maximise with one parameter held at zero.
@@ -254,7 +254,8 @@ def _use_moment_covariance(solution: Solution, setup: FitSetup) -> None:
     if is_biased.any():
         names = np.array([parameter.name for parameter in setup.structural.parameters])
         text = (
-            f"There is no standard error for {listing(names[is_biased])}: this method averages "
+            f"There is no standard error for {format_items(names[is_biased])}: this method "
+            "averages "
             "estimates that it cuts off at zero, which biases them. The other methods give one."
         )
         solution.notes.append((text, None))

@@ -14,11 +14,11 @@ from typing import Any, ClassVar, Self
 
 from credfit.errors import check_choice, suggest_keywords
 from credfit.estimation.fitting import Estimator
-from credfit.formula.source import Source
+from credfit.formula.source import ModelInput
 from credfit.linear.covariance import LIKELIHOOD_METHODS, Covariance
 from credfit.linear.likelihood import estimate_linear
 from credfit.linear.ratings.additive import AdditiveRating
-from credfit.model import MAXITER, Fits, Model, Options, R, Specification
+from credfit.model import MAXITER, HasResultsClass, Model, Options, ResultsT, Specification
 from credfit.model_frame.sample import Requirements
 
 
@@ -105,7 +105,7 @@ class LinearModel(Model):
         >>> cf.BuhlmannStraub.from_formula("total ~ 1", data, groups="policy").exog_names
         ['Intercept']
         """
-        source = Source.of_formula(formula, data, subset, missing)
+        source = ModelInput.of_formula(formula, data, subset, missing)
         return cls(source, None, groups=groups, time=time, weights=weights, offset=offset)
 
     def _options_from_groups(self, groups: Any) -> Options:
@@ -127,7 +127,7 @@ class LinearModel(Model):
 
     @suggest_keywords
     def fit(
-        self: Fits[R],
+        self: HasResultsClass[ResultsT],
         *,
         method: str | None = None,
         fixed: Any = None,
@@ -135,7 +135,7 @@ class LinearModel(Model):
         cov_type: str = "nonrobust",
         maxiter: int = MAXITER,
         progress: bool | None = None,
-    ) -> R:
+    ) -> ResultsT:
         """Estimate the coefficients and the structural parameters.
 
         Parameters

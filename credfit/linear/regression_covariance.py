@@ -21,9 +21,9 @@ from typing import Any
 
 import numpy as np
 
-from credfit.errors import BoundaryWarning, DataError, IdentificationWarning, listing
+from credfit.errors import BoundaryWarning, DataError, IdentificationWarning, format_items
 from credfit.estimation.engine import Problem
-from credfit.estimation.solution import Solution, solve
+from credfit.estimation.solution import Solution, solution_from_optimum
 from credfit.formula.formula import Formula
 from credfit.linear.algebra.cholesky_parameters import WHITENED_RATIO, CholeskyParameters
 from credfit.linear.algebra.moment_errors import (
@@ -36,7 +36,7 @@ from credfit.linear.covariance import SIGMA2, Covariance, FitSetup, sigma2_with_
 from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum
-from credfit.numerics.parameters import Linear, Parameter, StructuralParameters, Values
+from credfit.numerics.parameters import LinearScale, Parameter, StructuralParameters, Values
 
 MAX_VARYING = 8  # The matrix then has 36 parameters, whose Hessian is found by finite differences.
 INTERCEPT_TERM = -1  # stands for the intercept in a list of positions among the formula's terms
@@ -98,9 +98,9 @@ class RegressionCovariance(Covariance):
         self.all_vary = set(names) == set(formula.names)
         self._positions = cov_re_entries(names)
         entries = [
-            Parameter(name, Linear(), edges=(0.0,), null=0.0)  # a variance, which may be zero
+            Parameter(name, LinearScale(), edges=(0.0,), null=0.0)  # a variance, which may be zero
             if i == j
-            else Parameter(name, Linear(), low=-np.inf)
+            else Parameter(name, LinearScale(), low=-np.inf)
             for name, (i, j) in self._positions.items()
         ]
         self.parameters = (SIGMA2, *entries)
@@ -275,7 +275,7 @@ def _solution_with_singular_cov_re(
     )
     optimum_in_others = replace(optimum, x=optimum.x[others], at=derivatives)
     with_cov_re_held = StructuralParameters(structural.parameters, structural.held | cov_re)
-    solution = solve(problem.estimable, with_cov_re_held, optimum_in_others)
+    solution = solution_from_optimum(problem.estimable, with_cov_re_held, optimum_in_others)
     text = (
         "cov_re is singular, which is the boundary of its range: the risks differ in fewer "
         "directions than there are varying coefficients. The premiums are valid."
@@ -302,7 +302,8 @@ def _mark_unidentified_entries(
     solution.cov[positions, :] = np.nan
     solution.cov[:, positions] = np.nan
     warning = (
-        f"{listing(chosen)} cannot be estimated, because that needs covariates that vary within "
+        f"{format_items(chosen)} cannot be estimated, because that needs covariates that vary "
+        "within "
         "a risk. The effects are taken to be as uncorrelated as the data allow, which matters only "
         "to a risk priced at covariates unlike its own. Leave such a term out of re_formula."
     )

@@ -18,7 +18,7 @@ import pandas as pd
 from credfit.estimation.solution import Estimates, TermEstimates
 from credfit.experience_rating.history import BY_POLICYHOLDER, Cells, History
 from credfit.formula.formula import Formula
-from credfit.formula.penalised import Credibility, Penalised
+from credfit.formula.penalised import CredibilityTerm, PenalisedTerm
 from credfit.loading.schema_checks import are_distinct, are_valid_positions
 from credfit.model_frame.schema import Schema
 from credfit.numerics.jet import Array
@@ -71,7 +71,7 @@ def check_estimates(estimates: Estimates, formula: Formula) -> None:
         _check_term_estimates(term, term_estimates)
 
 
-def _check_term_estimates(term: Penalised, estimates: TermEstimates) -> None:
+def _check_term_estimates(term: PenalisedTerm, estimates: TermEstimates) -> None:
     """Check the estimates of a credibility term or a smooth, which has ``size`` coefficients."""
     by_coefficient = {
         "coefficients": estimates.coefficients,
@@ -80,7 +80,7 @@ def _check_term_estimates(term: Penalised, estimates: TermEstimates) -> None:
     }
     _check_sums(by_coefficient, term.size)
     # A credibility term keeps only the variances of its levels, and a smooth the whole matrix.
-    cov_shape = (term.size,) if isinstance(term, Credibility) else (term.size, term.size)
+    cov_shape = (term.size,) if isinstance(term, CredibilityTerm) else (term.size, term.size)
     expect(estimates.cov.shape == cov_shape, "a term's covariance")
     expect(np.isfinite(estimates.cov).all(), "a term's covariance")
     # These are the effective degrees of freedom, and the number of unpenalised directions.
@@ -105,7 +105,7 @@ def check_history(history: History, schema: Schema) -> None:
     if history.cells is not None:
         _check_cells(history.cells, n_policyholders)
     if history.inputs is not None:  # These are the latest values of the columns of terms in time.
-        expect(list(history.inputs) == schema.timed_columns, "the latest rows")
+        expect(list(history.inputs) == schema.columns_of_time_terms, "the latest rows")
         for values in history.inputs.values():
             expect(values.nlevels == 1 and len(values) == n_policyholders, "the latest rows")
 

@@ -22,10 +22,10 @@ from credfit.dataframes.column_types import UNRECORDED, UNRECORDED_FLOAT, Column
 from credfit.dataframes.periods import Calendar
 from credfit.experience_rating.history import History
 from credfit.formula.compiler import syntax
-from credfit.formula.compiler.limits import MOST_CODE
+from credfit.formula.compiler.limits import MAX_CODE_LENGTH
 from credfit.formula.formula import Factor
 from credfit.formula.operations.transforms import LEARNERS
-from credfit.linear.algebra.regression import entry_name
+from credfit.linear.algebra.regression import cov_re_entry_name
 from credfit.model_frame.schema import Schema
 from credfit.saving.codec import TaggedRecord, expect
 from credfit.saving.records import SavedModel, to_record
@@ -103,7 +103,7 @@ class _StateInserter(ast.NodeTransformer):
 def _upgrade_expression(expression: Fields) -> None:
     """Rewrite the code with its states as constants, and mark its columns' types as unknown."""
     text = expression["code"]
-    expect(len(text) <= MOST_CODE, "a formula's length")
+    expect(len(text) <= MAX_CODE_LENGTH, "a formula's length")
     tree = syntax.parse(text)
     constants = expression["constants"]
     tree = _StateInserter(expression.pop("states"), constants, syntax.names_in(tree)).visit(tree)
@@ -182,7 +182,7 @@ def _varying_terms(formula: Fields, parameter_names: tuple[str, ...]) -> list[in
     intercept = "const" if "const" in term_of_coefficient else "Intercept"
     term_of_coefficient[intercept] = _INTERCEPT_POSITION
     term_of_variance = {
-        entry_name(coefficient, coefficient): position
+        cov_re_entry_name(coefficient, coefficient): position
         for coefficient, position in term_of_coefficient.items()
     }
     return [term_of_variance[name] for name in parameter_names if name in term_of_variance]
@@ -198,12 +198,16 @@ def recover_latest_times(saved: SavedModel) -> SavedModel:
     """
     history = saved.history
     calendar = saved.schema.calendar
-    if history is None or calendar is None or saved.schema.timed_columns != [calendar.column]:
+    if (
+        history is None
+        or calendar is None
+        or saved.schema.columns_of_time_terms != [calendar.column]
+    ):
         return saved
     latest_times = _latest_times(saved.schema, calendar, history)
     if latest_times is None or None in latest_times:
         return saved
-    (time_column,) = saved.schema.timed_columns
+    (time_column,) = saved.schema.columns_of_time_terms
     inputs = {time_column: pd.Index(latest_times, dtype=object, tupleize_cols=False)}
     return replace(saved, history=replace(history, inputs=inputs))
 
@@ -213,7 +217,7 @@ def _latest_times(schema: Schema, calendar: Calendar, history: History) -> list[
 
     An entry is None if that period's spelling is unknown, and the result is None if all are.
     """
-    time_factors = [schema.formula.factors[i] for i in schema.timed_factors]
+    time_factors = [schema.formula.factors[i] for i in schema.factors_of_time_terms]
     last_periods = history.last.tolist()
 
     # The levels of a factor like C(year), or of a common effect by period, are times as written.

@@ -25,16 +25,16 @@ from credfit.linear.common_effects import CommonEffects
 from credfit.linear.hachemeister import Hachemeister
 from credfit.linear.hierarchical import Hierarchical
 from credfit.loading.schema_checks import are_valid_positions
-from credfit.model import MODELS
-from credfit.model_frame.outcomes import Shares
+from credfit.model import MODEL_REGISTRY
+from credfit.model_frame.outcomes import Proportions
 from credfit.model_frame.rows import Rows
 from credfit.results.results import Results
 from credfit.saving.codec import INTEGER_LIMIT, expect
 from credfit.saving.records import SavedModel
 from credfit.severity.model import SeverityModel
-from credfit.switching.families import FAMILIES
-from credfit.switching.laws import KINDS
-from credfit.switching.regime_switching import RegimeSwitching, most_regimes
+from credfit.switching.conjugate_pairs import CONJUGATE_PAIRS
+from credfit.switching.laws import LAW_KINDS
+from credfit.switching.regime_switching import RegimeSwitching, max_regimes
 from credfit.tweedie.tweedie_glm import TweedieGLM
 
 _MAX_HIERARCHY_DEPTH = 100  # far more levels than any real hierarchy has
@@ -44,8 +44,8 @@ _EIGENVALUE_TOLERANCE = 1e-6  # how far below zero one may be, relative to the l
 
 def restore_results(saved: SavedModel) -> Results:
     """Build the results of the class that the file names, and check that they could be a fit."""
-    expect(saved.model in MODELS, "the model's class")
-    model_class, build_results = MODELS[saved.model]
+    expect(saved.model in MODEL_REGISTRY, "the model's class")
+    model_class, build_results = MODEL_REGISTRY[saved.model]
     _check_options(model_class, saved)
     results = build_results(saved.options, saved.schema, saved.estimates, saved.history)
     model = results.model
@@ -58,7 +58,7 @@ def restore_results(saved: SavedModel) -> Results:
         # This step is called only for its errors: it refuses a history that the model cannot price
         # from. In DynamicMVNB it would run the filter instead, whose result the file already holds.
         if not isinstance(model, DynamicMVNB):
-            rating.compacted(saved.history)
+            rating.finish_history(saved.history)
     return results
 
 
@@ -93,10 +93,10 @@ def _check_switching_options(options: dict[str, Any]) -> None:
     switch = options["switch"]
     n_regimes = options["regimes"]
     probabilities = options["probabilities"]
-    expect(options["family"] in FAMILIES, "the switching law")
-    expect(switch in (*KINDS, "given"), "the switching law")
+    expect(options["family"] in CONJUGATE_PAIRS, "the switching law")
+    expect(switch in (*LAW_KINDS, "given"), "the switching law")
     expect(type(n_regimes) is int, "the number of regimes")
-    expect(2 <= n_regimes <= most_regimes(switch), "the number of regimes")
+    expect(2 <= n_regimes <= max_regimes(switch), "the number of regimes")
     expect(isinstance(options["shared"], bool), "the switching law")
     expect(isinstance(probabilities, dict), "the switching law")
     for period, probability in probabilities.items():
@@ -143,7 +143,7 @@ def _check_requirements(model: Any, fit: Fit) -> None:
     expect(set(requirements.roles) <= roles.sources.keys() <= allowed_roles, "the columns' roles")
     expect(roles.outcome.name == requirements.outcome.name, "the kind of response")
     if fit.schema.formula.penalised:  # It has a credibility term or a smooth.
-        expect(requirements.takes_terms, "the formula's terms")
+        expect(requirements.takes_penalised_terms, "the formula's terms")
     is_hierarchy = isinstance(roles.sources.get("groups"), list)
     expect(is_hierarchy == requirements.is_hierarchy, "the groups")
 
@@ -211,7 +211,7 @@ def _check_history_cells(model: Any, fit: Fit, history: History) -> None:
     first_period = history.first[cells.owner]
     last_period = history.last[cells.owner]
     expect(((first_period <= cells.key) & (cells.key <= last_period)).all(), "the periods")
-    if isinstance(fit.requirements.outcome, Shares):  # The response is a binomial proportion.
+    if isinstance(fit.requirements.outcome, Proportions):  # The response is a binomial proportion.
         for name, successes in cells.sums.items():
             if name.startswith("total"):
                 trials = cells.sums["count"]

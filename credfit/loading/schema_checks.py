@@ -24,7 +24,7 @@ import pandas as pd
 
 from credfit.dataframes.column_types import (
     KINDS,
-    MOST_DIGITS,
+    MAX_CODE_WIDTH,
     OTHER,
     UNRECORDED,
     UNRECORDED_FLOAT,
@@ -32,20 +32,20 @@ from credfit.dataframes.column_types import (
 )
 from credfit.dataframes.periods import Calendar
 from credfit.formula.expressions.expression import Expression
-from credfit.formula.formula import Factor, Formula, Part
+from credfit.formula.formula import DesignPart, Factor, Formula
 from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.penalised import (
-    MAP_POINTS,
     MAX_BASIS_SIZE,
     MAX_LEVELS,
     MAX_POSSIBLE_CELLS,
     MIN_BASIS_SIZE,
-    Credibility,
-    Smooth,
+    SURFACE_GRID_POINTS,
+    CredibilityTerm,
+    SmoothTerm,
 )
 from credfit.model_frame.penalised_terms import check_penalised_sizes
 from credfit.model_frame.schema import Schema
-from credfit.numerics.design import WIDE
+from credfit.numerics.design import MAX_NARROW_LEVELS
 from credfit.saving.codec import MAX_FREQUENCY_LENGTH, expect
 
 # These limits lie well above what any real fit has.
@@ -127,7 +127,7 @@ def _check_column_type(column_type: ColumnType) -> None:
     else:
         allowed_units = _UNITS_OF_COLUMN_KIND.get(column_type.kind, [None])
         expect(column_type.unit in allowed_units, "a column's unit")
-    expect((column_type.width or 0) <= MOST_DIGITS, "a code's width")
+    expect((column_type.width or 0) <= MAX_CODE_WIDTH, "a code's width")
     _check_time_zone(column_type.zone)
 
 
@@ -191,12 +191,12 @@ def _check_parts(formula: Formula) -> None:
         _check_subtracted_parts(position, parts)
         next_column += n_columns
     expect(next_column <= MAX_COLUMNS, "the design's columns")
-    # The purely numeric parts come first, and the parts of over `WIDE` columns last.
-    sort_keys = [(bool(part.categorical), part.size > WIDE) for part in parts]
+    # The purely numeric parts come first, and the parts of over `MAX_NARROW_LEVELS` columns last.
+    sort_keys = [(bool(part.categorical), part.size > MAX_NARROW_LEVELS) for part in parts]
     expect(sort_keys == sorted(sort_keys), "the design's columns")
 
 
-def _check_part_factors(part: Part, formula: Formula, is_first: bool) -> None:
+def _check_part_factors(part: DesignPart, formula: Formula, is_first: bool) -> None:
     positions = [*part.categorical, *(i for i, _ in part.numeric)]
     _check_factor_positions(positions, formula, "a part's factors")
     expect(positions or is_first, "a part's factors")  # Only the column of ones has none.
@@ -207,7 +207,7 @@ def _check_part_factors(part: Part, formula: Formula, is_first: bool) -> None:
         expect(factor.levels is None and column < factor.size, "a part's columns")
 
 
-def _check_subtracted_parts(position: int, parts: Sequence[Part]) -> None:
+def _check_subtracted_parts(position: int, parts: Sequence[DesignPart]) -> None:
     """Check the pairs (other part, multiple) that are subtracted to orthogonalise one part.
 
     The other part must have the same categorical factors. If it has numeric columns, it must also
@@ -245,14 +245,14 @@ def _check_penalised_terms(formula: Formula) -> None:
         expect(term.factors, "a term's factors")
         _check_factor_positions(term.factors, formula, "a term's factors")
         term_factors = [formula.factors[i] for i in term.factors]
-        if isinstance(term, Credibility):
+        if isinstance(term, CredibilityTerm):
             _check_credibility_term(term, term_factors)
         else:
             _check_smooth(term, term_factors)
     check_penalised_sizes(formula.penalised, formula.width)
 
 
-def _check_credibility_term(term: Credibility, factors: list[Factor]) -> None:
+def _check_credibility_term(term: CredibilityTerm, factors: list[Factor]) -> None:
     """Check that the term's cells are increasing flat indices into the table of its levels."""
     expect(all(factor.is_shrunk for factor in factors), "a term's factors")
     expect(term.shape == tuple(factor.size for factor in factors), "a term's levels")
@@ -262,7 +262,7 @@ def _check_credibility_term(term: Credibility, factors: list[Factor]) -> None:
     expect((np.diff(term.cells) > 0).all(), "a term's levels")
 
 
-def _check_smooth(term: Smooth, factors: list[Factor]) -> None:
+def _check_smooth(term: SmoothTerm, factors: list[Factor]) -> None:
     """Check that the smooth has one or two numeric inputs, each with a finite range."""
     for factor in factors:
         expect(factor.levels is None and factor.size == 1, "a smooth's inputs")
@@ -271,4 +271,4 @@ def _check_smooth(term: Smooth, factors: list[Factor]) -> None:
     expect(((widths > 0) & np.isfinite(widths)).all(), "a smooth's range")
     expect(MIN_BASIS_SIZE <= term.k <= MAX_BASIS_SIZE, "a smooth's size")
     # These are the points with data, in the square grid on which a surface is shown.
-    expect(are_valid_positions(term.occupied, MAP_POINTS**2), "a smooth's grid")
+    expect(are_valid_positions(term.occupied, SURFACE_GRID_POINTS**2), "a smooth's grid")

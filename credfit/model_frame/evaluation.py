@@ -7,9 +7,10 @@ It may learn only from rows that will be fitted. So the unusable rows are droppe
 transforms learn, and then their expressions are evaluated.
 
 `Partitions` holds the table in one piece, or a Dask table in several. Its ``map`` transforms each
-piece where it is, and its ``gather`` brings back a small result from each. A `Source` is the parsed
-formula with its table. `Roles` names the response and columns such as the exposure, and ``given``
-has those columns as the user passed them. A `Screen` reads them, and tracks which rows are kept.
+piece where it is, and its ``gather`` brings back a small result from each. A `ModelInput` is the
+parsed formula with its table. `Roles` names the response and columns such as the exposure, and
+``given`` has those columns as the user passed them. A `ScreenedTable` reads them, and tracks which
+rows are kept.
 """
 
 from collections.abc import Callable
@@ -23,12 +24,17 @@ from credfit.dataframes.column_types import ColumnType
 from credfit.dataframes.frames import column
 from credfit.dataframes.partitions import Partitions
 from credfit.errors import DataError
-from credfit.formula.expressions.evaluated import Evaluated
+from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
+from credfit.formula.source import ModelInput
 from credfit.model_frame.roles import Roles
-from credfit.model_frame.screening import Screen, describe, only_missing_values, out_of_range_notes
+from credfit.model_frame.screening import (
+    ScreenedTable,
+    describe_tallies,
+    only_missing_values,
+    out_of_range_notes,
+)
 from credfit.numerics.jet import Array
 
 
@@ -36,15 +42,15 @@ from credfit.numerics.jet import Array
 class EvaluatedPartition:
     """One partition of the table, with the factors that have been evaluated on it, by name."""
 
-    screen: Screen
-    factors: dict[str, Evaluated]
+    screen: ScreenedTable
+    factors: dict[str, ExpressionValues]
 
     def factor_values(self, formula: Formula) -> list[Array]:
         """Return the level positions or the numbers of each of the formula's factors."""
         return [factor.values(self.factors[factor.name]) for factor in formula.factors]
 
 
-def record_column_types(source: Source, tables: Partitions) -> Source:
+def record_column_types(source: ModelInput, tables: Partitions) -> ModelInput:
     """Record in each expression the types of its columns, so that it treats later tables alike.
 
     An expression that is a bare column computes nothing, and needs no types.
@@ -111,11 +117,11 @@ def _screen_and_evaluate(
     marks_idle_rows: bool,
 ) -> EvaluatedPartition:
     """Drop one partition's unusable rows, and evaluate the factors that have nothing to learn."""
-    screen = Screen(table, roles, given, roles.sources)
+    screen = ScreenedTable(table, roles, given, roles.sources)
     screen.read_response(given, marks_idle_rows)
     for name, expression in expressions.items():
         if not expression.is_learnt:
-            screen.drop_missing(expression.unusable_inputs(table), name)
+            screen.drop_missing(expression.rows_certain_to_be_missing(table), name)
     return _evaluate_ready_factors(EvaluatedPartition(screen, {}), expressions, grouping_factors)
 
 
@@ -147,8 +153,10 @@ def _screening_notes(partitions: Partitions, refuses_missing: bool) -> list[str]
     left_out, out_of_range, n_kept = zip(*partitions.gather(tallies), strict=True)
     missing = [only_missing_values(tally) for tally in left_out]
     if refuses_missing and any(missing):
-        raise DataError(f"There are {describe(missing)}. Fill them in, or pass missing='drop'.")
-    notes = [f"Left out: {describe(left_out)}."] if any(left_out) else []
+        raise DataError(
+            f"There are {describe_tallies(missing)}. Fill them in, or pass missing='drop'."
+        )
+    notes = [f"Left out: {describe_tallies(left_out)}."] if any(left_out) else []
     notes += out_of_range_notes(out_of_range)
     if not sum(n_kept):
         raise DataError(" ".join(["The table has no row to fit.", *notes]))
@@ -156,7 +164,11 @@ def _screening_notes(partitions: Partitions, refuses_missing: bool) -> list[str]
 
 
 def evaluate_factors(
-    source: Source, tables: Partitions, roles: Roles, given: dict[str, Any], marks_idle_rows: bool
+    source: ModelInput,
+    tables: Partitions,
+    roles: Roles,
+    given: dict[str, Any],
+    marks_idle_rows: bool,
 ) -> tuple[Partitions, dict[str, Expression], list[str]]:
     """Screen the rows, let the transforms learn, and evaluate every factor.
 

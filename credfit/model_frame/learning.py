@@ -5,8 +5,9 @@ This is the second stage of `credfit.model_frame.sample.read_sample`. The table 
 of every *factor* (one expression of the formula), and a ``screen`` whose mask ``keep`` marks the
 usable rows. ``gather`` calls a function on each piece and returns the list of results.
 
-A `Source` is the parsed formula with its table. A `Formula` has the factors' levels and the layout
-of the design, and a `Calendar` turns times into period numbers. A *note* is the text of a warning.
+A `ModelInput` is the parsed formula with its table. A `Formula` has the factors' levels and the
+layout of the design, and a `Calendar` turns times into period numbers. A *note* is the text of a
+warning.
 """
 
 from collections import Counter
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import concatenate
+from credfit.dataframes.labels import concatenate_labels
 from credfit.dataframes.partitions import Partitions
 from credfit.dataframes.periods import Calendar, renewal_gaps
 from credfit.formula import orthogonal
@@ -25,15 +26,15 @@ from credfit.formula.arithmetic_notes import arithmetic_notes
 from credfit.formula.claimless import isolate_claimless_levels
 from credfit.formula.coding import TermNames, code_formula
 from credfit.formula.expressions.expression import Expression
-from credfit.formula.formula import Formula
-from credfit.formula.profile import (
+from credfit.formula.factor_learning import (
     FactorSummary,
     LearntFactor,
     learn_factor,
     summarise_factor,
     summarise_grouping,
 )
-from credfit.formula.source import Source
+from credfit.formula.formula import Formula
+from credfit.formula.source import ModelInput
 from credfit.model_frame.evaluation import EvaluatedPartition
 from credfit.model_frame.penalised_terms import crowded_knot_notes, learn_penalised_terms
 from credfit.model_frame.roles import Roles
@@ -122,7 +123,7 @@ def _summarise_partition(
 
 
 def learn_formula(
-    source: Source,
+    source: ModelInput,
     roles: Roles,
     partitions: Partitions,
     summaries: list[PartitionSummary],
@@ -188,12 +189,12 @@ def _triangle_if_ill_conditioned(
     columns' QR decomposition in each partition, stacked. It has the same cross-products as they do.
     """
     far_from_zero = {i for i, learnt in enumerate(learnt_factors) if learnt.is_far_from_zero}
-    if not orthogonal.needs_it(formula, far_from_zero):
+    if not orthogonal.is_ill_conditioned(formula, far_from_zero):
         return None
 
     def triangle_of(partition: EvaluatedPartition) -> Array:
         values = partition.factor_values(formula)
-        return orthogonal.root_of_products(formula, values, partition.screen.keep)
+        return orthogonal.r_factor_of_products(formula, values, partition.screen.keep)
 
     return np.vstack(partitions.gather(triangle_of))
 
@@ -245,7 +246,7 @@ def learn_calendar(
     times_by_partition = [summary.times for summary in summaries]
     gaps = sum((summary.renewal_gaps for summary in summaries), Counter[int]())
     calendar = Calendar.infer(_time_name(roles), times_by_partition, gaps)
-    times = concatenate(times_by_partition)
+    times = concatenate_labels(times_by_partition)
     if time_column is not None:
         position_of_latest = calendar.ordinals(times).argmax()
         (latest,) = times[[position_of_latest]].tolist()  # tolist gives a plain Python value.

@@ -45,8 +45,8 @@ class Quantity:
         return np.ones(len(volume)) if self.is_total else volume
 
 
-TOTALS = Quantity("totals", 1.5, "Loss per unit of exposure", is_total=True)
-ANY_AVERAGE = Quantity("averages", 0.0, "Weighted average")
+TOTAL_LOSS = Quantity("totals", 1.5, "Loss per unit of exposure", is_total=True)
+WEIGHTED_AVERAGE = Quantity("averages", 0.0, "Weighted average")
 
 
 class Outcome:
@@ -84,7 +84,7 @@ class Outcome:
 
     name = "averages"
     volume_role = "weights"
-    quantity = ANY_AVERAGE
+    quantity = WEIGHTED_AVERAGE
     variance_power = 0.0
     is_signed = True
     is_discrete = False
@@ -108,7 +108,7 @@ class Outcome:
         return discrepancies(y, mean, self.variance_power)
 
 
-class Counts(Outcome):
+class ClaimCounts(Outcome):
     """The number of claims over a row's exposure."""
 
     name = "counts"
@@ -126,7 +126,7 @@ class Counts(Outcome):
         return y
 
 
-class Rates(Outcome):
+class LossRates(Outcome):
     """The loss per unit of weight, which is zero if there is no claim, as in a Tweedie model."""
 
     name = "rates"
@@ -141,15 +141,15 @@ class Rates(Outcome):
         return y * self.quantity.weights(volume)
 
 
-class Totals(Rates):
+class LossTotals(LossRates):
     """The total loss over a row's exposure, which is zero if there is no claim."""
 
     name = "totals"
     volume_role = "exposure"
-    quantity = TOTALS
+    quantity = TOTAL_LOSS
 
 
-class Sizes(Outcome):
+class ClaimSizes(Outcome):
     """The average size of a row's claims. The volume is the number of those claims."""
 
     name = "sizes"
@@ -162,7 +162,7 @@ class Sizes(Outcome):
     keeps_empty_rows = True
 
 
-class Positive(Outcome):
+class PositiveAmounts(Outcome):
     """A weighted average that must be above zero, as in a lognormal or gamma model."""
 
     name = "positive"
@@ -171,7 +171,7 @@ class Positive(Outcome):
     has_log_link = True
 
 
-class Shares(Outcome):
+class Proportions(Outcome):
     """A binomial proportion. The volume is the number of trials."""
 
     name = "shares"

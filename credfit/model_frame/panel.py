@@ -19,7 +19,7 @@ from credfit.dataframes.labels import Labels
 from credfit.errors import DataError
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import expand, run_starts, sum_by
+from credfit.numerics.ragged import expand_runs, run_starts, sum_by
 
 _MAX_SPAN = 1_000  # A longer history suggests that the time column does not count periods.
 
@@ -66,7 +66,7 @@ def check_span(periods: int) -> None:
         )
 
 
-def like_histories(
+def batches_of_equal_span(
     first: Array, span: Array, by_entry: bool, capacity: Callable[[int], int]
 ) -> list[Array]:
     """Split the policyholders into batches of equal span, and return the positions in each batch.
@@ -125,10 +125,10 @@ def panels_of(
     span = last_period - first_period + 1
 
     panels = []
-    for batch in like_histories(first_period, span, by_entry, capacity):
+    for batch in batches_of_equal_span(first_period, span, by_entry, capacity):
         n_periods = int(span[batch[0]])
         # For each row of the batch: its policyholder's column, and its rank among that one's rows.
-        table_column, rank = expand(row_counts[batch])
+        table_column, rank = expand_runs(row_counts[batch])
         row_positions = first_rows[batch][table_column] + rank
         elapsed = rows.period[row_positions] - first_period[batch][table_column]
         table_row = np.clip(elapsed, 0, n_periods - 1)

@@ -25,9 +25,9 @@ from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.penalised import (
     MAX_LEVELS,
     MAX_POSSIBLE_CELLS,
-    Credibility,
-    Penalised,
-    Smooth,
+    CredibilityTerm,
+    PenalisedTerm,
+    SmoothTerm,
     flat_cell_indices,
 )
 from credfit.formula.term_syntax import ParsedPenalisedTerm
@@ -51,10 +51,10 @@ class _InputSummary(NamedTuple):
 
 def learn_penalised_terms(
     parsed_terms: tuple[ParsedPenalisedTerm, ...], formula: Formula, roles: Roles, gather: Gather
-) -> tuple[Penalised, ...]:
+) -> tuple[PenalisedTerm, ...]:
     """Turn the terms as they were written into terms that know their levels or their range."""
     position_of = {factor.name: i for i, factor in enumerate(formula.factors)}
-    terms: list[Penalised] = []
+    terms: list[PenalisedTerm] = []
     for parsed in parsed_terms:
         factors = tuple(position_of[name] for name in parsed.factor_names)
         if parsed.is_smooth:
@@ -66,12 +66,12 @@ def learn_penalised_terms(
     return tuple(terms)
 
 
-def check_penalised_sizes(terms: tuple[Penalised, ...], unpenalised_width: int) -> None:
+def check_penalised_sizes(terms: tuple[PenalisedTerm, ...], unpenalised_width: int) -> None:
     """Refuse terms that are too large to fit, beside a design of this many unpenalised columns.
 
     The largest credibility term may have far more columns than all the rest of the formula.
     """
-    largest = max((term.size for term in terms if isinstance(term, Credibility)), default=0)
+    largest = max((term.size for term in terms if isinstance(term, CredibilityTerm)), default=0)
     rest = unpenalised_width + sum(term.size for term in terms) - largest
     if rest > MAX_COLUMNS or largest > MAX_LEVELS or largest * rest > _MAX_CROSS_PRODUCTS:
         raise DataError(
@@ -92,7 +92,7 @@ def _summarise_inputs(inputs: list[Array]) -> list[_InputSummary]:
 
 def _learn_smooth(
     parsed: ParsedPenalisedTerm, factors: tuple[int, ...], formula: Formula, gather: Gather
-) -> Smooth:
+) -> SmoothTerm:
     """Find the range of each input, and for a surface also the grid points that have data."""
     for code, i in zip(parsed.inputs, factors, strict=True):
         if formula.factors[i].levels is not None or formula.factors[i].size > 1:
@@ -114,21 +114,23 @@ def _learn_smooth(
         high.append(float(values[-1]))
     is_whole = all(summaries[0].has_only_whole_numbers for summaries in by_partition)
     assert parsed.k is not None
-    smooth = Smooth(parsed.name, factors, parsed.k, tuple(low), tuple(high), is_whole)
+    smooth = SmoothTerm(parsed.name, factors, parsed.k, tuple(low), tuple(high), is_whole)
     if len(factors) == 1:
         return smooth
     occupied = np.unique(np.concatenate(gather(factors, smooth.nearest_grid_points)))
     return replace(smooth, occupied=tuple(occupied.tolist()))
 
 
-def crowded_knot_notes(terms: tuple[Penalised, ...], formula: Formula, gather: Gather) -> list[str]:
+def crowded_knot_notes(
+    terms: tuple[PenalisedTerm, ...], formula: Formula, gather: Gather
+) -> list[str]:
     """Warn of each input of a smooth that has nearly all its rows between two neighbouring knots.
 
     The knots are evenly spaced, so an outlier or a long tail leaves most rows with a single cubic.
     """
     notes = []
     for term in terms:
-        if not isinstance(term, Smooth) or term.k < _MIN_BASIS_SIZE_FOR_CROWDING:
+        if not isinstance(term, SmoothTerm) or term.k < _MIN_BASIS_SIZE_FOR_CROWDING:
             continue
         counts_by_input = np.sum(gather(term.factors, term.count_rows_between_knots), axis=0)
         for j, counts in enumerate(counts_by_input):
@@ -174,7 +176,7 @@ def _refuse_redundant_term(
 
 def _learn_credibility_term(
     parsed: ParsedPenalisedTerm, factors: tuple[int, ...], formula: Formula, gather: Gather
-) -> Credibility:
+) -> CredibilityTerm:
     """Find the term's cells, which are the combinations of its factors' levels that occur."""
     shape = tuple(formula.factors[i].size for i in factors)
     if math.prod(shape) >= MAX_POSSIBLE_CELLS:
@@ -188,4 +190,4 @@ def _learn_credibility_term(
         raise DataError(
             f"({parsed.name}) has one level, so there is nothing to compare. Take it out."
         )
-    return Credibility(parsed.name, factors, shape, cells)
+    return CredibilityTerm(parsed.name, factors, shape, cells)

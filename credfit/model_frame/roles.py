@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 
 from credfit.dataframes.frames import as_numbers, column_or_values
-from credfit.dataframes.labels import Labels, combine, encode_ids
-from credfit.errors import DataError, suggestion
+from credfit.dataframes.labels import Labels, factorize_ids, factorize_paths
+from credfit.errors import DataError, suggest_name
 from credfit.formula.expressions.expression import Expression
 from credfit.model_frame.outcomes import Outcome
 from credfit.numerics.jet import Array
@@ -29,7 +29,7 @@ Method = TypeVar("Method")
 ROLES = ("groups", "time", "exposure", "offset", "counts", "weights", "common")
 
 
-class Columns(TypedDict, total=False):
+class ColumnKeywords(TypedDict, total=False):
     """Column names or arrays, in place of those that the model was fitted with."""
 
     endog: Any
@@ -107,7 +107,7 @@ class Roles:
             if name not in table.columns:
                 raise DataError(
                     f"The table has no column {name!r}, which is the model's {role}. "
-                    f"Add it, or pass {role}=. {suggestion(name, table.columns)}"
+                    f"Add it, or pass {role}=. {suggest_name(name, table.columns)}"
                 )
         return self.sources[role]
 
@@ -126,15 +126,15 @@ class Roles:
         """
         is_hierarchy = isinstance(self.sources.get(role), list)
         if not is_hierarchy:
-            return encode_ids(self.series(role, table, given), self.title(role))
+            return factorize_ids(self.series(role, table, given), self.title(role))
         level_sources = hierarchy_levels(self._source(role, table, given))
         n_fitted_levels = len(self.sources[role])
         if len(level_sources) != n_fitted_levels:
             raise DataError(f"groups must have {n_fitted_levels} levels, as in the fit.")
         ids_by_level = [
-            encode_ids(column_or_values(table, source, role), role) for source in level_sources
+            factorize_ids(column_or_values(table, source, role), role) for source in level_sources
         ]
-        return combine(ids_by_level)
+        return factorize_paths(ids_by_level)
 
     def observed(self, table: pd.DataFrame, given: dict[str, Any]) -> Array:
         """Read the observed response as floats, with NaN where it is missing."""

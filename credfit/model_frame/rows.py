@@ -4,9 +4,9 @@ They are built from the table of a fit, and from each table that later updates a
 sorted by policyholder and period, so that each policyholder's history is one run of rows.
 
 A `Design` is the design matrix, with categorical factors stored as integer codes. `Labels` are
-integer ``codes`` into an index of distinct ``values``. A `Reading` is a table whose factors have
-been evaluated. Its ``screen`` holds the response and the other columns as arrays, and knows which
-rows are usable. A `Schema` holds the formula, and the calendar that turns times into period
+integer ``codes`` into an index of distinct ``values``. A `EvaluatedTable` is a table whose factors
+have been evaluated. Its ``screen`` holds the response and the other columns as arrays, and knows
+which rows are usable. A `Schema` holds the formula, and the calendar that turns times into period
 numbers.
 """
 
@@ -20,7 +20,7 @@ import pandas as pd
 
 from credfit.dataframes.labels import Labels
 from credfit.model_frame.outcomes import Outcome
-from credfit.model_frame.schema import Reading, Schema
+from credfit.model_frame.schema import EvaluatedTable, Schema
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import run_starts, sum_by
@@ -113,8 +113,8 @@ class Rows:
         The table's columns that are needed to recompute the terms in time for a later period, or
         None. Both this and ``unseen`` cover the user's whole table, so index them by ``position``.
     dated
-        The bit flags of `credfit.model_frame.dated`, which say whether some factor is a stand-in
-        for time.
+        The bit flags of `credfit.model_frame.time_stand_ins`, which say whether some factor is a
+        stand-in for time.
     """
 
     y: Array
@@ -131,7 +131,7 @@ class Rows:
     dated: int = 0
 
     @classmethod
-    def of(cls, reading: Reading, schema: Schema) -> "Rows":
+    def of(cls, reading: EvaluatedTable, schema: Schema) -> "Rows":
         """Select the usable rows of an evaluated table, sort them, and build their design."""
         screen = reading.screen
         is_used = screen.kept_or_idle()
@@ -162,7 +162,11 @@ class Rows:
             group = labels["groups"].codes
             entry = period[run_starts(group)][group]
         design = schema.formula.design(reading.values, rows, n_rows)
-        inputs = screen.table[schema.timed_columns].copy() if schema.timed_columns else None
+        inputs = (
+            screen.table[schema.columns_of_time_terms].copy()
+            if schema.columns_of_time_terms
+            else None
+        )
         unseen = reading.unseen if reading.unseen.any() else None
         groups = labels.get("groups")
         common = labels.get("common")

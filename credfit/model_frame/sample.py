@@ -1,8 +1,8 @@
 """Reading the table that a model is fitted to. Every model's constructor calls `read_sample`.
 
-Its input is a `Source`, which is the parsed formula with its table, and the keywords that name the
-other columns. Such a keyword ("groups", "time", "exposure" and so on) is called a *role*. The work
-has three stages:
+Its input is a `ModelInput`, which is the parsed formula with its table, and the keywords that name
+the other columns. Such a keyword ("groups", "time", "exposure" and so on) is called a *role*. The
+work has three stages:
 
 1. `credfit.model_frame.evaluation` drops the unusable rows and evaluates each *factor*, which is
    one expression of the formula.
@@ -22,16 +22,15 @@ import numpy as np
 import pandas as pd
 
 from credfit.dataframes.cluster import DaskPartitions
+from credfit.dataframes.dask_strings import columns_of_unknown_type, restore_decimals
 from credfit.dataframes.frames import is_dask
-from credfit.dataframes.made_text import possibly_numbers, with_decimals
 from credfit.dataframes.partitions import Partitions
-from credfit.errors import DataError, suggestion, warn_all
+from credfit.errors import DataError, suggest_name, warn_all
 from credfit.formula.claimless import ClaimlessContrast, isolate_claimless_levels
 from credfit.formula.coding import code_formula
 from credfit.formula.compiler.portable import portable, restored
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
-from credfit.model_frame.dated import PeriodMapping, period_mappings, stand_in_flags
+from credfit.formula.source import ModelInput
 from credfit.model_frame.evaluation import (
     EvaluatedPartition,
     evaluate_factors,
@@ -47,7 +46,8 @@ from credfit.model_frame.learning import (
 from credfit.model_frame.outcomes import Outcome
 from credfit.model_frame.roles import Roles, column_names_of, hierarchy_levels, without_none
 from credfit.model_frame.rows import Rows
-from credfit.model_frame.schema import Reading, Schema
+from credfit.model_frame.schema import EvaluatedTable, Schema
+from credfit.model_frame.time_stand_ins import PeriodMapping, period_mappings, stand_in_flags
 from credfit.numerics.design import Design
 
 
@@ -67,9 +67,9 @@ class Requirements:
         Whether ``groups=`` is a list of nested levels.
     is_ordered
         Whether the order and the spacing of the periods matter to the model.
-    has_clock
+    counts_idle_periods
         Whether a period of zero exposure or weight still counts as part of a history.
-    takes_terms
+    takes_penalised_terms
         Whether the formula may have credibility terms and smooths.
     """
 
@@ -78,8 +78,8 @@ class Requirements:
     takes_dask: bool = False
     is_hierarchy: bool = False
     is_ordered: bool = False
-    has_clock: bool = False
-    takes_terms: bool = False
+    counts_idle_periods: bool = False
+    takes_penalised_terms: bool = False
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Sample:
     notes: list[str]
     contrasts: list[Any]
 
-    def coded_for(self, fixed: dict[str, float]) -> "Sample":
+    def with_claimless_contrasts(self, fixed: dict[str, float]) -> "Sample":
         """Switch to ``claimless_formula``, unless the user has fixed a coefficient that it changes.
 
         ``fixed`` maps the names of the parameters that are held in the fit to their values.
@@ -146,7 +146,7 @@ class Sample:
         return Sample(schema, None, rows, self.index, notes=[], contrasts=[])
 
 
-def rows_at_hand(sample: Sample | None) -> tuple[Rows, pd.Index]:
+def fitted_rows_in_table_order(sample: Sample | None) -> tuple[Rows, pd.Index]:
     """Return the fitted rows of positive weight in the order of the user's table, and its index.
 
     ``sample`` is None for a model that no longer has its rows.
@@ -161,7 +161,10 @@ def rows_at_hand(sample: Sample | None) -> tuple[Rows, pd.Index]:
 
 
 def read_sample(
-    source: Source, columns: dict[str, Any], requirements: Requirements, reserved_names: list[str]
+    source: ModelInput,
+    columns: dict[str, Any],
+    requirements: Requirements,
+    reserved_names: list[str],
 ) -> Sample:
     """Check the table, learn the formula from it, give any warnings, and return the sample.
 
@@ -182,12 +185,12 @@ def read_sample(
     tables = _partition_table(source, roles)
     dask_text_columns = _dask_text_columns(source) if tables.is_remote else set()
     # Those that evidently held decimal fractions are turned back into numbers.
-    tables = with_decimals(tables, sorted(dask_text_columns))
+    tables = restore_decimals(tables, sorted(dask_text_columns))
     source = record_column_types(source, tables)
     if source.response is not None:
         roles = replace(roles, response=learn_response(source.response, tables))
     partitions, expressions, notes = evaluate_factors(
-        source, tables, roles, given, marks_idle_rows=requirements.has_clock
+        source, tables, roles, given, marks_idle_rows=requirements.counts_idle_periods
     )
     source = replace(source, expressions=expressions)
 
@@ -210,7 +213,7 @@ def read_sample(
 
 
 def _restrict_to_subset(
-    given: dict[str, Any], source: Source, is_hierarchy: bool
+    given: dict[str, Any], source: ModelInput, is_hierarchy: bool
 ) -> dict[str, Any]:
     """Cut the arrays among the roles down to the rows that ``subset=`` selected.
 
@@ -233,11 +236,11 @@ def _check_role_columns(table: Any, roles: Roles) -> None:
             if name is None and is_dask(table):
                 raise DataError(f"With Dask, {role} must be the name of a column.")
             if name is not None and name not in table.columns:
-                hint = suggestion(name, table.columns)
+                hint = suggest_name(name, table.columns)
                 raise DataError(f"The table has no column {name!r} for {role}. {hint}")
 
 
-def _partition_table(source: Source, roles: Roles) -> Partitions:
+def _partition_table(source: ModelInput, roles: Roles) -> Partitions:
     """Wrap a pandas table, or split the needed columns of a Dask table by policyholder."""
     if not is_dask(source.table):
         return Partitions([source.table])
@@ -248,7 +251,7 @@ def _partition_table(source: Source, roles: Roles) -> Partitions:
     return DaskPartitions.of(source.table, needed, roles.sources.get("groups"))
 
 
-def _dask_text_columns(source: Source) -> set[str]:
+def _dask_text_columns(source: ModelInput) -> set[str]:
     """Return the text columns that may have held numbers, where that would change the model.
 
     Dask turns columns of Python objects into text. That does no harm in ``C(x)`` or ``(1 | x)``,
@@ -261,7 +264,7 @@ def _dask_text_columns(source: Source) -> set[str]:
             names += expression.columns
     if source.response is not None and not source.response.is_column:
         names += source.response.columns
-    return possibly_numbers(source.table, names)
+    return columns_of_unknown_type(source.table, names)
 
 
 def _find_time_stand_ins(partitions: Partitions, schema: Schema) -> int:
@@ -292,5 +295,5 @@ def _build_rows(partition: EvaluatedPartition, schema: Schema, stand_in_bits: in
                 has_no_level = level_positions < 0
                 level_positions[has_no_level] = factor.base
                 is_unseen |= has_no_level
-    rows = Rows.of(Reading(screen, values, is_unseen), schema)
+    rows = Rows.of(EvaluatedTable(screen, values, is_unseen), schema)
     return replace(rows, dated=stand_in_bits)

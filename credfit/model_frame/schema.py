@@ -1,13 +1,13 @@
 """`Schema`: all that a fitted model needs in order to read a new table as it read the fitted one.
 
-The pricing code first makes a `Screen` of the new table, which reads columns such as the exposure
-and tracks which rows are usable. `Schema.read` then evaluates the formula on that table.
+The pricing code first makes a `ScreenedTable` of the new table, which reads columns such as the
+exposure and tracks which rows are usable. `Schema.read` then evaluates the formula on that table.
 
 As in patsy, a *factor* is one expression of the formula, numeric or categorical, and a *term* is a
-product of factors. An `Evaluated` is a factor's raw value on each row. A level is *unseen* if the
-fit never saw it, and an `Unseen` is the user's rule for such levels: its ``action`` is "raise",
-"base" or "nan", and with ``latest`` a later period is priced as the last fitted one. A *note* is
-the text of a warning.
+product of factors. An `ExpressionValues` is a factor's raw value on each row. A level is *unseen*
+if the fit never saw it, and an `UnseenLevelRule` is the user's rule for such levels: its ``action``
+is "raise", "base" or "nan", and with ``latest`` a later period is priced as the last fitted one. A
+*note* is the text of a warning.
 """
 
 from dataclasses import dataclass, field
@@ -17,16 +17,21 @@ import numpy as np
 import pandas as pd
 
 from credfit.advice import USE_DYNAMIC
-from credfit.dataframes.frames import as_table, densified, describe_rows
-from credfit.dataframes.labels import loosely
+from credfit.dataframes.frames import as_table, describe_rows, to_dense
+from credfit.dataframes.labels import normalise_labels
 from credfit.dataframes.periods import Calendar
-from credfit.errors import DataError, listing
-from credfit.formula.expressions.evaluated import Evaluated
+from credfit.errors import DataError, format_items
+from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.formula.formula import Factor, Formula
-from credfit.formula.penalised import Smooth
-from credfit.formula.unseen import LATER_PERIOD_REMEDY, REMEDY, Unseen, later_periods
+from credfit.formula.penalised import SmoothTerm
+from credfit.formula.unseen import (
+    LATER_PERIOD_REMEDY,
+    UNSEEN_LEVEL_REMEDY,
+    UnseenLevelRule,
+    later_periods,
+)
 from credfit.model_frame.roles import Roles
-from credfit.model_frame.screening import Screen, describe, out_of_range_notes
+from credfit.model_frame.screening import ScreenedTable, describe_tallies, out_of_range_notes
 from credfit.numerics.jet import Array
 
 # A table with this many new levels and no known one is suspect. Twelve may be next year's months.
@@ -34,7 +39,7 @@ _MANY_NEW_LEVELS = 13
 
 
 @dataclass(frozen=True)
-class Reading:
+class EvaluatedTable:
     """A screened table, with the value of every factor of the formula on each of its rows.
 
     Attributes
@@ -48,14 +53,14 @@ class Reading:
         The warnings about levels.
     """
 
-    screen: Screen
+    screen: ScreenedTable
     values: list[Array]
     unseen: Array
     notes: list[str] = field(default_factory=list)
 
-    def remarks(self, heading: str) -> list[str]:
+    def all_notes(self, heading: str) -> list[str]:
         """Return all warnings. The heading, such as "Not priced", opens that on unusable rows."""
-        unusable_rows = describe([self.screen.left_out])
+        unusable_rows = describe_tallies([self.screen.left_out])
         notes = [f"{heading}: {unusable_rows}."] if unusable_rows else []
         return notes + out_of_range_notes([self.screen.out_of_range]) + self.notes
 
@@ -84,7 +89,7 @@ class Schema:
 
     def table(self, data: Any) -> pd.DataFrame:
         """Return the data as a pandas table. A model made from arrays also accepts an array."""
-        data = densified(data)
+        data = to_dense(data)
         if self.text is not None:
             return as_table(data)
         if not isinstance(data, np.ndarray | list | tuple):
@@ -119,13 +124,13 @@ class Schema:
         return remedies
 
     @property
-    def timed_factors(self) -> list[int]:
+    def factors_of_time_terms(self) -> list[int]:
         """The positions of all factors of the terms that read the time column."""
         time_column = None if self.calendar is None else self.calendar.column
         return self.formula.factors_of_terms_using(time_column)
 
     @property
-    def timed_columns(self) -> list[str]:
+    def columns_of_time_terms(self) -> list[str]:
         """The time column, followed by the other table columns that the terms in time read.
 
         Their values in each policyholder's latest row are stored, so that those terms can be
@@ -135,11 +140,13 @@ class Schema:
         if self.calendar is None or self.calendar.column is None or "groups" not in self.roles:
             return []
         columns = [self.calendar.column]
-        for i in self.timed_factors:
+        for i in self.factors_of_time_terms:
             columns += self.formula.factors[i].expression.columns
         return list(dict.fromkeys(columns))
 
-    def read(self, screen: Screen, unseen: Unseen, only: list[int] | None = None) -> Reading:
+    def read(
+        self, screen: ScreenedTable, unseen: UnseenLevelRule, only: list[int] | None = None
+    ) -> EvaluatedTable:
         """Evaluate the formula's factors on the table of ``screen``.
 
         The rows in which a factor is missing are dropped from ``screen``. So that a design can
@@ -156,8 +163,8 @@ class Schema:
         for i, evaluated in evaluated_factors.items():
             screen.screen_factor(factors[i].name, evaluated)
 
-        reading = Reading(screen, values=[], unseen=np.zeros(n_rows, dtype=bool))
-        all_missing = Evaluated(missing=np.ones(n_rows, dtype=bool))
+        reading = EvaluatedTable(screen, values=[], unseen=np.zeros(n_rows, dtype=bool))
+        all_missing = ExpressionValues(missing=np.ones(n_rows, dtype=bool))
         for i, factor in enumerate(factors):
             evaluated = evaluated_factors.get(i, all_missing)
             values = factor.values(evaluated)
@@ -171,13 +178,18 @@ class Schema:
             reading.values.append(values)
 
         for term in self.formula.penalised:
-            if isinstance(term, Smooth) and all(i in evaluated_factors for i in term.factors):
+            if isinstance(term, SmoothTerm) and all(i in evaluated_factors for i in term.factors):
                 inputs = [reading.values[i] for i in term.factors]
                 screen.count_out_of_range(term.is_out_of_range(inputs), term.name)
         return reading
 
     def _replace_unknown_levels(
-        self, factor: Factor, evaluated: Evaluated, codes: Array, reading: Reading, rule: Unseen
+        self,
+        factor: Factor,
+        evaluated: ExpressionValues,
+        codes: Array,
+        reading: EvaluatedTable,
+        rule: UnseenLevelRule,
     ) -> None:
         """Apply the user's rule to the rows whose level of one factor is missing or unseen.
 
@@ -198,14 +210,14 @@ class Schema:
             is_later = np.zeros_like(is_later)
 
         def describe_unseen(mask: Array) -> str:
-            levels = listing(labels.values[np.unique(labels.codes[mask])])
+            levels = format_items(labels.values[np.unique(labels.codes[mask])])
             rows = describe_rows(screen.table.index, mask)
             return f"{factor.name} has the level {levels}, which the fit never saw, in {rows}."
 
-        level_matters = screen.needs_levels()
+        level_matters = screen.rows_needing_levels()
         is_refused = is_unseen & level_matters
         if rule.action == "raise" and is_refused.any():
-            remedy = LATER_PERIOD_REMEDY if is_later[is_refused].all() else REMEDY
+            remedy = LATER_PERIOD_REMEDY if is_later[is_refused].all() else UNSEEN_LEVEL_REMEDY
             raise DataError(f"{describe_unseen(is_refused)} {remedy}")
 
         # Warn of later periods, unless the rule happens to price them as the last fitted period.
@@ -214,14 +226,16 @@ class Schema:
             treatment = "not priced"
             if rule.action == "base":
                 assert factor.levels is not None
-                treatment = f"priced as {listing([factor.levels[factor.base]])}, its base level"
+                treatment = (
+                    f"priced as {format_items([factor.levels[factor.base]])}, its base level"
+                )
             reading.notes.append(
                 f"{describe_unseen(is_later)} They are {treatment}. {LATER_PERIOD_REMEDY}"
             )
         reading.unseen[is_unseen] = True
 
 
-def _misspelt_level_notes(factor: Factor, evaluated: Evaluated, codes: Array) -> list[str]:
+def _misspelt_level_notes(factor: Factor, evaluated: ExpressionValues, codes: Array) -> list[str]:
     """Warn if the new levels of a credibility term look like fitted levels spelt another way.
 
     A new level of such a term is no error, so a slip would otherwise pass in silence. ``codes`` has
@@ -235,16 +249,17 @@ def _misspelt_level_notes(factor: Factor, evaluated: Evaluated, codes: Array) ->
     if len(new_levels) >= _MANY_NEW_LEVELS and not (codes >= 0).any():
         return [
             f"No value of {factor.expression.text} is a level of the fit, so all have a multiplier "
-            f"of 1. These are {listing(new_levels, 3)}; the fit has {listing(fitted_levels[:3])}. "
-            "If they are the same, write them the same way."
+            f"of 1. These are {format_items(new_levels, 3)}; the fit has "
+            f"{format_items(fitted_levels[:3])}. If they are the same, write them the same way."
         ]
     if new_levels.dtype != object and fitted_levels.dtype != object:  # Neither side is text.
         return []
-    respelt = new_levels[loosely(new_levels).isin(loosely(fitted_levels))]
+    respelt = new_levels[normalise_labels(new_levels).isin(normalise_labels(fitted_levels))]
     if not len(respelt):
         return []
     return [
-        f"{factor.expression.text} has the levels {listing(respelt, 3)}, which differ from ones of "
+        f"{factor.expression.text} has the levels {format_items(respelt, 3)}, which differ from "
+        "ones of "
         "the fit only in leading zeros, case, spaces or type. They are priced as new levels, with "
         "a multiplier of 1. If they are the same, write them the same way."
     ]

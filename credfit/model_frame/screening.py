@@ -16,48 +16,55 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import describe_rows, name_rows
-from credfit.dataframes.labels import Labels, encode
+from credfit.dataframes.frames import describe_rows, format_row_count
+from credfit.dataframes.labels import Labels, factorize_labels
 from credfit.errors import DataError
-from credfit.formula.expressions.evaluated import Evaluated
-from credfit.model_frame.outcomes import Counts, Positive, Rates, Shares, Sizes, is_fractional
+from credfit.formula.expressions.evaluated import ExpressionValues
+from credfit.model_frame.outcomes import (
+    ClaimCounts,
+    ClaimSizes,
+    LossRates,
+    PositiveAmounts,
+    Proportions,
+    is_fractional,
+)
 from credfit.model_frame.roles import Roles
 from credfit.numerics.jet import Array
 
 # This maps a reason, such as "where x is missing", to its number of rows and their first labels.
-Tally = dict[str, tuple[int, list[Any]]]
+RowTally = dict[str, tuple[int, list[Any]]]
 
 _LABELS_SHOWN = 3  # A message names this many rows for each reason.
 _MAX_LOG_OFFSET = 50.0  # No premium is exp(50), so a larger offset cannot be a logarithm.
 
 
-def describe(tallies: Iterable[Tally]) -> str:
+def describe_tallies(tallies: Iterable[RowTally]) -> str:
     """Add up the tallies, and word them like "1 row (index 7) where x is missing; 2 rows ..."."""
-    total: Tally = {}
+    total: RowTally = {}
     for tally in tallies:
         for reason, (count, labels) in tally.items():
             earlier_count, earlier_labels = total.get(reason, (0, []))
             total[reason] = (earlier_count + count, earlier_labels + labels)
     return "; ".join(
-        f"{name_rows(count, labels)} {reason}" for reason, (count, labels) in total.items()
+        f"{format_row_count(count, labels)} {reason}" for reason, (count, labels) in total.items()
     )
 
 
-def only_missing_values(tally: Tally) -> Tally:
+def only_missing_values(tally: RowTally) -> RowTally:
     """Return the part of a tally whose reasons are missing values."""
     endings = ("missing", "missing or not finite")
     return {reason: rows for reason, rows in tally.items() if reason.endswith(endings)}
 
 
-def out_of_range_notes(tallies: Iterable[Tally]) -> list[str]:
+def out_of_range_notes(tallies: Iterable[RowTally]) -> list[str]:
     """Return the warning for the ``out_of_range`` tallies of some tables, if they have any rows."""
-    description = describe(tallies)
+    description = describe_tallies(tallies)
     if not description:
         return []
     return [f"Held at the boundary of a spline or of learnt bands: {description}."]
 
 
-class Screen:
+class ScreenedTable:
     """A table's role columns as arrays, with the rows that are kept and why the others are not.
 
     The constructor reads the ``wanted`` roles. The response is read only by `read_response`, since
@@ -98,8 +105,8 @@ class Screen:
         self.labels: dict[str, Labels] = {}
         self.keep = np.ones(len(table), dtype=bool)
         self.idle: Array | None = None
-        self.left_out: Tally = {}
-        self.out_of_range: Tally = {}
+        self.left_out: RowTally = {}
+        self.out_of_range: RowTally = {}
         for role in wanted:
             if role in ("groups", "common", "time"):
                 self._read_labels(role, given)
@@ -108,7 +115,7 @@ class Screen:
             else:
                 self._read_volume(role, given)
 
-    def copy(self) -> "Screen":
+    def copy(self) -> "ScreenedTable":
         """Return a copy that shares the arrays, but from which rows can be dropped separately."""
         duplicate = copy.copy(self)
         duplicate.left_out = dict(self.left_out)
@@ -118,7 +125,7 @@ class Screen:
     def kept_or_idle(self) -> Array:
         return self.keep if self.idle is None else self.keep | self.idle
 
-    def needs_levels(self) -> Array:
+    def rows_needing_levels(self) -> Array:
         """Return a mask of the rows in which a level that the fit never saw would matter.
 
         These are the kept rows. But a table that has a response is read as past experience, and
@@ -141,13 +148,13 @@ class Screen:
     def count_out_of_range(self, mask: Array, subject: str) -> None:
         self._add_to_tally(self.out_of_range, mask, f"beyond the range of {subject}")
 
-    def screen_factor(self, name: str, evaluated: Evaluated) -> None:
+    def screen_factor(self, name: str, evaluated: ExpressionValues) -> None:
         """Drop the rows where a factor of the formula is missing, and count those out of range."""
         self.drop_missing(evaluated.missing, name)
         if evaluated.held is not None:
             self.count_out_of_range(evaluated.held, name)
 
-    def _add_to_tally(self, tally: Tally, mask: Array, reason: str) -> bool:
+    def _add_to_tally(self, tally: RowTally, mask: Array, reason: str) -> bool:
         """Count those masked rows that are still kept, and return whether there were any."""
         if not mask.any():
             return False
@@ -179,7 +186,9 @@ class Screen:
 
     def _read_labels(self, role: str, given: dict[str, Any]) -> None:
         if role == "time":
-            self.labels[role] = encode(self.roles.series(role, self.table, given), is_small=True)
+            self.labels[role] = factorize_labels(
+                self.roles.series(role, self.table, given), is_small=True
+            )
         else:
             self.labels[role] = self.roles.ids(role, self.table, given)
         self.drop(self.labels[role].missing, f"where {self.roles.title(role)} is missing")
@@ -217,15 +226,15 @@ class Screen:
         self.has_response = True
         is_idle = (self.volume == 0) & self.keep if marks_idle_rows else None
         match self.roles.outcome:
-            case Counts():
+            case ClaimCounts():
                 self._screen_claim_counts()
-            case Rates():  # This includes the subclass for total losses.
+            case LossRates():  # This includes the subclass for total losses.
                 self._screen_losses()
-            case Sizes():
+            case ClaimSizes():
                 self._screen_claim_sizes()
-            case Positive():
+            case PositiveAmounts():
                 self._screen_positive_amounts()
-            case Shares():
+            case Proportions():
                 self._screen_proportions()
             case _:
                 self._drop_rows_without_observation()

@@ -49,7 +49,7 @@ def _divide_or_zero(numerator: Array, denominator: Array, is_active: Array) -> A
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=is_defined)
 
 
-class Bordered:
+class BorderedMatrix:
     """The matrix M of the module's docstring, factorised for solving and inverting.
 
     Parameters

@@ -4,8 +4,8 @@ A formula builds a `Design` from the data, and the likelihoods use it for the pr
 X' diag(w) X. The last is called the *Gram matrix*. The columns of X are, in this order:
 
 1. the *dense* columns: a column of ones, and then the numeric covariates;
-2. an indicator for every level of each *narrow* factor, which has at most `WIDE` levels;
-3. an indicator for every level of each *wide* factor, which has more.
+2. an indicator for every level of each *narrow* factor, which has at most `MAX_NARROW_LEVELS`
+levels; 3. an indicator for every level of each *wide* factor, which has more.
 
 An interaction of factors counts as one factor. No reference level is left out: contrasts are a
 linear map on the coefficients, which the formula applies, and they never touch the rows.
@@ -26,7 +26,7 @@ from credfit.numerics.basis import Basis
 from credfit.numerics.jet import Array
 from credfit.numerics.split import SplitMatrix, SplitSquare, Triplets, inner_products
 
-WIDE = 64  # A factor with more levels than this is wide.
+MAX_NARROW_LEVELS = 64  # A factor with more levels than this is wide.
 _MAX_PACKED_CELLS = 2_048  # This keeps tables by cell small, and their codes within 16 bits.
 
 
@@ -57,7 +57,7 @@ def _indicators_of_cells(sizes: tuple[int, ...]) -> Array:
 
 
 @dataclass(frozen=True)
-class Coded:
+class CodedFactors:
     """The indicator columns of one factor, or of several narrow factors side by side.
 
     A *cell* is a combination of one level of each factor. Each row stores only its cell, so one
@@ -90,14 +90,14 @@ class Coded:
 
     @property
     def is_wide(self) -> bool:
-        return self.sizes[0] > WIDE
+        return self.sizes[0] > MAX_NARROW_LEVELS
 
-    def take(self, rows: Array | slice) -> "Coded":
+    def take(self, rows: Array | slice) -> "CodedFactors":
         """Select rows. A slice is a block to compute on, so its codes get numpy's index type."""
         codes = self.codes[rows]
         if isinstance(rows, slice):
             codes = codes.astype(np.intp)
-        return Coded(codes, self.sizes, None if self.values is None else self.values[rows])
+        return CodedFactors(codes, self.sizes, None if self.values is None else self.values[rows])
 
     def times_values(self, vector: Array) -> Array:
         """Multiply a vector by the numeric covariate, if there is one."""
@@ -121,36 +121,38 @@ class Coded:
         return np.bincount(positions.ravel(), weights, self.size**2).reshape(self.size, self.size)
 
 
-def _can_pack(earlier: Coded, later: Coded) -> bool:
+def _can_pack(earlier: CodedFactors, later: CodedFactors) -> bool:
     are_plain_indicators = earlier.values is None and later.values is None
     has_few_cells = earlier.cells * later.cells <= _MAX_PACKED_CELLS
     return are_plain_indicators and not later.is_wide and has_few_cells
 
 
-def packed(factors: list[Coded]) -> tuple[Coded, ...]:
+def pack_factors(factors: list[CodedFactors]) -> tuple[CodedFactors, ...]:
     """Merge neighbouring narrow factors into one code, which saves passes over the rows.
 
     The wide factors must come last. The columns and their order stay as they are.
     """
-    packs: list[Coded] = []
+    packs: list[CodedFactors] = []
     for factor in factors:
         if packs and _can_pack(packs[-1], factor):
             last = packs[-1]
             codes = last.codes.astype(np.int16) * np.int16(factor.cells) + factor.codes
-            packs[-1] = Coded(codes, last.sizes + factor.sizes)
+            packs[-1] = CodedFactors(codes, last.sizes + factor.sizes)
         else:
             packs.append(factor)
     return tuple(packs)
 
 
-def _with_columns(factors: Sequence[Coded], start: int = 0) -> Iterator[tuple[slice, Coded]]:
+def _with_columns(
+    factors: Sequence[CodedFactors], start: int = 0
+) -> Iterator[tuple[slice, CodedFactors]]:
     """Pair each factor with the slice of its columns, if the first begins at column ``start``."""
     for factor in factors:
         yield slice(start, start + factor.size), factor
         start += factor.size
 
 
-def _count_narrow_columns(factors: Sequence[Coded]) -> int:
+def _count_narrow_columns(factors: Sequence[CodedFactors]) -> int:
     return sum(factor.size for factor in factors if not factor.is_wide)
 
 
@@ -192,7 +194,7 @@ class Design:
     """
 
     dense: Array
-    coded: tuple[Coded, ...] = ()
+    coded: tuple[CodedFactors, ...] = ()
     bases: tuple[Basis, ...] = ()
 
     def __len__(self) -> int:
@@ -214,7 +216,7 @@ class Design:
         coded = tuple(factor.take(rows) for factor in self.coded)
         return Design(dense, coded, tuple(basis.take(rows) for basis in self.bases))
 
-    def led_by(self, column: Array) -> "Design":
+    def with_leading(self, column: Array) -> "Design":
         """Return X with another dense column in front, and without the bases."""
         return Design(np.vstack([column, self.dense]), self.coded)
 
@@ -306,7 +308,7 @@ class Design:
             dense_rows.append(factor.cells_to_columns(sums).T)
             weights_by_cell.append(sums[:, 0])
         among_factors = _gram_of_factors(self.coded, weighted[0], weights_by_cell)
-        return among_factors.led_by(np.hstack(dense_rows))
+        return among_factors.with_leading(np.hstack(dense_rows))
 
     def gram(self, weights: Array | float) -> Array:
         """Return X' diag(weights) X as a dense array."""
@@ -337,7 +339,7 @@ class Design:
         return SplitMatrix(narrow, sparse.hstack(wide, format="csr") if wide else None)
 
 
-def _cross_tabulate(first: Coded, second: Coded, weights: Array) -> Array:
+def _cross_tabulate(first: CodedFactors, second: CodedFactors, weights: Array) -> Array:
     """Return the total weight of the rows that have each level of the first and of the second."""
     table = np.zeros(first.size * second.size)
     for table_row_of_cell in _columns_of_cells(first.sizes):
@@ -348,7 +350,7 @@ def _cross_tabulate(first: Coded, second: Coded, weights: Array) -> Array:
 
 
 def _gram_of_factors(
-    factors: Sequence[Coded], weights: Array, weights_by_cell: list[Array]
+    factors: Sequence[CodedFactors], weights: Array, weights_by_cell: list[Array]
 ) -> SplitSquare:
     """Return the weighted Gram matrix of the factors' columns alone.
 

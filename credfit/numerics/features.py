@@ -19,12 +19,12 @@ from credfit.numerics.parameters import Parameter
 # A grouping of the rows: the model's argument that names the grouping column ("groups" or
 # "common"), and the position among that argument's columns, of which a hierarchy has several.
 # Position -1 is the innermost level.
-Classes = tuple[str, int]
-POLICYHOLDERS: Classes = ("groups", -1)
+RowGrouping = tuple[str, int]
+POLICYHOLDERS: RowGrouping = ("groups", -1)
 
 
 @dataclass(frozen=True)
-class Tied:
+class TiedValue:
     """The value of a feature that is held at a function of another feature.
 
     For example, to fix phi in MVGB2 is to hold its dispersion at phi / p^2, for the power p.
@@ -56,7 +56,7 @@ class Feature:
     label
         What messages call it: the name of the parameter in this model, or a phrase for the choice.
     held
-        The value at which the model holds it, which may be `Tied`, or None if it is estimated.
+        The value at which the model holds it, which may be `TiedValue`, or None if it is estimated.
     plain
         The value that it implicitly has in a model that does not list it, such as 0 for the
         variance of a random effect. It is None if such a model is no special case.
@@ -78,7 +78,7 @@ class Feature:
     held: Any = None
     plain: Any = None
     edges: tuple[Any, ...] = ()
-    among: Classes | None = None
+    among: RowGrouping | None = None
     needs: tuple[str, ...] = ()
     caveat: str = ""
     is_fatal: bool = False

@@ -86,7 +86,7 @@ class Jet:
         second = {pair: linear(derivative) for pair, derivative in self.second.items()}
         return Jet(linear(self.value), first, second)
 
-    def holding(self, variable: int) -> "Jet":
+    def with_constant_variable(self, variable: int) -> "Jet":
         """Treat a variable as a constant, by dropping all derivatives in it."""
         first = {i: derivative for i, derivative in self.first.items() if i != variable}
         second = {pair: term for pair, term in self.second.items() if variable not in pair}
@@ -191,7 +191,7 @@ def as_jet(x: Value) -> Jet:
     return x if isinstance(x, Jet) else Jet(x, {}, {})
 
 
-def plain(x: Value) -> Numeric:
+def value_of(x: Value) -> Numeric:
     """Return the value of x without its derivatives."""
     return x.value if isinstance(x, Jet) else x
 
@@ -205,7 +205,9 @@ def take(x: Value, index: Any) -> Value:
     return x.map(select) if isinstance(x, Jet) else select(x)
 
 
-def linearised(base: Value, weights: Sequence[Numeric], terms: Sequence[Value]) -> Jet:
+def add_weighted_derivatives(
+    base: Value, weights: Sequence[Numeric], terms: Sequence[Value]
+) -> Jet:
     """Return a jet with the value of ``base`` and the derivatives of base + sum(weight * term).
 
     The weights count as constants. If they are the slopes of a function g in the terms, this adds
@@ -220,12 +222,12 @@ def linearised(base: Value, weights: Sequence[Numeric], terms: Sequence[Value]) 
 
 
 def exp(x: Value) -> Value:
-    value = np.exp(plain(x))
+    value = np.exp(value_of(x))
     return x.chain(value, value, value) if isinstance(x, Jet) else value
 
 
 def expm1(x: Value) -> Value:
-    value = np.expm1(plain(x))
+    value = np.expm1(value_of(x))
     return x.chain(value, value + 1.0, value + 1.0) if isinstance(x, Jet) else value
 
 

@@ -120,7 +120,7 @@ class Box:
     upper: Array
     max_step: Array
 
-    def after(self, n_unbounded: int) -> "Box":
+    def with_unbounded_first(self, n_unbounded: int) -> "Box":
         """Return the box with this many unrestricted coordinates put in front."""
         infinite = np.full(n_unbounded, np.inf)
         return Box(
@@ -190,7 +190,7 @@ def _ascent_step(information: Array, gradient: Array) -> tuple[Array, Array | No
     return step, None
 
 
-def direction(x: Array, derivatives: Derivatives, box: Box) -> tuple[Array, Array | None]:
+def newton_step(x: Array, derivatives: Derivatives, box: Box) -> tuple[Array, Array | None]:
     """Return the Newton step from x, and a direction in which to leave a saddle point or None.
 
     A coordinate on a bound is held if the gradient or the step points out of the box. While the
@@ -308,7 +308,7 @@ def maximize(
     if not current.finite:
         return Optimum(x, Derivatives(-np.inf, current.gradient, current.hessian), False, 0)
     for iteration in range(maxiter + 1):
-        step, escape = direction(x, current, box)
+        step, escape = newton_step(x, current, box)
         decrement = current.gradient @ step
         is_within_resolution = decrement < _QUADRATIC_REGION and (np.abs(step) <= resolution).all()
         if decrement < tolerance or is_within_resolution:
@@ -325,7 +325,7 @@ def maximize(
     return Optimum(x, current, False, maxiter)
 
 
-def best_of(optima: list[Optimum]) -> Optimum:
+def best_optimum(optima: list[Optimum]) -> Optimum:
     """Return the highest optimum. A tie goes to one that converged, and then to the earliest."""
     highest = max(optimum.at.value for optimum in optima)
     tied = [optimum for optimum in optima if optimum.at.value >= highest - _NEGLIGIBLE_GAIN]

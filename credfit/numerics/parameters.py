@@ -20,7 +20,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from credfit.numerics.jet import Array, Jet, Value, exp, expm1, plain
+from credfit.numerics.jet import Array, Jet, Value, exp, expm1, value_of
 from credfit.numerics.newton import Box
 
 Values: TypeAlias = dict[str, Value]  # working values, each under its `Parameter.key`
@@ -30,7 +30,7 @@ _MIN_DISPERSION = 1e-9  # An estimate that reaches this is taken to be on its wa
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearScale:
     """The scale on which the working value is ``unit`` times the coordinate."""
 
     unit: float = 1.0
@@ -45,7 +45,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Log:
+class LogScale:
     """The scale on which the coordinate is the log of a working value that cannot be zero."""
 
     low: float = 1e-300
@@ -59,7 +59,7 @@ class Log:
 
 
 @dataclass(frozen=True)
-class FromZero:
+class Log1pScale:
     """The scale log(1 + value / knee), for a variance that may be exactly zero.
 
     It is about linear for values below ``knee``, and logarithmic above.
@@ -77,7 +77,7 @@ class FromZero:
 
 
 @dataclass(frozen=True)
-class Between:
+class LogitScale:
     """A logit scale for a value from ``low`` to ``high``, on which both ends can be reached.
 
     The logit is that of a wider interval, which has the fraction ``margin`` added at each end.
@@ -97,7 +97,7 @@ class Between:
 
 
 @dataclass(frozen=True)
-class Signed:
+class ArcsinhScale:
     """The scale arcsinh(value), which is linear around zero and logarithmic far out either way."""
 
     low: float
@@ -112,7 +112,7 @@ class Signed:
 
 # A scale's method ``value`` maps a coordinate to a working value, and ``coordinate`` maps it back.
 # The optimiser keeps the working value within the scale's ``low`` and ``high``, ends included.
-Scale: TypeAlias = Linear | Log | FromZero | Between | Signed
+Scale: TypeAlias = LinearScale | LogScale | Log1pScale | LogitScale | ArcsinhScale
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ class Parameter:
         """Convert a working value to the natural value."""
         if self.reciprocal is None:
             return working
-        if plain(working) == 0:
+        if value_of(working) == 0:
             return np.inf
         return 1.0 / working - self.reciprocal
 
@@ -187,13 +187,18 @@ def heterogeneity(
     """
     no_effect = 0.0 if reciprocal is None else np.inf
     return Parameter(
-        name, FromZero(), edges=(no_effect,), null=no_effect, reciprocal=reciprocal, at_edge=at_edge
+        name,
+        Log1pScale(),
+        edges=(no_effect,),
+        null=no_effect,
+        reciprocal=reciprocal,
+        at_edge=at_edge,
     )
 
 
 def dispersion(name: str) -> Parameter:
     """Declare a dispersion or a variance within policyholders, which must be positive."""
-    return Parameter(name, Log(low=_MIN_DISPERSION))
+    return Parameter(name, LogScale(low=_MIN_DISPERSION))
 
 
 class StructuralParameters:

@@ -6,9 +6,10 @@ z = log u normal with mean zero and variance v, the marginal likelihood needs
 
     M(a, b) = E[u^a exp(-b u)] = integral of exp(a z - b e^z - z^2 / (2 v)) dz / sqrt(2 pi v).
 
-`log_centred_m` returns log M, and `Peak` describes the integrand, which is proportional to the
-posterior density of z. Arrays have one element for each policyholder. An argument may be a `Jet`,
-which is a value with its first and second derivatives, and the result is then one too.
+`log_lognormal_integral` returns log M, and `LogEffectPosterior` describes the integrand, which is
+proportional to the posterior density of z. Arrays have one element for each policyholder. An
+argument may be a `Jet`, which is a value with its first and second derivatives, and the result is
+then one too.
 
 The integrand is log-concave. It is integrated by the trapezoidal rule between the points at which
 it has become negligible. That rule converges geometrically for such an integrand (Trefethen and
@@ -26,8 +27,17 @@ from numpy.polynomial import chebyshev
 from scipy import fft, special
 
 from credfit.errors import DataError
-from credfit.numerics.jet import Array, Jet, Numeric, SecondDerivatives, Value, compose, plain, take
-from credfit.numerics.ragged import expand, sum_by
+from credfit.numerics.jet import (
+    Array,
+    Jet,
+    Numeric,
+    SecondDerivatives,
+    Value,
+    compose,
+    take,
+    value_of,
+)
+from credfit.numerics.ragged import expand_runs, sum_by
 from credfit.numerics.special import HALF_LOG_2PI
 
 # The numbers of a, b and v as variables in the jets of this module
@@ -41,7 +51,9 @@ _SMALL_VARIANCE = 1e-3  # Up to this, the derivatives in v are computed without 
 _MAX_SPACING_IN_SD = 0.8  # of the nodes, in standard deviations of the Laplace approximation
 _MIN_NODES_PER_UNIT = 3.0  # of z, to follow exp(-b e^z) however wide the posterior is
 _MAX_NODES = 2000  # for the likelihood; it is enough for a variance in the thousands
-_MAX_GRID_NODES = 20_000_000  # for one policyholder in `Peak.grid`, which bounds the memory
+_MAX_GRID_NODES = (
+    20_000_000  # for one policyholder in `LogEffectPosterior.grid`, which bounds the memory
+)
 _POLICYHOLDERS_PER_BATCH = 2048  # Their nodes fit in the cache together.
 
 _INTERPOLATED_COUNTS = (0, 1, 2, 3)  # the values of a that many policyholders share
@@ -54,7 +66,7 @@ _INTERVAL_MARGIN = 1e-3  # in log b, which keeps the interval open if all b are 
 
 
 @dataclass(frozen=True)
-class Peak:
+class LogEffectPosterior:
     """The posterior of z, whose density is proportional to exp(a z - b e^z - z^2 / (2 variance)).
 
     The methods measure z by its distance d from the mode.
@@ -63,7 +75,7 @@ class Peak:
     ----------
     mode
         The posterior mode of z for each policyholder.
-    `pull`
+    `b_u_at_mode`
         The value of b u = b e^z at the mode. Its sum with 1 / variance is minus the second
         derivative of the log density there.
     variance
@@ -71,11 +83,11 @@ class Peak:
     """
 
     mode: Array
-    pull: Array
+    b_u_at_mode: Array
     variance: float
 
     @classmethod
-    def of(cls, a: Array, b: Array, variance: float) -> "Peak":
+    def of(cls, a: Array, b: Array, variance: float) -> "LogEffectPosterior":
         """Find the mode, which solves a - b e^z = z / variance, by the Wright omega function."""
         variance = max(variance, _MIN_VARIANCE)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -84,12 +96,14 @@ class Peak:
             mode = np.where(omega > 1.0, np.log(omega / (variance * b)), a * variance - omega)
         return cls(mode, omega / variance, variance)
 
-    def take(self, policyholders: Array | slice) -> "Peak":
-        return Peak(self.mode[policyholders], self.pull[policyholders], self.variance)
+    def take(self, policyholders: Array | slice) -> "LogEffectPosterior":
+        return LogEffectPosterior(
+            self.mode[policyholders], self.b_u_at_mode[policyholders], self.variance
+        )
 
     def log_drop(self, d: Array, expm1_d: Array) -> Array:
         """Return the log density at the mode less that at the distance d, given e^d - 1 too."""
-        return self.pull * (expm1_d - d) + d * d * (0.5 / self.variance)
+        return self.b_u_at_mode * (expm1_d - d) + d * d * (0.5 / self.variance)
 
     def ends(self) -> tuple[Array, Array]:
         """Return the negative and the positive distance beyond which the density is negligible.
@@ -97,14 +111,14 @@ class Peak:
         They solve log_drop(d) = `_LOG_DROP` by Newton's method. That function is convex, so after
         the first step the iterates lie outside the solutions, and the range is never too short.
         """
-        if_normal = np.sqrt(2.0 * _LOG_DROP / (self.pull + 1.0 / self.variance))
+        if_normal = np.sqrt(2.0 * _LOG_DROP / (self.b_u_at_mode + 1.0 / self.variance))
         # The second bound comes from the term in e^d alone, and keeps e^d from overflowing.
-        if_exponential = 2.0 + np.log1p(_LOG_DROP / (self.pull + 1e-300))
+        if_exponential = 2.0 + np.log1p(_LOG_DROP / (self.b_u_at_mode + 1e-300))
         start = np.minimum(if_normal, if_exponential)
         d = np.stack([-start, start])
         for _ in range(_NEWTON_STEPS_TO_ENDS):
             expm1_d = np.expm1(d)
-            slope = self.pull * expm1_d + d / self.variance
+            slope = self.b_u_at_mode * expm1_d + d / self.variance
             d = d - (self.log_drop(d, expm1_d) - _LOG_DROP) / slope
         return d[0], d[1]
 
@@ -114,7 +128,7 @@ class Peak:
         If the density is to be multiplied by another function of z, ``extra_curvature`` is minus
         the second derivative of that function's log.
         """
-        curvature = self.pull + 1.0 / self.variance + extra_curvature
+        curvature = self.b_u_at_mode + 1.0 / self.variance + extra_curvature
         nodes_per_unit = np.sqrt(curvature / _MAX_SPACING_IN_SD**2 + _MIN_NODES_PER_UNIT**2)
         return np.ceil(span * nodes_per_unit) + 1.0
 
@@ -130,7 +144,7 @@ class Peak:
             raise DataError("The count is too large to be integrated. Check the rows' covariates.")
         n_nodes = n_nodes.astype(np.intp)
         spacing = (right - left) / (n_nodes - 1)
-        policyholder, node = expand(n_nodes)
+        policyholder, node = expand_runs(n_nodes)
         d = left[policyholder] + node * spacing[policyholder]
         density = np.exp(-self.take(policyholder).log_drop(d, np.expm1(d)))
         probability = density / sum_by(policyholder, density, len(n_nodes))[policyholder]
@@ -142,7 +156,9 @@ class Peak:
         pending = np.arange(len(self.mode))
         while len(pending):
             d = rng.normal(0.0, np.sqrt(self.variance), len(pending))
-            is_accepted = rng.exponential(size=len(d)) > self.pull[pending] * (np.expm1(d) - d)
+            is_accepted = rng.exponential(size=len(d)) > self.b_u_at_mode[pending] * (
+                np.expm1(d) - d
+            )
             z[pending[is_accepted]] += d[is_accepted]
             pending = pending[~is_accepted]
         return z
@@ -165,7 +181,12 @@ def _sum_over_nodes(weights: Array, values: Array) -> Array:
 
 
 def _log_m_derivatives(
-    a: Array, posterior: Peak, d: Array, expm1_d: Array, probability: Array, variables: list[int]
+    a: Array,
+    posterior: LogEffectPosterior,
+    d: Array,
+    expm1_d: Array,
+    probability: Array,
+    variables: list[int],
 ) -> tuple[dict[int, Array], SecondDerivatives]:
     """Return the first and second derivatives of log M in these variables, as posterior moments.
 
@@ -188,7 +209,7 @@ def _log_m_derivatives(
     elif _VARIANCE in variables:
         # By the heat equation, d/dv E[f(z)] = E[f''(z)] / 2. Here f = exp(a z - b e^z), and so
         # f'' / f = slope^2 - b u, where slope is the derivative of log f.
-        b_u = posterior.pull * (1.0 + expm1_d)
+        b_u = posterior.b_u_at_mode * (1.0 + expm1_d)
         slope = a - b_u
         scores[_VARIANCE] = _Score(0.0, 0.5, slope * slope - b_u)
         in_b = (1.0 + expm1_d) * (slope + 0.5)
@@ -213,7 +234,7 @@ def _log_m_derivatives(
     return first, second
 
 
-def _integrate_batch(a: Array, posterior: Peak, variables: list[int]) -> list[Array]:
+def _integrate_batch(a: Array, posterior: LogEffectPosterior, variables: list[int]) -> list[Array]:
     """Return the rows of `_log_m_table` by the trapezoidal rule, with one number of nodes."""
     left, right = posterior.ends()
     n_nodes = int(np.fmin(posterior.nodes_needed(right - left).max(initial=2.0), _MAX_NODES))
@@ -223,7 +244,7 @@ def _integrate_batch(a: Array, posterior: Peak, variables: list[int]) -> list[Ar
     weights = np.exp(-posterior.log_drop(d, expm1_d))
     total = weights.sum(axis=0)
     # This is a z - b e^z - z^2 / (2 v) at the mode, where z / v = a - b e^z.
-    log_at_mode = 0.5 * posterior.mode * (a + posterior.pull) - posterior.pull
+    log_at_mode = 0.5 * posterior.mode * (a + posterior.b_u_at_mode) - posterior.b_u_at_mode
     log_m = log_at_mode + np.log(total * spacing / np.sqrt(posterior.variance)) - HALF_LOG_2PI
     if not variables:
         return [log_m]
@@ -234,7 +255,7 @@ def _integrate_batch(a: Array, posterior: Peak, variables: list[int]) -> list[Ar
 
 def _table_by_quadrature(a: Array, b: Array, variance: float, variables: list[int]) -> Array:
     """Compute `_log_m_table` by integrating for every policyholder."""
-    posterior = Peak.of(a, b, variance)
+    posterior = LogEffectPosterior.of(a, b, variance)
     tables = []
     for start in range(0, max(len(posterior.mode), 1), _POLICYHOLDERS_PER_BATCH):
         batch = slice(start, start + _POLICYHOLDERS_PER_BATCH)
@@ -302,11 +323,11 @@ def _log_m_table(a: Array, b: Array, variance: float, variables: list[int]) -> A
     return table
 
 
-def log_centred_m(a: Value, b: Value, variance: Value) -> Value:
+def log_lognormal_integral(a: Value, b: Value, variance: Value) -> Value:
     """Return log E[u^a exp(-b u)], where log u is normal with mean 0 and this scalar variance."""
     arguments = {_A: a, _B: b, _VARIANCE: variance}
     variables = [i for i, argument in arguments.items() if isinstance(argument, Jet)]
-    table = _log_m_table(plain(a), plain(b), plain(variance), variables)
+    table = _log_m_table(value_of(a), value_of(b), value_of(variance), variables)
     if not variables:
         return table[0]
     pairs = combinations_with_replacement(variables, 2)

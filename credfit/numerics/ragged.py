@@ -21,7 +21,7 @@ def sum_by(group: Array, values: Numeric, n_groups: int) -> Array:
     return np.bincount(group, values, n_groups).astype(float, copy=False)
 
 
-def places_of(mask: Array) -> Any:
+def mask_to_index(mask: Array) -> Any:
     """Return an index that selects the true elements: a slice, which copies nothing, if all are."""
     return slice(None) if mask.all() else np.flatnonzero(mask)
 
@@ -35,7 +35,7 @@ def run_starts(*keys: Array) -> Array:
     return starts
 
 
-def expand(lengths: Array) -> tuple[Array, Array]:
+def expand_runs(lengths: Array) -> tuple[Array, Array]:
     """Lay out runs of these lengths, and return each element's run and its position in the run.
 
     The lengths [2, 3] give the runs [0, 0, 1, 1, 1] and the positions [0, 1, 0, 1, 2].

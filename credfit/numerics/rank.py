@@ -57,7 +57,7 @@ def solve_scaled(gram: Array, right: Array) -> Array:
     return (solution.T / scale).T
 
 
-def variances_along(contrasts: Array, cov: Array) -> Array:
+def contrast_variances(contrasts: Array, cov: Array) -> Array:
     """Return the variance c' cov c of the linear combination in each row c of ``contrasts``.
 
     NaN on the diagonal of ``cov`` marks a parameter of unknown variance. The result is NaN for a

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from credfit.numerics.jet import Array, Jet, Value, compose, log, log1p, plain, take
-from credfit.numerics.ragged import expand, sum_by
+from credfit.numerics.jet import Array, Jet, Value, compose, log, log1p, take, value_of
+from credfit.numerics.ragged import expand_runs, sum_by
 
 HALF_LOG_2PI = 0.5 * math.log(2.0 * math.pi)
 
@@ -69,10 +69,10 @@ def _with_series_near_zero(
         return results
 
     def function(x: Value) -> Value:
-        flat = np.ravel(plain(x)).astype(float, copy=False)
+        flat = np.ravel(value_of(x)).astype(float, copy=False)
         results = evaluate(flat, 3 if isinstance(x, Jet) else 1)
         # Indexing by () turns an array without dimensions back into a scalar.
-        results = [result.reshape(np.shape(plain(x)))[()] for result in results]
+        results = [result.reshape(np.shape(value_of(x)))[()] for result in results]
         return x.chain(*results) if isinstance(x, Jet) else results[0]
 
     return function
@@ -139,8 +139,8 @@ stirling_remainder = _with_series_near_zero(_stirling_remainder_closed_form, _st
 def log1p_over(v: Value, x: Value) -> Value:
     """Return log(1 + v x) / v, which is x at v = 0."""
     if (
-        np.min(np.abs(plain(v)), initial=np.inf) > _MIN_SAFE_DIVISOR
-        or np.min(plain(v) * plain(x), initial=1.0) > _SERIES_RADIUS
+        np.min(np.abs(value_of(v)), initial=np.inf) > _MIN_SAFE_DIVISOR
+        or np.min(value_of(v) * value_of(x), initial=1.0) > _SERIES_RADIUS
     ):
         return _log1p_over_closed_form(v, x)
     return x * _log1p_ratio(v * x)
@@ -151,19 +151,19 @@ def _log1p_over_closed_form(v: Value, x: Value) -> Value:
 
     The derivatives are written out, which takes fewer passes over the arrays than jet arithmetic.
     """
-    product = plain(v) * plain(x)
-    reciprocal = np.divide(1.0, plain(v))
+    product = value_of(v) * value_of(x)
+    reciprocal = np.divide(1.0, value_of(v))
     value = np.log1p(product) * reciprocal
     if not isinstance(v, Jet) and not isinstance(x, Jet):
         return value
     d_x = 1.0 / (1.0 + product)
-    slope_of_log = plain(x) * d_x  # the derivative of log(1 + v x) in v
+    slope_of_log = value_of(x) * d_x  # the derivative of log(1 + v x) in v
     d_v = (slope_of_log - value) * reciprocal
     d_vv = (slope_of_log * slope_of_log + 2.0 * d_v) * -reciprocal
     if not isinstance(x, Jet):
         return v.chain(value, d_v, d_vv)
     d_vx = -slope_of_log * d_x
-    d_xx = -plain(v) * d_x * d_x
+    d_xx = -value_of(v) * d_x * d_x
     in_v_and_x = Jet(value, {0: d_v, 1: d_x}, {(0, 0): d_vv, (0, 1): d_vx, (1, 1): d_xx})
     return compose(in_v_and_x, {0: v, 1: x})
 
@@ -194,7 +194,7 @@ def log_gamma_moments(variance: Value, counts: Array) -> Value:
     whole numbers, one running sum gives them all.
     """
     largest = counts.max(initial=0.0)
-    if largest <= _MAX_SUMMED_ORDER and not np.ndim(plain(variance)):
+    if largest <= _MAX_SUMMED_ORDER and not np.ndim(value_of(variance)):
         orders = counts.astype(np.intp)
         if np.array_equal(orders, counts) and orders.min(initial=0) >= 0:
             j = np.r_[0.0, np.arange(largest)]  # The first 0 gives the empty sum, of order 0.
@@ -208,7 +208,7 @@ def log_gamma_moments_by_element(variances: Jet, counts: Array) -> Jet:
     """Return `log_gamma_moment` at positive whole orders, each with a variance of its own."""
     if counts.mean() > _MAX_MEAN_SUMMED_ORDER:
         return log_gamma_moment(variances, counts)
-    element, j = expand(counts.astype(np.intp))
+    element, j = expand_runs(counts.astype(np.intp))
     terms = log1p(take(variances, element) * j)
     return terms.map(lambda values: sum_by(element, values, len(counts)))
 
@@ -243,7 +243,7 @@ def log_beta_binomial(successes: Array, failures: Array, mean: Value, dispersion
     """
 
     def log_moment(variance: Value, counts: Array) -> Value:
-        if np.ndim(plain(variance)):
+        if np.ndim(value_of(variance)):
             return log_gamma_moment(variance, counts)
         return log_gamma_moments(variance, counts)
 

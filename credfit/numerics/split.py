@@ -92,7 +92,7 @@ class SplitSquare:
             return SplitSquare(total.narrow, (_to_triplets(total._corner_matrix()),))
         return total
 
-    def led_by(self, new_rows: Array) -> "SplitSquare":
+    def with_leading(self, new_rows: Array) -> "SplitSquare":
         """Enlarge the matrix by new first rows, and by their transpose as new first columns.
 
         ``new_rows`` has the full width of the enlarged matrix.

@@ -15,7 +15,7 @@ from scipy import special
 from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_table
 from credfit.errors import DataError, check_choice, suggest_keywords
-from credfit.formula.penalised import Credibility
+from credfit.formula.penalised import CredibilityTerm
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, escape_dollars, labelled_axes, short_number, use_plain_ticks
 from credfit.results.relativities import BASE_RATE, relativity_table
@@ -191,7 +191,7 @@ def _without_large_terms(table: pd.DataFrame, results: Results | Compound) -> pd
     large_terms = []
     for part in results._pricer.parts:
         for term in part.fit.schema.formula.penalised:
-            is_curve = len(term.factors) <= 1 and not isinstance(term, Credibility)
+            is_curve = len(term.factors) <= 1 and not isinstance(term, CredibilityTerm)
             if not is_curve and n_levels[term.name] > _MAX_PENALISED_LEVELS:
                 large_terms.append(term.name)
     return table[~table["term"].isin(large_terms)]

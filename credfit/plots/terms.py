@@ -16,10 +16,10 @@ from scipy import special
 
 from credfit.errors import DataError, import_extra, suggest_keywords
 from credfit.experience_rating.fit import Fit
-from credfit.formula.penalised import MAP_POINTS, Credibility, Smooth
+from credfit.formula.penalised import SURFACE_GRID_POINTS, CredibilityTerm, SmoothTerm
 from credfit.plots.axes import GREY, escape_dollars, labelled_axes, use_plain_ticks
 from credfit.results.results import Results
-from credfit.results.terms import find_term, penalised, term_effects
+from credfit.results.terms import find_term, penalised_terms_by_name, term_effects
 
 _MAX_LABELLED_LEVELS = 5  # The levels with the largest effects are named in the chart.
 _MAX_SD = 5.0  # A wider band would reach beyond any useful axis.
@@ -58,7 +58,7 @@ def _draw_curve(table: pd.DataFrame, title: str, ax: Any) -> Any:
     return ax
 
 
-def _draw_surface(table: pd.DataFrame, smooth: Smooth, title: str, ax: Any) -> Any:
+def _draw_surface(table: pd.DataFrame, smooth: SmoothTerm, title: str, ax: Any) -> Any:
     """Draw a smooth of two variables as a heat map, red above 1 and blue below it.
 
     The table has a row for each cell of a square grid, and ``smooth.occupied`` lists the cells with
@@ -68,7 +68,7 @@ def _draw_surface(table: pd.DataFrame, smooth: Smooth, title: str, ax: Any) -> A
 
     xlabel, ylabel = map(escape_dollars, table.index.names)
     ax = labelled_axes(ax, title, xlabel, ylabel, height=5.0)
-    shape = (MAP_POINTS, MAP_POINTS)
+    shape = (SURFACE_GRID_POINTS, SURFACE_GRID_POINTS)
     is_occupied = np.isin(np.arange(len(table)), smooth.occupied)
     is_near_data = ndimage.binary_dilation(is_occupied.reshape(shape), np.ones((3, 3)))
     relativity = np.ma.masked_where(~is_near_data, table["relativity"].to_numpy().reshape(shape))
@@ -86,10 +86,10 @@ def _draw_surface(table: pd.DataFrame, smooth: Smooth, title: str, ax: Any) -> A
 
 def draw_term(fit: Fit, name: str, ax: Any) -> Any:
     """Draw the fit's term of this name in the way that suits its kind. The report calls it too."""
-    definition, _ = penalised(fit)[name]
+    definition, _ = penalised_terms_by_name(fit)[name]
     table = term_effects(fit, name)
     title = escape_dollars(name)
-    if isinstance(definition, Credibility):
+    if isinstance(definition, CredibilityTerm):
         return _draw_levels(table, f"({title})", ax)
     if len(definition.factors) == 1:
         return _draw_curve(table, title, ax)

@@ -1,8 +1,9 @@
 """The public `rate_change`, which shows who pays more under a new tariff, and who pays less.
 
 Most of the work is to pair the old premiums, the new premiums and the labels, each of which may be
-a Series or an array. `aligned` gives values an index: a Series is matched by label, and an array by
-position. `pair_by_index(a, b, name)` finds each label of index b in index a, with -1 where absent.
+a Series or an array. `align_to_index` gives values an index: a Series is matched by label, and an
+array by position. `pair_by_index(a, b, name)` finds each label of index b in index a, with -1 where
+absent.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import aligned, as_numbers, describe_rows
-from credfit.dataframes.labels import classes_of
+from credfit.dataframes.frames import align_to_index, as_numbers, describe_rows
+from credfit.dataframes.labels import factorize_sorted
 from credfit.dataframes.pairing import pair_by_index
 from credfit.errors import DataError, suggest_keywords, warn
 
@@ -46,7 +47,7 @@ def _pair_premiums(old: Any, new: Any) -> tuple[pd.Series, pd.Series, list[str]]
     indexes = [premiums.index for premiums in (new, old) if isinstance(premiums, pd.Series)]
     index = indexes[0] if indexes else pd.RangeIndex(np.size(new))
     if len(indexes) < 2 or old.index.equals(new.index):
-        return aligned(old, index, "old"), aligned(new, index, "new"), []
+        return align_to_index(old, index, "old"), align_to_index(new, index, "new"), []
     position_in_old = pair_by_index(old.index, new.index, "old")
     is_renewed = position_in_old >= 0
     is_lapsed = ~np.isin(np.arange(len(old)), position_in_old)
@@ -83,9 +84,9 @@ def _policy_labels(by: Any, old: Any, new: Any, index: pd.Index) -> pd.Series:
     indexes = [side.index for side in (new, old) if isinstance(side, pd.Series | pd.DataFrame)]
     is_array = np.ndim(by) > 0 and not isinstance(by, pd.Series)
     if is_array and len(indexes) == 2:
-        by = aligned(by, _index_for_label_array(len(by), indexes, len(index)), "by")
+        by = align_to_index(by, _index_for_label_array(len(by), indexes, len(index)), "by")
     if not isinstance(by, pd.Series) or by.index.equals(index) or not indexes:
-        return aligned(by, index, "by")
+        return align_to_index(by, index, "by")
     position = pair_by_index(by.index, index, "by")
     is_absent = position < 0
     if is_absent.any():
@@ -169,7 +170,7 @@ def rate_change(
             classes = pd.IntervalIndex.from_breaks(edges, name="band")
         else:
             policy_labels = _policy_labels(by, old, new, index)
-            codes, labels = classes_of(policy_labels[has_both])
+            codes, labels = factorize_sorted(policy_labels[has_both])
             classes = pd.Index(labels, name=policy_labels.name, tupleize_cols=False)
         old_total = np.bincount(codes, before, len(classes))
         new_total = np.bincount(codes, after, len(classes))

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from credfit.dataframes.frames import as_numbers, as_table, column, column_or_values, describe_rows
-from credfit.dataframes.labels import Labels, combine, encode_ids, locate
-from credfit.errors import DataError, listing, suggest_keywords, warn
+from credfit.dataframes.labels import Labels, factorize_ids, factorize_paths, locate_labels
+from credfit.errors import DataError, format_items, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 
@@ -21,7 +21,7 @@ CLAIM_COLUMNS = ("claim_count", "claim_total", "claim_average", "claim_excess")
 
 def _row_keys(table: pd.DataFrame, on: list[str]) -> Labels:
     """Return each row's combination of the columns ``on``. It is missing if any of them is."""
-    return combine([encode_ids(column(table, name), repr(name)) for name in on])
+    return factorize_paths([factorize_ids(column(table, name), repr(name)) for name in on])
 
 
 def claim_amounts(claims: pd.DataFrame, amount: Any) -> Array:
@@ -48,10 +48,12 @@ def match_policy_rows(
     is_repeated = is_repeated & ~policy_keys.missing
     if is_repeated.any():
         raise DataError(
-            f"{listing(on)} is the same in {describe_rows(policies.index, is_repeated)} of the "
-            f"policy table, so a claim would be counted twice. {remedy}"
+            f"{format_items(on)} is the same in {describe_rows(policies.index, is_repeated)} of "
+            f"the policy table, so a claim would be counted twice. {remedy}"
         )
-    policy_code = claim_keys.translate(locate(claim_keys.values, policy_keys.values, listing(on)))
+    policy_code = claim_keys.translate(
+        locate_labels(claim_keys.values, policy_keys.values, format_items(on))
+    )
     # The keys are unique and numbered in order of appearance, so key k is the k-th row with a key.
     row_of_code = np.flatnonzero(~policy_keys.missing)
     return Labels(policy_code, policy_keys.values).translate(row_of_code)
@@ -66,7 +68,9 @@ def add_claim_columns(
     """
     existing = [name for name in CLAIM_COLUMNS if name in policies.columns]
     if existing:
-        raise DataError(f"The policy table already has {listing(existing)}. Drop or rename them.")
+        raise DataError(
+            f"The policy table already has {format_items(existing)}. Drop or rename them."
+        )
     capped = paid if cap is None else np.minimum(paid, cap)
     count = np.bincount(policy_row, minlength=len(policies))
     total = sum_by(policy_row, capped, len(policies))
@@ -138,7 +142,8 @@ def aggregate_claims(
         keys = claims.loc[is_unmatched, on].drop_duplicates().itertuples(index=False, name=None)
         warn(
             f"Claims of {unmatched_amount:,.2f} in all have no policy row and are left out: "
-            f"{describe_rows(claims.index, is_unmatched)}, with {listing(on)} = {listing(keys, 3)}."
+            f"{describe_rows(claims.index, is_unmatched)}, with {format_items(on)} = "
+            f"{format_items(keys, 3)}."
         )
     table = add_claim_columns(policies, policy_row[~is_unmatched], paid[~is_unmatched], cap)
     table.attrs["unmatched"] = {

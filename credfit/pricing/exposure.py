@@ -12,9 +12,9 @@ import pandas as pd
 
 from credfit.dataframes.days import DAY, as_days, years_of
 from credfit.dataframes.frames import as_table, column_or_values, describe_rows
-from credfit.errors import DataError, check_choice, listing, suggest_keywords, warn
+from credfit.errors import DataError, check_choice, format_items, suggest_keywords, warn
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import expand
+from credfit.numerics.ragged import expand_runs
 
 _MONTHS_IN_PERIOD = {"Y": 12, "Q": 3, "M": 1}
 # A date outside this range is a placeholder, such as 9999-12-31 for a cover with no end.
@@ -120,7 +120,7 @@ class Covers:
         first_period = _month_number(self.first_day) // months
         last_period = _month_number(self.stop_day - DAY) // months
         # Each piece has the interval that it is cut from, and its number from 0 within that.
-        interval, piece_number = expand(last_period - first_period + 1)
+        interval, piece_number = expand_runs(last_period - first_period + 1)
         first_month = (first_period[interval] + piece_number) * months
         return Covers(
             row=self.row[interval],
@@ -147,7 +147,7 @@ class Covers:
         existing = [name for name in ("period", "exposure") if name in policies.columns]
         if existing:
             raise DataError(
-                f"The policy table already has {listing(existing)}. Drop or rename that."
+                f"The policy table already has {format_items(existing)}. Drop or rename that."
             )
         rows = policies.iloc[self.row].reset_index(drop=True)
         return rows.assign(period=period, exposure=self.earned_years)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from credfit.dataframes.frames import aligned, as_numbers, describe_rows
-from credfit.errors import DataError, check_flag, check_share, suggest_keywords
+from credfit.dataframes.frames import align_to_index, as_numbers, describe_rows
+from credfit.errors import DataError, check_flag, check_proportion, suggest_keywords
 from credfit.numerics.jet import Array
 
 _TOTAL_TOLERANCE = 1e-13  # Relative. Totals this close differ by the rounding of their sums alone.
@@ -23,7 +23,7 @@ _ROOT_MAX_STEPS = 1000
 
 def _read_numbers(values: Any, index: pd.Index, name: str, is_limit: bool = False) -> Array:
     """Return a number for each row. None may be NaN, and only a limit may be negative or inf."""
-    numbers = as_numbers(aligned(values, index, name), name)
+    numbers = as_numbers(align_to_index(values, index, name), name)
     is_invalid = np.isnan(numbers) if is_limit else (~np.isfinite(numbers) | (numbers < 0))
     if is_invalid.any():
         raise DataError(
@@ -169,7 +169,7 @@ def limited_fluctuation(
     >>> cf.pricing.limited_fluctuation([0, 271, 1083]).round(3)
     array([0. , 0.5, 1. ])
     """
-    check_share("probability", probability)
+    check_proportion("probability", probability)
     if not (tolerance > 0 and cv >= 0):
         raise DataError("tolerance must be positive, and cv not negative.")
     counts = (

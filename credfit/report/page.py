@@ -28,7 +28,7 @@ from credfit.report.markup import Markup, chart, paragraph, table
 from credfit.report.review import CURRENT, GLM, Review
 from credfit.report.study import ModelComparison, Study
 from credfit.report.tables import format_number, with_percentages
-from credfit.results.terms import penalised, terms_table
+from credfit.results.terms import penalised_terms_by_name, terms_table
 from credfit.validation.holdout import Holdout
 from credfit.version import VERSION
 
@@ -198,7 +198,9 @@ def _relativities_section(study: Study, review: Review) -> list[str]:
         return []
     note = f"The {review.name} a priori tariff, with 95% intervals, before experience"
     note += " and dependence." if study.recipe.dependence else "."
-    penalised_names = [name for part in review.tariff._pricer.parts for name in penalised(part.fit)]
+    penalised_names = [
+        name for part in review.tariff._pricer.parts for name in penalised_terms_by_name(part.fit)
+    ]
     relativities = review.relativities[~review.relativities["term"].isin(penalised_names)]
     return ["<h2>Relativities</h2>", _note(note), table(relativities, text_columns=2)]
 
@@ -213,7 +215,7 @@ def _penalised_terms_section(review: Review) -> list[str]:
         terms = terms_table(fit)
         charts = ""
         for name in terms.index:
-            _, estimates = penalised(fit)[name]
+            _, estimates = penalised_terms_by_name(fit)[name]
             if estimates.coefficients.any():
                 charts += chart(partial(draw_term, fit, name), name)
         parts.append(f"<h3>{fit.name}</h3>")

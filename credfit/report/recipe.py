@@ -29,7 +29,7 @@ SEVERITY: dict[str, Any] = {m.__name__: m for m in (GammaGLM, GammaGLMM, MVGP, M
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelOptions:
     """The columns and the formulas that all models share.
 
     Attributes

@@ -21,7 +21,7 @@ from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_numbers, column_or_values
 from credfit.errors import DataError
 from credfit.experience_rating.calibration import NoHistoryError
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.numerics.jet import Array
 from credfit.plots.fitted import experience_factors
 from credfit.pricing.changes import rate_change
@@ -110,7 +110,7 @@ def _calibrate(study: Study) -> tuple[Any, list[str]]:
         return study.tariff.calibrate(study.train, fixed=fixed), list(error.names)
 
 
-def _tweedie_premiums(study: Study, unseen: Unseen) -> pd.Series:
+def _tweedie_premiums(study: Study, unseen: UnseenLevelRule) -> pd.Series:
     """Fit the Tweedie GLM to the training rows' totals, and price the test rows with it."""
     # That warning advises a refit at Pearson's dispersion, which fit_tweedie does where it matters.
     study.log.ignored_phrases.append("heavier than the Tweedie's")
@@ -220,7 +220,7 @@ def _score_against_benchmarks(
 
 
 def _price_renewals(
-    study: Study, rows: pd.DataFrame, tariff: Any, old: pd.Series, unseen: Unseen
+    study: Study, rows: pd.DataFrame, tariff: Any, old: pd.Series, unseen: UnseenLevelRule
 ) -> pd.DataFrame:
     """Return the ``renewals`` of a `Review`, without the rows that the tariff cannot price."""
     premium = tariff.predict_premium(rows, unseen=unseen)

@@ -21,12 +21,12 @@ from credfit.advice import USE_DYNAMIC
 from credfit.compound.compound import Compound
 from credfit.dataframes.frames import describe_rows
 from credfit.errors import DataError, warn, warn_all
-from credfit.experience_rating.quotes import ALL_NEW
-from credfit.formula.unseen import Unseen
+from credfit.experience_rating.quotes import ALL_NEWCOMERS_PHRASE
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
 from credfit.progress import progress_bar
 from credfit.report.log import Log
-from credfit.report.recipe import SEVERITY, Recipe
+from credfit.report.recipe import SEVERITY, ModelOptions
 from credfit.report.reconciliation import Reconciliation, excess_loading
 from credfit.validation.actuals import read_actuals
 from credfit.validation.criteria import compare
@@ -111,7 +111,7 @@ class Study:
     """
 
     source: str
-    recipe: Recipe
+    recipe: ModelOptions
     bootstrap: int
     seed: int = 0
     unseen_action: str = "raise"
@@ -148,12 +148,12 @@ class Study:
         return 1.0
 
     @property
-    def unseen(self) -> Unseen:
+    def unseen(self) -> UnseenLevelRule:
         """The rule for unseen levels: the user's action, except at a held-out period.
 
         If the period is a factor, a held-out one is always unseen. It is priced as the last fitted.
         """
-        return replace(Unseen.of(self.unseen_action), latest=True)
+        return replace(UnseenLevelRule.of(self.unseen_action), latest=True)
 
     @property
     def warnings(self) -> dict[str, list[str]]:
@@ -230,7 +230,9 @@ def _log_unseen_levels(study: Study) -> None:
     """Log why test rows went unpriced. Refusing unseen levels gives an error that names them."""
     with study.log.recording(study.tariff_name):
         try:
-            check_can_price(study.tariff, study.test, Unseen.of("latest"), has_actual=False)
+            check_can_price(
+                study.tariff, study.test, UnseenLevelRule.of("latest"), has_actual=False
+            )
         except DataError as error:
             warn(f"Not scored: {error}")
 
@@ -243,7 +245,7 @@ def run_study(study: Study, table: pd.DataFrame, periods: int, progress: bool | 
     """
     recipe = study.recipe
     if recipe.time is None:  # Held-out policyholders are all new customers, by design.
-        study.log.ignored_phrases.append(ALL_NEW)
+        study.log.ignored_phrases.append(ALL_NEWCOMERS_PHRASE)
     with study.log.recording("Data"):
         study.train, study.test = holdout_split(
             table, recipe.time, periods, groups=recipe.groups, seed=study.seed

@@ -14,10 +14,10 @@ from typing import Any, Self, Unpack
 import pandas as pd
 
 from credfit.distributions.distribution import Distribution
-from credfit.errors import check_keywords, check_share, suggest_keywords, warn_all
+from credfit.errors import check_keywords, check_proportion, suggest_keywords, warn_all
 from credfit.experience_rating.pricer import Pricer
 from credfit.files.writing import PathLike
-from credfit.model_frame.roles import ROLES, Columns, column_keywords, without_none
+from credfit.model_frame.roles import ROLES, ColumnKeywords, column_keywords, without_none
 from credfit.results.inference import information_criteria
 from credfit.results.relativities import relativity_table
 
@@ -112,7 +112,7 @@ class BaseResults(ABC):
 
     @column_keywords(*ROLES)
     def predict(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
     ) -> pd.Series:
         """Return the a priori mean of each row, without the policyholder's experience.
 
@@ -164,7 +164,7 @@ class BaseResults(ABC):
 
     @column_keywords(*ROLES)
     def predict_premium(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
     ) -> pd.Series:
         """Return the credibility premium: the expected response, given the history.
 
@@ -212,7 +212,7 @@ class BaseResults(ABC):
 
     @column_keywords(*ROLES)
     def explain_premium(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
     ) -> pd.DataFrame:
         """Return the premium with the parts that it is made of.
 
@@ -253,7 +253,7 @@ class BaseResults(ABC):
 
     @column_keywords(*ROLES)
     def get_distribution(
-        self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]
+        self, data: Any, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
     ) -> Distribution:
         """Return the predictive distribution of each row, given the history.
 
@@ -341,7 +341,7 @@ class BaseResults(ABC):
         >>> results.relativities()[["term", "level"]].to_numpy().tolist()
         [['base rate', ''], ['sex', 'female'], ['sex', 'male'], ['ncd', 'per unit']]
         """
-        check_share("alpha", alpha)
+        check_proportion("alpha", alpha)
         table = relativity_table(self._pricer, alpha, base)
         warn_all(self._pricer.rating.relativity_warnings())
         return table

@@ -16,8 +16,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import locate
-from credfit.errors import DataError, check_choice, listing, suggestion
+from credfit.dataframes.labels import locate_labels
+from credfit.errors import DataError, check_choice, format_items, suggest_name
 from credfit.experience_rating.fit import Fit
 from credfit.formula.formula import Factor, Formula
 from credfit.numerics.jet import Array
@@ -64,7 +64,7 @@ def _level_with_most_exposure(fit: Fit, i: int, all_factors: list[Factor]) -> An
     exposure = np.moveaxis(by_cell, axis, 0).reshape(factor.size, -1).sum(axis=1)
     for other in all_factors:
         if other.name == factor.name:
-            position = locate(factor.index, other.index, factor.name)
+            position = locate_labels(factor.index, other.index, factor.name)
             is_unusable = (position < 0) | np.isin(position, other.claimless)
             exposure[is_unusable] = -1.0  # less than that of any usable level
     return factor.index[exposure.argmax()]
@@ -89,9 +89,9 @@ def choose_base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
     known_names = {name for factor in factors for name in _accepted_names(factor)}
     unknown_names = [name for name in dict(base) if name not in known_names]
     if unknown_names:
-        hint = suggestion(unknown_names[0], sorted(known_names))
+        hint = suggest_name(unknown_names[0], sorted(known_names))
         raise DataError(
-            f"base names {listing(unknown_names)}, which is no factor with free levels. {hint}"
+            f"base names {format_items(unknown_names)}, which is no factor with free levels. {hint}"
         )
     base_levels = {factor.name: factor.index[factor.base] for factor in factors}
     for name, level in base.items():
@@ -103,13 +103,17 @@ def choose_base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
 
 def _position_of_base(factor: Factor, level: Any, claimless: tuple[int, ...]) -> int:
     """Return the position of a level in its factor, or raise an error if it cannot be the base."""
-    position = int(locate(pd.Index([level], tupleize_cols=False), factor.index, factor.name)[0])
+    position = int(
+        locate_labels(pd.Index([level], tupleize_cols=False), factor.index, factor.name)[0]
+    )
     if position < 0:
-        hint = suggestion(level, factor.levels or [])
-        raise DataError(f"{factor.name} has no level {listing([level])} to be the base. {hint}")
+        hint = suggest_name(level, factor.levels or [])
+        raise DataError(
+            f"{factor.name} has no level {format_items([level])} to be the base. {hint}"
+        )
     if position in claimless:
         raise DataError(
-            f"{factor.name} has no claim in level {listing([level])} to be the base. Choose "
+            f"{factor.name} has no claim in level {format_items([level])} to be the base. Choose "
             "another."
         )
     return position

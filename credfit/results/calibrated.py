@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from credfit.errors import DataError, check_keywords, check_power
-from credfit.estimation.options import as_named
-from credfit.model_frame.roles import Columns, column_keywords, without_none
+from credfit.estimation.options import values_by_name
+from credfit.model_frame.roles import ColumnKeywords, column_keywords, without_none
 from credfit.results.base import BaseResults
 
 
@@ -29,7 +29,7 @@ class CalibratableResults(BaseResults):
         *,
         fixed: Any = None,
         power: float | None = None,
-        **columns: Unpack[Columns],
+        **columns: Unpack[ColumnKeywords],
     ) -> Self:
         r"""Shrink the experience factors to what the claims support, and set the premium level.
 
@@ -96,7 +96,7 @@ class CalibratableResults(BaseResults):
             keywords += part.fit.schema.roles.sources  # the column keywords that it was fitted with
         check_keywords("calibrate()", given, keywords)
         check_power(power)
-        fixed_values = as_named("fixed", fixed, list(pricer.rating.calibration))
+        fixed_values = values_by_name("fixed", fixed, list(pricer.rating.calibration))
         return self._with_pricer(pricer.calibrated(data, given, fixed_values, power))
 
     def scaled(self, factor: float) -> Self:

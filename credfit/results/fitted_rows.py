@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import locate
+from credfit.dataframes.labels import locate_labels
 from credfit.errors import DataError
-from credfit.estimation.estimable import informative
+from credfit.estimation.estimable import is_informative_row
 from credfit.experience_rating.pricer import ModelPricer
 from credfit.experience_rating.quotes import Quotes, not_in_history
 from credfit.model_frame.rows import Rows
-from credfit.model_frame.sample import Sample, rows_at_hand
+from credfit.model_frame.sample import Sample, fitted_rows_in_table_order
 from credfit.numerics.jet import Array
 
 
@@ -65,10 +65,12 @@ class FittedRows:
         fit = self.pricer.fit
         group = not_in_history(len(rows))
         if rows.groups is not None:
-            group = rows.groups.translate(locate(rows.groups.values, fit.history.ids, "groups"))
+            group = rows.groups.translate(
+                locate_labels(rows.groups.values, fit.history.ids, "groups")
+            )
         return Quotes(
             index=table_index[rows.position],
-            valid=informative(rows, fit.estimates.inestimable),
+            valid=is_informative_row(rows, fit.estimates.inestimable),
             predictor=rows.predictor(fit.coefficients),
             volume=rows.volume,
             group=group,
@@ -79,7 +81,7 @@ class FittedRows:
 
     def quotes_and_responses(self) -> tuple[Quotes, Array]:
         """Return the rows of the likelihood in the order of the table, and their responses."""
-        rows, table_index = rows_at_hand(self.sample)
+        rows, table_index = fitted_rows_in_table_order(self.sample)
         return self.quotes_of(rows, table_index), rows.y
 
     @property
@@ -124,7 +126,7 @@ class FittedRows:
                 "The null model needs the rows of the fit, which a saved file or a pickle does not "
                 "keep. Fit the model on the table again."
             )
-        held_values = self.pricer.rating.held_in_deviance() if is_for_deviance else {}
+        held_values = self.pricer.rating.deviance_parameters() if is_for_deviance else {}
         key = tuple(held_values.items())
         if key not in self._null_models:
             self._null_models[key] = self._fit_null(held_values)

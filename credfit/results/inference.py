@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from credfit.errors import DataError, check_share, listing, warn
+from credfit.errors import DataError, check_proportion, format_items, warn
 from credfit.estimation.solution import Estimates
 from credfit.experience_rating.fit import Fit
 from credfit.formula.coding import linear_constraint
 from credfit.numerics.jet import Array
-from credfit.numerics.rank import dependent_columns, solve_scaled, variances_along
+from credfit.numerics.rank import contrast_variances, dependent_columns, solve_scaled
 
 _SINGULAR_COVARIANCE = (
     "The covariance says nothing of this hypothesis. There may be fewer clusters than "
@@ -93,7 +93,7 @@ def wald_intervals(estimates: Estimates, alpha: float) -> pd.DataFrame:
     two bounds, it is symmetric in the logit of (x - low) / (high - low). The standard error is
     carried to that scale by the delta method.
     """
-    check_share("alpha", alpha)
+    check_proportion("alpha", alpha)
     margins = special.ndtri([alpha / 2, 1 - alpha / 2]) * _standard_errors(estimates)[:, None]
     x = estimates.values[:, None]
     low = estimates.ranges[:, :1]
@@ -126,7 +126,9 @@ def _parse_hypothesis(estimates: Estimates, hypothesis: Any) -> tuple[Array, Arr
         is_untestable &= ~is_constant
     if is_untestable.any():
         names = [estimates.names[j] for j in np.flatnonzero(is_untestable)]
-        raise DataError(f"{listing(names)} has no standard error, so no Wald test is possible.")
+        raise DataError(
+            f"{format_items(names)} has no standard error, so no Wald test is possible."
+        )
     return restrictions[:, is_used], np.flatnonzero(is_used), null_values
 
 
@@ -136,7 +138,7 @@ def t_test(estimates: Estimates, hypothesis: Any) -> Any:
 
     restrictions, used, null_values = _parse_hypothesis(estimates, hypothesis)
     effect = restrictions @ estimates.values[used]
-    sd = np.sqrt(variances_along(restrictions, estimates.cov[np.ix_(used, used)]))
+    sd = np.sqrt(contrast_variances(restrictions, estimates.cov[np.ix_(used, used)]))
     if not (sd > 0).all():
         raise DataError(_SINGULAR_COVARIANCE)
     statistic = (effect - null_values) / sd

@@ -18,12 +18,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from credfit.errors import DataError, IdentificationWarning, listing, warn, warn_all
+from credfit.errors import DataError, IdentificationWarning, format_items, warn, warn_all
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer
 from credfit.model_frame.rows import Rows
-from credfit.model_frame.sample import rows_at_hand
-from credfit.numerics.features import Classes
+from credfit.model_frame.sample import fitted_rows_in_table_order
+from credfit.numerics.features import RowGrouping
 from credfit.results.fitted_rows import FittedRows
 from credfit.results.inference import check_comparable, estimated_coefficients
 from credfit.results.nested_formulas import (
@@ -53,7 +53,8 @@ def _check_is_maximum(title: str, fit: Fit) -> None:
     penalised_terms = [term.name for term in fit.schema.formula.penalised]
     if penalised_terms:
         raise DataError(
-            f"There is no likelihood-ratio test beside {listing(penalised_terms)}: a penalised fit "
+            f"There is no likelihood-ratio test beside {format_items(penalised_terms)}: a "
+            "penalised fit "
             "does not maximise its likelihood, so the ratio is not chi-squared. Compare by AIC "
             "with compare, or on held-out rows with validate."
         )
@@ -76,8 +77,8 @@ def _align_rows(full: FittedRows, restricted: FittedRows) -> tuple[Rows, Rows] |
     """
     if not (full.is_at_hand and restricted.is_at_hand):
         return None
-    full_rows, full_index = rows_at_hand(full.sample)
-    restricted_rows, restricted_index = rows_at_hand(restricted.sample)
+    full_rows, full_index = fitted_rows_in_table_order(full.sample)
+    restricted_rows, restricted_index = fitted_rows_in_table_order(restricted.sample)
     full_labels = full_index[full_rows.position]
     restricted_labels = restricted_index[restricted_rows.position]
 
@@ -94,7 +95,7 @@ def _align_rows(full: FittedRows, restricted: FittedRows) -> tuple[Rows, Rows] |
     return None
 
 
-def _grouping_key_from_rows(rows: Rows, grouping: Classes) -> Hashable:
+def _grouping_key_from_rows(rows: Rows, grouping: RowGrouping) -> Hashable:
     """Return a key that is equal for two groupings if they divide the rows in the same way."""
     keyword, level = grouping
     labels = rows.groups if keyword == "groups" else rows.common
@@ -110,7 +111,7 @@ def _grouping_key_from_rows(rows: Rows, grouping: Classes) -> Hashable:
     return pd.factorize(codes)[0].tobytes()
 
 
-def _grouping_key_from_name(fit: Fit, grouping: Classes) -> Hashable:
+def _grouping_key_from_name(fit: Fit, grouping: RowGrouping) -> Hashable:
     """Return the name of the grouping's column, or for an array the checksums of the fit's rows."""
     keyword, level = grouping
     if keyword not in fit.schema.roles:

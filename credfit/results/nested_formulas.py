@@ -13,7 +13,7 @@ the data cannot determine, such as that of a level without claims.
 import numpy as np
 
 from credfit.errors import warn
-from credfit.estimation.estimable import EstimableCoefficients, find_estimable, informative
+from credfit.estimation.estimable import EstimableCoefficients, find_estimable, is_informative_row
 from credfit.experience_rating.fit import Fit
 from credfit.model_frame.rows import Rows
 from credfit.model_frame.sample import Sample
@@ -32,7 +32,9 @@ def estimable_coefficients(fit: Fit, sample: Sample) -> EstimableCoefficients:
     """Work out again, from the rows of the fit, which coefficients it was free to estimate."""
     rows_with_weight = sample.rows.map(Rows.weighted)
     outcome = fit.requirements.outcome
-    return find_estimable(fit.schema.formula, sample.rows, rows_with_weight, outcome, fit.fixed_values)
+    return find_estimable(
+        fit.schema.formula, sample.rows, rows_with_weight, outcome, fit.fixed_values
+    )
 
 
 def count_separated_coefficients(rows: Rows, estimable: EstimableCoefficients) -> int:
@@ -41,7 +43,7 @@ def count_separated_coefficients(rows: Rows, estimable: EstimableCoefficients) -
     The fit reports them as unidentified, and leaves them out of its number of parameters. But they
     raise the likelihood, so each one is a degree of freedom of the test.
     """
-    separated_rows = rows.take(np.flatnonzero(~informative(rows, estimable.inestimable)))
+    separated_rows = rows.take(np.flatnonzero(~is_informative_row(rows, estimable.inestimable)))
     if not len(separated_rows):
         return 0
     components = separated_rows.design.dot(estimable.inestimable)
@@ -71,7 +73,7 @@ def check_nested_on_rows(
     Rows whose mean the full model cannot estimate are left out.
     """
     design = full_rows.design
-    weight = informative(full_rows, full.inestimable).astype(float)  # 0 or 1
+    weight = is_informative_row(full_rows, full.inestimable).astype(float)  # 0 or 1
     gram = full.columns.T @ (full.columns.T @ design.gram(weight)).T
 
     def is_in_span(target: Array, origin: Array) -> bool:

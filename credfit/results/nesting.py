@@ -5,7 +5,7 @@ each as its `Rating`. A rating describes its model as a list of `Feature` object
 in which models differ: the distribution of the response, a dispersion, a random effect's variance.
 
 - A feature's ``held`` is the value at which the model fixes it, or None if it is estimated. It is a
-  `Tied` if the value is a function of a constant and of another feature.
+  `TiedValue` if the value is a function of a constant and of another feature.
 - ``plain`` is the value at which it drops out of the model, such as a variance of 0, if it has one.
 - ``edges`` are the values on the boundary of its range.
 - ``among`` names the grouping of the rows that share a random effect.
@@ -23,11 +23,11 @@ from typing import Any, TypeAlias
 
 from credfit.errors import DataError
 from credfit.experience_rating.rating import Rating
-from credfit.numerics.features import Classes, Feature, Tied
+from credfit.numerics.features import Feature, RowGrouping, TiedValue
 
 # A function that gives a key for one of a model's groupings of the rows. The keys of two models are
 # equal if their groupings are the same.
-GroupingKey: TypeAlias = Callable[[Classes], Hashable]
+GroupingKey: TypeAlias = Callable[[RowGrouping], Hashable]
 
 # A difference in the number of regimes or in the response's distribution is the best cause to name.
 _COMPARED_FIRST = ("regimes", "law")
@@ -78,12 +78,12 @@ class _ModelFeatures:
         return feature is None or bool(self.evaluate(feature.held) == 0)
 
     def evaluate(self, value: Any, other_model: "_ModelFeatures | None" = None) -> Any:
-        """Turn a `Tied` value into a number, if this model fixes the feature that it depends on.
+        """Turn a `TiedValue` into a number, if this model fixes the feature that it depends on.
 
         If this model lacks that feature, its plain value in ``other_model`` is used, or else 0.
         Any other value, and one that cannot be evaluated, is returned as it is.
         """
-        if not isinstance(value, Tied):
+        if not isinstance(value, TiedValue):
             return value
         key = (value.to, None)
         if key in self.by_key:
@@ -101,8 +101,8 @@ class _ModelFeatures:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
-    """Compare two fixed values, which may be numbers, names or `Tied` values."""
-    if isinstance(first, Tied) and isinstance(second, Tied):
+    """Compare two fixed values, which may be numbers, names or `TiedValue` values."""
+    if isinstance(first, TiedValue) and isinstance(second, TiedValue):
         return first.to == second.to and _are_equal(first.constant, second.constant)
     if isinstance(first, float) and isinstance(second, float):
         return math.isclose(first, second, rel_tol=_ROUNDING, abs_tol=1e-300)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from credfit.errors import DataError, check_share, suggest_keywords, warn_all
+from credfit.errors import DataError, check_proportion, suggest_keywords, warn_all
 from credfit.estimation.joint import JointCovariance
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer
 from credfit.experience_rating.quotes import Quotes
-from credfit.formula.penalised import Credibility, variance_name
+from credfit.formula.penalised import CredibilityTerm, variance_name
 from credfit.numerics.jet import Array
 from credfit.results.inference import delta_method_covariance
 
@@ -59,7 +59,7 @@ class Prediction:
     @suggest_keywords
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the lower and upper limit of each mean, at the confidence level 1 - ``alpha``."""
-        check_share("alpha", alpha)
+        check_proportion("alpha", alpha)
         margins = special.ndtri([alpha / 2, 1 - alpha / 2]) * self._link_error[:, None]
         mean = self.predicted_mean[:, None]
         with np.errstate(over="ignore"):
@@ -138,7 +138,7 @@ def predict_with_errors(pricer: ModelPricer, quotes: Quotes) -> Prediction:
 
     # In a credibility term, a level that the fit never saw has an effect with the prior variance.
     for term, basis in zip(fit.schema.formula.penalised, quotes.design.bases, strict=True):
-        if isinstance(term, Credibility):
+        if isinstance(term, CredibilityTerm):
             is_new_level = basis.codes == term.size
             variance += is_new_level * fit.natural_values[variance_name(term)]
 

@@ -25,7 +25,7 @@ from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.formula.formula import Formula, Term
 from credfit.numerics.jet import Array
-from credfit.numerics.rank import variances_along
+from credfit.numerics.rank import contrast_variances
 from credfit.results.base_levels import TermContrasts, choose_base_levels, rebase
 from credfit.results.inference import delta_method_covariance
 from credfit.results.tabulation import (
@@ -35,7 +35,7 @@ from credfit.results.tabulation import (
     design_of_cells,
     factor_settings,
 )
-from credfit.results.terms import penalised, tabulation_points, term_effects
+from credfit.results.terms import penalised_terms_by_name, tabulation_points, term_effects
 
 BASE_RATE = "base rate"
 _NEGLIGIBLE_WEIGHT = 1e-9  # A smaller weight in a contrast is rounding error.
@@ -150,7 +150,7 @@ def _base_rate_rows(pricer: ModelPricer, contrast: Array, values: Array, cov: Ar
     rows = []
     for label, (addition, derivatives) in pricer.rating.base_rates().items():
         gradient = contrast + [derivatives.get(name, 0.0) for name in estimates.names]
-        variance = variances_along(gradient[None], cov)[0]
+        variance = contrast_variances(gradient[None], cov)[0]
         rows.append(
             _Row(BASE_RATE, label, addition + contrast @ values, variance, exposure, claims)
         )
@@ -166,7 +166,7 @@ def _term_rows(
     used = np.flatnonzero(contrasts.any(axis=0))
     contrasts = contrasts[:, used]
     logs = np.where(_has_no_multiplier(fit, term, cells), np.nan, contrasts @ values[used])
-    variances = variances_along(contrasts, cov[np.ix_(used, used)])
+    variances = contrast_variances(contrasts, cov[np.ix_(used, used)])
     if all(formula.factors[i].levels is not None for i in term.factors):
         exposure = _totals_by_levels(formula, term, cells, fit.estimates.exposure)
         claims = _totals_by_levels(formula, term, cells, fit.estimates.claims)
@@ -215,7 +215,7 @@ def _rows_of_model(
     rows = _base_rate_rows(pricer, contrasts[()], values, cov)
     for term, cells in cells_by_term.items():
         rows += _term_rows(fit, term, cells, contrasts[term.factors], values, cov)
-    for name in penalised(fit):
+    for name in penalised_terms_by_name(fit):
         rows += _penalised_term_rows(fit, name, penalised_points[name])
     return rows
 
@@ -248,7 +248,7 @@ def _penalised_points(fits: list[Fit]) -> dict[str, pd.Index]:
     """Return, by penalised term, the levels or the grid at which all the fits are tabulated."""
     fits_by_term: dict[str, list[Fit]] = {}
     for fit in fits:
-        for name in penalised(fit):
+        for name in penalised_terms_by_name(fit):
             fits_by_term.setdefault(name, []).append(fit)
     return {name: tabulation_points(term_fits, name) for name, term_fits in fits_by_term.items()}
 

@@ -15,11 +15,11 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, check_choice, check_share, suggest_keywords, warn_all
+from credfit.errors import DataError, check_choice, check_proportion, suggest_keywords, warn_all
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer
 from credfit.files.writing import PathLike
-from credfit.model_frame.roles import ROLES, Columns, column_keywords, without_none
+from credfit.model_frame.roles import ROLES, ColumnKeywords, column_keywords, without_none
 from credfit.results import inference
 from credfit.results.base import BaseResults
 from credfit.results.fitted_rows import FittedRows
@@ -344,7 +344,7 @@ class Results(BaseResults):
 
     @column_keywords(*ROLES)
     def get_prediction(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[Columns]
+        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
     ) -> Prediction:
         """Return each row's a priori mean, before experience, with its standard error.
 
@@ -462,7 +462,7 @@ class Results(BaseResults):
         >>> [round(end, 2) for end in model.fit(fixed={"r": 3.8}).effect_interval()]
         [0.16, 2.01]
         """
-        check_share("alpha", alpha)
+        check_proportion("alpha", alpha)
         interval = self._pricer.rating.effect_interval(alpha)
         # An interval without width is a finding if a variance was estimated on its boundary. If the
         # variance is unidentified instead, nothing is known. A parameter of the effect's variance
@@ -476,7 +476,9 @@ class Results(BaseResults):
         return interval
 
     @column_keywords("endog", *ROLES)
-    def update(self, data: Any, *, unseen: str = "raise", **columns: Unpack[Columns]) -> Self:
+    def update(
+        self, data: Any, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
+    ) -> Self:
         """Add rows to the history, without fitting again.
 
         Parameters

@@ -16,7 +16,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from credfit.advice import without_advice_to_calibrate
-from credfit.errors import listing
+from credfit.errors import format_items
 from credfit.estimation.solution import Estimates
 from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.results.escaping import EscapingSummary, EscapingTable
@@ -81,7 +81,7 @@ def _model_header(pricer: ModelPricer) -> SimpleTable:
         ("Covariance Type:", estimates.cov_type),
         ("Converged:", str(estimates.converged)),
         ("No. Iterations:", str(estimates.iterations)),
-        *pricer.rating.facts(),
+        *pricer.rating.summary_options(),
     ]
     right = [
         ("No. Observations:", str(estimates.nobs)),
@@ -132,7 +132,7 @@ def _parameter_table(pricer: ModelPricer, alpha: float) -> SimpleTable:
         for name, value, standard_error, z, pvalue, lower, upper in table.itertuples()
     ]
     headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    special_labels = pricer.rating.qualified()
+    special_labels = pricer.rating.summary_labels()
     labels = [special_labels.get(name, name) for name in table.index]
     return EscapingTable(cells, headers, labels, txt_fmt=fmt_params)
 
@@ -151,7 +151,7 @@ def _model_notes(estimates: Estimates) -> list[str]:
     """Return the list of fixed parameters, if there are any, and the remarks made by the fit."""
     notes = list(estimates.notes)
     if estimates.fixed:
-        notes.insert(0, f"Held fixed: {listing(estimates.fixed, 12)}.")
+        notes.insert(0, f"Held fixed: {format_items(estimates.fixed, 12)}.")
     return notes
 
 

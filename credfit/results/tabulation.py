@@ -22,8 +22,8 @@ import pandas as pd
 
 from credfit.errors import DataError
 from credfit.experience_rating.fit import Fit
+from credfit.formula.factor_learning import lists_whole_numbers
 from credfit.formula.formula import Factor, Formula, Term
-from credfit.formula.profile import lists_whole_numbers
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.results.grids import (
@@ -38,7 +38,7 @@ MOST_ENTRIES = 20_000_000  # the limit on a term's cells times the design's colu
 
 
 def _is_per_unit(factor: Factor) -> bool:
-    return factor.levels is None and factor.size == 1 and not factor.expression.is_curve
+    return factor.levels is None and factor.size == 1 and not factor.expression.is_scaled_or_basis
 
 
 def _is_curve(factor: Factor) -> bool:

@@ -1,11 +1,11 @@
 """The tables of a fit's penalised terms, for ``Results.terms``, ``term_effects`` and the charts.
 
-There are two kinds of penalised term. A `Credibility` term, written (1 | postcode), has a normal
-random effect for each level that the fit saw. A `Smooth`, written s(age), is a penalised spline in
-one or two covariates. The estimates of either are a `TermEstimates`. Its ``cov`` is the posterior
-covariance of a smooth's coefficients, and for a credibility term only the diagonal of it. Its
-``edf`` are the effective degrees of freedom, without the ``n_free`` unpenalised linear directions
-of a smooth.
+There are two kinds of penalised term. A `CredibilityTerm` term, written (1 | postcode), has a
+normal random effect for each level that the fit saw. A `SmoothTerm`, written s(age), is a penalised
+spline in one or two covariates. The estimates of either are a `TermEstimates`. Its ``cov`` is the
+posterior covariance of a smooth's coefficients, and for a credibility term only the diagonal of it.
+Its ``edf`` are the effective degrees of freedom, without the ``n_free`` unpenalised linear
+directions of a smooth.
 """
 
 import re
@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.estimation.solution import TermEstimates
 from credfit.experience_rating.fit import Fit
-from credfit.formula.penalised import Credibility, Penalised, Smooth, variance_name
+from credfit.formula.penalised import CredibilityTerm, PenalisedTerm, SmoothTerm, variance_name
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
 from credfit.results.grids import refine_for_interpolation, spanning_grid
@@ -28,7 +28,7 @@ from credfit.results.grids import refine_for_interpolation, spanning_grid
 _IGNORED_IN_NAME = re.compile(r"""[\s()"']|,\s*k\s*=\s*\w+""")
 
 
-def penalised(fit: Fit) -> dict[str, tuple[Penalised, TermEstimates]]:
+def penalised_terms_by_name(fit: Fit) -> dict[str, tuple[PenalisedTerm, TermEstimates]]:
     """Return each penalised term with its estimates, by the term's name."""
     pairs = zip(fit.schema.formula.penalised, fit.estimates.terms, strict=True)
     return {term.name: (term, estimates) for term, estimates in pairs}
@@ -36,7 +36,7 @@ def penalised(fit: Fit) -> dict[str, tuple[Penalised, TermEstimates]]:
 
 def terms_table(fit: Fit) -> pd.DataFrame:
     """Tabulate each penalised term's number of coefficients, its variance and its edf."""
-    terms = penalised(fit)
+    terms = penalised_terms_by_name(fit)
     rows = [
         (term.size, fit.natural_values[variance_name(term)], estimates.edf)
         for term, estimates in terms.values()
@@ -56,7 +56,7 @@ def find_term(fit: Fit, name: Any) -> str:
     The user may write it as the formula does, or give its columns alone: "postcode" finds
     "1 | postcode", and "age" finds "s(age)".
     """
-    term_names = list(penalised(fit))
+    term_names = list(penalised_terms_by_name(fit))
     if not term_names:
         raise DataError("This model has no credibility term, (1 | factor), and no smooth, s(x).")
     for prefix in ("", "1|", "s"):
@@ -64,10 +64,12 @@ def find_term(fit: Fit, name: Any) -> str:
         matches = [term for term in term_names if _IGNORED_IN_NAME.sub("", term) == wanted]
         if matches:
             return name if name in matches else matches[0]
-    raise DataError(f"The model has no term {name!r}. Its terms are {listing(term_names, 12)}.")
+    raise DataError(
+        f"The model has no term {name!r}. Its terms are {format_items(term_names, 12)}."
+    )
 
 
-def _credibility_levels(fit: Fit, term: Credibility) -> pd.Index:
+def _credibility_levels(fit: Fit, term: CredibilityTerm) -> pd.Index:
     """Return the level of each coefficient. A term of several factors gives a MultiIndex."""
     factors = [fit.schema.formula.factors[i] for i in term.factors]
     codes_by_factor = np.unravel_index(term.cells, term.shape)
@@ -78,7 +80,7 @@ def _credibility_levels(fit: Fit, term: Credibility) -> pd.Index:
     return labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
 
 
-def _basis_matrix(smooth: Smooth, covariates: list[Array]) -> sparse.csr_array:
+def _basis_matrix(smooth: SmoothTerm, covariates: list[Array]) -> sparse.csr_array:
     """Return the smooth's basis functions, with a row for each point."""
     basis = smooth.basis(covariates)  # It has a row for each distinct point.
     return basis.matrix[basis.codes]
@@ -86,8 +88,8 @@ def _basis_matrix(smooth: Smooth, covariates: list[Array]) -> sparse.csr_array:
 
 def _evaluate_curve(fit: Fit, name: str, x: Array) -> Array:
     """Return the fitted values at x of the named smooth of one covariate, as a column."""
-    smooth, estimates = penalised(fit)[name]
-    assert isinstance(smooth, Smooth)
+    smooth, estimates = penalised_terms_by_name(fit)[name]
+    assert isinstance(smooth, SmoothTerm)
     return (_basis_matrix(smooth, [x]) @ estimates.coefficients)[:, None]
 
 
@@ -98,15 +100,15 @@ def tabulation_points(fits: list[Fit], name: str) -> pd.Index:
     covariate they are a grid that is fine enough to interpolate in every fit. For a smooth of two,
     they are the first fit's grid.
     """
-    terms = [penalised(fit)[name][0] for fit in fits]
+    terms = [penalised_terms_by_name(fit)[name][0] for fit in fits]
     levels = [
         _credibility_levels(fit, term)
         for fit, term in zip(fits, terms, strict=True)
-        if isinstance(term, Credibility)
+        if isinstance(term, CredibilityTerm)
     ]
     if levels:
         return levels[0].append(levels[1:]).unique()
-    smooths = [term for term in terms if isinstance(term, Smooth)]
+    smooths = [term for term in terms if isinstance(term, SmoothTerm)]
     covariates = [fits[0].schema.formula.factors[i].name for i in smooths[0].factors]
     if len(covariates) > 1:
         return smooths[0].grid().set_names(covariates)
@@ -122,7 +124,9 @@ def _effect_columns(effect: Array, variance: Array) -> dict[str, Array]:
         return {"effect": effect, "sd": np.sqrt(variance.clip(0.0)), "relativity": np.exp(effect)}
 
 
-def _smooth_columns(smooth: Smooth, estimates: TermEstimates, points: pd.Index) -> dict[str, Array]:
+def _smooth_columns(
+    smooth: SmoothTerm, estimates: TermEstimates, points: pd.Index
+) -> dict[str, Array]:
     """Return the effect B b and its variance diag(B V B'), for the basis B at these points."""
     covariates = [points.get_level_values(i).to_numpy() for i in range(points.nlevels)]
     basis = _basis_matrix(smooth, covariates)
@@ -131,7 +135,7 @@ def _smooth_columns(smooth: Smooth, estimates: TermEstimates, points: pd.Index) 
 
 
 def _credibility_columns(
-    fit: Fit, term: Credibility, estimates: TermEstimates, levels: pd.Index
+    fit: Fit, term: CredibilityTerm, estimates: TermEstimates, levels: pd.Index
 ) -> dict[str, Array]:
     """Return each level's effect, and its credibility z = 1 - posterior / prior variance.
 
@@ -156,9 +160,9 @@ def term_effects(fit: Fit, name: str, points: pd.Index | None = None) -> pd.Data
     A credibility term also has the columns "z", "exposure" and "claims". ``points`` are levels, or
     values of a smooth's covariates, and by default come from `tabulation_points`.
     """
-    term, estimates = penalised(fit)[name]
+    term, estimates = penalised_terms_by_name(fit)[name]
     if points is None:
         points = tabulation_points([fit], name)
-    if isinstance(term, Smooth):
+    if isinstance(term, SmoothTerm):
         return pd.DataFrame(_smooth_columns(term, estimates, points), points)
     return pd.DataFrame(_credibility_columns(fit, term, estimates, points), points)

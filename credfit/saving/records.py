@@ -18,9 +18,17 @@ from credfit.dataframes.periods import Calendar
 from credfit.estimation.solution import Balance, Estimates, TermEstimates
 from credfit.experience_rating.history import Cells, History
 from credfit.formula.expressions.expression import Expression
-from credfit.formula.formula import Factor, Formula, Part, Term
-from credfit.formula.penalised import Credibility, Smooth
-from credfit.model_frame.outcomes import Counts, Outcome, Positive, Rates, Shares, Sizes, Totals
+from credfit.formula.formula import DesignPart, Factor, Formula, Term
+from credfit.formula.penalised import CredibilityTerm, SmoothTerm
+from credfit.model_frame.outcomes import (
+    ClaimCounts,
+    ClaimSizes,
+    LossRates,
+    LossTotals,
+    Outcome,
+    PositiveAmounts,
+    Proportions,
+)
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.schema import Schema
 from credfit.saving import field_readers as read
@@ -74,7 +82,16 @@ class _Layout(NamedTuple):
 
 # An `Outcome` is a kind of response. It has no state, and is saved as its name alone.
 _OUTCOME_OF_NAME = {
-    outcome.name: outcome for outcome in (Outcome, Counts, Sizes, Positive, Shares, Rates, Totals)
+    outcome.name: outcome
+    for outcome in (
+        Outcome,
+        ClaimCounts,
+        ClaimSizes,
+        PositiveAmounts,
+        Proportions,
+        LossRates,
+        LossTotals,
+    )
 }
 
 # These two fields have one name in the file, and another in their class.
@@ -158,7 +175,7 @@ _LAYOUT_OF_TAG = {
         },
     ),
     "Credibility": _Layout(
-        Credibility,
+        CredibilityTerm,
         {
             "name": read.text,
             "factors": read.tuple_of(read.non_negative_int),
@@ -167,7 +184,7 @@ _LAYOUT_OF_TAG = {
         },
     ),
     "Smooth": _Layout(
-        Smooth,
+        SmoothTerm,
         {
             "name": read.text,
             "factors": read.tuple_of(read.non_negative_int),
@@ -213,7 +230,7 @@ _LAYOUT_OF_TAG = {
         },
     ),
     "Part": _Layout(
-        Part,
+        DesignPart,
         {
             "categorical": read.tuple_of(read.non_negative_int),
             "numeric": read.tuple_of(read.pair_of(read.non_negative_int, read.non_negative_int)),

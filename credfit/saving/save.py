@@ -12,7 +12,9 @@ from credfit.saving.records import SavedCompound, SavedModel, to_record
 
 
 def _saved_form(fit: Fit) -> SavedModel:
-    history = None if fit.stored is None else fit.history  # A model without groups stores none.
+    history = (
+        None if fit.history_source is None else fit.history
+    )  # A model without groups stores none.
     return SavedModel(fit.name, fit.options, fit.schema, fit.estimates, history, fit.calibration)
 
 

@@ -3,7 +3,7 @@
 The response is the average size of a row's claims, and its mean may depend on their number. The
 parent `Model` reads the table (``_read``) and provides ``fit``. This class supplies the arguments,
 and a `Specification`, which says what the table must contain, which likelihood is maximised and how
-premiums are computed. A `Source` is a formula, or a pair of arrays, together with its table.
+premiums are computed. A `ModelInput` is a formula, or a pair of arrays, together with its table.
 """
 
 from typing import Any, ClassVar, Self
@@ -12,16 +12,16 @@ from credfit.effects.effect import Effect
 from credfit.errors import DataError, check_flag, suggest_keywords, warn_all
 from credfit.families.gamma import Gamma
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
-from credfit.model import Model, Options, Specification, mixed
-from credfit.model_frame.outcomes import Sizes
+from credfit.formula.source import ModelInput
+from credfit.model import Model, Options, Specification, specify_mixed_model
+from credfit.model_frame.outcomes import ClaimSizes
 from credfit.model_frame.sample import Requirements
 from credfit.severity.diagnostics import find_column_of_averages
 from credfit.severity.estimation import SeverityLikelihood
 from credfit.severity.results import SeverityResults
 
 
-def _refuse_count_in_formula(source: Source, counts: Any) -> None:
+def _refuse_count_in_formula(source: ModelInput, counts: Any) -> None:
     """Raise if the formula uses the column of claim counts, given by name or as a Series."""
     name = counts if isinstance(counts, str) else getattr(counts, "name", None)
     if any(name in expression.columns for expression in source.expressions.values()):
@@ -46,9 +46,9 @@ class SeverityModel(Model):
     def _specify(cls, options: Options, formula: Formula | None) -> Specification:
         """Assemble the model. Only one with a random effect requires ``groups``."""
         required_columns = ("groups",) if cls._effect.parameters else ()
-        requirements = Requirements(Sizes(), required_columns, takes_dask=True)
+        requirements = Requirements(ClaimSizes(), required_columns, takes_dask=True)
         likelihood = SeverityLikelihood(cls._family(options["dependence"]), cls._effect)
-        return mixed(likelihood, requirements, formula)
+        return specify_mixed_model(likelihood, requirements, formula)
 
     def _null_options(self) -> Options:
         """Return the options of the null model, which has no dependence on the count either."""
@@ -68,7 +68,7 @@ class SeverityModel(Model):
     ) -> None:
         """Check the arguments, which `from_formula` describes, and read the table."""
         check_flag("dependence", dependence)
-        source = Source.of(endog, exog)
+        source = ModelInput.of(endog, exog)
         if dependence and counts is None:
             raise DataError("dependence=True needs counts=, the number of claims in each row.")
         _refuse_count_in_formula(source, counts)
@@ -76,7 +76,7 @@ class SeverityModel(Model):
         self._read(source, None, options, groups=groups, time=time, counts=counts, offset=offset)
         self._warn_if_response_is_total(source)
 
-    def _warn_if_response_is_total(self, source: Source) -> None:
+    def _warn_if_response_is_total(self, source: ModelInput) -> None:
         """Warn if the response is the count times another column. Dask tables are not checked."""
         sample = self._sample
         if sample is None or sample.rows.is_remote:
@@ -149,7 +149,7 @@ class SeverityModel(Model):
         ['Intercept', 'gamma', 'phi', 'k']
         """
         # The source takes the place of both endog and exog.
-        source = Source.of_formula(formula, data, subset, missing)
+        source = ModelInput.of_formula(formula, data, subset, missing)
         return cls(
             source,
             None,

@@ -9,7 +9,7 @@ written in s2 = phi / p^2 and t2 = 1 / (p^2 (k + 1)), in which it is smooth thro
 they are the variances of a log claim and of log(theta).
 
 The methods share these arguments. ``values`` maps s2, t2 and p to their values, which during a fit
-carry derivatives (`plain` drops them). With e the log of a row's y over its scale, each
+carry derivatives (`value_of` drops them). With e the log of a row's y over its scale, each
 policyholder's history is summarised by three sums over its rows:
 
     ``claims``     the sum of n,
@@ -30,16 +30,16 @@ import numpy as np
 
 from credfit.distributions.closed_form import GB2
 from credfit.distributions.distribution import Predictive
-from credfit.effects.effect import Effect, infinite_mean
+from credfit.effects.effect import Effect, infinite_mean_error
 from credfit.effects.gamma import GammaLaw
 from credfit.effects.lognormal import LognormalLaw
 from credfit.errors import DataError
 from credfit.families.gamma import GeneralisedGamma
-from credfit.numerics.features import POLICYHOLDERS, Feature, Tied
-from credfit.numerics.jet import Array, Value, log1p, plain
+from credfit.numerics.features import POLICYHOLDERS, Feature, TiedValue
+from credfit.numerics.jet import Array, Value, log1p, value_of
 from credfit.numerics.parameters import (
+    ArcsinhScale,
     Parameter,
-    Signed,
     StructuralParameters,
     Values,
     dispersion,
@@ -63,7 +63,7 @@ _TAIL_INDEX_MARGIN = 1e-4  # A fit that ends this close to a tail index of 1 is 
 _T2 = heterogeneity("t2")
 _P = Parameter(
     "p",
-    Signed(-_MAX_POWER, _MAX_POWER),
+    ArcsinhScale(-_MAX_POWER, _MAX_POWER),
     low=-np.inf,
     at_edge=(
         "Many equal amounts, or a sharp limit to the amounts, would drive p further, so the fit "
@@ -153,7 +153,7 @@ class GeneralisedInverseGammaEffect(Effect):
         linear_part = sums[0] * inverse_s2
         remainder = sums[1] * inverse_s2
         total = linear_part + p * remainder
-        if abs(plain(p)) < _SMALL_POWER:
+        if abs(value_of(p)) < _SMALL_POWER:
             exponent = remainder - v * total * total * log1p_remainder(p * v * total)
         else:  # The form above is equal, but would cancel where exp(p e) is huge.
             exponent = (log1p_over(p * v, total) - linear_part) / p
@@ -218,7 +218,7 @@ class GeneralisedInverseGammaEffect(Effect):
                 continue
             constant = in_paper.working(fixed[in_paper.name])
             # An infinite k gives the constant 0, and so t2 = 0 whatever p is.
-            held = Tied("power", constant, lambda c, p: c / p**2) if constant else 0.0
+            held = TiedValue("power", constant, lambda c, p: c / p**2) if constant else 0.0
             features.append(replace(variance, label=in_paper.name, held=held))
         return features
 
@@ -234,7 +234,7 @@ class GeneralisedInverseGammaEffect(Effect):
                     f"the tail index 1 / |{name} p| is {1 / inverse_tail_index:.3f}, and must "
                     "exceed 1"
                 )
-                raise infinite_mean(cause, "fix p or k, as in fixed={'p': 0}")
+                raise infinite_mean_error(cause, "fix p or k, as in fixed={'p': 0}")
 
 
 class MVGB2(SeverityModel):

@@ -8,7 +8,7 @@ In the methods, ``values`` maps the parameters to their values. It has k in the 
 which is the variance of u. A portfolio without heterogeneity then lies at 0 and not at infinity.
 """
 
-from credfit.effects.effect import SizeEffect, infinite_mean
+from credfit.effects.effect import SizeEffect, infinite_mean_error
 from credfit.effects.gamma import GammaLaw
 from credfit.numerics.features import POLICYHOLDERS, Feature
 from credfit.numerics.jet import Value, log1p
@@ -48,7 +48,7 @@ class InverseGammaEffect(SizeEffect):
         """Raise a `FitError` if the estimate of k is 0 or less, where the mean is infinite."""
         if values["1/(k+1)"] >= 1.0:
             cause = f"the tail index k + 1 is {1 / values['1/(k+1)']:.3f}, and must exceed 1"
-            raise infinite_mean(cause, "fix k, as in fixed={'k': 1}")
+            raise infinite_mean_error(cause, "fix k, as in fixed={'k': 1}")
 
 
 class MVGP(SeverityModel):

@@ -6,15 +6,17 @@ number of variables. Those variables are the ``n_free`` free structural paramete
 but the coefficients, followed by one of two sets of *directions*:
 
 - `ColumnDirections` has one for each column of the design matrix.
-- `Predictors` has one for each *spell* of the contract: a run of consecutive rows with the same
-  covariates. The coefficients affect a contract only through the linear predictors of its spells,
-  and most contracts have just one spell. The chain rule to the columns is applied at the very end.
+- `SpellDirections` has one for each *spell* of the contract: a run of consecutive rows with the
+  same covariates. The coefficients affect a contract only through the linear predictors of its
+  spells, and most contracts have just one spell. The chain rule to the columns is applied at the
+  very end.
 
-A `Jet` is an array with its first and second derivatives, in which the variable `ETA` is a row's
-linear predictor. `over_rows` sums a jet over the rows, and applies the chain rule from there to the
-design's columns. An `Iterate` is the point at which the likelihood is evaluated. `Derivatives` has
-a value, a gradient and a Hessian, ordered by structural parameter and then by column. A `Design`
-keeps its numeric columns ``dense``, after a column of ones, and its factors ``coded`` as integers.
+A `Jet` is an array with its first and second derivatives, in which the variable
+`PREDICTOR_VARIABLE` is a row's linear predictor. `sum_over_rows` sums a jet over the rows, and
+applies the chain rule from there to the design's columns. An `Iterate` is the point at which the
+likelihood is evaluated. `Derivatives` has a value, a gradient and a Hessian, ordered by structural
+parameter and then by column. A `Design` keeps its numeric columns ``dense``, after a column of
+ones, and its factors ``coded`` as integers.
 """
 
 from dataclasses import dataclass, replace
@@ -22,12 +24,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from credfit.estimation.derivatives import ETA, Iterate, over_rows
+from credfit.estimation.derivatives import PREDICTOR_VARIABLE, Iterate, sum_over_rows
 from credfit.model_frame.rows import Rows
-from credfit.numerics.design import Coded, Design
+from credfit.numerics.design import CodedFactors, Design
 from credfit.numerics.jet import Array, Jet
 from credfit.numerics.newton import Derivatives
-from credfit.numerics.ragged import expand, run_starts, sum_by
+from credfit.numerics.ragged import expand_runs, run_starts, sum_by
 from credfit.numerics.split import SplitSquare, inner_products
 
 _MAX_SPELLS = 16  # A matrix over the spells is kept for every contract, so they must be few.
@@ -69,11 +71,11 @@ class ColumnDirections:
 
     def to_derivatives(self, by_row: Jet, products: Array, iterate: Iterate) -> Derivatives:
         """Sum the jet ``by_row`` over the rows, and add ``products`` to its Hessian."""
-        return over_rows(by_row, self.design, iterate) + iterate.curved(products)
+        return sum_over_rows(by_row, self.design, iterate) + iterate.hessian_only(products)
 
 
 @dataclass(frozen=True)
-class Predictors:
+class SpellDirections:
     """The linear predictors of a contract's spells as directions.
 
     Direction d is a different spell in each contract, so outer products are kept by contract.
@@ -98,13 +100,13 @@ class Predictors:
     contract_of_spell: Array
 
     @classmethod
-    def from_rows(cls, rows: Rows) -> "Predictors":
+    def from_rows(cls, rows: Rows) -> "SpellDirections":
         first_rows, direction_of_row = _find_spells(rows)
         n_directions = int(direction_of_row.max()) + 1
         no_numeric_columns = np.empty((0, len(rows)))
-        spell_of_row, _ = expand(np.diff(first_rows, append=len(rows)))
+        spell_of_row, _ = expand_runs(np.diff(first_rows, append=len(rows)))
         return cls(
-            Design(no_numeric_columns, (Coded(direction_of_row, (n_directions,)),)),
+            Design(no_numeric_columns, (CodedFactors(direction_of_row, (n_directions,)),)),
             spell_of_row,
             rows.design.take(first_rows),
             direction_of_row[first_rows],
@@ -124,15 +126,19 @@ class Predictors:
 
         ``products`` has shape (variables, variables, contracts). Its elements that involve only
         one spell are treated as second derivatives in that spell's linear predictor, so that
-        `over_rows` carries them to the columns. The other elements are added afterwards.
+        `sum_over_rows` carries them to the columns. The other elements are added afterwards.
         """
         n_free = iterate.n_free
         contract = self.contract_of_spell
         variable = n_free + self.direction_of_spell
-        within_spell = {(ETA, i): products[i, variable, contract] for i in range(n_free)}
-        within_spell[ETA, ETA] = products[variable, variable, contract]
+        within_spell = {
+            (PREDICTOR_VARIABLE, i): products[i, variable, contract] for i in range(n_free)
+        }
+        within_spell[PREDICTOR_VARIABLE, PREDICTOR_VARIABLE] = products[
+            variable, variable, contract
+        ]
         by_spell = by_row.map(lambda terms: sum_by(self.spell_of_row, terms, len(contract)))
-        total = over_rows(by_spell + Jet(0.0, {}, within_spell), self.spell_design, iterate)
+        total = sum_over_rows(by_spell + Jet(0.0, {}, within_spell), self.spell_design, iterate)
         # ``narrow`` is the dense part of the Hessian, which starts with the structural parameters.
         total.hessian.narrow[:n_free, :n_free] += products[:n_free, :n_free].sum(axis=2)
         if self.design.width == 1:  # No contract has a second spell.
@@ -156,4 +162,4 @@ class Predictors:
         return x.cross(x.premultiplied(pairs + pairs.T))
 
 
-Directions = ColumnDirections | Predictors
+Directions = ColumnDirections | SpellDirections

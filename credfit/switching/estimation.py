@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from credfit.errors import DataError, FitError, IdentificationWarning, listing
+from credfit.errors import DataError, FitError, IdentificationWarning, format_items
 from credfit.estimation.engine import Problem
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.solution import Note, Solution
@@ -44,7 +44,7 @@ def estimate_regimes(
     estimable = problem.estimable
     intercept_position = None
     coefficients_span_constant = estimable.constant is not None
-    if coefficients_span_constant and not problem.options.gives(absorbing_names):
+    if coefficients_span_constant and not problem.options.has_user_values_for(absorbing_names):
         intercept_position = _find_intercept(problem)
         estimable = _remove_intercept_coordinate(problem, intercept_position)
     problem = replace(problem, estimable=replace(estimable, constant=None))
@@ -181,7 +181,7 @@ def _identification_notes(model: SwitchingLikelihood, problem: Problem) -> list[
     if has_single_rows and free_transitions and not model.is_shared:
         text = (
             "No contract has two rows, so the data cannot show which regime follows which, and the "
-            f"premiums rest on that. Add periods, hold {listing(free_transitions)}, or use "
+            f"premiums rest on that. Add periods, hold {format_items(free_transitions)}, or use "
             "switch='mixture'."
         )
         notes.append((text, IdentificationWarning))

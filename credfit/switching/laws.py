@@ -13,7 +13,7 @@ these kinds (Ferenstein 2020):
 
 Regimes count from 1 in parameter names, and from 0 in arrays. Periods are whole numbers on the
 calendar of the fit. ``values`` maps the parameters to their values, which during a fit are `Jet`s:
-numbers that carry their derivatives. `plain` drops the derivatives.
+numbers that carry their derivatives. `value_of` drops the derivatives.
 """
 
 from dataclasses import dataclass, replace
@@ -23,11 +23,11 @@ import numpy as np
 
 from credfit.errors import DataError
 from credfit.model_frame.panel import check_span
-from credfit.numerics.features import Feature, Tied
-from credfit.numerics.jet import Array, Jet, Value, log, plain
+from credfit.numerics.features import Feature, TiedValue
+from credfit.numerics.jet import Array, Jet, Value, log, value_of
 from credfit.numerics.parameters import Parameter, Values
 
-KINDS = ("geometric", "mixture", "both", "markov")  # The user can ask for these laws by name.
+LAW_KINDS = ("geometric", "mixture", "both", "markov")  # The user can ask for these laws by name.
 _MAX_PATHS = 65_536  # Markov paths are enumerated, and this allows 2 regimes over 16 periods.
 _DEFAULT_SWITCH_PROBABILITY = 0.1
 _ROUNDING_ERROR = 1e-12  # Given probabilities that come this close to a total of 1 are taken as 1.
@@ -64,7 +64,7 @@ def _log_probability_of_events(occurs: Array, probability: Value) -> Value:
     if isinstance(probability, Jet) and probability.value > 0:
         return occurs.sum(axis=1) * log(probability)
     with np.errstate(divide="ignore"):
-        return np.where(occurs, np.log(plain(probability)), 0.0).sum(axis=1)
+        return np.where(occurs, np.log(value_of(probability)), 0.0).sum(axis=1)
 
 
 def _start_apart_from_switch(start_probability: float, switch_probability: float) -> float:
@@ -82,7 +82,7 @@ class SwitchingLaw:
     Attributes
     ----------
     kind
-        One of `KINDS`, or "given".
+        One of `LAW_KINDS`, or "given".
     given_probabilities
         For the kind "given", the probability that the switch comes in each period. What is left of
         1 is the probability that it never comes. For the other kinds it is empty.
@@ -139,7 +139,7 @@ class SwitchingLaw:
         The test matches `Feature`s by name, and compares the values at which they are ``held``.
         So all kinds are put in common terms: ``hazard`` is called p_12, and ``pi`` is called pi_2.
         A Markov chain's start is converted to the pi of the kind "both". That makes it a function
-        of a transition probability, to which it is said to be `Tied`.
+        of a transition probability, to which it is said to be `TiedValue`.
 
         ``parameters`` has the model's parameters by name, and ``fixed`` the values of held ones.
         """
@@ -150,10 +150,12 @@ class SwitchingLaw:
             feature = Feature.of(common_name, parameters[name], fixed)
             if self.kind == "markov" and name in self.initial_names:
                 transition = "p_1" + common_name.removeprefix("pi_")
-                edges = [Tied(transition, edge, _start_apart_from_switch) for edge in (0.0, 1.0)]
+                edges = [
+                    TiedValue(transition, edge, _start_apart_from_switch) for edge in (0.0, 1.0)
+                ]
                 feature = replace(feature, edges=(*edges, 1.0))
                 if feature.held is not None:
-                    tied = Tied(transition, feature.held, _start_apart_from_switch)
+                    tied = TiedValue(transition, feature.held, _start_apart_from_switch)
                     feature = replace(feature, held=tied)
             features.append(feature)
         return features

@@ -22,8 +22,8 @@ from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Values
-from credfit.switching.directions import ColumnDirections, Predictors, count_spell_directions
-from credfit.switching.families import ConjugatePair
+from credfit.switching.conjugate_pairs import ConjugatePair
+from credfit.switching.directions import ColumnDirections, SpellDirections, count_spell_directions
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.parameters import DataScale, SwitchingParameters, declare_parameters
 from credfit.switching.paths import (
@@ -107,7 +107,7 @@ class SwitchingLikelihood(BlockLikelihood):
         split_by_entry = self.law.kind == "given"
         panels = panels_of(rows, contracts_per_block, self._path_periods, by_entry=split_by_entry)
         if n_spells:
-            return [(panel, Predictors.from_rows(panel.rows)) for panel in panels]
+            return [(panel, SpellDirections.from_rows(panel.rows)) for panel in panels]
         return [(panel, ColumnDirections(panel.rows.design)) for panel in panels]
 
     def derivatives(self, blocks: list[Block], iterate: Iterate) -> Derivatives:

@@ -7,7 +7,7 @@ probabilities of starting in the regimes and of moving between them.
 
 A dictionary of `Values` has kappa_j in the form "1/kappa_j", so that a regime whose contracts are
 all alike lies at 0 and not at infinity. A `Scale` is the transformation in which the optimiser
-moves a value: `FromZero`, for example, is linear below its first argument and logarithmic above.
+moves a value: `Log1pScale`, for example, is linear below its first argument and logarithmic above.
 """
 
 import itertools
@@ -15,14 +15,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import (
-    Between,
-    FromZero,
-    Linear,
-    Log,
+    LinearScale,
+    Log1pScale,
+    LogitScale,
+    LogScale,
     Parameter,
     Scale,
     StructuralParameters,
@@ -30,7 +30,7 @@ from credfit.numerics.parameters import (
     dispersion,
     heterogeneity,
 )
-from credfit.switching.families import MIN_PROBABILITY, ConjugatePair, Regime
+from credfit.switching.conjugate_pairs import MIN_PROBABILITY, ConjugatePair, Regime
 from credfit.switching.laws import SwitchingLaw
 
 _ROUNDING_ERROR = 1e-12  # Fixed probabilities may exceed a total of 1 by this much.
@@ -50,7 +50,7 @@ def _regime_parameters(pair: ConjugatePair, number: int) -> list[Parameter]:
         "explains."
     )
     parameters = [
-        Parameter(f"mean_{number}", Linear(), low, high, at_edge=constant_response),
+        Parameter(f"mean_{number}", LinearScale(), low, high, at_edge=constant_response),
         heterogeneity(f"kappa_{number}", reciprocal=0.0, at_edge=no_heterogeneity),
     ]
     if pair.has_phi:
@@ -61,7 +61,7 @@ def _regime_parameters(pair: ConjugatePair, number: int) -> list[Parameter]:
 def _probability_parameter(name: str) -> Parameter:
     return Parameter(
         name,
-        Between(MIN_PROBABILITY, 1.0 - MIN_PROBABILITY),
+        LogitScale(MIN_PROBABILITY, 1.0 - MIN_PROBABILITY),
         high=1.0,
         edges=(0.0, 1.0),  # Both ends of the range are allowed.
         null=0.0,  # Here the model becomes a smaller one.
@@ -150,7 +150,7 @@ class SwitchingParameters(StructuralParameters):
         for names in law.simplices:
             remaining = 1.0 - sum(self.held.get(name, 0.0) for name in names)
             if remaining < -_ROUNDING_ERROR:
-                raise DataError(f"The fixed values of {listing(names)} add up to more than 1.")
+                raise DataError(f"The fixed values of {format_items(names)} add up to more than 1.")
             free_names = [name for name in names if name not in self.held]
             self._sticks.append((max(remaining, 0.0), free_names))
 
@@ -160,13 +160,13 @@ class SwitchingParameters(StructuralParameters):
         if parameter.name.startswith("mean"):
             return self.pair.optimiser_scale_of_mean(data.mean or 1.0, data.sd)
         if parameter.name.startswith("phi"):
-            return Log(low=_MIN_RELATIVE_PHI * data.phi)
+            return LogScale(low=_MIN_RELATIVE_PHI * data.phi)
         if parameter.name.startswith("kappa"):  # The value that is moved is 1 / kappa.
             if self.pair.has_heavy_tail:
                 high = _MAX_PHI_OVER_KAPPA / (data.phi if self.pair.has_phi else 1.0)
             else:
                 high = _MAX_WEIGHT_OVER_KAPPA / data.contract_weight
-            return FromZero(_LINEAR_WEIGHT_OVER_KAPPA / data.contract_weight, high=high)
+            return Log1pScale(_LINEAR_WEIGHT_OVER_KAPPA / data.contract_weight, high=high)
         return parameter.scale
 
     def linked(self, values: Values) -> Values:

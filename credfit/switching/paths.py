@@ -16,7 +16,8 @@ A `Panel` is a block of contracts whose histories are equally long. ``panel.tabl
 row into an array of shape (periods, contracts), and ``panel.cell`` is each row's place in that
 array, flattened. An `Iterate` is the point at which the likelihood is evaluated. A `Jet` is an
 array with its ``first`` and ``second`` derivatives. Its variables 0, ..., n_free - 1 are the free
-*structural* parameters (all but the coefficients), and `ETA` is a row's linear predictor.
+*structural* parameters (all but the coefficients), and `PREDICTOR_VARIABLE` is a row's linear
+predictor.
 
 The paths' scores are in the structural parameters, and then in some `Directions` that stand for
 the coefficients. Together these are called the *variables*.
@@ -26,12 +27,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from credfit.estimation.derivatives import ETA, Iterate, over_elements
+from credfit.estimation.derivatives import PREDICTOR_VARIABLE, Iterate, sum_over_elements
 from credfit.model_frame.panel import Panel
-from credfit.numerics.jet import Array, Jet, Value, as_jet, linearised, plain
+from credfit.numerics.jet import Array, Jet, Value, add_weighted_derivatives, as_jet, value_of
 from credfit.numerics.newton import Derivatives
+from credfit.switching.conjugate_pairs import ConjugatePair, Regime
 from credfit.switching.directions import Directions
-from credfit.switching.families import ConjugatePair, Regime
 from credfit.switching.laws import SwitchingLaw
 
 Block = tuple[Panel, Directions]
@@ -80,19 +81,21 @@ def _evaluate_stays(
         regime = Regime.from_values(iterate.values, number)
         row_term, row_count, row_total = pair.row_contributions(panel.rows, eta, regime)
         count = in_regime @ panel.table(row_count)
-        total: Value = in_regime @ panel.table(plain(row_total))
+        total: Value = in_regime @ panel.table(value_of(row_total))
         if isinstance(row_total, Jet):
             total = Jet.variable(total, _STAY_TOTAL)
         log_marginal = as_jet(pair.log_marginal(count, total, regime))
-        log_likelihood = in_regime @ panel.table(plain(row_term)) + log_marginal.value
+        log_likelihood = in_regime @ panel.table(value_of(row_term)) + log_marginal.value
         all_stays.append(_Stays(in_regime, row_term, row_total, log_marginal, log_likelihood))
     return all_stays
 
 
 def _weighted_structural_derivatives(jet: Jet, weights: Array, iterate: Iterate) -> Derivatives:
     """Return the weighted sum of a jet's direct derivatives in the structural parameters."""
-    direct = jet.holding(_STAY_TOTAL)
-    return over_elements(Jet(0.0, direct.first, direct.second) * weights, weights.shape, iterate)
+    direct = jet.with_constant_variable(_STAY_TOTAL)
+    return sum_over_elements(
+        Jet(0.0, direct.first, direct.second) * weights, weights.shape, iterate
+    )
 
 
 def _slope_differences(term: Value, baseline: Value) -> dict[int, Array]:
@@ -157,10 +160,12 @@ class _PathDerivatives:
         (involved variables, paths, contracts).
         """
         panel = self.panel
-        variables = [i for i in slopes if i != ETA]
+        variables = [i for i in slopes if i != PREDICTOR_VARIABLE]
         tables = [panel.table(slopes[i]) for i in variables]
-        if ETA in slopes:
-            by_cell = self.directions.design.sums_by(panel.cell, slopes[ETA], panel.size)
+        if PREDICTOR_VARIABLE in slopes:
+            by_cell = self.directions.design.sums_by(
+                panel.cell, slopes[PREDICTOR_VARIABLE], panel.size
+            )
             variables += range(self.iterate.n_free, self.n_variables)
             tables += list(by_cell.toarray().T.reshape(-1, *panel.shape))
         return variables, stays.in_regime @ np.reshape(tables, (-1, *panel.shape))
@@ -174,7 +179,7 @@ class _PathDerivatives:
         slope = stays.log_marginal.first.get(_STAY_TOTAL, 0.0)
         term_weight = (stays.in_regime.T @ self.posterior).take(self.panel.cell)
         total_weight = (stays.in_regime.T @ (self.posterior * slope)).take(self.panel.cell)
-        self.by_row = linearised(
+        self.by_row = add_weighted_derivatives(
             self.by_row, [term_weight, total_weight], [stays.row_term, stays.row_total]
         )
 
@@ -269,7 +274,7 @@ def derivatives_with_shared_path(
     derivatives. All panels must span the same periods. The scores are summed over the contracts,
     so the blocks' directions must be the columns of the design.
     """
-    plain_values = {key: plain(value) for key, value in iterate.values.items()}
+    plain_values = {key: value_of(value) for key, value in iterate.values.items()}
     without_derivatives = replace(iterate, values=plain_values, has_coefficients=False)
     first_panel, _ = blocks[0]
     log_prior = _log_prior(first_panel, iterate, law)
@@ -289,5 +294,5 @@ def derivatives_with_shared_path(
         total += of_data.posterior_mean()
         scores += of_data.scores.sum(axis=2, keepdims=True)
     deviations = _weighted_score_deviations(scores, log_prior, posterior)[..., 0]
-    covariance = iterate.curved(deviations @ deviations.T)  # This adds to the Hessian alone.
+    covariance = iterate.hessian_only(deviations @ deviations.T)  # This adds to the Hessian alone.
     return replace(total + covariance, value=log_likelihood.item())

@@ -22,9 +22,9 @@ import numpy as np
 from credfit.errors import DataError
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.history import Cells
-from credfit.model_frame.panel import like_histories
+from credfit.model_frame.panel import batches_of_equal_span
 from credfit.numerics.jet import Array
-from credfit.switching.families import ConjugatePair, Regime
+from credfit.switching.conjugate_pairs import ConjugatePair, Regime
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.paths import normalise_log_weights
 
@@ -122,7 +122,7 @@ class PathPosterior:
         def batch_size(length: int) -> int:
             return _BATCH_ELEMENTS // len(law.paths(length))
 
-        for requests in like_histories(first, n_periods, split_by_first_period, batch_size):
+        for requests in batches_of_equal_span(first, n_periods, split_by_first_period, batch_size):
             length = int(n_periods[requests[0]])
             tables = self._tabulate_cells(group[requests], first[requests], length)
             yield self._evaluate_paths(requests, tables, int(first[requests[0]]), length)

@@ -29,7 +29,7 @@ from credfit.experience_rating.rating import Rating
 from credfit.model_frame.rows import Rows
 from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
-from credfit.switching.families import ConjugatePair
+from credfit.switching.conjugate_pairs import ConjugatePair
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.posterior import PathPosterior
 from credfit.switching.special_cases import switching_features
@@ -64,7 +64,7 @@ class SwitchingRating(Rating):
         self.is_shared = fit.options["shared"]  # If so, all contracts follow one path.
         self._posterior = PathPosterior(fit, pair, law, self.is_shared)
 
-    def facts(self) -> list[tuple[str, str]]:
+    def summary_options(self) -> list[tuple[str, str]]:
         """Return the labels and values that the head of the summary shows for this model."""
         switch = f"{self.law.kind}, shared" if self.is_shared else self.law.kind
         return [("Family:", self.fit.options["family"]), ("Switch:", switch)]
@@ -98,7 +98,7 @@ class SwitchingRating(Rating):
             sums[f"total_{number}"] = total
         return {}, Cells(rows.group, rows.period, sums)
 
-    def compacted(self, history: History) -> History:
+    def finish_history(self, history: History) -> History:
         """Return the history as it is stored, and refuse one that is too long to price.
 
         Its `Cells` are the statistics by contract (``owner``) and period (``key``).

@@ -16,15 +16,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, check_choice, check_flag, check_whole, suggest_keywords
+from credfit.errors import DataError, check_choice, check_flag, check_integer, suggest_keywords
 from credfit.estimation.fitting import Estimator
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
+from credfit.formula.source import ModelInput
 from credfit.model import Model, Options, Specification
 from credfit.model_frame.sample import Requirements
+from credfit.switching.conjugate_pairs import CONJUGATE_PAIRS
 from credfit.switching.estimation import estimate_regimes
-from credfit.switching.families import FAMILIES
-from credfit.switching.laws import KINDS, SwitchingLaw
+from credfit.switching.laws import LAW_KINDS, SwitchingLaw
 from credfit.switching.likelihood import SwitchingLikelihood
 from credfit.switching.parameters import declare_parameters
 from credfit.switching.rating import SwitchingRating
@@ -34,7 +34,7 @@ _MAX_REGIMES = 9  # A regime has one digit in the name of a transition, such as 
 _ROUNDING_ERROR = 1e-9  # The user's probabilities of a switch may exceed a total of 1 by this much.
 
 
-def most_regimes(switch: str) -> int:
+def max_regimes(switch: str) -> int:
     """Return the number of regimes that this kind of switching law allows at most."""
     return _MAX_REGIMES if switch in ("mixture", "markov") else 2
 
@@ -49,15 +49,15 @@ def _checked_options(family: str, switch: Any, regimes: int, shared: bool) -> Op
     A ``switch`` that maps periods to probabilities becomes the kind "given". Its probabilities are
     filled in later, once the table's periods are known.
     """
-    check_choice("family", family, FAMILIES)
-    check_whole("regimes", regimes, 2)
+    check_choice("family", family, CONJUGATE_PAIRS)
+    check_integer("regimes", regimes, 2)
     check_flag("shared", shared)
     if isinstance(switch, Mapping | pd.Series):
         kind = "given"
     else:
-        check_choice("switch", switch, KINDS)
+        check_choice("switch", switch, LAW_KINDS)
         kind = switch
-    if regimes > most_regimes(kind):
+    if regimes > max_regimes(kind):
         raise DataError(
             f"regimes={regimes} is too many. A law with a single switch has 2 regimes, and "
             f"switch='mixture' and switch='markov' take up to {_MAX_REGIMES}."
@@ -119,12 +119,12 @@ class RegimeSwitching(Model):
     @classmethod
     def _specify(cls, options: Options, formula: Formula | None) -> Specification:
         """Assemble the model: what it requires of a table, its estimator and its pricing rule."""
-        pair = FAMILIES[options["family"]]
+        pair = CONJUGATE_PAIRS[options["family"]]
         law = _switching_law(options)
         is_shared = options["shared"]
         # The order and the spacing of the periods matter, and so do periods without weight.
         requirements = Requirements(
-            pair.outcome, ("groups", "time"), is_ordered=True, has_clock=True
+            pair.outcome, ("groups", "time"), is_ordered=True, counts_idle_periods=True
         )
         parameters = declare_parameters(pair, law)
         # These parameters take the place of the intercept.
@@ -247,7 +247,7 @@ class RegimeSwitching(Model):
         ['sex[T.male]']
         """
         # The source, a formula with its table, takes the place of both endog and exog.
-        source = Source.of_formula(formula, data, subset, missing)
+        source = ModelInput.of_formula(formula, data, subset, missing)
         return cls(
             source,
             None,

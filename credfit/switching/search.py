@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from credfit.estimation.engine import ROUGH, Problem
+from credfit.estimation.engine import ROUGH_TOLERANCE, Problem
 from credfit.estimation.summed import SummedLikelihood
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import Optimum, best_of
-from credfit.switching.families import Regime
+from credfit.numerics.newton import Optimum, best_optimum
+from credfit.switching.conjugate_pairs import Regime
 from credfit.switching.laws import SwitchingLaw
 from credfit.switching.parameters import SwitchingParameters
 
-_SCREENING_TOLERANCE = 10 * ROUGH  # This is exact enough to rank the optima.
+_SCREENING_TOLERANCE = 10 * ROUGH_TOLERANCE  # This is exact enough to rank the optima.
 _SAME_OPTIMUM = 2 * _SCREENING_TOLERANCE  # Optima this close in log-likelihood are taken as one.
 _RULED_OUT = 5.0  # Chance puts the better optimum this far behind in about one subsample in e^5.
 _NEGLIGIBLE_GAIN = 0.1  # Several regimes that gain less than this over one have explained nothing.
@@ -60,7 +60,7 @@ def _fit_single_regime(likelihood: SummedLikelihood, coefficients: Array) -> tup
     submodel = likelihood.of_submodel(one_regime, {})
     assert isinstance(submodel.structural, SwitchingParameters)
     start = submodel.at(submodel.structural.single_regime_start(), coefficients)
-    optimum = submodel.maximize(start, ROUGH)
+    optimum = submodel.maximize(start, ROUGH_TOLERANCE)
     return optimum, Regime.from_values(submodel.values(optimum.x), 1)
 
 
@@ -86,7 +86,7 @@ def _search_from_all_starts(
     if max(optimum.at.value for optimum in optima) < single_fit.at.value + _NEGLIGIBLE_GAIN:
         # The best fit may be the one-regime model itself, with every probability of the law at 0.
         no_switch = equal_regimes | dict.fromkeys(structural.law.parameter_names, 0.0)
-        optima.append(likelihood.maximize(likelihood.at(no_switch, single_fit.x), ROUGH))
+        optima.append(likelihood.maximize(likelihood.at(no_switch, single_fit.x), ROUGH_TOLERANCE))
     return optima
 
 
@@ -129,7 +129,7 @@ def search_in_stages(
     optima: list[Optimum] = []
     for stride in [*subsample_strides(likelihood.problem), 1]:
         # A subsample pulls weakly towards the coefficients so far, to keep a rare level finite.
-        stage = likelihood if stride == 1 else likelihood.thinned(stride, coefficients)
+        stage = likelihood if stride == 1 else likelihood.on_subsample(stride, coefficients)
         if previous_stage is None:
             optima = _search_from_all_starts(stage, coefficients, is_shared)
         else:
@@ -142,6 +142,6 @@ def search_in_stages(
                 return likelihood.maximize(starts[0], tolerance)
             optima = [stage.maximize(start, _SCREENING_TOLERANCE) for start in starts]
         optima = _drop_degenerate(stage, optima)
-        coefficients = best_of(optima).x[: len(coefficients)]
+        coefficients = best_optimum(optima).x[: len(coefficients)]
         previous_stage = stage
-    return likelihood.maximize(best_of(optima).x, tolerance)
+    return likelihood.maximize(best_optimum(optima).x, tolerance)

@@ -10,7 +10,7 @@ import numpy as np
 
 from credfit.errors import DataWarning
 from credfit.estimation.dispersion import NOTABLE_DISPERSION_RATIO, dispersion_ratio
-from credfit.estimation.engine import ROUGH, Problem
+from credfit.estimation.engine import ROUGH_TOLERANCE, Problem
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Note, Solution
 from credfit.estimation.summed import SummedLikelihood
@@ -89,7 +89,7 @@ class TweedieLikelihood(MixedLikelihood):
             phi = self._starting_phi(problem, start, fixed["power"])
             return likelihood.maximize(likelihood.at({"phi": phi}, start), tolerance)
         with_power_held = likelihood.of_submodel(self, fixed | {"power": _STARTING_POWER})
-        rough_point = self.search(with_power_held, start, max(tolerance, ROUGH)).x
+        rough_point = self.search(with_power_held, start, max(tolerance, ROUGH_TOLERANCE)).x
         rough_values = with_power_held.values(rough_point)
         return likelihood.maximize(likelihood.at(rough_values, rough_point), tolerance)
 

@@ -49,7 +49,7 @@ class TweedieRating(MixedRating):
         weight = self.family.prior_weight(volume, power)
         return weight * unit_deviances, weight * squared_residuals
 
-    def held_in_deviance(self) -> dict[str, float]:
+    def deviance_parameters(self) -> dict[str, float]:
         """Return the parameters on which the deviance depends, apart from the mean."""
         return {"power": self.values["power"]}
 

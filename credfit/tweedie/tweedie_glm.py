@@ -2,7 +2,7 @@
 
 Its parent `Model` reads the table (``_read``) and provides ``fit``. This class supplies the
 arguments, and a `Specification`, which says what the table must contain, which likelihood is
-maximised and how premiums are computed. A `Source` is a formula together with its table.
+maximised and how premiums are computed. A `ModelInput` is a formula together with its table.
 """
 
 from typing import Any, Self
@@ -11,9 +11,9 @@ from credfit.effects.effect import CountEffect
 from credfit.errors import DataError, suggest_keywords
 from credfit.families.tweedie import Tweedie
 from credfit.formula.formula import Formula
-from credfit.formula.source import Source
-from credfit.model import Model, Options, Specification, mixed
-from credfit.model_frame.outcomes import Rates, Totals
+from credfit.formula.source import ModelInput
+from credfit.model import Model, Options, Specification, specify_mixed_model
+from credfit.model_frame.outcomes import LossRates, LossTotals
 from credfit.model_frame.sample import Requirements
 from credfit.tweedie.estimation import TweedieLikelihood
 from credfit.tweedie.rating import TweedieRating
@@ -70,11 +70,11 @@ class TweedieGLM(Model):
         is_total = options["is_total"]
         required_columns = ()
         requirements = Requirements(
-            Totals() if is_total else Rates(), required_columns, takes_dask=True
+            LossTotals() if is_total else LossRates(), required_columns, takes_dask=True
         )
         no_random_effect = CountEffect()  # This base class is the constant 1.
         likelihood = TweedieLikelihood(Tweedie(is_total), no_random_effect)
-        return mixed(likelihood, requirements, formula, TweedieRating)
+        return specify_mixed_model(likelihood, requirements, formula, TweedieRating)
 
     @suggest_keywords
     def __init__(
@@ -154,7 +154,7 @@ class TweedieGLM(Model):
         True
         """
         # The source takes the place of both endog and exog.
-        source = Source.of_formula(formula, data, subset, missing)
+        source = ModelInput.of_formula(formula, data, subset, missing)
         return cls(
             source,
             None,

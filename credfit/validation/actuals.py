@@ -5,8 +5,8 @@ The hold-out scores, the charts and the report all start here. A fitted model is
 
 A model's `Roles` say which columns hold its response, its policyholders (``groups``) and its
 *volume*. The volume is the exposure of a count or a total, the number of claims behind an average
-claim, or the weight of any other average. A `Screen` reads the response and the volume from a
-table. It marks the usable rows in ``keep``, and records why the others are left out.
+claim, or the weight of any other average. A `ScreenedTable` reads the response and the volume from
+a table. It marks the usable rows in ``keep``, and records why the others are left out.
 """
 
 from dataclasses import dataclass
@@ -17,9 +17,9 @@ import pandas as pd
 
 from credfit.compound.compound import Compound
 from credfit.errors import DataError
-from credfit.model_frame.outcomes import ANY_AVERAGE, TOTALS, Quantity
+from credfit.model_frame.outcomes import TOTAL_LOSS, WEIGHTED_AVERAGE, Quantity
 from credfit.model_frame.roles import Roles
-from credfit.model_frame.screening import Screen, describe
+from credfit.model_frame.screening import ScreenedTable, describe_tallies
 from credfit.numerics.jet import Array
 from credfit.results.results import Results
 
@@ -68,11 +68,11 @@ def _roles(results: Results) -> Roles:
     return results._pricer.fit.schema.roles
 
 
-def _screen_rows(results: Results, table: pd.DataFrame, skip_response: bool) -> Screen:
+def _screen_rows(results: Results, table: pd.DataFrame, skip_response: bool) -> ScreenedTable:
     """Read the model's volume, and unless it is skipped its response, from the table."""
     roles = _roles(results)
     required_roles = roles.sources.keys() & {roles.outcome.volume_role}
-    screen = Screen(table, roles, {}, required_roles)
+    screen = ScreenedTable(table, roles, {}, required_roles)
     if not skip_response:
         screen.read_response({})
     return screen
@@ -96,7 +96,7 @@ def read_actuals(
     """
     if isinstance(model, Compound):
         components = [model.frequency, model.severity]
-        quantity = TOTALS
+        quantity = TOTAL_LOSS
         screen = _screen_rows(model.frequency, table, skip_response)
         y = screen.y
         if not skip_response:
@@ -115,7 +115,7 @@ def read_actuals(
         weight=quantity.weights(screen.volume),
         volume=screen.volume,
         groups=_policyholder_codes(components, table),
-        notes=[f"Not scored: {describe([screen.left_out])}."] if screen.left_out else [],
+        notes=[f"Not scored: {describe_tallies([screen.left_out])}."] if screen.left_out else [],
     )
 
 
@@ -125,7 +125,7 @@ def _check_same_response(by_model: dict[Any, Actuals], has_actual: bool, has_wei
     for name, other in others:
         both = ~np.isnan(first.y) & ~np.isnan(other.y)
         # A linear model's ANY_AVERAGE does not say what is averaged, so it goes with any quantity.
-        same_quantity = len({first.quantity, other.quantity} - {ANY_AVERAGE}) <= 1
+        same_quantity = len({first.quantity, other.quantity} - {WEIGHTED_AVERAGE}) <= 1
         same_values = has_actual or np.allclose(
             first.y[both], other.y[both], rtol=_SAME_VALUE_TOLERANCE, atol=0
         )
@@ -149,7 +149,9 @@ def merge_actuals(by_model: dict[Any, Actuals], has_actual: bool, has_weights: b
     first = actuals[0]
     is_missing = np.any([np.isnan(a.y) for a in actuals], axis=0)
     return Actuals(
-        quantity=next((a.quantity for a in actuals if a.quantity != ANY_AVERAGE), ANY_AVERAGE),
+        quantity=next(
+            (a.quantity for a in actuals if a.quantity != WEIGHTED_AVERAGE), WEIGHTED_AVERAGE
+        ),
         y=np.where(is_missing, np.nan, first.y),
         weight=first.weight,
         volume=next((a.volume for a in actuals if (a.volume != 1).any()), first.volume),

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 from credfit.dataframes.frames import as_table, column_or_values
-from credfit.dataframes.labels import classes_of
-from credfit.errors import check_whole, suggest_keywords
+from credfit.dataframes.labels import factorize_sorted
+from credfit.errors import check_integer, suggest_keywords
 from credfit.numerics.jet import Array
 from credfit.validation.criteria import model_index
 from credfit.validation.holdout import Holdout, price_holdout
@@ -28,7 +28,7 @@ def classes_or_bands(values: pd.Series, volume: Array, bins: int) -> tuple[Array
     Numbers or dates with more than ``bins`` distinct values are cut into bands of about equal
     volume, each labelled by a closed Interval. Missing values make a last class, labelled NaN.
     """
-    codes, labels = classes_of(values)
+    codes, labels = factorize_sorted(values)
     is_present = np.array([label is not np.nan for label in labels])
     distinct = pd.Index(labels[: is_present.sum()])
     is_number_or_date = values.dtype != "category" and distinct.dtype.kind in "iufM"
@@ -149,7 +149,7 @@ def actual_vs_expected(
     >>> cf.actual_vs_expected({"MVNB": results}, test, by="cover").loc["MVNB"].index.tolist()
     ['comprehensive', 'fire_theft', 'third_party']
     """
-    check_whole("bins", bins, 1)
+    check_integer("bins", bins, 1)
     table = as_table(data)
     values = column_or_values(table, by, "by")
     holdout = price_holdout(models, table, actual, weights, unseen)

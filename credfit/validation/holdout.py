@@ -17,8 +17,8 @@ from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_numbers, as_table, column_or_values, describe_rows
 from credfit.dataframes.pairing import pair_by_index
 from credfit.errors import DataError, warn_all
-from credfit.formula.unseen import Unseen
-from credfit.model_frame.outcomes import ANY_AVERAGE, Quantity
+from credfit.formula.unseen import UnseenLevelRule
+from credfit.model_frame.outcomes import WEIGHTED_AVERAGE, Quantity
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
 from credfit.results.results import Results
@@ -101,7 +101,7 @@ def _resampling_units(groups: Array | None, rows: Array) -> Array:
 
 
 def price_holdout(
-    models: Mapping[Any, Any], data: Any, actual: Any, weights: Any, unseen: str | Unseen
+    models: Mapping[Any, Any], data: Any, actual: Any, weights: Any, unseen: str | UnseenLevelRule
 ) -> Holdout:
     """Price the table with every model, and warn of the rows that cannot be scored.
 
@@ -118,7 +118,9 @@ def price_holdout(
     elif has_actual:
         ones = np.ones(len(table))
         placeholder = np.zeros(len(table))
-        actuals = Actuals(ANY_AVERAGE, placeholder, weight=ones, volume=ones, groups=None, notes=[])
+        actuals = Actuals(
+            WEIGHTED_AVERAGE, placeholder, weight=ones, volume=ones, groups=None, notes=[]
+        )
     else:
         raise DataError("Without a fitted model, say what happened with actual=.")
 
@@ -138,7 +140,9 @@ def price_holdout(
     for name, model in models.items():
         if name in fitted:
             counts = by_model[name].counts_keyword(rows)
-            premium, pricing_notes = model._pricer.price_with_warnings("premium", table[rows], unseen, counts)
+            premium, pricing_notes = model._pricer.price_with_warnings(
+                "premium", table[rows], unseen, counts
+            )
             premiums[name] = np.full(len(table), np.nan)
             premiums[name][rows] = premium
             notes += pricing_notes
@@ -167,7 +171,7 @@ def price_holdout(
 
 
 def check_can_price(
-    model: Results | Compound, table: pd.DataFrame, unseen: str | Unseen, has_actual: bool
+    model: Results | Compound, table: pd.DataFrame, unseen: str | UnseenLevelRule, has_actual: bool
 ) -> list[str]:
     """Price the table with one model as a trial, and return the warnings that pricing would give.
 
@@ -176,5 +180,7 @@ def check_can_price(
     """
     actuals = read_actuals(model, table, has_actual)
     rows = ~np.isnan(actuals.y)
-    _, notes = model._pricer.price_with_warnings("premium", table[rows], unseen, actuals.counts_keyword(rows))
+    _, notes = model._pricer.price_with_warnings(
+        "premium", table[rows], unseen, actuals.counts_keyword(rows)
+    )
     return notes

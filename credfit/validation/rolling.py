@@ -13,7 +13,7 @@ import pandas as pd
 from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_table, column_or_values
 from credfit.errors import CredfitWarning, DataError, suggest_keywords, warn
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.numerics.jet import Array
 from credfit.progress import progress_bar
 from credfit.results.results import Results
@@ -105,7 +105,7 @@ def backtest(
     """
     check_model_mapping(models)
     check_score_options(power, bootstrap)
-    Unseen.of(unseen)  # This refuses an unknown choice before any model is fitted.
+    UnseenLevelRule.of(unseen)  # This refuses an unknown choice before any model is fitted.
     if any(isinstance(model, Results | Compound) for model in models.values()):
         raise DataError("backtest fits the models itself: give functions from a table to results.")
     table = as_table(data)

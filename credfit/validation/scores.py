@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.errors import check_power, check_whole, listing, suggest_keywords, warn
+from credfit.errors import check_integer, check_power, format_items, suggest_keywords, warn
 from credfit.families.deviance import unit_deviance
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
@@ -39,7 +39,7 @@ def equal_volume_bands(rate: Array, volume: Array, bins: int) -> Array:
     Tied rows go together to the band that holds the midpoint of their volume. Empty bands get no
     number, so there may be fewer than ``bins``.
     """
-    check_whole("bins", bins, 1)
+    check_integer("bins", bins, 1)
     rank = rank_by_rate(rate)
     rank_volume = np.bincount(rank, volume)
     midpoint = (np.cumsum(rank_volume) - rank_volume / 2) / rank_volume.sum()
@@ -96,7 +96,7 @@ class _Scorer:
 
 
 def check_score_options(power: float | None, bootstrap: int) -> None:
-    check_whole("bootstrap", bootstrap, 0)
+    check_integer("bootstrap", bootstrap, 0)
     check_power(power)
 
 
@@ -105,8 +105,8 @@ def _warn_of_undefined_scores(table: pd.DataFrame, power: float) -> None:
     if len(without_deviance):
         requirement = "positive" if power >= 2 else "not negative"
         warn(
-            f"The deviance of {listing(without_deviance)} is NaN: with power {power:g}, premiums "
-            f"must be positive and actual values {requirement}. Try power=0."
+            f"The deviance of {format_items(without_deviance)} is NaN: with power {power:g}, "
+            f"premiums must be positive and actual values {requirement}. Try power=0."
         )
     if table["gini"].isna().any():
         warn("The Gini index is NaN, because the actual values add up to zero.")

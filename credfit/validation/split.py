@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from credfit.dataframes.frames import as_table, column_or_values, describe_rows
-from credfit.dataframes.labels import encode_ids
+from credfit.dataframes.labels import factorize_ids
 from credfit.dataframes.periods import Calendar, read_periods
-from credfit.errors import DataError, check_share, check_whole, suggest_keywords, warn
+from credfit.errors import DataError, check_integer, check_proportion, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
 
@@ -28,7 +28,7 @@ def last_periods(table: pd.DataFrame, time: Any, periods: int) -> tuple[Calendar
     test_periods
         The numbers of the last periods, in ascending order.
     """
-    check_whole("periods", periods, 1)
+    check_integer("periods", periods, 1)
     name = time if isinstance(time, str) else "time"
     calendar, period, is_missing = read_periods(column_or_values(table, time, "time"), name)
     distinct = np.unique(period[~is_missing])
@@ -46,13 +46,13 @@ def _draw_test_rows(table: pd.DataFrame, groups: Any, share: float, seed: Any) -
 
     Return 1 for each test row, 0 for each training row, and NaN where the policyholder is missing.
     """
-    check_share("share", share)
+    check_proportion("share", share)
     if groups is None:
         n_units = len(table)
         unit_of_row = np.arange(n_units)
     else:
         name = repr(groups) if isinstance(groups, str) else "groups"
-        ids = encode_ids(column_or_values(table, groups, "groups"), name)
+        ids = factorize_ids(column_or_values(table, groups, "groups"), name)
         if ids.missing.any():
             warn(f"Left out: {describe_rows(table.index, ids.missing)} where {name} is missing.")
         n_units = len(ids.values)

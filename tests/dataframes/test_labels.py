@@ -1,4 +1,4 @@
-"""``encode`` must give the codes of ``pd.factorize``, also where it takes a shortcut.
+"""``factorize_labels`` must give the codes of ``pd.factorize``, also where it takes a shortcut.
 
 For long text in which most rows repeat the row before, it hashes only the first row of each run of
 equal values. If it is asked for small codes, it also works through such text in chunks.
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from credfit.dataframes.labels import encode
+from credfit.dataframes.labels import factorize_labels
 
 
 @pytest.mark.parametrize("dtype", ["str", "string[python]", "string[pyarrow]", object])
@@ -16,7 +16,7 @@ def test_text_in_runs_gets_the_codes_of_pandas(dtype):
     runs = np.random.default_rng(0).choice(np.array(["a", "b", "", None]), 3000)
     values = pd.Series(np.repeat(runs, 5), dtype=dtype)
     codes, distinct = pd.factorize(values)
-    labels = encode(values)
+    labels = factorize_labels(values)
     assert (labels.codes == codes).all()
     assert list(labels.values) == list(distinct)
 
@@ -29,6 +29,6 @@ def test_long_text_is_coded_in_chunks(dtype, monkeypatch):
     drawn = np.r_[np.arange(3000) % 7, np.random.default_rng(0).integers(301, size=6000)]
     values = pd.Series(names[drawn].repeat(4), dtype=dtype)
     codes, distinct = pd.factorize(values)
-    labels = encode(values, is_small=True)
+    labels = factorize_labels(values, is_small=True)
     assert labels.codes.tolist() == codes.tolist()
     assert list(labels.values) == list(distinct)

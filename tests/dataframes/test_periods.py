@@ -58,6 +58,7 @@ def test_ambiguous_times_are_refused_with_the_name_of_the_column(values):
         (["08", "09"], "10"),
         ([201911, 201912], 202001),
         ([20193, 20194], 20201),
+        (["Q32019", "Q42019"], "Q12020"),
         ([20190630, 20190930], 20191231),
         ([43101, 43466], 43831),  # a spreadsheet's serial numbers for 1 January
         (["2019-08-30", "2019-09-30"], "2019-10-30"),

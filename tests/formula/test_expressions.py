@@ -53,7 +53,7 @@ def fit_term(term, table, scope=None):
 
 def has_user_code(results):
     """Tell whether the first term needs Python to run it, and so cannot be saved."""
-    return results.model._schema.formula.factors[0].expression.has_own_code
+    return results.model._schema.formula.factors[0].expression.has_user_code
 
 
 def term_values(term, table, new=None, scope=None):
@@ -377,7 +377,7 @@ def test_a_saved_expression_may_not_use_a_large_constant_without_end():
         code = " | ".join(["x.isin(codes)"] * uses)
         return Expression(code, code, ("x",), {"codes": list(range(5_000))})
 
-    assert not from_a_file(uses=2).has_own_code
+    assert not from_a_file(uses=2).has_user_code
     with pytest.raises(cf.DataError, match="a saved model may not run"):
         from_a_file(uses=50).checked()
 

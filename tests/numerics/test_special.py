@@ -50,5 +50,7 @@ def test_the_lognormal_integral(variance, a):
         over_log_scale(lambda z, b=each: a * z - b * np.exp(z) - z * z / (2 * variance))
         for each in b
     ]
-    ours = LognormalLaw(variance).log_m(np.full(5, a), b) + 0.5 * np.log(2 * np.pi * variance)
+    ours = LognormalLaw(variance).log_mixing_integral(np.full(5, a), b) + 0.5 * np.log(
+        2 * np.pi * variance
+    )
     close(ours, exact, 0, 1e-8)

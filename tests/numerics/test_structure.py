@@ -18,9 +18,9 @@ import credfit as cf
 from benchmarks.simulators import MODELS, SWITCHING
 from credfit.numerics.cholesky import Cholesky
 from credfit.numerics.jet import Jet
-from credfit.numerics.quadrature import log_centred_m
+from credfit.numerics.quadrature import log_lognormal_integral
 from credfit.numerics.split import SplitSquare
-from credfit.switching.directions import Predictors
+from credfit.switching.directions import SpellDirections
 from tests.helpers import (
     caught,
     check_derivatives,
@@ -85,7 +85,7 @@ def test_switching_derivatives_through_the_distinct_rows(name, change_probabilit
     # Keep the parameters of the regimes (such as mean_1) and of the switch (hazard, pi, p_12).
     truth = {key: value for key, value in case.truth.items() if key[-1] in "12" or key[0] in "hp"}
     likelihood = likelihood_of(case.build(table, f"y ~ {terms}"), start=truth)
-    assert all(isinstance(along, Predictors) for _, along in likelihood.parts.parts[0])
+    assert all(isinstance(along, SpellDirections) for _, along in likelihood.parts.parts[0])
     check_directional_derivatives(likelihood, truth)
 
 
@@ -146,7 +146,7 @@ def test_common_counts_are_interpolated_to_rounding(variance, sd_of_log_b):
     b = rng.lognormal(-1, sd_of_log_b, 5000)
 
     def log_m(rows):
-        return log_centred_m(a[rows], Jet.variable(b[rows], 0), Jet.variable(variance, 1))
+        return log_lognormal_integral(a[rows], Jet.variable(b[rows], 0), Jet.variable(variance, 1))
 
     interpolated = log_m(slice(None))
     integrated = log_m(slice(500))

@@ -1,6 +1,6 @@
 """Where estimates at the terms' mode are not to be trusted."""
 
-from credfit.errors import DataWarning, listing
+from credfit.errors import DataWarning, format_items
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Note, Solution
 
@@ -35,7 +35,7 @@ def thinness_notes(problem: Problem, solution: Solution, edf: float) -> list[Not
     if not free or edf**2 <= groups / 4:
         return []
     text = (
-        f"The estimate of {listing(p.name for p in free)} takes the terms as known. Their "
+        f"The estimate of {format_items(p.name for p in free)} takes the terms as known. Their "
         f"{edf:,.0f} degrees of freedom absorb some of the spread, so it shows too little, and its "
         "interval covers less often than it says."
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from credfit.formula.penalised import Credibility, Penalised, variance_name
+from credfit.formula.penalised import CredibilityTerm, PenalisedTerm, variance_name
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Border
 from credfit.numerics.parameters import Parameter, heterogeneity
@@ -15,10 +15,10 @@ FREE = -1
 _MOST_DENSE = 100  # levels; a larger term is eliminated
 
 
-def variance_of(term: Penalised) -> Parameter:
+def variance_of(term: PenalisedTerm) -> Parameter:
     alike = "A term whose levels differ no more than chance explains has no effect on the fit."
     straight = "A smooth that bends no more than chance explains is straight."
-    meaning = alike if isinstance(term, Credibility) else straight
+    meaning = alike if isinstance(term, CredibilityTerm) else straight
     return heterogeneity(variance_name(term), at_edge=meaning)
 
 
@@ -36,11 +36,11 @@ class TermCoordinates:
     n_sparse: int
 
     @classmethod
-    def of(cls, terms: tuple[Penalised, ...], means: list[Array]) -> "TermCoordinates":
+    def of(cls, terms: tuple[PenalisedTerm, ...], means: list[Array]) -> "TermCoordinates":
         """A smooth is centred on the ``means`` of its columns, which leaves out its constant."""
         blocks, penalty = [], []
         for j, (term, mean) in enumerate(zip(terms, means, strict=True)):
-            if isinstance(term, Credibility):
+            if isinstance(term, CredibilityTerm):
                 blocks.append(sparse.eye_array(term.size))
                 penalty.append(np.full(term.size, j))
             else:
@@ -49,7 +49,7 @@ class TermCoordinates:
                 blocks.append(sparse.coo_array(directions - mean @ directions))  # rows add up to 1
                 penalty.append(np.repeat([FREE, j], [free.shape[1], bent.shape[1]]))
         owner = np.repeat(range(len(terms)), [*map(len, penalty)])
-        levels = [term.size * isinstance(term, Credibility) for term in terms]
+        levels = [term.size * isinstance(term, CredibilityTerm) for term in terms]
         is_sparse = (owner == np.argmax(levels)) & (max(levels) > _MOST_DENSE)
         order = np.argsort(is_sparse, kind="stable")
         columns = sparse.block_diag(blocks, format="csc")[:, order]

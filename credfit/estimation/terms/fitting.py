@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from credfit.errors import DataError, FitError, listing
+from credfit.errors import DataError, FitError, format_items
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
@@ -18,7 +18,7 @@ from credfit.estimation.terms.posterior import Found, term_totals, with_terms
 from credfit.estimation.terms.working import Mode, WorkingModel
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import Derivatives, Optimum, direction
+from credfit.numerics.newton import Derivatives, Optimum, newton_step
 from credfit.numerics.parameters import Values
 from credfit.numerics.rank import dependent_columns
 
@@ -73,7 +73,7 @@ class _Search:
             model.slope[f:] + mixed.T @ solved[:, 0],
             at.hessian[f:, f:] + mixed.T @ solved[:, 1:],
         )
-        own = box.move(x[f:], direction(x[f:], Derivatives(0.0, slope, bend), box)[0])
+        own = box.move(x[f:], newton_step(x[f:], Derivatives(0.0, slope, bend), box)[0])
         change, new = np.split(scale * (solved @ np.r_[1.0, own - x[f:]]), [f])
         dx, db = np.r_[change, own - x[f:]], new - b
         bent = dx @ at.hessian @ dx + 2.0 * db @ border.side @ dx + db @ (border.corner @ db)
@@ -103,7 +103,7 @@ class _Search:
 def _refuse_idle(model: WorkingModel, names: list[str]) -> None:
     if (is_idle := model.mode(model.half_credible).edf < 1e-6).any():
         raise DataError(
-            f"The rest of the formula determines all of {listing(np.array(names)[is_idle])}, "
+            f"The rest of the formula determines all of {format_items(np.array(names)[is_idle])}, "
             "so there is nothing to shrink. Take the term out, or the factor that repeats it."
         )
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from credfit.estimation.engine import Problem
-from credfit.estimation.joint import GivenTheRest
+from credfit.estimation.joint import ConditionalTerms
 from credfit.estimation.solution import Solution, TermEstimates, boundary_notes
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.cautions import thinness_notes
 from credfit.estimation.terms.coordinates import FREE, TermCoordinates, variance_of
 from credfit.estimation.terms.working import Information, Mode
-from credfit.formula.penalised import Credibility
+from credfit.formula.penalised import CredibilityTerm
 from credfit.model_frame.outcomes import Outcome
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
@@ -73,11 +73,13 @@ def _profiled(likelihood: SummedLikelihood, found: Found) -> Solution:
         meat = outer.hessian + mixed + mixed.T + follow.T @ (border.corner @ follow)
         meat = (correction * share**2 * meat + prior.T @ prior) * unit * unit[:, None]
     plain = Derivatives(at.value / share, at.gradient / share, hessian * unit * unit[:, None])
-    solution = likelihood.read_off(replace(optimum, at=plain), meat)
+    solution = likelihood.solution_with_meat(replace(optimum, at=plain), meat)
     assert solution.joint is not None
     names = [p.name for p in likelihood.structural.free]
     kept = np.r_[np.ones(f, dtype=bool), ~np.isin(names, solution.boundary + solution.unidentified)]
-    given = GivenTheRest(terms.columns @ sparse.diags_array(spread[:, 0]), scaled[:, kept], system)
+    given = ConditionalTerms(
+        terms.columns @ sparse.diags_array(spread[:, 0]), scaled[:, kept], system
+    )
     return replace(solution, joint=replace(solution.joint, terms=given))
 
 
@@ -89,7 +91,7 @@ def _estimates(
         own = np.flatnonzero(terms.term == j)
         columns = terms.columns[:, own][start : (start := start + term.size)]
         cov = mode.posterior[own] * spread[own] ** 2
-        if not isinstance(term, Credibility):
+        if not isinstance(term, CredibilityTerm):
             root, place = columns.toarray() * spread[own], problem.estimable.size + own
             cov = root @ mode.system.head_inverse[np.ix_(place, place)] @ root.T
         counts = max(float(mode.edf[j]), 0.0), int((terms.penalty[own] == FREE).sum())

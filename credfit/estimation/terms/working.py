@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from credfit.estimation.terms.coordinates import FREE, TermCoordinates
-from credfit.numerics.bordered import Bordered
+from credfit.numerics.bordered import BorderedMatrix
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Border, Derivatives
 
@@ -36,13 +36,13 @@ class Information:
     def scale(self, variances: Array) -> Array:
         return np.r_[np.ones(self.f), self.terms.spread(variances)]
 
-    def penalised(self, variances: Array) -> Bordered:
+    def penalised(self, variances: Array) -> BorderedMatrix:
         small, large = np.split(self.scale(variances), [len(self.head)])
         ones = np.r_[np.zeros(self.f), self.terms.penalty != FREE][: len(small)]
         spread = large[0] if len(large) else 1.0
         head = self.head * small * small[:, None] + np.diag(ones)
         corner = self.diagonal * spread**2 + 1.0, self.links * spread**2
-        return Bordered(head, self.side * (small * spread), *corner)
+        return BorderedMatrix(head, self.side * (small * spread), *corner)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Mode:
     """
 
     variances: Array
-    system: Bordered
+    system: BorderedMatrix
     scaled: Array
     posterior: Array
     edf: Array

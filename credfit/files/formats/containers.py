@@ -12,7 +12,7 @@ import zlib
 from pathlib import PurePosixPath
 from typing import IO
 
-from credfit.errors import DataError, listing, suggestion
+from credfit.errors import DataError, format_items, suggest_name
 from credfit.files.formats.workbook_parts import workbook_format
 
 # Opening and unpacking a missing or damaged file raises one of these.
@@ -135,8 +135,10 @@ def _choose_member(members: list[str], requested: str | int | None, file_name: s
         raise DataError(f"{file_name} is an empty archive.")
     choices = [str(path) for path in tables]
     if requested is not None:
-        raise DataError(f"{file_name} has no file {requested!r}. {suggestion(requested, choices)}")
-    raise DataError(f"{file_name} holds the files {listing(choices)}. Choose one with sheet=.")
+        raise DataError(
+            f"{file_name} has no file {requested!r}. {suggest_name(requested, choices)}"
+        )
+    raise DataError(f"{file_name} holds the files {format_items(choices)}. Choose one with sheet=.")
 
 
 def unpack(file_bytes: bytes, member: str | int | None, file_name: str) -> tuple[bytes, str]:

@@ -7,8 +7,8 @@ rows with too few or too many fields silently, so these are searched for whereve
 The result is a ``RawTable``. Most of its columns are ``Cells``, which list the distinct texts of a
 column whose type is still to be inferred. In a long file, pandas parses the ordinary numeric
 columns itself, and ``FastColumns`` chooses and checks those. A ``Dialect`` has the separator and
-splits rows. ``Options`` has the keywords of ``read_portfolio``. ``content`` is the file's text as
-UTF-8 bytes.
+splits rows. ``ReaderOptions`` has the keywords of ``read_portfolio``. ``content`` is the file's
+text as UTF-8 bytes.
 """
 
 import io
@@ -23,8 +23,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, listing, warn
-from credfit.files.cells import TEXT_DTYPE, Cells, Options, RawTable
+from credfit.errors import DataError, format_items, warn
+from credfit.files.cells import TEXT_DTYPE, Cells, RawTable, ReaderOptions
 from credfit.files.formats.dialect import Dialect, SplitRow, infer_dialect
 from credfit.files.formats.fast_numbers import MISSING_TEXTS, FastColumns, count_in_column
 from credfit.files.layout import (
@@ -205,7 +205,7 @@ def _may_have_short_rows(body: _Body, table: pd.DataFrame, text_columns: dict[st
 # Reading the body
 
 
-def _parse_with_pandas(body: _Body, fast: FastColumns, options: Options) -> pd.DataFrame:
+def _parse_with_pandas(body: _Body, fast: FastColumns, options: ReaderOptions) -> pd.DataFrame:
     """Read the body, with the fast columns as numbers and all others as unchanged text."""
     dialect = body.dialect
     stream = io.BytesIO(body.content)
@@ -244,7 +244,7 @@ def _parse_with_pandas(body: _Body, fast: FastColumns, options: Options) -> pd.D
 
 
 def _choose_fast_columns(
-    body: _Body, first_rows: list[list[str]], sampled_bytes: int, options: Options
+    body: _Body, first_rows: list[list[str]], sampled_bytes: int, options: ReaderOptions
 ) -> FastColumns:
     """Choose the columns that pandas is to parse as numbers. A short file has none.
 
@@ -260,7 +260,7 @@ def _choose_fast_columns(
 
 
 def _read_columns(
-    body: _Body, fast: FastColumns, options: Options
+    body: _Body, fast: FastColumns, options: ReaderOptions
 ) -> tuple[dict[str, Cells | pd.Series], FastColumns]:
     """Read the body, and read it again as long as a fast column fails its check and must be text.
 
@@ -330,8 +330,8 @@ def _warn_if_header_may_be_title(
     has_digits = [any(map(str.isdigit, "".join(row))) for row in first_rows]
     if dialect.is_space_separated and any(has_digits) and not has_digits[0]:
         warn(
-            f"The columns of {file_name} are named {listing(header)}. If that is a title, pass "
-            "header=."
+            f"The columns of {file_name} are named {format_items(header)}. If that is a title, "
+            "pass header=."
         )
         return
     is_one_phrase = len(header) == 1 and " " in header[0]
@@ -356,7 +356,7 @@ def _remove_padding(content: bytes, rows: list[list[str]], sep: str, file_name: 
 
 
 def _read_with_dialect(
-    content: bytes, dialect: Dialect, options: Options, file_name: str, path: Path | None
+    content: bytes, dialect: Dialect, options: ReaderOptions, file_name: str, path: Path | None
 ) -> RawTable:
     """Find the header among the first rows, name the columns, and read the body below it."""
     sample_size = SAMPLE_ROWS + (options.header or 0)
@@ -426,7 +426,9 @@ def _find_cell_with_joined_rows(table: RawTable, sep: str) -> str | None:
     return None
 
 
-def read_delimited(content: bytes, options: Options, file_name: str, path: Path | None) -> RawTable:
+def read_delimited(
+    content: bytes, options: ReaderOptions, file_name: str, path: Path | None
+) -> RawTable:
     """Read a text file's table. ``path`` is a file whose bytes are exactly ``content``, or None.
 
     A quotation mark that is never closed swallows the rows after it. If that has evidently

@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.dataframes.shapes import are_digits, shapes_of
-from credfit.files.cells import Cells, Options
+from credfit.files.cells import Cells, ReaderOptions
 from credfit.files.numbers import (
     DECIMAL_MARKS,
     LARGEST_EXACT_INTEGER,
@@ -54,7 +54,7 @@ class _NumericSample(NamedTuple):
     decimal_marks: set[str]
 
 
-def _examine_sample(name: str, cells: list[str], options: Options) -> _NumericSample | None:
+def _examine_sample(name: str, cells: list[str], options: ReaderOptions) -> _NumericSample | None:
     """Describe a column's first cells, or return None unless they are unmistakably numbers."""
     missing_texts = (*MISSING_TEXTS, *options.na_values)
     texts = [text for text in map(str.strip, cells) if text not in missing_texts]
@@ -107,7 +107,7 @@ class FastColumns:
     is_decimal_proven: bool = False
 
     @classmethod
-    def choose(cls, first_cells: dict[str, list[str]], options: Options) -> "FastColumns":
+    def choose(cls, first_cells: dict[str, list[str]], options: ReaderOptions) -> "FastColumns":
         """Choose the fast columns from the first cells of each column.
 
         pandas takes one decimal mark for the whole file. That is the mark which the most columns

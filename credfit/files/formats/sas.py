@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.sas.sas7bdat import SAS7BDATReader
 
-from credfit.files.cells import Options
+from credfit.files.cells import ReaderOptions
 from credfit.files.formats.sas_transport import read_transport
 
 # These are the names, without their widths, of the formats for counts of seconds and of days.
@@ -51,7 +51,9 @@ def _convert_if_dates(column: pd.Series, format_name: str) -> pd.Series:
     return dates.mask(column.isna())
 
 
-def read_sas(content: bytes, file_format: str, options: Options, file_name: str) -> pd.DataFrame:
+def read_sas(
+    content: bytes, file_format: str, options: ReaderOptions, file_name: str
+) -> pd.DataFrame:
     """Return the table of a transport file if the format is "SAS transport", else of a sas7bdat.
 
     ``options`` has the user's keywords of ``read_portfolio``, such as the encoding.

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, listing, suggestion
-from credfit.files.cells import TEXT_DTYPE, Options
+from credfit.errors import DataError, format_items, suggest_name
+from credfit.files.cells import TEXT_DTYPE, ReaderOptions
 from credfit.files.formats.decoding import as_utf8
 from credfit.numerics.jet import Array
 
@@ -75,12 +75,12 @@ def _choose_data_set(data_sets: dict[str, bytes], sheet: str | int | None, file_
         return next(iter(data_sets.values()))
     if sheet is None:
         raise DataError(
-            f"{file_name} holds the data sets {listing(data_sets)}. Choose one with sheet=."
+            f"{file_name} holds the data sets {format_items(data_sets)}. Choose one with sheet=."
         )
     for name, data_set in data_sets.items():
         if name.upper() == str(sheet).upper():
             return data_set
-    raise DataError(f"{file_name} has no data set {sheet!r}. {suggestion(sheet, data_sets)}")
+    raise DataError(f"{file_name} has no data set {sheet!r}. {suggest_name(sheet, data_sets)}")
 
 
 def _read_descriptions(data_set: bytes) -> list[_Column]:
@@ -150,7 +150,7 @@ def _decode_texts(fields: Array, encoding: str | None, file_name: str) -> pd.Ser
 
 
 def read_transport(
-    content: bytes, options: Options, file_name: str
+    content: bytes, options: ReaderOptions, file_name: str
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the table of one data set, and the name of each column's display format.
 

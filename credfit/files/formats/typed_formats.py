@@ -1,8 +1,9 @@
 """Read Parquet, Feather, Stata and SAS files, which store the type of each column.
 
 These formats need no search for a header, and no inference of types. So every column of the
-``RawTable`` that is returned is a finished pandas Series. ``Options`` has the user's keywords of
-``read_portfolio``. A ``source`` is the bytes of a file, or the path of a folder of Parquet files.
+``RawTable`` that is returned is a finished pandas Series. ``ReaderOptions`` has the user's keywords
+of ``read_portfolio``. A ``source`` is the bytes of a file, or the path of a folder of Parquet
+files.
 """
 
 import io
@@ -14,7 +15,7 @@ import pandas as pd
 
 from credfit.dataframes.labels import label_as_text
 from credfit.errors import DataError, import_extra
-from credfit.files.cells import TEXT_DTYPE, Options, RawTable
+from credfit.files.cells import TEXT_DTYPE, RawTable, ReaderOptions
 from credfit.files.formats.sas import read_sas
 from credfit.files.layout import column_names
 from credfit.files.numbers import LARGEST_EXACT_INTEGER
@@ -94,7 +95,7 @@ def _empty_texts_as_missing(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _read_table(
-    source: bytes | Path, file_format: str, options: Options, file_name: str
+    source: bytes | Path, file_format: str, options: ReaderOptions, file_name: str
 ) -> pd.DataFrame:
     if isinstance(source, Path) or file_format in ("Parquet", "Feather"):
         return _arrow_to_pandas(_read_arrow_table(source, file_format, file_name))
@@ -103,7 +104,7 @@ def _read_table(
     return _empty_texts_as_missing(read_sas(source, file_format, options, file_name))
 
 
-def _apply_text_options(column: pd.Series, name: str, options: Options) -> pd.Series:
+def _apply_text_options(column: pd.Series, name: str, options: ReaderOptions) -> pd.Series:
     """Convert the column to text if ``text`` names it, and make the ``na_values`` missing."""
     if name not in options.text and not options.na_values:
         return column
@@ -113,7 +114,7 @@ def _apply_text_options(column: pd.Series, name: str, options: Options) -> pd.Se
 
 
 def read_typed_format(
-    source: bytes | Path, file_format: str, options: Options, file_name: str
+    source: bytes | Path, file_format: str, options: ReaderOptions, file_name: str
 ) -> RawTable:
     """Read a file in one of ``TYPED_FORMATS``. A damaged or empty file raises DataError."""
     try:

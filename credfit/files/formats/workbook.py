@@ -7,8 +7,8 @@ later rows as *packed columns*. A packed column is an array of floats, or a tupl
 cells).
 
 The result is a ``RawTable``. A column that has only numbers is a Series. Any other is ``Cells``, in
-which row i holds ``distinct[codes[i]]``, and whose type is inferred later. ``Options`` has the
-keywords of ``read_portfolio``.
+which row i holds ``distinct[codes[i]]``, and whose type is inferred later. ``ReaderOptions`` has
+the keywords of ``read_portfolio``.
 """
 
 import io
@@ -25,8 +25,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, import_extra, listing, suggestion
-from credfit.files.cells import Cells, Options, RawTable
+from credfit.errors import DataError, format_items, import_extra, suggest_name
+from credfit.files.cells import Cells, RawTable, ReaderOptions
 from credfit.files.formats.workbook_parts import move_parts_to_usual_paths, xml_attributes
 from credfit.files.formats.workbook_process import decode_tagged
 from credfit.files.layout import SAMPLE_ROWS, column_names, find_header, first_data_row
@@ -53,7 +53,7 @@ _ZERO_PADDED_FORMAT = re.compile("0{2,100}")  # The number format 000 shows 7 as
 PackedColumn = Sequence[Any]
 
 
-def _run_child_process(content: bytes, options: Options) -> dict[str, Any]:
+def _run_child_process(content: bytes, options: ReaderOptions) -> dict[str, Any]:
     """Run the script on the workbook, and return its result. A crash counts as a lack of memory."""
     script = Path(__file__).with_name("workbook_process.py")
     max_bytes = _BASE_MEMORY_BYTES + _MEMORY_PER_FILE_BYTE * len(content)
@@ -77,7 +77,7 @@ def _run_child_process(content: bytes, options: Options) -> dict[str, Any]:
 
 
 def _load_sheet(
-    content: bytes, options: Options, file_name: str
+    content: bytes, options: ReaderOptions, file_name: str
 ) -> tuple[str, list[list[Any]], list[PackedColumn]]:
     """Return the sheet's title, its first rows, and the packed columns of its later rows.
 
@@ -96,10 +96,10 @@ def _load_sheet(
     chosen = result["chosen"]
     if len(chosen) > 1:
         raise DataError(
-            f"{file_name} has tables on the sheets {listing(chosen)}. Choose one with sheet=."
+            f"{file_name} has tables on the sheets {format_items(chosen)}. Choose one with sheet=."
         )
     if not chosen:
-        hint = suggestion(options.sheet, result["titles"])
+        hint = suggest_name(options.sheet, result["titles"])
         raise DataError(f"{file_name} has no sheet {options.sheet!r}. {hint}")
     return chosen[0], result["first_rows"], result["later_columns"]
 
@@ -212,7 +212,9 @@ def _as_cells(first_cells: list[Any], packed: PackedColumn, corrections: dict[in
     return column
 
 
-def read_workbook(content: bytes, file_format: str, options: Options, file_name: str) -> RawTable:
+def read_workbook(
+    content: bytes, file_format: str, options: ReaderOptions, file_name: str
+) -> RawTable:
     """Return the rows below the column names on the workbook's chosen sheet."""
     if file_format in ("xlsx", "xlsb"):
         content = move_parts_to_usual_paths(content, file_format)

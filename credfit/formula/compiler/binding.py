@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from credfit.errors import DataError, suggestion
+from credfit.errors import DataError, suggest_name
 from credfit.formula.compiler import hints, python, syntax
 from credfit.formula.compiler.functions import NAMESPACE, ORDER_DEPENDENT, STATISTICS
 from credfit.formula.compiler.portable import portable, restored
@@ -178,7 +178,7 @@ class _Binder:
     def _use_column(self, name: Any) -> ast.expr:
         """Record that a column is used, and return the node that refers to it."""
         if not isinstance(name, str) or name not in self._table_columns:
-            hint = suggestion(name, self._table_columns)
+            hint = suggest_name(name, self._table_columns)
             raise DataError(f"The table has no column {name!r}. {hint}")
         if name not in self.columns:
             self.columns.append(name)
@@ -263,7 +263,7 @@ class _Binder:
             raise DataError(f"A formula knows no function {first!r}. {hint}")
         column = dotted_name.rpartition(".")[0] if is_called else dotted_name  # less the method
         hint_for_r = hints.for_r_name(column) if column[0].isupper() else None  # such as TRUE
-        hint = hint_for_r or suggestion(column, self._table_columns)
+        hint = hint_for_r or suggest_name(column, self._table_columns)
         raise DataError(f"The table has no column {column!r}. {hint}")
 
 

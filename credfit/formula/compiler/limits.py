@@ -19,7 +19,7 @@ from credfit.formula.compiler.folding import MAX_TEXT_LENGTH
 from credfit.formula.compiler.nodes import Call, Constant, Node, Program
 from credfit.formula.operations.constants import UnsupportedError
 
-MOST_CODE = 20_000  # characters in an expression's code; callers check this before they parse it
+MAX_CODE_LENGTH = 20_000  # characters in an expression's code, checked before it is parsed
 _MAX_TRANSFORMS = 20  # splines and the like, each of which may build a wide matrix
 
 # A regular expression with r repetitions and b branches takes about b * length**r steps to match.
@@ -120,8 +120,9 @@ def _growth_by_replacements(call: Call) -> int:
     new = call.options.get("value", call.options["to_replace"])
     replacements = list(new.values()) if isinstance(new, dict) else _listed(new)
     uses_of_each = len(_patterns(call)) // max(len(replacements), 1)
-    counted = replacements[:_MAX_COUNTED_REPLACEMENTS]
-    one_pass = math.prod(1 + _longest_text(replacement) for replacement in counted)
+    # Each length that is not 0 at least doubles the bound, so the longest few decide the matter.
+    lengths = sorted(map(_longest_text, replacements), reverse=True)
+    one_pass = math.prod(1 + length for length in lengths[:_MAX_COUNTED_REPLACEMENTS])
     return one_pass ** min(uses_of_each, _MAX_COUNTED_REPLACEMENTS)
 
 

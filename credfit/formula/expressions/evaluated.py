@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import as_numbers, plain_column
-from credfit.dataframes.labels import Labels, encode
+from credfit.dataframes.frames import as_numbers, to_numpy_backed
+from credfit.dataframes.labels import Labels, factorize_labels
 from credfit.numerics.jet import Array
 
 
 @dataclass(frozen=True)
-class Evaluated:
+class ExpressionValues:
     """An expression's value in each of n rows.
 
     It has either ``numbers`` or ``labels``. It may have neither if every row is missing.
@@ -44,8 +44,8 @@ class Evaluated:
     held: Array | None = None
 
 
-def as_numbers_or_labels(values: Any, as_levels: bool | None, name: str) -> Evaluated:
-    """Convert a column, or a matrix of shape (n, k), to an `Evaluated`.
+def as_numbers_or_labels(values: Any, as_levels: bool | None, name: str) -> ExpressionValues:
+    """Convert a column, or a matrix of shape (n, k), to an `ExpressionValues`.
 
     A matrix always gives numbers. A column gives labels if ``as_levels`` is true, and numbers if it
     is false. If it is None, integers and floats give numbers, and any other dtype gives labels.
@@ -53,21 +53,21 @@ def as_numbers_or_labels(values: Any, as_levels: bool | None, name: str) -> Eval
     """
     if np.ndim(values) == 2:
         numbers = np.asarray(values, dtype=float).T
-        return Evaluated(missing=~np.isfinite(numbers).all(axis=0), numbers=numbers)
+        return ExpressionValues(missing=~np.isfinite(numbers).all(axis=0), numbers=numbers)
     column = values if isinstance(values, pd.Series) else pd.Series(values)
     # plain_column gives a numpy dtype, which would make floats of integer levels beside an NA.
     if not (as_levels and column.dtype.kind in "iuf"):
-        column = plain_column(column)
+        column = to_numpy_backed(column)
     if as_levels is False or (as_levels is None and column.dtype.kind in "iuf"):
         numbers = as_numbers(column, name)
-        return Evaluated(missing=~np.isfinite(numbers), numbers=numbers[None])
-    labels = encode(column, is_small=True)
+        return ExpressionValues(missing=~np.isfinite(numbers), numbers=numbers[None])
+    labels = factorize_labels(column, is_small=True)
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     order = column.dtype.categories.tolist() if is_categorical else None
-    return Evaluated(missing=labels.missing, labels=labels, order=order)
+    return ExpressionValues(missing=labels.missing, labels=labels, order=order)
 
 
-def expand_to_all_rows(result: Evaluated, is_included: Array) -> Evaluated:
+def expand_to_all_rows(result: ExpressionValues, is_included: Array) -> ExpressionValues:
     """Expand a result for the rows that ``is_included`` marks, so that the others are missing."""
     if is_included.all():
         return result
@@ -81,4 +81,4 @@ def expand_to_all_rows(result: Evaluated, is_included: Array) -> Evaluated:
         labels = Labels(np.where(missing, -1, result.labels.codes[positions]), result.labels.values)
     if result.held is not None:
         held = is_included & result.held[positions]
-    return Evaluated(missing, numbers, labels, result.order, held)
+    return ExpressionValues(missing, numbers, labels, result.order, held)

@@ -26,10 +26,10 @@ import pandas as pd
 
 from credfit.dataframes.column_types import ColumnType
 from credfit.dataframes.frames import column, is_missing
-from credfit.errors import CredfitError, DataError, suggestion
+from credfit.errors import CredfitError, DataError, suggest_name
 from credfit.formula.compiler import hints, syntax
 from credfit.formula.compiler.binding import bind
-from credfit.formula.compiler.limits import MOST_CODE, check_cost
+from credfit.formula.compiler.limits import MAX_CODE_LENGTH, check_cost
 from credfit.formula.compiler.nodes import (
     Column,
     Constant,
@@ -45,7 +45,7 @@ from credfit.formula.compiler.portable import restored
 from credfit.formula.compiler.program import compile_code
 from credfit.formula.expressions import user_code
 from credfit.formula.expressions.evaluated import (
-    Evaluated,
+    ExpressionValues,
     as_numbers_or_labels,
     expand_to_all_rows,
 )
@@ -134,7 +134,9 @@ class Expression:
         if text in table_columns and text.replace(".", "_").isidentifier():
             return replace(cls.of_column(text), text=text)
         if text.isidentifier():
-            raise DataError(f"The table has no column {text!r}. {suggestion(text, table_columns)}")
+            raise DataError(
+                f"The table has no column {text!r}. {suggest_name(text, table_columns)}"
+            )
         try:
             tree = syntax.parse(text)
         except SyntaxError as error:
@@ -181,7 +183,7 @@ class Expression:
             with _as_data_errors(self.text):
                 return compile_code(self.code, self.columns, self._constant_values, is_trusted=True)
         try:
-            require(len(self.code) <= MOST_CODE)
+            require(len(self.code) <= MAX_CODE_LENGTH)
             program = compile_code(self.code, self.columns, self.constants, is_trusted=False)
             check_cost(program)
         except Exception as error:  # a file's code can fail in any way, down to a RecursionError
@@ -202,12 +204,12 @@ class Expression:
         return isinstance(self.program.root, Column)
 
     @property
-    def is_curve(self) -> bool:
+    def is_scaled_or_basis(self) -> bool:
         """Whether it centres, scales or expands into a basis, so that it has no effect per unit."""
         return any(operation_name(node) in SCALINGS_AND_BASES for node in self.program.nodes)
 
     @property
-    def has_own_code(self) -> bool:
+    def has_user_code(self) -> bool:
         """Whether a part of it is left to Python, as a call of the user's function is."""
         return any(isinstance(node, UserCode) for node in self.program.nodes)
 
@@ -218,7 +220,7 @@ class Expression:
             raise DataError(f"In {self.text}, {name} must be the same for all rows.")
         return node.value
 
-    def refuse_ordered(self) -> None:
+    def refuse_order_dependence(self) -> None:
         """Raise an error if it calls a function like ``rank``, which depends on the other rows."""
         for node in self.program.nodes:
             if isinstance(node, UserCode):
@@ -240,7 +242,7 @@ class Expression:
     def _interpreter(self, table: pd.DataFrame) -> Interpreter:
         return Interpreter(table, self.types, self._constant_values, self.is_level)
 
-    def unusable_inputs(self, table: pd.DataFrame) -> Array:
+    def rows_certain_to_be_missing(self, table: pd.DataFrame) -> Array:
         """Mark the rows that will be missing whatever is learnt, so that the fit can drop them."""
         with _as_data_errors(self.text):
             return self._interpreter(table).evaluate(self.program.root).missing
@@ -326,7 +328,7 @@ class Expression:
 
     # Evaluating
 
-    def evaluate(self, table: pd.DataFrame, as_levels: bool | None = None) -> Evaluated:
+    def evaluate(self, table: pd.DataFrame, as_levels: bool | None = None) -> ExpressionValues:
         """Return the value in every row of a table, as numbers or as the labels of a factor.
 
         ``as_levels`` asks for labels if true and for numbers if false. If it is None, the dtype of
@@ -342,11 +344,11 @@ class Expression:
         # even under fillna, so such a row is not priced either.
         incomplete = np.any([is_missing(column(table, name)) for name in self.columns], axis=0)
         if incomplete.all():
-            return Evaluated(missing=incomplete)
+            return ExpressionValues(missing=incomplete)
         complete_rows = table[~incomplete] if incomplete.any() else table
         return expand_to_all_rows(self._interpret(complete_rows, as_levels), ~incomplete)
 
-    def _interpret(self, table: pd.DataFrame, as_levels: bool | None) -> Evaluated:
+    def _interpret(self, table: pd.DataFrame, as_levels: bool | None) -> ExpressionValues:
         """Run the program on a table, and convert its values as `evaluate` describes."""
         if self.program.factor_options is not None:
             as_levels = True
@@ -354,6 +356,6 @@ class Expression:
             interpreter = self._interpreter(table)
             value = interpreter.evaluate(self.program.root)
             if value.missing.all():
-                return Evaluated(missing=value.missing)
+                return ExpressionValues(missing=value.missing)
             result = as_numbers_or_labels(value.values, as_levels, self.text)
         return replace(expand_to_all_rows(result, ~value.missing), held=interpreter.beyond_range)

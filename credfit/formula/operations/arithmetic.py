@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import plain_column
+from credfit.dataframes.frames import to_numpy_backed
 
 _INT64_LIMIT = 2.0**63  # the first number that int64 cannot hold
 _NUMBER_KINDS = "biufmM"  # numpy's letters for booleans, integers, floats, durations and dates
@@ -31,7 +31,9 @@ def decode_categorical(operand: Any) -> Any:
     """Return a categorical as the numbers or text that it stands for, and the rest unchanged."""
     if not is_categorical(operand):
         return operand
-    return plain_column(operand.astype(object if operand.hasnans else operand.cat.categories.dtype))
+    return to_numpy_backed(
+        operand.astype(object if operand.hasnans else operand.cat.categories.dtype)
+    )
 
 
 def _widen_integers(operand: Any) -> Any:

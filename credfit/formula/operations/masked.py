@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import is_missing, plain_column
+from credfit.dataframes.frames import is_missing, to_numpy_backed
 from credfit.numerics.jet import Array
 
 
@@ -67,7 +67,7 @@ class MaskedColumn:
             return self.values
         original = self.table_column
         if original is not None and original.dtype.kind == self.values.dtype.kind == "f":
-            return plain_column(original).astype(self.values.dtype)
+            return to_numpy_backed(original).astype(self.values.dtype)
         if self.values.ndim == 2:
             every_row = np.ones_like(self.missing)
             return np.where(self.missing[:, None], np.nan, self.values_in(every_row))
@@ -87,7 +87,7 @@ def as_column(values: Any) -> Any:
         return values.to_numpy()
     if isinstance(values, np.ndarray) and (values.dtype != object or values.ndim != 1):
         return values
-    return plain_column(pd.Series(values).reset_index(drop=True))
+    return to_numpy_backed(pd.Series(values).reset_index(drop=True))
 
 
 def any_missing(operands: Sequence[Any]) -> Array:

@@ -20,11 +20,13 @@ import numpy as np
 
 from credfit.linear.algebra.regression import cov_re_entries, cov_re_matrix
 from credfit.numerics.jet import Array
-from credfit.numerics.parameters import Parameter, Signed, StructuralParameters, Values
+from credfit.numerics.parameters import ArcsinhScale, Parameter, StructuralParameters, Values
 
 WHITENED_RATIO = "whitened_ratio"  # the key under which `linked` adds the matrix L L' to the values
 
-_ENTRY_SCALE = Signed(-1e9, 1e9)  # An entry of L moves as its arcsinh, within very wide limits.
+_ENTRY_SCALE = ArcsinhScale(
+    -1e9, 1e9
+)  # An entry of L moves as its arcsinh, within very wide limits.
 _NEGLIGIBLE_CHANGE = 1e-6  # A flat direction with a smaller scaled entry leaves that entry alone.
 _VARIANCE_WEIGHT = 1e-6  # So small a weight lets the variances only break ties.
 _BISECTION_STEPS = 49  # enough to reach the precision of a float

@@ -27,7 +27,7 @@ from scipy.sparse.linalg import splu
 
 from credfit.errors import DataError
 from credfit.linear.algebra.risks import EquicorrelatedErrors, marginal_volume
-from credfit.numerics.design import WIDE
+from credfit.numerics.design import MAX_NARROW_LEVELS
 from credfit.numerics.jet import Array
 from credfit.numerics.split import SplitMatrix
 
@@ -49,7 +49,7 @@ def sum_by_risk_and_level(
 ) -> DenseOrSparse:
     """Sum the values into a table of risks by levels, which is sparse if there are many levels."""
     n_risks, n_levels = shape
-    if n_levels <= WIDE:
+    if n_levels <= MAX_NARROW_LEVELS:
         return np.bincount(risk * n_levels + level, values, n_risks * n_levels).reshape(shape)
     table = sparse.csr_array((values, (risk, level)), shape=shape)
     is_crossed = table.nnz > n_risks

@@ -25,14 +25,18 @@ _ITERATION_TOLERANCE = 1e-10  # the relative change at which Hachemeister's iter
 _MAX_ITERATIONS = 20_000  # It converges slowly when the limit is a singular matrix.
 
 
-def entry_name(first: str, second: str) -> str:
+def cov_re_entry_name(first: str, second: str) -> str:
     """Return the parameter name of the covariance between two varying coefficients."""
     return f"cov_re[{first}, {second}]"
 
 
 def cov_re_entries(names: list[str]) -> dict[str, tuple[int, int]]:
     """Map each parameter's name to its row and column in the lower triangle of ``cov_re``."""
-    return {entry_name(names[j], names[i]): (i, j) for i in range(len(names)) for j in range(i + 1)}
+    return {
+        cov_re_entry_name(names[j], names[i]): (i, j)
+        for i in range(len(names))
+        for j in range(i + 1)
+    }
 
 
 def cov_re_matrix(values: Values, names: list[str]) -> Array:

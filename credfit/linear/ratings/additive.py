@@ -5,9 +5,9 @@ which has a few sums for each risk, and `AdditiveRating.statistics` says what is
 
 `Quotes` are the rows to be priced. ``quotes.predictor`` is x beta plus the offset,
 ``quotes.volume`` is the weight, and ``quotes.group`` is the position of the row's risk in the
-history, or -1 for a new risk. ``fit.history_sum(name, group)`` looks up one of the sums, and gives 0 for a
-new risk. ``self.values`` has the structural parameters, of which sigma2 is the error variance of a
-row of unit weight.
+history, or -1 for a new risk. ``fit.history_sum(name, group)`` looks up one of the sums, and gives
+0 for a new risk. ``self.values`` has the structural parameters, of which sigma2 is the error
+variance of a row of unit weight.
 """
 
 from abc import abstractmethod
@@ -126,7 +126,9 @@ class AdditiveRating(Rating):
         """Return the columns of ``explain_premium``. A new risk's mean experience is NaN."""
         effects = self.predict_effects(quotes)
         weight = self.fit.history_sum("weight", quotes.group)
-        experience = self.fit.history_sum("total", quotes.group) / np.where(weight > 0, weight, np.nan)
+        experience = self.fit.history_sum("total", quotes.group) / np.where(
+            weight > 0, weight, np.nan
+        )
         return {
             "prior": quotes.predictor,
             "portfolio_effect": effects.portfolio_effect,

@@ -29,7 +29,7 @@ from credfit.distributions.distribution import Predictive
 from credfit.errors import DataError
 from credfit.experience_rating.history import Cells, Contributions, History
 from credfit.experience_rating.quotes import Quotes
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.linear.algebra.crossed import (
     CrossedSolver,
     CrossedSums,
@@ -42,7 +42,7 @@ from credfit.linear.ratings.additive import AdditiveRating, PredictedEffects
 from credfit.linear.ratings.next_level import next_levels
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import batches, expand, lookup, sum_by
+from credfit.numerics.ragged import batches, expand_runs, lookup, sum_by
 from credfit.numerics.split import SplitMatrix
 
 # Every prediction is made from two columns: the residuals, and a column of ones. The predictor is
@@ -127,7 +127,7 @@ def _quadratic_forms(matrix: Array, row: Array, column: Array, value: Array, n_r
     matrix_times_d = np.zeros(len(row))
     for batch in batches(row_length[row], _PAIRS_PER_BATCH):
         # Pair each entry i of the batch with every entry j of the same row.
-        i, position = expand(row_length[row[batch]])
+        i, position = expand_runs(row_length[row[batch]])
         j = row_start[row[batch]][i] + position
         matrix_times_d[batch] = np.bincount(i, matrix[column[batch][i], column[j]] * value[j])
     return sum_by(row, matrix_times_d * value, n_rows)
@@ -149,13 +149,13 @@ class CommonRating(AdditiveRating):
     def effect_variance(self) -> float:
         return self.values["tau2"]
 
-    def qualified(self) -> dict[str, str]:
+    def summary_labels(self) -> dict[str, str]:
         """Return the summary's labels for the parameters that depend on an unidentified rho."""
         if "rho" not in self.fit.estimates.unidentified:
             return {}
         return {name: f"{name} (given rho = 0)" for name in ("sigma2", "tau2")}
 
-    def facts(self) -> list[tuple[str, str]]:
+    def summary_options(self) -> list[tuple[str, str]]:
         """Return the options that the head of the summary shows."""
         return [("Family:", self.fit.options["family"]), ("Target:", self.fit.options["target"])]
 
@@ -173,7 +173,7 @@ class CommonRating(AdditiveRating):
         by_cell = {"weight": rows.volume, "root": sqrt_weight, "residual": by_risk["residual"]}
         return by_risk, Cells(rows.group, level_of_rows(rows), by_cell)
 
-    def compacted(self, history: History) -> History:
+    def finish_history(self, history: History) -> History:
         """Return the history unchanged, unless it has grown too long for a negative rho."""
         longest = history.sums["rows"].max()
         rho = self.values["rho"]
@@ -191,7 +191,7 @@ class CommonRating(AdditiveRating):
             required = required | {"weights"}
         return required, optional
 
-    def next_period(self, unseen: Unseen) -> Quotes:
+    def next_period(self, unseen: UnseenLevelRule) -> Quotes:
         """Return a row to price for each risk's next period, with that period's level."""
         quotes = super().next_period(unseen)
         history = self.fit.history
@@ -292,8 +292,12 @@ class CommonRating(AdditiveRating):
             return predictor.per_weight * net + predictor.per_sqrt_weight * sqrt_net
 
         fit = self.fit
-        effect = own_part(_RESIDUALS, fit.history_sum("residual", group), fit.history_sum("root_residual", group))
-        credibility = own_part(_ONES, fit.history_sum("weight", group), fit.history_sum("root", group))
+        effect = own_part(
+            _RESIDUALS, fit.history_sum("residual", group), fit.history_sum("root_residual", group)
+        )
+        credibility = own_part(
+            _ONES, fit.history_sum("weight", group), fit.history_sum("root", group)
+        )
         return PredictedEffects(
             portfolio_effect=common[:, _RESIDUALS],
             own_effect=effect,

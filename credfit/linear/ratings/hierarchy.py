@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.labels import Labels, locate
+from credfit.dataframes.labels import Labels, locate_labels
 from credfit.experience_rating.quotes import Quotes
 from credfit.linear.algebra.nested import credibility_by_level, number_children, parents_of
 from credfit.linear.nested_covariance import NestedCovariance
@@ -93,7 +93,7 @@ class HierarchyRating(AdditiveRating):
         nodes = []
         for fitted_paths in self._outer_node_paths:
             ancestors = _ancestors(ids.values, fitted_paths.nlevels)
-            node_of_ancestor = locate(ancestors.values, fitted_paths, "groups")
+            node_of_ancestor = locate_labels(ancestors.values, fitted_paths, "groups")
             node_of_id = ancestors.translate(node_of_ancestor)
             nodes.append(ids.translate(node_of_id))
         return [*nodes, risk]

@@ -23,7 +23,7 @@ are:
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, listing
+from credfit.errors import DataError, format_items
 from credfit.experience_rating.history import Cells, History
 from credfit.experience_rating.quotes import Quotes
 from credfit.model_frame.roles import Roles
@@ -95,7 +95,7 @@ def _levels_of_next_periods(
         position = np.full(len(next_period), -1)
     is_unknown = (position < 0) & (next_period <= last_periods[-1])
     if is_unknown.any():
-        risks = listing(quotes.index[is_unknown], _RISKS_NAMED)
+        risks = format_items(quotes.index[is_unknown], _RISKS_NAMED)
         raise DataError(
             f"The level of {column_title} in the next period of {risks} is not known. {_REMEDY}"
         )

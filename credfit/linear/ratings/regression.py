@@ -10,8 +10,8 @@ A row to be priced with the covariates x and z has the premium x beta + z' mean.
 are centred if the intercept varies. Only the coefficients and effects that users see are converted
 back to the uncentred columns.
 
-The *history* keeps sums for each risk, and ``fit.history_sum(name, group)`` looks one up. ``group`` has
-positions in the history, with -1 for a new risk, whose sums are 0. `Quotes` are the rows to be
+The *history* keeps sums for each risk, and ``fit.history_sum(name, group)`` looks one up. ``group``
+has positions in the history, with -1 for a new risk, whose sums are 0. `Quotes` are the rows to be
 priced: ``quotes.predictor`` is x beta plus the offset, and ``quotes.volume`` is the weight.
 """
 
@@ -24,7 +24,7 @@ import pandas as pd
 from credfit.errors import DataError
 from credfit.experience_rating.history import Contributions
 from credfit.experience_rating.quotes import Quotes
-from credfit.formula.unseen import Unseen
+from credfit.formula.unseen import UnseenLevelRule
 from credfit.linear.algebra.regression import cov_re_matrix, transposed
 from credfit.linear.ratings.additive import AdditiveRating, PredictedEffects
 from credfit.linear.regression_covariance import RegressionCovariance
@@ -126,7 +126,7 @@ class RegressionRating(AdditiveRating):
         variance_ratio = np.einsum("ni,ni->n", z, at_z[:, _COVARIANCE]) + 1.0 / quotes.volume
         return quotes.predictor + at_z[:, _MEAN], self.values["sigma2"] * variance_ratio
 
-    def next_period(self, unseen: Unseen) -> Quotes:
+    def next_period(self, unseen: UnseenLevelRule) -> Quotes:
         """Refuse to price without rows, because the history does not give the next z."""
         raise DataError(
             "Hachemeister needs the next period's covariates. Pass the rows to price as data."

@@ -18,7 +18,7 @@ import pandas as pd
 
 from credfit.dataframes.column_types import ColumnType
 from credfit.dataframes.partitions import Partitions
-from credfit.errors import import_extra, listing, warn
+from credfit.errors import format_items, import_extra, warn
 
 _SAMPLE_ROWS = 1_000  # the number of values from which a column's type is inferred
 _RESTORED_KINDS = ("integer", "float", "boolean", "day", "date")
@@ -111,7 +111,7 @@ def _is_persisted(step: Any) -> bool:
     )
 
 
-def possibly_numbers(table: Any, names: list[str]) -> set[str]:
+def columns_of_unknown_type(table: Any, names: list[str]) -> set[str]:
     """Return those of the named text columns whose original type the expression does not show."""
     table = table[[name for name in _text_columns(table) if name in names]]
     persisted = [_table_at(step) for step in _table_steps(table.expr) if _is_persisted(step)]
@@ -131,7 +131,7 @@ def _decimal_evidence(partition: pd.DataFrame, name: str) -> tuple[bool, bool]:
     return texts.astype(float).is_unique, bool(texts.str.contains(".", regex=False).any())
 
 
-def with_decimals(tables: Partitions, names: list[str]) -> Partitions:
+def restore_decimals(tables: Partitions, names: list[str]) -> Partitions:
     """Convert those of the named text columns that hold decimal fractions to floats, and warn."""
     decimal_columns = []
     for name in names:
@@ -141,8 +141,8 @@ def with_decimals(tables: Partitions, names: list[str]) -> Partitions:
     if not decimal_columns:
         return tables
     warn(
-        f"Read as numbers: {listing(decimal_columns)}. Dask makes text of decimals, and this table "
-        "no longer tells what it held. Convert such a column with .astype(float) if it holds "
+        f"Read as numbers: {format_items(decimal_columns)}. Dask makes text of decimals, and this "
+        "table no longer tells what it held. Convert such a column with .astype(float) if it holds "
         "numbers, or with .astype('category') if it holds codes."
     )
     return tables.map(restore_types, dict.fromkeys(decimal_columns, ColumnType("float", "float64")))

@@ -5,11 +5,11 @@ are quoted with it. credfit cannot see what a function does, so it evaluates the
 subsets of the table, and refuses it if any row's value changes. This is a test, and not a proof.
 
 At the fit, `check_row_by_row` does this, and returns a few *control rows* with their values. At
-each prediction, `Controls.check` repeats the test on the new table, with the control rows added.
+each prediction, `ControlRows.check` repeats the test on the new table, with the control rows added.
 
-An `Expression` is one part of a formula, such as ``f(x)``. Its value on a table is an `Evaluated`,
-which marks the ``missing`` rows, and has either ``numbers`` of shape (columns, rows) or categorical
-``labels`` (an integer code for each row, and the distinct values).
+An `Expression` is one part of a formula, such as ``f(x)``. Its value on a table is an
+`ExpressionValues`, which marks the ``missing`` rows, and has either ``numbers`` of shape (columns,
+rows) or categorical ``labels`` (an integer code for each row, and the distinct values).
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ import pandas as pd
 
 from credfit.dataframes.frames import is_missing
 from credfit.errors import DataError
-from credfit.formula.expressions.evaluated import Evaluated
+from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.formula.expressions.expression import Expression, row_dependence_error
 from credfit.numerics.jet import Array
 
@@ -38,7 +38,7 @@ def _sort_key(column: pd.Series) -> Array:
     return pd.factorize(column)[0]
 
 
-def _orderings(table: pd.DataFrame, result: Evaluated) -> Iterator[Array]:
+def _orderings(table: pd.DataFrame, result: ExpressionValues) -> Iterator[Array]:
     """Yield the positions of the rows with a result, sorted by that result and by each column."""
     rows = np.flatnonzero(~result.missing)
     if not len(rows):
@@ -49,7 +49,7 @@ def _orderings(table: pd.DataFrame, result: Evaluated) -> Iterator[Array]:
         yield rows[np.argsort(key[rows], kind="stable")]
 
 
-def _test_subsets(table: pd.DataFrame, result: Evaluated) -> list[Array]:
+def _test_subsets(table: pd.DataFrame, result: ExpressionValues) -> list[Array]:
     """Return the subsets on which to evaluate again, as arrays of row positions.
 
     Most are chosen so that their statistics differ from the whole table's: a row with a missing
@@ -65,7 +65,7 @@ def _test_subsets(table: pd.DataFrame, result: Evaluated) -> list[Array]:
     return list(distinct.values())
 
 
-def _row_values(result: Evaluated, rows: Array) -> list[Any]:
+def _row_values(result: ExpressionValues, rows: Array) -> list[Any]:
     """Return an item for each row position: a label, an array of numbers, or None if missing."""
     missing = result.missing[rows]
     present_rows = rows[~missing]
@@ -91,7 +91,7 @@ def _same_values(actual: list[Any], expected: list[Any]) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Controls:
+class ControlRows:
     """A few rows of the fit, which a model keeps in order to test a user's function on new tables.
 
     Attributes
@@ -105,7 +105,7 @@ class Controls:
     table: pd.DataFrame
     values: list[Any]
 
-    def check(self, expression: Expression, table: pd.DataFrame, result: Evaluated) -> None:
+    def check(self, expression: Expression, table: pd.DataFrame, result: ExpressionValues) -> None:
         """Refuse the expression's ``result`` on a new table if it cannot be relied on.
 
         The control rows must still get the values of the fit. And subsets of the new table must get
@@ -133,7 +133,9 @@ class Controls:
                 raise row_dependence_error(expression.text)
 
 
-def check_row_by_row(expression: Expression, table: pd.DataFrame, result: Evaluated) -> Controls:
+def check_row_by_row(
+    expression: Expression, table: pd.DataFrame, result: ExpressionValues
+) -> ControlRows:
     """Refuse an expression if subsets of the table get other values than in its whole ``result``.
 
     Return control rows that are spread evenly over the ranks of the result and of each input.
@@ -155,4 +157,4 @@ def check_row_by_row(expression: Expression, table: pd.DataFrame, result: Evalua
     ]
     control_rows = np.unique(evenly_spaced)
     control_table = table.iloc[control_rows].reset_index(drop=True)
-    return Controls(control_table, _row_values(result, control_rows))
+    return ControlRows(control_table, _row_values(result, control_rows))

@@ -34,14 +34,14 @@ from scipy import special
 
 from credfit.distributions.closed_form import GB2, NegativeBinomial, Normal
 from credfit.distributions.distribution import Predictive
-from credfit.distributions.mixtures import BetaBinomialShare
+from credfit.distributions.mixtures import BetaBinomialProportion
 from credfit.effects.gamma import GammaLaw
 from credfit.families.gamma import Gamma
 from credfit.families.poisson import Poisson
-from credfit.model_frame.outcomes import Counts, Outcome, Positive, Shares
+from credfit.model_frame.outcomes import ClaimCounts, Outcome, PositiveAmounts, Proportions
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array, Value, log, log1p
-from credfit.numerics.parameters import Between, FromZero, Linear, Log, Scale, Values
+from credfit.numerics.parameters import LinearScale, Log1pScale, LogitScale, LogScale, Scale, Values
 from credfit.numerics.special import HALF_LOG_2PI, log_beta_binomial, log_choose
 
 # Estimated probabilities stay this far from 0 and 1, where their logs have no finite derivative.
@@ -149,7 +149,7 @@ class ConjugatePair(ABC):
 
         The arguments are the mean and standard deviation of the `observed_levels`.
         """
-        return Log()
+        return LogScale()
 
     def displace_mean(self, mean: float, sd: float, steps: Array) -> Array:
         """Return the means that lie ``steps`` away from ``mean``, for use as starting values.
@@ -166,7 +166,7 @@ class PoissonGamma(ConjugatePair):
     A row's count is its claims, and its total is its expected claims at the prior mean m.
     """
 
-    outcome = Counts()
+    outcome = ClaimCounts()
     # kappa is an amount of exposure, and exp(eta) multiplies the exposure.
     absorbs_intercept = ("mean", "kappa")
     _family = Poisson()
@@ -183,7 +183,7 @@ class PoissonGamma(ConjugatePair):
         return row_term, claims, expected
 
     def log_marginal(self, count: Array, total: Value, regime: Regime) -> Value:
-        return self._relative_level(regime).log_m(count, total)
+        return self._relative_level(regime).log_mixing_integral(count, total)
 
     def posterior(self, count: Array, total: Array, regime: Regime) -> tuple[Array, Array]:
         level_mean = regime.mean * self._relative_level(regime).moment(count, total, 1)
@@ -207,7 +207,7 @@ class PoissonGamma(ConjugatePair):
 
     def optimiser_scale_of_mean(self, data_mean: float, data_sd: float) -> Scale:
         # The scale turns linear near 0, so that the search can reach a regime without claims.
-        return FromZero(0.01 * data_mean, low=1e-9 * data_mean)
+        return Log1pScale(0.01 * data_mean, low=1e-9 * data_mean)
 
 
 class GammaInverseGamma(ConjugatePair):
@@ -218,7 +218,7 @@ class GammaInverseGamma(ConjugatePair):
     an amount of weight 1 is exponential.
     """
 
-    outcome = Positive()
+    outcome = PositiveAmounts()
     has_heavy_tail = True
     _family = Gamma(dependence=False)
 
@@ -239,7 +239,9 @@ class GammaInverseGamma(ConjugatePair):
         return row_term, weight, total
 
     def log_marginal(self, count: Array, total: Value, regime: Regime) -> Value:
-        return self._prior_of_u(regime).log_m(count, total / regime.phi, 1.0 / regime.phi)
+        return self._prior_of_u(regime).log_mixing_integral(
+            count, total / regime.phi, 1.0 / regime.phi
+        )
 
     def posterior(self, count: Array, total: Array, regime: Regime) -> tuple[Array, Array]:
         # This is the credibility formula. The equal c E[1 / u] loses digits at a small kappa.
@@ -307,7 +309,7 @@ class NormalNormal(ConjugatePair):
         return regime.mean + (sd * special.ndtri(q) if sd else 0.0)
 
     def optimiser_scale_of_mean(self, data_mean: float, data_sd: float) -> Scale:
-        return Linear(data_sd)
+        return LinearScale(data_sd)
 
     def displace_mean(self, mean: float, sd: float, steps: Array) -> Array:
         return mean + steps * sd
@@ -319,7 +321,7 @@ class BinomialBeta(ConjugatePair):
     A row's count is its number of trials, and its total is its number of successes.
     """
 
-    outcome = Shares()
+    outcome = Proportions()
     mean_range = (0.0, 1.0)
 
     def row_contributions(
@@ -343,7 +345,7 @@ class BinomialBeta(ConjugatePair):
     def predictive(
         self, mean: Array, level_mean: Array, inverse_kappa: Array, phi: Array, weight: Array
     ) -> Predictive:
-        return BetaBinomialShare(mean, inverse_kappa, weight)
+        return BetaBinomialProportion(mean, inverse_kappa, weight)
 
     def prior_quantile(self, regime: Regime, q: float) -> float:
         if not regime.inverse_kappa:
@@ -357,7 +359,7 @@ class BinomialBeta(ConjugatePair):
 
     def optimiser_scale_of_mean(self, data_mean: float, data_sd: float) -> Scale:
         # This is a logit, stretched by the margin so that its limits can be reached.
-        return Between(MIN_PROBABILITY, 1.0 - MIN_PROBABILITY, margin=1e-3)
+        return LogitScale(MIN_PROBABILITY, 1.0 - MIN_PROBABILITY, margin=1e-3)
 
     def displace_mean(self, mean: float, sd: float, steps: Array) -> Array:
         tilted_mean = mean * np.exp(steps)
@@ -365,7 +367,7 @@ class BinomialBeta(ConjugatePair):
 
 
 # The pair for each value of the model's argument ``family``
-FAMILIES: dict[str, ConjugatePair] = {
+CONJUGATE_PAIRS: dict[str, ConjugatePair] = {
     "poisson": PoissonGamma(),
     "gamma": GammaInverseGamma(),
     "exponential": GammaInverseGamma(has_phi=False),

@@ -5,10 +5,10 @@ asked for without a new table. Each policyholder's latest row is then reused wit
 column moved on, so a stand-in would keep its old value. The flags that are found here, during the
 fit, let the pricing code refuse or warn.
 
-A *factor* is one expression of the formula, and an `Evaluated` is its value on each row: either
-``labels`` (integer codes into distinct values) or ``numbers`` of shape (columns, rows). The table
-may be in several Dask *partitions*. Each is examined by `period_mappings`, and `stand_in_flags`
-combines the results.
+A *factor* is one expression of the formula, and an `ExpressionValues` is its value on each row:
+either ``labels`` (integer codes into distinct values) or ``numbers`` of shape (columns, rows). The
+table may be in several Dask *partitions*. Each is examined by `period_mappings`, and
+`stand_in_flags` combines the results.
 """
 
 from collections.abc import Sequence
@@ -16,14 +16,16 @@ from typing import Any
 
 import numpy as np
 
-from credfit.formula.expressions.evaluated import Evaluated
+from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.model_frame.schema import Schema
-from credfit.model_frame.screening import Screen
+from credfit.model_frame.screening import ScreenedTable
 from credfit.numerics.jet import Array
 
 # These bits are saved among the flags of the policyholders' history, which also uses 1 and 2.
-DATED_LEVEL = 4  # Each level of some categorical factor occurs in one period only.
-DATED_NUMBER = 8  # Some numeric factor has one value in each period, and another in every other.
+LEVELS_FOLLOW_PERIOD = 4  # Each level of some categorical factor occurs in one period only.
+NUMBER_FOLLOWS_PERIOD = (
+    8  # Some numeric factor has one value in each period, and another in every other.
+)
 
 _TRIAL_ROWS = 2_000  # enough to rule out most factors without a pass over the whole table
 _MIN_PERIODS_OF_TREND = 3  # With two periods, the number could be a step that stays in force.
@@ -33,7 +35,7 @@ _MIN_PERIODS_OF_TREND = 3  # With two periods, the number could be a step that s
 PeriodMapping = dict[Any, tuple[Any, ...]] | None
 
 
-def _period_mapping(evaluated: Evaluated, rows: Array, period: Array) -> PeriodMapping:
+def _period_mapping(evaluated: ExpressionValues, rows: Array, period: Array) -> PeriodMapping:
     """Return one factor's mapping in the rows at these positions, whose periods are ``period``."""
     if evaluated.labels is not None:
         keys = evaluated.labels.codes[rows]
@@ -52,7 +54,7 @@ def _period_mapping(evaluated: Evaluated, rows: Array, period: Array) -> PeriodM
 
 
 def period_mappings(
-    screen: Screen, evaluated_factors: list[Evaluated], schema: Schema
+    screen: ScreenedTable, evaluated_factors: list[ExpressionValues], schema: Schema
 ) -> list[PeriodMapping]:
     """Return each factor's mapping in one partition.
 
@@ -96,14 +98,14 @@ def _merge_mappings(mappings: Sequence[PeriodMapping]) -> dict[Any, tuple[Any, .
 
 
 def stand_in_flags(schema: Schema, mappings_by_partition: list[list[PeriodMapping]]) -> int:
-    """Return the union of the bits `DATED_LEVEL` and `DATED_NUMBER` that some factor earns."""
+    """Return the bits `LEVELS_FOLLOW_PERIOD` and `NUMBER_FOLLOWS_PERIOD` of all the factors."""
     flags = 0
     for i, factor in enumerate(schema.formula.factors):
         mapping = _merge_mappings([mappings[i] for mappings in mappings_by_partition])
         n_distinct_values = len(set(mapping.values()))
         if factor.levels is not None:
             if n_distinct_values > 1:  # The levels span more than one period.
-                flags |= DATED_LEVEL
+                flags |= LEVELS_FOLLOW_PERIOD
         elif n_distinct_values == len(mapping) >= _MIN_PERIODS_OF_TREND:
-            flags |= DATED_NUMBER
+            flags |= NUMBER_FOLLOWS_PERIOD
     return flags

@@ -8,8 +8,8 @@ steps, which `credfit.model_frame` calls for each factor:
    one partition to a small summary.
 2. `learn_factor` combines the summaries of all partitions into a `Factor`.
 
-An `Expression` is a factor's compiled code, and an `Evaluated` is its value on every row of a
-partition. That value is either ``numbers``, of shape (columns, rows), or ``labels``, which are
+An `Expression` is a factor's compiled code, and an `ExpressionValues` is its value on every row of
+a partition. That value is either ``numbers``, of shape (columns, rows), or ``labels``, which are
 integer ``codes`` into an index of distinct ``values``. The argument ``rows`` selects the rows that
 are fitted. It is a mask, or ``slice(None)`` for all rows.
 """
@@ -23,13 +23,13 @@ import numpy as np
 import pandas as pd
 from patsy.util import SortAnythingKey
 
-from credfit.dataframes.frames import as_numbers, column, plain_column
-from credfit.dataframes.labels import Labels, concatenate, look_alikes
-from credfit.errors import DataError, listing
+from credfit.dataframes.frames import as_numbers, column, to_numpy_backed
+from credfit.dataframes.labels import Labels, concatenate_labels, look_alikes
+from credfit.errors import DataError, format_items
 from credfit.formula.coding import check_design_width
-from credfit.formula.expressions.evaluated import Evaluated
+from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.formula.expressions.expression import Expression
-from credfit.formula.expressions.trial import Controls, check_row_by_row
+from credfit.formula.expressions.row_independence import ControlRows, check_row_by_row
 from credfit.formula.formula import Factor
 from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.reference_levels import resolve_reference, treatment_reference_position
@@ -72,7 +72,7 @@ class NumericSummary:
     minima: Array
     maxima: Array
     input_range: _InputRange | None
-    controls: Controls | None
+    controls: ControlRows | None
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class CategoricalSummary:
 
     rows_with_claims: dict[Any, int]
     categories: list[Any] | None
-    controls: Controls | None
+    controls: ControlRows | None
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class GroupingSummary:
 
     levels: pd.Index
     categories: list[Any] | None
-    controls: Controls | None
+    controls: ControlRows | None
 
 
 FactorSummary: TypeAlias = NumericSummary | CategoricalSummary | GroupingSummary
@@ -126,7 +126,7 @@ class LearntFactor:
 
 def summarise_factor(
     expression: Expression,
-    evaluated: Evaluated,
+    evaluated: ExpressionValues,
     table: pd.DataFrame,
     rows: Array | slice,
     claim_rows: Array,
@@ -154,25 +154,25 @@ def summarise_factor(
 
 
 def summarise_grouping(
-    expression: Expression, evaluated: Evaluated, table: pd.DataFrame, rows: Array | slice
+    expression: Expression, evaluated: ExpressionValues, table: pd.DataFrame, rows: Array | slice
 ) -> GroupingSummary:
     controls = _check_user_functions(expression, evaluated, table)
     return GroupingSummary(_labels_in(evaluated, rows).values, evaluated.order, controls)
 
 
 def _check_user_functions(
-    expression: Expression, evaluated: Evaluated, table: pd.DataFrame
-) -> Controls | None:
+    expression: Expression, evaluated: ExpressionValues, table: pd.DataFrame
+) -> ControlRows | None:
     """Refuse a user's function whose value in a row depends on other rows.
 
     Return the control rows for later checks, or None if the expression calls no such function.
     """
-    if not expression.has_own_code:
+    if not expression.has_user_code:
         return None
     return check_row_by_row(expression, table, evaluated)
 
 
-def _labels_in(evaluated: Evaluated, rows: Array | slice) -> Labels:
+def _labels_in(evaluated: ExpressionValues, rows: Array | slice) -> Labels:
     """Return the labels of the selected rows, without the values that none of those rows has."""
     assert evaluated.labels is not None
     return evaluated.labels if isinstance(rows, slice) else evaluated.labels.take(rows)
@@ -187,7 +187,7 @@ def _input_range(
     """
     if len(expression.columns) > 1 or expression.is_column:
         return None
-    input_column = plain_column(column(table, expression.columns[0]))
+    input_column = to_numpy_backed(column(table, expression.columns[0]))
     if input_column.dtype.kind not in "iuf":
         return None
     x = as_numbers(input_column, expression.text)[rows]
@@ -213,8 +213,8 @@ def _refuse_numbers_with_stray_text(expression: Expression, levels: list[Any]) -
     is_mostly_numeric = n_numeric >= max(_MIN_NUMERIC_LEVELS, _MIN_NUMBERS_PER_TEXT * len(texts))
     if texts and (has_numbers or is_mostly_numeric):
         raise DataError(
-            f"{expression.columns[0]!r} holds numbers and also {listing(texts)}. Correct these or "
-            f"set them to NaN; or write C({expression.text}) if it is a factor."
+            f"{expression.columns[0]!r} holds numbers and also {format_items(texts)}. Correct "
+            f"these or set them to NaN; or write C({expression.text}) if it is a factor."
         )
 
 
@@ -287,7 +287,7 @@ def _learn_grouping(
     name: str, expression: Expression, summaries: list[GroupingSummary]
 ) -> LearntFactor:
     """Collect the levels, in the order of the categories if those cover them, or else sorted."""
-    observed = concatenate([summary.levels for summary in summaries]).unique()
+    observed = concatenate_labels([summary.levels for summary in summaries]).unique()
     levels = observed.sort_values().tolist()
     observed_categories = [level for level in summaries[0].categories or [] if level in observed]
     if len(observed_categories) == len(observed):
@@ -361,7 +361,7 @@ def _levels_from_argument(name: str, levels_argument: Any, observed: list[Any]) 
     levels = pd.Index(list(levels_argument)).tolist()
     unlisted = [level for level in observed if level not in levels]
     if unlisted:
-        raise DataError(f"{name} does not list the levels {listing(unlisted)}. Add them.")
+        raise DataError(f"{name} does not list the levels {format_items(unlisted)}. Add them.")
     return levels
 
 
@@ -369,7 +369,7 @@ def _look_alike_notes(name: str, levels: list[Any]) -> list[str]:
     similar = look_alikes(levels)
     if not similar:
         return []
-    return [f"{name} has levels that differ only in case or spaces: {listing(similar, 6)}."]
+    return [f"{name} has levels that differ only in case or spaces: {format_items(similar, 6)}."]
 
 
 def _dask_text_notes(name: str, levels: list[Any]) -> list[str]:
