@@ -29,6 +29,7 @@ from hypothesis import strategies as st
 
 import credfit as cf
 from benchmarks.simulators import MODELS
+from credfit.formula.compiler import python
 from tests.fixtures import write_saved_models
 from tests.helpers import (
     caught,
@@ -246,9 +247,10 @@ def test_mutated_files_give_a_model_or_our_own_error():
     assert int(re.search(r"(\d+) loaded and priced", run.stdout)[1]) > 100
 
 
-def test_no_text_is_ever_run_as_python():
-    """The package's source never names a function that would evaluate or unpickle its input."""
-    sources = Path(cf.__file__).parent.rglob("*.py")
+def test_only_the_evaluator_of_typed_formulas_runs_text_as_python():
+    """No other module names a function that would evaluate or unpickle its input."""
+    sources = set(Path(cf.__file__).parent.rglob("*.py"))
+    sources.remove(Path(python.__file__))
     nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     names = {node.id for node in nodes if isinstance(node, ast.Name)}
     attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
@@ -292,6 +294,10 @@ def write_model_with_code(version, code):
         "age.astype(str)" + ".str.replace('', 'aaaaaaaaa')" * 9,
         "age.astype(str).str.replace('(1+)+x', '', regex=True)",
         "age.astype(str).replace('1*1*1*1*x', '', regex=True)",
+        "age.astype(str).replace({"
+        + "".join(f"'z{i}': '', " for i in range(20))
+        + "".join(f"'{i}': '{'0123' * 125}', " for i in range(3))
+        + "}, regex=True)",
         "age[:, None] * age",
         "age * np.log([1, 2, 3])",
         "age + " * 9000 + "age",
@@ -300,11 +306,14 @@ def write_model_with_code(version, code):
     ids=lambda code: code[:40],
 )
 def test_an_expression_that_could_exhaust_time_or_memory_or_escape_is_refused_at_loading(
-    version, code
+    version, code, monkeypatch
 ):
     write_model_with_code(version, code)
+    evaluated = []
+    monkeypatch.setattr(python, "evaluate", lambda *arguments: evaluated.append(arguments))
     with pytest.raises(cf.DataError, match=r"model\.json"):
         cf.load("model.json")
+    assert not evaluated
     assert not Path("ran").exists()
 
 

@@ -164,6 +164,7 @@ class DynamicLikelihood(MixedLikelihood):
         return sum((self._block_derivatives(block, iterate) for block in part), iterate.zero())
 
     def _block_derivatives(self, block: _Block, iterate: Iterate) -> Derivatives:
+        """Run the filter on one block, and carry its derivatives over to the parameters."""
         panel, rows, values = block.panel, block.panel.rows, iterate.values
         row_term, _, (rate,) = self.family.kernel(
             rows.y, rows.volume, iterate.predictor(rows), values
