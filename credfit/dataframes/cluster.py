@@ -2,7 +2,7 @@
 
 ``Partitions`` is the interface through which the package runs a function on every partition of a
 portfolio. ``DaskPartitions`` implements it with ``dask.delayed``. A *lazy* object is Dask's promise
-of a value that a worker will compute. No task has side effects, so Dask can repeat the tasks of a
+of a value that a worker will compute. No task changes its input, so Dask can repeat the tasks of a
 worker that it has lost. Dask is an optional dependency, and is imported only when it is used.
 """
 
@@ -54,8 +54,9 @@ class DaskPartitions(Partitions):
     def of(cls, table: Any, columns: list[str], groups: str | None) -> "DaskPartitions":
         """Split a Dask table so that each policyholder's rows lie in one partition.
 
-        Only the named ``columns`` are kept. ``groups`` is the column of policyholder ids, if there
-        is one. Columns that Dask has converted to text get their original types back.
+        Of the named ``columns``, those that exist are kept. ``groups`` is the column of
+        policyholder ids, if there is one. The rows change their order. Columns that Dask has
+        converted to text get their original types back.
         """
         table = table[[name for name in dict.fromkeys(columns) if name in table.columns]]
         original_types = types_to_restore(table)
@@ -90,7 +91,7 @@ class DaskPartitions(Partitions):
         return list(_dask().compute(*self._tasks(function, args)))
 
     def join(self, function: Callable[[list[Any]], Any]) -> Any:
-        """Return the lazy result of the function on the list of all the partitions."""
+        """Return the lazy result of the function on a list of all partitions, on one worker."""
         # Each is an argument of its own: inside a list, Dask would not keep the partitions alive.
         return _task(lambda *parts: function(list(parts)), *self.parts)
 
@@ -135,10 +136,10 @@ def price_dask_table(
     for role, source in role_columns.items():
         if not pd.api.types.is_scalar(source):
             raise DataError(f"With Dask, {role} must be the name of a column, or one number.")
-    # Only a result that descends from the table is paired with it partition by partition. Dask
-    # joins any other by index, and so at random where the index repeats.
     meta = template.iloc[:0].set_axis(empty_pandas_table(table).index)
     version = tuple(int(number) for number in _dask().__version__.split(".")[:2])
     if version < _FIRST_VERSION_WITH_LAZY_ARGUMENTS:
         pricer = pricer.compute()
+    # A user may assign the premiums to the table. Dask pairs a result of map_partitions with it
+    # partition by partition, but any other by index, and so at random where the index repeats.
     return table.map_partitions(function, pricer, meta=meta, enforce_metadata=False)

@@ -12,10 +12,12 @@ from credfit.numerics.jet import Array
 
 
 def pair_by_index(values_index: pd.Index, row_index: pd.Index, name: str) -> Array:
-    """Return the position in ``values_index`` of each label of ``row_index``, or -1 if it has none.
+    """Return the position in ``values_index`` of each label of ``row_index``.
 
+    A label that is absent gets -1, so mask those positions before indexing with them.
     ``values_index`` is the index of an argument, which messages call ``name``. It is an error if
-    either index repeats a label, or if they have no label in common. The text "7" matches 7.
+    either index repeats a label, or if they have no label in common, as they never have with
+    different numbers of levels. The text "7" matches 7.
     """
     refuse_repeated_labels(values_index, row_index, name)
     if values_index.nlevels == row_index.nlevels:

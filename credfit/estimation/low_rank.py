@@ -12,7 +12,10 @@ effect. For the coordinate t_i of each, (d2m / dS_k dt_i) g_k is added to row i 
 `credfit.estimation.mixed` computes the rest of the Hessian, which has the form of a GLM's.
 
 A `Jet` is an array of values with their derivatives in numbered variables. Variable i is t_i, and
-``sum_variable(k)`` is S_k. A `SplitMatrix` holds one gradient for each policyholder as its rows.
+``sum_variable(k)``, which is negative, is S_k. A second derivative is stored under the sorted pair.
+A `SplitMatrix` holds one gradient for each policyholder as its rows, and ``narrow[i]`` is its
+column i. The first ``iterate.n_free`` columns belong to the t_i that are being estimated. The
+coefficients of smooths and random intercepts are not among the columns, but in a *border*.
 """
 
 from collections.abc import Iterator
@@ -38,7 +41,10 @@ from credfit.numerics.split import SplitMatrix, SplitSquare
 def _add_structural_cross_terms(
     hessian: SplitSquare, gradients: SplitMatrix, marginal: Jet, variable: int, n_free: int
 ) -> None:
-    """Add (d2m / dS dt_i) g in place, for the sum S with this variable and these gradients g."""
+    """Add the sum over policyholders of (d2m / dS dt_i) g to row i and column i, in place.
+
+    S is the sum with this ``variable``, and g its ``gradients``.
+    """
     for i in range(n_free):
         if (variable, i) in marginal.second:
             weights = np.broadcast_to(marginal.second[variable, i], marginal.value.shape)
@@ -48,7 +54,9 @@ def _add_structural_cross_terms(
 def low_rank_hessians(
     rows: Rows, summands: tuple[Value, ...], marginal: Jet, iterate: Iterate
 ) -> Iterator[Derivatives]:
-    """Yield, for each sum k, its part of the Hessian in the module's docstring.
+    """Yield the Hessian of the module's docstring in parts, one for each sum that m is curved in.
+
+    The caller adds the parts up. With two sums, only their total is symmetric.
 
     ``summands[k]`` is what each row adds to S_k, and ``marginal`` is m for each policyholder. If
     the model has penalised terms (smooths or random intercepts), each part has a border with the
@@ -79,7 +87,9 @@ def low_rank_hessians(
             weighted = reduce(add, (gradients[j].scaled(weights[j]) for j in gradients))
             hessian = gradient.cross(weighted)
             if term_gradients:
-                for i in range(iterate.n_free):  # The border needs the cross terms with t_i too.
+                # The border needs the cross terms with t_i too. They are added only now, because
+                # the Hessian above gets its own below.
+                for i in range(iterate.n_free):
                     weighted.narrow[i] += curvature(variable, i)
                 weighted_terms = reduce(
                     add, (sparse.diags_array(weights[j]) @ term_gradients[j] for j in gradients)

@@ -4,7 +4,12 @@
 clean rows sorted by policyholder and period. Their ``volume`` is the exposure, the number of claims
 or the weight. They are summed in *blocks*: runs of whole policyholders that fit in the processor's
 cache. A portfolio has one *partition* if it is in memory, and several if it is a Dask table.
-The docstring of `History` describes each field that is filled in here.
+
+A history has, for each policyholder, its sums, its ``first`` and ``last`` observed periods, and its
+latest row, from which a renewal is priced. The latest row may be one without volume. ``latest`` is
+its linear predictor, and ``flags`` are bits that say why it cannot be priced as it stands, such as
+several rows in that period. Some models also keep *cells*: sums by policyholder and period, or by
+policyholder and level of a *common* effect, which is one that many policyholders share.
 """
 
 from collections.abc import Callable
@@ -83,7 +88,8 @@ def history_of_block(
     has_exposure
         Whether the linear predictor includes the log of an exposure.
     statistics
-        The model's function from rows and their linear predictor to their sufficient statistics.
+        The model's function from rows and their linear predictor to each row's sufficient
+        statistics, and to their cells or None.
     """
     assert rows.groups is not None
     ids = rows.groups.values
@@ -109,7 +115,7 @@ def history_of_block(
     has_no_mean = is_inestimable(rows.design, inestimable)
     is_unseen = has_no_mean if rows.unseen is None else has_no_mean | rows.unseen[rows.position]
     flags = SEVERAL_ROWS * ~starts_period[latest_row] + UNSEEN_LEVEL * is_unseen[latest_row]
-    flags = flags + rows.dated  # These bits are the same for all policyholders.
+    flags = flags + rows.dated  # These bits mark a formula whose covariates follow the period.
 
     is_counted = (rows.volume > 0) & ~has_no_mean
     counted = rows
@@ -175,7 +181,7 @@ class PendingHistory:
     sum_block
         The function that returns the history of one block.
     finish
-        The model's last step on the whole history, which may shorten it or refuse it.
+        The model's last step on the whole history, which may merge its cells or raise an error.
     """
 
     rows: Partitions
@@ -194,6 +200,6 @@ class PendingHistory:
 
     @cached_property
     def history(self) -> History:
-        """The history in this process. It is summed once, for all the fits that share the rows."""
+        """The history in this process. It is summed on first use, and then kept."""
         history = self.sum_where_rows_are()
         return history.compute() if self.rows.is_remote else history

@@ -3,8 +3,8 @@
 A level has no estimate if the fit never saw it, or never saw a claim in it. The user's ``unseen``
 option says what becomes of such rows: its action is "raise", "base" (price them at the base level)
 or "nan" (leave them unpriced). `Schema.read` has already dealt with the levels that the fit never
-saw. Its result is a `EvaluatedTable`, whose ``values[i]`` has the level codes or the numbers of the
-formula's factor i. The levels and the interaction cells without a claim are dealt with here.
+saw. Its result is an `EvaluatedTable`, whose ``values[i]`` has the level codes or the numbers of
+the formula's factor i. The levels and the interaction cells without a claim are dealt with here.
 """
 
 import numpy as np
@@ -64,9 +64,11 @@ def _describe_empty_cells(fit: Fit, reading: EvaluatedTable, rows: Array) -> tup
 def design_with_base_levels(
     fit: Fit, reading: EvaluatedTable, unseen: UnseenLevelRule
 ) -> tuple[Design, Array]:
-    """Return the design of the table, and a mask of the rows with a level that has no estimate.
+    """Return the design of the table, and a mask of the rows whose mean has no estimate.
 
-    Such a level is replaced by the base level, in the design and in ``reading.values``. If a row
+    A level without an estimate is replaced, in the design and in ``reading.values``, by the base
+    level, or by the first level with a claim if the base has none. An interaction's cell without a
+    claim stays as it is: its coefficient is held at 0, so the main effects price it. If a row
     needs a level or a cell without a claim, a DataError is raised under the action "raise", and
     also under "base" where no base level can stand for the cell. Under "nan" it is for the caller
     to leave the masked rows out.
@@ -79,7 +81,7 @@ def design_with_base_levels(
     if not has_no_mean.any():
         return design, reading.unseen
 
-    # A row that only enters a history, and has no weight there, needs no mean.
+    # A row that is only added to a policyholder's past experience, with no weight, needs no mean.
     lacks_needed_mean = has_no_mean & screen.rows_needing_levels()
     level_causes = _recode_claimless_levels(fit, reading, has_no_mean, lacks_needed_mean)
     cell_causes, has_base_price = _describe_empty_cells(fit, reading, lacks_needed_mean)

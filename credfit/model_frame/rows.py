@@ -4,7 +4,7 @@ They are built from the table of a fit, and from each table that later updates a
 sorted by policyholder and period, so that each policyholder's history is one run of rows.
 
 A `Design` is the design matrix, with categorical factors stored as integer codes. `Labels` are
-integer ``codes`` into an index of distinct ``values``. A `EvaluatedTable` is a table whose factors
+integer ``codes`` into an index of distinct ``values``. An `EvaluatedTable` is a table whose factors
 have been evaluated. Its ``screen`` holds the response and the other columns as arrays, and knows
 which rows are usable. A `Schema` holds the formula, and the calendar that turns times into period
 numbers.

@@ -43,7 +43,7 @@ def _encode_tagged(value: Any) -> dict[str, Any]:
 
 
 def decode_tagged(json_object: dict[str, Any]) -> Any:
-    """Restore a value that was written as {tag: value}. Any other JSON object is unchanged."""
+    """As the ``object_hook`` of ``json.loads``, restore a value written as {tag: value}."""
     tag, value = next(iter(json_object.items()))
     return _DECODERS[tag](value) if tag in _DECODERS else json_object
 
@@ -62,7 +62,10 @@ def _limit_memory(max_bytes: int) -> None:
 
 
 def _pack_column(column: tuple[Any, ...]) -> Any:
-    """Return a column of floats as an array, and any other as its codes and its distinct cells."""
+    """Return a column of floats as an array, and any other as its codes and its distinct cells.
+
+    The second form has the tag "factorized", and has True and False as text.
+    """
     cell_types = set(map(type, column))
     if cell_types == {float}:
         return array("d", column)
@@ -93,7 +96,7 @@ def _titles_with_tables(sheets: dict[str, Any]) -> list[str]:
 
 
 def _titles_matching(sheet: str | int, titles: list[str]) -> list[str]:
-    """Return a list of the one title that the user gave by name or by number, or an empty list."""
+    """Return a list of the title that the user gave by name or by its position from 0, if any."""
     if sheet in titles:
         return [str(sheet)]
     if str(sheet).isdigit() and int(sheet) < len(titles):
@@ -102,7 +105,9 @@ def _titles_matching(sheet: str | int, titles: list[str]) -> list[str]:
 
 
 def read_sheet(content: bytes, sheet: str | int | None, first_row_count: int) -> dict[str, Any]:
-    """Read the sheet that the user has named, or else the only visible one that has a table.
+    """Read the sheet that the user has named, or else the only one that has a table.
+
+    Hidden sheets are considered only if none is visible.
 
     The result has "titles", those of all the worksheets, and "chosen", those that qualify. If
     exactly one qualifies, the result also has its "first_rows" as lists of cells, in which the

@@ -7,12 +7,15 @@ credfit, and then among the functions of patsy, credfit and Python. A name that 
 - A column is written by its name, or as ``Q("name")`` where the bare name would not do.
 - A function that credfit knows gets its standard spelling, whatever alias the caller used.
 - Any other part that uses no column is evaluated once, and a copy is kept as a named constant.
+  Literals stay as they are, and so do slices, lambdas and generators, which are not *storable*.
 
 So with ``from numpy import log as ln``, the expression ``ln(x + limits[0])`` becomes the code
 ``np.log(x + limits_0)``, with the column ``x`` and the constant ``limits_0``.
 
 This runs the user's code, and so is never used on an expression from a saved file. ``portable``
-makes the copies, and ``restored`` turns such a copy back into a usable value.
+makes the copies, and ``restored`` turns such a copy back into a usable value. An expression is
+bound a second time once the fit has written what a transform learnt into it, such as the mean in
+``center(x)``. ``NAMESPACE`` holds the modules and built-ins that compiled code may name.
 """
 
 import ast
@@ -132,7 +135,8 @@ class _Binder:
             return self._use_column(column)
         if self._is_constant(tree, local_variables):
             if isinstance(tree, ast.JoinedStr):
-                # This f-string may be the format within another, where a name could not stand.
+                # This may be the format within an f-string, as in f"{x:{width}}", where a name
+                # could not stand.
                 return ast.Constant(self._evaluate(tree))
             return self._use_constant(tree)
         children = {}
@@ -199,7 +203,8 @@ class _Binder:
     def _use_constant(self, tree: ast.expr, is_called: bool = False) -> ast.expr:
         """Evaluate a constant subtree, and return the name that stands for it from now on.
 
-        That is its standard spelling if it is a known function, and otherwise a new constant's.
+        That is a known function's standard spelling, where compiled code would understand it in
+        this place. Otherwise it is the name of a new constant.
         """
         value = self._evaluate(tree, is_called)
         spelling = _STANDARD_SPELLINGS.get(id(value))
@@ -244,8 +249,8 @@ class _Binder:
     def _look_up(self, dotted_name: str, is_called: bool) -> Any:
         """Return the value of the first part of a name, such as ``np`` for ``np.log``.
 
-        A variable of the caller that is not callable does not hide a function. So ``scale(x)``
-        works although the caller has set ``scale = 2``.
+        A variable of the caller that is not callable does not hide a called function. So
+        ``scale(x)`` works although the caller has set ``scale = 2``.
         """
         first = dotted_name.partition(".")[0]
         must_be_callable = is_called and dotted_name == first

@@ -125,6 +125,7 @@ def cubic_spline_learner(
         upper_bound: float | None = None,
         constraints: Any = None,
     ) -> State:
+        """Return the bounds, knots and constraints for the values in x, under patsy's arguments."""
         lower, upper = x.bounds(lower_bound, upper_bound)
         is_centred = asks_for_centring(constraints)
         if is_centred:
