@@ -103,12 +103,14 @@ def _with_quiet_nans(values: pd.Series) -> pd.Series:
     if not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize > 8:
         return values
     numbers = values.to_numpy()
-    is_nan = np.isnan(numbers)
-    nan_bits = numbers[is_nan].view(dtype.str.replace("f", "u"))  # as unsigned integers
-    quiet_bit = 1 << (np.finfo(dtype).nmant - 1)  # the highest bit of the mantissa, in IEEE 754
-    if (nan_bits & quiet_bit).all():
-        return values
-    return pd.Series(np.where(is_nan, dtype.type("nan"), numbers), values.index, name=values.name)
+    try:
+        # A sum meets every element, and is several times as quick as a search among the NaNs.
+        with np.errstate(all="ignore", invalid="raise"):
+            numbers.sum()
+    except FloatingPointError:  # Infinities of both signs lead here too, which costs only a copy.
+        quiet = np.where(np.isnan(numbers), dtype.type("nan"), numbers)
+        return pd.Series(quiet, values.index, name=values.name)
+    return values
 
 
 def column(table: pd.DataFrame, name: Any) -> pd.Series:

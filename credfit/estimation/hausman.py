@@ -42,7 +42,7 @@ from credfit.numerics.design import MAX_NARROW_LEVELS, Design
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Box, Derivatives, maximize
 from credfit.numerics.parameters import Values
-from credfit.numerics.ragged import run_starts
+from credfit.numerics.ragged import expand_runs, run_starts
 
 FAR_FROM_GLM = "far from the GLM's"  # The report finds this warning by the phrase.
 
@@ -52,6 +52,7 @@ _HARMFUL = 0.1  # the distance from which a difference is worth a warning
 _HARMFUL_WITHOUT_TIME = 0.4  # All rows are then judged, and the GLM may be the one that is wrong.
 _SIGNIFICANCE = 1e-3  # of the test of one term; a formula has many
 _MOST_OF_THE_WAY = 2 / 3  # of a term's difference, which its changes must account for
+_ENOUGH_CLAIMS = 4_000  # rows with claims, in which a harmful distance is six standard errors
 _MOST_STEPS = 20  # of Newton's method, in the fit that looks for the cause
 
 
@@ -89,11 +90,18 @@ class _Means:
         return weight * rows.y, weight * mean
 
 
-def _first_periods(rows: Rows) -> Rows:
-    """Keep the rows of each policyholder's first period, or all rows if there is no time."""
+def _first_periods(rows: Rows, stride: int) -> Rows:
+    """Keep the rows of each policyholder's first period, or all rows if there is no time.
+
+    With a ``stride`` above 1, only every so many of the policyholders have their first period kept.
+    """
     if rows.period is None:
         return rows
-    return rows.where(rows.period == rows.period[run_starts(rows.group)][rows.group])
+    starts = np.flatnonzero(run_starts(rows.group))
+    owner, place = expand_runs(np.diff(starts, append=len(rows))[::stride])
+    first_row = starts[::stride][owner]
+    is_in_first_period = rows.period[first_row + place] == rows.period[first_row]
+    return rows.take((first_row + place)[is_in_first_period])
 
 
 def _may_be_distant(formula: Formula, judged: Partitions, mixed: _Means) -> bool:
@@ -259,7 +267,9 @@ def driven_coefficient(
     if not (solution.optimum.converged and problem.totals.repeated and problem.estimable.size):
         return None
     mixed = _Means.of(problem, family, solution)
-    judged = problem.rows.map(_first_periods)
+    totals = problem.totals
+    first_periods_with_claims = totals.with_claims * totals.n_groups // totals.nobs
+    judged = problem.rows.map(_first_periods, max(first_periods_with_claims // _ENOUGH_CLAIMS, 1))
     harmful = _HARMFUL if problem.sample.schema.calendar else _HARMFUL_WITHOUT_TIME
     with np.errstate(all="ignore"):  # A term without any difference gives 0 / 0, and no warning.
         if not _may_be_distant(problem.estimable.formula, judged, mixed):

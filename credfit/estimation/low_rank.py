@@ -35,20 +35,22 @@ from credfit.estimation.derivatives import (
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array, Jet, Value
 from credfit.numerics.newton import Derivatives
-from credfit.numerics.split import SplitMatrix, SplitSquare
+from credfit.numerics.split import SplitMatrix
 
 
-def _add_structural_cross_terms(
-    hessian: SplitSquare, gradients: SplitMatrix, marginal: Jet, variable: int, n_free: int
-) -> None:
-    """Add the sum over policyholders of (d2m / dS dt_i) g to row i and column i, in place.
+def _structural_cross_terms(
+    gradients: SplitMatrix, marginal: Jet, variable: int, n_free: int
+) -> dict[int, Array]:
+    """Return, for each i that has one, the sum over policyholders of (d2m / dS dt_i) g.
 
     S is the sum with this ``variable``, and g its ``gradients``.
     """
+    cross_terms = {}
     for i in range(n_free):
         if (variable, i) in marginal.second:
             weights = np.broadcast_to(marginal.second[variable, i], marginal.value.shape)
-            hessian.add_to_row_and_column(i, gradients.transposed_dot(weights))
+            cross_terms[i] = gradients.transposed_dot(weights)
+    return cross_terms
 
 
 def low_rank_hessians(
@@ -80,9 +82,10 @@ def low_rank_hessians(
 
     for variable, gradient in gradients.items():
         weights = {other: curvature(variable, other) for other in gradients}
+        cross_terms = _structural_cross_terms(gradient, marginal, variable, iterate.n_free)
         border = None
         if len(gradients) == 1 and not term_gradients:  # A symmetric product costs half as much.
-            hessian = gradient.split_gram(weights[variable])
+            hessian = gradient.split_gram(weights[variable], overwrite=True)
         else:
             weighted = reduce(add, (gradients[j].scaled(weights[j]) for j in gradients))
             hessian = gradient.cross(weighted)
@@ -95,5 +98,6 @@ def low_rank_hessians(
                     add, (sparse.diags_array(weights[j]) @ term_gradients[j] for j in gradients)
                 )
                 border = border_from_gradients(term_gradients[variable], weighted, weighted_terms)
-        _add_structural_cross_terms(hessian, gradient, marginal, variable, iterate.n_free)
+        for i, cross_term in cross_terms.items():
+            hessian.add_to_row_and_column(i, cross_term)
         yield iterate.hessian_only(hessian, border)

@@ -28,8 +28,8 @@ def submatrix(square: Array, kept: Array) -> Array:
 def _find_diagonal_block(matrix: Array) -> Array:
     """Return a mask of columns whose submatrix is diagonal.
 
-    The candidates are the columns that are more than half zeros. Those are chosen that have a
-    nonzero entry in only one candidate's row, which is their own.
+    The candidates are the columns that are more than half zeros. A candidate is chosen if it has no
+    cross-product with another candidate. In a small matrix, nothing is chosen.
     """
     if len(matrix) < _MIN_SIZE_TO_ELIMINATE:
         return np.zeros(len(matrix), dtype=bool)
@@ -114,5 +114,5 @@ class Cholesky:
         to_all_columns[eliminated] = -self.regression
         to_all_columns[~eliminated] = np.eye(len(schur_inverse))
         inverse = to_all_columns @ schur_inverse @ to_all_columns.T
-        inverse[eliminated, eliminated] += 1.0 / self.diagonal
+        inverse[eliminated, eliminated] += 1.0 / self.diagonal  # on the diagonal alone
         return inverse

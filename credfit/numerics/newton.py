@@ -32,7 +32,7 @@ _MIN_PIVOT = 1e-13  # Below it, the Cholesky factor is mostly rounding error.
 _MIN_EIGENVALUE = 1e-10  # This keeps the step along a flat direction finite.
 _SADDLE_EIGENVALUE = -1e-6  # An eigenvalue below it is negative by more than rounding.
 
-_NEGLIGIBLE_DERIVATIVE = 1e-9  # The function does not depend on a coordinate with no larger one.
+_NEGLIGIBLE_DERIVATIVE = 1e-9  # A smaller slope and curvature count as no dependence.
 _NEGLIGIBLE_GAIN = 1e-7  # Values that are closer than this count as equal.
 _RELATIVE_ROUNDING = 1e-13  # the error in a value that is a sum over many rows
 
@@ -174,8 +174,9 @@ Objective = Callable[[Array], Derivatives]
 def _ascent_step(information: Array, gradient: Array) -> tuple[Array, Array | None]:
     """Return a Newton step that points uphill, and a direction of upward curvature or None.
 
-    If the information is not safely positive definite, its eigenvalues are replaced by their
-    absolute values. The direction is then the eigenvector of the lowest one, if that is negative.
+    If the information is not safely positive definite, it is scaled to a unit diagonal, and its
+    eigenvalues are replaced by their absolute values. The direction is then the eigenvector of the
+    lowest one, if that is negative.
     """
     scale = np.sqrt(np.abs(np.diag(information)))
     scale[scale == 0] = 1.0
@@ -299,7 +300,8 @@ def maximize(
 
     The search has converged when the Newton decrement is below ``tolerance`` and the point is no
     saddle. Close to the maximum it also stops when no coordinate of the step exceeds its
-    ``resolution``, since the error after that step is of the order of its square.
+    ``resolution``, a small length in x, since the error after that step is of the order of its
+    square. A search that rounding stalls counts as converged below `_STALLED_TOLERANCE`.
 
     If the objective is not finite at the start, the result has the value minus infinity.
     """

@@ -80,7 +80,7 @@ def _replace(x: Any, to_replace: Any, value: Any = _NOT_GIVEN, *, regex: bool = 
     x = pd.Series(x)
     codes, distinct = pd.factorize(x, use_na_sentinel=False)
     old_categories = x.cat.categories if is_categorical(x) else ()
-    # With an object among them, pandas 2 does not try to convert the result, and so does not warn.
+    # The last element, which is dropped again, keeps pandas 2 from downcasting with a warning.
     old_values = pd.Series([*distinct, *old_categories, object()], dtype=object)
     replaced = old_values.replace(*arguments, regex=regex)[:-1]
     if is_categorical(x):
