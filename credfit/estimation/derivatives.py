@@ -31,6 +31,7 @@ from credfit.numerics.jet import Array, Jet, Value, as_jet
 from credfit.numerics.newton import Border, Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
+from credfit.numerics.spells import PooledDesign
 from credfit.numerics.split import SplitMatrix, SplitSquare
 
 # The linear predictor has the lowest number of all variables, so it comes first in every pair.
@@ -130,7 +131,7 @@ def sum_over_elements(jet: Jet, shape: int | tuple[int, ...], iterate: Iterate) 
     return replace(total, value=_broadcast_sum(jet.value, n_elements))
 
 
-def sum_over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
+def sum_over_rows(jet: Jet, design: Design | PooledDesign, iterate: Iterate) -> Derivatives:
     """Add up a jet with a term for each row, with its derivatives in all the parameters.
 
     As in a GLM, the gradient in beta is X' l' and the Hessian is X' diag(l'') X, where l' and l''
@@ -149,7 +150,10 @@ def sum_over_rows(jet: Jet, design: Design, iterate: Iterate) -> Derivatives:
         if (PREDICTOR_VARIABLE, i) in jet.second:
             mixed = design.transposed_dot(jet.second[PREDICTOR_VARIABLE, i])
             hessian.add_to_row_and_column(i, np.r_[np.zeros(n_free), mixed])
-    border = None if iterate.terms is None else _border_over_rows(jet, design, iterate)
+    border = None
+    if iterate.terms is not None:
+        assert isinstance(design, Design)  # A design with penalised terms is never pooled.
+        border = _border_over_rows(jet, design, iterate)
     return Derivatives(total.value, total.gradient, hessian, border)
 
 
@@ -233,14 +237,21 @@ def _outer_products_of_scores(
     return iterate.hessian_only(scores.cross(scores), border)
 
 
-def sum_over_panel(rows: Rows, by_row: Jet, by_policyholder: Jet, iterate: Iterate) -> Derivatives:
+def sum_over_panel(
+    rows: Rows,
+    by_row: Jet,
+    by_policyholder: Jet,
+    iterate: Iterate,
+    pooled: PooledDesign | None = None,
+) -> Derivatives:
     """Add up a log-likelihood that has a term for each row and a term for each policyholder.
 
     Of the policyholders' terms, only the derivatives in the structural coordinates are used. The
     caller must already have put their first-order dependence on the rows into ``by_row``. With
     ``iterate.outer``, the result holds only the outer products of the policyholders' scores.
+    ``pooled`` is a quicker form of the rows' design, if they have one.
     """
     if iterate.outer:
         return _outer_products_of_scores(rows, by_row, by_policyholder, iterate)
-    row_total = sum_over_rows(by_row, rows.design, iterate)
+    row_total = sum_over_rows(by_row, pooled or rows.design, iterate)
     return row_total + sum_over_elements(by_policyholder, rows.n_groups, iterate)

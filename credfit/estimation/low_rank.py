@@ -26,6 +26,7 @@ import numpy as np
 from scipy import sparse
 
 from credfit.estimation.derivatives import (
+    PREDICTOR_VARIABLE,
     Iterate,
     border_from_gradients,
     gradients_by,
@@ -33,13 +34,14 @@ from credfit.estimation.derivatives import (
     term_gradients_by,
 )
 from credfit.model_frame.rows import Rows
-from credfit.numerics.jet import Array, Jet, Value
+from credfit.numerics.jet import Array, Jet, Value, as_jet
 from credfit.numerics.newton import Derivatives
+from credfit.numerics.spells import PooledDesign, SpellSums
 from credfit.numerics.split import SplitMatrix
 
 
 def _structural_cross_terms(
-    gradients: SplitMatrix, marginal: Jet, variable: int, n_free: int
+    gradients: SplitMatrix | SpellSums, marginal: Jet, variable: int, n_free: int
 ) -> dict[int, Array]:
     """Return, for each i that has one, the sum over policyholders of (d2m / dS dt_i) g.
 
@@ -85,7 +87,7 @@ def low_rank_hessians(
         cross_terms = _structural_cross_terms(gradient, marginal, variable, iterate.n_free)
         border = None
         if len(gradients) == 1 and not term_gradients:  # A symmetric product costs half as much.
-            hessian = gradient.split_gram(weights[variable], overwrite=True)
+            hessian = gradient.split_gram(weights[variable])
         else:
             weighted = reduce(add, (gradients[j].scaled(weights[j]) for j in gradients))
             hessian = gradient.cross(weighted)
@@ -101,3 +103,26 @@ def low_rank_hessians(
         for i, cross_term in cross_terms.items():
             hessian.add_to_row_and_column(i, cross_term)
         yield iterate.hessian_only(hessian, border)
+
+
+def low_rank_hessian_over_spells(
+    rows: Rows, design: PooledDesign, summand: Value, marginal: Jet, iterate: Iterate
+) -> Derivatives:
+    """Return the same Hessian more quickly, for a model with one sum and no penalised terms.
+
+    ``design`` is that of the rows, pooled over the spells in which no factor changes its level.
+    """
+    variable = sum_variable(0)
+    slopes = as_jet(summand).first
+    in_structural = [
+        rows.total(slopes[i]) if i in slopes else np.zeros(rows.n_groups)
+        for i in range(iterate.n_free)
+    ]
+    in_predictor = slopes.get(PREDICTOR_VARIABLE, 0.0)
+    gradients = design.sums_by_policyholder(in_predictor, in_structural, rows.n_groups)
+    curvature = np.broadcast_to(marginal.curvature(variable, variable), rows.n_groups)
+    hessian = gradients.split_gram(curvature)
+    cross_terms = _structural_cross_terms(gradients, marginal, variable, iterate.n_free)
+    for i, cross_term in cross_terms.items():
+        hessian.add_to_row_and_column(i, cross_term)
+    return iterate.hessian_only(hessian)

@@ -20,6 +20,7 @@ intercepts in the formula. A `Jet` is an array of values with their first and se
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from credfit.estimation.balance import check_balance
 from credfit.estimation.derivatives import Iterate, sum_over_panel, sum_over_rows, sum_variable
 from credfit.estimation.engine import ROUGH_TOLERANCE, Problem
 from credfit.estimation.hausman import driven_coefficient
-from credfit.estimation.low_rank import low_rank_hessians
+from credfit.estimation.low_rank import low_rank_hessian_over_spells, low_rank_hessians
 from credfit.estimation.solution import Solution
 from credfit.estimation.starts import match_marginal_totals, starting_coefficients
 from credfit.estimation.summed import BlockLikelihood, SummedLikelihood
@@ -40,6 +41,7 @@ from credfit.model_frame.rows import BLOCK_ROWS, Rows
 from credfit.numerics.jet import Array, Jet, Value, add_weighted_derivatives, as_jet, take, value_of
 from credfit.numerics.newton import Derivatives, Optimum
 from credfit.numerics.parameters import Parameter, StructuralParameters, Values
+from credfit.numerics.spells import PooledDesign, Spells
 
 # The subsample for starting values must be large enough to estimate every coefficient roughly.
 _MAX_STRIDE = 10
@@ -77,25 +79,34 @@ class MixedLikelihood(BlockLikelihood):
         return self.effect.shift(values)
 
     def prepare(self, rows: Rows) -> Any:
-        """Return a list of sets of rows, with the policyholders of one row apart if they are many.
+        """Return a list of sets of rows, each with the spells of its blocks.
 
-        They are many in a severity model, and their derivatives are cheaper to compute.
+        The policyholders of one row are set apart if they are many. They are many in a severity
+        model, and their derivatives are cheaper to compute.
         """
-        has_many_single_rows = len(rows) / 2 < rows.n_groups < len(rows)
-        if len(rows) < BLOCK_ROWS or not has_many_single_rows:
-            return [rows]
-        is_only_row = (np.bincount(rows.group) == 1)[rows.group]
-        return [rows.where(is_only_row), rows.where(~is_only_row)]
+        sets = [rows]
+        if len(rows) >= BLOCK_ROWS and len(rows) / 2 < rows.n_groups < len(rows):
+            is_only_row = (np.bincount(rows.group) == 1)[rows.group]
+            sets = [rows.where(is_only_row), rows.where(~is_only_row)]
+        return [(some_rows, self._spells_by_block(some_rows)) for some_rows in sets]
+
+    def _spells_by_block(self, rows: Rows) -> list[Spells | None]:
+        """Find each block's runs of rows with the same levels, where those speed up the Hessian."""
+        if not self.effect.parameters or rows.design.bases or rows.n_groups == len(rows):
+            return []
+        return [Spells.of(block.design, block.group) for block in rows.blocks()]
 
     def derivatives(self, part: Any, iterate: Iterate) -> Derivatives:
         """Return the log-likelihood of the result of `prepare`, with its gradient and Hessian."""
         total = iterate.zero()
-        for rows in part:
-            for block in rows.blocks():
-                total = total + self._derivatives_of_rows(block, iterate)
+        for rows, spells_by_block in part:
+            for block, spells in zip_longest(rows.blocks(), spells_by_block):
+                total = total + self._derivatives_of_rows(block, spells, iterate)
         return total
 
-    def _derivatives_of_rows(self, rows: Rows, iterate: Iterate) -> Derivatives:
+    def _derivatives_of_rows(
+        self, rows: Rows, spells: Spells | None, iterate: Iterate
+    ) -> Derivatives:
         """Return the log-likelihood of a block of whole policyholders, with its derivatives.
 
         With ``iterate.outer``, the outer products of their scores are returned instead.
@@ -119,9 +130,14 @@ class MixedLikelihood(BlockLikelihood):
         # By the chain rule, each row adds the derivatives of its summands times the slopes of m.
         slopes = [take(marginal.first[variable], rows.group) for variable in variables]
         by_row = add_weighted_derivatives(row_term, slopes, summands)
-        total = sum_over_panel(rows, by_row, marginal, iterate)
+        pooled = None if spells is None else PooledDesign(rows.design.dense, spells)
+        total = sum_over_panel(rows, by_row, marginal, iterate, pooled)
         if iterate.outer:
             return total
+        if pooled is not None and len(summands) == 1:
+            return total + low_rank_hessian_over_spells(
+                rows, pooled, summands[0], marginal, iterate
+            )
         return sum(low_rank_hessians(rows, summands, marginal, iterate), total)
 
     def starting_coefficients(self, problem: Problem) -> Array:

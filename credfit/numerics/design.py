@@ -24,6 +24,7 @@ from scipy import sparse
 
 from credfit.numerics.basis import Basis
 from credfit.numerics.jet import Array
+from credfit.numerics.ragged import sum_by
 from credfit.numerics.split import SplitMatrix, SplitSquare, Triplets, inner_products
 
 MAX_NARROW_LEVELS = 64  # A factor with more levels than this is wide.
@@ -307,7 +308,7 @@ class Design:
             sums = np.column_stack([factor.sum_by_cell(column) for column in weighted])
             dense_rows.append(factor.cells_to_columns(sums).T)
             weights_by_cell.append(sums[:, 0])
-        among_factors = _gram_of_factors(self.coded, weighted[0], weights_by_cell)
+        among_factors = gram_of_factors(self.coded, weighted[0], weights_by_cell)
         return among_factors.with_leading(np.hstack(dense_rows))
 
     def gram(self, weights: Array | float) -> Array:
@@ -349,7 +350,7 @@ def _cross_tabulate(first: CodedFactors, second: CodedFactors, weights: Array) -
     return table.reshape(first.size, second.size)
 
 
-def _gram_of_factors(
+def gram_of_factors(
     factors: Sequence[CodedFactors], weights: Array, weights_by_cell: list[Array]
 ) -> SplitSquare:
     """Return the weighted Gram matrix of the factors' columns alone.
@@ -384,3 +385,32 @@ def _gram_of_factors(
             narrow_rows[columns, columns] = factor.gram_from_cells(squares)
             narrow_rows[columns, : columns.start] = narrow_rows[: columns.start, columns].T
     return SplitSquare(narrow_rows, tuple(wide_entries))
+
+
+def gram_of_row_pairs(
+    factors: Sequence[CodedFactors], first: Array, second: Array, weights: Array
+) -> SplitSquare:
+    """Return the weighted sum of z_a z_b' + z_b z_a' over the pairs of rows a and b.
+
+    Here z is a row of the factors' indicators, which must be plain ones. Pair k has the rows
+    ``first[k]`` and ``second[k]``.
+    """
+    n_narrow = _count_narrow_columns(factors)
+    width = sum(factor.size for factor in factors)
+    # Each pair is listed both ways. These tables hold, by factor and pair, the column of a level.
+    rows = np.concatenate([first, second])
+    weights = np.tile(weights, 2)
+    left = np.vstack(
+        [
+            _columns_of_cells(factor.sizes).take(factor.codes[rows], axis=1) + columns.start
+            for columns, factor in _with_columns(factors)
+        ]
+    )
+    right = np.roll(left, len(first), axis=1)
+    first_wide = len(left) - sum(factor.is_wide for factor in factors)
+    positions = (left[:first_wide, None] * width + right).ravel()
+    narrow_rows = sum_by(positions, np.tile(weights, first_wide * len(right)), n_narrow * width)
+    wide_entries = tuple(
+        (weights, a - n_narrow, b - n_narrow) for a in left[first_wide:] for b in right[first_wide:]
+    )
+    return SplitSquare(narrow_rows.reshape(n_narrow, width), wide_entries)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from credfit.numerics.jet import Array
 
-_MULTIPLICATIONS_PER_PIECE = 900_000  # BLAS does a product of this size in the processor's cache.
+_MULTIPLICATIONS_PER_PIECE = 250_000  # BLAS does a product of this size in the cache, unthreaded.
 _MIN_PIECE_LENGTH = 32  # Shorter pieces would cost more in overhead than they save.
 _MAX_TRIPLETS = 1_000_000  # Past this many, duplicate entries are added up to bound the memory.
 
@@ -143,12 +143,10 @@ class SplitMatrix:
     narrow: Array
     wide: Any = None
 
-    def scaled(self, weights: Array, overwrite: bool = False) -> "SplitMatrix":
-        """Return diag(weights) @ G. With ``overwrite``, the result takes over G's memory."""
+    def scaled(self, weights: Array) -> "SplitMatrix":
+        """Return diag(weights) @ G."""
         wide = None if self.wide is None else sparse.diags_array(weights) @ self.wide
-        return SplitMatrix(
-            np.multiply(self.narrow, weights, out=self.narrow if overwrite else None), wide
-        )
+        return SplitMatrix(self.narrow * weights, wide)
 
     def __add__(self, other: "SplitMatrix") -> "SplitMatrix":
         wide = None if self.wide is None else self.wide + other.wide
@@ -165,12 +163,12 @@ class SplitMatrix:
         side = (other.wide.T @ self.narrow.T).T
         return SplitSquare(np.hstack([head, side]), (_to_triplets(self.wide.T @ other.wide),))
 
-    def split_gram(self, weights: Array, overwrite: bool = False) -> SplitSquare:
-        """Return G' diag(weights) G. With ``overwrite``, G may be spoilt, which saves a copy."""
+    def split_gram(self, weights: Array) -> SplitSquare:
+        """Return G' diag(weights) G."""
         if (weights < 0).any():
             return self.cross(self.scaled(weights))
         # BLAS multiplies a matrix by its own transpose at half the cost.
-        root = self.scaled(np.sqrt(weights), overwrite)
+        root = self.scaled(np.sqrt(weights))
         return root.cross(root)
 
     def gram(self, weights: Array) -> Array:

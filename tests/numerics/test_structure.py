@@ -94,7 +94,10 @@ def test_every_entry_of_the_hessian_when_levels_change_within_policyholders():
     table = with_factors(case.simulate(200))
     n_changes = (table.groupby("id")["use"].nunique() - 1).sum()
     assert n_changes > 100
-    check_derivatives(likelihood_of(case.build(table, "y ~ C(use) + zone + x")), case.truth)
+    likelihood = likelihood_of(case.build(table, "y ~ C(use) + zone + x"))
+    ((_, (spells,)),) = likelihood.parts.parts[0]
+    assert len(spells.earlier) > 100
+    check_derivatives(likelihood, case.truth)
 
 
 def test_a_wide_factor_against_statsmodels():
