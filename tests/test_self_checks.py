@@ -39,6 +39,12 @@ def test_a_coefficient_that_spells_of_claims_have_driven_is_named(spells, name):
     assert "calibrate" not in text + str(results.summary())
 
 
+def test_it_is_noticed_in_a_table_so_large_that_a_sample_is_screened_first():
+    model = cf.MVNB.from_formula("claims ~ age", alarms.spells(60_000, 0), **PANEL)
+    _, (text,) = with_warnings(model.fit)
+    assert "coefficient of age" in text
+
+
 def test_it_is_noticed_in_a_smooth_and_without_a_time(spells):
     for formula, panel in (("claims ~ s(age)", PANEL), ("claims ~ age", {"groups": "policy"})):
         _, texts = with_warnings(cf.MVNB.from_formula(formula, spells, **panel).fit)

@@ -269,11 +269,15 @@ def driven_coefficient(
     mixed = _Means.of(problem, family, solution)
     totals = problem.totals
     first_periods_with_claims = totals.with_claims * totals.n_groups // totals.nobs
-    judged = problem.rows.map(_first_periods, max(first_periods_with_claims // _ENOUGH_CLAIMS, 1))
+    stride = max(first_periods_with_claims // _ENOUGH_CLAIMS, 1)
     harmful = _HARMFUL if problem.sample.schema.calendar else _HARMFUL_WITHOUT_TIME
     with np.errstate(all="ignore"):  # A term without any difference gives 0 / 0, and no warning.
-        if not _may_be_distant(problem.estimable.formula, judged, mixed):
-            return None
+        # A sample clears most large tables. It can look distant by chance, so all of the
+        # policyholders are then looked at, which is still cheaper than the GLM.
+        for every in [stride, 1] if stride > 1 else [1]:
+            judged = problem.rows.map(_first_periods, every)
+            if not _may_be_distant(problem.estimable.formula, judged, mixed):
+                return None
         try:
             glm = fit_glm()
         except CredfitError:  # There is then nothing to compare with.
