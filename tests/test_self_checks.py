@@ -39,7 +39,9 @@ def test_a_coefficient_that_spells_of_claims_have_driven_is_named(spells, name):
     assert "calibrate" not in text + str(results.summary())
 
 
-def test_it_is_noticed_in_a_table_so_large_that_a_sample_is_screened_first():
+def test_it_is_noticed_in_a_table_so_large_that_a_sample_is_screened_first(monkeypatch):
+    # About 2,000 first periods have a claim, so the sample is every fourth policyholder.
+    monkeypatch.setattr("credfit.estimation.hausman._ENOUGH_CLAIMS", 500)
     model = cf.MVNB.from_formula("claims ~ age", alarms.spells(60_000, 0), **PANEL)
     _, (text,) = with_warnings(model.fit)
     assert "coefficient of age" in text
