@@ -216,7 +216,7 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
     ("change", "cause"),
     [
         (lambda text: text[:-40], "truncated"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "newer format"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "newer format"),
         (lambda text: "[1, 2]", "not a saved credfit model"),
     ],
 )

@@ -79,6 +79,13 @@ class TermEstimates:
         The number of unpenalised directions, such as a smooth's straight line. ``edf`` omits them.
     exposure, claims
         The totals of the exposure and of the claims, weighted by each column of the term.
+    new_level_effect
+        The effect of a level that the fit never saw, which is the log of the mean of the fitted
+        levels' multipliers. It is 0 for a smooth.
+    influence
+        How far a level's coefficient moves for each unit that is added to the log-likelihood's
+        slope in it, if all other coefficients are held: 1 / (information + dispersion / variance).
+        The dispersion is 1 unless the fit used Pearson's. It is all zeros for a smooth.
     """
 
     coefficients: Array
@@ -87,6 +94,8 @@ class TermEstimates:
     n_free: int
     exposure: Array
     claims: Array
+    new_level_effect: float
+    influence: Array
 
 
 @dataclass(frozen=True)

@@ -96,6 +96,13 @@ class SmoothTerm:
     occupied
         For a surface, the flat indices of those points of `grid` that are the nearest point to some
         fitted row. They show where the surface rests on data.
+    shape
+        "increasing" or "decreasing" for a curve that is held monotone, and otherwise None.
+    n_curves
+        The number of levels of the factor in ``by=``, or 1 without one. Each level has its own
+        curve or surface, and the coefficients of one level are adjacent.
+    knots
+        A curve's k - 2 knots from ``low`` to ``high``. It is empty if they are evenly spaced.
     """
 
     name: str
@@ -105,11 +112,14 @@ class SmoothTerm:
     high: tuple[float, ...]
     is_whole: bool
     occupied: tuple[int, ...] = ()
+    shape: str | None = None
+    n_curves: int = 1
+    knots: tuple[float, ...] = ()
 
     @property
     def size(self) -> int:
         """The number of coefficients."""
-        return self.k ** len(self.factors)
+        return self.n_curves * self.k ** len(self.low)
 
     def basis(self, inputs: Sequence[Array]) -> Basis:
         """Evaluate the B-splines, once for each distinct point among the rows.

@@ -1,9 +1,10 @@
-"""Upgrading a saved model of file format 1 to format 2, which is the current one.
+"""Upgrading a saved model of file format 1 to format 2.
 
 `credfit.load` first decodes a file into a tree of `TaggedRecord` objects, each of which has a
-``tag`` that stands for a class and a dictionary of ``fields``. `upgrade` edits that tree in place,
-and adds the fields that format 2 introduced. Once the tree has been checked and turned into a
-`SavedModel`, `recover_latest_times` fills in one more field, which has to be computed.
+``tag`` that stands for a class and a dictionary of ``fields``. `upgrade` edits one record of that
+tree in place, and adds the fields that format 2 introduced. Once the tree has been checked and
+turned into a `SavedModel`, `recover_latest_times` fills in one more field, which has to be
+computed.
 
 A *factor* is one expression of the formula, and a *term* is a product of factors. The *schema*
 holds the formula, the *roles* (the columns named by keywords such as ``time=``), and the
@@ -38,17 +39,10 @@ _COMPARISON_WITH_YEAR = re.compile(r"(?<![.\w])\w+ [<>=]=? [12]\d{3}\b")  # such
 _INTERCEPT_POSITION = -1  # This stands for the intercept among Hachemeister's varying terms.
 
 
-def upgrade(value: Any) -> None:
-    """Upgrade in place every record in a tree of records and tuples, the innermost first."""
-    if isinstance(value, tuple):
-        for item in value:
-            upgrade(item)
-    if not isinstance(value, TaggedRecord):
-        return
-    fields = value.fields
-    for item in fields.values():
-        upgrade(item)
-    match value.tag:
+def upgrade(record: TaggedRecord) -> None:
+    """Add to one record the fields that format 1 lacked. Those within it must be upgraded first."""
+    fields = record.fields
+    match record.tag:
         case "Expression":
             _upgrade_expression(fields)
         case "Formula":  # Format 1 had no credibility terms or smooths,

@@ -7,6 +7,7 @@ used. ``expect(condition, subject)`` raises a `DamageError` that names the subje
 is false, and `load` turns that into a message for the user.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ import numpy as np
 from credfit.compound.compound import Compound
 from credfit.errors import DataError
 from credfit.files.writing import PathLike
-from credfit.loading import format_1
+from credfit.loading import format_1, format_2
 from credfit.loading.fit_checks import check_estimates, check_history
 from credfit.loading.model_checks import restore_results
 from credfit.loading.schema_checks import check_schema
 from credfit.results.results import Results
-from credfit.saving.codec import DamageError, decode, expect
+from credfit.saving.codec import DamageError, TaggedRecord, decode, expect
 from credfit.saving.document import read_document
 from credfit.saving.records import SavedCompound, SavedModel, from_record
 
@@ -51,11 +52,23 @@ def _rebuild_model(saved: SavedModel, version: int) -> Any:
     return _apply_calibration(restore_results(saved), saved.calibration)
 
 
+def _records_in(value: Any) -> Iterator[TaggedRecord]:
+    """Yield every record in a tree of records and tuples, the innermost first."""
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _records_in(item)
+    elif isinstance(value, TaggedRecord):
+        for item in value.fields.values():
+            yield from _records_in(item)
+        yield value
+
+
 def _rebuild(content: Any, version: int) -> Results | Compound:
     """Turn the parsed JSON of a file of this format version into results."""
     record = decode(content)
-    if version == 1:
-        format_1.upgrade(record)
+    for upgrade in (format_1.upgrade, format_2.upgrade)[version - 1 :]:
+        for inner_record in _records_in(record):
+            upgrade(inner_record)
     # These are the file's tags for a SavedModel and a SavedCompound.
     saved = from_record(record, "Fitted", "FittedPair")
     if isinstance(saved, SavedCompound):

@@ -15,7 +15,7 @@ from credfit.errors import DataError
 from credfit.files.writing import PathLike, write_text
 
 _FORMAT_NAME = "credfit model"
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _OPENING_BYTES = 64  # The JSON object must open within this many bytes.
 
 

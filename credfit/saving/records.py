@@ -193,6 +193,9 @@ _LAYOUT_OF_TAG = {
             "high": read.tuple_of(read.finite_number),
             "is_whole": read.boolean,
             "occupied": read.tuple_of(read.non_negative_int),
+            "shape": read.optional(read.text),
+            "n_curves": read.non_negative_int,
+            "knots": read.tuple_of(read.finite_number),
         },
     ),
     "Factor": _Layout(
@@ -288,6 +291,8 @@ _LAYOUT_OF_TAG = {
             "cov": read.any_array,
             "edf": read.non_negative_float,
             "n_free": read.non_negative_int,
+            "new_level_effect": read.finite_number,
+            "influence": read.float_vector,
         },
     ),
     "Balance": _Layout(

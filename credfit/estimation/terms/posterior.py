@@ -83,9 +83,9 @@ def _profiled(likelihood: SummedLikelihood, found: Found) -> Solution:
     return replace(solution, joint=replace(solution.joint, terms=given))
 
 
-def _estimates(
-    problem: Problem, terms: TermCoordinates, b: Array, mode: Mode, totals: list[TermTotals]
-) -> tuple[TermEstimates, ...]:
+def _estimates(problem: Problem, end: Found, totals: list[TermTotals]) -> tuple[TermEstimates, ...]:
+    optimum, terms, b, mode, share = vars(end).values()
+    information = -optimum.at.border.corner.diagonal()
     found, spread, start = [], terms.spread(mode.variances), 0
     for j, term in enumerate(problem.estimable.formula.penalised):
         own = np.flatnonzero(terms.term == j)
@@ -96,14 +96,20 @@ def _estimates(
             cov = root @ mode.system.head_inverse[np.ix_(place, place)] @ root.T
         counts = max(float(mode.edf[j]), 0.0), int((terms.penalty[own] == FREE).sum())
         tallies = totals[j].exposure, totals[j].claims
-        found.append(TermEstimates(columns @ b[own], cov, *counts, *tallies))
+        new_level_effect, influence = 0.0, np.zeros(term.size)
+        if isinstance(term, CredibilityTerm):
+            new_level_effect = float(np.log(np.exp(b[own]).mean()))
+            variance = mode.variances[j]
+            influence = share * variance / (1.0 + variance * information[own])
+        effects = columns @ b[own], cov
+        found.append(TermEstimates(*effects, *counts, *tallies, new_level_effect, influence))
     return tuple(found)
 
 
 def with_terms(likelihood: SummedLikelihood, found: Found, totals: list[TermTotals]) -> Solution:
     optimum, terms, b, mode, share = vars(found).values()
     problem, variances = likelihood.problem, mode.variances
-    estimates = _estimates(problem, terms, b, mode, totals)
+    estimates = _estimates(problem, found, totals)
     if optimum.converged and not variances.any() and not (terms.penalty == FREE).any():
         solution = likelihood.solution(likelihood.maximize(optimum.x, 1e-10))
     else:

@@ -1,0 +1,25 @@
+"""Upgrading a saved model of file format 2 to format 3, which is the current one.
+
+`credfit.load` first decodes a file into a tree of `TaggedRecord` objects, each of which has a
+``tag`` that stands for a class and a dictionary of ``fields``. `upgrade` edits one record of that
+tree in place. It adds the fields that format 3 introduced, with the values under which the model
+prices exactly as it did when it was saved.
+"""
+
+import numpy as np
+
+from credfit.saving.codec import TaggedRecord
+
+
+def upgrade(record: TaggedRecord) -> None:
+    """Add to one record the fields that format 2 lacked."""
+    fields = record.fields
+    match record.tag:
+        case "Smooth":  # A smooth was one unconstrained curve or surface, on evenly spaced knots.
+            fields["shape"] = None
+            fields["n_curves"] = 1
+            fields["knots"] = ()
+        case "TermEstimates":
+            fields["new_level_effect"] = 0.0  # A new level had the multiplier 1.
+            # The influences are unknown, so calibrate leaves each row's own claims in its prior.
+            fields["influence"] = np.zeros(len(fields["coefficients"]))
