@@ -2,7 +2,8 @@
 
 python -m benchmarks.speed [part of a case's name ...]
 
-The Belgian cases read bemtpl97.csv.gz from the folder that CREDFIT_DATA names.
+The Belgian cases read bemtpl97.csv.gz from the folder that CREDFIT_DATA names. The case
+against superglm needs Python 3.12 or later.
 """
 
 import functools
@@ -30,11 +31,22 @@ from benchmarks.peers import (
     lme4,
     mgcv,
     statsmodels,
+    superglm,
 )
-from benchmarks.portfolio import RATING, portfolio
+from benchmarks.portfolio import (
+    COMPARED_ROWS,
+    CURVED,
+    RATING,
+    curved_portfolio,
+    nested_portfolio,
+    portfolio,
+)
 
 PANEL = {"groups": "policy", "time": "year"}
 SHRUNK, NO_REGION = (RATING.replace("region + ", term) for term in ("(1 | region) + ", ""))
+SMOOTHS = " + ".join(f"s({name})" for name in CURVED) + " + (1 | region)"
+STRAIGHT_LINES = " + ".join(CURVED) + " + region"
+NESTED = "age + (1 | dept/commune) + (1 | make/model)"
 
 
 def figures(results):
@@ -52,6 +64,11 @@ def frequency(model, rating=RATING):
     return lambda table: figures(
         model.from_formula(f"claims ~ {rating}", table, **panel, exposure="exposure").fit()
     )
+
+
+def four_smooths(table):
+    results = cf.PoissonGLM.from_formula(f"claims ~ {SMOOTHS}", table, exposure="exposure").fit()
+    return figures(results) | {"premiums": results.predict(table[:COMPARED_ROWS])}
 
 
 def severity(model):
@@ -106,6 +123,10 @@ def table_of(kind):
         return portfolio(250_000, regions=2_500)
     if kind == "movers":
         return portfolio(regions=20_000, movers=0.05)
+    if kind == "curved":
+        return curved_portfolio()
+    if kind == "nested":
+        return nested_portfolio()
     if kind == "claims":
         return table_of("usual").query("claims > 0")
     if kind == "quarter":
@@ -209,6 +230,32 @@ CASES = [
         5.0,
         "movers",
     ),
+    Case(
+        "terms: four smooths against straight lines",
+        four_smooths,
+        "our lines and free regions",
+        frequency(cf.PoissonGLM, STRAIGHT_LINES),
+        4.0,
+        "curved",
+    ),
+    Case(
+        "terms: four smooths against superglm",
+        four_smooths,
+        "superglm",
+        superglm.smooths,
+        0.4,
+        "curved",
+        2e-3,
+    ),
+    Case(
+        "terms: MVNB, nested communes and models",
+        frequency(cf.MVNB, NESTED),
+        "gpboost",
+        gpboost.nested,
+        0.3,
+        "nested",
+        0.05,
+    ),
     calibration(cf.MVNB),
     calibration(cf.PoissonGLMM),
     calibration(cf.MVNB, cf.MVGP),
@@ -265,7 +312,8 @@ def report(name, against, ours, theirs, limit):
 
 def main(chosen):
     installed = {d.name: d.version for d in metadata.distributions()}
-    names = ["numpy", "scipy", "pandas", "statsmodels", "glum", "gpboost", "actuarcredibility"]
+    peers = ["statsmodels", "glum", "gpboost", "superglm", "actuarcredibility"]
+    names = ["numpy", "scipy", "pandas", *peers]
     print(
         f"Python {platform.python_version()},", ", ".join(f"{n} {installed.get(n)}" for n in names)
     )

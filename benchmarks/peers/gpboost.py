@@ -28,6 +28,14 @@ def regions(table):
     return _fit(table, "poisson", table["claims"], offset, rating, ["policy", "region"])
 
 
+def nested(table):
+    """Five grouped effects. The policyholder's is lognormal, where MVNB's is gamma."""
+    groups = ["policy", "dept", "commune", "make", "model"]
+    table = table.assign(**{name: pd.factorize(table[name])[0] for name in groups})
+    offset = np.log(table["exposure"].to_numpy())
+    return _fit(table, "poisson", table["claims"], offset, ["age"], groups)
+
+
 def poisson(table):
     return _fit(table, "poisson", table["claims"], np.log(table["exposure"].to_numpy()))
 
