@@ -254,7 +254,7 @@ CASES = [
         gpboost.nested,
         0.3,
         "nested",
-        0.05,
+        0.1,  # under one standard error of the slope; the two laws of the effect differ
     ),
     calibration(cf.MVNB),
     calibration(cf.PoissonGLMM),
