@@ -62,12 +62,16 @@ def test_at_the_variances_of_mgcv_a_poisson_fit_is_that_of_mgcv(case):
 @for_poisson_cases
 def test_the_estimated_variances_are_those_of_bam(case):
     """mgcv's bam iterates REML on the working model, which has Schall's fixed point."""
-    close(poisson_fit(case).terms["variance"], STORED["poisson"][case]["bam_variances"], SAME_FIXED_POINT)
+    close(
+        poisson_fit(case).terms["variance"],
+        STORED["poisson"][case]["bam_variances"],
+        SAME_FIXED_POINT,
+    )
 
 
 @for_poisson_cases
 def test_the_estimated_variances_and_premiums_are_near_those_of_gam(case):
-    """mgcv's gam also allows for the weights moving with the variances, as Schall's update does not.
+    """mgcv's gam lets the weights move with the variances, which Schall's update does not.
 
     With dozens of claims to a level, gam and bam differ by under a tenth of a standard error.
     """
