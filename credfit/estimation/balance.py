@@ -14,10 +14,9 @@ import numpy as np
 
 from credfit.advice import CALIBRATE
 from credfit.errors import DataWarning
-from credfit.estimation.dispersion import pearson_chi2
+from credfit.estimation.dispersion import overdispersed_count_notes, pearson_chi2
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Balance, Note, Solution
-from credfit.estimation.terms.cautions import overdispersed_counts
 from credfit.families.family import Family
 from credfit.model_frame.rows import Rows
 from credfit.numerics.split import dot
@@ -106,5 +105,5 @@ def check_balance(
         # The squares are divided by the Poisson variances after summing, and not row by row. One
         # claim on a tiny exposure would otherwise dominate the estimate.
         dispersion = totals.squared_residuals / totals.expected
-        solution.notes += overdispersed_counts(problem, solution, dispersion)
+        solution.notes += overdispersed_count_notes(problem, solution, dispersion)
     return solution

@@ -23,16 +23,17 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from credfit.model_frame.rows import Rows
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array, Jet, Value, as_jet
-from credfit.numerics.newton import Border, Derivatives
+from credfit.numerics.newton import Derivatives
 from credfit.numerics.parameters import Values
 from credfit.numerics.ragged import sum_by
 from credfit.numerics.spells import PooledDesign
 from credfit.numerics.split import SplitMatrix, SplitSquare
+from credfit.numerics.term_derivatives import Border
+from credfit.numerics.term_products import TermSums, policyholder_products, row_products
 
 # The linear predictor has the lowest number of all variables, so it comes first in every pair.
 PREDICTOR_VARIABLE = -100
@@ -71,6 +72,8 @@ class Iterate:
         policyholders' scores. That is the meat of a sandwich covariance.
     terms
         The coefficients of the penalised terms. If they are None, those terms are left out.
+    skips_design
+        Whether to save the time of the derivatives in the columns of X, other than its constant.
     """
 
     coefficients: Array
@@ -81,11 +84,18 @@ class Iterate:
     shift: Value = 0.0
     outer: bool = False
     terms: Array | None = None
+    skips_design: bool = False
 
     @property
     def size(self) -> int:
         """The length of the gradient."""
-        return self.n_free + len(self.coefficients)
+        return self.n_free + (1 if self.skips_design else len(self.coefficients))
+
+    def differentiated(self, rows: Rows) -> Rows:
+        """Return the rows with only those columns of X in which derivatives are wanted."""
+        if not self.skips_design:
+            return rows
+        return replace(rows, design=Design(rows.design.dense[:1], bases=rows.design.bases))
 
     def zero(self) -> Derivatives:
         """Return a value, gradient and Hessian of zero, to which terms can be added."""
@@ -163,25 +173,14 @@ def _border_over_rows(jet: Jet, design: Design, iterate: Iterate) -> Border:
     With Z the terms' model matrices (``design.bases``) side by side, the gradient is Z' l', and the
     second derivatives are Z' diag(l'') Z, Z' diag(l'') X and those with the structural coordinates.
     """
-    bases = design.bases
-    curvature = np.broadcast_to(jet.curvature(PREDICTOR_VARIABLE, PREDICTOR_VARIABLE), len(design))
-    side_blocks = []
-    corner_blocks = [[None] * len(bases) for _ in bases]
-    for j, basis in enumerate(bases):
-        by_cell = design.sums_by(basis.codes, curvature, basis.cells, spare=iterate.n_free)
-        for i in range(iterate.n_free):
-            by_cell.narrow[i] = sum_by(
-                basis.codes, jet.curvature(PREDICTOR_VARIABLE, i), basis.cells
-            )
-        side_blocks.append(basis.cells_to_columns(by_cell.toarray()))
-        for i in range(j + 1):
-            block = basis.cross(bases[i], curvature)
-            corner_blocks[i][j] = block.T
-            corner_blocks[j][i] = block
-    gradient = np.concatenate(
-        [basis.transposed_dot(jet.first[PREDICTOR_VARIABLE]) for basis in bases]
-    )
-    return Border(gradient, np.vstack(side_blocks), sparse.block_array(corner_blocks, format="csr"))
+
+    def by_row(derivative: Array | float) -> Array:
+        return np.ascontiguousarray(np.broadcast_to(derivative, len(design)))
+
+    slopes = by_row(jet.first[PREDICTOR_VARIABLE])
+    curvatures = by_row(jet.curvature(PREDICTOR_VARIABLE, PREDICTOR_VARIABLE))
+    mixed = [by_row(jet.curvature(PREDICTOR_VARIABLE, i)) for i in range(iterate.n_free)]
+    return row_products(design, slopes, curvatures, mixed)
 
 
 def gradients_by(
@@ -198,28 +197,9 @@ def gradients_by(
     return gradients
 
 
-def term_gradients_by(jet: Value, design: Design, group: Array, n_groups: int) -> sparse.csr_array:
+def term_gradients_by(jet: Value, design: Design, group: Array, n_groups: int) -> TermSums:
     """Return the gradient of each group's sum in the coefficients of the penalised terms."""
-    slope = as_jet(jet).first[PREDICTOR_VARIABLE]
-    return sparse.hstack([basis.sums_by(group, slope, n_groups) for basis in design.bases], "csr")
-
-
-def border_from_gradients(
-    term_gradients: sparse.csr_array,
-    weighted_gradients: SplitMatrix,
-    weighted_term_gradients: sparse.csr_array,
-) -> Border:
-    """Return the rows for the penalised terms of a Hessian of the form [G, T]' W [G, T].
-
-    G is a result of `gradients_by`, T is one of `term_gradients_by`, and W is any matrix of
-    weights. The arguments are T, W G and W T. The border holds T' W G and T' W T, with a gradient
-    of zero.
-    """
-    side = term_gradients.T @ np.ascontiguousarray(weighted_gradients.narrow.T)
-    if weighted_gradients.wide is not None:
-        side = np.hstack([side, (term_gradients.T @ weighted_gradients.wide).toarray()])
-    corner = sparse.csr_array(term_gradients.T @ weighted_term_gradients)
-    return Border(np.zeros(len(side)), side, corner)
+    return TermSums.of(design, group, as_jet(jet).first[PREDICTOR_VARIABLE], n_groups)
 
 
 def _outer_products_of_scores(
@@ -233,7 +213,8 @@ def _outer_products_of_scores(
     border = None
     if iterate.terms is not None:
         term_scores = term_gradients_by(by_row, rows.design, rows.group, rows.n_groups)
-        border = border_from_gradients(term_scores, scores, term_scores)
+        identity = np.ones((1, 1, rows.n_groups))
+        border = policyholder_products(term_scores, identity, term_scores.cross(scores))
     return iterate.hessian_only(scores.cross(scores), border)
 
 

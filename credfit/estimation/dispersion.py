@@ -8,7 +8,9 @@ A `Problem` has the rows of a fit, which may lie in several partitions, and a `F
 mean and variance of a row.
 """
 
+from credfit.errors import DataWarning
 from credfit.estimation.engine import Problem
+from credfit.estimation.solution import Note, Solution
 from credfit.families.family import Family
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
@@ -17,6 +19,7 @@ from credfit.numerics.split import dot
 
 # Above this `dispersion_ratio`, standard errors are too small by over a fifth, and a note says so.
 NOTABLE_DISPERSION_RATIO = 1.5
+_HARMFUL_TO_TERMS = 3.0  # Above this ratio, a Poisson GLM's penalised terms follow noise.
 
 
 def pearson_chi2(y: Array, mean: Array, variance: Array | float) -> float:
@@ -41,3 +44,23 @@ def dispersion_ratio(
     """
     chi2 = problem.rows.total(_chi2_of_partition, family, coefficients, values)
     return chi2 / max(problem.totals.nobs - n_params, 1)
+
+
+def overdispersed_count_notes(problem: Problem, solution: Solution, ratio: float) -> list[Note]:
+    """Return a note if the counts of a Poisson GLM vary ``ratio`` times as much as it assumes."""
+    if not solution.optimum.converged or not solution.k_params:
+        return []
+    finding = f"Pearson's estimate of the counts' variance is {ratio:.3g} times Poisson's"
+    if ratio > _HARMFUL_TO_TERMS and any(term.edf > 1 for term in solution.terms):
+        text = (
+            f"{finding}, so the terms are shrunk too little, and may be wild where the data is "
+            "thin. Use MVNB, with each row as its own group if there are no policyholders."
+        )
+        return [(text, DataWarning)]
+    if ratio > NOTABLE_DISPERSION_RATIO and problem.options.cov_type == "nonrobust":
+        text = (
+            f"{finding}, so the standard errors are too small. Use cov_type='cluster' or 'HC1', "
+            "or MVNB."
+        )
+        return [(text, None)]
+    return []

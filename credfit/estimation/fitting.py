@@ -29,7 +29,7 @@ from credfit.estimation.totals import SampleTotals, sum_totals
 from credfit.model_frame.rows import Rows
 from credfit.model_frame.sample import Sample
 from credfit.model_frame.schema import Schema
-from credfit.numerics.cholesky import submatrix
+from credfit.numerics.elimination import submatrix
 from credfit.numerics.parameters import Parameter
 
 _FEW_CLUSTERS = 50  # With fewer, the summary notes that cluster standard errors are too small.
@@ -198,7 +198,7 @@ def _build_estimates(
         n_groups=totals.n_groups,
         converged=solution.optimum.converged,
         iterations=solution.optimum.iterations,
-        method=problem.options.method,
+        method=solution.method or problem.options.method,
         cov_type=problem.options.cov_type,
         notes=notes,
         digests=totals.digests,

@@ -87,7 +87,7 @@ class JointCovariance:
         design. Its leading columns belong to the structural parameters, and any others are ignored.
         """
         of_coefficients, of_structural = np.split(self.jacobian.toarray(), [design.width])
-        n_dense_term_columns = len(self.terms.precision.head_inverse) if self.terms else 1
+        n_dense_term_columns = self.terms.precision.n_dense if self.terms else 1
         batch_size = _ENTRIES_PER_BATCH // (len(self.cov) + n_dense_term_columns)
         variances = [np.zeros(0)]
         for start in range(0, len(design), batch_size):

@@ -19,16 +19,15 @@ coefficients of smooths and random intercepts are not among the columns, but in 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
 import numpy as np
-from scipy import sparse
 
 from credfit.estimation.derivatives import (
     PREDICTOR_VARIABLE,
     Iterate,
-    border_from_gradients,
     gradients_by,
     sum_variable,
     term_gradients_by,
@@ -38,6 +37,7 @@ from credfit.numerics.jet import Array, Jet, Value, as_jet
 from credfit.numerics.newton import Derivatives
 from credfit.numerics.spells import PooledDesign, SpellSums
 from credfit.numerics.split import SplitMatrix
+from credfit.numerics.term_products import TermSums, policyholder_products
 
 
 def _structural_cross_terms(
@@ -63,7 +63,7 @@ def low_rank_hessians(
     The caller adds the parts up. With two sums, only their total is symmetric.
 
     ``summands[k]`` is what each row adds to S_k, and ``marginal`` is m for each policyholder. If
-    the model has penalised terms (smooths or random intercepts), each part has a border with the
+    the model has penalised terms (smooths or random intercepts), a last part has a border with the
     second derivatives that involve their coefficients.
     """
     n_groups = rows.n_groups
@@ -82,10 +82,9 @@ def low_rank_hessians(
         if iterate.terms is not None:
             term_gradients[variable] = term_gradients_by(summand, rows.design, rows.group, n_groups)
 
+    sides = []
     for variable, gradient in gradients.items():
         weights = {other: curvature(variable, other) for other in gradients}
-        cross_terms = _structural_cross_terms(gradient, marginal, variable, iterate.n_free)
-        border = None
         if len(gradients) == 1 and not term_gradients:  # A symmetric product costs half as much.
             hessian = gradient.split_gram(weights[variable])
         else:
@@ -96,13 +95,17 @@ def low_rank_hessians(
                 # the Hessian above gets its own below.
                 for i in range(iterate.n_free):
                     weighted.narrow[i] += curvature(variable, i)
-                weighted_terms = reduce(
-                    add, (sparse.diags_array(weights[j]) @ term_gradients[j] for j in gradients)
-                )
-                border = border_from_gradients(term_gradients[variable], weighted, weighted_terms)
+                sides.append(term_gradients[variable].cross(weighted))
+        cross_terms = _structural_cross_terms(gradient, marginal, variable, iterate.n_free)
         for i, cross_term in cross_terms.items():
             hessian.add_to_row_and_column(i, cross_term)
-        yield iterate.hessian_only(hessian, border)
+        yield iterate.hessian_only(hessian)
+
+    if term_gradients:
+        blocks = np.array([[curvature(k, j) for j in gradients] for k in gradients])
+        stacked = TermSums.stacked(list(term_gradients.values()))
+        border = policyholder_products(stacked, blocks, reduce(add, sides))
+        yield replace(iterate.zero(), border=border)
 
 
 def low_rank_hessian_over_spells(

@@ -88,11 +88,13 @@ class MixedLikelihood(BlockLikelihood):
         if len(rows) >= BLOCK_ROWS and len(rows) / 2 < rows.n_groups < len(rows):
             is_only_row = (np.bincount(rows.group) == 1)[rows.group]
             sets = [rows.where(is_only_row), rows.where(~is_only_row)]
+        if rows.design.bases:  # A smooth is slow to cut into blocks, so that is done only once.
+            return [(block, []) for some_rows in sets for block in some_rows.blocks()]
         return [(some_rows, self._spells_by_block(some_rows)) for some_rows in sets]
 
     def _spells_by_block(self, rows: Rows) -> list[Spells | None]:
         """Find each block's runs of rows with the same levels, where those speed up the Hessian."""
-        if not self.effect.parameters or rows.design.bases or rows.n_groups == len(rows):
+        if not self.effect.parameters or rows.n_groups == len(rows):
             return []
         return [Spells.of(block.design, block.group) for block in rows.blocks()]
 
@@ -113,6 +115,7 @@ class MixedLikelihood(BlockLikelihood):
         """
         values = iterate.values
         predictor = iterate.predictor(rows)
+        rows = iterate.differentiated(rows)
         row_term, claims, summands = self.family.kernel(rows.y, rows.volume, predictor, values)
         if rows.n_groups == len(rows) and not iterate.outer:
             # Each sum has one summand, so m is a row term too, and the Hessian is a GLM's.
@@ -216,7 +219,7 @@ class MixedLikelihood(BlockLikelihood):
         stride = _subsample_stride(problem)
         if with_terms:
             make_glm = self._glm_factory(likelihood)
-            solution = fit_terms(likelihood, stride, self.overdispersion, make_glm)
+            solution = fit_terms(likelihood, stride, self.family, make_glm)
         else:
             solution = likelihood.solution(likelihood.optimum(stride))
         is_poisson_glm = not self.parameters
@@ -236,11 +239,3 @@ class MixedLikelihood(BlockLikelihood):
         """
         glm = self._without_effect()
         return None if glm is self else partial(likelihood.of_submodel, glm, {})
-
-    def overdispersion(self, problem: Problem, coefficients: Array, values: Values) -> float:
-        """Return the factor by which the likelihood understates the variance of the responses.
-
-        The log-likelihood is divided by it when penalised terms are fitted, so that they are shrunk
-        enough. It is 1 here, and a subclass for claim sizes estimates it.
-        """
-        return 1.0

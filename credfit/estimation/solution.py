@@ -26,7 +26,7 @@ from credfit.errors import (
 )
 from credfit.estimation.estimable import EstimableCoefficients
 from credfit.estimation.joint import JointCovariance
-from credfit.numerics.cholesky import Cholesky, submatrix
+from credfit.numerics.elimination import SymmetricSolver, submatrix
 from credfit.numerics.jet import Array, Jet, as_jet
 from credfit.numerics.newton import Optimum
 from credfit.numerics.parameters import LogScale, Parameter, StructuralParameters, Values
@@ -124,7 +124,8 @@ class Estimates:
     converged, iterations
         Whether the search converged, and the number of its iterations.
     method, cov_type
-        The arguments of ``fit`` with these names.
+        The arguments of ``fit`` with these names. The method is "laplace" for a mixed model with
+        penalised terms.
     notes
         The sentences that the summary prints.
     digests
@@ -192,6 +193,8 @@ class Solution:
         This names only structural parameters.
     notes
         The sentences for the summary, each with the class of its warning or None.
+    method
+        The name of the method, if it is not the one that the user's options name.
     """
 
     values: Array
@@ -205,6 +208,7 @@ class Solution:
     balance: Balance | None = None
     terms: tuple[TermEstimates, ...] = ()
     joint: JointCovariance | None = None
+    method: str | None = None
 
     def at(self, estimable: EstimableCoefficients) -> tuple[Array, Values]:
         """Return the estimates in the form in which a likelihood or a mean is evaluated.
@@ -315,8 +319,8 @@ def _natural_values(
 
 def _coordinate_covariance(information: Array, meat: Array | None) -> Array:
     """Return the inverse information, or the sandwich. It is NaN unless at a strict maximum."""
-    factor = Cholesky.of(information)
-    bread = np.full_like(information, np.nan) if factor is None else factor.inverse()
+    solver = SymmetricSolver(information)
+    bread = solver.inverse() if solver.is_positive_definite else np.full_like(information, np.nan)
     return bread if meat is None else bread @ meat @ bread
 
 

@@ -26,6 +26,7 @@ from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array, Value, as_jet, value_of
 from credfit.numerics.newton import TOLERANCE, Derivatives, Optimum
 from credfit.numerics.parameters import StructuralParameters, Values
+from credfit.numerics.term_derivatives import Border
 
 _MIN_STRIDE = 3  # A subsample of more than a third of the policyholders saves too little time.
 _SUBSAMPLE_TOLERANCE = 0.5  # for the Newton decrement; a subsample's own error is larger than that
@@ -111,15 +112,10 @@ class SummedLikelihood(Likelihood):
         """Return the formula's `shift` at x, with its derivatives."""
         return self.blocks.shift(self.values(x, derivatives=True))
 
-    def derivatives(self, x: Array, outer: bool = False, terms: Array | None = None) -> Derivatives:
-        """Return the log-likelihood at x, with its gradient and Hessian.
-
-        With ``outer``, the Hessian is replaced by the sum of the outer products of the
-        policyholders' scores. ``terms`` are the coefficients of the penalised terms, and the
-        derivatives in them are returned as the border. Without it, those terms are left out.
-        """
+    def _iterate(self, x: Array, terms: Array | None) -> Iterate:
+        """Return the parameter values at x, in the form that the model's formula takes."""
         estimable = self.problem.estimable
-        iterate = Iterate(
+        return Iterate(
             coefficients=estimable.design_coefficients(x[: self.n_coefficients]),
             values=self.values(x, derivatives=True),
             n_free=len(x) - self.n_coefficients,
@@ -128,9 +124,34 @@ class SummedLikelihood(Likelihood):
             # A free intercept absorbs the shift, which is then added only after the search. So the
             # search can pass through values at which the effect's mean is infinite.
             shift=self._shift(x) if estimable.constant is None else 0.0,
-            outer=outer,
             terms=terms,
         )
+
+    def term_derivatives(self, x: Array, terms: Array) -> Border:
+        """Return the derivatives in the penalised terms alone, which is quicker than all of them.
+
+        The ``side`` of the result has no columns.
+        """
+        full = self._iterate(x, terms)
+        iterate = replace(
+            full,
+            values=self.values(x),
+            n_free=0,
+            narrow=1,
+            shift=value_of(full.shift),
+            skips_design=True,
+        )
+        border = self.parts.total(block_derivatives, self.blocks, iterate).border
+        return replace(border, side=border.side[:, :0])
+
+    def derivatives(self, x: Array, outer: bool = False, terms: Array | None = None) -> Derivatives:
+        """Return the log-likelihood at x, with its gradient and Hessian.
+
+        With ``outer``, the Hessian is replaced by the sum of the outer products of the
+        policyholders' scores. ``terms`` are the coefficients of the penalised terms, and the
+        derivatives in them are returned as the border. Without it, those terms are left out.
+        """
+        iterate = replace(self._iterate(x, terms), outer=outer)
         total = self.parts.total(block_derivatives, self.blocks, iterate)
         border = total.border
         if border is not None:

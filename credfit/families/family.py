@@ -100,6 +100,10 @@ class Family(ABC):
         """Return the variance of a response whose mean, given the effect, is ``mean``."""
 
     @abstractmethod
+    def variance_power(self, values: Values) -> float:
+        """Return the power of the mean to which the `variance` is proportional."""
+
+    @abstractmethod
     def balance(self, y: Array, eta: Array) -> tuple[float, float]:
         """Return the numerator and denominator of the factor that scales exp(eta) to the data.
 

@@ -80,6 +80,9 @@ class Gamma(Family):
     def variance(self, volume: Array, mean: Array, values: Values) -> Array:
         return values[self.dispersion.key] * mean * mean / volume
 
+    def variance_power(self, values: Values) -> float:
+        return 2.0
+
     def balance(self, y: Array, eta: Array) -> tuple[float, float]:
         """Return the sum of y / exp(eta) and the number of rows.
 

@@ -33,6 +33,9 @@ class Poisson(Family):
     def variance(self, volume: Array, mean: Array, values: Values) -> Array:
         return mean
 
+    def variance_power(self, values: Values) -> float:
+        return 1.0
+
     def balance(self, y: Array, eta: Array) -> tuple[float, float]:
         """Return the actual and expected totals, whose ratio corrects the starting intercept."""
         return y.sum(), np.exp(eta).sum()

@@ -143,6 +143,9 @@ class Tweedie(Family):
     def variance(self, volume: Array, mean: Array, values: Values) -> Array:
         return values["phi"] * mean ** values["power"] / self.prior_weight(volume, values["power"])
 
+    def variance_power(self, values: Values) -> float:
+        return values["power"]
+
     def balance(self, y: Array, eta: Array) -> tuple[float, float]:
         """Return the sums of y and of mu, whose ratio corrects the starting intercept."""
         return y.sum(), np.exp(eta).sum()

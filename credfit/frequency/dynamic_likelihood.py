@@ -21,7 +21,6 @@ from scipy import sparse
 from credfit.estimation.derivatives import (
     PREDICTOR_VARIABLE,
     Iterate,
-    border_from_gradients,
     gradients_by,
     sum_over_panel,
     term_gradients_by,
@@ -30,11 +29,12 @@ from credfit.estimation.mixed import MixedLikelihood
 from credfit.frequency.dynamic_filter import DELTA, VARIANCE, FilterDerivatives, filter_derivatives
 from credfit.model_frame.panel import Panel, panels_of
 from credfit.model_frame.rows import Rows
-from credfit.numerics.design import Deviations
+from credfit.numerics.design import Design, Deviations
 from credfit.numerics.jet import Array, Jet, add_weighted_derivatives, as_jet, compose, value_of
 from credfit.numerics.newton import Derivatives
 from credfit.numerics.ragged import expand_runs, run_starts
 from credfit.numerics.split import SplitSquare, inner_products, scale_rows
+from credfit.numerics.term_products import block_diagonal, policyholder_products
 
 _BLOCK_CELLS = 80_000  # More cells fall out of the cache, and fewer leave Python's overhead.
 _MOST_PAIRS = 4_000_000  # This bounds the memory of a block's second derivatives in two rates.
@@ -50,19 +50,17 @@ class _Block:
         The rows, and their cells in a table by period and policyholder.
     claims
         That table of the claim counts.
-    cell_by_policyholder
-        Each row's cell, when the cells are numbered by policyholder and then by period.
     deviations
         The matrix D.
     changed_cells
-        In that numbering, the cells that have a row with other factor levels than the first.
+        The cells that have a row with other factor levels than the first. They are numbered by
+        policyholder and then by period.
     to_changed_cells
         The matrix that adds up those rows by cell.
     """
 
     panel: Panel
     claims: Array
-    cell_by_policyholder: Array
     deviations: Deviations
     changed_cells: Array
     to_changed_cells: sparse.csr_array
@@ -77,7 +75,7 @@ class _Block:
         starts = np.flatnonzero(run_starts(changed))
         entries = np.ones(len(changed)), np.arange(len(changed)), np.append(starts, len(changed))
         to_cells = sparse.csr_array(entries, (len(starts), len(changed)))
-        return cls(panel, panel.table(rows.y), cell, deviations, changed[starts], to_cells)
+        return cls(panel, panel.table(rows.y), deviations, changed[starts], to_cells)
 
 
 def _between_cells(in_two_rates: Array, cells: Array) -> sparse.csr_array:
@@ -126,16 +124,13 @@ def _correction(
 
 
 def _curvature_with_terms(
-    block: _Block, rate: Jet, in_two_rates: Array, iterate: Iterate
+    panel: Panel, design: Design, rate: Jet, in_two_rates: Array, iterate: Iterate
 ) -> Derivatives:
     """Return the sum over pairs of rows directly, in the columns of the penalised terms too."""
-    panel, design = block.panel, block.panel.rows.design
-    cell = block.cell_by_policyholder
-    curvature = _between_cells(in_two_rates, np.arange(panel.size))
-    gradients = gradients_by(rate, design, cell, panel.size, iterate)
-    term_gradients = term_gradients_by(rate, design, cell, panel.size)
-    curved = gradients.premultiplied(curvature)
-    border = border_from_gradients(term_gradients, curved, curvature @ term_gradients)
+    gradients = gradients_by(rate, design, panel.cell, panel.size, iterate)
+    term_gradients = term_gradients_by(rate, design, panel.cell, panel.size)
+    curved = gradients.premultiplied(block_diagonal(in_two_rates))
+    border = policyholder_products(term_gradients, in_two_rates, term_gradients.cross(curved))
     return iterate.hessian_only(gradients.cross(curved), border)
 
 
@@ -169,6 +164,7 @@ class DynamicLikelihood(MixedLikelihood):
         row_term, _, (rate,) = self.family.kernel(
             rows.y, rows.volume, iterate.predictor(rows), values
         )
+        rows = iterate.differentiated(rows)
         rates = panel.table(value_of(rate))
         filtered = filter_derivatives(
             block.claims, rates, value_of(values["1/r"]), value_of(values["delta"])
@@ -181,7 +177,9 @@ class DynamicLikelihood(MixedLikelihood):
 
         by_row = by_row + _mixed_derivatives(panel, rate.value, filtered, parameters)
         if iterate.terms is not None:
-            curvature = _curvature_with_terms(block, rate, filtered.in_two_rates, iterate)
+            curvature = _curvature_with_terms(
+                panel, rows.design, rate, filtered.in_two_rates, iterate
+            )
         else:
             by_cell = np.einsum("stg,tg->sg", filtered.in_two_rates, rates)
             weights = rate.value * by_cell.take(panel.cell)

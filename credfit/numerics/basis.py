@@ -7,6 +7,7 @@ be in one *cell*, and the products are computed once for each cell.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.interpolate import BSpline
 from credfit.numerics.jet import Array
 
 _CUBIC = 3  # the degree of the splines
+_MAX_SHARED_CELLS = 1_024  # With more, a table of two terms' cells costs more than their rows do.
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,27 @@ class Basis:
         """The number of cells."""
         return self.size + 1 if self.matrix is None else self.matrix.shape[0]
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.matrix is not None
+
     def take(self, rows: Array | slice) -> "Basis":
-        """Select rows. If they are fewer than a smooth's cells, each row becomes its own cell."""
+        """Select rows. Where a smooth has very many cells, each row becomes its own cell."""
         codes = self.codes[rows]
-        if self.matrix is None or self.cells <= len(codes):
+        if not self.is_smooth or self.cells <= min(len(codes), _MAX_SHARED_CELLS):
             return Basis(codes, self.size, self.matrix)
-        return Basis(np.arange(len(codes)), self.size, self.matrix[codes])
+        if self.has_cell_per_row and isinstance(rows, slice):
+            matrix = _slice_of_rows(self.matrix, rows)
+        else:
+            matrix = self.matrix[codes]
+        return Basis(np.arange(len(codes)), self.size, matrix)
+
+    @cached_property
+    def has_cell_per_row(self) -> bool:
+        """Whether this is a smooth in which row i is cell i, so that ``matrix`` is Z itself."""
+        if not self.is_smooth or self.cells != len(self.codes):
+            return False
+        return bool((self.codes[1:] > self.codes[:-1]).all())
 
     def dot(self, coefficients: Array) -> Array:
         """Return Z @ coefficients."""
@@ -56,7 +73,7 @@ class Basis:
             by_cell = np.append(coefficients, 0.0)
         else:
             by_cell = self.matrix @ coefficients
-        return by_cell.take(self.codes)
+        return by_cell if self.has_cell_per_row else by_cell.take(self.codes)
 
     def cells_to_columns(self, sums_by_cell: Array | sparse.csr_array) -> Array | sparse.csr_array:
         """Return Z' V, given the sums of the rows of a vector or matrix V within each cell."""
@@ -67,6 +84,8 @@ class Basis:
     def transposed_dot(self, vector: Array | float) -> Array:
         """Return Z' vector. A scalar stands for the same value in every row."""
         vector = np.broadcast_to(vector, self.codes.shape)
+        if self.has_cell_per_row:
+            return self.cells_to_columns(vector)
         return self.cells_to_columns(np.bincount(self.codes, vector, self.cells))
 
     def sums_by(self, group: Array, weights: Array | float, n_groups: int) -> sparse.csr_array:
@@ -78,14 +97,19 @@ class Basis:
         sums = sparse.csr_array((weights, (group, self.codes)), shape=(n_groups, self.cells))
         return sums[:, : self.size] if self.matrix is None else sums @ self.matrix
 
-    def cross(self, other: "Basis", weights: Array) -> sparse.csr_array:
-        """Return Z' diag(weights) Y, where Y is the matrix of the other basis."""
-        if other is not self:
-            return self.cells_to_columns(other.sums_by(self.codes, weights, self.cells))
-        weight_by_cell = np.bincount(self.codes, weights, self.cells)
-        if self.matrix is None:
-            return sparse.diags_array(weight_by_cell[: self.size], format="csr")
-        return self.matrix.T @ sparse.diags_array(weight_by_cell) @ self.matrix
+
+def _slice_of_rows(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    """Return consecutive rows of a sparse matrix, without copying their entries as scipy would."""
+    start, stop, step = rows.indices(matrix.shape[0])
+    assert step == 1
+    row_starts = matrix.indptr[start : stop + 1]
+    entries = slice(row_starts[0], row_starts[-1])
+    # The arrays are set afterwards, because the constructor copies a small view of a large array.
+    selected = sparse.csr_array((stop - start, matrix.shape[1]))
+    selected.data = matrix.data[entries]
+    selected.indices = matrix.indices[entries]
+    selected.indptr = row_starts - row_starts[0]
+    return selected
 
 
 def uniform_splines(x: Array, low: float, high: float, k: int) -> tuple[Array, Array]:

@@ -1,56 +1,127 @@
-"""Linear algebra for a symmetric matrix with a small dense block and a large sparse block.
+"""A symmetric matrix with a few dense columns and a large sparse block.
 
-The penalised information matrix of a model with a random intercept for each of many levels has
-this form. The sparse block belongs to those levels, and the dense block to all other coefficients:
+The penalised information of a model with credibility terms has this form. The sparse block C
+belongs to their levels, and the dense block A to all other coefficients:
 
     M = [[A, B'],
-         [B, C ]]        with C = diag(d) + L.
+         [B, C ]].
 
-L holds the few entries of C off its diagonal, which arise where a policyholder has rows in two
-levels. C is eliminated by block Gaussian elimination, which leaves the Schur complement
-A - B' C^-1 B, small enough to invert.
+A `SymmetricSolver` factorises C, and a second one the Schur complement A - B' C^-1 B. This module
+adds the two cases in which C cannot simply be handed to the solver.
 """
 
-import numpy as np
-from scipy import linalg, sparse
+from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from credfit.numerics.elimination import SymmetricSolver
 from credfit.numerics.jet import Array
 
-_RELATIVE_RESIDUAL = 1e-10  # at which conjugate gradients stop
-_MAX_ITERATIONS = 2_000  # of conjugate gradients; a nearly diagonal C needs far fewer
-_MIN_EIGENVALUE = 1e-10  # of a matrix with a unit diagonal, which keeps its inverse finite
-_MAX_CORRECTION = 0.99  # as a fraction of an entry of d, which keeps the corrected entry positive
+_RELATIVE_RESIDUAL = 1e-11  # at which conjugate gradients stop
+_MAX_ITERATIONS = 500  # of conjugate gradients; a good preconditioner needs about ten
+_MAX_CORRECTION = 0.5  # as a fraction of a diagonal entry, which keeps the entry positive
 
 
-def _positive_definite_inverse(matrix: Array) -> Array:
-    """Invert a symmetric matrix, after making its eigenvalues positive if they are not.
+@dataclass(frozen=True)
+class SparseBlock:
+    """The matrix C = ``entries`` + ``weak_links`` - U' diag(``signs``) U, with U = ``updates``.
 
-    An information matrix can be indefinite while the search is still far from the maximum.
+    Attributes
+    ----------
+    entries
+        The entries that are factorised.
+    weak_links
+        Entries off the diagonal that would fill the factorisation, or None. Solutions allow for
+        them exactly, and the determinant and the diagonal of the inverse to second order.
+    updates, signs
+        Rank-one updates, one to a row, each with the sign 1 or -1. An update with n entries would
+        add n^2 entries to C. It gets one more column instead: C is the Schur complement that is
+        left when the second block of [[entries, U'], [U, diag(signs)]] is eliminated.
     """
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = 1.0
-    scaled = matrix / scale / scale[:, None]
-    try:
-        inverse = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(scaled)))
-    except linalg.LinAlgError:
-        eigenvalues, eigenvectors = np.linalg.eigh(scaled)
-        inverse = eigenvectors / np.maximum(np.abs(eigenvalues), _MIN_EIGENVALUE) @ eigenvectors.T
-    return inverse / scale / scale[:, None]
+
+    entries: sparse.csr_array
+    weak_links: sparse.csr_array | None
+    updates: sparse.csr_array
+    signs: Array
 
 
-def _column_dots(left: Array, right: Array) -> Array:
-    """Return the inner product of each column of one matrix with the same column of the other."""
-    return np.einsum("ij,ij->j", left, right)
+class SparseBlockSolver:
+    """The factorisation of a `SparseBlock`, whose results are those for its matrix C."""
 
+    def __init__(self, block: SparseBlock) -> None:
+        self._block = block
+        self._size = block.entries.shape[0]
+        matrix = block.entries
+        if block.weak_links is not None:
+            # Eliminating a weakly linked neighbour j would take L_ij^2 / d_j from the diagonal d_i.
+            diagonal = matrix.diagonal()
+            correction = block.weak_links.power(2) @ (1.0 / diagonal)
+            matrix = matrix - sparse.diags_array(np.minimum(correction, _MAX_CORRECTION * diagonal))
+        if len(block.signs):
+            signs = sparse.diags_array(block.signs)
+            matrix = sparse.block_array([[matrix, block.updates.T], [block.updates, signs]])
+        self._solver = SymmetricSolver(matrix)
 
-def _divide_or_zero(numerator: Array, denominator: Array, is_active: Array) -> Array:
-    """Divide where the mask is set and the denominator is positive, and give zero elsewhere."""
-    is_defined = is_active & (denominator > 0)
-    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=is_defined)
+    @property
+    def log_determinant(self) -> float:
+        if self._block.weak_links is None:
+            return self._solver.log_determinant
+        # The corrected diagonal counts each weak link at both its ends, which is once too often.
+        reciprocals = 1.0 / self._block.entries.diagonal()
+        counted_twice = reciprocals @ (self._block.weak_links.power(2) @ reciprocals)
+        return self._solver.log_determinant + counted_twice / 2
+
+    def _solve_without_weak_links(self, right: Array) -> Array:
+        if not len(self._block.signs):
+            return self._solver.solve(right)
+        padded = np.pad(right, ((0, len(self._block.signs)), (0, 0)))
+        return self._solver.solve(padded)[: self._size]
+
+    def _dot(self, matrix: Array) -> Array:
+        block = self._block
+        assert block.weak_links is not None
+        updated = block.updates.T @ (block.signs[:, None] * (block.updates @ matrix))
+        return block.entries @ matrix + block.weak_links @ matrix - updated
+
+    def solve(self, right: Array) -> Array:
+        """Return C^-1 right, for a matrix ``right``."""
+        if self._block.weak_links is None or not right.size:
+            return self._solve_without_weak_links(right)
+        # Conjugate gradients (Hestenes and Stiefel 1952) solve for all columns as one long vector.
+        # The columns are scaled to length 1, so that each is solved as accurately as the others.
+        lengths = np.maximum(np.linalg.norm(right, axis=0), np.finfo(float).tiny)
+        product, preconditioner = (
+            LinearOperator(
+                (right.size, right.size),
+                lambda vector, apply=apply: apply(vector.reshape(right.shape)).ravel(),
+                dtype=float,
+            )
+            for apply in (self._dot, self._solve_without_weak_links)
+        )
+        solution, _ = cg(
+            product,
+            (right / lengths).ravel(),
+            rtol=_RELATIVE_RESIDUAL,
+            maxiter=_MAX_ITERATIONS,
+            M=preconditioner,
+        )
+        return solution.reshape(right.shape) * lengths
+
+    def inverse_diagonal(self) -> Array:
+        return self._solver.inverse_diagonal()[: self._size]
+
+    def inverse_quadratic_forms(self, rows: sparse.csr_array) -> Array:
+        """Return z' C^-1 z for each row z of a sparse matrix."""
+        shape = rows.shape[0], self._solver.size
+        padded = sparse.csr_array((rows.data, rows.indices, rows.indptr), shape)
+        return self._solver.inverse_quadratic_forms(padded)
 
 
 class BorderedMatrix:
-    """The matrix M of the module's docstring, factorised for solving and inverting.
+    """The matrix M of the module's docstring, factorised.
 
     Parameters
     ----------
@@ -58,83 +129,41 @@ class BorderedMatrix:
         The dense block A, of shape (p, p).
     side
         The block B, of shape (q, p).
-    diagonal
-        The diagonal d of the sparse block, of length q. Its absolute values are used.
-    off_diagonal
-        The rest L of the sparse block, of shape (q, q).
-
-    Attributes
-    ----------
-    regression
-        The matrix C^-1 B.
-    head_inverse
-        The inverse of the Schur complement, which is the leading (p, p) block of M^-1.
+    levels
+        The factorisation of C.
     """
 
-    def __init__(
-        self, head: Array, side: Array, diagonal: Array, off_diagonal: sparse.csr_array
-    ) -> None:
-        self._diagonal = np.abs(diagonal)[:, None]
-        self._off_diagonal = off_diagonal
-        self.regression = self._solve_sparse_block(side)
-        self.head_inverse = _positive_definite_inverse(head - side.T @ self.regression)
+    def __init__(self, head: Array, side: Array, levels: SparseBlockSolver) -> None:
+        self.n_dense = len(head)
+        self.levels = levels
+        self._regression = levels.solve(side)
+        self._schur = SymmetricSolver(head - side.T @ self._regression)
 
-    def _solve_sparse_block(self, right: Array) -> Array:
-        """Return C^-1 right, by conjugate gradients (Hestenes and Stiefel 1952).
+    @cached_property
+    def head_inverse(self) -> Array:
+        """The leading (p, p) block of M^-1, which is the inverse of the Schur complement."""
+        return self._schur.inverse()
 
-        The preconditioner is the diagonal d. All columns of ``right`` are iterated together, and a
-        column that has converged takes steps of length zero.
-        """
-        solution = right / self._diagonal
-        if not self._off_diagonal.nnz:
-            return solution
-        threshold = _RELATIVE_RESIDUAL**2 * _column_dots(right, solution)
-        residual = -(self._off_diagonal @ solution)
-        direction = np.zeros_like(solution)
-        previous_squared_norm = np.ones_like(threshold)
-        for _ in range(_MAX_ITERATIONS):
-            preconditioned = residual / self._diagonal
-            squared_norm = _column_dots(residual, preconditioned)
-            is_active = squared_norm > threshold
-            if not is_active.any():
-                break
-            direction *= _divide_or_zero(squared_norm, previous_squared_norm, is_active)
-            direction += preconditioned
-            product = self._off_diagonal @ direction + self._diagonal * direction
-            step = _divide_or_zero(squared_norm, _column_dots(direction, product), is_active)
-            solution += step * direction
-            residual -= step * product
-            previous_squared_norm = squared_norm
-        return solution
+    @property
+    def log_determinant(self) -> float:
+        return self.levels.log_determinant + self._schur.log_determinant
 
     def solve(self, right: Array) -> Array:
         """Return M^-1 right, for a matrix ``right`` with p + q rows."""
-        top, bottom = np.split(right, [len(self.head_inverse)])
-        head = self.head_inverse @ (top - self.regression.T @ bottom)
-        return np.vstack([head, self._solve_sparse_block(bottom) - self.regression @ head])
+        top, bottom = np.split(right, [self.n_dense])
+        head = self._schur.solve(top - self._regression.T @ bottom)
+        return np.vstack([head, self.levels.solve(bottom) - self._regression @ head])
 
-    def _sparse_inverse_diagonal(self) -> Array:
-        """Approximate the diagonal of C^-1 by 1 / (d_i - sum over j of L_ij^2 / d_j).
-
-        This is exact if L is zero or joins the levels only in separate pairs.
-        """
-        diagonal = self._diagonal[:, 0]
-        correction = self._off_diagonal.power(2) @ (1.0 / diagonal)
-        return 1.0 / (diagonal - np.minimum(correction, _MAX_CORRECTION * diagonal))
+    def _through_head(self, rows: Array) -> Array:
+        return np.einsum("ij,ij->i", rows @ self.head_inverse, rows)
 
     def inverse_diagonal(self) -> Array:
-        """Return the diagonal of M^-1, with that of C^-1 approximated."""
-        through_head = np.einsum("ij,ij->i", self.regression @ self.head_inverse, self.regression)
-        return np.r_[np.diag(self.head_inverse), self._sparse_inverse_diagonal() + through_head]
+        """Return the diagonal of M^-1."""
+        of_levels = self.levels.inverse_diagonal() + self._through_head(self._regression)
+        return np.r_[np.diag(self.head_inverse), of_levels]
 
     def inverse_quadratic_forms(self, rows: sparse.csr_array) -> Array:
-        """Return z' M^-1 z for each row z of a matrix with p + q columns.
-
-        A row may have only one entry among its last q, since only the diagonal of C^-1 is at hand.
-        """
-        n_head = len(self.head_inverse)
-        in_head = rows[:, :n_head]
-        in_sparse_block = rows[:, n_head:]
-        adjusted = in_head.toarray() - in_sparse_block @ self.regression
-        through_head = np.einsum("ij,ij->i", adjusted @ self.head_inverse, adjusted)
-        return through_head + in_sparse_block.power(2) @ self._sparse_inverse_diagonal()
+        """Return z' M^-1 z for each row z of a sparse matrix with p + q columns."""
+        in_levels = rows[:, self.n_dense :]
+        adjusted = rows[:, : self.n_dense].toarray() - in_levels @ self._regression
+        return self._through_head(adjusted) + self.levels.inverse_quadratic_forms(in_levels)

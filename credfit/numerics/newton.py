@@ -16,10 +16,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from credfit.numerics.cholesky import Cholesky, submatrix
+from credfit.numerics.elimination import SymmetricSolver, submatrix
 from credfit.numerics.jet import Array
+from credfit.numerics.term_derivatives import Border
 
 # Thresholds for the Newton decrement
 TOLERANCE = 1e-10  # the default: the estimates are within 1e-5 standard errors of the maximum
@@ -51,38 +51,12 @@ _ESCAPE_LENGTHS = (1.0, -1.0, 0.1, -0.1)  # the multiples of a direction tried a
 
 
 @dataclass(frozen=True)
-class Border:
-    """The derivatives in the coefficients of penalised terms, which border the main Hessian.
-
-    Smooths and random intercepts can have very many coefficients, so these are kept apart from x.
-    `maximize` does not use them.
-
-    Attributes
-    ----------
-    gradient
-        The gradient in those coefficients.
-    side
-        The mixed second derivatives, with a row for each of them and a column for each entry of x.
-    corner
-        The sparse Hessian in those coefficients.
-    """
-
-    gradient: Array
-    side: Array
-    corner: sparse.csr_array
-
-    def __add__(self, other: "Border") -> "Border":
-        return Border(
-            self.gradient + other.gradient, self.side + other.side, self.corner + other.corner
-        )
-
-
-@dataclass(frozen=True)
 class Derivatives:
     """A function's value, gradient and Hessian at one point. Adding two adds the functions.
 
     The optimiser needs the Hessian as a dense array. While a likelihood is being added up over
-    blocks of rows, it is a partly sparse `SplitSquare` instead.
+    blocks of rows, it is a partly sparse `SplitSquare` instead. The ``border`` has the derivatives
+    in the coefficients of any penalised terms, which `maximize` does not use.
     """
 
     value: float
@@ -180,9 +154,9 @@ def _ascent_step(information: Array, gradient: Array) -> tuple[Array, Array | No
     """
     scale = np.sqrt(np.abs(np.diag(information)))
     scale[scale == 0] = 1.0
-    factor = Cholesky.of(information)
-    if factor is not None and (factor.pivots > _MIN_PIVOT * scale**2).all():
-        return factor.solve(gradient), None
+    solver = SymmetricSolver(information)
+    if solver.is_positive_definite and (solver.pivots > _MIN_PIVOT * scale**2).all():
+        return solver.solve(gradient), None
     eigenvalues, eigenvectors = np.linalg.eigh(information / scale / scale[:, None])
     positive_eigenvalues = np.maximum(np.abs(eigenvalues), _MIN_EIGENVALUE)
     step = eigenvectors @ (eigenvectors.T @ (gradient / scale) / positive_eigenvalues) / scale

@@ -8,7 +8,7 @@ that are not estimable, and separation among counts.
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from credfit.numerics.cholesky import submatrix
+from credfit.numerics.elimination import submatrix
 from credfit.numerics.jet import Array
 
 # A variance below this fraction of the terms that cancel in it is mostly rounding error.

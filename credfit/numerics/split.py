@@ -7,17 +7,21 @@ kept dense. The likelihoods build their Hessians (`SplitSquare`) and their gradi
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from credfit.numerics.jet import Array
+from credfit.numerics.ragged import batches, expand_runs
 
 _MULTIPLICATIONS_PER_PIECE = 250_000  # BLAS does a product of this size in the cache, unthreaded.
 _MIN_PIECE_LENGTH = 32  # Shorter pieces would cost more in overhead than they save.
 _MAX_TRIPLETS = 1_000_000  # Past this many, duplicate entries are added up to bound the memory.
+_ENTRIES_PER_BATCH = 500_000  # of the temporary arrays in `quadratic_forms`
+_COST_OF_PAIR = 30  # Looking up one entry of a matrix takes as long as this many multiplications.
 
+DenseOrSparse: TypeAlias = Any  # a numpy array or a scipy sparse array
 # Entries of a sparse matrix: their values, their rows and their columns. Duplicates add up.
 Triplets = tuple[Array, Array, Array]
 
@@ -43,10 +47,41 @@ def inner_products(left: Array, right: Array) -> Array:
     return remainder + by_piece.sum(axis=0)
 
 
-def scale_rows(matrix: sparse.csr_array, weights: Array) -> sparse.csr_array:
+def scale_rows(matrix: DenseOrSparse, weights: Array) -> DenseOrSparse:
     """Return diag(weights) @ matrix, without the cost of a sparse product."""
+    if not sparse.issparse(matrix):
+        return matrix * weights[:, None]
+    matrix = matrix.tocsr()
     data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def to_array(matrix: DenseOrSparse) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def quadratic_forms(rows: sparse.csr_array, matrix: Array) -> Array:
+    """Return z' matrix z for each row z of a sparse matrix.
+
+    Short rows look up the entries for their pairs of columns. Long rows are multiplied out.
+    """
+    lengths = np.diff(rows.indptr).astype(np.intp)
+    forms = np.zeros(len(lengths))
+    if _COST_OF_PAIR * (lengths @ lengths) > rows.nnz * len(matrix):
+        for batch in batches(np.full(len(lengths), len(matrix)), _ENTRIES_PER_BATCH):
+            some_rows = rows[batch]
+            forms[batch] = np.einsum("ij,ij->i", some_rows @ matrix, some_rows.toarray())
+        return forms
+    for batch in batches(lengths * lengths, _ENTRIES_PER_BATCH):
+        row, first = expand_runs(lengths[batch])
+        row_start = rows.indptr[batch][row]
+        first += row_start
+        entry, second = expand_runs(lengths[batch][row])
+        second += row_start[entry]
+        products = rows.data[second] * matrix[rows.indices[first][entry], rows.indices[second]]
+        by_entry = rows.data[first] * np.bincount(entry, products, len(row))
+        forms[batch] = np.bincount(row, by_entry, len(lengths[batch]))
+    return forms
 
 
 def _to_triplets(matrix: Array | sparse.sparray) -> Triplets:

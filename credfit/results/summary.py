@@ -70,6 +70,18 @@ def _header_table(title: str, left: HeaderLines, right: HeaderLines) -> SimpleTa
     return table
 
 
+def _method_name(pricer: ModelPricer) -> str:
+    """Name the method of estimation.
+
+    With penalised terms it is penalised quasi-likelihood (Breslow and Clayton 1993). The parameters
+    of a policyholder's effect then maximise a Laplace approximation.
+    """
+    estimates = pricer.fit.estimates
+    if not estimates.terms:
+        return _METHOD_NAMES.get(estimates.method, estimates.method)
+    return "PQL, Laplace" if estimates.method == "laplace" else "PQL"
+
+
 def _model_header(pricer: ModelPricer) -> SimpleTable:
     """Return the table with one model's options on the left and its fit statistics on the right."""
     estimates = pricer.fit.estimates
@@ -77,7 +89,7 @@ def _model_header(pricer: ModelPricer) -> SimpleTable:
     left = [
         ("Dep. Variable:", roles.response_name),
         ("Model:", pricer.name),
-        ("Method:", _METHOD_NAMES.get(estimates.method, estimates.method)),
+        ("Method:", _method_name(pricer)),
         ("Covariance Type:", estimates.cov_type),
         ("Converged:", str(estimates.converged)),
         ("No. Iterations:", str(estimates.iterations)),

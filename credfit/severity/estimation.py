@@ -10,20 +10,16 @@ period, ``volume`` is the number of claims. A `Solution` has the estimates and n
 a text for the summary, paired with the class of the warning that repeats it, or with None.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from credfit.errors import DataError, DataWarning, IdentificationWarning
-from credfit.estimation.dispersion import dispersion_ratio
 from credfit.estimation.engine import Problem
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Note, Solution
-from credfit.estimation.terms.cautions import is_very_thin
 from credfit.families.gamma import Gamma
 from credfit.model_frame.rows import Rows
-from credfit.numerics.jet import Array
-from credfit.numerics.parameters import Values
 from credfit.severity.diagnostics import diagnose_severity_fit
 from credfit.severity.tail import refit_if_terms_inflate_mean
 
@@ -63,17 +59,9 @@ def _repeated_period_notes(problem: Problem) -> list[Note]:
 
 @dataclass(frozen=True)
 class SeverityLikelihood(MixedLikelihood):
-    """The likelihood of average claim sizes.
-
-    Attributes
-    ----------
-    shrinkage_phi
-        The dispersion under which the penalised terms of a GLM are shrunk. By default it is
-        Pearson's estimate, which is renewed in each iteration.
-    """
+    """The likelihood of average claim sizes."""
 
     family: Gamma
-    shrinkage_phi: float | None = None
 
     def estimate(self, problem: Problem) -> Solution:
         """Fit the model, refit it if penalised terms have distorted it, and add the diagnostics."""
@@ -84,45 +72,11 @@ class SeverityLikelihood(MixedLikelihood):
         solution = super().estimate(problem)
         if self.effect.parameters:
             solution = refit_if_terms_inflate_mean(self, problem, solution)
-        else:
-            solution = self._refit_if_levels_are_too_thin(problem, solution)
         if self.family.dependence:
             solution.notes += _repeated_period_notes(problem)
         solution.notes += self._weak_identification_notes(problem)
         solution.notes += diagnose_severity_fit(problem, solution, self.family, self.effect)
         return solution
-
-    def overdispersion(self, problem: Problem, coefficients: Array, values: Values) -> float:
-        """Return the number that divides the log-likelihood when penalised terms are fitted.
-
-        Real claims have a heavier tail than the gamma, so the maximum likelihood phi in ``values``
-        would shrink the terms too little. A GLM therefore puts Pearson's phi in its place. A model
-        with a random effect is left as it is.
-        """
-        if self.effect.parameters:
-            return 1.0
-        if self.shrinkage_phi:
-            return self.shrinkage_phi / values["phi"]
-        return dispersion_ratio(problem, self.family, coefficients, values, n_params=0)
-
-    def _refit_if_levels_are_too_thin(self, problem: Problem, solution: Solution) -> Solution:
-        """Refit a GLM under the Pearson phi of the model without penalised terms, if need be.
-
-        It is needed where the terms have many effective degrees of freedom for the number of
-        claims. Levels with few claims then follow those claims, which lowers Pearson's phi, which
-        shrinks the levels less, and so on.
-        """
-        if not is_very_thin(problem, sum(term.edf for term in solution.terms)):
-            return solution
-        coefficients, values = self.solve(problem, with_terms=False).at(problem.estimable)
-        ratio = dispersion_ratio(problem, self.family, coefficients, values, n_params=0)
-        refit = replace(self, shrinkage_phi=ratio * values["phi"]).solve(problem, with_terms=True)
-        text = (
-            "The levels are too thin to tell their variance from that of single claims, so they "
-            "are shrunk under the dispersion of the model without terms. That errs toward a "
-            "multiplier of 1. GammaGLMM, with those levels as its groups=, is exact."
-        )
-        return replace(refit, notes=[*refit.notes, (text, DataWarning)])
 
     def _weak_identification_notes(self, problem: Problem) -> list[Note]:
         """Warn if two variances are estimated although no policyholder has claims in two rows."""

@@ -8,13 +8,11 @@ the formula's credibility terms and smooths.
 
 import numpy as np
 
-from credfit.errors import DataWarning
 from credfit.estimation.dispersion import NOTABLE_DISPERSION_RATIO, dispersion_ratio
 from credfit.estimation.engine import ROUGH_TOLERANCE, Problem
 from credfit.estimation.mixed import MixedLikelihood
 from credfit.estimation.solution import Note, Solution
 from credfit.estimation.summed import SummedLikelihood
-from credfit.estimation.terms.cautions import TOO_LITTLE
 from credfit.families.deviance import unit_deviance
 from credfit.families.tweedie import Tweedie
 from credfit.model_frame.rows import Rows
@@ -22,8 +20,6 @@ from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 
 _STARTING_POWER = 1.5  # This is the middle of the power's range.
-# Above this ratio of Pearson's phi to the fitted one, the note on penalised terms is a warning too.
-_HARMFUL_DISPERSION_RATIO = 2.0
 
 
 def _deviance_and_positive_rows(
@@ -43,40 +39,26 @@ class TweedieLikelihood(MixedLikelihood):
     def estimate(self, problem: Problem) -> Solution:
         """Fit the model, and add a note if the claims vary more than the fitted phi says."""
         solution = super().estimate(problem)
-        if "phi" not in problem.options.fixed and solution.optimum.converged:
+        # With penalised terms, the standard errors are already those under Pearson's phi.
+        uses_pearson = any(term.edf or term.n_free for term in solution.terms)
+        has_plain_errors = problem.options.cov_type == "nonrobust" and not uses_pearson
+        if has_plain_errors and "phi" not in problem.options.fixed and solution.optimum.converged:
             solution.notes += self._heavy_tail_notes(problem, solution)
         return solution
 
     def _heavy_tail_notes(self, problem: Problem, solution: Solution) -> list[Note]:
-        """Return a note if Pearson's phi is well above the maximum likelihood estimate.
-
-        Too small a phi shrinks penalised terms too little. In a fit without such terms, it only
-        makes the standard errors too small, unless those are robust.
-        """
+        """Return a note if Pearson's phi is well above the maximum likelihood estimate."""
         coefficients, values = solution.at(problem.estimable)
         ratio = dispersion_ratio(problem, self.family, coefficients, values, solution.k_params)
         if not ratio > NOTABLE_DISPERSION_RATIO:
             return []
         pearson_phi = ratio * values["phi"]
-        finding = (
+        text = (
             f"Pearson's estimate of phi is {pearson_phi:.4g}, against {values['phi']:.4g} by "
-            "likelihood: the tail is heavier than the Tweedie's"
+            "likelihood: the tail is heavier than the Tweedie's, and the standard errors are "
+            f"about {np.sqrt(ratio):.1f} times too small. Use cov_type='cluster' or 'HC1'."
         )
-        if any(term.edf for term in solution.terms):
-            text = (
-                f"{finding}, and the terms {TOO_LITTLE}, so they follow large claims. For "
-                f"premiums, fit with fixed={{'phi': {pearson_phi:.4g}, 'power': "
-                f"{values['power']:.4g}}}. For get_distribution keep this fit, because Pearson's "
-                "phi distorts the predictive distribution."
-            )
-            return [(text, DataWarning if ratio > _HARMFUL_DISPERSION_RATIO else None)]
-        if problem.options.cov_type == "nonrobust":
-            text = (
-                f"{finding}, and the standard errors are about {np.sqrt(ratio):.1f} times too "
-                "small. Use cov_type='cluster' or 'HC1'."
-            )
-            return [(text, None)]
-        return []
+        return [(text, None)]
 
     def search(self, likelihood: SummedLikelihood, start: Array, tolerance: float) -> Optimum:
         """Maximise the likelihood, from the coefficients ``start`` in the optimiser's coordinates.

@@ -16,7 +16,7 @@ from statsmodels.genmod.families import Poisson
 
 import credfit as cf
 from benchmarks.simulators import MODELS, SWITCHING
-from credfit.numerics.cholesky import Cholesky
+from credfit.numerics.elimination import Cholesky
 from credfit.numerics.jet import Jet
 from credfit.numerics.quadrature import log_lognormal_integral
 from credfit.numerics.split import SplitSquare

@@ -1,184 +1,137 @@
-"""The joint mode of all coefficients, at variances that are the fixed point of Schall (1991).
+"""The fit of a model with penalised terms (credibility terms and smooths), from start to finish.
 
-Each pass over the rows gives a working model. Its variances are found without the rows, and one
-Newton step follows at those variances.
+`fit_terms` sets up the terms' coordinates, finds starting values, runs the `Iteration`, and builds
+the `Solution`. The vector x has the ordinary or *fixed* coefficients, and then the structural
+parameters. A smooth consists of one or more curves, each with a *straight* part that has no penalty.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from credfit.errors import DataError, FitError, format_items
-from credfit.estimation.engine import Problem
+from credfit.errors import DataError, FitError
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
-from credfit.estimation.terms.coordinates import FREE, TermCoordinates, variance_of
-from credfit.estimation.terms.posterior import Found, term_totals, with_terms
-from credfit.estimation.terms.working import Mode, WorkingModel
+from credfit.estimation.terms.coordinates import TermCoordinates
+from credfit.estimation.terms.estimates import solution_with_terms, term_totals
+from credfit.estimation.terms.information import Information
+from credfit.estimation.terms.iteration import Iteration, PenalisedFit, Point
+from credfit.families.family import Family
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
-from credfit.numerics.newton import Derivatives, Optimum, newton_step
-from credfit.numerics.parameters import Values
+from credfit.numerics.newton import Optimum
 from credfit.numerics.rank import dependent_columns
 
-_TOLERANCE = 1e-7  # the squared length of a last step, in standard errors
-Overdispersion = Callable[[Problem, Array, Values], float]
+_MIN_RELATIVE_INFORMATION = 1e-9  # of a column, given the earlier ones; less is rounding error
 
 
-@dataclass(frozen=True)
-class _Step:
-    x: Array
-    b: Array
-    length: float  # squared, in standard errors
-    gain: float  # in the likelihood without its penalty
+def _drop_repeated_straight_parts(
+    likelihood: SummedLikelihood, coordinates: TermCoordinates, point: Point
+) -> TermCoordinates:
+    """Drop the straight parts that the rest of the formula has already, as in ``x + s(x)``.
+
+    Those of a curve without rows are dropped too. A monotone curve cannot spare its straight part,
+    so it comes first in the order, and it is an error if a fixed coefficient repeats it.
+    """
+    border = point.derivatives.border
+    if border is None or not coordinates.curves:
+        return coordinates
+    n_fixed = likelihood.n_coefficients
+    order = np.argsort([not curve.sign for curve in coordinates.curves], kind="stable")
+    starts = n_fixed + np.cumsum([0, *(curve.directions.shape[1] for curve in coordinates.curves)])
+    information = Information(point.derivatives.hessian[:n_fixed, :n_fixed], border, coordinates)
+    spline_information = -np.diag(border.with_splines[border.n_levels :])
+
+    columns = list(range(n_fixed))
+    sizes = list(np.diag(information.head)[:n_fixed])
+    for i in order:
+        curve = coordinates.curves[i]
+        n_straight = curve.straight.shape[1]
+        columns += range(starts[i], starts[i] + n_straight)
+        # A centred column can be all rounding error, so the splines' information sets the scale.
+        sizes += [spline_information[curve.splines].sum()] * n_straight
+    thresholds = _MIN_RELATIVE_INFORMATION * np.abs(sizes)
+    is_repeated = np.zeros(len(information.head), dtype=bool)
+    is_repeated[columns] = dependent_columns(information.head[np.ix_(columns, columns)], thresholds)
+    has_no_information = np.zeros(len(information.head), dtype=bool)
+    has_no_information[columns] = np.diag(information.head)[columns] <= thresholds
+
+    curves = []
+    for curve, start in zip(coordinates.curves, starts, strict=False):
+        own = slice(start, start + curve.straight.shape[1])
+        if curve.sign and has_no_information[own].any():  # The rows have one value, or none.
+            curve = replace(curve, bent=curve.bent[:, :0], sign=0)
+        elif curve.sign and is_repeated[own].any():
+            name = likelihood.problem.estimable.formula.penalised[curve.term].name
+            raise DataError(
+                f"Another term of the formula has the straight part of {name}, so their sum could "
+                "not be held to the shape. Take that term out: the smooth includes a straight line."
+            )
+        curves.append(replace(curve, straight=curve.straight[:, ~is_repeated[own]]))
+    return replace(coordinates, curves=tuple(curves))
 
 
-def _without_repeats(terms: TermCoordinates, at: Derivatives, f: int) -> TermCoordinates:
-    """Without a smooth's straight directions that the rest of the formula has already."""
-    assert at.border is not None
-    border, free = terms.projected(at.border), np.flatnonzero(terms.penalty == FREE)
-    side, corner = border.side[free, :f], border.corner[free][:, free].toarray()
-    information = -np.block([[at.hessian[:f, :f], side.T], [side, corner]])
-    kept = np.ones(terms.size, dtype=bool)
-    kept[free] = ~dependent_columns(information, 1e-9 * np.diag(information))[f:]
-    return terms.keeping(kept)
+def _has_premium(likelihood: SummedLikelihood, fit: PenalisedFit) -> bool:
+    """Say whether the fit has converged to parameters at which the mean is finite."""
+    try:
+        likelihood.blocks.diagnose(likelihood, likelihood.values(fit.x))
+    except FitError:
+        return False
+    return fit.converged
 
 
-class _Search:
-    def __init__(self, likelihood: SummedLikelihood, terms: TermCoordinates) -> None:
-        self.likelihood, self.terms, self.f = likelihood, terms, likelihood.n_coefficients
-
-    def derivatives(self, x: Array, b: Array) -> Derivatives:
-        self.likelihood.problem.options.tick()
-        return self.likelihood.derivatives(x, terms=self.terms.columns @ b)
-
-    def tempered(self, at: Derivatives, share: float) -> Derivatives:
-        assert at.border is not None
-        border = self.terms.projected(at.border, share)
-        return Derivatives(share * at.value, share * at.gradient, share * at.hessian, border)
-
-    def step(self, x: Array, b: Array, at: Derivatives, model: WorkingModel, mode: Mode) -> _Step:
-        """Newton's, with the structural parameters kept inside their ranges."""
-        border = at.border
-        assert border is not None
-        f, box, scale = (
-            self.f,
-            self.likelihood.structural.box,
-            model.information.scale(mode.variances),
-        )
-        mixed = scale[:, None] * np.vstack([at.hessian[:f, f:], border.side[:, f:]])
-        solved = mode.system.solve(np.column_stack([scale * model.right, mixed]))
-        slope, bend = (
-            model.slope[f:] + mixed.T @ solved[:, 0],
-            at.hessian[f:, f:] + mixed.T @ solved[:, 1:],
-        )
-        own = box.move(x[f:], newton_step(x[f:], Derivatives(0.0, slope, bend), box)[0])
-        change, new = np.split(scale * (solved @ np.r_[1.0, own - x[f:]]), [f])
-        dx, db = np.r_[change, own - x[f:]], new - b
-        bent = dx @ at.hessian @ dx + 2.0 * db @ border.side @ dx + db @ (border.corner @ db)
-        gain = at.gradient @ dx + border.gradient @ db + 0.5 * bent
-        return _Step(np.r_[x[:f] + change, own], new, abs(bent) + abs(slope @ dx[f:]), gain)
-
-    def shortened(
-        self, x: Array, b: Array, value: float, step: _Step, variances: Array, share: float
-    ) -> tuple[Array, Array, Derivatives] | None:
-        """The first of the step's halves that does not lower the penalised likelihood."""
-
-        def penalty(b: Array) -> float:
-            squares = self.terms.total(b * b)
-            return 0.5 * (squares[variances > 0] / variances[variances > 0]).sum()
-
-        has_left = self.terms.total(b * b)[variances == 0].any()  # a term that has just vanished
-        least = -np.inf if has_left else value - penalty(b) - 1e-7 - 1e-12 * abs(value)
-        trial = step.x, step.b
-        for _ in range(30):
-            at = self.derivatives(*trial)
-            if at.finite and share * at.value - penalty(trial[1]) > least:
-                return *trial, at
-            trial = 0.5 * (x + trial[0]), 0.5 * (b + trial[1])
-        return None
-
-
-def _refuse_idle(model: WorkingModel, names: list[str]) -> None:
-    if (is_idle := model.mode(model.half_credible).edf < 1e-6).any():
-        raise DataError(
-            f"The rest of the formula determines all of {format_items(np.array(names)[is_idle])}, "
-            "so there is nothing to shrink. Take the term out, or the factor that repeats it."
-        )
-
-
-def _iterate(
-    search: _Search, x: Array, b: Array, raw: Derivatives, overdispersion: Overdispersion
-) -> Found:
-    """``raw`` has the derivatives at the start."""
-    likelihood, terms = search.likelihood, search.terms
-    problem, f, length = likelihood.problem, search.f, 1e4
-    written, options = problem.estimable.formula.penalised, problem.options
-    held = np.array([options.fixed.get(variance_of(term).name, np.nan) for term in written])
-    for iteration in range(options.maxiter + 1):
-        coefficients = np.r_[problem.estimable.design_coefficients(x[:f]), terms.columns @ b]
-        share = 1.0 / overdispersion(problem, coefficients, likelihood.values(x))
-        model = WorkingModel(at := search.tempered(raw, share), f, terms, b)
-        if not iteration:
-            _refuse_idle(model, [term.name for term in written])
-            variances = np.where(np.isnan(held), model.half_credible, held)
-        mode = model.fixed_point(variances, np.isnan(held), max(1e-4 * length, 0.1 * _TOLERANCE))
-        step, variances = search.step(x, b, at, model, mode), mode.variances
-        has_converged, length = bool(step.length < _TOLERANCE and length < 1e-2), step.length
-        if has_converged:
-            x, b, at = step.x, step.b, replace(at, value=at.value + step.gain)
-        if has_converged or iteration == options.maxiter:
-            break
-        if (moved := search.shortened(x, b, at.value, step, variances, share)) is None:
-            break
-        x, b, raw = moved
-    return Found(Optimum(x, at, has_converged, iteration), terms, b, mode, share)
-
-
-def _with_offset(rows: Rows, coefficients: Array) -> Rows:
+def _terms_as_offset(rows: Rows, coefficients: Array) -> Rows:
     return replace(rows, offset=rows.predictor(np.r_[np.zeros(rows.design.width), coefficients]))
 
 
-def _from_the_glm(search: _Search, glm: SummedLikelihood, stride: int) -> tuple[Array, Array]:
-    """A start for strong terms. Without them, the effect takes their place and has a wild tail."""
-    plain, problem = _Search(glm, search.terms), glm.problem
-    start = glm.optimum(stride, is_rough=True).x, np.zeros(search.terms.size)
-    b = _iterate(plain, *start, plain.derivatives(*start), lambda *_: 1.0).b
-    rows = problem.rows.map(_with_offset, search.terms.columns @ b)
-    given = SummedLikelihood(
-        search.likelihood.blocks, replace(search.likelihood.problem, rows=rows)
-    )
-    return given.optimum(stride, is_rough=True).x, b
+def _start_from_glm(iteration: Iteration, glm: SummedLikelihood, stride: int) -> Point:
+    """Return the GLM's terms, with the mixed model's other parameters fitted beside them.
+
+    This is the start for very strong terms. In a fit without them, the policyholder's effect takes
+    their place, and may get so heavy a tail that the iteration never recovers.
+    """
+    no_terms = np.zeros(sum(term.size for term in glm.problem.estimable.formula.penalised))
+    glm_start = Point.at(glm, glm.optimum(stride, is_rough=True).x, no_terms)
+    coefficients = Iteration(glm, iteration.coordinates).run(glm_start).coefficients
+    likelihood = iteration.likelihood
+    rows = likelihood.problem.rows.map(_terms_as_offset, coefficients)
+    given_terms = SummedLikelihood(likelihood.blocks, replace(likelihood.problem, rows=rows))
+    return Point.at(likelihood, given_terms.optimum(stride, is_rough=True).x, coefficients)
 
 
 def fit_terms(
     likelihood: SummedLikelihood,
     stride: int,
-    overdispersion: Overdispersion,
-    glm: Callable[[], SummedLikelihood] | None,
+    family: Family,
+    make_glm: Callable[[], SummedLikelihood] | None,
 ) -> Solution:
-    """From the fit without terms. If that fails, from the terms of the model's ``glm``."""
-    problem, totals = likelihood.problem, term_totals(likelihood.problem)
-    means = [total.rows / problem.totals.nobs for total in totals]
-    terms = TermCoordinates.of(problem.estimable.formula.penalised, means)
+    """Estimate a model with its penalised terms, starting from a rough fit without them.
+
+    Every ``stride``-th policyholder is enough for that rough fit. ``make_glm`` builds the
+    likelihood without the policyholder's effect, and is None if the model is itself a GLM.
+    """
+    problem = likelihood.problem
+    terms = problem.estimable.formula.penalised
+    totals = term_totals(problem)
     x = likelihood.optimum(stride, is_rough=True).x
-    with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
-        raw = _Search(likelihood, terms).derivatives(x, np.zeros(terms.size))
-        if not raw.finite:  # it says why
-            return likelihood.solution(Optimum(x, replace(raw, value=-np.inf), False, 0))
-        search = _Search(likelihood, _without_repeats(terms, raw, likelihood.n_coefficients))
-        found = _iterate(search, x, np.zeros(search.terms.size), raw, overdispersion)
-        if glm is not None and not _has_premium(likelihood, found.optimum):
-            start = _from_the_glm(search, glm(), stride)
-            if (raw := search.derivatives(*start)).finite:
-                found = _iterate(search, *start, raw, overdispersion)
-        return with_terms(likelihood, found, totals)
-
-
-def _has_premium(likelihood: SummedLikelihood, optimum: Optimum) -> bool:
-    try:
-        likelihood.blocks.diagnose(likelihood, likelihood.values(optimum.x))
-    except FitError:
-        return False
-    return optimum.converged
+    with np.errstate(all="ignore"):  # A trial step may overflow, and is then halved.
+        start = Point.at(likelihood, x, np.zeros(sum(term.size for term in terms)))
+        if not start.derivatives.finite:  # This raises the error for bad starting values.
+            not_finite = replace(start.derivatives, value=-np.inf)
+            return likelihood.solution(Optimum(x, not_finite, converged=False, iterations=0))
+        coordinates = TermCoordinates.of(terms, [total.rows for total in totals])
+        is_glm_with_dispersion = make_glm is None and bool(family.parameters)
+        iteration = Iteration(
+            likelihood,
+            _drop_repeated_straight_parts(likelihood, coordinates, start),
+            has_laplace_term=make_glm is not None,
+            pearson_family=family if is_glm_with_dispersion else None,
+        )
+        fit = iteration.run(start)
+        if make_glm is not None and not _has_premium(likelihood, fit):
+            start = _start_from_glm(iteration, make_glm(), stride)
+            if start.derivatives.finite:
+                fit = iteration.run(start)
+        solution = solution_with_terms(likelihood, fit, totals)
+    return replace(solution, method="laplace") if iteration.has_laplace_term else solution

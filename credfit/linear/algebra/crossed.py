@@ -18,30 +18,20 @@ M' diag(v) M, and its ``premultiplied(A)`` is A M.
 """
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
 
 from credfit.errors import DataError
 from credfit.linear.algebra.risks import EquicorrelatedErrors, marginal_volume
 from credfit.numerics.design import MAX_NARROW_LEVELS
+from credfit.numerics.elimination import MAX_REMAINDER, SymmetricSolver
 from credfit.numerics.jet import Array
-from credfit.numerics.split import SplitMatrix
+from credfit.numerics.split import DenseOrSparse, SplitMatrix, scale_rows
 
-DenseOrSparse: TypeAlias = Any  # a numpy array or a scipy sparse array
-
-MAX_CROSSED_LEVELS = 10_000  # The system of crossed levels may be dense, and must fit in memory.
-_MAX_SPARSE_DENSITY = 0.02  # A system with a greater fraction of nonzeros is factorised as dense.
+MAX_CROSSED_LEVELS = MAX_REMAINDER  # The system of crossed levels may be dense.
 _CACHE_SIZE = 9  # A finite-difference stencil has at most 3 x 3 pairs of risk_ratio and rho.
-
-
-def _scale_rows(matrix: DenseOrSparse, factors: Array) -> DenseOrSparse:
-    if sparse.issparse(matrix):
-        return sparse.diags_array(factors) @ matrix
-    return matrix * factors[:, None]
 
 
 def sum_by_risk_and_level(
@@ -61,43 +51,17 @@ def sum_by_risk_and_level(
     return table
 
 
-class LevelSystem:
-    """A factorisation of P = I + common_ratio L' C^-1 L, where ``information`` is L' C^-1 L.
+def factorise_levels(information: DenseOrSparse, common_ratio: float) -> SymmetricSolver:
+    """Factorise P = I + common_ratio L' C^-1 L, where ``information`` is L' C^-1 L.
 
-    The posterior covariance of the common effects is their prior variance times P^-1.
-
-    Attributes
-    ----------
-    solve
-        The function that multiplies a vector or a matrix by P^-1.
-    is_diagonal
-        Whether P is sparse and diagonal, as with many levels in which the risks are nested.
-    log_determinant
-        log det P.
+    The posterior covariance of the common effects is their prior variance times P^-1. It raises
+    ``LinAlgError`` if rounding has left P not positive definite.
     """
-
-    def __init__(self, information: DenseOrSparse, common_ratio: float) -> None:
-        self.n_levels = information.shape[0]
-        is_sparse = sparse.issparse(information)
-        if is_sparse and information.nnz < _MAX_SPARSE_DENSITY * self.n_levels**2:
-            matrix = sparse.csc_array(common_ratio * information + sparse.eye_array(self.n_levels))
-            # scipy has no sparse Cholesky, so this is an LU that pivots on the diagonal.
-            lu = splu(
-                matrix,
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
-            self.solve = lu.solve
-            self.is_diagonal = matrix.nnz == self.n_levels
-            self.log_determinant = np.log(lu.U.diagonal()).sum()
-        else:
-            matrix = common_ratio * (information.toarray() if is_sparse else information)
-            matrix[np.diag_indices(self.n_levels)] += 1.0
-            cholesky = linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
-            self.solve = partial(linalg.cho_solve, cholesky, check_finite=False)
-            self.is_diagonal = False
-            self.log_determinant = 2.0 * np.log(np.diag(cholesky[0])).sum()
+    identity = sparse.eye_array if sparse.issparse(information) else np.eye
+    solver = SymmetricSolver(common_ratio * information + identity(information.shape[0]))
+    if not solver.is_positive_definite:
+        raise np.linalg.LinAlgError("The system of the common effects is not positive definite.")
+    return solver
 
 
 @dataclass(frozen=True)
@@ -146,7 +110,7 @@ class CrossedSolver:
         self._sums = sums
         self._cache: dict[tuple[float, float], tuple[BlockProducts, float]] = {}
         # L needs the same means, deviation sums and within-risk products that `sums` has for E.
-        self._indicator_means = _scale_rows(sums.cell_weight, 1.0 / sums.total_weight)
+        self._indicator_means = scale_rows(sums.cell_weight, 1.0 / sums.total_weight)
         level_weight = sparse.diags_array(sums.cell_weight.sum(axis=0))
         self._within = BlockProducts(
             ee=sums.within_products,
@@ -154,7 +118,7 @@ class CrossedSolver:
             ll=-(sums.cell_weight.T @ self._indicator_means) + level_weight,
         )
         if sums.cell_sqrt_weight is not None:
-            at_means = _scale_rows(self._indicator_means, sums.total_sqrt_weight)
+            at_means = scale_rows(self._indicator_means, sums.total_sqrt_weight)
             self._indicator_deviation_sums = sums.cell_sqrt_weight - at_means
 
     def _gls_means_and_within(
@@ -178,12 +142,12 @@ class CrossedSolver:
 
         mean_coefficient = -c * sums.total_sqrt_weight / errors.net_weight
         means = sums.means + t_of_e.scaled(mean_coefficient)
-        indicator_means = self._indicator_means + _scale_rows(t_of_l, mean_coefficient)
+        indicator_means = self._indicator_means + scale_rows(t_of_l, mean_coefficient)
 
         # c has the sign of rho. The sign is kept apart because gram is faster on positive weights.
         sign = np.sign(rho)
         magnitude = abs(c) * sums.total_weight / errors.net_weight
-        weighted_t_of_l = sign * _scale_rows(t_of_l, magnitude).T
+        weighted_t_of_l = sign * scale_rows(t_of_l, magnitude).T
         within = BlockProducts(
             ee=(self._within.ee - sign * t_of_e.gram(magnitude)) / (1.0 - rho),
             le=(self._within.le - t_of_e.premultiplied(weighted_t_of_l).toarray()) / (1.0 - rho),
@@ -203,7 +167,7 @@ class CrossedSolver:
         errors = EquicorrelatedErrors(sums.n_rows, sums.total_weight, sums.total_sqrt_weight, rho)
         means, indicator_means, within = self._gls_means_and_within(errors)
         precision = marginal_volume(errors.gls_volume, risk_ratio)
-        weighted_indicators = _scale_rows(indicator_means, precision).T
+        weighted_indicators = scale_rows(indicator_means, precision).T
         products = BlockProducts(
             ee=within.ee + means.gram(precision),
             le=within.le + means.premultiplied(weighted_indicators).toarray(),
@@ -228,6 +192,6 @@ class CrossedSolver:
         products, log_determinant = self.products_without_common(risk_ratio, rho)
         if common_ratio == 0:
             return products.ee, log_determinant
-        system = LevelSystem(products.ll, common_ratio)
+        system = factorise_levels(products.ll, common_ratio)
         explained = common_ratio * (products.le.T @ system.solve(products.le))
         return products.ee - explained, log_determinant + system.log_determinant

@@ -23,6 +23,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from credfit.distributions.closed_form import GB2
 from credfit.distributions.distribution import Predictive
@@ -33,7 +34,7 @@ from credfit.formula.unseen import UnseenLevelRule
 from credfit.linear.algebra.crossed import (
     CrossedSolver,
     CrossedSums,
-    LevelSystem,
+    factorise_levels,
     sum_by_risk_and_level,
 )
 from credfit.linear.algebra.risks import EquicorrelatedErrors, marginal_volume
@@ -41,14 +42,14 @@ from credfit.linear.common_covariance import level_of_rows
 from credfit.linear.ratings.additive import AdditiveRating, PredictedEffects
 from credfit.linear.ratings.next_level import next_levels
 from credfit.model_frame.rows import Rows
+from credfit.numerics.elimination import SymmetricSolver
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import batches, expand_runs, lookup, sum_by
+from credfit.numerics.ragged import lookup, sum_by
 from credfit.numerics.split import SplitMatrix
 
 # Every prediction is made from two columns: the residuals, and a column of ones. The predictor is
 # linear, so its value for the ones is the sum of its weights, which is the total credibility.
 _RESIDUALS, _ONES = 0, 1
-_PAIRS_PER_BATCH = 1_000_000  # About this many terms of quadratic forms are in memory at once.
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class _CommonPosterior:
     by_level: Array
     sum_with_weight: Array
     sum_with_sqrt_weight: Array
-    system: LevelSystem
+    system: SymmetricSolver
 
 
 @dataclass(frozen=True)
@@ -112,25 +113,6 @@ def _sums_from_history(history: History, cells: Cells) -> CrossedSums:
         cell_sqrt_weight=sum_by_risk_and_level(cells.owner, cells.key, cells.sums["root"], shape),
         level_sums=np.column_stack([level_residual, level_weight]),
     )
-
-
-def _quadratic_forms(matrix: Array, row: Array, column: Array, value: Array, n_rows: int) -> Array:
-    """Return d' matrix d for each row d of a sparse matrix.
-
-    The sparse matrix has ``value`` at (``row``, ``column``), with the entries sorted by row. A
-    one-dimensional ``matrix`` stands for a diagonal one.
-    """
-    if matrix.ndim == 1:
-        return sum_by(row, matrix[column] * value * value, n_rows)
-    row_length = np.bincount(row, minlength=n_rows)
-    row_start = np.cumsum(row_length) - row_length
-    matrix_times_d = np.zeros(len(row))
-    for batch in batches(row_length[row], _PAIRS_PER_BATCH):
-        # Pair each entry i of the batch with every entry j of the same row.
-        i, position = expand_runs(row_length[row[batch]])
-        j = row_start[row[batch]][i] + position
-        matrix_times_d[batch] = np.bincount(i, matrix[column[batch][i], column[j]] * value[j])
-    return sum_by(row, matrix_times_d * value, n_rows)
 
 
 class CommonRating(AdditiveRating):
@@ -219,8 +201,8 @@ class CommonRating(AdditiveRating):
         sums = _sums_from_history(self.fit.history, self._cells)
         products, _ = CrossedSolver(sums).products_without_common(risk_ratio, rho)
         try:
-            system = LevelSystem(products.ll, common_ratio)
-        except (np.linalg.LinAlgError, RuntimeError):  # from the dense and the sparse solver
+            system = factorise_levels(products.ll, common_ratio)
+        except np.linalg.LinAlgError:
             raise DataError(
                 "The weights or the variances are too far apart for the premiums to be computed in "
                 "floating point. Check their values and units."
@@ -229,14 +211,6 @@ class CommonRating(AdditiveRating):
         return _CommonPosterior(
             effects, sums.cell_weight @ effects, sums.cell_sqrt_weight @ effects, system
         )
-
-    @cached_property
-    def _p_inverse(self) -> Array:
-        """The matrix P^-1, or only its diagonal if P is diagonal."""
-        system = self._common_posterior.system
-        if system.is_diagonal:
-            return system.solve(np.ones(system.n_levels))
-        return system.solve(np.eye(system.n_levels))
 
     def _own_predictor(self, group: Array, next_weight: Array | None) -> _OwnPredictor:
         """Return the predictor of Theta, or of Theta plus the error of a row with ``next_weight``.
@@ -320,13 +294,11 @@ class CommonRating(AdditiveRating):
         coefficient = predictor.per_weight[row] * cells.sums["weight"][cell]
         coefficient += predictor.per_sqrt_weight[row] * cells.sums["root"][cell]
         in_known_level = np.flatnonzero(level >= 0)
-        # Merging sorts the entries of d by priced row, and adds those of the same level.
-        d = Cells(
-            np.r_[row, in_known_level],
-            np.r_[cells.key[cell], level[in_known_level]],
-            {"value": np.r_[-coefficient, np.ones(len(in_known_level))]},
-        ).merged()
-        forms = _quadratic_forms(self._p_inverse, d.owner, d.key, d.sums["value"], len(group))
+        system = self._common_posterior.system
+        entries = np.r_[-coefficient, np.ones(len(in_known_level))]
+        positions = np.r_[row, in_known_level], np.r_[cells.key[cell], level[in_known_level]]
+        d = sparse.csr_array((entries, positions), shape=(len(group), system.size))
+        forms = system.inverse_quadratic_forms(d)
         return common_ratio * (forms + (level < 0))
 
     def _prediction_variance(self, predictor: _OwnPredictor, group: Array, level: Array) -> Array:
