@@ -30,6 +30,7 @@ POISSON_TERMS = {
     "crossed": "(1 | region) + (1 | broker)",
     "nested": "(1 | region/district)",
     "by": "s(age, by=sex)",
+    "knots": "s(age, knots=[22, 26, 32, 40, 55, 70])",
 }
 for_poisson_cases = pytest.mark.parametrize("case", list(POISSON_TERMS))
 
