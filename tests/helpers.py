@@ -46,10 +46,17 @@ def fitted(name):
 
 def filed(name, table=None, formula=None, extra=None, **changes):
     """A fit with every parameter held at the truth."""
+    if table is None and not (formula or extra or changes):
+        return _filed_on_the_usual_table(name)
     case = MODELS[name]
     model = case.build(_split(name)[0] if table is None else table, formula, **changes)
     known = case.truth | (extra or {})
     return model.fit(fixed={key: known.get(key, 0.01) for key in model.data.param_names})
+
+
+@functools.cache
+def _filed_on_the_usual_table(name):
+    return filed(name, _split(name)[0])
 
 
 @functools.cache

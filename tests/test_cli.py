@@ -27,6 +27,7 @@ FORMULAS = ["--frequency", FREQUENCY_FORMULA, "--severity", SEVERITY_FORMULA]
 MODEL = [*PANEL, *FORMULAS]
 MODEL_WITHOUT_TIME = ["--groups", "policy", "--exposure", "exposure", *FORMULAS]
 MODEL_WITHOUT_SEVERITY = [*PANEL, "--frequency", FREQUENCY_FORMULA]
+FEW_RESAMPLES = ["--bootstrap", 20]  # The default takes a quarter of the command's time.
 
 WISCONSIN_FREQUENCY = "Freq ~ LnCoverage + lnDeduct"
 WISCONSIN_SEVERITY = "yAvg ~ LnCoverage + lnDeduct"
@@ -72,16 +73,22 @@ def test_the_demo(run):
     )
 
 
-def test_version_and_help():
-    module = [sys.executable, "-m", "credfit"]
-    assert (
-        subprocess.check_output([*module, "--version"], text=True) == f"credfit {cf.__version__}\n"
-    )
-    assert "--decimal" in subprocess.check_output([*module, "validate", "--help"], text=True)
+def test_the_package_runs_as_a_program_and_gives_its_version():
+    out = subprocess.check_output([sys.executable, "-m", "credfit", "--version"], text=True)
+    assert out == f"credfit {cf.__version__}\n"
+
+
+def test_the_help_lists_the_options_for_files(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["validate", "--help"])
+    assert stop.value.code == 0
+    assert "--decimal" in capsys.readouterr().out
 
 
 def test_validate_gives_the_librarys_numbers(run, data_folder, lgpif):
-    out = run("validate", data_folder / "lgpif.csv", *WISCONSIN, "--report", "out.xlsx").out
+    out = run(
+        "validate", data_folder / "lgpif.csv", *WISCONSIN, *FEW_RESAMPLES, "--report", "out.xlsx"
+    ).out
     train, test = cf.holdout_split(lgpif, time="Year")
     models = {"MVNB x MVGP": wisconsin_tariff(train)}
     sheets = pd.read_excel("out.xlsx", None, index_col=0, engine="openpyxl")
@@ -105,9 +112,8 @@ def test_fit_and_price_give_the_librarys_premiums(run, lgpif):
 
 def test_frequency_alone_on_the_french_portfolio(run, data_folder, reference):
     columns = ["--groups", "IDpol", "--time", "Year", "--exposure", "Expo"]
-    out = run(
-        "validate", data_folder / "fremotor2.csv.gz", *columns, "--frequency", "NbClaim ~ VehPower"
-    ).out
+    options = [*columns, "--frequency", "NbClaim ~ VehPower", *FEW_RESAMPLES]
+    out = run("validate", data_folder / "fremotor2.csv.gz", *options).out
     scores = next(line for line in out.splitlines()[::-1] if line.startswith("MVNB")).split()
     deviance = float(scores[5])
     close(deviance, reference("fremotor2")["MVNB"]["holdout_mean_poisson_deviance"], 1e-5)
@@ -116,7 +122,7 @@ def test_frequency_alone_on_the_french_portfolio(run, data_folder, reference):
 def test_the_same_scores_however_the_file_was_saved(run, portfolio):
     table = portfolio.replace({"fire_theft": "fire_théft"}).round(6)
     table.to_csv("motor.csv", index=False)
-    expected = run("validate", "motor.csv", *MODEL).out
+    expected = run("validate", "motor.csv", *MODEL, *FEW_RESAMPLES).out
     for name, thousands in {"german.csv": ".", "french.csv": "\xa0"}.items():
         marks = str.maketrans(",.", f"{thousands},")
         average = table["average"].map(lambda v, m=marks: f"{v:,.2f} €".translate(m), "ignore")
@@ -127,7 +133,7 @@ def test_the_same_scores_however_the_file_was_saved(run, portfolio):
     table.to_csv("wide.txt", index=False, sep="\t", encoding="utf-16")
     table.to_excel("book.xlsx", index=False, startrow=2)
     for name in ("german.csv", "french.csv", "wide.txt", "book.xlsx"):
-        assert run("validate", name, *MODEL).out == expected
+        assert run("validate", name, *MODEL, *FEW_RESAMPLES).out == expected
 
 
 def test_text_from_the_data_stays_text(run, portfolio):
@@ -137,7 +143,7 @@ def test_text_from_the_data_stays_text(run, portfolio):
     table["policy"] = table["policy"].map("={}+1".format)
     table.to_csv("motor.csv", index=False)
     for report in ("out.html", "out.xlsx"):
-        run("validate", "motor.csv", *MODEL, "--report", report, "--bootstrap", 20)
+        run("validate", "motor.csv", *MODEL, "--report", report, *FEW_RESAMPLES)
     page = Path("out.html").read_text(encoding="utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;x&lt;/script&gt;" in page
@@ -159,7 +165,8 @@ def test_the_report_lists_what_was_left_out_and_goes_on(run, portfolio):
     # Each policy gets a nearly uniform number, whose power gives the sizes an infinite mean.
     portfolio["average"] *= 1 / (portfolio["policy"] * 0.618034 % 1) ** 2.5
     portfolio.to_csv("motor.csv", index=False)
-    out, err = run("validate", "motor.csv", *MODEL, "--report", "out.html", "--progress")
+    options = [*MODEL, *FEW_RESAMPLES, "--report", "out.html", "--progress"]
+    out, err = run("validate", "motor.csv", *options)
     page = Path("out.html").read_text(encoding="utf-8")
     assert "MVGP is left out: No premium exists" in out
     assert "MVNB x GammaGLMM" in out
@@ -275,7 +282,9 @@ def test_the_report_answers_with_the_librarys_numbers(run, portfolio):
 def test_without_time_policyholders_are_held_out_and_the_level_alone_is_learnt(run, portfolio):
     table = portfolio.assign(policy=range(len(portfolio)))
     table.to_csv("motor.csv", index=False)
-    err = run("validate", "motor.csv", *MODEL_WITHOUT_TIME, "--report", "out.xlsx").err
+    err = run(
+        "validate", "motor.csv", *MODEL_WITHOUT_TIME, *FEW_RESAMPLES, "--report", "out.xlsx"
+    ).err
     sheets = pd.read_excel("out.xlsx", None, index_col=0, engine="openpyxl")
     answer = " ".join(sheets["Answer"]["answer"])
     assert "rating factors alone" in answer
@@ -305,7 +314,7 @@ def test_warnings_that_differ_only_in_their_figures_appear_once(run, portfolio):
     last = portfolio.query("year == 2020 and claims > 0").index[0]
     portfolio.loc[last, "average"] = -50.0
     portfolio.assign(claims=portfolio["claims"] ** 3).to_csv("motor.csv", index=False)
-    out, err = run("validate", "motor.csv", *MODEL)
+    out, err = run("validate", "motor.csv", *MODEL, *FEW_RESAMPLES)
     assert err.count("The total is negative in 1 row") == err.count("do not add up") == 1
     assert "NaN" not in out + err
     assert all(len(line) > 60 for line in err.splitlines())
@@ -353,7 +362,7 @@ def test_the_answer_says_which_rows_it_rests_on(run, portfolio):
     def answer(table, *options):
         """Validate the table, and return the list of findings and the standard error."""
         table.to_csv("motor.csv", index=False)
-        out, err = run("validate", "motor.csv", *MODEL, "--bootstrap", 20, *options)
+        out, err = run("validate", "motor.csv", *MODEL, *FEW_RESAMPLES, *options)
         return [" ".join(part.split()) for part in out.split("\n\n")[0].split("\n- ")], err
 
     is_last = portfolio["year"] == 2020

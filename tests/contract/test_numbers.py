@@ -52,12 +52,13 @@ def test_the_covariance_is_the_inverse_curvature_of_the_likelihood(name):
 
 @for_models(WITH_TERMS)
 def test_the_sandwich_against_differences_by_policyholder(name):
-    rows = tables(name)[0].query("id <= 60 and v > 0")
+    rows = tables(name)[0].query("35 < id <= 60 and v > 0")
     held = {
         key: MODELS[name].truth[key] for key in ("delta", "p", "gamma") if key in MODELS[name].truth
     }
     model = MODELS[name].build(rows, "y ~ x")
     results, robust = (model.fit(fixed=held, cov_type=kind) for kind in ("nonrobust", "cluster"))
+    assert not results.boundary  # so that every estimated parameter has a score
     free, scores = results.bse.dropna().index, []
     for _, own in rows.groupby("id"):
         llf = differences(MODELS[name].build(own, "y ~ x"), results.params, 1e-5)

@@ -16,6 +16,15 @@ from tests.helpers import close
 # The moment methods fit no fixed covariates, so the simulations set those coefficients to zero.
 NO_COVARIATES = {"x": 0.0, "zone[T.b]": 0, "zone[T.c]": 0}
 
+for_moment_methods = pytest.mark.parametrize(
+    ("name", "formula", "methods"),
+    [
+        ("BuhlmannStraub", "y ~ 1", ["iterative"]),
+        ("Hierarchical", "y ~ 1", ["ohlsson", "iterative"]),
+        ("Hachemeister", "y ~ x", ["iterative"]),
+    ],
+)
+
 
 def test_buhlmann_straub_has_the_covariance_of_its_quadratic_forms():
     """For normal y with covariance V, cov(y' A y, y' B y) is 2 trace(A V B V)."""
@@ -43,40 +52,26 @@ def test_buhlmann_straub_has_the_covariance_of_its_quadratic_forms():
     close(results.bse["Intercept"], np.linalg.inv(cov_of_y).sum() ** -0.5)
 
 
-@pytest.mark.parametrize(
-    ("name", "method", "formula"),
-    [
-        ("BuhlmannStraub", "iterative", "y ~ 1"),
-        ("Hierarchical", "ohlsson", "y ~ 1"),
-        ("Hierarchical", "iterative", "y ~ 1"),
-        ("Hachemeister", "iterative", "y ~ x"),
-    ],
-)
-def test_the_reported_covariance_matches_that_of_simulated_estimates(name, method, formula):
+@for_moment_methods
+def test_the_reported_covariance_matches_that_of_simulated_estimates(name, formula, methods):
     simulator = MODELS[name]
     rng = np.random.default_rng(0)
     truth = simulator.truth | NO_COVARIATES
     table = simulator.simulate(600, 5, **truth)
     table["v"] *= rng.lognormal(0, 1, 600)[table["id"] - 1]  # The risks differ widely in size.
-    samples = (simulator.draw(rng, table, truth) for _ in range(250))
-    fits = [simulator.build(sample, formula).fit(method=method) for sample in samples]
+    models = [simulator.build(simulator.draw(rng, table, truth), formula) for _ in range(250)]
 
-    names = fits[0].structural_params.index
-    simulated = np.cov([fit.structural_params for fit in fits], rowvar=False)
-    reported = np.mean([fit.cov_params().loc[names, names] for fit in fits], axis=0)
-    errors = np.sqrt(np.diag(reported))
-    scale = np.outer(errors, errors)
-    close(reported / scale, simulated / scale, 0, 0.25)
+    for method in methods:
+        fits = [model.fit(method=method) for model in models]
+        names = fits[0].structural_params.index
+        simulated = np.cov([fit.structural_params for fit in fits], rowvar=False)
+        reported = np.mean([fit.cov_params().loc[names, names] for fit in fits], axis=0)
+        errors = np.sqrt(np.diag(reported))
+        scale = np.outer(errors, errors)
+        close(reported / scale, simulated / scale, 0, 0.25)
 
 
-@pytest.mark.parametrize(
-    ("name", "formula", "methods"),
-    [
-        ("BuhlmannStraub", "y ~ 1", ["iterative"]),
-        ("Hierarchical", "y ~ 1", ["ohlsson", "iterative"]),
-        ("Hachemeister", "y ~ x", ["iterative"]),
-    ],
-)
+@for_moment_methods
 def test_on_a_balanced_table_the_covariance_is_that_of_reml(name, formula, methods):
     simulator = MODELS[name]
     table = simulator.simulate(200, 5)

@@ -60,12 +60,18 @@ def relative_claim_distribution(truth, n):
     return mean_one_gengamma(dispersion / n, truth.get("p", 1))
 
 
-def log_density(truth, rows, effect):
-    """Return the log-likelihood of one policyholder's rows at each value of its effect."""
+def log_likelihood(truth, rows):
+    """Return the log-likelihood of one policyholder's rows, as a function of its effect."""
     n = rows["v"].to_numpy()[:, None]
     y = rows["y"].to_numpy()[:, None]
-    mean = np.exp(predictor(rows, truth)[:, None] + truth["gamma"] * n) * effect
-    return (relative_claim_distribution(truth, n).logpdf(y / mean) - np.log(mean)).sum(axis=0)
+    prior_mean = np.exp(predictor(rows, truth)[:, None] + truth["gamma"] * n)
+    relative_claim = relative_claim_distribution(truth, n)
+
+    def at(effect):
+        mean = prior_mean * effect
+        return (relative_claim.logpdf(y / mean) - np.log(mean)).sum(axis=0)
+
+    return at
 
 
 @pytest.mark.parametrize(("name", "changes"), CASES)
@@ -76,10 +82,11 @@ def test_likelihood_and_premium_against_integration(name, changes):
 
     def log_integral(history, order):
         """Return log E[effect^order times the likelihood], by integrating over z = log(effect)."""
+        log_density = log_likelihood(truth, history)
 
         def log_integrand(z):
             effect = np.exp(z)
-            return log_density(truth, history, effect) + prior.logpdf(effect) + (1 + order) * z
+            return log_density(effect) + prior.logpdf(effect) + (1 + order) * z
 
         return over_log_scale(log_integrand)
 
@@ -106,7 +113,7 @@ def test_the_distribution_against_draws_from_the_posterior(name, changes):
     rng = np.random.default_rng(1)
     train, test = (t.query("id == 2") for t in tables(name))
     effect = effect_prior(truth).rvs(400_000, random_state=rng)
-    logs = log_density(truth, train.query("v > 0"), effect)
+    logs = log_likelihood(truth, train.query("v > 0"))(effect)
     # Rejection sampling turns the draws from the prior into draws from the posterior.
     effect = effect[np.log(rng.random(len(logs))) < logs - logs.max()]
     noise = relative_claim_distribution(truth, 2).rvs(len(effect), random_state=rng)
