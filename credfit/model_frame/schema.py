@@ -18,7 +18,6 @@ import pandas as pd
 
 from credfit.advice import USE_DYNAMIC
 from credfit.dataframes.frames import as_table, describe_rows, to_dense
-from credfit.dataframes.labels import normalise_labels
 from credfit.dataframes.periods import Calendar
 from credfit.errors import DataError, format_items
 from credfit.formula.expressions.evaluated import ExpressionValues
@@ -30,12 +29,10 @@ from credfit.formula.unseen import (
     UnseenLevelRule,
     later_periods,
 )
+from credfit.model_frame.misspelt_levels import misspelt_level_notes
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.screening import ScreenedTable, describe_tallies, out_of_range_notes
 from credfit.numerics.jet import Array
-
-# A table with this many new levels and no known one is suspect. Twelve may be next year's months.
-_MANY_NEW_LEVELS = 13
 
 
 @dataclass(frozen=True)
@@ -151,7 +148,7 @@ class Schema:
 
         The rows in which a factor is missing are dropped from ``screen``. So that a design can
         still be built for the whole table, they get the number 0 or the reference level. In a
-        credibility term, a missing or unseen level keeps the position -1, which has no effect.
+        credibility term, a missing or unseen level keeps the position -1, which marks a new level.
 
         If ``only`` lists the positions of some factors, then the others are not read. They are
         filled in like missing values, but drop no rows.
@@ -172,7 +169,7 @@ class Schema:
                 if evaluated.missing.any():
                     values = np.where(evaluated.missing, 0.0, values)
             elif factor.is_shrunk:  # It belongs to a credibility term.
-                reading.notes.extend(_misspelt_level_notes(factor, evaluated, values))
+                reading.notes.extend(misspelt_level_notes(factor, evaluated, values))
             elif (values < 0).any():
                 self._replace_unknown_levels(factor, evaluated, values, reading, unseen)
             reading.values.append(values)
@@ -233,33 +230,3 @@ class Schema:
                 f"{describe_unseen(is_later)} They are {treatment}. {LATER_PERIOD_REMEDY}"
             )
         reading.unseen[is_unseen] = True
-
-
-def _misspelt_level_notes(factor: Factor, evaluated: ExpressionValues, codes: Array) -> list[str]:
-    """Warn if the new levels of a credibility term look like fitted levels spelt another way.
-
-    A new level of such a term is no error, so a slip would otherwise pass in silence. ``codes`` has
-    each row's position among the fitted levels, or -1.
-    """
-    is_new = (codes < 0) & ~evaluated.missing
-    if evaluated.labels is None or not is_new.any():
-        return []
-    new_levels = evaluated.labels.values[np.unique(evaluated.labels.codes[is_new])]
-    fitted_levels = factor.index
-    if len(new_levels) >= _MANY_NEW_LEVELS and not (codes >= 0).any():
-        return [
-            f"No value of {factor.expression.text} is a level of the fit, so all have a multiplier "
-            f"of 1. These are {format_items(new_levels, 3)}; the fit has "
-            f"{format_items(fitted_levels[:3])}. If they are the same, write them the same way."
-        ]
-    if new_levels.dtype != object and fitted_levels.dtype != object:  # Neither side is text.
-        return []
-    respelt = new_levels[normalise_labels(new_levels).isin(normalise_labels(fitted_levels))]
-    if not len(respelt):
-        return []
-    return [
-        f"{factor.expression.text} has the levels {format_items(respelt, 3)}, which differ from "
-        "ones of "
-        "the fit only in leading zeros, case, spaces or type. They are priced as new levels, with "
-        "a multiplier of 1. If they are the same, write them the same way."
-    ]
