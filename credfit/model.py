@@ -97,7 +97,11 @@ def specify_mixed_model(
     penalised_terms = () if formula is None else formula.penalised
     parameters = (*likelihood.parameters, *map(variance_of, penalised_terms))
     return Specification(
-        requirements=replace(requirements, takes_penalised_terms=True),
+        requirements=replace(
+            requirements,
+            takes_penalised_terms=True,
+            has_policyholder_effect=bool(effect.parameters),
+        ),
         estimator=Estimator(likelihood.estimate, parameters, effect.aliases, cov_types),
         rating=partial(rating, family=likelihood.family, effect=effect),
     )

@@ -10,6 +10,7 @@ categorical like ``C(zone)``, and a *term* is a product of factors. A fit goes t
 
 1. `credfit.formula.source` pairs the parsed formula with its table, after
    `credfit.formula.term_syntax` has taken out the credibility terms and the smooths.
+   `credfit.formula.smooth_syntax` reads the arguments of a smooth.
 2. The subfolders compile and evaluate each factor.
 3. `credfit.formula.factor_learning` finds each factor's levels, or its mean and range.
 4. `credfit.formula.coding` lays out the design and names the coefficients.

@@ -25,7 +25,8 @@ from credfit.errors import DataError
 from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.expressions.row_independence import ControlRows
-from credfit.formula.penalised import PenalisedTerm
+from credfit.formula.penalised import PenalisedTerm, SmoothTerm
+from credfit.numerics.basis import Basis
 from credfit.numerics.design import MAX_NARROW_LEVELS, CodedFactors, Design, pack_factors
 from credfit.numerics.jet import Array
 
@@ -79,6 +80,17 @@ class Factor:
         """The levels as a pandas Index, in which text has the object dtype."""
         index = pd.Index(self.levels, tupleize_cols=False)
         return index.astype(object) if index.inferred_type == "string" else index
+
+    @cached_property
+    def stand_in_levels(self) -> Array:
+        """The position of each level if it had a claim, and otherwise of the level in its place.
+
+        That is the base level, or the first level with a claim if the base had none.
+        """
+        positions = np.arange(self.size)
+        has_claim = ~np.isin(positions, self.claimless)
+        stand_in = self.base if has_claim[self.base] else has_claim.argmax()
+        return np.where(has_claim, positions, stand_in)
 
     def evaluate(self, table: pd.DataFrame) -> ExpressionValues:
         """Compute the expression on each row, as labels or as numbers according to the fit."""
@@ -262,10 +274,17 @@ class Formula:
             if part.categorical:
                 cells = self._cell_of_each_row(part, values, rows, n_rows)
                 indicator_parts.append(CodedFactors(cells, (part.size,), product))
-        penalised_bases = tuple(
-            term.basis([values[i][..., rows] for i in term.factors]) for term in self.penalised
-        )
+        penalised_bases = tuple(self._basis(term, values, rows) for term in self.penalised)
         return Design(dense_columns, pack_factors(indicator_parts), penalised_bases)
+
+    def _basis(self, term: PenalisedTerm, values: Sequence[Array], rows: Array | slice) -> Basis:
+        """Build the columns of one penalised term in the selected rows."""
+        inputs = [values[i][..., rows] for i in term.factors]
+        if isinstance(term, SmoothTerm) and term.by_factor is not None:
+            # A level without a claim can have no curve of its own. It takes that of the level at
+            # which unseen="base" prices it.
+            inputs[-1] = self.factors[term.by_factor].stand_in_levels[inputs[-1]]
+        return term.basis(inputs)
 
     def _cell_of_each_row(
         self, part: DesignPart, values: Sequence[Array], rows: Array | slice, n_rows: int

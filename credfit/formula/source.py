@@ -29,7 +29,8 @@ from credfit.dataframes.frames import (
 from credfit.errors import DataError, check_choice
 from credfit.formula.coding import TermNames, check_design_width
 from credfit.formula.expressions.expression import Expression
-from credfit.formula.term_syntax import ParsedPenalisedTerm, split_formula
+from credfit.formula.parsed_terms import ParsedCredibilityTerm, ParsedPenalisedTerm
+from credfit.formula.term_syntax import split_formula
 from credfit.numerics.jet import Array
 
 
@@ -135,8 +136,8 @@ class ModelInput:
     @property
     def grouping_factors(self) -> set[str]:
         """The names of the factors whose values are the levels of a credibility term."""
-        credibility_terms = (term for term in self.penalised if not term.is_smooth)
-        return {name for term in credibility_terms for name in term.factor_names}
+        terms = (term for term in self.penalised if isinstance(term, ParsedCredibilityTerm))
+        return {name for term in terms for name in term.code_by_factor}
 
     def restrict_to_subset(self, values: Any) -> Any:
         """Cut an argument such as ``exposure=`` down to the subset, if it spans the whole table.
@@ -160,7 +161,7 @@ def _parse_factors(
     """Compile each distinct factor of the terms, and return the expressions by name."""
     code_by_name = {name: name for term in terms for name in term}
     for term in penalised:
-        code_by_name.update(zip(term.factor_names, term.inputs, strict=True))
+        code_by_name.update(term.code_by_factor)
     expressions = {
         name: Expression.parse(code, columns, scope) for name, code in code_by_name.items()
     }

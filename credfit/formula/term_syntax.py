@@ -2,7 +2,8 @@
 
 credfit adds two kinds of *penalised* term to patsy's formula language: the *credibility term*
 ``(1 | g)``, which is lme4's random intercept, and the *smooth* ``s(x)`` or ``s(x, y)``, as in mgcv.
-`split_formula` is called when a model is made from a formula.
+`split_formula` is called when a model is made from a formula. It leaves the arguments of a smooth
+to `credfit.formula.smooth_syntax`.
 
 A term is a product of *factors*, and a factor is one Python expression, held here as its code.
 ``scope`` maps the names of the user's variables to their values.
@@ -11,48 +12,20 @@ A term is a product of *factors*, and a factor is one Python expression, held he
 import ast
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from credfit.errors import DataError, check_integer
+from credfit.errors import DataError
 from credfit.formula.coding import TermNames, parse
-from credfit.formula.compiler import python, syntax
-from credfit.formula.penalised import MAX_BASIS_SIZE, MIN_BASIS_SIZE
+from credfit.formula.compiler import syntax
+from credfit.formula.parsed_terms import ParsedCredibilityTerm, ParsedPenalisedTerm, ParsedSmooth
+from credfit.formula.smooth_syntax import parse_smooth
 
 _STRING_LITERAL = re.compile(r"'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"")
 _BRACKET_OR_BAR = re.compile(r"[][(){}|]")
 _ENDS_IN_CALLABLE = re.compile(r"[\w\])]\s*$")  # A "(" after such text opens a function call.
-_DEFAULT_BASIS_SIZE = 10  # as for a curve in mgcv
-
-
-@dataclass(frozen=True)
-class ParsedPenalisedTerm:
-    """A credibility term or a smooth as it was written, before it has seen any data.
-
-    ``inputs`` has the code of each factor. ``k`` is a smooth's number of B-splines for each input,
-    and is None for a credibility term.
-    """
-
-    name: str
-    inputs: tuple[str, ...]
-    k: int | None = None
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.k is not None
-
-    @property
-    def factor_names(self) -> tuple[str, ...]:
-        """The names of the inputs among all the factors of the formula.
-
-        Those of a credibility term have a prefix, because in ``x + (1 | x)`` the same column is two
-        factors: a number with a fixed effect, and a level with a random effect.
-        """
-        if self.is_smooth:
-            return self.inputs
-        return tuple(f"the level of {code}" for code in self.inputs)
 
 
 @dataclass
@@ -110,7 +83,7 @@ def _parse_credibility_terms(grouping: str) -> list[ParsedPenalisedTerm]:
     terms = [term for term in terms if term]  # An intercept is the empty term.
     if not terms:
         raise DataError("A credibility term needs a column after its bar, as in (1 | postcode).")
-    return [ParsedPenalisedTerm(f"1 | {':'.join(term)}", term) for term in terms]
+    return [ParsedCredibilityTerm(term) for term in terms]
 
 
 def _replace_credibility_terms(
@@ -141,52 +114,70 @@ def _replace_credibility_terms(
     return new_text, terms_of_placeholder
 
 
-def _parse_smooth(code: str, scope: Mapping[str, Any]) -> ParsedPenalisedTerm | None:
-    """Parse a factor of the form ``s(...)``.
+def _column_of_levels(code: str, table: Any) -> str | None:
+    """Return the column that the code names, bare or within ``C()``. Otherwise return None."""
+    try:
+        tree = syntax.parse(code)
+    except SyntaxError:  # The error is reported when the factor is compiled.
+        return None
+    if isinstance(tree, ast.Call) and syntax.dotted(tree.func) == "C" and tree.args:
+        tree = tree.args[0]
+    name = syntax.column_name(tree)
+    return name if name in table.columns else None
 
-    Return None for any other factor, and also if the user has defined a function called ``s``.
+
+def _is_column_of_numbers(code: str, table: Any) -> bool:
+    name = _column_of_levels(code, table)
+    if name is None or code.startswith("C("):
+        return False
+    return getattr(table.dtypes[name], "kind", "O") in "iuf"
+
+
+def _has_levels_of(code: str, by: str, table: Any) -> bool:
+    """Say whether a factor is the one in a smooth's ``by=``, or another spelling of its levels.
+
+    For example, ``C(sex, Treatment('m'))`` has the levels of ``sex``.
     """
-    if callable(scope.get("s")) or not re.match(r"s\s*\(", code):
-        return None
+    column = _column_of_levels(by, table)
+    if column is not None:
+        return _column_of_levels(code, table) == column and not _is_column_of_numbers(code, table)
     try:
-        call = syntax.parse(code)
-    except SyntaxError:  # The error is reported when the code is parsed as an ordinary factor.
-        return None
-    if not isinstance(call, ast.Call) or syntax.dotted(call.func) != "s":
-        return None
-    keywords = {keyword.arg: keyword.value for keyword in call.keywords}
-    if keywords.keys() - {"k"} or not 1 <= len(call.args) <= 2:
-        raise DataError(
-            f"{code} is not known. Write s(x), s(x, k=20) or s(x, y). For a curve in each level of "
-            "a factor, write factor:bs(x, df=5)."
-        )
-    k = _basis_size(code, keywords["k"], scope) if "k" in keywords else _DEFAULT_BASIS_SIZE
-    inputs = tuple(ast.unparse(argument) for argument in call.args)
-    if len(set(inputs)) < len(inputs):
-        raise DataError(f"{code} has the same input twice. Write s({inputs[0]}).")
-    return ParsedPenalisedTerm(f"s({', '.join(inputs)})", inputs, k)
+        return ast.unparse(syntax.parse(code)) == by  # patsy has its own spacing and quotes.
+    except SyntaxError:
+        return False
 
 
-def _basis_size(code: str, argument: ast.expr, scope: Mapping[str, Any]) -> int:
-    """Evaluate and check the argument ``k=`` of the smooth whose text is ``code``."""
-    try:
-        k = python.evaluate(argument, scope)
-    except Exception as error:  # The user's expression can raise anything.
-        raise DataError(f"In {code}, k cannot be evaluated: {error}.") from error
-    check_integer(f"In {code}, k", k, MIN_BASIS_SIZE)
-    if k > MAX_BASIS_SIZE:
-        raise DataError(
-            f"In {code}, k may be {MAX_BASIS_SIZE} at most. The penalty sets the wiggliness."
-        )
-    return int(k)
+def _with_main_effects(
+    unpenalised: TermNames, penalised: list[ParsedPenalisedTerm], table: Any
+) -> tuple[TermNames, list[ParsedPenalisedTerm]]:
+    """Add the main effect of each factor in a ``by=``, unless the formula has it already.
+
+    Every curve is centred, so only the main effect lets the levels differ on average. If the
+    formula spells the factor in another way, then the smooth takes over that spelling.
+    """
+    unpenalised = list(unpenalised)
+    completed = []
+    for term in penalised:
+        if not isinstance(term, ParsedSmooth) or term.by is None:
+            completed.append(term)
+            continue
+        main_effects_first = (code for other in sorted(unpenalised, key=len) for code in other)
+        spellings = [code for code in main_effects_first if _has_levels_of(code, term.by, table)]
+        by = spellings[0] if spellings else term.by
+        if (by,) not in unpenalised:
+            unpenalised.append((by,))
+        completed.append(replace(term, by=by))
+    return unpenalised, completed
 
 
 def _distinct_with_smooths_last(terms: list[ParsedPenalisedTerm]) -> list[ParsedPenalisedTerm]:
-    """Keep the first term of each set of factors, and refuse a smooth with two values of k."""
+    """Keep the first term of each set of factors, and refuse a smooth in two different forms."""
     first_by_factors: dict[frozenset[str], ParsedPenalisedTerm] = {}
-    for term in sorted(terms, key=lambda term: term.is_smooth):
-        first = first_by_factors.setdefault(frozenset(term.factor_names), term)
-        if first.k != term.k:
+    for term in sorted(terms, key=lambda term: isinstance(term, ParsedSmooth)):
+        first = first_by_factors.setdefault(frozenset(term.code_by_factor), term)
+        if not isinstance(first, ParsedSmooth) or not isinstance(term, ParsedSmooth):
+            continue
+        if (first.k, first.shape, first.knots) != (term.k, term.shape, term.knots):
             raise DataError(f"The formula has {term.name} twice. Keep one.")
     return list(first_by_factors.values())
 
@@ -201,7 +192,8 @@ def split_formula(
     response
         The code of the response, or None if there is none.
     unpenalised
-        The ordinary terms, each as the names of its factors.
+        The ordinary terms, each as the names of its factors. They include the main effect of each
+        factor in a smooth's ``by=``.
     penalised
         The credibility terms, followed by the smooths.
     """
@@ -217,7 +209,7 @@ def split_formula(
         for code in term:
             if code in terms_of_placeholder:
                 penalised_in_term += terms_of_placeholder[code]
-            elif smooth := _parse_smooth(code, scope):
+            elif smooth := parse_smooth(code, table, scope):
                 penalised_in_term.append(smooth)
         if not penalised_in_term:
             unpenalised.append(term)
@@ -225,7 +217,9 @@ def split_formula(
             penalised += penalised_in_term
         else:
             raise DataError(
-                f"{penalised_in_term[0].name} cannot be part of an interaction. Write "
-                "(1 | a:b) for pairs of levels, s(x, y) for a surface, or factor:bs(x, df=5)."
+                f"{penalised_in_term[0].name} cannot be part of an interaction. Write (1 | a:b) "
+                "for pairs of levels, s(x, y) for a surface, or s(x, by=factor) for a curve in "
+                "each level."
             )
+    unpenalised, penalised = _with_main_effects(unpenalised, penalised, table)
     return response, unpenalised, _distinct_with_smooths_last(penalised)

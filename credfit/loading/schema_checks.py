@@ -17,6 +17,7 @@ refer to factors by position.
 import math
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ from credfit.formula.penalised import (
     MAX_LEVELS,
     MAX_POSSIBLE_CELLS,
     MIN_BASIS_SIZE,
+    SHAPES,
     SURFACE_GRID_POINTS,
     CredibilityTerm,
     SmoothTerm,
@@ -51,6 +53,7 @@ from credfit.saving.codec import MAX_FREQUENCY_LENGTH, expect
 # These limits lie well above what any real fit has.
 _MAX_GRID_POINTS = 200  # at which a numeric factor's curve is tabulated
 _MAX_FACTORS_IN_A_TERM = 32
+_MAX_KNOT = 1e300
 _MAX_FACTORS_OR_TERMS = 2 * MAX_COLUMNS
 _MAX_UNITS_IN_A_PERIOD = 10_000  # The frequency "6M", for example, has six units.
 
@@ -263,12 +266,38 @@ def _check_credibility_term(term: CredibilityTerm, factors: list[Factor]) -> Non
 
 
 def _check_smooth(term: SmoothTerm, factors: list[Factor]) -> None:
-    """Check that the smooth has one or two numeric inputs, each with a finite range."""
-    for factor in factors:
+    """Check that the smooth has one or two numeric inputs, each with a finite range.
+
+    One categorical factor may follow them, with a curve or surface for each of its levels.
+    """
+    n_inputs = len(term.low)
+    expect(1 <= n_inputs == len(term.high) <= 2, "a smooth's inputs")
+    expect(len(factors) in (n_inputs, n_inputs + 1), "a smooth's inputs")
+    for factor in factors[:n_inputs]:
         expect(factor.levels is None and factor.size == 1, "a smooth's inputs")
-    expect(len(factors) == len(term.low) == len(term.high) <= 2, "a smooth's inputs")
+    if term.by_factor is None:
+        expect(term.n_curves == 1, "a smooth's levels")
+    else:
+        by = factors[-1]
+        expect(by.levels is not None and not by.is_shrunk, "a smooth's levels")
+        expect(term.n_curves == by.size, "a smooth's levels")
     widths = np.subtract(term.high, term.low, dtype=float)
     expect(((widths > 0) & np.isfinite(widths)).all(), "a smooth's range")
     expect(MIN_BASIS_SIZE <= term.k <= MAX_BASIS_SIZE, "a smooth's size")
-    # These are the points with data, in the square grid on which a surface is shown.
-    expect(are_valid_positions(term.occupied, SURFACE_GRID_POINTS**2), "a smooth's grid")
+    # These are the points with data, in the square grids on which the surfaces are shown.
+    n_grid_points = term.n_curves * SURFACE_GRID_POINTS**2
+    expect(are_valid_positions(term.occupied, n_grid_points), "a smooth's grid")
+    if term.shape is not None:
+        expect(term.shape in SHAPES and not term.is_surface, "a smooth's shape")
+    if term.knots:
+        _check_knots(term)
+
+
+def _check_knots(term: SmoothTerm) -> None:
+    """Check that a curve's k - 2 knots rise from one end of its range to the other."""
+    knots = term.knots
+    expect(not term.is_surface and len(knots) == term.k - 2, "a smooth's knots")
+    expect((knots[0], knots[-1]) == (term.low[0], term.high[0]), "a smooth's knots")
+    expect(all(lower < upper for lower, upper in pairwise(knots)), "a smooth's knots")
+    # The basis has further knots beyond each end, whose distances must not overflow.
+    expect(max(-knots[0], knots[-1]) < _MAX_KNOT, "a smooth's knots")

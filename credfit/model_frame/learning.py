@@ -36,8 +36,9 @@ from credfit.formula.factor_learning import (
 from credfit.formula.formula import Formula
 from credfit.formula.source import ModelInput
 from credfit.model_frame.evaluation import EvaluatedPartition
-from credfit.model_frame.penalised_terms import crowded_knot_notes, learn_penalised_terms
+from credfit.model_frame.penalised_terms import learn_penalised_terms
 from credfit.model_frame.roles import Roles
+from credfit.model_frame.smooths import bare_product_notes, crowded_knot_notes
 from credfit.numerics.jet import Array
 
 
@@ -124,7 +125,7 @@ def _summarise_partition(
 
 def learn_formula(
     source: ModelInput,
-    roles: Roles,
+    effect_column: str | None,
     partitions: Partitions,
     summaries: list[PartitionSummary],
     dask_text_columns: set[str],
@@ -134,6 +135,7 @@ def learn_formula(
 
     ``dask_text_columns`` names the text columns that may have held numbers before Dask converted
     them. ``reserved_names`` are those of the model's other parameters, such as "phi".
+    ``effect_column`` names the policyholders if the model gives each a random effect.
     """
     learnt_factors = []
     for name, expression in source.expressions.items():
@@ -149,7 +151,7 @@ def learn_formula(
         results = partitions.gather(_summarise_kept_values, formula, positions, summarise)
         return [result for result in results if result is not None]
 
-    penalised = learn_penalised_terms(source.penalised, formula, roles, gather)
+    penalised = learn_penalised_terms(source.penalised, formula, effect_column, gather)
 
     def complete(coded: Formula) -> Formula:
         if triangle is not None:
@@ -159,6 +161,7 @@ def learn_formula(
         return replace(coded, names=names, penalised=penalised)
 
     notes = crowded_knot_notes(penalised, formula, gather)
+    notes += bare_product_notes(formula)
     notes += [note for learnt in learnt_factors for note in learnt.notes]
     if source.text is not None:
         notes += arithmetic_notes(source.text, factors)
@@ -209,8 +212,10 @@ def _summarise_kept_values(
     keep = partition.screen.keep
     if not keep.any():
         return None
-    values = partition.factor_values(formula)
-    return summarise([values[i][..., keep] for i in positions])
+    rows = slice(None) if keep.all() else keep  # A slice copies nothing.
+    factors = [formula.factors[i] for i in positions]
+    values = [factor.values(partition.factors[factor.name]) for factor in factors]
+    return summarise([factor_values[..., rows] for factor_values in values])
 
 
 def _time_name(roles: Roles) -> str:

@@ -71,6 +71,8 @@ class Requirements:
         Whether a period of zero exposure or weight still counts as part of a history.
     takes_penalised_terms
         Whether the formula may have credibility terms and smooths.
+    has_policyholder_effect
+        Whether each policyholder has a random effect, which a credibility term may not repeat.
     """
 
     outcome: Outcome
@@ -80,6 +82,7 @@ class Requirements:
     is_ordered: bool = False
     counts_idle_periods: bool = False
     takes_penalised_terms: bool = False
+    has_policyholder_effect: bool = True
 
 
 @dataclass(frozen=True)
@@ -195,7 +198,10 @@ def read_sample(
     source = replace(source, expressions=expressions)
 
     summaries = summarise_partitions(partitions, expressions, source.grouping_factors)
-    learnt = learn_formula(source, roles, partitions, summaries, dask_text_columns, reserved_names)
+    effect_column = roles.sources.get("groups") if requirements.has_policyholder_effect else None
+    learnt = learn_formula(
+        source, effect_column, partitions, summaries, dask_text_columns, reserved_names
+    )
     notes += learnt.notes
     calendar = None
     if "time" in roles:

@@ -11,11 +11,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from credfit.numerics.jet import Array
-
-_CUBIC = 3  # the degree of the splines
 
 
 @dataclass(frozen=True)
@@ -86,21 +83,3 @@ class Basis:
         if self.matrix is None:
             return sparse.diags_array(weight_by_cell[: self.size], format="csr")
         return self.matrix.T @ sparse.diags_array(weight_by_cell) @ self.matrix
-
-
-def uniform_splines(x: Array, low: float, high: float, k: int) -> tuple[Array, Array]:
-    """Evaluate k cubic B-splines on equally spaced knots, as in P-splines (Eilers and Marx 1996).
-
-    The knots divide the range from ``low`` to ``high`` into k - 3 intervals, and go on for three
-    intervals beyond each end. An x outside the range is moved to the nearer end.
-
-    Only four splines can differ from zero at any x. The two results, each of shape (len(x), 4), are
-    the numbers of those splines and their values.
-    """
-    n_intervals = k - _CUBIC
-    position = (np.clip(x, low, high) - low) / (high - low) * n_intervals
-    knots = np.arange(-_CUBIC, k + 1.0)
-    # Nothing is extrapolated, but the option skips scipy's slow check of the range.
-    splines = BSpline.design_matrix(position, knots, _CUBIC, extrapolate=True)
-    shape = (len(x), _CUBIC + 1)
-    return splines.indices.reshape(shape), splines.data.reshape(shape)

@@ -24,6 +24,7 @@ from credfit.estimation.estimable import claimless_levels
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.formula.formula import Formula, Term
+from credfit.formula.penalised import SmoothTerm
 from credfit.numerics.jet import Array
 from credfit.numerics.rank import contrast_variances
 from credfit.results.base_levels import TermContrasts, choose_base_levels, rebase
@@ -176,14 +177,25 @@ def _term_rows(
     return [_Row(term.name, *row) for row in columns]
 
 
+def _point_labels(points: pd.Index, n_covariates: int) -> list[Any]:
+    """Name the points of a penalised term. The parts of a point are joined, as in "male:18".
+
+    The last ``n_covariates`` parts are values of a smooth's covariates, and the others are levels.
+    """
+    if points.nlevels == 1:
+        return points.tolist()
+    n_levels = points.nlevels - n_covariates
+    return [
+        ":".join([*map(str, point[:n_levels]), *map("{:.10g}".format, point[n_levels:])])
+        for point in points.tolist()
+    ]
+
+
 def _penalised_term_rows(fit: Fit, name: str, points: pd.Index) -> list[_Row]:
     """Return a row for each level of a credibility term, or for each grid point of a smooth."""
+    term, _ = penalised_terms_by_name(fit)[name]
+    labels = _point_labels(points, len(term.low) if isinstance(term, SmoothTerm) else 0)
     table = term_effects(fit, name, points)
-    labels = points.tolist()
-    if points.nlevels > 1:
-        is_credibility_term = "z" in table
-        to_text = str if is_credibility_term else "{:.10g}".format
-        labels = [":".join(map(to_text, label)) for label in labels]
     table = table.assign(variance=table["sd"] ** 2)
     table = table.reindex(columns=["effect", "variance", "exposure", "claims"])  # NaN if absent
     return [_Row(name, *row) for row in zip(labels, *table.to_numpy().T, strict=True)]
@@ -224,7 +236,8 @@ def _multiply_tariffs(frequency_rows: list[_Row], severity_rows: list[_Row]) -> 
     """Return the product of two tariffs, by adding their logs and their variances cell by cell.
 
     A term that one model lacks has the multiplier 1 there. If both have a term and one lacks a
-    level of it, the product is NaN. The exposure is the frequency model's, and so are the claims
+    level of it, the product is NaN. That cannot happen in a credibility term, where each model has
+    a row for the other's levels too. The exposure is the frequency model's, and so are the claims
     unless only the severity model has the cell.
     """
     frequency = {(row.term, row.level): row for row in frequency_rows}

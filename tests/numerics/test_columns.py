@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from credfit.numerics.basis import uniform_splines
+from credfit.numerics.b_splines import uniform_splines
 from credfit.numerics.gram_schmidt import gram_schmidt
 from tests.helpers import close
 

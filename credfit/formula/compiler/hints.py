@@ -33,6 +33,7 @@ _HINTS_BY_R_NAME = {
     "interaction": "Write a:b.",
     "substr": "Write x.str[start:stop].",
     "s": "A smooth is a term of its own, as in y ~ s(x). Inside another, write ns(x, df=4).",
+    **dict.fromkeys(("ti", "t2"), "For a surface, write s(x, y), which holds both main effects."),
     "TRUE": "Write True.",
     "FALSE": "Write False.",
     "Inf": "Write np.inf.",
@@ -68,6 +69,14 @@ def for_unknown_function(name: str, known_functions: Iterable[str]) -> str:
         return f"For numpy's function, write np.{name}."
     similar = difflib.get_close_matches(name, list(known_functions), n=1, cutoff=_MIN_SIMILARITY)
     return f"Did you mean {similar[0]!r}?" if similar else "Define or import it before the formula."
+
+
+def for_smooth_of_dates(dates: str) -> str:
+    """Return advice on a smooth whose input, with the code ``dates``, is a column of dates."""
+    return (
+        f"A smooth needs numbers. Write s({dates}.dt.year + {dates}.dt.dayofyear / 366) for a "
+        f"trend, or s({dates}.dt.dayofyear) for the season."
+    )
 
 
 def for_text(code: str) -> str | None:

@@ -52,6 +52,11 @@ def quoted_name(node: ast.AST) -> str | None:
     return None
 
 
+def column_name(node: ast.AST) -> str | None:
+    """Return the column that a bare name or ``Q("name")`` stands for, and None for other nodes."""
+    return dotted(node) or quoted_name(node)
+
+
 def is_plain_name(name: str) -> bool:
     """Tell whether a name can stand for a column or a constant in code, without ``Q()``."""
     # Python normalises other identifiers, so that a column named with the micro sign would be lost.
