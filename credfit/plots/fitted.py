@@ -15,9 +15,11 @@ from scipy import special
 from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_table
 from credfit.errors import DataError, check_choice, suggest_keywords
-from credfit.formula.penalised import CredibilityTerm
+from credfit.formula.penalised import PenalisedTerm, SmoothTerm
+from credfit.formula.smooth_syntax import name_of_spelling
 from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, escape_dollars, labelled_axes, short_number, use_plain_ticks
+from credfit.plots.terms import draw_curves
 from credfit.results.relativities import BASE_RATE, relativity_table
 from credfit.results.results import Results
 from credfit.validation.actuals import read_actuals
@@ -32,7 +34,7 @@ _HISTOGRAM_EDGES = 50
 
 _MAX_MULTIPLIERS = 60  # in a chart of all terms
 _MAX_MULTIPLIERS_OF_ONE_TERM = 300
-_MAX_PENALISED_LEVELS = 20  # A larger credibility term or surface is left out of a chart of all.
+_MAX_PENALISED_LEVELS = 20  # A penalised term that needs more rows is left out of a chart of all.
 _MAX_CURVE_POINTS = 6  # by which a spline is shown among other terms
 
 _LOWEST_QUANTILE = 1e-3  # where the chart of a predictive distribution begins
@@ -185,26 +187,46 @@ def draw_factors(factors: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def _without_large_terms(table: pd.DataFrame, results: Results | Compound) -> pd.DataFrame:
-    """Drop from a table of relativities the credibility terms and surfaces with too many levels."""
-    n_levels = table["term"].value_counts()
+def _penalised_terms(results: Results | Compound) -> dict[str, PenalisedTerm]:
+    """Return the credibility terms and the smooths of all the model's parts, by name."""
+    formulas = [part.fit.schema.formula for part in results._pricer.parts]
+    return {term.name: term for formula in formulas for term in formula.penalised}
+
+
+def _is_curve_by_level(term: PenalisedTerm | None) -> bool:
+    return isinstance(term, SmoothTerm) and not term.is_surface and term.by_factor is not None
+
+
+def _without_large_terms(table: pd.DataFrame, terms: dict[str, PenalisedTerm]) -> pd.DataFrame:
+    """Drop from a table of relativities the penalised terms that would take too many rows."""
+    n_rows = table["term"].value_counts()
     large_terms = []
-    for part in results._pricer.parts:
-        for term in part.fit.schema.formula.penalised:
-            is_curve = len(term.factors) <= 1 and not isinstance(term, CredibilityTerm)
-            if not is_curve and n_levels[term.name] > _MAX_PENALISED_LEVELS:
-                large_terms.append(term.name)
+    for name, term in terms.items():
+        if isinstance(term, SmoothTerm) and not term.is_surface:
+            n_shown = term.n_curves * _MAX_CURVE_POINTS
+        else:
+            n_shown = n_rows[name]
+        if n_shown > _MAX_PENALISED_LEVELS:
+            large_terms.append(name)
     return table[~table["term"].isin(large_terms)]
 
 
-def _draw_relativity_curve(table: pd.DataFrame, ax: Any) -> Any:
-    """Draw the relativities of one spline as a line, with their confidence band."""
-    x = table["level"].astype(float)
-    xlabel = escape_dollars(table["term"].iloc[0])
-    ax = labelled_axes(ax, "Relativities", xlabel, "Multiplier, with 95% interval")
-    ax.fill_between(x, table["lower"], table["upper"], alpha=0.25)
-    ax.plot(x, table["relativity"])
-    return ax
+def _locate_on_curves(table: pd.DataFrame, terms: dict[str, PenalisedTerm]) -> pd.DataFrame:
+    """Add to a table of relativities each row's place on a spline or a smooth of one covariate.
+
+    The column "x" has the covariate, and is NaN in all other rows. The column "curve" has the level
+    of the factor in ``by=``, and is otherwise empty.
+    """
+    names_with_by = [name for name, term in terms.items() if _is_curve_by_level(term)]
+    places = []
+    for name, level, exposure in zip(table["term"], table["level"], table["exposure"], strict=True):
+        if name in names_with_by:  # Its rows have labels such as "male:18".
+            curve, _, x = level.rpartition(":")
+            places.append((curve, float(x)))
+        else:  # A spline is tabulated on a grid of numbers, which have no exposure of their own.
+            is_grid_point = isinstance(level, float) and np.isnan(exposure)
+            places.append(("", level if is_grid_point else np.nan))
+    return table.join(pd.DataFrame(places, table.index, ["curve", "x"]))
 
 
 def _draw_relativity_intervals(table: pd.DataFrame, ax: Any) -> Any:
@@ -217,9 +239,11 @@ def _draw_relativity_intervals(table: pd.DataFrame, ax: Any) -> Any:
     error_bars = [relativity - table["lower"], table["upper"] - relativity]
     ax.errorbar(relativity, position, xerr=error_bars, fmt="o")
     labels = []
-    for term, level in zip(table["term"], table["level"], strict=True):
-        level_text = f"{level:.4g}" if isinstance(level, float) else level
-        labels.append(escape_dollars(f"{term}: {level_text}"))
+    for row in table.itertuples():
+        level_text = f"{row.level:.4g}" if isinstance(row.level, float) else row.level
+        if row.curve:
+            level_text = f"{row.curve}:{row.x:.4g}"
+        labels.append(escape_dollars(f"{row.term}: {level_text}"))
     ax.set_yticks(position, labels)
     ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
     use_plain_ticks(ax.xaxis)
@@ -235,7 +259,8 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     results : Results or Compound
     term : str, optional
         One term of the formula. A spline alone is drawn as a curve. By default all terms are shown,
-        except surfaces and credibility terms with over twenty levels, which `term` draws.
+        except surfaces, credibility terms with over twenty levels, and smooths with over three
+        curves, which `term` draws.
     ax : Axes, optional
 
     Returns
@@ -261,25 +286,30 @@ def relativities(results: Results | Compound, term: str | None = None, *, ax: An
     """
     table = relativity_table(results._pricer, 0.05, None)  # alpha = 0.05, at the default bases
     table = table[table["term"] != BASE_RATE]
+    penalised_terms = _penalised_terms(results)
     if term is None:
-        table = _without_large_terms(table, results)
+        table = _without_large_terms(table, penalised_terms)
     else:
+        if (name := name_of_spelling(str(term))) in penalised_terms:
+            term = name
         check_choice("term", term, table["term"].unique())
         table = table[table["term"] == term]
-    # A spline is tabulated on a grid of numbers, which have no exposure of their own.
-    is_number = table["level"].map(lambda level: isinstance(level, float)).astype(bool)
-    is_grid_point = table["exposure"].isna() & is_number
+    table = _locate_on_curves(table, penalised_terms)
+    is_grid_point = table["x"].notna()
     if table["term"].nunique() == 1 and is_grid_point.all():
-        return _draw_relativity_curve(table, ax)
+        name = table["term"].iloc[0]
+        index = ["curve", "x"] if _is_curve_by_level(penalised_terms.get(name)) else ["x"]
+        curves = table.set_index(index).rename_axis([None] * len(index))
+        return draw_curves(curves, "Relativities", name, ax)
 
-    by_term = table.groupby("term")["term"]
-    grid_step = by_term.transform("size") // _MAX_CURVE_POINTS + 1
-    table = table[~is_grid_point | (by_term.cumcount() % grid_step == 0)]
+    by_curve = table.groupby(["term", "curve"])["term"]
+    grid_step = by_curve.transform("size") // _MAX_CURVE_POINTS + 1
+    table = table[~is_grid_point | (by_curve.cumcount() % grid_step == 0)]
     limit = _MAX_MULTIPLIERS if term is None else _MAX_MULTIPLIERS_OF_ONE_TERM
     if not 0 < len(table) <= limit:
         raise DataError(
             f"There are {len(table)} multipliers to show. Choose a term of the formula with term=, "
-            "or use plots.term for a credibility term or a surface."
+            "or use plots.term for a credibility term or a smooth."
         )
     return _draw_relativity_intervals(table, ax)
 

@@ -28,7 +28,7 @@ from credfit.report.markup import Markup, chart, paragraph, table
 from credfit.report.review import CURRENT, GLM, Review
 from credfit.report.study import ModelComparison, Study
 from credfit.report.tables import format_number, with_percentages
-from credfit.results.terms import penalised_terms_by_name, terms_table
+from credfit.results.terms import new_level_notes, penalised_terms_by_name, terms_table
 from credfit.validation.holdout import Holdout
 from credfit.version import VERSION
 
@@ -220,6 +220,7 @@ def _penalised_terms_section(review: Review) -> list[str]:
                 charts += chart(partial(draw_term, fit, name), name)
         parts.append(f"<h3>{fit.name}</h3>")
         parts.append(table(terms.reset_index()))
+        parts += map(_note, new_level_notes(fit))
         parts.append(f'<div class="charts">{charts}</div>')
     if not parts:
         return []
