@@ -30,7 +30,6 @@ _STEP = 1e-3
 _NO_FIXED_COEFFICIENTS = np.zeros((0, 0))
 
 
-
 @dataclass(frozen=True)
 class LaplaceTerm:
     """The derivatives of the Laplace term in the coordinates of the structural parameters.
