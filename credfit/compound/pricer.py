@@ -85,6 +85,11 @@ class CompoundPricer(Pricer):
     def with_calibration(self, calibration: dict[str, float]) -> "CompoundPricer":
         return CompoundPricer(self.frequency, self.severity, calibration)
 
+    def without_terms(self, names: frozenset[str]) -> "CompoundPricer":
+        frequency = self.frequency.without_terms(names)
+        severity = self.severity.without_terms(names)
+        return CompoundPricer(frequency, severity, self.calibration)
+
     def _check_offset(self, given: GivenColumns) -> None:
         """Refuse an offset by keyword, unless it is clear which model it is for."""
         n_models_with_offset = sum("offset" in part.fit.schema.roles for part in self.parts)

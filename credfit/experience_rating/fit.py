@@ -53,6 +53,9 @@ class Fit:
     calibration
         The exponent on the experience factor and the level of the premiums, or None if the fit
         has been neither calibrated nor scaled.
+    excluded_terms
+        The names of the credibility terms in which every row that is priced counts as a new level.
+        They are set for one call with ``exclude=``, and are never saved.
     """
 
     name: str
@@ -63,6 +66,7 @@ class Fit:
     estimates: Estimates
     history_source: History | PendingHistory | None = None
     calibration: dict[str, float] | None = None
+    excluded_terms: frozenset[str] = frozenset()
 
     @cached_property
     def natural_values(self) -> dict[str, float]:
@@ -93,11 +97,18 @@ class Fit:
         The internal design has an indicator for every level and centres its numeric columns, so
         ``formula.coding`` converts the reported coefficients to it. The coefficients of the
         credibility terms and smooths come last.
+
+        A level that a credibility term never saw has zeros in all the term's columns. So the effect
+        of such a level is added to the coefficient of the design's first column, which is all ones,
+        and the coefficients of the fitted levels are measured from that effect.
         """
         formula = self.schema.formula
         reported = np.array([self.natural_values.get(name, 0.0) for name in formula.names])
-        penalised = [term.coefficients for term in self.estimates.terms]
-        return np.concatenate([formula.coding @ reported, *penalised])
+        terms = self.estimates.terms
+        unpenalised = formula.coding @ reported
+        unpenalised[0] += sum(term.new_level_effect for term in terms)
+        penalised = [term.coefficients - term.new_level_effect for term in terms]
+        return np.concatenate([unpenalised, *penalised])
 
     @property
     def history(self) -> History:

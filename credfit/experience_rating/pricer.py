@@ -142,6 +142,13 @@ class Pricer(ABC):
         """Return a pricer with these exponents and this level, in place of any earlier ones."""
 
     @abstractmethod
+    def without_terms(self, names: frozenset[str]) -> "Pricer":
+        """Return a pricer that takes every level of these credibility terms as new.
+
+        The history stays as it is: past claims are still compared with the means of the whole fit.
+        """
+
+    @abstractmethod
     def calibration_rows(self, data: Any, given: GivenColumns) -> CalibrationRows:
         """Return the table's responses, with their uncalibrated out-of-sample premiums."""
 
@@ -289,6 +296,9 @@ class ModelPricer(Pricer):
 
     def with_calibration(self, calibration: dict[str, float]) -> "ModelPricer":
         return ModelPricer(replace(self.fit, calibration=calibration), self._make_rating)
+
+    def without_terms(self, names: frozenset[str]) -> "ModelPricer":
+        return ModelPricer(replace(self.fit, excluded_terms=names), self._make_rating)
 
     def rating_at(self, parameter_values: Array) -> Rating:
         """Return the premium formula at other values of all parameters, with the same history."""

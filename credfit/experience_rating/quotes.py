@@ -9,7 +9,7 @@ rows without a missing value. `Labels` hold a column as integer ``codes`` into i
 ``values``. The `History` has the past experience of each policyholder that the fit knows.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from credfit.experience_rating.unseen_levels import design_with_base_levels
 from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.schema import Schema
 from credfit.model_frame.screening import ScreenedTable
+from credfit.numerics.basis import Basis
 from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 
@@ -128,6 +129,29 @@ def linear_predictor(fit: Fit, design: Design, screen: ScreenedTable, has_exposu
     return predictor
 
 
+def _factors_to_read(fit: Fit) -> list[int]:
+    """Return the positions of the formula's factors, but for those of excluded terms alone."""
+    formula = fit.schema.formula
+    unneeded: set[int] = set()
+    needed: set[int] = set()
+    for term in formula.penalised:  # An unpenalised term shares no factor with a credibility term.
+        (unneeded if term.name in fit.excluded_terms else needed).update(term.factors)
+    return [i for i in range(len(formula.factors)) if i in needed or i not in unneeded]
+
+
+def _without_excluded_terms(fit: Fit, design: Design) -> Design:
+    """Give every row a new level in each excluded term. Its code is the term's size."""
+    if not fit.excluded_terms:
+        return design
+    bases = [
+        Basis(np.full(len(design), term.size), term.size)
+        if term.name in fit.excluded_terms
+        else basis
+        for term, basis in zip(fit.schema.formula.penalised, design.bases, strict=True)
+    ]
+    return replace(design, bases=tuple(bases))
+
+
 def _locate_in_history(
     quotes: Quotes, schema: Schema, history: History, labels: dict[str, Labels]
 ) -> None:
@@ -193,8 +217,9 @@ def read_quotes(
     schema = fit.schema
     history = fit.history if "groups" in roles else None
     screen = ScreenedTable(table, schema.roles, given, roles)
-    reading = schema.read(screen, unseen)
+    reading = schema.read(screen, unseen, _factors_to_read(fit))
     design, has_unseen_level = design_with_base_levels(fit, reading, unseen)
+    design = _without_excluded_terms(fit, design)
     valid = screen.keep & ~has_unseen_level if unseen.action == "nan" else screen.keep
     predictor = linear_predictor(fit, design, screen, "exposure" in roles)
     volume = screen.volume

@@ -35,6 +35,7 @@ _NON_NEGATIVE_SUMS = (
     "expected",
     "relative_total",
 )
+_EFFECT_ROUNDING = 1e-12  # By rounding, the mean of nearly equal effects may lie outside them.
 
 
 def _check_sums(sums: dict[str, Array], length: int) -> None:
@@ -77,14 +78,30 @@ def _check_term_estimates(term: PenalisedTerm, estimates: TermEstimates) -> None
         "coefficients": estimates.coefficients,
         "exposure": estimates.exposure,
         "claims": estimates.claims,
+        "influence": estimates.influence,
     }
     _check_sums(by_coefficient, term.size)
+    _check_new_level_and_influence(term, estimates)
     # A credibility term keeps only the variances of its levels, and a smooth the whole matrix.
     cov_shape = (term.size,) if isinstance(term, CredibilityTerm) else (term.size, term.size)
     expect(estimates.cov.shape == cov_shape, "a term's covariance")
     expect(np.isfinite(estimates.cov).all(), "a term's covariance")
     # These are the effective degrees of freedom, and the number of unpenalised directions.
     expect(estimates.edf + estimates.n_free <= term.size, "a term's degrees of freedom")
+
+
+def _check_new_level_and_influence(term: PenalisedTerm, estimates: TermEstimates) -> None:
+    """Check the two estimates that only a credibility term has. They are zero for a smooth."""
+    effect = estimates.new_level_effect
+    if not isinstance(term, CredibilityTerm):
+        expect(effect == 0, "the effect of a new level")
+        expect(not estimates.influence.any(), "the levels' influence")
+        return
+    expect((estimates.influence >= 0).all(), "the levels' influence")
+    # The effect is the log of a mean of the levels' multipliers, or 0 if it comes from format 2.
+    lowest = estimates.coefficients.min() - _EFFECT_ROUNDING
+    highest = estimates.coefficients.max() + _EFFECT_ROUNDING
+    expect(effect == 0 or lowest <= effect <= highest, "the effect of a new level")
 
 
 def check_history(history: History, schema: Schema) -> None:

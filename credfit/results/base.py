@@ -4,22 +4,30 @@ The methods check their arguments, and hand the work to a `Pricer`. Its ``parts`
 model, or the frequency and the severity model, each with a ``fit`` that holds the estimates and the
 policyholders' history. A *tariff* is a fitted model as it is used to price.
 
-The decorator `column_keywords` lists the keywords that ``**columns`` takes, such as ``groups`` and
+The decorator `column_keywords` lists the names that ``**keywords`` takes, such as ``groups`` and
 ``exposure``, in the method's signature. `suggest_keywords` names the nearest to a misspelt one.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, Self, Unpack
 
 import pandas as pd
 
 from credfit.distributions.distribution import Distribution
-from credfit.errors import check_keywords, check_proportion, suggest_keywords, warn_all
+from credfit.errors import DataError, check_keywords, check_proportion, suggest_keywords, warn_all
 from credfit.experience_rating.pricer import Pricer
 from credfit.files.writing import PathLike
 from credfit.model_frame.roles import ROLES, ColumnKeywords, column_keywords, without_none
+from credfit.results.exclusion import find_excluded_terms
 from credfit.results.inference import information_criteria
 from credfit.results.relativities import relativity_table
+
+
+class PricingKeywords(ColumnKeywords, total=False):
+    """The keywords of the pricing methods: those that name columns, and ``exclude``."""
+
+    exclude: str | Iterable[str] | None
 
 
 class BaseResults(ABC):
@@ -55,6 +63,22 @@ class BaseResults(ABC):
         check_keywords(f"{method_name}()", given, ["data", "unseen", *self._pricer.keywords])
         return given
 
+    def _pricing_request(
+        self, method_name: str, data: Any, keywords: Any
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return the pricer without the terms in ``exclude``, and the column keywords."""
+        pricer = self._pricer
+        given = without_none(keywords)
+        check_keywords(f"{method_name}()", given, ["data", "unseen", *pricer.keywords, "exclude"])
+        excluded = find_excluded_terms(
+            [part.fit for part in pricer.parts], given.pop("exclude", [])
+        )
+        if not excluded:
+            return pricer, given
+        if data is None:
+            raise DataError("With exclude=, pass the rows to price as data.")
+        return pricer.without_terms(excluded), given
+
     def _information_criteria(self) -> tuple[float, float, float]:
         """Return the log-likelihood, the AIC and the BIC."""
         return information_criteria([part.fit.estimates for part in self._pricer.parts])
@@ -73,7 +97,8 @@ class BaseResults(ABC):
     def aic(self) -> float:
         """Akaike's information criterion, which counts every estimated parameter.
 
-        A credibility term or a smooth counts with its effective degrees of freedom.
+        A credibility term or a smooth counts with its effective degrees of freedom, and with an
+        allowance for its variance having been estimated (Wood, Pya and Säfken 2016).
         """
         return self._information_criteria()[1]
 
@@ -110,9 +135,9 @@ class BaseResults(ABC):
 
         return summarise(self._pricer, alpha)
 
-    @column_keywords(*ROLES)
+    @column_keywords(*ROLES, "exclude")
     def predict(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
+        self, data: Any = None, *, unseen: str = "raise", **keywords: Unpack[PricingKeywords]
     ) -> pd.Series:
         """Return the a priori mean of each row, without the policyholder's experience.
 
@@ -124,11 +149,18 @@ class BaseResults(ABC):
         unseen : {"raise", "base", "nan", "latest"}
             What to do with a level that the fit never saw, or never saw a claim in: raise an
             error, price the row at the factor's base level, or give it NaN. "latest" prices a later
-            period under ``C(year)`` at the last fitted one, and raises for any other level.
+            period under ``C(year)`` at the last fitted one, and raises for any other level. A new
+            level of a credibility term needs no such rule: it gets the mean of the multipliers of
+            the fitted levels.
         groups, time, exposure, offset, counts, weights, common : str or array, optional
             Columns to use in place of those that the model was fitted with. Each model takes only
             the keywords that apply to it. One that it was given as an array must be given again.
             A severity model predicts the size of a single claim unless ``counts`` is given here.
+        exclude : str or list of str, optional
+            Credibility terms to price without, such as ``"1 | broker"``, spelt as in
+            `Results.term_effects`. Every row is priced as if its level of these terms were new, so
+            ``data`` must be given but need not have their columns. A policyholder's experience
+            factor does not change. A `Compound` leaves a term out of each model that has it.
 
         Returns
         -------
@@ -138,7 +170,8 @@ class BaseResults(ABC):
         Raises
         ------
         DataError
-            If a column is absent, a level is unseen, or a premium is not finite.
+            If a column is absent, a level is unseen, or a premium is not finite. Also if
+            ``exclude`` names anything but a credibility term.
 
         Warns
         -----
@@ -157,14 +190,14 @@ class BaseResults(ABC):
         >>> round(results.predict(data).sum()) == int(data["claims"].sum())
         True
         """
-        given = self._given("predict", columns)
+        pricer, given = self._pricing_request("predict", data, keywords)
         if data is None and not given:
             return self._fitted_means().rename("prior")
-        return self._pricer.price("prior", data, unseen, given)
+        return pricer.price("prior", data, unseen, given)
 
-    @column_keywords(*ROLES)
+    @column_keywords(*ROLES, "exclude")
     def predict_premium(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
+        self, data: Any = None, *, unseen: str = "raise", **keywords: Unpack[PricingKeywords]
     ) -> pd.Series:
         """Return the credibility premium: the expected response, given the history.
 
@@ -174,7 +207,7 @@ class BaseResults(ABC):
             The rows to price. Without it, each policyholder is priced for one unit of exposure
             in its next period, at the covariates of its latest row, with the ``time`` column
             moved on by one period.
-        unseen, groups, time, exposure, offset, counts, weights, common
+        unseen, groups, time, exposure, offset, counts, weights, common, exclude
             As in `predict`.
 
         Returns
@@ -208,17 +241,18 @@ class BaseResults(ABC):
         >>> results.predict_premium(test).index.equals(test.index)
         True
         """
-        return self._pricer.price("premium", data, unseen, self._given("predict_premium", columns))
+        pricer, given = self._pricing_request("predict_premium", data, keywords)
+        return pricer.price("premium", data, unseen, given)
 
-    @column_keywords(*ROLES)
+    @column_keywords(*ROLES, "exclude")
     def explain_premium(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
+        self, data: Any = None, *, unseen: str = "raise", **keywords: Unpack[PricingKeywords]
     ) -> pd.DataFrame:
         """Return the premium with the parts that it is made of.
 
         Parameters
         ----------
-        data, unseen, groups, time, exposure, offset, counts, weights, common
+        data, unseen, groups, time, exposure, offset, counts, weights, common, exclude
             As in `predict_premium`.
 
         Returns
@@ -249,11 +283,12 @@ class BaseResults(ABC):
         >>> list(results.explain_premium())
         ['prior', 'factor', 'periods', 'actual', 'expected', 'premium']
         """
-        return self._pricer.price("explain", data, unseen, self._given("explain_premium", columns))
+        pricer, given = self._pricing_request("explain_premium", data, keywords)
+        return pricer.price("explain", data, unseen, given)
 
-    @column_keywords(*ROLES)
+    @column_keywords(*ROLES, "exclude")
     def get_distribution(
-        self, data: Any, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
+        self, data: Any, *, unseen: str = "raise", **keywords: Unpack[PricingKeywords]
     ) -> Distribution:
         """Return the predictive distribution of each row, given the history.
 
@@ -261,7 +296,7 @@ class BaseResults(ABC):
 
         Parameters
         ----------
-        data, unseen, groups, time, exposure, offset, counts, weights, common
+        data, unseen, groups, time, exposure, offset, counts, weights, common, exclude
             As in `predict`.
 
         Returns
@@ -290,7 +325,8 @@ class BaseResults(ABC):
         >>> results.get_distribution(data.head(3)).ppf(0.5)
         array([0., 0., 0.])
         """
-        return self._pricer.distribution(data, unseen, self._given("get_distribution", columns))
+        pricer, given = self._pricing_request("get_distribution", data, keywords)
+        return pricer.distribution(data, unseen, given)
 
     @suggest_keywords
     def relativities(self, alpha: float = 0.05, *, base: Any = None) -> pd.DataFrame:
@@ -301,8 +337,8 @@ class BaseResults(ABC):
         exponential of its offset. A spline, a smooth or a centred term is tabulated on a grid. For
         a curve of one column, the grid has every value of a column with few whole numbers, and is
         otherwise so fine that linear interpolation is within 1% over the fitted range. The base
-        rate includes a calibrated level, and is the rate of a level that a credibility term never
-        saw. Dependence on the count is not in the table.
+        rate includes a calibrated level. A level that a credibility term never saw has the mean of
+        the multipliers of that term's fitted levels. Dependence on the count is not in the table.
 
         Parameters
         ----------

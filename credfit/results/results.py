@@ -21,7 +21,7 @@ from credfit.experience_rating.pricer import ModelPricer
 from credfit.files.writing import PathLike
 from credfit.model_frame.roles import ROLES, ColumnKeywords, column_keywords, without_none
 from credfit.results import inference
-from credfit.results.base import BaseResults
+from credfit.results.base import BaseResults, PricingKeywords
 from credfit.results.fitted_rows import FittedRows
 from credfit.results.likelihood_ratio import likelihood_ratio_test
 from credfit.results.prediction import Prediction, predict_with_errors
@@ -342,15 +342,15 @@ class Results(BaseResults):
             raise DataError("restricted must be the results of a fit.")
         return likelihood_ratio_test(self._pricer, restricted._pricer, self._rows, restricted._rows)
 
-    @column_keywords(*ROLES)
+    @column_keywords(*ROLES, "exclude")
     def get_prediction(
-        self, data: Any = None, *, unseen: str = "raise", **columns: Unpack[ColumnKeywords]
+        self, data: Any = None, *, unseen: str = "raise", **keywords: Unpack[PricingKeywords]
     ) -> Prediction:
         """Return each row's a priori mean, before experience, with its standard error.
 
         Parameters
         ----------
-        data, unseen, groups, time, exposure, offset, counts, weights, common
+        data, unseen, groups, time, exposure, offset, counts, weights, common, exclude
             As in `predict`.
 
         Returns
@@ -375,12 +375,12 @@ class Results(BaseResults):
         >>> list(results.get_prediction(data).summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
-        given = self._given("get_prediction", columns)
+        pricer, given = self._pricing_request("get_prediction", data, keywords)
         if data is None and not given:
             quotes, _ = self._rows.quotes_and_responses()
         else:
-            quotes = self._pricer.quotes("prior", data, unseen, given)
-        return predict_with_errors(self._pricer, quotes)
+            quotes = pricer.quotes("prior", data, unseen, given)
+        return predict_with_errors(pricer, quotes)
 
     @property
     def random_effects(self) -> pd.DataFrame:
