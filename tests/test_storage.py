@@ -365,6 +365,47 @@ def test_sizes_and_options_are_checked(version, name, change, cause):
         cf.load("model.json")
 
 
+def set_term_estimate(document, position, name, value):
+    term = document["model"]["estimates"]["terms"]["values"][position]
+    if name == "influence":
+        term[name]["values"][0] = value
+    else:
+        term[name] = value
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda d: set_term_estimate(d, 0, "new_level_effect", 50.0), "effect of a new level"),
+        (lambda d: set_term_estimate(d, 1, "new_level_effect", 0.01), "effect of a new level"),
+        (lambda d: set_term_estimate(d, 0, "influence", -0.1), "influence"),
+        (lambda d: set_term_estimate(d, 0, "influence", "inf"), "influence"),
+        (lambda d: set_term_estimate(d, 1, "influence", 0.1), "influence"),
+        (
+            lambda d: d["model"]["history"].update(fitted_last=d["model"]["history"]["last"]),
+            "the fitted periods",
+        ),
+    ],
+)
+def test_what_format_3_adds_for_credibility_terms_is_checked(change, cause):
+    """The saved model's first term is a credibility term, and its second a smooth."""
+    cf.load(FORMAT_2 / "calibrated_terms_MVNB.json").save("model.json")
+    document = json.loads(Path("model.json").read_text())
+    change(document)
+    write_with_checksum(document)
+    with pytest.raises(cf.DataError, match=cause):
+        cf.load("model.json")
+
+
+def test_a_model_of_format_2_keeps_the_multiplier_1_for_a_new_level():
+    results = cf.load(FORMAT_2 / "calibrated_terms_MVNB.json")
+    levels = results.term_effects("region")["relativity"]
+    row = {"x": 0.0, "zone": "a", "age": 40, "v": 1}
+    known = results.predict(row | {"region": levels.index[0]})
+    close(results.predict(row | {"region": "new"}), known / levels.iloc[0], 1e-12)
+    close(results.predict(row, exclude="region"), known / levels.iloc[0], 1e-12)
+
+
 def test_a_trend_of_format_1_moves_on_to_the_next_year():
     results = cf.load(FORMAT_1 / "kinds" / "trend.json")
     latest = write_saved_models.tables("trend")[0].groupby("id").tail(1)

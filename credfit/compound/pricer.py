@@ -11,6 +11,7 @@ level without an estimate. ``given`` has the columns that the user passed by key
 ``exposure=``, and each such keyword is called a *role*.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -99,16 +100,22 @@ class CompoundPricer(Pricer):
                 "with offsets by column name."
             )
 
-    def calibration_rows(self, data: Any, given: GivenColumns) -> CalibrationRows:
+    def given_by_part(self, given: GivenColumns) -> tuple[GivenColumns, GivenColumns]:
+        self._check_offset(given)
+        return _given_for(self.frequency, given), _given_for(self.severity, given)
+
+    def calibration_rows(
+        self, data: Any, given: GivenColumns, fitted_parts: Collection[int] = ()
+    ) -> CalibrationRows:
         """Return each row's total claim amount, with its uncalibrated out-of-sample premium.
 
         The total is the count times the average claim. An average that is missing is replaced by
         its expected value. Only rows with claims can lack one, so leaving them out would lower the
         calibrated level.
         """
-        self._check_offset(given)
-        counts = read_observed_rows(self.frequency.rating, data, _given_for(self.frequency, given))
-        sizes = read_observed_rows(self.severity.rating, data, _given_for(self.severity, given))
+        count_columns, size_columns = self.given_by_part(given)
+        counts = read_observed_rows(self.frequency.rating, data, count_columns, 0 in fitted_parts)
+        sizes = read_observed_rows(self.severity.rating, data, size_columns, 1 in fitted_parts)
         count_quotes = with_joint_validity(counts.quotes, sizes.quotes)
         left_out = sizes.unpriced | counts.unpriced  # by reason, a count and a few row labels
 

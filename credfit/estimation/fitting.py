@@ -30,6 +30,7 @@ from credfit.model_frame.rows import Rows
 from credfit.model_frame.sample import Sample
 from credfit.model_frame.schema import Schema
 from credfit.numerics.cholesky import submatrix
+from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Parameter
 
 _FEW_CLUSTERS = 50  # With fewer, the summary notes that cluster standard errors are too small.
@@ -173,6 +174,15 @@ def _collect_notes(problem: Problem, solution: Solution) -> list[Note]:
     return notes
 
 
+def _fitted_periods(problem: Problem) -> Array:
+    """Return the sorted periods of the rows. Calibration needs them to recognise fitted rows."""
+    schema = problem.sample.schema
+    if schema.calendar is None or not schema.formula.penalised:
+        return np.zeros(0, dtype=np.int64)
+    by_partition = problem.rows.gather(lambda rows: np.unique(rows.period))
+    return np.unique(np.concatenate(by_partition, dtype=np.int64))
+
+
 def _build_estimates(
     estimator: Estimator, problem: Problem, solution: Solution, notes: tuple[str, ...]
 ) -> Estimates:
@@ -208,6 +218,7 @@ def _build_estimates(
         has_negatives=bool(totals.negatives),
         balance=solution.balance,
         terms=solution.terms,
+        periods=_fitted_periods(problem),
         has_constant=estimable.constant is not None and not estimator.levels,
         joint=None if estimator.levels else solution.joint,
     )

@@ -140,6 +140,9 @@ class Estimates:
         The comparison of actual with expected totals, if the model makes one.
     terms
         The estimates of each penalised term.
+    periods
+        The numbers of the periods that have rows in the fit. They are kept only for a model with
+        penalised terms and a time column.
     has_constant
         Whether the estimated coefficients include an intercept, or columns that add up to one.
     joint
@@ -170,6 +173,7 @@ class Estimates:
     has_negatives: bool
     balance: Balance | None
     terms: tuple[TermEstimates, ...]
+    periods: Array
     has_constant: bool
     joint: JointCovariance | None = None
 

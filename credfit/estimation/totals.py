@@ -84,6 +84,16 @@ def _hash_responses(y: Array) -> Array:
     return _hash_integers((bits + _ROUNDING_OFFSET) >> _DROPPED_BITS)
 
 
+def response_digest(y: Array) -> int:
+    """Return the checksum of these responses. The checksums of different rows can be added."""
+    return int(_hash_responses(y).sum())
+
+
+def is_same_digest(checksum: int, digest: str) -> bool:
+    """Say whether a sum of checksums equals a digest in hexadecimal, as the estimates keep it."""
+    return f"{checksum % _DIGEST_MODULUS:x}" == digest
+
+
 def _block_totals(block: Rows, outcome: Outcome) -> SampleTotals:
     """Return the totals of a block of rows that are sorted by policyholder."""
     claims = block.claims(outcome)

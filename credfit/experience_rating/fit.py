@@ -110,6 +110,15 @@ class Fit:
         penalised = [term.coefficients - term.new_level_effect for term in terms]
         return np.concatenate([unpenalised, *penalised])
 
+    @cached_property
+    def influential_terms(self) -> list[int]:
+        """The positions, among the penalised terms, of those whose levels follow their own claims.
+
+        These are the credibility terms with a positive variance, unless they come from a file of
+        format 2, which does not say how far a level follows its claims.
+        """
+        return [j for j, term in enumerate(self.estimates.terms) if term.influence.any()]
+
     @property
     def history(self) -> History:
         """The policyholders' history. It is an error to ask a model without groups for it."""

@@ -116,6 +116,9 @@ class History:
     inputs
         If the model's terms use the time column, the latest row's values in the columns of those
         terms. They allow the terms to be evaluated again for the next period.
+    fitted_first, fitted_last
+        What ``first`` and ``last`` were in the fit, whose policyholders precede any later ones.
+        They are None until the history is updated, and in a model without credibility terms.
     """
 
     ids: pd.Index
@@ -129,6 +132,27 @@ class History:
     cells: Cells | None = None
     commons: pd.Index | None = None
     inputs: LatestInputs | None = None
+    fitted_first: Array | None = None
+    fitted_last: Array | None = None
+
+    @property
+    def fitted_span(self) -> tuple[Array, Array]:
+        """The first and last period in the fit, for each of the policyholders that it had."""
+        if self.fitted_first is None or self.fitted_last is None:
+            return self.first, self.last
+        return self.fitted_first, self.fitted_last
+
+    def was_fitted(self, group: Array, period: Array | None) -> Array:
+        """Say whether the fit had each row's policyholder, over a span with the row's period.
+
+        ``group`` has the policyholders' positions in this history, or -1.
+        """
+        first, last = self.fitted_span
+        is_known = (group >= 0) & (group < len(first))
+        if period is None:
+            return is_known
+        position = np.where(is_known, group, 0)
+        return is_known & (first[position] <= period) & (period <= last[position])
 
     @cached_property
     def order(self) -> Array:

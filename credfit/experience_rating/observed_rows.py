@@ -2,7 +2,9 @@
 
 Calibration compares premiums with the claims that followed, so no row may be priced from its own
 claims. Each row is therefore given only the experience of its policyholder's earlier periods. In a
-model without a time column, it is given that of the policyholder's other rows.
+model without a time column, it is given that of the policyholder's other rows. Those
+periods or rows are the *cells*. If credibility terms were fitted on the row, its claims are taken
+out of their coefficients too.
 
 `Experience` is a pair: each row's past number of claims, and a list of its other sufficient
 statistics. `Quotes` are rows to price, as arrays. A `MixedRating` is the premium formula of a
@@ -19,13 +21,16 @@ import pandas as pd
 
 from credfit.dataframes.labels import locate_labels
 from credfit.errors import DataError
+from credfit.experience_rating.in_sample import Candidates, CandidateTotals
+from credfit.experience_rating.leave_out import leave_out_own_claims
 from credfit.experience_rating.mixed import Experience, MixedRating
+from credfit.experience_rating.period_cells import PeriodCells
 from credfit.experience_rating.quotes import Quotes, linear_predictor, not_in_history
 from credfit.experience_rating.unseen_levels import design_with_base_levels
 from credfit.formula.unseen import UnseenLevelRule
-from credfit.model_frame.rows import panel_order
 from credfit.model_frame.schema import Schema
 from credfit.model_frame.screening import RowTally, ScreenedTable
+from credfit.numerics.design import Design
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup, mask_to_index, run_starts, sum_by, sums_of_others
 
@@ -79,78 +84,55 @@ def _experience_before_table(rating: MixedRating, ids: pd.Index, first_period: A
 
 
 def _sum_by_cell(
-    rating: MixedRating,
-    screen: ScreenedTable,
-    predictor: Array,
-    rows: Any,
-    cell: Array,
-    n_cells: int,
+    rating: MixedRating, screen: ScreenedTable, predictor: Array, cells: PeriodCells
 ) -> Array:
     """Return the sufficient statistics of each cell, with shape (statistics, cells).
 
-    ``rows`` selects rows of the table, by their positions or as the slice of all rows, and ``cell``
-    has the cell of each selected row. A row without volume adds nothing.
+    A row without volume adds nothing.
     """
+    rows = cells.rows
     with_volume = mask_to_index(screen.volume[rows] > 0)  # an index into the selected rows
     in_table = with_volume if isinstance(rows, slice) else rows[with_volume]
     claims, sums = rating.kernel_sums(
         screen.y[in_table], screen.volume[in_table], predictor[in_table]
     )
-    return np.array([sum_by(cell[with_volume], values, n_cells) for values in (claims, *sums)])
+    cell = cells.cell[with_volume]
+    return np.array([sum_by(cell, values, len(cells)) for values in (claims, *sums)])
 
 
 def _out_of_sample_experience(
-    rating: MixedRating, screen: ScreenedTable, quotes: Quotes
+    rating: MixedRating, screen: ScreenedTable, quotes: Quotes, cells: PeriodCells
 ) -> Experience:
     """Return each row's experience from earlier periods, or without a time from the other rows.
 
-    The valid rows are sorted and summed into *cells*, one for each policyholder and period. Without
-    a time column, each row is a cell. A row that is not valid gets no experience, and gives none.
+    A row that is not valid is in no cell. It gets no experience, and gives none.
     """
-    calendar = rating.fit.schema.calendar  # None without a time column
-    rows = mask_to_index(quotes.valid)
-    policyholders = screen.labels["groups"].take(rows)
-    group = policyholders.codes
-    period = None if calendar is None else calendar.periods(screen.labels["time"].take(rows))
-    order = panel_order(group, period)
-    if order is not None:  # The rows are not yet sorted by policyholder and period.
-        rows = np.flatnonzero(quotes.valid)[order]
-        group = group[order]
-        period = None if period is None else period[order]
-
-    starts_cell = np.ones(len(group), dtype=bool) if period is None else run_starts(group, period)
-    cell = np.cumsum(starts_cell) - 1
-    cell_group = group[starts_cell]
-    cell_sums = _sum_by_cell(rating, screen, quotes.predictor, rows, cell, len(cell_group))
-    if period is None:
-        cell_experience = sums_of_others(cell_group, cell_sums)
+    cell_sums = _sum_by_cell(rating, screen, quotes.predictor, cells)
+    if cells.period is None:
+        cell_experience = sums_of_others(cells.group, cell_sums)
     else:
-        cell_period = period[starts_cell]
-        first_period = cell_period[run_starts(cell_group)]
-        initial = _experience_before_table(rating, policyholders.values, first_period)
+        first_period = cells.period[run_starts(cells.group)]
+        initial = _experience_before_table(rating, cells.ids, first_period)
         cell_experience = rating.experience_before_each_period(
-            cell_group, cell_period, cell_sums, initial
+            cells.group, cells.period, cell_sums, initial
         )
 
     cell_of_row = np.full(len(quotes.valid), -1)
-    cell_of_row[rows] = cell
+    cell_of_row[cells.rows] = cells.cell
     claims, *sums = (lookup(statistic, cell_of_row) for statistic in cell_experience)
     return claims, sums
 
 
-def read_observed_rows(rating: MixedRating, data: Any, given: dict[str, Any]) -> ObservedRows:
-    """Read a table with its responses, and give each row its out-of-sample experience.
-
-    ``given`` has the columns that the user passed by keyword, such as ``exposure=``. A row with a
-    missing value, or with a level that has no estimate, is marked as not valid.
-    """
+def _read_table(
+    rating: MixedRating, data: Any, given: dict[str, Any]
+) -> tuple[ScreenedTable, Design, RowTally]:
+    """Read a table with its responses. Return it, its design, and why some rows have no price."""
     fit = rating.fit
     schema = fit.schema
     table = schema.table(data)
     _check_has_response(schema, table, given)
-    has_random_effect = bool(rating.effect.parameters)
     roles = list(schema.roles.sources)
-    if not has_random_effect:  # A GLM uses no experience, so it needs neither column.
+    if not rating.effect.parameters:  # A GLM uses no experience, so it needs neither column.
         roles = [role for role in roles if role not in ("groups", "time")]
 
     screen = ScreenedTable(table, schema.roles, given, roles)
@@ -166,18 +148,45 @@ def read_observed_rows(rating: MixedRating, data: Any, given: dict[str, Any]) ->
     screen.read_response(given)
     if screen.keep is not mask_before_response:
         unpriced = screen.left_out
+    return screen, design, unpriced
 
+
+def read_candidate_totals(rating: MixedRating, data: Any, given: dict[str, Any]) -> CandidateTotals:
+    """Add up the table's rows that may be those of the fit, in order to tell whether they are."""
+    screen, design, _ = _read_table(rating, data, given)
+    return Candidates(rating.fit, screen, given).totals(design)
+
+
+def read_observed_rows(
+    rating: MixedRating, data: Any, given: dict[str, Any], has_fitted_rows: bool
+) -> ObservedRows:
+    """Read a table with its responses, and give each row its out-of-sample experience.
+
+    ``given`` has the columns that the user passed by keyword, such as ``exposure=``. A row with a
+    missing value, or with a level that has no estimate, is marked as not valid. ``has_fitted_rows``
+    says that the table is known to have rows on which the model's credibility terms were fitted.
+    """
+    fit = rating.fit
+    screen, design, unpriced = _read_table(rating, data, given)
     valid = screen.keep
+    predictor = linear_predictor(fit, design, screen, "exposure" in fit.schema.roles)
     quotes = Quotes(
-        index=table.index,
+        index=screen.table.index,
         valid=valid,
-        predictor=np.where(valid, linear_predictor(fit, design, screen, "exposure" in roles), 0.0),
+        predictor=np.where(valid, predictor, 0.0),
         volume=np.where(valid, screen.volume, 1.0),
-        group=not_in_history(len(table)),
-        common=not_in_history(len(table)),
+        group=not_in_history(len(valid)),
+        common=not_in_history(len(valid)),
     )
-    if has_random_effect:
-        quotes.experience = _out_of_sample_experience(rating, screen, quotes)
-    else:
+    cells = None
+    if rating.effect.parameters:
+        cells = PeriodCells.of(screen, fit.schema.calendar)
+        quotes.experience = _out_of_sample_experience(rating, screen, quotes, cells)
+    else:  # The model has no random effect.
         quotes.experience = rating.experience(quotes.group)  # all zeros, as for newcomers
+    if has_fitted_rows and valid.any():
+        if cells is None:
+            cells = PeriodCells.of_single_rows(screen)
+        is_fitted = Candidates(fit, screen, given).fitted_rows()
+        quotes = leave_out_own_claims(rating, quotes, screen.y, design, cells, is_fitted)
     return ObservedRows(quotes, screen.y, unpriced, screen.left_out)

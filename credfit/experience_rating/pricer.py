@@ -22,7 +22,7 @@ given
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -49,7 +49,8 @@ from credfit.experience_rating.history_from_rows import (
     history_of_block,
 )
 from credfit.experience_rating.history_update import extend_history
-from credfit.experience_rating.observed_rows import read_observed_rows
+from credfit.experience_rating.in_sample import CandidateTotals
+from credfit.experience_rating.observed_rows import read_candidate_totals, read_observed_rows
 from credfit.experience_rating.quotes import Quotes, read_quotes
 from credfit.experience_rating.rating import Rating, Task
 from credfit.experience_rating.spelling import spelling_warnings
@@ -149,8 +150,18 @@ class Pricer(ABC):
         """
 
     @abstractmethod
-    def calibration_rows(self, data: Any, given: GivenColumns) -> CalibrationRows:
-        """Return the table's responses, with their uncalibrated out-of-sample premiums."""
+    def given_by_part(self, given: GivenColumns) -> tuple[GivenColumns, ...]:
+        """Return the user's column keywords that each of the `parts` reads."""
+
+    @abstractmethod
+    def calibration_rows(
+        self, data: Any, given: GivenColumns, fitted_parts: Collection[int] = ()
+    ) -> CalibrationRows:
+        """Return the table's responses, with their uncalibrated out-of-sample premiums.
+
+        ``fitted_parts`` has the positions of the `parts` whose credibility terms were fitted on
+        rows of this table.
+        """
 
     @property
     def name(self) -> str:
@@ -236,7 +247,10 @@ class Pricer(ABC):
             tables = Partitions([data])
             pricer = self
         with np.errstate(all="ignore"):  # The estimation refuses premiums that are not finite.
-            rows = tables.map(lambda table, pricer: pricer.calibration_rows(table, given), pricer)
+            fitted_parts = self._parts_fitted_on(tables, pricer, given)
+            rows = tables.map(
+                lambda table, pricer: pricer.calibration_rows(table, given, fitted_parts), pricer
+            )
 
         is_heterogeneous = {
             part.rating.exponent_name: part.rating.is_heterogeneous for part in self.parts
@@ -246,6 +260,22 @@ class Pricer(ABC):
         warn_all(flat_rate_warnings(rows, exponents, power, self._calibration_remedies(fixed)))
         # A Tweedie model keeps only the level, since it has no experience factor.
         return self.with_calibration({name: calibration[name] for name in self.rating.calibration})
+
+    def _parts_fitted_on(self, tables: Partitions, pricer: Any, given: GivenColumns) -> list[int]:
+        """Return the positions of the `parts` whose credibility terms were fitted on these rows.
+
+        ``pricer`` is this pricer, or for a Dask table the lazy object that yields it on a worker.
+        """
+        given_by_part = self.given_by_part(given)
+
+        def read_totals(table: pd.DataFrame, pricer: Pricer, i: int) -> CandidateTotals:
+            return read_candidate_totals(pricer.parts[i].rating, table, given_by_part[i])
+
+        return [
+            i
+            for i, part in enumerate(self.parts)
+            if part.fit.influential_terms and tables.total(read_totals, pricer, i).confirm(part.fit)
+        ]
 
     def _calibration_remedies(self, fixed: dict[str, float]) -> list[str]:
         """List what may mend premiums that calibration leaves worse than one flat rate."""
@@ -356,8 +386,13 @@ class ModelPricer(Pricer):
         uses_experience = task != "prior" and "groups" in self.fit.requirements.roles
         return read_quotes(self.fit, table, given, roles, unseen, uses_experience)
 
-    def calibration_rows(self, data: Any, given: GivenColumns) -> CalibrationRows:
-        observed = read_observed_rows(self.rating, data, given)
+    def given_by_part(self, given: GivenColumns) -> tuple[GivenColumns]:
+        return (given,)
+
+    def calibration_rows(
+        self, data: Any, given: GivenColumns, fitted_parts: Collection[int] = ()
+    ) -> CalibrationRows:
+        observed = read_observed_rows(self.rating, data, given, 0 in fitted_parts)
         quotes = observed.quotes
         return CalibrationRows.select(
             quotes.valid & (quotes.volume > 0),
@@ -419,6 +454,9 @@ class ModelPricer(Pricer):
             new_history = concatenate_histories([self._sum_block(block) for block in rows.blocks()])
             history = extend_history(history, new_history, calendar, fit.requirements.is_ordered)
             history = self.rating.finish_history(history)
+            if fit.influential_terms:  # Calibration must tell the fitted periods from these.
+                first, last = fit.history.fitted_span
+                history = replace(history, fitted_first=first, fitted_last=last)
         estimates = replace(
             fit.estimates,
             notes=tuple(dict.fromkeys([*fit.estimates.notes, _UPDATED_NOTE])),

@@ -65,6 +65,8 @@ def check_estimates(estimates: Estimates, formula: Formula) -> None:
         # There is a total for each design column, except that a fit without rows has a scalar.
         expect(totals.shape in ((formula.width,), ()) and totals.dtype == float, "the totals")
 
+    expect((np.diff(estimates.periods) > 0).all(), "the fitted periods")
+
     flagged_names = {*estimates.boundary, *estimates.unidentified}
     expect(flagged_names <= {*estimates.names, *formula.names}, "the parameters' names")
     expect(len(estimates.terms) == len(formula.penalised), "the terms' estimates")
@@ -113,6 +115,7 @@ def check_history(history: History, schema: Schema) -> None:
     # "latest" is the linear predictor of each policyholder's latest row.
     _check_sums(history.sums | {"latest": history.latest}, n_policyholders)
     _check_periods(history, schema)
+    _check_fitted_span(history)
 
     # "commons" has the classes that share a common effect. Without it, all are in class 0.
     has_common_effect = "common" in schema.roles
@@ -155,6 +158,15 @@ def _check_periods(history: History, schema: Schema) -> None:
         label = None if schema.calendar is None else schema.calendar.label(period)
         if isinstance(label, pd.Period):
             expect(datetime.MINYEAR <= label.year <= datetime.MAXYEAR, "the dates")
+
+
+def _check_fitted_span(history: History) -> None:
+    """Check the periods that the fit had, which an updated history keeps for its first ids."""
+    subject = "the fitted periods"
+    expect((history.fitted_first is None) == (history.fitted_last is None), subject)
+    first, last = history.fitted_span
+    expect(0 < len(first) == len(last) <= len(history.ids), subject)
+    expect((first - 1 <= last).all(), subject)
 
 
 def _check_cells(cells: Cells, n_policyholders: int) -> None:

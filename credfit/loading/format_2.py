@@ -23,3 +23,8 @@ def upgrade(record: TaggedRecord) -> None:
             fields["new_level_effect"] = 0.0  # A new level had the multiplier 1.
             # The influences are unknown, so calibrate leaves each row's own claims in its prior.
             fields["influence"] = np.zeros(len(fields["coefficients"]))
+        case "Estimates":  # Without influences, calibrate need not know the fitted periods.
+            fields["periods"] = np.zeros(0, dtype=np.int64)
+        case "History":
+            fields["fitted_first"] = None
+            fields["fitted_last"] = None

@@ -280,6 +280,7 @@ _LAYOUT_OF_TAG = {
             "has_constant": read.boolean,
             "balance": read.optional(_record("Balance")),
             "terms": read.tuple_of(_record("TermEstimates")),
+            "periods": read.int_vector,
         },
     ),
     "TermEstimates": _Layout(
@@ -318,6 +319,8 @@ _LAYOUT_OF_TAG = {
             "cells": read.optional(_record("Cells")),
             "commons": read.optional(read.pandas_index),
             "inputs": read.optional(read.dict_of(read.pandas_index)),
+            "fitted_first": read.optional(read.int_vector),
+            "fitted_last": read.optional(read.int_vector),
         },
     ),
     "Cells": _Layout(
