@@ -35,6 +35,7 @@ _NON_NEGATIVE_SUMS = (
     "expected",
     "relative_total",
 )
+_EFFECT_ROUNDING = 1e-12  # By rounding, the mean of nearly equal effects may lie outside them.
 
 
 def _check_sums(sums: dict[str, Array], length: int) -> None:
@@ -64,6 +65,8 @@ def check_estimates(estimates: Estimates, formula: Formula) -> None:
         # There is a total for each design column, except that a fit without rows has a scalar.
         expect(totals.shape in ((formula.width,), ()) and totals.dtype == float, "the totals")
 
+    expect((np.diff(estimates.periods) > 0).all(), "the fitted periods")
+
     flagged_names = {*estimates.boundary, *estimates.unidentified}
     expect(flagged_names <= {*estimates.names, *formula.names}, "the parameters' names")
     expect(len(estimates.terms) == len(formula.penalised), "the terms' estimates")
@@ -77,14 +80,30 @@ def _check_term_estimates(term: PenalisedTerm, estimates: TermEstimates) -> None
         "coefficients": estimates.coefficients,
         "exposure": estimates.exposure,
         "claims": estimates.claims,
+        "influence": estimates.influence,
     }
     _check_sums(by_coefficient, term.size)
+    _check_new_level_and_influence(term, estimates)
     # A credibility term keeps only the variances of its levels, and a smooth the whole matrix.
     cov_shape = (term.size,) if isinstance(term, CredibilityTerm) else (term.size, term.size)
     expect(estimates.cov.shape == cov_shape, "a term's covariance")
     expect(np.isfinite(estimates.cov).all(), "a term's covariance")
     # These are the effective degrees of freedom, and the number of unpenalised directions.
     expect(estimates.edf + estimates.n_free <= term.size, "a term's degrees of freedom")
+
+
+def _check_new_level_and_influence(term: PenalisedTerm, estimates: TermEstimates) -> None:
+    """Check the two estimates that only a credibility term has. They are zero for a smooth."""
+    effect = estimates.new_level_effect
+    if not isinstance(term, CredibilityTerm):
+        expect(effect == 0, "the effect of a new level")
+        expect(not estimates.influence.any(), "the levels' influence")
+        return
+    expect((estimates.influence >= 0).all(), "the levels' influence")
+    # The effect is the log of a mean of the levels' multipliers, or 0 if it comes from format 2.
+    lowest = estimates.coefficients.min() - _EFFECT_ROUNDING
+    highest = estimates.coefficients.max() + _EFFECT_ROUNDING
+    expect(effect == 0 or lowest <= effect <= highest, "the effect of a new level")
 
 
 def check_history(history: History, schema: Schema) -> None:
@@ -96,6 +115,7 @@ def check_history(history: History, schema: Schema) -> None:
     # "latest" is the linear predictor of each policyholder's latest row.
     _check_sums(history.sums | {"latest": history.latest}, n_policyholders)
     _check_periods(history, schema)
+    _check_fitted_span(history)
 
     # "commons" has the classes that share a common effect. Without it, all are in class 0.
     has_common_effect = "common" in schema.roles
@@ -138,6 +158,15 @@ def _check_periods(history: History, schema: Schema) -> None:
         label = None if schema.calendar is None else schema.calendar.label(period)
         if isinstance(label, pd.Period):
             expect(datetime.MINYEAR <= label.year <= datetime.MAXYEAR, "the dates")
+
+
+def _check_fitted_span(history: History) -> None:
+    """Check the periods that the fit had, which an updated history keeps for its first ids."""
+    subject = "the fitted periods"
+    expect((history.fitted_first is None) == (history.fitted_last is None), subject)
+    first, last = history.fitted_span
+    expect(0 < len(first) == len(last) <= len(history.ids), subject)
+    expect((first - 1 <= last).all(), subject)
 
 
 def _check_cells(cells: Cells, n_policyholders: int) -> None:
