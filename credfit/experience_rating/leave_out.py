@@ -16,6 +16,11 @@ held, then changes that coefficient by (Pregibon 1981)
 where 1 / influence is the level's penalised information in the fit. The changes of several terms
 add. The expected claims of the row's experience contain the same coefficients, and change too.
 
+A premium at the coefficient's mode falls short of its posterior mean by the fraction v P'' / (2 P),
+where v is the coefficient's posterior variance and P the premium as a function of it. That
+*shortfall* is larger with less data, and calibration would pass it on to the renewals in their
+level. So each premium is raised until it has only the shortfall of its policyholder's renewal.
+
 The part that is taken out is a sum of the log-likelihoods of cells, each given its experience. It
 is differentiated by central differences, so that one routine serves every family and effect, the
 drifting one included. The table's rows stand for the policyholder's whole history.
@@ -87,6 +92,8 @@ class _CellsByLevel:
     taken_out, experience
         At each of the `_SHIFTS`, the log-likelihood that is taken out to price the cell, and the
         cell's experience.
+    renewal_experience
+        At each of the `_SHIFTS`, the experience of the policyholder after all its cells.
     of_row
         For each row, the position of the combination of its own cell and its own level.
     """
@@ -95,6 +102,7 @@ class _CellsByLevel:
     level: Array
     taken_out: list[Array]
     experience: list[Array]
+    renewal_experience: list[Array]
     of_row: Array
 
 
@@ -135,6 +143,7 @@ class _Panel:
         unshifted_experience = sums_of_others(self.cells.group, unshifted[1:])
         taken_out = []
         experiences = []
+        renewals = []
         for kernel in self.kernels:
             own_change = kernel[1:] - unshifted[1:]
             change_in_pair = _sum_columns(pair_of_row, own_change, n_pairs)[:, pair_of_row]
@@ -142,8 +151,9 @@ class _Panel:
             log_likelihood = _log_likelihood_given(self.rating, kernel, experience)
             taken_out.append(self.is_fitted * log_likelihood)
             experiences.append(experience)
+            renewals.append(experience + kernel[1:])
         row = self.cells.cell  # Each row is a cell.
-        return _CellsByLevel(row, level, taken_out, experiences, of_row=row)
+        return _CellsByLevel(row, level, taken_out, experiences, renewals, of_row=row)
 
     def _given_earlier_periods(
         self, group_of_pair: Array, level_of_pair: Array, pair_of_row: Array
@@ -166,8 +176,10 @@ class _Panel:
         unshifted_sums = _sum_columns(cells.cell, unshifted, len(cells))[:, cell]
         # A policyholder with a fitted row in the table takes no experience from the stored history.
         no_experience = np.zeros((len(unshifted) - 1, len(group_of_pair)))
+        last_of_pair = (np.cumsum(n_cells[group_of_pair]) - 1)[pair]
         taken_out = []
         experiences = []
+        renewals = []
         for kernel in self.kernels:
             sums = unshifted_sums + _sum_columns(copy_of_row, kernel - unshifted, len(cell))
             experience = self.rating.experience_before_each_period(
@@ -177,11 +189,16 @@ class _Panel:
             later = sums_before(pair[::-1], own[::-1])[::-1]
             taken_out.append(own + later)
             experiences.append(experience)
-        return _CellsByLevel(cell, level_of_pair[pair], taken_out, experiences, copy_of_row)
+            renewals.append((experience + sums[1:])[:, last_of_pair])
+        level = level_of_pair[pair]
+        return _CellsByLevel(cell, level, taken_out, experiences, renewals, copy_of_row)
 
 
-def _newton_steps(fit: Fit, position: int, shifted: _CellsByLevel) -> Array:
-    """Return the change in the level's coefficient for each cell, in the term at this position."""
+def _newton_steps(fit: Fit, position: int, shifted: _CellsByLevel) -> tuple[Array, Array]:
+    """Return, for each cell, the change in its level's coefficient in the term at this position.
+
+    The second result is that coefficient's posterior variance once the cell's claims are taken out.
+    """
     slope, curvature = _central_differences(*shifted.taken_out)
     influence = np.append(fit.estimates.terms[position].influence, 0.0)  # A new level comes last.
     moves = np.flatnonzero(influence[shifted.level])
@@ -189,9 +206,28 @@ def _newton_steps(fit: Fit, position: int, shifted: _CellsByLevel) -> Array:
     # The prior's information always remains. Less may seem to, if the table has only a part of a
     # policyholder's history, or claims that have been revised since the fit.
     variance = fit.natural_values[variance_name(fit.schema.formula.penalised[position])]
-    steps = np.zeros(len(slope))
-    steps[moves] = -slope[moves] / np.maximum(remaining_information, 1.0 / variance)
-    return steps
+    posterior_variance = np.zeros(len(slope))
+    posterior_variance[moves] = 1.0 / np.maximum(remaining_information, 1.0 / variance)
+    return -slope * posterior_variance, posterior_variance
+
+
+def _relative_curvature(rating: MixedRating, experiences: list[Array]) -> Array:
+    """Return P'' / P for a premium in the shifted level, given its experience at the `_SHIFTS`."""
+    premiums = [
+        np.exp(shift) * rating.effect.moment(claims, sums, rating.values, 1)
+        for shift, (claims, *sums) in zip(_SHIFTS, experiences, strict=True)
+    ]
+    return _central_differences(*premiums)[1] / premiums[1]
+
+
+def _extra_shortfall(
+    rating: MixedRating, position: int, shifted: _CellsByLevel, posterior_variance: Array
+) -> Array:
+    """Return each cell's shortfall less that of its policyholder's renewal, for one term."""
+    influence = np.append(rating.fit.estimates.terms[position].influence, 0.0)
+    of_cell = posterior_variance * _relative_curvature(rating, shifted.experience)
+    of_renewal = influence[shifted.level] * _relative_curvature(rating, shifted.renewal_experience)
+    return (of_cell - of_renewal) / 2
 
 
 def _change_in_experience(terms: list[tuple[_CellsByLevel, Array]], n_cells: int) -> Array:
@@ -238,8 +274,9 @@ def leave_out_own_claims(
     terms = []
     for position in rating.fit.influential_terms:
         shifted = panel.shift_levels(design.bases[position].codes[rows])
-        steps = _newton_steps(rating.fit, position, shifted)
-        predictor[rows] += steps[shifted.of_row]
+        steps, posterior_variance = _newton_steps(rating.fit, position, shifted)
+        shortfall = _extra_shortfall(rating, position, shifted, posterior_variance)
+        predictor[rows] += (steps + panel.is_fitted[shifted.cell] * shortfall)[shifted.of_row]
         terms.append((shifted, steps))
 
     claims, sums = quotes.experience

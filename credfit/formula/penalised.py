@@ -19,7 +19,7 @@ import pandas as pd
 from scipy import sparse
 
 from credfit.numerics.b_splines import CUBIC, splines_on_knots, uniform_splines
-from credfit.numerics.basis import Basis
+from credfit.numerics.basis import MAX_SHARED_CELLS, Basis
 from credfit.numerics.jet import Array
 
 MAX_LEVELS = 2_000_000  # of a credibility term
@@ -31,6 +31,7 @@ SHAPES = ("increasing", "decreasing")  # of a curve that is held monotone
 
 _CURVE_POINTS = 101  # The grid on which a curve is shown has this many points,
 _MAX_WHOLE_NUMBER_RANGE = 1_000  # unless its input takes whole numbers in a range up to this wide.
+_SAMPLE_ROWS = 16_384  # The first so many rows show whether an input is continuous.
 
 
 @dataclass(frozen=True)
@@ -266,7 +267,10 @@ class SmoothTerm:
 def _sparse_rows(columns: Array, values: Array, n_columns: int) -> sparse.csr_array:
     """Return the matrix that has, in each row, the entries in that row of the two arrays."""
     n_rows, entries_per_row = columns.shape
-    row_starts = entries_per_row * np.arange(n_rows + 1)
+    # With one type for both kinds of index, scipy neither copies nor widens them.
+    index_type = np.int32 if columns.size <= np.iinfo(np.int32).max else np.int64
+    row_starts = np.arange(0, columns.size + 1, entries_per_row, dtype=index_type)
+    columns = columns.astype(index_type, copy=False)
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), row_starts), shape=(n_rows, n_columns)
     )
@@ -275,7 +279,10 @@ def _sparse_rows(columns: Array, values: Array, n_columns: int) -> sparse.csr_ar
 def _distinct_points(inputs: Sequence[Array]) -> tuple[Array, list[Array]]:
     """Return the number of each row's point, and each input's value at the distinct points."""
     if len(inputs) == 1:
-        codes, distinct = pd.factorize(np.ravel(inputs[0]))
+        x = np.ravel(inputs[0])
+        if len(pd.unique(x[:_SAMPLE_ROWS])) > MAX_SHARED_CELLS:  # Too few rows share a point.
+            return np.arange(len(x)), [x]
+        codes, distinct = pd.factorize(x)
         return codes, [distinct]
     # As complex numbers, pairs can be hashed in one pass.
     codes, distinct = pd.factorize(np.ravel(inputs[0]) + 1j * np.ravel(inputs[1]))

@@ -244,13 +244,11 @@ class Rows:
             yield self.take(slice(start, stop), groups)
 
     def _target_block_size(self) -> int:
-        penalised_bases = self.design.bases
-        if penalised_bases:
-            n_penalised_columns = sum(basis.size for basis in penalised_bases)
-            return max(BLOCK_ROWS, _MIN_ROWS_PER_PENALISED_COLUMN * n_penalised_columns)
+        size = BLOCK_ROWS
         if self.design.narrow <= _FEW_COLUMNS:  # This leaves out factors of very many levels.
-            return _FEW_COLUMNS_MULTIPLE * BLOCK_ROWS
-        return BLOCK_ROWS
+            size *= _FEW_COLUMNS_MULTIPLE
+        n_penalised_columns = sum(basis.size for basis in self.design.bases)
+        return max(size, _MIN_ROWS_PER_PENALISED_COLUMN * n_penalised_columns)
 
 
 def _select_labels(labels: Labels, rows: Array | slice) -> Labels:

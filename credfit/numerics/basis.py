@@ -15,7 +15,7 @@ from scipy import sparse
 
 from credfit.numerics.jet import Array
 
-_MAX_SHARED_CELLS = 1_024  # With more, a table of two terms' cells costs more than their rows do.
+MAX_SHARED_CELLS = 1_024  # With more, a table of two terms' cells costs more than their rows do.
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Basis:
     def take(self, rows: Array | slice) -> "Basis":
         """Select rows. Where a smooth has very many cells, each row becomes its own cell."""
         codes = self.codes[rows]
-        if not self.is_smooth or self.cells <= min(len(codes), _MAX_SHARED_CELLS):
+        if not self.is_smooth or self.cells <= min(len(codes), MAX_SHARED_CELLS):
             return Basis(codes, self.size, self.matrix)
         if self.has_cell_per_row and isinstance(rows, slice):
             matrix = _slice_of_rows(self.matrix, rows)

@@ -34,7 +34,16 @@ _MAX_LEVELS_TO_PAIR = 32  # A policyholder who spans more levels is kept as a ra
 _NEGLIGIBLE_EIGENVALUE = 1e-12  # as a fraction of the largest; less is rounding error
 
 
-def _cross_table(first: Basis | CodedFactors, second: Basis, weights: Array) -> DenseOrSparse:
+def _transposed_product(left: DenseOrSparse, right: DenseOrSparse) -> Array:
+    """Return left' right as a dense array, for two matrices with many rows."""
+    if sparse.issparse(left) or sparse.issparse(right):
+        return to_array(left.T @ right)
+    return inner_products(left.T, right.T)
+
+
+def _cross_table(
+    first: "_WeightedTerm | CodedFactors", second: "_WeightedTerm", weights: Array
+) -> DenseOrSparse:
     """Add up the weights in a table of the first term's cells by the second's."""
     shape = first.cells, second.cells
     if first.cells * second.cells > _MAX_TABLE_CELLS_PER_ROW * len(weights):
@@ -49,51 +58,61 @@ class _WeightedTerm:
 
     def __init__(self, basis: Basis, weights: Array) -> None:
         self.basis = basis
-        self.weights = weights
+        self._weights = weights
+        # This is a smooth's row for each cell, and None for a credibility term.
+        self._splines = basis.matrix
+        if basis.is_smooth and basis.size <= _MAX_DENSE_SPLINES:
+            self._splines = basis.matrix.toarray()
+
+    @property
+    def cells(self) -> int:
+        return self.basis.cells
+
+    @property
+    def codes(self) -> Array:
+        return self.basis.codes
+
+    def cells_to_columns(self, sums_by_cell: DenseOrSparse) -> DenseOrSparse:
+        """Return Z_j' V, given the sums of the rows of V within each cell."""
+        if self._splines is None:
+            return self.basis.cells_to_columns(sums_by_cell)
+        return self._splines.T @ sums_by_cell
 
     @cached_property
-    def _by_row(self) -> DenseOrSparse:
-        """Z_j itself, for a smooth with a cell for each row."""
-        matrix = self.basis.matrix
-        return matrix.toarray() if self.basis.size <= _MAX_DENSE_SPLINES else matrix
-
-    @cached_property
-    def _weighted_transpose(self) -> sparse.csc_array:
-        """Z_j' W, for a smooth with a cell for each row."""
-        return scale_rows(self.basis.matrix, self.weights).T
+    def _weighted_splines(self) -> DenseOrSparse:
+        """A smooth's row for each cell, times the cell's total weight."""
+        weight_by_cell = self._weights
+        if not self.basis.has_cell_per_row:
+            weight_by_cell = np.bincount(self.codes, self._weights, self.cells)
+        return scale_rows(self._splines, weight_by_cell)
 
     def transposed_dot(self, vectors: Array) -> Array:
         """Return Z_j' V without the weights, where ``vectors`` has the columns of V as its rows."""
         if self.basis.has_cell_per_row:
-            return (vectors @ self._by_row).T
-        codes, n_cells = self.basis.codes, self.basis.cells
-        by_cell = np.column_stack([np.bincount(codes, vector, n_cells) for vector in vectors])
-        return self.basis.cells_to_columns(by_cell)
+            return (vectors @ self._splines).T
+        by_cell = [np.bincount(self.codes, vector, self.cells) for vector in vectors]
+        return self.cells_to_columns(np.column_stack(by_cell))
 
-    def _cross_with_cells(self, other: Basis | CodedFactors, weights: Array) -> Array:
+    def _cross_with_cells(self, other: "_WeightedTerm | CodedFactors", weights: Array) -> Array:
         """Return Y' diag(weights) Z_j, where Y is a matrix that is stored by cell."""
         if self.basis.has_cell_per_row:
             entries = weights, other.codes, np.arange(len(weights) + 1)
-            by_cell = sparse.csc_array(entries, (other.cells, len(weights))) @ self._by_row
+            by_cell = sparse.csc_array(entries, (other.cells, len(weights))) @ self._splines
         else:
-            by_cell = self.basis.cells_to_columns(_cross_table(other, self.basis, weights).T).T
+            by_cell = self.cells_to_columns(_cross_table(other, self, weights).T).T
         return to_array(other.cells_to_columns(by_cell))
 
     def cross_with_factors(self, factors: CodedFactors) -> Array:
         """Return Z_j' W Y, where Y is the indicators of some ordinary factors."""
-        return self._cross_with_cells(factors, factors.times_values(self.weights)).T
+        return self._cross_with_cells(factors, factors.times_values(self._weights)).T
 
-    def cross(self, other: "_WeightedTerm") -> Array:
-        """Return Z_j' W Z_k as a dense array. At least one of the two terms must be a smooth."""
-        basis = self.basis
-        if other.basis.has_cell_per_row:
-            if basis.has_cell_per_row:
-                return to_array(self._weighted_transpose @ other._by_row)
-            return other._cross_with_cells(basis, self.weights)
-        if other is self:
-            weight_by_cell = np.bincount(basis.codes, self.weights, basis.cells)
-            return to_array(basis.matrix.T @ scale_rows(basis.matrix, weight_by_cell))
-        return self._cross_with_cells(other.basis, self.weights).T
+    def cross(self, smooth: "_WeightedTerm") -> Array:
+        """Return Z_j' W Z_k, where the other term k is a smooth."""
+        if smooth is self or (self.basis.has_cell_per_row and smooth.basis.has_cell_per_row):
+            return _transposed_product(self._weighted_splines, smooth._splines)
+        if smooth.basis.has_cell_per_row:
+            return smooth._cross_with_cells(self, self._weights)
+        return self._cross_with_cells(smooth, self._weights).T
 
 
 def _among_levels(bases: list[Basis], weights: Array) -> sparse.csr_array:
@@ -180,11 +199,7 @@ class TermSums:
 
     def transposed_dot(self, matrix: DenseOrSparse) -> Array:
         """Return T' matrix as a dense array."""
-        if sparse.issparse(self.splines) or sparse.issparse(matrix):
-            of_splines = to_array(self.splines.T @ matrix)
-        else:
-            of_splines = inner_products(self.splines.T, matrix.T)
-        return np.vstack([to_array(self.levels.T @ matrix), of_splines])
+        return np.vstack([_transposed_product(part, matrix) for part in (self.levels, self.splines)])
 
     def cross(self, other: SplitMatrix) -> Array:
         """Return T' G, where G is the other matrix."""

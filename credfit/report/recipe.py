@@ -96,10 +96,6 @@ class ModelOptions:
         """Fit the benchmark Tweedie GLM to the rows' total claims. A negative total counts as 0.
 
         It has the terms of both formulas, or those of the frequency if the two cannot be combined.
-
-        The dispersion phi decides how far credibility terms and smooths are shrunk. With a heavy
-        tail, its maximum likelihood estimate is below Pearson's, and they would follow the large
-        claims. To keep the benchmark fair, such a model is refitted with phi at Pearson's estimate.
         """
         table = table.assign(**{_TOTAL_COLUMN: np.maximum(totals, 0.0)})
 
@@ -111,12 +107,6 @@ class ModelOptions:
         frequency_terms = self.frequency.split("~", 1)[1]
         severity_terms = str(self.severity).split("~", 1)[1]
         try:
-            results = fit(f"{frequency_terms} + {severity_terms}")
+            return fit(f"{frequency_terms} + {severity_terms}")
         except DataError:
-            results = fit(frequency_terms)
-        # The residuals are scaled by the fitted phi, so this is Pearson's phi over the fitted one.
-        pearson_ratio = np.sum(results.resid_pearson**2) / results.df_resid
-        if results.terms.empty or not pearson_ratio > 1:
-            return results
-        fixed = {"phi": pearson_ratio * results.params["phi"], "power": results.params["power"]}
-        return results.model.fit(fixed=fixed, progress=False)
+            return fit(frequency_terms)

@@ -112,8 +112,6 @@ def _calibrate(study: Study) -> tuple[Any, list[str]]:
 
 def _tweedie_premiums(study: Study, unseen: UnseenLevelRule) -> pd.Series:
     """Fit the Tweedie GLM to the training rows' totals, and price the test rows with it."""
-    # That warning advises a refit at Pearson's dispersion, which fit_tweedie does where it matters.
-    study.log.ignored_phrases.append("heavier than the Tweedie's")
     totals = read_actuals(study.tariff, study.train).y
     return study.recipe.fit_tweedie(study.train, totals).predict(study.test, unseen=unseen)
 

@@ -18,10 +18,11 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from credfit.advice import without_advice_to_calibrate
 from credfit.errors import format_items
 from credfit.estimation.solution import Estimates
+from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.results.escaping import EscapingSummary, EscapingTable
 from credfit.results.inference import information_criteria, wald_intervals, wald_table
-from credfit.results.terms import terms_table
+from credfit.results.terms import new_level_notes, terms_table
 
 HeaderLines: TypeAlias = list[tuple[str, str]]  # pairs of a label and a value
 
@@ -159,9 +160,10 @@ def _penalised_term_table(pricer: ModelPricer) -> SimpleTable:
     return EscapingTable(cells, list(terms.columns), list(terms.index), txt_fmt=fmt_params)
 
 
-def _model_notes(estimates: Estimates) -> list[str]:
-    """Return the list of fixed parameters, if there are any, and the remarks made by the fit."""
-    notes = list(estimates.notes)
+def _model_notes(fit: Fit) -> list[str]:
+    """Return the fixed parameters, the remarks made by the fit, and the price of new levels."""
+    estimates = fit.estimates
+    notes = [*estimates.notes, *new_level_notes(fit)]
     if estimates.fixed:
         notes.insert(0, f"Held fixed: {format_items(estimates.fixed, 12)}.")
     return notes
@@ -170,12 +172,12 @@ def _model_notes(estimates: Estimates) -> list[str]:
 def _all_notes(pricer: Pricer) -> list[str]:
     """Return the notes of every part, after one that gives the calibration if there is any."""
     if len(pricer.parts) == 1:
-        notes = _model_notes(pricer.parts[0].fit.estimates)
+        notes = _model_notes(pricer.parts[0].fit)
     else:
         notes = [
             f"{title}: {note}"
             for title, part in zip(("Frequency", "Severity"), pricer.parts, strict=True)
-            for note in _model_notes(part.fit.estimates)
+            for note in _model_notes(part.fit)
         ]
     is_calibrated = "level" in pricer.rating.columns
     if not is_calibrated:

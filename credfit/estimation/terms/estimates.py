@@ -18,6 +18,7 @@ from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import variance_of
 from credfit.estimation.terms.covariance import covariance_with_variances, solution_in_x
 from credfit.estimation.terms.iteration import PenalisedFit
+from credfit.estimation.terms.thin_ends import thin_end_notes
 from credfit.estimation.terms.uncertainty import variance_uncertainty
 from credfit.formula.penalised import CredibilityTerm
 from credfit.model_frame.outcomes import Outcome
@@ -125,6 +126,9 @@ def solution_with_terms(
     degrees_of_freedom = sum(term.edf + term.n_free for term in estimates)
     parameters = [variance_of(term) for term in terms]
     vanished = list(compress(parameters, fit.is_free & (variances == 0)))
+    notes = solution.notes + boundary_notes(dict.fromkeys(vanished, 0.0))
+    if fit.converged:
+        notes += thin_end_notes(problem.estimable.formula, estimates, problem.totals.nobs)
     all_parameters = [*solution.structural.parameters, *parameters]
     return replace(
         solution,
@@ -133,6 +137,6 @@ def solution_with_terms(
         structural=StructuralParameters(all_parameters, problem.options.fixed),
         boundary=solution.boundary + [parameter.name for parameter in vanished],
         k_params=solution.k_params + degrees_of_freedom + float(uncertainty.allowance.sum()),
-        notes=solution.notes + boundary_notes(dict.fromkeys(vanished, 0.0)),
+        notes=notes,
         terms=tuple(estimates),
     )

@@ -6,6 +6,7 @@ parameters. A smooth consists of one or more curves, each with a *straight* part
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from credfit.numerics.jet import Array
 from credfit.numerics.newton import Optimum
 from credfit.numerics.rank import dependent_columns
 
+_MIN_STRIDE = 8  # A larger subsample costs more than the passes that it saves.
 _MIN_RELATIVE_INFORMATION = 1e-9  # of a column, given the earlier ones; less is rounding error
 
 
@@ -100,6 +102,39 @@ def _start_from_glm(iteration: Iteration, glm: SummedLikelihood, stride: int) ->
     return Point.at(likelihood, given_terms.optimum(stride, is_rough=True).x, coefficients)
 
 
+def _prepare(
+    likelihood: SummedLikelihood, coordinates: TermCoordinates, start: Point, family: Family | None
+) -> Iteration:
+    """Set up the iteration. ``family`` is that of a GLM, and None for a mixed model."""
+    return Iteration(
+        likelihood,
+        _drop_repeated_straight_parts(likelihood, coordinates, start),
+        has_laplace_term=family is None,
+        pearson_family=family if family is not None and family.parameters else None,
+    )
+
+
+def _starting_point(
+    likelihood: SummedLikelihood, coordinates: TermCoordinates, stride: int, family: Family | None
+) -> Point:
+    """Start from a rough fit without the terms.
+
+    In a large table with smooths, a rough fit with the terms to a subsample saves further passes.
+    """
+    x = likelihood.optimum(stride, is_rough=True).x
+    coefficients = np.zeros(sum(term.size for term in likelihood.problem.estimable.formula.penalised))
+    if stride >= _MIN_STRIDE and coordinates.curves:
+        subsample = likelihood.on_subsample(stride, x[: likelihood.n_coefficients])
+        start = Point.at(subsample, x, coefficients)
+        # A subsample may be too small for a term. If all rows are, the fit to them will say so.
+        with suppress(DataError):
+            if start.derivatives.finite:
+                fit = _prepare(subsample, coordinates, start, family).run(start, is_rough=True)
+                if fit.converged:
+                    return Point.at(likelihood, fit.x, fit.coefficients)
+    return Point.at(likelihood, x, coefficients)
+
+
 def fit_terms(
     likelihood: SummedLikelihood,
     stride: int,
@@ -111,23 +146,16 @@ def fit_terms(
     Every ``stride``-th policyholder is enough for that rough fit. ``make_glm`` builds the
     likelihood without the policyholder's effect, and is None if the model is itself a GLM.
     """
-    problem = likelihood.problem
-    terms = problem.estimable.formula.penalised
-    totals = term_totals(problem)
-    x = likelihood.optimum(stride, is_rough=True).x
+    totals = term_totals(likelihood.problem)
+    terms = likelihood.problem.estimable.formula.penalised
+    coordinates = TermCoordinates.of(terms, [total.rows for total in totals])
+    glm_family = family if make_glm is None else None
     with np.errstate(all="ignore"):  # A trial step may overflow, and is then halved.
-        start = Point.at(likelihood, x, np.zeros(sum(term.size for term in terms)))
+        start = _starting_point(likelihood, coordinates, stride, glm_family)
         if not start.derivatives.finite:  # This raises the error for bad starting values.
             not_finite = replace(start.derivatives, value=-np.inf)
-            return likelihood.solution(Optimum(x, not_finite, converged=False, iterations=0))
-        coordinates = TermCoordinates.of(terms, [total.rows for total in totals])
-        is_glm_with_dispersion = make_glm is None and bool(family.parameters)
-        iteration = Iteration(
-            likelihood,
-            _drop_repeated_straight_parts(likelihood, coordinates, start),
-            has_laplace_term=make_glm is not None,
-            pearson_family=family if is_glm_with_dispersion else None,
-        )
+            return likelihood.solution(Optimum(start.x, not_finite, converged=False, iterations=0))
+        iteration = _prepare(likelihood, coordinates, start, glm_family)
         fit = iteration.run(start)
         if make_glm is not None and not _has_premium(likelihood, fit):
             start = _start_from_glm(iteration, make_glm(), stride)

@@ -36,7 +36,9 @@ from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives
 
 # These are squared lengths of a step, in standard errors.
-_TOLERANCE = 1e-7  # of the last step
+_TOLERANCE = 1e-7  # of the error that remains after the last step
+_MAX_LAST_STEP = 1e-5  # The standard errors are those from before the last step.
+_ROUGH_LAST_STEP = 30.0  # Such a step leaves less error than a subsample has anyway.
 _NEAR_CONVERGENCE = 1e-2  # of the step before it, so that the variances were solved for accurately
 _FIRST_STEP = 1e4  # is assumed before there has been a step
 _VARIANCE_ACCURACY = 1e-4  # The variances are solved for to this fraction of the last such length.
@@ -59,7 +61,10 @@ class Point:
     def at(cls, likelihood: SummedLikelihood, x: Array, coefficients: Array) -> "Point":
         """Evaluate the likelihood, which takes one pass over the rows."""
         likelihood.problem.options.tick()  # This advances the progress bar.
-        return cls(x, coefficients, likelihood.derivatives(x, terms=coefficients))
+        derivatives = likelihood.derivatives(x, terms=coefficients)
+        if likelihood.problem.penalty is not None:  # A subsample has a weak ridge penalty.
+            derivatives += likelihood.problem.penalty.derivatives(x)
+        return cls(x, coefficients, derivatives)
 
 
 @dataclass(frozen=True)
@@ -106,6 +111,17 @@ def _divide(derivatives: Derivatives, dispersion: float) -> Derivatives:
         derivatives.hessian / dispersion,
         derivatives.border.scaled(1.0 / dispersion),
     )
+
+
+def _is_last_step(squared_length: float, last_length: float, is_rough: bool) -> bool:
+    """Say whether the error that remains after this step is negligible, given the step before it.
+
+    The next step would be shorter than this one by about as much as this one is than the last.
+    """
+    if is_rough:
+        return squared_length < _ROUGH_LAST_STEP
+    is_short = squared_length < _MAX_LAST_STEP and last_length < _NEAR_CONVERGENCE
+    return is_short and squared_length**2 <= _TOLERANCE * max(last_length, squared_length)
 
 
 class _LaplaceTracker:
@@ -222,8 +238,11 @@ class Iteration:
             coefficients = (point.coefficients + coefficients) / 2
         return None
 
-    def run(self, point: Point) -> PenalisedFit:
-        """Alternate an update of the variances with one Newton step, until the step is small."""
+    def run(self, point: Point, is_rough: bool = False) -> PenalisedFit:
+        """Alternate an update of the variances with one Newton step, until the step is small.
+
+        With ``is_rough`` the result is only good enough to start from.
+        """
         likelihood = self.likelihood
         box = likelihood.structural.box
         maxiter = likelihood.problem.options.maxiter
@@ -245,7 +264,7 @@ class Iteration:
             step = take_step(mode, laplace, point.x, box)
             variances = mode.variances
             if DEBUG:
-                print(iteration, step.squared_length, structural, variances, mode.edf, dispersion)
+                print(iteration, step.squared_length, structural, variances, dispersion)
 
             fit = PenalisedFit(
                 point.x,
@@ -258,7 +277,7 @@ class Iteration:
                 converged=False,
                 iterations=iteration,
             )
-            if step.squared_length < _TOLERANCE and last_length < _NEAR_CONVERGENCE:
+            if _is_last_step(step.squared_length, last_length, is_rough):
                 # So short a step is taken without another pass over the rows.
                 return replace(
                     fit,
