@@ -25,10 +25,11 @@ from credfit.numerics.split import DenseOrSparse, quadratic_forms, scale_rows
 MAX_REMAINDER = 10_000  # columns of a sparse matrix's remainder, which then takes 800 MB
 
 _MIN_SIZE_TO_ELIMINATE = 200  # A smaller matrix is quick to factorise whole.
+_MAX_DIRECT_INVERSE = 64  # LAPACK inverts a triangle of this size without threads.
 _MAX_NEW_ENTRIES = 100_000_000  # that one round may create, to bound the memory
 # The time of a sparse round, in dense multiplications: a fixed part, and a part for each entry
 _COST_OF_ROUND = 5_000_000
-_COST_OF_ENTRY = 300
+_COST_OF_ENTRY = 1_000
 _MIN_EIGENVALUE = 1e-10  # in size, of a matrix with a unit diagonal; this keeps its inverse finite
 _GOLDEN_RATIO = 0.6180339887498949  # The fractional parts of its multiples are evenly scattered.
 
@@ -101,17 +102,36 @@ def _eliminate(matrix: DenseOrSparse, is_eliminated: Array) -> tuple[_Round, Den
     return _Round(eliminated, kept, pivots, regression), schur
 
 
+def _invert_lower_triangle(triangle: Array) -> Array:
+    """Invert a lower triangular matrix by halves, which numpy has no routine for."""
+    if len(triangle) <= _MAX_DIRECT_INVERSE:
+        return np.tril(linalg.lapack.dtrtri(triangle, lower=True)[0])
+    half = len(triangle) // 2
+    inverse = np.zeros_like(triangle)
+    inverse[:half, :half] = _invert_lower_triangle(triangle[:half, :half])
+    inverse[half:, half:] = _invert_lower_triangle(triangle[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ triangle[half:, :half] @ inverse[:half, :half]
+    return inverse
+
+
 class _DenseRemainder:
-    """A dense symmetric matrix with its Cholesky factor, or else with its eigenvalues."""
+    """A dense symmetric matrix with its Cholesky factor, or else with its eigenvalues.
+
+    All large products are left to numpy. scipy has its own pool of BLAS threads, and where the two
+    pools take turns on few cores, a call can take a hundred times as long.
+    """
 
     def __init__(self, matrix: Array) -> None:
         self._matrix = matrix
-        self._factor = matrix
-        self.is_positive_definite = True
-        if matrix.size:
-            # The transpose is the same matrix, in the column order that LAPACK uses.
-            self._factor, has_failed = linalg.lapack.dpotrf(matrix.T, lower=True)
-            self.is_positive_definite = not has_failed
+        try:
+            self._factor = np.linalg.cholesky(matrix)
+            self.is_positive_definite = bool(np.isfinite(np.diag(self._factor)).all())
+        except np.linalg.LinAlgError:
+            self.is_positive_definite = False
+
+    @cached_property
+    def _inverse_factor(self) -> Array:
+        return _invert_lower_triangle(self._factor)
 
     @cached_property
     def _eigenvalues_and_vectors(self) -> tuple[Array, Array, Array]:
@@ -136,15 +156,16 @@ class _DenseRemainder:
         if not self.is_positive_definite:
             values, vectors, scale = self._eigenvalues_and_vectors
             return (vectors / values) @ vectors.T / scale / scale[:, None]
-        lower_triangle = linalg.lapack.dpotri(self._factor, lower=True)[0]
-        inverse = lower_triangle + lower_triangle.T
-        inverse[np.diag_indices_from(inverse)] /= 2.0
-        return inverse
+        return self._inverse_factor.T @ self._inverse_factor
 
     def solve(self, right: Array) -> Array:
-        if self.is_positive_definite and right.size:
-            return linalg.lapack.dpotrs(self._factor, right, lower=True)[0]
-        return self.inverse @ right
+        if not right.size:
+            return right
+        if not self.is_positive_definite:
+            return self.inverse @ right
+        if right.ndim == 1:  # The transposed factor is in the column order that LAPACK uses.
+            return linalg.lapack.dpotrs(self._factor.T, right, lower=False)[0]
+        return self._inverse_factor.T @ (self._inverse_factor @ right)
 
 
 class SymmetricSolver:

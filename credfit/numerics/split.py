@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from credfit.numerics.jet import Array
-from credfit.numerics.ragged import batches, expand_runs
+from credfit.numerics.ragged import batches, expand_runs, sum_by
 
 _MULTIPLICATIONS_PER_PIECE = 250_000  # BLAS does a product of this size in the cache, unthreaded.
 _MIN_PIECE_LENGTH = 32  # Shorter pieces would cost more in overhead than they save.
 _MAX_TRIPLETS = 1_000_000  # Past this many, duplicate entries are added up to bound the memory.
 _ENTRIES_PER_BATCH = 500_000  # of the temporary arrays in `quadratic_forms`
-_COST_OF_PAIR = 30  # Looking up one entry of a matrix takes as long as this many multiplications.
+_COST_OF_PAIR = 20  # Looking up one entry of a matrix takes as long as this many multiplications.
 
 DenseOrSparse: TypeAlias = Any  # a numpy array or a scipy sparse array
 # Entries of a sparse matrix: their values, their rows and their columns. Duplicates add up.
@@ -61,7 +61,7 @@ def to_array(matrix: DenseOrSparse) -> Array:
 
 
 def quadratic_forms(rows: sparse.csr_array, matrix: Array) -> Array:
-    """Return z' matrix z for each row z of a sparse matrix.
+    """Return z' matrix z for each row z of a sparse matrix, and a symmetric ``matrix``.
 
     Short rows look up the entries for their pairs of columns. Long rows are multiplied out.
     """
@@ -72,15 +72,20 @@ def quadratic_forms(rows: sparse.csr_array, matrix: Array) -> Array:
             some_rows = rows[batch]
             forms[batch] = np.einsum("ij,ij->i", some_rows @ matrix, some_rows.toarray())
         return forms
+    flat_matrix = matrix.ravel()
     for batch in batches(lengths * lengths, _ENTRIES_PER_BATCH):
-        row, first = expand_runs(lengths[batch])
-        row_start = rows.indptr[batch][row]
-        first += row_start
-        entry, second = expand_runs(lengths[batch][row])
-        second += row_start[entry]
-        products = rows.data[second] * matrix[rows.indices[first][entry], rows.indices[second]]
-        by_entry = rows.data[first] * np.bincount(entry, products, len(row))
-        forms[batch] = np.bincount(row, by_entry, len(lengths[batch]))
+        entries = slice(rows.indptr[batch.start], rows.indptr[batch.stop])
+        columns = rows.indices[entries].astype(np.intp)
+        values = rows.data[entries]
+        row, place = expand_runs(lengths[batch])
+        # Each entry is paired with those before it in its row. The matrix is symmetric, so these
+        # pairs count twice.
+        entry, earlier = expand_runs(place)
+        earlier += (np.arange(len(row)) - place).take(entry)
+        positions = (columns * len(matrix)).take(entry) + columns.take(earlier)
+        with_earlier = sum_by(entry, values.take(earlier) * flat_matrix.take(positions), len(row))
+        by_entry = values * (2.0 * with_earlier + values * matrix[columns, columns])
+        forms[batch] = sum_by(row, by_entry, len(lengths[batch]))
     return forms
 
 

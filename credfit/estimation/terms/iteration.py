@@ -46,7 +46,7 @@ _VARIANCE_ACCURACY = 1e-4  # The variances are solved for to this fraction of th
 _MAX_HALVINGS = 20  # of one step
 _ROUNDING = 1e-7, 1e-12  # the absolute and the relative error of a log-likelihood
 _MIN_EDF = 1e-6  # A term with fewer degrees of freedom at its starting variance has none.
-_MAX_CURVATURE_ERROR = 1e-3  # as a fraction, from keeping the Laplace term's second derivatives
+_MAX_CURVATURE_ERROR = 5e-3  # as a fraction, from keeping the Laplace term's second derivatives
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ degrees of freedom are those of the other differences.
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from credfit.estimation.terms.coordinates import TermCoordinates
 from credfit.estimation.terms.variances import estimate_variances, negligible_variances
@@ -54,7 +54,7 @@ def _find_ties(model: WorkingModel, variances: Array) -> Array:
     z_scores = to_differences @ mode.scaled[of_smooths] / sd
     if not (z_scores < 0).any() or not np.isfinite(z_scores).all():
         return np.zeros(len(sd), dtype=bool)
-    eigenvalues, eigenvectors = linalg.eigh(cov / np.outer(sd, sd))
+    eigenvalues, eigenvectors = np.linalg.eigh(cov / np.outer(sd, sd))
     roots = np.sqrt(np.maximum(eigenvalues, _MIN_RELATIVE_EIGENVALUE * eigenvalues.max()))
     multipliers, _ = optimize.nnls(
         (eigenvectors * roots).T,
