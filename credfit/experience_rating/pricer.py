@@ -246,15 +246,20 @@ class Pricer(ABC):
         else:
             tables = Partitions([data])
             pricer = self
+        is_heterogeneous = {
+            part.rating.exponent_name: part.rating.is_heterogeneous for part in self.parts
+        }
+        # A row's own claims in the credibility terms distort the experience factors. They leave the
+        # total of the a priori means as it is, so without such factors that total can be exact.
+        has_factors = any(
+            is_heterogeneous[name] and fixed.get(name) != 0 for name in is_heterogeneous
+        )
         with np.errstate(all="ignore"):  # The estimation refuses premiums that are not finite.
-            fitted_parts = self._parts_fitted_on(tables, pricer, given)
+            fitted_parts = self._parts_fitted_on(tables, pricer, given) if has_factors else []
             rows = tables.map(
                 lambda table, pricer: pricer.calibration_rows(table, given, fitted_parts), pricer
             )
 
-        is_heterogeneous = {
-            part.rating.exponent_name: part.rating.is_heterogeneous for part in self.parts
-        }
         calibration = estimate_calibration(rows, is_heterogeneous, fixed, power)
         exponents = np.array([calibration[name] for name in is_heterogeneous])
         warn_all(flat_rate_warnings(rows, exponents, power, self._calibration_remedies(fixed)))

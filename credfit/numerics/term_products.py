@@ -199,7 +199,9 @@ class TermSums:
 
     def transposed_dot(self, matrix: DenseOrSparse) -> Array:
         """Return T' matrix as a dense array."""
-        return np.vstack([_transposed_product(part, matrix) for part in (self.levels, self.splines)])
+        return np.vstack(
+            [_transposed_product(part, matrix) for part in (self.levels, self.splines)]
+        )
 
     def cross(self, other: SplitMatrix) -> Array:
         """Return T' G, where G is the other matrix."""

@@ -81,9 +81,10 @@ class CalibratableResults(BaseResults):
 
         A credibility term has seen the claims that it was fitted on. So such a row is priced with
         the coefficients that its levels would have had, to first order, without its policyholder's
-        claims of that period and later ones. In a GLM, or without ``time``, only the row itself is
-        taken out. The fitted rows are recognised by their ids and periods, and by their totals. If
-        the model has no ``groups`` or no ``time``, do not mix them with later rows in one table.
+        claims of that period and later ones. Without ``time``, only the row itself is taken out.
+        The fitted rows are recognised by their ids and periods, and by their totals. If the model
+        has no ``time``, do not mix them with later rows in one table. Premiums without experience
+        factors need no such correction, and add up exactly to the claims in ``data``.
 
         Examples
         --------

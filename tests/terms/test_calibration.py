@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import credfit as cf
+from credfit.dataframes.partitions import Partitions
+from credfit.experience_rating import leave_out
 from tests.helpers import allowing, close
 
 PANEL = {"groups": "id", "time": "year"}
@@ -68,7 +70,15 @@ def log_premiums(results, table, fitted_parts):
 
 
 def level(results, table):
-    """The calibrated level, with the exponents held at 1."""
+    """The calibrated level, with the exponents held at 1.
+
+    A GLM's rows are corrected only in a Compound with a mixed model, so here that is done directly.
+    """
+    pricer = results._pricer
+    if pricer.name.endswith("GLM") and len(pricer.parts) == 1:
+        parts = pricer._parts_fitted_on(Partitions([table]), pricer, {})
+        rows = pricer.calibration_rows(table, {}, parts)
+        return rows.weight @ rows.y / (rows.weight @ np.exp(rows.log_prior))
     exponents = dict.fromkeys(results.calibration.index.drop("level"), 1.0)
     with allowing("worse than one flat rate"):
         return results.calibrate(table, fixed=exponents).calibration["level"]
@@ -98,7 +108,9 @@ def refitted_log_premium(name, table, row, panel, terms, held):
         ("MVNB", PANEL, "(1 | zone) + (1 | broker)"),
     ],
 )
-def test_the_premiums_are_those_of_refits_to_first_order(name, panel, terms):
+def test_the_premiums_are_those_of_refits_to_first_order(name, panel, terms, monkeypatch):
+    # A refit prices at the mode. The allowance for the mean is tested on its own below.
+    monkeypatch.setattr(leave_out, "_extra_shortfall", lambda *_: 0.0)
     table = portfolio(60, 3, 2.0).sample(frac=1.0, random_state=0)
     if name in ("GammaGLM", "GammaGLMM", "MVGP", "MVGB2"):
         table = table[table["n"] > 0]
@@ -124,15 +136,49 @@ def test_the_level_of_a_poisson_glm_follows_from_one_newton_step():
     results = fitted("PoissonGLM", ())
     mean = results.predict(table)
     information_of_others = mean.groupby(table["zone"]).transform("sum") - mean + 1 / 0.3
-    left_out = mean * np.exp(-(table["n"] - mean) / information_of_others)
+    added_variance = 1 / information_of_others - 1 / (information_of_others + mean)
+    left_out = mean * np.exp(-(table["n"] - mean) / information_of_others + added_variance / 2)
     close(level(results, table), table["n"].sum() / left_out.sum(), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["TweedieGLM", "MVNB"])
+def test_premiums_without_experience_add_up_to_the_fitted_claims(name):
+    table, results = years(0, 3), fitted(name)
+    exponents = dict.fromkeys(results.calibration.index.drop("level"), 0.0)
+    premiums = results.calibrate(table, fixed=exponents).predict(table)
+    close(premiums.sum(), table[CASES[name][0]].sum(), 1e-12)
+
+
+def test_a_premium_falls_as_far_short_of_its_posterior_mean_as_a_renewal(monkeypatch):
+    """In MVNB, P'' / P is (1 - Z) (1 - 2 Z), for the credibility Z of the policyholder's past."""
+    table = years(0, 3).query("id % 5 > 0")  # Nobody moves.
+    results = fit("MVNB", table)
+    with_allowance = log_premiums(results, table, [0])
+    monkeypatch.setattr(leave_out, "_extra_shortfall", lambda *_: 0.0)
+    allowance = with_allowance - log_premiums(results, table, [0])
+
+    sums = table.assign(mean=results.predict(table))[["n", "mean"]]
+    whole = sums.groupby(table["id"]).transform("sum")
+    earlier = sums.groupby(table["id"]).cumsum() - sums
+
+    def information(past):
+        return 2.0 * (2.0 + past["n"]) * past["mean"] / (2.0 + past["mean"]) ** 2
+
+    def curvature(past):
+        credibility = past["mean"] / (2.0 + past["mean"])
+        return (1 - credibility) * (1 - 2 * credibility)
+
+    precision = (information(whole) / 4).groupby(table["zone"]).transform("sum") + 1 / 0.3
+    remaining = np.maximum(precision - information(whole) + information(earlier), 1 / 0.3)
+    close(allowance, (curvature(earlier) / remaining - curvature(whole) / precision) / 2, 0, 1e-4)
 
 
 def test_a_true_model_keeps_its_experience_factors():
     table = years(0, 3, portfolio(4000, 2))
     frequency = fit("MVNB", table)
     severity = fit("MVGP", table)
-    assert frequency.calibrate(table).calibration["frequency_exponent"] > 0.93
+    exponent, level = frequency.calibrate(table).calibration
+    assert exponent > 0.95 and abs(level - 1) < 0.015
     assert severity.calibrate(table).calibration["severity_exponent"] > 0.9
     exponents = cf.Compound(frequency, severity).calibrate(table).calibration.drop("level")
     assert (exponents > 0.85).all()
@@ -163,13 +209,16 @@ def test_held_out_rows_of_well_filled_levels_are_not_corrected():
 
 
 @pytest.mark.parametrize(("name", "roles"), [("MVNB", ROLES[0]), ("PoissonGLM", ("time",))])
-def test_a_later_year_beside_the_fitted_ones_is_priced_as_fitted(name, roles):
+def test_a_later_year_beside_the_fitted_ones_is_priced_as_fitted(name, roles, monkeypatch):
     results = fitted(name, roles)
     table = portfolio()
     premiums = np.exp(log_premiums(results, table, [0]))
     close(premiums[table["year"] == 4], results.predict_premium(years(4, 4)), 1e-10)
-    close(premiums[table["year"] < 4], np.exp(log_premiums(results, years(0, 3), [0])), 1e-7)
     close(level(results, table), table["n"].sum() / premiums.sum())
+    # The later year changes the earlier ones only by being part of the renewal's experience.
+    monkeypatch.setattr(leave_out, "_extra_shortfall", lambda *_: 0.0)
+    earlier = log_premiums(results, table, [0])[table["year"] < 4]
+    close(earlier, log_premiums(results, years(0, 3), [0]), 0, 1e-7)
 
 
 @pytest.mark.parametrize("name", ["DynamicMVNB", "MVGP"])

@@ -36,8 +36,8 @@ def _drop_repeated_straight_parts(
     Those of a curve without rows are dropped too. A monotone curve cannot spare its straight part,
     so it comes first in the order, and it is an error if a fixed coefficient repeats it.
     """
-    border = point.derivatives.border
-    if border is None or not coordinates.curves:
+    border = point.border
+    if not coordinates.curves:
         return coordinates
     n_fixed = likelihood.n_coefficients
     order = np.argsort([not curve.sign for curve in coordinates.curves], kind="stable")
@@ -122,7 +122,9 @@ def _starting_point(
     In a large table with smooths, a rough fit with the terms to a subsample saves further passes.
     """
     x = likelihood.optimum(stride, is_rough=True).x
-    coefficients = np.zeros(sum(term.size for term in likelihood.problem.estimable.formula.penalised))
+    coefficients = np.zeros(
+        sum(term.size for term in likelihood.problem.estimable.formula.penalised)
+    )
     if stride >= _MIN_STRIDE and coordinates.curves:
         subsample = likelihood.on_subsample(stride, x[: likelihood.n_coefficients])
         start = Point.at(subsample, x, coefficients)

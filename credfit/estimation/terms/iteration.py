@@ -24,16 +24,18 @@ import numpy as np
 from credfit.errors import DataError, format_items
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import TermCoordinates
-from credfit.estimation.terms.laplace import LaplaceDifferences, LaplaceTerm
+from credfit.estimation.terms.laplace import LaplaceTerm, LaplaceTracker
 from credfit.estimation.terms.monotone import estimate_with_shapes
-from credfit.estimation.terms.pearson import leave_one_out_dispersion
-from credfit.estimation.terms.step import Step, StructuralProfile, foresee_variances, take_step
+from credfit.estimation.terms.pearson import PearsonDispersion
+from credfit.estimation.terms.step import Step, foresee_variances, take_step
 from credfit.estimation.terms.variances import starting_variances
 from credfit.estimation.terms.working_model import Mode, WorkingModel
 from credfit.families.family import Family
 from credfit.formula.penalised import variance_name
+from credfit.numerics.damping import Damping
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives
+from credfit.numerics.term_derivatives import Border
 
 # These are squared lengths of a step, in standard errors.
 _TOLERANCE = 1e-7  # of the error that remains after the last step
@@ -44,9 +46,11 @@ _FIRST_STEP = 1e4  # is assumed before there has been a step
 _VARIANCE_ACCURACY = 1e-4  # The variances are solved for to this fraction of the last such length.
 
 _MAX_HALVINGS = 20  # of one step
-_ROUNDING = 1e-7, 1e-12  # the absolute and the relative error of a log-likelihood
+_PATIENCE = 25  # iterations without progress, after which the fit is given up
+_MIN_TRAVEL = 0.01  # of a structural coordinate in that many iterations, to count as progress
+_ABSOLUTE_ROUNDING = 1e-7  # The error of a log-likelihood is at most this,
+_RELATIVE_ROUNDING = 1e-12  # plus this fraction of its size.
 _MIN_EDF = 1e-6  # A term with fewer degrees of freedom at its starting variance has none.
-_MAX_CURVATURE_ERROR = 5e-3  # as a fraction, from keeping the Laplace term's second derivatives
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,12 @@ class Point:
         if likelihood.problem.penalty is not None:  # A subsample has a weak ridge penalty.
             derivatives += likelihood.problem.penalty.derivatives(x)
         return cls(x, coefficients, derivatives)
+
+    @property
+    def border(self) -> Border:
+        """The derivatives in the terms' coefficients."""
+        assert self.derivatives.border is not None
+        return self.derivatives.border
 
 
 @dataclass(frozen=True)
@@ -85,8 +95,8 @@ class PenalisedFit:
         The number by which the working model has divided the log-likelihood.
     is_free
         A mask of the terms whose variance was estimated.
-    converged, iterations
-        Whether the fixed point was reached, and the number of steps.
+    iterations, converged
+        The number of steps, and whether they reached the fixed point.
     """
 
     x: Array
@@ -96,8 +106,8 @@ class PenalisedFit:
     laplace: LaplaceTerm
     dispersion: float
     is_free: Array
-    converged: bool
     iterations: int
+    converged: bool = False
 
 
 def _divide(derivatives: Derivatives, dispersion: float) -> Derivatives:
@@ -113,44 +123,32 @@ def _divide(derivatives: Derivatives, dispersion: float) -> Derivatives:
     )
 
 
-def _is_last_step(squared_length: float, last_length: float, is_rough: bool) -> bool:
-    """Say whether the error that remains after this step is negligible, given the step before it.
+def _is_last_step(lengths: list[float], is_rough: bool) -> bool:
+    """Say whether the error after the latest step is negligible, given all squared lengths so far.
 
-    The next step would be shorter than this one by about as much as this one is than the last.
+    The next step would be shorter than the latest by about as much as that is than the one before.
     """
+    previous, latest = lengths[-2:]
     if is_rough:
-        return squared_length < _ROUGH_LAST_STEP
-    is_short = squared_length < _MAX_LAST_STEP and last_length < _NEAR_CONVERGENCE
-    return is_short and squared_length**2 <= _TOLERANCE * max(last_length, squared_length)
+        return latest < _ROUGH_LAST_STEP
+    is_short = latest < _MAX_LAST_STEP and previous < _NEAR_CONVERGENCE
+    return is_short and latest**2 <= _TOLERANCE * max(previous, latest)
 
 
-class _LaplaceTracker:
-    """Differentiates the Laplace term in each iteration, and keeps its costly second derivatives.
+def _has_stalled(lengths: list[float], structural_path: list[Array]) -> bool:
+    """Say whether the latest step is not finite, or the iteration has long made no progress.
 
-    They are kept while their share of the whole curvature, times the distance that the parameters
-    have moved on a log scale, is negligible.
+    Progress is either that the steps get shorter, or that a structural parameter travels on, as one
+    does on the way to the end of its range. ``structural_path`` has their values so far.
     """
-
-    def __init__(self, likelihood: SummedLikelihood) -> None:
-        self._likelihood = likelihood
-        self._kept: LaplaceTerm | None = None
-        self._position = np.zeros(0)
-        self._share = 1.0
-
-    def derivatives(self, x: Array, mode: Mode) -> LaplaceTerm:
-        differences = LaplaceDifferences(self._likelihood, x, mode)
-        position = np.r_[x[mode.model.n_fixed :], np.log1p(mode.edf.clip(0.0))]
-        if self._kept is not None:
-            distance = np.abs(position - self._position).max()
-            if self._share * distance < _MAX_CURVATURE_ERROR:
-                return differences.with_new_gradient(self._kept)
-        self._kept = differences.derivatives()
-        self._position = position
-        curvature = np.abs(np.diag(StructuralProfile(mode, self._kept).hessian))
-        own_curvature = np.abs(np.diag(self._kept.hessian))
-        own_curvature += np.abs(self._kept.with_variances).sum(axis=0)
-        self._share = np.fmin(own_curvature / curvature, 1.0).max()
-        return self._kept
+    if not np.isfinite(lengths[-1]):
+        return True
+    earlier, recent = lengths[1:-_PATIENCE], lengths[-_PATIENCE:]
+    if not earlier or min(recent) < min(earlier) / 2:
+        return False
+    moves = np.diff(structural_path[-_PATIENCE:], axis=0)
+    is_travelling = np.abs(moves.sum(axis=0)) > np.abs(moves).sum(axis=0) / 2 + _MIN_TRAVEL
+    return not is_travelling.any()
 
 
 @dataclass(frozen=True)
@@ -179,31 +177,10 @@ class Iteration:
         n_fixed = self.likelihood.n_coefficients
         return WorkingModel(derivatives, point.coefficients, n_fixed, self.coordinates)
 
-    def _dispersion(self, point: Point, variances: Array) -> float:
-        """Return the number that divides the log-likelihood.
-
-        ``variances`` are those that give the present shrinkage with the plain log-likelihood.
-        """
-        if self.pearson_family is None:
-            return 1.0
-        assert point.derivatives.border is not None
-        problem = self.likelihood.problem
-        of_design = problem.estimable.design_coefficients(point.x[: self.likelihood.n_coefficients])
-        return leave_one_out_dispersion(
-            problem,
-            self.pearson_family,
-            (of_design, point.coefficients),
-            self.likelihood.values(point.x),
-            point.derivatives.border,
-            self.coordinates,
-            variances,
-        )
-
-    def _start(self, point: Point) -> tuple[Array, Array, float]:
-        """Return the starting variances, a mask of the free ones, and the starting dispersion."""
+    def _starting_variances(self, point: Point, dispersion: float) -> tuple[Array, Array]:
+        """Return the variances to start from, and a mask of those that are not held."""
         problem = self.likelihood.problem
         terms = problem.estimable.formula.penalised
-        dispersion = self._dispersion(point, np.zeros(len(terms)))
         model = self._working_model(point, dispersion)
         variances = starting_variances(model)
         is_idle = Mode(model, variances).edf < _MIN_EDF
@@ -215,28 +192,41 @@ class Iteration:
             )
         held = np.array([problem.options.fixed.get(variance_name(term), np.nan) for term in terms])
         is_free = np.isnan(held)
-        return np.where(is_free, variances, held), is_free, dispersion
+        return np.where(is_free, variances, held), is_free
 
-    def _halve_step(self, point: Point, step: Step, dispersion: float) -> Point | None:
-        """Return the end of the step, or of the first of its halves that does well enough.
+    def _halve_step(
+        self, point: Point, step: Step, fraction: float, dispersion: float
+    ) -> Point | None:
+        """Take this fraction of the step, or the first of its halves that does well enough.
 
         The log-likelihood may fall short of the quadratic approximation by half the step's squared
         length. For a plain Newton step, that means that the objective has not fallen.
         """
         value = point.derivatives.value / dispersion
-        rounding = _ROUNDING[0] + _ROUNDING[1] * abs(value)
-        x, coefficients = step.x, step.coefficients
-        for fraction in 0.5 ** np.arange(_MAX_HALVINGS):
+        rounding = _ABSOLUTE_ROUNDING + _RELATIVE_ROUNDING * abs(value)
+        for _ in range(_MAX_HALVINGS):
+            # Measuring from the step's end leaves a whole step exactly on any bound that it meets.
+            x = step.x + (1.0 - fraction) * (point.x - step.x)
+            coefficients = fraction * step.coefficients + (1.0 - fraction) * point.coefficients
             trial = Point.at(self.likelihood, x, coefficients)
             shortfall = step.gain(fraction) - (trial.derivatives.value / dispersion - value)
-            if (
-                trial.derivatives.finite
-                and shortfall < fraction * step.squared_length / 2 + rounding
-            ):
+            allowed_shortfall = fraction * step.squared_length / 2 + rounding
+            if trial.derivatives.finite and shortfall < allowed_shortfall:
                 return trial
-            x = (point.x + x) / 2
-            coefficients = (point.coefficients + coefficients) / 2
+            fraction /= 2
         return None
+
+    def _propose(
+        self, point: Point, mode: Mode, is_free: Array, tracker: LaplaceTracker, is_near_end: bool
+    ) -> tuple[Mode, LaplaceTerm, Step]:
+        """Return the Newton step from the point, after the mode and Laplace term that it uses."""
+        box = self.likelihood.structural.box
+        structural = point.x[self.likelihood.n_coefficients :]
+        laplace = LaplaceTerm.zero(len(structural), len(is_free))
+        if self.has_laplace_term and len(structural) and mode.variances.any():
+            laplace = tracker.derivatives(point.x, mode, is_near_end)
+            mode, laplace = foresee_variances(mode, laplace, structural, box, is_free)
+        return mode, laplace, take_step(mode, laplace, point.x, box)
 
     def run(self, point: Point, is_rough: bool = False) -> PenalisedFit:
         """Alternate an update of the variances with one Newton step, until the step is small.
@@ -244,51 +234,53 @@ class Iteration:
         With ``is_rough`` the result is only good enough to start from.
         """
         likelihood = self.likelihood
-        box = likelihood.structural.box
         maxiter = likelihood.problem.options.maxiter
-        variances, is_free, dispersion = self._start(point)
-        tracker = _LaplaceTracker(likelihood)
-        last_length = _FIRST_STEP
+        structural = slice(likelihood.n_coefficients, None)
+        pearson = PearsonDispersion(likelihood, self.coordinates, self.pearson_family)
+        no_variances = np.zeros(self.coordinates.n_terms)
+        dispersion = pearson.update(point.x, point.coefficients, point.border, no_variances)
+        variances, is_free = self._starting_variances(point, dispersion)
+        tracker = LaplaceTracker(likelihood)
+        # The three conditions feed back on one another, so their updates can swing to and fro.
+        step_damping = Damping(len(point.x[structural]) if self.has_laplace_term else 0)
+        lengths = [_FIRST_STEP]
+        structural_path = []
         for iteration in range(maxiter + 1):
             if iteration:
-                dispersion = self._dispersion(point, variances / dispersion)
+                dispersion = pearson.update(point.x, point.coefficients, point.border, variances)
             model = self._working_model(point, dispersion)
-            accuracy = max(_VARIANCE_ACCURACY * last_length, _TOLERANCE / 10)
+            accuracy = max(_VARIANCE_ACCURACY * lengths[-1], _TOLERANCE / 10)
             mode = estimate_with_shapes(model, variances, is_free, accuracy)
-
-            structural = point.x[likelihood.n_coefficients :]
-            laplace = LaplaceTerm.zero(len(structural), len(variances))
-            if self.has_laplace_term and len(structural) and mode.variances.any():
-                laplace = tracker.derivatives(point.x, mode)
-                mode, laplace = foresee_variances(mode, laplace, structural, box, is_free)
-            step = take_step(mode, laplace, point.x, box)
+            is_near_end = lengths[-1] < _NEAR_CONVERGENCE
+            mode, laplace, step = self._propose(point, mode, is_free, tracker, is_near_end)
             variances = mode.variances
-            if DEBUG:
-                print(iteration, step.squared_length, structural, variances, dispersion)
-
-            fit = PenalisedFit(
-                point.x,
-                point.coefficients,
-                point.derivatives.value,
-                mode,
-                laplace,
-                dispersion,
-                is_free,
-                converged=False,
-                iterations=iteration,
+            structural_path.append(point.x[structural])
+            structural_step = (step.x - point.x)[structural]
+            lengths.append(
+                step.squared_length + structural_step @ structural_step + pearson.last_change**2
             )
-            if _is_last_step(step.squared_length, last_length, is_rough):
-                # So short a step is taken without another pass over the rows.
+            if DEBUG:
+                print(iteration, lengths[-1], point.x[structural], variances, dispersion)
+
+            value = point.derivatives.value
+            fit = PenalisedFit(
+                point.x, point.coefficients, value, mode, laplace, dispersion, is_free, iteration
+            )
+            if _is_last_step(lengths, is_rough):  # It is taken without another pass over the rows.
                 return replace(
                     fit,
                     x=step.x,
                     coefficients=step.coefficients,
-                    log_likelihood=fit.log_likelihood + dispersion * step.gain(),
+                    log_likelihood=value + dispersion * step.gain(),
                     converged=True,
                 )
-            moved = self._halve_step(point, step, dispersion) if iteration < maxiter else None
+            if iteration == maxiter or _has_stalled(lengths, structural_path):
+                break
+            fraction = 1.0
+            if self.has_laplace_term:
+                fraction = step_damping.factors(structural_step).min(initial=1.0)
+            moved = self._halve_step(point, step, fraction, dispersion)
             if moved is None:
                 break
             point = moved
-            last_length = step.squared_length
         return fit

@@ -27,6 +27,8 @@ from credfit.numerics.jet import Array
 # The step of the differences, in a parameter's coordinate, which is mostly a logarithm. A second
 # difference has a relative error of about this size, and rounding adds 1e-16 over its square.
 _STEP = 1e-3
+_MAX_CURVATURE_ERROR = 5e-3  # as a fraction, from keeping the Laplace term's second derivatives
+_MAX_AGE = 2  # iterations for which they are kept in any case, early in the fit
 _NO_FIXED_COEFFICIENTS = np.zeros((0, 0))
 
 
@@ -53,7 +55,7 @@ class LaplaceTerm:
         return cls(np.zeros(n_structural), square, np.zeros((n_terms, n_structural)))
 
 
-class LaplaceDifferences:
+class _LaplaceDifferences:
     """The Laplace term near the parameters x, at the variances of a working model's ``mode``."""
 
     def __init__(self, likelihood: SummedLikelihood, x: Array, mode: Mode) -> None:
@@ -109,3 +111,37 @@ class LaplaceDifferences:
         slopes = np.column_stack([self._in_log_variances(matrix) for matrix in self._one_step_away])
         with_variances = (slopes - self._in_log_variances(self._at_x)[:, None]) / steps
         return self.with_new_gradient(LaplaceTerm(np.zeros(len(steps)), hessian, with_variances))
+
+
+class LaplaceTracker:
+    """Differentiates the Laplace term in each iteration, and keeps its costly second derivatives.
+
+    Their error is taken to be their share of the whole curvature, times the distance on a log scale
+    that the parameters have moved since. Near the end of the fit, that error must be negligible,
+    because it enters the standard errors. Before then, they may be a few iterations old.
+    """
+
+    def __init__(self, likelihood: SummedLikelihood) -> None:
+        self._likelihood = likelihood
+        self._kept: LaplaceTerm | None = None
+        self._position = np.zeros(0)
+        self._share = 1.0
+        self._age = 0
+
+    def derivatives(self, x: Array, mode: Mode, is_near_end: bool) -> LaplaceTerm:
+        """Return the derivatives at the parameters x, and at the variances of the ``mode``."""
+        differences = _LaplaceDifferences(self._likelihood, x, mode)
+        position = np.r_[x[mode.model.n_fixed :], np.log1p(mode.edf.clip(0.0))]
+        self._age += 1
+        if self._kept is not None:
+            error = self._share * np.abs(position - self._position).max()
+            if error < _MAX_CURVATURE_ERROR or (self._age <= _MAX_AGE and not is_near_end):
+                return differences.with_new_gradient(self._kept)
+        self._kept = differences.derivatives()
+        self._position = position
+        self._age = 0
+        curvature = np.abs(np.diag(mode.structural_hessian + self._kept.hessian))
+        own_curvature = np.abs(np.diag(self._kept.hessian))
+        own_curvature += np.abs(self._kept.with_variances).sum(axis=0)
+        self._share = np.fmin(own_curvature / curvature, 1.0).max()
+        return self._kept

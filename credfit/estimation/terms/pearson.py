@@ -21,11 +21,12 @@ import numpy as np
 from scipy import linalg
 
 from credfit.estimation.dispersion import pearson_chi2
-from credfit.estimation.engine import Problem
+from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import TermCoordinates
 from credfit.families.family import Family
 from credfit.model_frame.rows import Rows
 from credfit.numerics.basis import Basis
+from credfit.numerics.damping import Damping
 from credfit.numerics.jet import Array
 from credfit.numerics.parameters import Values
 from credfit.numerics.split import quadratic_forms
@@ -98,29 +99,61 @@ def _leave_one_out_chi2(
     )
 
 
-def leave_one_out_dispersion(
-    problem: Problem,
-    family: Family,
-    coefficients: tuple[Array, Array],
-    values: Values,
-    border: Border,
-    coordinates: TermCoordinates,
-    variances: Array,
+def _chi2_of_partition(
+    rows: Rows, family: Family, coefficients: Array, values: Values, terms: list[_ConditionalTerm]
 ) -> float:
-    """Return Pearson's phi as a multiple of the phi in ``values``.
+    with np.errstate(all="ignore"):  # A Dask worker does not inherit the caller's settings.
+        return sum(
+            _leave_one_out_chi2(block, family, coefficients, values, terms)
+            for block in rows.blocks()
+        )
 
-    ``coefficients`` has those of the design's columns, and those of the penalised terms. ``border``
-    has the derivatives of the plain log-likelihood there. ``variances`` are those of the terms,
-    divided by the last result, which shrinks the terms as much as dividing the log-likelihood does.
+
+class PearsonDispersion:
+    """Follows Pearson's phi through the iterations of a fit.
+
+    ``family`` is that of a gamma or Tweedie GLM. It is None for any other model, whose
+    log-likelihood is left as it is.
+
+    Attributes
+    ----------
+    last_change
+        The log of the ratio of the latest estimate to the value before it.
     """
-    terms = _conditional_terms(border, coefficients[1], coordinates, variances)
-    all_coefficients = np.concatenate(coefficients)
 
-    def chi2_of_partition(rows: Rows) -> float:
-        with np.errstate(all="ignore"):  # A Dask worker does not inherit the caller's settings.
-            return sum(
-                _leave_one_out_chi2(block, family, all_coefficients, values, terms)
-                for block in rows.blocks()
-            )
+    def __init__(
+        self, likelihood: SummedLikelihood, coordinates: TermCoordinates, family: Family | None
+    ) -> None:
+        self._likelihood = likelihood
+        self._coordinates = coordinates
+        self._family = family
+        self._phi: float | None = None
+        # A larger phi lowers the variances, which lowers phi. So the estimates can swing.
+        self._damping = Damping(1)
+        self.last_change = 0.0
 
-    return problem.rows.total(chi2_of_partition) / problem.totals.nobs
+    def update(self, x: Array, coefficients: Array, border: Border, variances: Array) -> float:
+        """Estimate Pearson's phi anew, and return it as a multiple of the likelihood's phi.
+
+        The model is at the parameters x and the terms' ``coefficients``, where its plain
+        log-likelihood has the derivatives ``border``. The ``variances`` of the terms are those that
+        were estimated under the last result.
+        """
+        family = self._family
+        if family is None:
+            return 1.0
+        problem = self._likelihood.problem
+        values = self._likelihood.values(x)
+        # Dividing the variances shrinks the terms as much as dividing the log-likelihood does.
+        ratio = 1.0 if self._phi is None else self._phi / values["phi"]
+        terms = _conditional_terms(border, coefficients, self._coordinates, variances / ratio)
+        of_design = problem.estimable.design_coefficients(x[: self._likelihood.n_coefficients])
+        all_coefficients = np.r_[of_design, coefficients]
+        chi2 = problem.rows.total(_chi2_of_partition, family, all_coefficients, values, terms)
+        estimate = values["phi"] * chi2 / problem.totals.nobs
+        if self._phi is not None:
+            self.last_change = np.log(estimate / self._phi)
+            factor = self._damping.factors(np.array([self.last_change])).item()
+            estimate = self._phi * np.exp(factor * self.last_change)
+        self._phi = estimate
+        return estimate / values["phi"]

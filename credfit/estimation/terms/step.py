@@ -33,17 +33,18 @@ class StructuralProfile:
 
     def __init__(self, mode: Mode, laplace: LaplaceTerm) -> None:
         model = mode.model
-        mixed = mode.scales[:, None] * model.with_structural
-        at_fixed_coefficients = model.derivatives.hessian[model.n_fixed :, model.n_fixed :]
-        sensitivity = mode.structural_sensitivity
-        self.gradient = model.structural_gradient + mode.scaled @ mixed + laplace.gradient
-        self.hessian = at_fixed_coefficients + mixed.T @ sensitivity + laplace.hessian
-        self.with_variances = mode.by_term.T @ sensitivity + laplace.with_variances
+        through_unknowns = (mode.scales * mode.scaled) @ model.with_structural
+        self.gradient = model.structural_gradient + through_unknowns + laplace.gradient
+        self.hessian = mode.structural_hessian + laplace.hessian
+        self.with_variances = mode.by_term.T @ mode.structural_sensitivity + laplace.with_variances
 
 
 def _move(structural: Array, gradient: Array, hessian: Array, box: Box) -> Array:
     """Return the structural parameters after a Newton step that stays within their ranges."""
-    step, _ = newton_step(structural, Derivatives(0.0, gradient, hessian), box)
+    derivatives = Derivatives(0.0, gradient, hessian)
+    if not derivatives.finite:  # The step's length is then not finite either, which ends the fit.
+        return np.full(len(structural), np.nan)
+    step, _ = newton_step(structural, derivatives, box)
     return box.move(structural, step)
 
 
@@ -64,6 +65,8 @@ def foresee_variances(
     information = mode.average_information[np.ix_(is_moving, is_moving)]
     variance_slopes = solve_with_information(information, mixed)
     moved = _move(structural, profile.gradient, profile.hessian + mixed.T @ variance_slopes, box)
+    if not np.isfinite(moved).all():
+        return mode, laplace
     changes = np.zeros(len(is_free))
     changes[is_moving] = variance_slopes @ (moved - structural)
     changes /= max(1.0, np.abs(changes).max() / _MAX_FORESEEN_CHANGE)

@@ -9,6 +9,7 @@ zero. So the steps here are Newton's, with the average information in place of t
 import numpy as np
 
 from credfit.estimation.terms.working_model import Mode, WorkingModel
+from credfit.numerics.damping import Damping
 from credfit.numerics.jet import Array
 
 _NEGLIGIBLE_EDF = 1e-4  # A variance that is still falling at so few degrees of freedom is zero.
@@ -16,7 +17,6 @@ _MAX_RATIO = 20.0  # by which one step may multiply or divide a variance
 _MAX_JOINT_CHANGE = 0.9  # as a fraction of a variance, in a step that several variances share
 _MAX_STEPS = 60  # The next working model takes over from where this one has stopped.
 _RIDGE = 1e-3  # as a fraction of the information's diagonal, for terms that are nearly the same
-_DAMPING_RECOVERY = 1.3  # A halved step grows back by this factor in each later step.
 _TINY = 1e-300  # stands for zero in a denominator
 
 
@@ -64,20 +64,15 @@ def estimate_variances(model: WorkingModel, start: Array, is_free: Array, tolera
     """
     floor = negligible_variances(model)
     variances = np.where(is_free, np.maximum(start, floor), start)
-    damping = np.ones(len(start))
-    last_step = np.zeros(len(start))
+    damping = Damping(len(start))  # The average information can be too small.
     for _ in range(_MAX_STEPS):
         mode = Mode(model, variances)
         has_vanished = is_free & (variances <= floor) & (mode.variance_score <= 0)
         step = _newton_step(mode, is_free & ~has_vanished)
         if not (step**2 * np.maximum(mode.edf, 1.0) > tolerance).any():
             break
-        # The average information can be too small, and the steps then swing to and fro.
-        has_swung_back = step * last_step < -(last_step**2) / 2
-        damping = np.minimum(_DAMPING_RECOVERY * damping, 1.0)
-        damping[has_swung_back] /= 2
-        variances = np.where(is_free, np.maximum(variances * np.exp(damping * step), floor), start)
-        last_step = step
+        moved = variances * np.exp(damping.factors(step) * step)
+        variances = np.where(is_free, np.maximum(moved, floor), start)
     if has_vanished.any():
         return Mode(model, np.where(has_vanished, 0.0, mode.variances))
     return mode

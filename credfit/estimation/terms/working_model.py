@@ -137,6 +137,14 @@ class Mode:
         return self.system.solve(self.scales[:, None] * self.model.with_structural)
 
     @property
+    def structural_hessian(self) -> Array:
+        """The Hessian of the penalised maximum in the structural parameters."""
+        model = self.model
+        with_coefficients_held = model.derivatives.hessian[model.n_fixed :, model.n_fixed :]
+        moves = self.scales[:, None] * self.structural_sensitivity
+        return with_coefficients_held + model.with_structural.T @ moves
+
+    @property
     def variance_score(self) -> Array:
         """The gradient of the working model's restricted log-likelihood in the log variances."""
         return (self.sums_of_squares - self.edf) / 2
