@@ -47,7 +47,7 @@ def interpolated(table, x):
 )
 def test_a_curve_of_a_skewed_column(term):
     fixed = {"var(s(value))": 1.0} if term.startswith("s(") else None
-    with allowing("between"):
+    with allowing("s(value)"):  # Its knots are crowded, and its upper end is thin.
         results = cf.PoissonGLM.from_formula(f"n ~ {term}", portfolio()).fit(fixed=fixed)
     table, x = results.relativities(), across_range(portfolio()["value"])
     close(interpolated(table, x), results.predict({"value": x}), TOLERANCE)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import credfit as cf
+from benchmarks.terms import held_out_deviances
 from credfit.report.recipe import ModelOptions
 from tests.helpers import (
     FREQUENCY,
@@ -118,7 +119,32 @@ def _with_terms(name, data_folder, lgpif):
     return results, table.query("id % 5 == 0")
 
 
-@pytest.mark.parametrize("place", range(1, 8))
+def test_the_laplace_term_moves_r_little_beside_four_years(data_folder, lgpif, reference):
+    """The stored fit has no Laplace term, and prices a new year at a multiplier of 1."""
+    name, expected = list(reference("terms").items())[5]
+    with allowing("do not add up"):
+        results, test = _with_terms(name, data_folder, lgpif)
+    assert abs(results.params["r"] - expected["r"]) < 0.05 * results.bse["r"]
+    close(results.terms[["variance", "edf"]].T, [expected["variances"], expected["edf"]], 1e-2)
+    new_year = results.term_effects("Year")["relativity"].mean()
+    close(results.predict_premium(test.head()) / new_year, expected["first"], 2e-3)
+
+
+def test_pearsons_phi_costs_little_where_the_classes_really_differ(data_folder, lgpif, reference):
+    """The stored fit shrinks the classes under the likelihood's phi."""
+    name, expected = list(reference("terms").items())[6]
+    results, test = _with_terms(name, data_folder, lgpif)
+    assert 1.0 < cf.validate({"": results}, test)["deviance"].item() / expected["deviance"] < 1.02
+
+
+def test_terms_improve_the_tweedie_glm_on_held_out_belgian_policies(data_folder):
+    table = pd.read_csv(data_folder / "bemtpl97.csv.gz")
+    train, test = table.query("id % 5 != 1"), table.query("id % 5 == 1")
+    with allowing("beyond the range"):
+        assert held_out_deviances("TweedieGLM", train, test)["terms"] < 0.997
+
+
+@pytest.mark.parametrize("place", [1, 2, 3, 4, 7])
 def test_terms_and_tweedie(data_folder, lgpif, reference, place):
     name, expected = list(reference("terms").items())[place]
     with allowing("do not add up"):

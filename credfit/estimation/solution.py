@@ -254,7 +254,12 @@ def _refuse_degenerate_fit(
             "The likelihood is not finite at the starting values. Check the offset, start_params "
             "and fixed: they may give a mean that is zero, infinite or far from the data."
         )
-    is_at_lower_bound = optimum.x[n_coefficients:] <= structural.box.lower
+    refuse_vanishing_dispersion(optimum.x[n_coefficients:], structural)
+
+
+def refuse_vanishing_dispersion(coordinates: Array, structural: StructuralParameters) -> None:
+    """Raise `FitError` if a parameter that must be positive has fallen to its lowest value."""
+    is_at_lower_bound = coordinates <= structural.box.lower
     for parameter, is_at_bound in zip(structural.free, is_at_lower_bound, strict=True):
         if is_at_bound and isinstance(parameter.scale, LogScale):
             raise FitError(

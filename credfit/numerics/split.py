@@ -52,6 +52,8 @@ def scale_rows(matrix: DenseOrSparse, weights: Array) -> DenseOrSparse:
     if not sparse.issparse(matrix):
         return matrix * weights[:, None]
     matrix = matrix.tocsr()
+    if not matrix.has_canonical_format:  # scipy may sort the indices in place, so none are shared.
+        matrix = matrix.copy()
     data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 

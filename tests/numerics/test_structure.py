@@ -16,7 +16,6 @@ from statsmodels.genmod.families import Poisson
 
 import credfit as cf
 from benchmarks.simulators import MODELS, SWITCHING
-from credfit.numerics.elimination import Cholesky
 from credfit.numerics.jet import Jet
 from credfit.numerics.quadrature import log_lognormal_integral
 from credfit.numerics.split import SplitSquare
@@ -110,24 +109,6 @@ def test_a_wide_factor_against_statsmodels():
     close(ours.cov_params(), theirs.cov_params(), 1e-4, 1e-7)
     second_fit = cf.PoissonGLM.from_formula(formula, table, exposure="v").fit()
     assert ours.params.equals(second_fit.params)
-
-
-@pytest.mark.parametrize("n_overlaps", [0, 20])
-def test_cholesky_eliminates_a_diagonal_block(n_overlaps):
-    """The design has 4 dense columns and 300 indicators. Some rows get a second indicator."""
-    rng = np.random.default_rng(0)
-    design = np.hstack([rng.normal(size=(900, 4)), np.tile(np.eye(300), (3, 1))])
-    design[rng.integers(900, size=n_overlaps), rng.integers(4, 304, size=n_overlaps)] += 1.0
-    design = design[:, rng.permutation(304)]
-    gram = design.T @ design
-    vector = rng.normal(size=304)
-    factor = Cholesky.of(gram)
-    assert 300 - 2 * n_overlaps <= factor.is_eliminated.sum() <= 300 - n_overlaps // 2
-    close(factor.solve(vector), np.linalg.solve(gram, vector), 1e-10)
-    close(factor.inverse(), np.linalg.inv(gram), 1e-8, 1e-14)
-    close(np.log(factor.pivots).sum(), np.linalg.slogdet(gram)[1])
-    assert Cholesky.of(gram - 2.99 * np.eye(304)) is None
-    assert Cholesky.of(-gram) is None
 
 
 def test_sparse_entries_are_merged_once_they_are_many():

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import credfit as cf
+from credfit.estimation.terms.pearson import PearsonDispersion
 from tests.fixtures.peers.terms_tables import STORED_RESULTS, tables
 from tests.helpers import close
 
@@ -112,10 +113,14 @@ def test_the_allowance_of_aic_for_estimated_variances_is_near_that_of_mgcv(case)
     ],
 )
 def test_at_held_variances_and_dispersion_the_premiums_are_those_of_mgcv(
-    family, model_class, response, columns, also_held
+    family, model_class, response, columns, also_held, monkeypatch
 ):
-    """The standard errors are not compared: mgcv's are from the expected information."""
+    """The standard errors are not compared: mgcv's are from the expected information.
+
+    mgcv was given a dispersion, which here takes the place of Pearson's.
+    """
     expected = STORED[family]
+    monkeypatch.setattr(PearsonDispersion, "update", lambda *_: 1.0)
     model = model_class.from_formula(f"{response} ~ x + (1 | broker) + s(age)", TARIFF, **columns)
     variances = dict(zip(["var(1 | broker)", "var(s(age))"], expected["variances"], strict=True))
     results = model.fit(fixed={"phi": expected["phi"]} | variances | also_held)

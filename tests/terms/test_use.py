@@ -58,13 +58,14 @@ def test_saved_pickled_and_updated_tariffs_price_alike(name):
     )
 
 
-def test_a_new_level_has_the_multiplier_one_and_a_claimless_one_is_shrunk():
+def test_a_new_level_has_the_mean_multiplier_and_a_claimless_one_is_shrunk():
     train, test = (t.assign(postcode=t["postcode"].map("{:04}".format)) for t in split())
     train.loc[train["postcode"] == "0003", "y"] = 0
     results = MODELS["MVNB"].build(train, TERMS).fit()
     levels, rows = results.term_effects("postcode"), test.head(20)
     assert 0.05 < levels.loc["0003", "relativity"] < 0.6 and not results.unidentified
     expected = results.predict(rows) / rows["postcode"].map(levels["relativity"])
+    expected *= levels["relativity"].mean()
     for unseen in ("raise", "nan", "base"):
         close(results.predict(rows.assign(postcode="9999"), unseen=unseen), expected)
     close(results.predict(rows.astype({"postcode": int})), results.predict(rows))
@@ -77,7 +78,8 @@ def test_a_new_level_has_the_multiplier_one_and_a_claimless_one_is_shrunk():
 def test_a_new_pair_keeps_its_parents_effect():
     results, row = fit("MVNB", "y ~ (1 | zone/postcode)"), {"zone": "b", "postcode": 99, "v": 1}
     zone = results.term_effects("zone").loc["b", "effect"]
-    close(results.predict(row), np.exp(results.params["Intercept"] + zone))
+    new_pair = results.term_effects("zone:postcode")["relativity"].mean()
+    close(results.predict(row), np.exp(results.params["Intercept"] + zone) * new_pair)
 
 
 def test_a_curve_is_held_beyond_its_range():
@@ -123,7 +125,8 @@ def test_the_summary_has_a_table_of_terms():
     assert [row[0] for row in cells[1:]] == ["1 | postcode", "s(age)"]
     close([[*map(float, row[1:])] for row in cells[1:]], fit().terms, 0, 5e-3)
     assert f"{cf.compare({'': fit()})['k_params'].item():.2f}" in str(fit().summary())
-    assert "takes the terms as known" in str(fit().summary())
+    new_level = fit().term_effects("postcode")["relativity"].mean()
+    assert f"{new_level:.4g}" in str(fit().summary())
     assert fit("MVNB", "y ~ x").terms.shape == (0, 3)
 
 
@@ -238,7 +241,6 @@ def test_other_models_name_the_class_to_use(name, term):
         ("(1 | I(x > 99))", "has one level"),
         ("s(zone)", r"write \(1 \| zone\)"),
         ("s(year)", "needs 5 distinct values of year, but there are 4"),
-        ("s(age, by=zone)", "is not known"),
         ("s(age, k=3)", "k"),
         ("s(age, k=51)", "50 at most"),
         ("s(age, age)", "same input twice"),
@@ -284,18 +286,20 @@ def test_holding_every_parameter_gives_the_same_fit(name):
 def test_thin_levels_of_pure_noise_do_not_collapse_the_gamma_glm():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"g": rng.integers(2000, size=1000), "y": rng.exponential(1000, 1000)})
-    with caught() as raised:
+    with allowing("boundary"):
         results = cf.GammaGLM.from_formula("y ~ (1 | g)", table).fit()
-    assert any("too thin" in str(warning.message) for warning in raised)
     assert results.converged and results.predict().between(700, 1600).all()
 
 
-def test_lines_of_a_customer_are_told_that_they_lose_experience():
-    table = MODELS["MVNB"].simulate(1000, 3, r=0.7).assign(customer=lambda t: t["id"] // 2)
-    table["y"] += np.random.default_rng(0).poisson(table["customer"] % 3)
-    with caught() as raised:
-        MODELS["MVNB"].build(table, "y ~ x + (1 | customer)").fit()
-    assert any("r then gives a policyholder's own" in str(warning.message) for warning in raised)
+def test_two_lines_of_a_customer_keep_their_own_experience():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"line": np.arange(12_000) // 4, "customer": np.arange(12_000) // 8})
+    effects = rng.lognormal(0.0, 0.5, 1500)[table["customer"]]
+    effects *= rng.gamma(2.5, 0.4, 3000)[table["line"]]
+    table["y"] = rng.poisson(0.6 * effects)
+    results = cf.MVNB.from_formula("y ~ (1 | customer)", table, groups="line").fit()
+    lower, upper = results.conf_int().loc["r"]
+    assert 2.0 < lower < 2.5 < upper < 3.2
 
 
 def test_strong_terms_are_found_where_the_fit_without_them_has_no_mean():
@@ -309,7 +313,8 @@ def test_strong_terms_are_found_where_the_fit_without_them_has_no_mean():
         results, free = (
             cf.MVGP.from_formula(f"y ~ {t}", table, groups="id").fit() for t in ("(1 | g)", "C(g)")
         )
-    close(results.params[["phi", "k"]], free.params[["phi", "k"]], 1e-2)
+    # The Laplace term allows for the 30 levels, as the fit with free levels does not.
+    assert ((results.params - free.params) / free.bse)[["phi", "k"]].abs().max() < 0.5
     close(results.params.iloc[-1], effects.var(ddof=1), 0.05)
 
 

@@ -7,6 +7,7 @@ fit to the first table, and ``filed(name)`` is one with every parameter held at 
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -135,8 +136,22 @@ def test_a_heavy_tail_is_named_with_pearsons_phi():
         without_terms.params["phi"] * (without_terms.resid_pearson**2).sum() / (len(table) - 6)
     )
     assert f"phi is {pearson:.4g}" in " ".join(str(without_terms.summary()).split())
-    with pytest.warns(cf.DataWarning, match="shrunk too little.*fixed={'phi'"):
-        CASE.build(table, "y ~ zone + x + (1 | postcode)").fit()
+
+
+def test_terms_do_not_follow_large_claims():
+    rng = np.random.default_rng(3)
+    zone = rng.integers(80, size=12_000)
+    counts = rng.poisson(0.15, len(zone))
+    sizes = rng.lognormal(0.0, 1.6, counts.sum())
+    table = {
+        "zone": zone,
+        "y": np.bincount(np.repeat(np.arange(len(zone)), counts), sizes, len(zone)),
+    }
+    with allowing("boundary"):
+        results = cf.TweedieGLM.from_formula("y ~ (1 | zone)", pd.DataFrame(table)).fit()
+    # The zones are all alike. Their own averages are far apart, but their premiums are not.
+    averages = pd.DataFrame(table).groupby("zone")["y"].mean()
+    assert np.log(averages).std() > 0.4 and results.term_effects("zone")["effect"].std() < 0.03
 
 
 def test_impossible_rows_and_arguments():

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from credfit.errors import DataError, FitError
+from credfit.errors import CredfitError, DataError, FitError
 from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import TermCoordinates
@@ -129,7 +129,7 @@ def _starting_point(
         subsample = likelihood.on_subsample(stride, x[: likelihood.n_coefficients])
         start = Point.at(subsample, x, coefficients)
         # A subsample may be too small for a term. If all rows are, the fit to them will say so.
-        with suppress(DataError):
+        with suppress(CredfitError):
             if start.derivatives.finite:
                 fit = _prepare(subsample, coordinates, start, family).run(start, is_rough=True)
                 if fit.converged:

@@ -13,15 +13,13 @@ maximise the plain likelihood. The vector x has the ordinary or *fixed* coeffici
 structural parameters, both in the optimiser's coordinates.
 """
 
-import os
 from dataclasses import dataclass, replace
 from itertools import compress
-
-DEBUG = os.environ.get("DEBUG")
 
 import numpy as np
 
 from credfit.errors import DataError, format_items
+from credfit.estimation.solution import refuse_vanishing_dispersion
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import TermCoordinates
 from credfit.estimation.terms.laplace import LaplaceTerm, LaplaceTracker
@@ -47,7 +45,7 @@ _VARIANCE_ACCURACY = 1e-4  # The variances are solved for to this fraction of th
 
 _MAX_HALVINGS = 20  # of one step
 _PATIENCE = 25  # iterations without progress, after which the fit is given up
-_MIN_TRAVEL = 0.01  # of a structural coordinate in that many iterations, to count as progress
+_MIN_TRAVEL = 0.5  # of a structural coordinate in that many iterations, to count as progress
 _ABSOLUTE_ROUNDING = 1e-7  # The error of a log-likelihood is at most this,
 _RELATIVE_ROUNDING = 1e-12  # plus this fraction of its size.
 _MIN_EDF = 1e-6  # A term with fewer degrees of freedom at its starting variance has none.
@@ -259,8 +257,6 @@ class Iteration:
             lengths.append(
                 step.squared_length + structural_step @ structural_step + pearson.last_change**2
             )
-            if DEBUG:
-                print(iteration, lengths[-1], point.x[structural], variances, dispersion)
 
             value = point.derivatives.value
             fit = PenalisedFit(
@@ -283,4 +279,5 @@ class Iteration:
             if moved is None:
                 break
             point = moved
+            refuse_vanishing_dispersion(point.x[structural], likelihood.structural)
         return fit

@@ -45,6 +45,10 @@ def _move(structural: Array, gradient: Array, hessian: Array, box: Box) -> Array
     if not derivatives.finite:  # The step's length is then not finite either, which ends the fit.
         return np.full(len(structural), np.nan)
     step, _ = newton_step(structural, derivatives, box)
+    # Where the objective is nearly linear, that step has been damped by more than it had to be.
+    rises_further = gradient @ step + 1.5 * step @ hessian @ step > 0
+    if rises_further and (2 * np.abs(step) <= box.max_step).all():
+        step = 2 * step
     return box.move(structural, step)
 
 

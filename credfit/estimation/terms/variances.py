@@ -63,7 +63,8 @@ def estimate_variances(model: WorkingModel, start: Array, is_free: Array, tolera
     tolerance. That product is about the squared step in standard errors.
     """
     floor = negligible_variances(model)
-    variances = np.where(is_free, np.maximum(start, floor), start)
+    is_flat = is_free & ~(model.total_information > 0)  # as is a curve with nothing but ties
+    variances = np.where(is_free, np.maximum(start * ~is_flat, floor), start)
     damping = Damping(len(start))  # The average information can be too small.
     for _ in range(_MAX_STEPS):
         mode = Mode(model, variances)
