@@ -334,6 +334,8 @@ class Model:
     ) -> ResultsT:
         """Estimate the parameters by maximum likelihood.
 
+        With credibility terms or smooths, the coefficients maximise a penalised likelihood.
+
         Parameters
         ----------
         fixed : mapping or Series, optional

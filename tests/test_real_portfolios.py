@@ -140,7 +140,7 @@ def test_pearsons_phi_costs_little_where_the_classes_really_differ(data_folder, 
 def test_terms_improve_the_tweedie_glm_on_held_out_belgian_policies(data_folder):
     table = pd.read_csv(data_folder / "bemtpl97.csv.gz")
     train, test = table.query("id % 5 != 1"), table.query("id % 5 == 1")
-    with allowing("beyond the range"):
+    with allowing("boundary"):
         assert held_out_deviances("TweedieGLM", train, test)["terms"] < 0.997
 
 

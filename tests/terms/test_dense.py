@@ -113,6 +113,7 @@ def test_levels_that_movers_tangle_keep_their_mode(monkeypatch):
     model = MODELS["MVNB"].build(table, "y ~ x + (1 | postcode)")
     exact = model.fit()
     monkeypatch.setattr(level_information, "_MAX_TANGLE", 10)
+    monkeypatch.setattr(level_information, "_SMALL_DENSE_PART", 10)
     tangled = model.fit()
     assert tangled._fit.estimates.joint.terms.precision.levels._block.weak_links is not None
     close([tangled.params, tangled.bse], [exact.params, exact.bse], 1e-3)

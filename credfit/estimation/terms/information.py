@@ -19,13 +19,14 @@ from credfit.numerics.jet import Array
 from credfit.numerics.split import scale_rows
 from credfit.numerics.term_derivatives import Border
 
-# Policyholders who move link the levels of a term. A connected set of levels is too dense to
-# factorise quickly if it has more than this many levels, and more than this many cycles of links.
-_MAX_TANGLE = 1_000
+# Policyholders who move link the levels of a term into connected sets. The factorisation of a set
+# has a dense part, whose size is at most about its number of levels, or of cycles among its links.
+_SMALL_DENSE_PART = 50  # Any number of sets with no more than this are quick to factorise.
+_MAX_TANGLE = 1_000  # Larger sets are a tangle if their dense parts add up to more than this.
 
 
 def _is_in_tangle(entries: sparse.coo_array, term_of_level: Array) -> Array:
-    """Return a mask of the entries that link two levels of one term within too dense a set."""
+    """Return a mask of the entries that link two levels of one term within a tangle."""
     is_link = entries.row != entries.col
     is_link &= term_of_level[entries.row] == term_of_level[entries.col]
     if is_link.sum() < _MAX_TANGLE:
@@ -36,7 +37,9 @@ def _is_in_tangle(entries: sparse.coo_array, term_of_level: Array) -> Array:
     n_levels = np.bincount(set_of_level)
     n_links = np.bincount(set_of_level[ends[0]], minlength=n_sets) / 2
     n_cycles = n_links - n_levels + 1
-    is_tangle = np.minimum(n_levels, n_cycles) > _MAX_TANGLE
+    dense_part = np.minimum(n_levels, n_cycles)
+    is_large = dense_part > _SMALL_DENSE_PART
+    is_tangle = is_large & (dense_part[is_large].sum() > _MAX_TANGLE)
     return is_link & is_tangle[set_of_level[entries.row]]
 
 
