@@ -125,6 +125,8 @@ def table_of(kind):
         return portfolio(regions=20_000, movers=0.05)
     if kind == "curved":
         return curved_portfolio()
+    if kind == "rounded":
+        return table_of("curved").round({"log_value": 1, "log_density": 1})
     if kind == "nested":
         return nested_portfolio()
     if kind == "claims":
@@ -231,7 +233,15 @@ CASES = [
         "movers",
     ),
     Case(
-        "terms: four smooths against straight lines",
+        "terms: four smooths against straight lines, no input continuous",
+        four_smooths,
+        "our lines and free regions",
+        frequency(cf.PoissonGLM, STRAIGHT_LINES),
+        4.0,
+        "rounded",
+    ),
+    Case(
+        "terms: four smooths against straight lines, two inputs continuous",
         four_smooths,
         "our lines and free regions",
         frequency(cf.PoissonGLM, STRAIGHT_LINES),

@@ -22,6 +22,7 @@ them in a vector of coefficients, but have sums of their own.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -126,9 +127,8 @@ def _may_be_distant(formula: Formula, judged: Partitions, mixed: _Means) -> bool
     score = actual / actual[0] - expected / expected[0]
     variance = squares / expected[0]
     runs = [part.columns for part in formula.parts[1:] if part.size <= MAX_NARROW_LEVELS]
-    start = formula.width
-    for i in smooths:
-        runs.append(slice(start, start := start + formula.penalised[i].size))
+    ends = formula.width + np.cumsum([0, *(formula.penalised[i].size for i in smooths)])
+    runs += [slice(start, stop) for start, stop in pairwise(ends)]
     numeric = [part.start for part in formula.parts[1:] if not part.categorical]
     variance[numeric] -= (expected[numeric] / expected[0]) ** 2
     steps = np.divide(score**2, variance, out=np.zeros(len(score)), where=variance > 0)
@@ -170,7 +170,8 @@ def _differences(problem: Problem, mixed: Solution, glm: Solution) -> list[_Diff
         if isinstance(curve, SmoothTerm) and is_candidate(curve.factors):
             placed = np.zeros(len(whole))
             placed[columns] = whole[columns]
-            found.append(_Difference(f"The curve {curve.name} is {FAR_FROM_GLM}.", curve.k, placed))
+            text = f"The curve {curve.name} is {FAR_FROM_GLM}."
+            found.append(_Difference(text, curve.n_curves * curve.k, placed))
     return found
 
 
@@ -274,10 +275,14 @@ def driven_coefficient(
     with np.errstate(all="ignore"):  # A term without any difference gives 0 / 0, and no warning.
         # A sample clears most large tables. It can look distant by chance, so all of the
         # policyholders are then looked at, which is still cheaper than the GLM.
-        for every in [stride, 1] if stride > 1 else [1]:
-            judged = problem.rows.map(_first_periods, every)
-            if not _may_be_distant(problem.estimable.formula, judged, mixed):
+        formula = problem.estimable.formula
+        if stride > 1:
+            sampled = problem.rows.map(_first_periods, stride)
+            if not _may_be_distant(formula, sampled, mixed):
                 return None
+        judged = problem.rows.map(_first_periods, 1)
+        if not _may_be_distant(formula, judged, mixed):
+            return None
         try:
             glm = fit_glm()
         except CredfitError:  # There is then nothing to compare with.

@@ -1,11 +1,15 @@
 """This module takes a row's own claims out of the credibility terms that price it in calibration.
 
-The coefficient of a thin level has been drawn towards the claims of its rows, so a premium for one
-of those rows has seen the answer. The policyholder's later rows give it away too, since they share
-its random effect. So a row is priced with the coefficients that the fit would have had without the
-row's *cell*, which is its policyholder's period, and without the policyholder's later cells. The
-earlier cells stay in, as they do when a renewal is priced. Without a time column, and in a GLM, a
-cell is one row, and only that row is taken out.
+Calibration learns from past rows how far to believe the experience factors, and by what to multiply
+all premiums. It needs premiums that are out of sample. A *credibility term* such as (1 | postcode)
+has a shrunken coefficient for each *level* of its factor.
+
+The coefficient of a level with little data has been drawn towards the claims of its rows, so a
+premium for one of those rows has seen the answer. The policyholder's later rows give it away too,
+since they share its random effect. So a row is priced with the coefficients that the fit would have
+had without the row's *cell*, which is its policyholder's period, and without the policyholder's
+later cells. The earlier cells stay in, as they do when a renewal is priced. Without a time column,
+and in a GLM, a cell is one row, and only that row is taken out.
 
 Let s and I be the slope and the information, in the coefficient of the row's level, of the part of
 the log-likelihood that is taken out. One Newton step, with all other coefficients and the variances
@@ -17,13 +21,14 @@ where 1 / influence is the level's penalised information in the fit. The changes
 add. The expected claims of the row's experience contain the same coefficients, and change too.
 
 A premium at the coefficient's mode falls short of its posterior mean by the fraction v P'' / (2 P),
-where v is the coefficient's posterior variance and P the premium as a function of it. That
-*shortfall* is larger with less data, and calibration would pass it on to the renewals in their
-level. So each premium is raised until it has only the shortfall of its policyholder's renewal.
+if that posterior is normal with the variance v, and P is the premium as a function of the
+coefficient. That *shortfall* is as a rule larger with less data, and calibration would charge the
+renewals for it. So each premium is adjusted to have the shortfall of its policyholder's renewal.
 
 The part that is taken out is a sum of the log-likelihoods of cells, each given its experience. It
 is differentiated by central differences, so that one routine serves every family and effect, the
-drifting one included. The table's rows stand for the policyholder's whole history.
+drifting one included, and a GLM's constant effect. The table's rows stand for the policyholder's
+whole history.
 
 A `MixedRating` has a model's family and random effect. `Quotes` are the table's rows as arrays.
 A row's *experience* is the sufficient statistics of its policyholder's earlier or other cells. An
@@ -114,14 +119,14 @@ class _Panel:
     ----------
     kernels
         The result of `_kernel_of_rows` at each of the `_SHIFTS` of the linear predictor.
-    is_fitted
+    has_fitted_row
         Whether each cell has a row that the terms were fitted on.
     """
 
     rating: MixedRating
     cells: PeriodCells
     kernels: list[Array]
-    is_fitted: Array
+    has_fitted_row: Array
 
     def shift_levels(self, level: Array) -> _CellsByLevel:
         """Shift the coefficient of each level of one term in turn, given each row's ``level``."""
@@ -149,7 +154,7 @@ class _Panel:
             change_in_pair = _sum_columns(pair_of_row, own_change, n_pairs)[:, pair_of_row]
             experience = unshifted_experience + (change_in_pair - own_change)
             log_likelihood = _log_likelihood_given(self.rating, kernel, experience)
-            taken_out.append(self.is_fitted * log_likelihood)
+            taken_out.append(self.has_fitted_row * log_likelihood)
             experiences.append(experience)
             renewals.append(experience + kernel[1:])
         row = self.cells.cell  # Each row is a cell.
@@ -185,7 +190,7 @@ class _Panel:
             experience = self.rating.experience_before_each_period(
                 pair, cells.period[cell], sums[1:], no_experience
             )
-            own = self.is_fitted[cell] * _log_likelihood_given(self.rating, sums, experience)
+            own = self.has_fitted_row[cell] * _log_likelihood_given(self.rating, sums, experience)
             later = sums_before(pair[::-1], own[::-1])[::-1]
             taken_out.append(own + later)
             experiences.append(experience)
@@ -262,6 +267,7 @@ def leave_out_own_claims(
 
     ``y``, ``design`` and the mask ``is_fitted`` of the rows that the terms were fitted on cover the
     whole table, as the quotes do. A row for which no fitted row is taken out stays as it is.
+    The fit must have a credibility term whose variance is above zero.
     """
     assert quotes.experience is not None
     rows = cells.rows
@@ -275,8 +281,9 @@ def leave_out_own_claims(
     for position in rating.fit.influential_terms:
         shifted = panel.shift_levels(design.bases[position].codes[rows])
         steps, posterior_variance = _newton_steps(rating.fit, position, shifted)
-        shortfall = _extra_shortfall(rating, position, shifted, posterior_variance)
-        predictor[rows] += (steps + panel.is_fitted[shifted.cell] * shortfall)[shifted.of_row]
+        extra_shortfall = _extra_shortfall(rating, position, shifted, posterior_variance)
+        extra_shortfall *= panel.has_fitted_row[shifted.cell]
+        predictor[rows] += (steps + extra_shortfall)[shifted.of_row]
         terms.append((shifted, steps))
 
     claims, sums = quotes.experience

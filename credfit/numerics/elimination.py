@@ -9,7 +9,10 @@ information matrix a large diagonal block D. With its columns put first, the mat
 One *round* eliminates that block, and leaves the Schur complement A - B' D^-1 B. In a sparse matrix
 the rounds go on, each with a new set of columns that have few neighbours and no entries among
 themselves. This is the multiple minimum degree method (Liu 1985). When another round would save no
-time, the *remainder* is factorised as a dense matrix. Every result is exact.
+time, the *remainder* is factorised as a dense matrix. No entry is dropped on the way.
+
+The solver is for information matrices, which are positive definite or nearly so. It does not choose
+its pivots by their size, and does not detect aliased columns: `credfit.numerics.rank` does that.
 """
 
 from dataclasses import dataclass
@@ -31,12 +34,12 @@ _MAX_NEW_ENTRIES = 100_000_000  # that one round may create, to bound the memory
 _COST_OF_ROUND = 5_000_000
 _COST_OF_ENTRY = 1_000
 _MIN_EIGENVALUE = 1e-10  # in size, of a matrix with a unit diagonal; this keeps its inverse finite
-_GOLDEN_RATIO = 0.6180339887498949  # The fractional parts of its multiples are evenly scattered.
+_GOLDEN_RATIO = 1.618033988749895  # The fractional parts of its multiples are evenly scattered.
 
 
-def submatrix(square: Array, kept: Array) -> Array:
+def submatrix(square: Array, is_kept: Array) -> Array:
     """Select the rows and columns in a boolean mask. If that is all of them, nothing is copied."""
-    return square if kept.all() else square[kept].compress(kept, axis=1)
+    return square if is_kept.all() else square[is_kept].compress(is_kept, axis=1)
 
 
 @dataclass(frozen=True)
@@ -68,21 +71,21 @@ def _diagonal_block_of_dense(matrix: Array) -> Array:
 
 
 def _diagonal_block_of_sparse(matrix: sparse.csr_array) -> Array:
-    """Return a mask of the columns that have fewer entries than each of their neighbours.
+    """Return a mask of the columns that have the fewest entries among their neighbours.
 
-    Two columns are neighbours if the entry between them is not zero. The mask is empty if
-    eliminating the columns would take more time than it saves, or too much memory.
+    Two columns are neighbours if an entry between them is stored. Nothing is chosen if eliminating
+    the columns would take more time than it saves or too much memory, or if the diagonal has a
+    zero, which a penalised information never has.
     """
     size = matrix.shape[0]
     n_entries = np.diff(matrix.indptr)
-    is_chosen = matrix.diagonal() != 0
-    if not is_chosen.all():
+    if not matrix.diagonal().all():
         return np.zeros(size, dtype=bool)
     # Ties are broken in a scattered order. In the columns' own order, a chain of neighbours would
     # lose only one column in each round.
-    rank = n_entries + np.arange(size) * _GOLDEN_RATIO % 1.0
-    is_chosen = rank == np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1])
-    saving = is_chosen.sum() * float(size) ** 2
+    priority = n_entries + np.arange(size) * _GOLDEN_RATIO % 1.0
+    is_chosen = priority == np.minimum.reduceat(priority[matrix.indices], matrix.indptr[:-1])
+    saving = is_chosen.sum() * float(size) ** 2  # in dense multiplications
     n_new_entries = min(np.square(n_entries[is_chosen], dtype=float).sum(), float(size) ** 2)
     is_worthwhile = saving > _COST_OF_ROUND + _COST_OF_ENTRY * matrix.nnz
     return is_chosen & is_worthwhile & (n_new_entries < _MAX_NEW_ENTRIES)
@@ -171,8 +174,9 @@ class _DenseRemainder:
 class SymmetricSolver:
     """The factorisation of a symmetric matrix M, given as a numpy array or a scipy sparse array.
 
-    A matrix that is not positive definite is factorised too. If it is singular, its smallest
-    eigenvalues are raised a little.
+    A matrix that is not positive definite is factorised too, so that a search can go on from a
+    poor point. Eigenvalues of its remainder that are nearly zero are then made slightly positive.
+    A caller that needs a true inverse checks `is_positive_definite`.
     """
 
     def __init__(self, matrix: DenseOrSparse) -> None:
@@ -237,7 +241,7 @@ class SymmetricSolver:
 
     def inverse(self) -> Array:
         """Return M^-1 as a dense array."""
-        return self.solve(np.eye(self.size)) if self._rounds else self._remainder.inverse
+        return self.solve(np.eye(self.size)) if self._rounds else self._remainder.inverse.copy()
 
     def inverse_quadratic_forms(self, rows: sparse.csr_array) -> Array:
         """Return z' M^-1 z for each row z of a sparse matrix, without forming M^-1."""

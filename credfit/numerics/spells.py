@@ -112,9 +112,9 @@ class PooledDesign:
 
     def transposed_dot(self, vector: Array | float) -> Array:
         """Return X' vector."""
-        (by_spell,) = self._sums_by_spell(vector, self.dense[:1])
-        contiguous_vector = self._rows_to_spells.data
-        return np.concatenate([self.dense @ contiguous_vector, self.sums_by_level(by_spell)])
+        by_row = np.ascontiguousarray(np.broadcast_to(vector, len(self)), dtype=float)
+        (by_spell,) = self._sums_by_spell(by_row, self.dense[:1])
+        return np.concatenate([self.dense @ by_row, self.sums_by_level(by_spell)])
 
     def split_gram(self, weights: Array | float) -> SplitSquare:
         """Return X' diag(weights) X."""

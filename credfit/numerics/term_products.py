@@ -60,9 +60,9 @@ class _WeightedTerm:
         self.basis = basis
         self._weights = weights
         # This is a smooth's row for each cell, and None for a credibility term.
-        self._splines = basis.matrix
+        self.splines = basis.matrix
         if basis.is_smooth and basis.size <= _MAX_DENSE_SPLINES:
-            self._splines = basis.matrix.toarray()
+            self.splines = basis.matrix.toarray()
 
     @property
     def cells(self) -> int:
@@ -74,9 +74,9 @@ class _WeightedTerm:
 
     def cells_to_columns(self, sums_by_cell: DenseOrSparse) -> DenseOrSparse:
         """Return Z_j' V, given the sums of the rows of V within each cell."""
-        if self._splines is None:
+        if self.splines is None:
             return self.basis.cells_to_columns(sums_by_cell)
-        return self._splines.T @ sums_by_cell
+        return self.splines.T @ sums_by_cell
 
     @cached_property
     def _weighted_splines(self) -> DenseOrSparse:
@@ -84,35 +84,35 @@ class _WeightedTerm:
         weight_by_cell = self._weights
         if not self.basis.has_cell_per_row:
             weight_by_cell = np.bincount(self.codes, self._weights, self.cells)
-        return scale_rows(self._splines, weight_by_cell)
+        return scale_rows(self.splines, weight_by_cell)
 
     def transposed_dot(self, vectors: Array) -> Array:
         """Return Z_j' V without the weights, where ``vectors`` has the columns of V as its rows."""
         if self.basis.has_cell_per_row:
-            return (vectors @ self._splines).T
+            return (vectors @ self.splines).T
         by_cell = [np.bincount(self.codes, vector, self.cells) for vector in vectors]
         return self.cells_to_columns(np.column_stack(by_cell))
 
-    def _cross_with_cells(self, other: "_WeightedTerm | CodedFactors", weights: Array) -> Array:
+    def cross_with_cells(self, other: "_WeightedTerm | CodedFactors", weights: Array) -> Array:
         """Return Y' diag(weights) Z_j, where Y is a matrix that is stored by cell."""
         if self.basis.has_cell_per_row:
             entries = weights, other.codes, np.arange(len(weights) + 1)
-            by_cell = sparse.csc_array(entries, (other.cells, len(weights))) @ self._splines
+            by_cell = sparse.csc_array(entries, (other.cells, len(weights))) @ self.splines
         else:
             by_cell = self.cells_to_columns(_cross_table(other, self, weights).T).T
         return to_array(other.cells_to_columns(by_cell))
 
     def cross_with_factors(self, factors: CodedFactors) -> Array:
         """Return Z_j' W Y, where Y is the indicators of some ordinary factors."""
-        return self._cross_with_cells(factors, factors.times_values(self._weights)).T
+        return self.cross_with_cells(factors, factors.times_values(self._weights)).T
 
     def cross(self, smooth: "_WeightedTerm") -> Array:
         """Return Z_j' W Z_k, where the other term k is a smooth."""
         if smooth is self or (self.basis.has_cell_per_row and smooth.basis.has_cell_per_row):
-            return _transposed_product(self._weighted_splines, smooth._splines)
+            return _transposed_product(self._weighted_splines, smooth.splines)
         if smooth.basis.has_cell_per_row:
-            return smooth._cross_with_cells(self, self._weights)
-        return self._cross_with_cells(smooth, self._weights).T
+            return smooth.cross_with_cells(self, self._weights)
+        return self.cross_with_cells(smooth, self._weights).T
 
 
 def _among_levels(bases: list[Basis], weights: Array) -> sparse.csr_array:

@@ -6,8 +6,8 @@ integrated out: the information in x is a Schur complement of the penalised info
 structural parameters also get the curvature of the Laplace term, and lose the information that they
 share with the variances.
 
-A `PenalisedFit` is the end of the iteration. Its ``mode`` is the solution of its last working model,
-whose log-likelihood is the plain one divided by ``fit.dispersion``.
+A `PenalisedFit` is the end of the iteration. Its ``mode`` is the solution of its last working
+model, whose log-likelihood is the plain one divided by ``fit.pearson_ratio``.
 """
 
 from dataclasses import replace
@@ -56,7 +56,7 @@ def _meat(likelihood: SummedLikelihood, fit: PenalisedFit, terms: ConditionalTer
     of_scores = outer_products.hessian + mixed + mixed.T
     of_scores += sensitivity.T @ border.hessian_dot(sensitivity)
     of_penalty = terms.sensitivity[fit.mode.model.coordinates.is_penalised]
-    return correction * of_scores / fit.dispersion**2 + of_penalty.T @ of_penalty
+    return correction * of_scores / fit.pearson_ratio**2 + of_penalty.T @ of_penalty
 
 
 def variance_slopes(fit: PenalisedFit, uncertainty: VarianceUncertainty) -> tuple[Array, Array]:
@@ -84,12 +84,12 @@ def solution_in_x(
     laplace_hessian[structural, structural] = fit.laplace.hessian
     laplace_hessian[structural, structural] += variance_slopes(fit, uncertainty)[1]
     hessian += laplace_hessian
-    gradient = model.derivatives.gradient * fit.dispersion
+    gradient = model.derivatives.gradient * fit.pearson_ratio
     gradient[structural] += fit.laplace.gradient
 
     # A GLM's structural parameters maximise the plain likelihood, so the division is undone there.
     factors = np.ones(len(hessian))
-    factors[structural] = np.sqrt(fit.dispersion)
+    factors[structural] = np.sqrt(fit.pearson_ratio)
     undo_division = np.outer(factors, factors)
     meat = _meat(likelihood, fit, terms)
     if meat is not None:
@@ -108,7 +108,7 @@ def solution_in_x(
 
 
 def _has_error(likelihood: SummedLikelihood, solution: Solution) -> Array:
-    """Return a mask of the free structural parameters that are identified and inside their range."""
+    """Return a mask of the free structural parameters that are identified and off any bound."""
     names = [parameter.name for parameter in likelihood.structural.free]
     return ~np.isin(names, solution.boundary + solution.unidentified)
 

@@ -68,7 +68,7 @@ def _credibility_estimates(fit: PenalisedFit, j: int, totals: TermTotals) -> Ter
         exposure=totals.exposure,
         claims=totals.claims,
         new_level_effect=float(special.logsumexp(coefficients) - np.log(len(levels))),
-        influence=variance / (1.0 + variance * information) / fit.dispersion,
+        influence=variance / (1.0 + variance * information) / fit.pearson_ratio,
     )
 
 
@@ -96,7 +96,7 @@ def _smooth_estimates(fit: PenalisedFit, j: int, totals: TermTotals) -> TermEsti
 def _dispersion_note(fit: PenalisedFit) -> Note:
     text = (
         "The terms and the standard errors of the coefficients are found under Pearson's "
-        f"dispersion, which is {fit.dispersion:.3g} times phi. It is taken from leave-one-out "
+        f"dispersion, which is {fit.pearson_ratio:.3g} times phi. It is taken from leave-one-out "
         "residuals, so that the terms do not follow single large claims."
     )
     return text, None
@@ -115,7 +115,7 @@ def solution_with_terms(
         solution = likelihood.solution(likelihood.maximize(fit.x, TOLERANCE))
     else:
         solution = solution_in_x(likelihood, fit, uncertainty)
-        if fit.dispersion != 1.0:
+        if fit.pearson_ratio != 1.0:
             solution.notes.append(_dispersion_note(fit))
 
     estimates = []

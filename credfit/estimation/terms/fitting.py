@@ -2,7 +2,8 @@
 
 `fit_terms` sets up the terms' coordinates, finds starting values, runs the `Iteration`, and builds
 the `Solution`. The vector x has the ordinary or *fixed* coefficients, and then the structural
-parameters. A smooth consists of one or more curves, each with a *straight* part that has no penalty.
+parameters. A smooth consists of one or more curves, each with a *straight* part that has no
+penalty.
 """
 
 from collections.abc import Callable

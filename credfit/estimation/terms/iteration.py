@@ -1,16 +1,21 @@
 """The iteration that estimates a model with penalised terms (credibility terms and smooths).
 
-The estimate is the fixed point of three conditions:
+The log-likelihood has the policyholder's effect integrated out already. The estimate meets three
+conditions at once:
 
-1. the coefficients maximise the penalised log-likelihood;
-2. the terms' variances maximise the restricted likelihood of the working model, which is the
-   quadratic approximation of the log-likelihood at those coefficients (Schall 1991);
-3. the *structural* parameters, such as the variance of the policyholder's effect, maximise the
-   Laplace approximation of the likelihood with the terms integrated out.
+1. The ordinary coefficients and those of the terms maximise the penalised log-likelihood.
+2. The terms' variances maximise the restricted likelihood of the *working model*, which is the
+   quadratic approximation of the log-likelihood at those coefficients (Schall 1991).
+3. The *structural* parameters, such as the variance of the policyholder's effect, maximise the
+   Laplace approximation of the likelihood with the penalised terms integrated out too.
 
-A gamma or Tweedie GLM meets the first two under Pearson's dispersion. Its own dispersion and power
-maximise the plain likelihood. The vector x has the ordinary or *fixed* coefficients, and then the
-structural parameters, both in the optimiser's coordinates.
+A gamma or Tweedie GLM meets the first two with its log-likelihood divided by the *Pearson ratio*,
+which is Pearson's dispersion over the likelihood's. Its structural parameters, the dispersion and
+the power, maximise the plain likelihood. In any other model that ratio is 1.
+
+The vector x has the ordinary coefficients, and then the structural parameters. Those are on scales
+such as the logarithm, and a ``box`` has their bounds. Here ``coefficients`` are always the terms'.
+A `Mode` is a working model together with its penalised maximum at some variances.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +30,7 @@ from credfit.estimation.terms.coordinates import TermCoordinates
 from credfit.estimation.terms.laplace import LaplaceTerm, LaplaceTracker
 from credfit.estimation.terms.monotone import estimate_with_shapes
 from credfit.estimation.terms.pearson import PearsonDispersion
+from credfit.estimation.terms.progress import Progress
 from credfit.estimation.terms.step import Step, foresee_variances, take_step
 from credfit.estimation.terms.variances import starting_variances
 from credfit.estimation.terms.working_model import Mode, WorkingModel
@@ -35,17 +41,7 @@ from credfit.numerics.jet import Array
 from credfit.numerics.newton import Derivatives
 from credfit.numerics.term_derivatives import Border
 
-# These are squared lengths of a step, in standard errors.
-_TOLERANCE = 1e-7  # of the error that remains after the last step
-_MAX_LAST_STEP = 1e-5  # The standard errors are those from before the last step.
-_ROUGH_LAST_STEP = 30.0  # Such a step leaves less error than a subsample has anyway.
-_NEAR_CONVERGENCE = 1e-2  # of the step before it, so that the variances were solved for accurately
-_FIRST_STEP = 1e4  # is assumed before there has been a step
-_VARIANCE_ACCURACY = 1e-4  # The variances are solved for to this fraction of the last such length.
-
-_MAX_HALVINGS = 20  # of one step
-_PATIENCE = 25  # iterations without progress, after which the fit is given up
-_MIN_TRAVEL = 0.5  # of a structural coordinate in that many iterations, to count as progress
+_MAX_TRIALS = 20  # of one step, each half as long as the one before
 _ABSOLUTE_ROUNDING = 1e-7  # The error of a log-likelihood is at most this,
 _RELATIVE_ROUNDING = 1e-12  # plus this fraction of its size.
 _MIN_EDF = 1e-6  # A term with fewer degrees of freedom at its starting variance has none.
@@ -64,13 +60,14 @@ class Point:
         """Evaluate the likelihood, which takes one pass over the rows."""
         likelihood.problem.options.tick()  # This advances the progress bar.
         derivatives = likelihood.derivatives(x, terms=coefficients)
-        if likelihood.problem.penalty is not None:  # A subsample has a weak ridge penalty.
+        # A fit to a subsample, for starting values, has a weak ridge on the ordinary coefficients.
+        if likelihood.problem.penalty is not None:
             derivatives += likelihood.problem.penalty.derivatives(x)
         return cls(x, coefficients, derivatives)
 
     @property
     def border(self) -> Border:
-        """The derivatives in the terms' coefficients."""
+        """The gradient in the terms' coefficients, and their rows of the Hessian."""
         assert self.derivatives.border is not None
         return self.derivatives.border
 
@@ -88,13 +85,14 @@ class PenalisedFit:
     mode
         The last working model, solved at the estimated variances.
     laplace
-        The derivatives of the Laplace term, which are zero in a GLM.
-    dispersion
+        The derivatives of what the Laplace approximation adds to the penalised log-likelihood. They
+        are zero in a GLM.
+    pearson_ratio
         The number by which the working model has divided the log-likelihood.
     is_free
         A mask of the terms whose variance was estimated.
     iterations, converged
-        The number of steps, and whether they reached the fixed point.
+        The number of steps without a last, tiny one, and whether they met the three conditions.
     """
 
     x: Array
@@ -102,51 +100,23 @@ class PenalisedFit:
     log_likelihood: float
     mode: Mode
     laplace: LaplaceTerm
-    dispersion: float
+    pearson_ratio: float
     is_free: Array
     iterations: int
     converged: bool = False
 
 
-def _divide(derivatives: Derivatives, dispersion: float) -> Derivatives:
-    """Return the derivatives of the log-likelihood divided by a dispersion."""
-    if dispersion == 1.0:
+def _divide(derivatives: Derivatives, pearson_ratio: float) -> Derivatives:
+    """Return the derivatives of the log-likelihood divided by the Pearson ratio."""
+    if pearson_ratio == 1.0:
         return derivatives
     assert derivatives.border is not None
     return Derivatives(
-        derivatives.value / dispersion,
-        derivatives.gradient / dispersion,
-        derivatives.hessian / dispersion,
-        derivatives.border.scaled(1.0 / dispersion),
+        derivatives.value / pearson_ratio,
+        derivatives.gradient / pearson_ratio,
+        derivatives.hessian / pearson_ratio,
+        derivatives.border.scaled(1.0 / pearson_ratio),
     )
-
-
-def _is_last_step(lengths: list[float], is_rough: bool) -> bool:
-    """Say whether the error after the latest step is negligible, given all squared lengths so far.
-
-    The next step would be shorter than the latest by about as much as that is than the one before.
-    """
-    previous, latest = lengths[-2:]
-    if is_rough:
-        return latest < _ROUGH_LAST_STEP
-    is_short = latest < _MAX_LAST_STEP and previous < _NEAR_CONVERGENCE
-    return is_short and latest**2 <= _TOLERANCE * max(previous, latest)
-
-
-def _has_stalled(lengths: list[float], structural_path: list[Array]) -> bool:
-    """Say whether the latest step is not finite, or the iteration has long made no progress.
-
-    Progress is either that the steps get shorter, or that a structural parameter travels on, as one
-    does on the way to the end of its range. ``structural_path`` has their values so far.
-    """
-    if not np.isfinite(lengths[-1]):
-        return True
-    earlier, recent = lengths[1:-_PATIENCE], lengths[-_PATIENCE:]
-    if not earlier or min(recent) < min(earlier) / 2:
-        return False
-    moves = np.diff(structural_path[-_PATIENCE:], axis=0)
-    is_travelling = np.abs(moves.sum(axis=0)) > np.abs(moves).sum(axis=0) / 2 + _MIN_TRAVEL
-    return not is_travelling.any()
 
 
 @dataclass(frozen=True)
@@ -170,16 +140,16 @@ class Iteration:
     has_laplace_term: bool = False
     pearson_family: Family | None = None
 
-    def _working_model(self, point: Point, dispersion: float) -> WorkingModel:
-        derivatives = _divide(point.derivatives, dispersion)
+    def _working_model(self, point: Point, pearson_ratio: float) -> WorkingModel:
+        derivatives = _divide(point.derivatives, pearson_ratio)
         n_fixed = self.likelihood.n_coefficients
         return WorkingModel(derivatives, point.coefficients, n_fixed, self.coordinates)
 
-    def _starting_variances(self, point: Point, dispersion: float) -> tuple[Array, Array]:
+    def _starting_variances(self, point: Point, pearson_ratio: float) -> tuple[Array, Array]:
         """Return the variances to start from, and a mask of those that are not held."""
         problem = self.likelihood.problem
         terms = problem.estimable.formula.penalised
-        model = self._working_model(point, dispersion)
+        model = self._working_model(point, pearson_ratio)
         variances = starting_variances(model)
         is_idle = Mode(model, variances).edf < _MIN_EDF
         if is_idle.any():
@@ -193,21 +163,21 @@ class Iteration:
         return np.where(is_free, variances, held), is_free
 
     def _halve_step(
-        self, point: Point, step: Step, fraction: float, dispersion: float
+        self, point: Point, step: Step, fraction: float, pearson_ratio: float
     ) -> Point | None:
         """Take this fraction of the step, or the first of its halves that does well enough.
 
         The log-likelihood may fall short of the quadratic approximation by half the step's squared
-        length. For a plain Newton step, that means that the objective has not fallen.
+        length. For a whole Newton step, that means that the objective has not fallen.
         """
-        value = point.derivatives.value / dispersion
+        value = point.derivatives.value / pearson_ratio
         rounding = _ABSOLUTE_ROUNDING + _RELATIVE_ROUNDING * abs(value)
-        for _ in range(_MAX_HALVINGS):
+        for _ in range(_MAX_TRIALS):
             # Measuring from the step's end leaves a whole step exactly on any bound that it meets.
             x = step.x + (1.0 - fraction) * (point.x - step.x)
             coefficients = fraction * step.coefficients + (1.0 - fraction) * point.coefficients
             trial = Point.at(self.likelihood, x, coefficients)
-            shortfall = step.gain(fraction) - (trial.derivatives.value / dispersion - value)
+            shortfall = step.gain(fraction) - (trial.derivatives.value / pearson_ratio - value)
             allowed_shortfall = fraction * step.squared_length / 2 + rounding
             if trial.derivatives.finite and shortfall < allowed_shortfall:
                 return trial
@@ -223,6 +193,7 @@ class Iteration:
         laplace = LaplaceTerm.zero(len(structural), len(is_free))
         if self.has_laplace_term and len(structural) and mode.variances.any():
             laplace = tracker.derivatives(point.x, mode, is_near_end)
+            # The variances move now to where the step in the structural parameters will put them.
             mode, laplace = foresee_variances(mode, laplace, structural, box, is_free)
         return mode, laplace, take_step(mode, laplace, point.x, box)
 
@@ -235,49 +206,45 @@ class Iteration:
         maxiter = likelihood.problem.options.maxiter
         structural = slice(likelihood.n_coefficients, None)
         pearson = PearsonDispersion(likelihood, self.coordinates, self.pearson_family)
+        # The terms have not been fitted yet, so the first residuals are ordinary ones.
         no_variances = np.zeros(self.coordinates.n_terms)
-        dispersion = pearson.update(point.x, point.coefficients, point.border, no_variances)
-        variances, is_free = self._starting_variances(point, dispersion)
+        ratio = pearson.update(point.x, point.coefficients, point.border, no_variances)
+        variances, is_free = self._starting_variances(point, ratio)
         tracker = LaplaceTracker(likelihood)
-        # The three conditions feed back on one another, so their updates can swing to and fro.
-        step_damping = Damping(len(point.x[structural]) if self.has_laplace_term else 0)
-        lengths = [_FIRST_STEP]
-        structural_path = []
-        for iteration in range(maxiter + 1):
-            if iteration:
-                dispersion = pearson.update(point.x, point.coefficients, point.border, variances)
-            model = self._working_model(point, dispersion)
-            accuracy = max(_VARIANCE_ACCURACY * lengths[-1], _TOLERANCE / 10)
-            mode = estimate_with_shapes(model, variances, is_free, accuracy)
-            is_near_end = lengths[-1] < _NEAR_CONVERGENCE
-            mode, laplace, step = self._propose(point, mode, is_free, tracker, is_near_end)
+        progress = Progress(is_rough)
+        # The Laplace approximation feeds back on the variances, so its steps can swing to and fro.
+        damping = Damping(len(point.x[structural]))
+
+        for n_steps in range(maxiter + 1):
+            model = self._working_model(point, ratio)
+            mode = estimate_with_shapes(model, variances, is_free, progress.variance_tolerance)
+            mode, laplace, step = self._propose(point, mode, is_free, tracker, progress.is_near_end)
             variances = mode.variances
-            structural_path.append(point.x[structural])
             structural_step = (step.x - point.x)[structural]
-            lengths.append(
-                step.squared_length + structural_step @ structural_step + pearson.last_change**2
-            )
+            size = step.squared_length + structural_step @ structural_step + pearson.last_change**2
+            progress.record(size, point.x[structural])
 
             value = point.derivatives.value
             fit = PenalisedFit(
-                point.x, point.coefficients, value, mode, laplace, dispersion, is_free, iteration
+                point.x, point.coefficients, value, mode, laplace, ratio, is_free, n_steps
             )
-            if _is_last_step(lengths, is_rough):  # It is taken without another pass over the rows.
+            if progress.has_converged:  # The last step is taken without a pass over the rows.
                 return replace(
                     fit,
                     x=step.x,
                     coefficients=step.coefficients,
-                    log_likelihood=value + dispersion * step.gain(),
+                    log_likelihood=value + ratio * step.gain(),
                     converged=True,
                 )
-            if iteration == maxiter or _has_stalled(lengths, structural_path):
+            if n_steps == maxiter or progress.has_stalled:
                 break
             fraction = 1.0
             if self.has_laplace_term:
-                fraction = step_damping.factors(structural_step).min(initial=1.0)
-            moved = self._halve_step(point, step, fraction, dispersion)
+                fraction = damping.factors(structural_step).min(initial=1.0)
+            moved = self._halve_step(point, step, fraction, ratio)
             if moved is None:
                 break
             point = moved
             refuse_vanishing_dispersion(point.x[structural], likelihood.structural)
+            ratio = pearson.update(point.x, point.coefficients, point.border, variances)
         return fit

@@ -6,11 +6,20 @@ log-likelihood plus the *Laplace term*,
 
     -log det(H) / 2,
 
-where H is the penalised information in the terms' penalised coordinates. Without it the terms would
-count as known, and levels with few policyholders each would take over those policyholders' effects.
+where H is the penalised information in the coefficients of the credibility terms and smooths, each
+divided by its prior standard deviation. The ordinary coefficients and the smooths' straight parts
+have no prior, so they are maximised over and are no part of H. Without the Laplace term the other
+coefficients would count as known too. A level with few policyholders would then absorb their own
+effects, and the variance of those effects would come out too low.
 
-The term's derivatives involve third and fourth derivatives of the log-likelihood. They are taken by
-finite differences, each of which costs a pass over the rows.
+The derivatives of the Laplace term involve third and fourth derivatives of the log-likelihood. They
+are taken by finite differences, each of which costs a pass over the rows. The coefficients follow
+their mode along a straight line. That makes the gradient exact. The second derivatives leave out
+that the mode's path is bent, and that it moves with the variances of the penalised terms.
+
+The vector x has the ordinary coefficients, and then the structural parameters on scales such as the
+logarithm. There must be at least one of those. A `Mode` has the penalised maximum of a quadratic
+approximation of the log-likelihood, and each penalised term's effective degrees of freedom (edf).
 """
 
 from dataclasses import dataclass, replace
@@ -24,10 +33,10 @@ from credfit.estimation.terms.working_model import Mode
 from credfit.numerics.bordered import BorderedMatrix
 from credfit.numerics.jet import Array
 
-# The step of the differences, in a parameter's coordinate, which is mostly a logarithm. A second
-# difference has a relative error of about this size, and rounding adds 1e-16 over its square.
+# The step of the differences in a structural parameter. A second difference is off by about this
+# fraction, plus the rounding error of the log determinant over the square of the step.
 _STEP = 1e-3
-_MAX_CURVATURE_ERROR = 5e-3  # as a fraction, from keeping the Laplace term's second derivatives
+_MAX_STALENESS = 5e-3  # of second derivatives that are kept, as a fraction of the curvature
 _MAX_AGE = 2  # iterations for which they are kept in any case, early in the fit
 _NO_FIXED_COEFFICIENTS = np.zeros((0, 0))
 
@@ -66,6 +75,7 @@ class _LaplaceDifferences:
         # The differences are one-sided, so that a parameter may lie on a bound of its range.
         has_room_above = x[model.n_fixed :] + 2 * _STEP < likelihood.structural.box.upper
         self._steps = np.where(has_room_above, _STEP, -_STEP)
+        # At x itself, the block of H for the credibility terms' levels is factorised already.
         information = Information(
             _NO_FIXED_COEFFICIENTS, model.border, model.coordinates, model.information.levels
         )
@@ -77,14 +87,16 @@ class _LaplaceDifferences:
     def _factorise(self, structural_change: Array) -> BorderedMatrix:
         """Return H after this change of the structural parameters, which moves the mode too."""
         mode, model = self._mode, self._mode.model
-        fixed_change, change = mode.unscale(mode.structural_sensitivity @ structural_change)
-        x = self._x + np.r_[fixed_change, structural_change]
+        ordinary_change, change_of_terms = mode.unscale(
+            mode.structural_sensitivity @ structural_change
+        )
+        x = self._x + np.r_[ordinary_change, structural_change]
         self._likelihood.problem.options.tick()  # This advances the progress bar.
-        border = self._likelihood.term_derivatives(x, model.coefficients + change)
+        border = self._likelihood.term_derivatives(x, model.coefficients + change_of_terms)
         information = Information(_NO_FIXED_COEFFICIENTS, border, model.coordinates)
         return information.factorise(mode.variances, holds_straight_parts=True)
 
-    def _change(self, matrix: BorderedMatrix) -> float:
+    def _rise(self, matrix: BorderedMatrix) -> float:
         """Return the Laplace term of this H, less that at x."""
         return (self._at_x.log_determinant - matrix.log_determinant) / 2
 
@@ -94,19 +106,19 @@ class _LaplaceDifferences:
 
     def with_new_gradient(self, earlier: LaplaceTerm) -> LaplaceTerm:
         """Return the gradient at x, together with second derivatives from an earlier point."""
-        changes = np.array([self._change(matrix) for matrix in self._one_step_away])
-        gradient = changes / self._steps - self._steps * np.diag(earlier.hessian) / 2
+        rises = np.array([self._rise(matrix) for matrix in self._one_step_away])
+        gradient = rises / self._steps - self._steps * np.diag(earlier.hessian) / 2
         return replace(earlier, gradient=gradient)
 
     def derivatives(self) -> LaplaceTerm:
         """Return all the derivatives at x."""
         steps = self._steps
         moves = np.diag(steps)
-        changes = [self._change(matrix) for matrix in self._one_step_away]
+        rises = [self._rise(matrix) for matrix in self._one_step_away]
         hessian = np.empty((len(steps), len(steps)))
         for i, j in combinations_with_replacement(range(len(steps)), 2):
-            change = self._change(self._factorise(moves[i] + moves[j]))
-            hessian[i, j] = (change - changes[i] - changes[j]) / (steps[i] * steps[j])
+            rise = self._rise(self._factorise(moves[i] + moves[j]))
+            hessian[i, j] = (rise - rises[i] - rises[j]) / (steps[i] * steps[j])
             hessian[j, i] = hessian[i, j]
         slopes = np.column_stack([self._in_log_variances(matrix) for matrix in self._one_step_away])
         with_variances = (slopes - self._in_log_variances(self._at_x)[:, None]) / steps
@@ -116,9 +128,9 @@ class _LaplaceDifferences:
 class LaplaceTracker:
     """Differentiates the Laplace term in each iteration, and keeps its costly second derivatives.
 
-    Their error is taken to be their share of the whole curvature, times the distance on a log scale
-    that the parameters have moved since. Near the end of the fit, that error must be negligible,
-    because it enters the standard errors. Before then, they may be a few iterations old.
+    Their staleness is their share of the whole curvature, times the most that a structural
+    parameter or the log of an edf has moved since. Near the end of the fit it must be negligible,
+    because they enter the standard errors. Before then, they may be a few iterations old.
     """
 
     def __init__(self, likelihood: SummedLikelihood) -> None:
@@ -129,13 +141,16 @@ class LaplaceTracker:
         self._age = 0
 
     def derivatives(self, x: Array, mode: Mode, is_near_end: bool) -> LaplaceTerm:
-        """Return the derivatives at the parameters x, and at the variances of the ``mode``."""
+        """Return the derivatives at x, and at the variances of the ``mode``.
+
+        ``is_near_end`` says that the fit's last step was under a tenth of a standard error.
+        """
         differences = _LaplaceDifferences(self._likelihood, x, mode)
         position = np.r_[x[mode.model.n_fixed :], np.log1p(mode.edf.clip(0.0))]
         self._age += 1
         if self._kept is not None:
-            error = self._share * np.abs(position - self._position).max()
-            if error < _MAX_CURVATURE_ERROR or (self._age <= _MAX_AGE and not is_near_end):
+            staleness = self._share * np.abs(position - self._position).max()
+            if staleness < _MAX_STALENESS or (self._age <= _MAX_AGE and not is_near_end):
                 return differences.with_new_gradient(self._kept)
         self._kept = differences.derivatives()
         self._position = position

@@ -208,6 +208,7 @@ class CommonRating(AdditiveRating):
                 "floating point. Check their values and units."
             ) from None
         effects = common_ratio * system.solve(products.le)
+        assert sums.cell_sqrt_weight is not None
         return _CommonPosterior(
             effects, sums.cell_weight @ effects, sums.cell_sqrt_weight @ effects, system
         )
