@@ -144,6 +144,20 @@ def test_terms_improve_the_tweedie_glm_on_held_out_belgian_policies(data_folder)
         assert held_out_deviances("TweedieGLM", train, test)["terms"] < 0.997
 
 
+def test_calibration_keeps_the_total_of_stacked_lines(data_folder):
+    table = pd.read_csv(data_folder / "rand_hie.csv.gz")
+    lines = ["outpatient_count", "inpatient_count", "mental_count"]
+    table = table.melt(["id", "year", "exposure"], lines, "line", "n")
+    table["cover"] = table["id"].astype(str) + table["line"]
+    train, test = table.query("year < 3"), table.query("year == 3")
+    model = cf.MVNB.from_formula(
+        "n ~ line + (1 | id)", train, groups="cover", time="year", exposure="exposure"
+    )
+    results = model.fit()
+    plain, calibrated = (r.predict_premium(test).sum() for r in (results, results.calibrate(train)))
+    close(calibrated, plain, 0.1)
+
+
 @pytest.mark.parametrize("place", [1, 2, 3, 4, 7])
 def test_terms_and_tweedie(data_folder, lgpif, reference, place):
     name, expected = list(reference("terms").items())[place]

@@ -24,6 +24,8 @@ A premium at the coefficient's mode falls short of its posterior mean by the fra
 if that posterior is normal with the variance v, and P is the premium as a function of the
 coefficient. That *shortfall* is as a rule larger with less data, and calibration would charge the
 renewals for it. So each premium is adjusted to have the shortfall of its policyholder's renewal.
+The fit's intercept may have made up for some or all of the shortfall, as it does in a Poisson GLM.
+So the adjustment is scaled by the part of it that shows in the total of the a priori means.
 
 The part that is taken out is a sum of the log-likelihoods of cells, each given its experience. It
 is differentiated by central differences, so that one routine serves every family and effect, the
@@ -225,6 +227,19 @@ def _relative_curvature(rating: MixedRating, experiences: list[Array]) -> Array:
     return _central_differences(*premiums)[1] / premiums[1]
 
 
+def _part_not_made_up(fit: Fit) -> float:
+    """Return how far the a priori means fall short of the claims, over their expected shortfall.
+
+    An a priori mean has P'' / P = 1. The result is kept between 0 and 1.
+    """
+    balance = fit.estimates.balance
+    if balance is None or not balance.actual_to_expected > 1.0:
+        return 0.0
+    terms = [fit.estimates.terms[position] for position in fit.influential_terms]
+    expected = sum(np.average(term.influence, weights=term.exposure) for term in terms) / 2
+    return min(np.log(balance.actual_to_expected) / expected, 1.0)
+
+
 def _extra_shortfall(
     rating: MixedRating, position: int, shifted: _CellsByLevel, posterior_variance: Array
 ) -> Array:
@@ -232,7 +247,7 @@ def _extra_shortfall(
     influence = np.append(rating.fit.estimates.terms[position].influence, 0.0)
     of_cell = posterior_variance * _relative_curvature(rating, shifted.experience)
     of_renewal = influence[shifted.level] * _relative_curvature(rating, shifted.renewal_experience)
-    return (of_cell - of_renewal) / 2
+    return _part_not_made_up(rating.fit) * (of_cell - of_renewal) / 2
 
 
 def _change_in_experience(terms: list[tuple[_CellsByLevel, Array]], n_cells: int) -> Array:

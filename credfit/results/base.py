@@ -19,7 +19,7 @@ from credfit.errors import DataError, check_keywords, check_proportion, suggest_
 from credfit.experience_rating.pricer import Pricer
 from credfit.files.writing import PathLike
 from credfit.model_frame.roles import ROLES, ColumnKeywords, column_keywords, without_none
-from credfit.results.exclusion import find_excluded_terms
+from credfit.results.exclusion import find_excluded_terms, shifted_total_warnings
 from credfit.results.inference import information_criteria
 from credfit.results.relativities import relativity_table
 
@@ -70,13 +70,13 @@ class BaseResults(ABC):
         pricer = self._pricer
         given = without_none(keywords)
         check_keywords(f"{method_name}()", given, ["data", "unseen", *pricer.keywords, "exclude"])
-        excluded = find_excluded_terms(
-            [part.fit for part in pricer.parts], given.pop("exclude", [])
-        )
+        fits = [part.fit for part in pricer.parts]
+        excluded = find_excluded_terms(fits, given.pop("exclude", []))
         if not excluded:
             return pricer, given
         if data is None:
             raise DataError("With exclude=, pass the rows to price as data.")
+        warn_all(shifted_total_warnings(fits, excluded))
         return pricer.without_terms(excluded), given
 
     def _information_criteria(self) -> tuple[float, float, float]:

@@ -9,10 +9,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from credfit.errors import DataError, format_items
 from credfit.experience_rating.fit import Fit
 from credfit.formula.penalised import CredibilityTerm
-from credfit.results.terms import find_term
+from credfit.results.terms import find_term, penalised_terms_by_name
+
+_NOTABLE_SHIFT = np.log(1.15)  # Uneven levels shift the total by a few percent as a rule.
 
 
 def _as_names(exclude: Any) -> list[str]:
@@ -33,6 +37,28 @@ def _matching_terms(fits: list[Fit], name: str) -> set[str]:
         with suppress(DataError):  # It is enough that one model of a Compound has the term.
             matches.add(find_term(fit, name))
     return matches
+
+
+def shifted_total_warnings(fits: list[Fit], excluded: frozenset[str]) -> list[str]:
+    """Warn of each excluded term without which the fitted portfolio would pay much more or less.
+
+    A new level has the plain mean of the levels' multipliers. The portfolio has their mean weighted
+    by exposure, which differs if the large levels are the better or the worse risks.
+    """
+    messages = []
+    for fit in fits:
+        for name, (_, estimates) in penalised_terms_by_name(fit).items():
+            if name not in excluded:
+                continue
+            relative_multipliers = np.exp(estimates.coefficients - estimates.new_level_effect)
+            ratio = 1.0 / np.average(relative_multipliers, weights=estimates.exposure)
+            if abs(np.log(ratio)) > _NOTABLE_SHIFT:
+                messages.append(
+                    f"Without ({name}), the fitted portfolio would pay about {ratio:.0%} of its "
+                    "premium, because the large levels differ from the average level. To keep the "
+                    f"total, also use scaled({1.0 / ratio:.3g})."
+                )
+    return messages
 
 
 def find_excluded_terms(fits: list[Fit], exclude: Any) -> frozenset[str]:

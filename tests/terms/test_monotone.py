@@ -1,6 +1,7 @@
 """Curves that are held to a shape, against a general constrained optimiser."""
 
 import functools
+import itertools
 
 import dask
 import dask.dataframe as dd
@@ -12,7 +13,8 @@ from scipy import linalg, optimize
 
 import credfit as cf
 from benchmarks.simulators import MODELS, WITH_TERMS
-from tests.helpers import allowing, close, for_models
+from credfit.estimation.terms import monotone
+from tests.helpers import allowing, caught, close, for_models
 from tests.terms.dense import bends, negative_binomial, splines
 
 K = 10
@@ -138,3 +140,35 @@ def test_a_monotone_tariff_is_saved_tabulated_drawn_and_fitted_on_dask():
 def test_a_line_beside_a_monotone_curve_is_refused():
     with pytest.raises(cf.DataError, match=r"straight part of s\(age\), so their sum"):
         cf.PoissonGLM.from_formula(f"{DECREASING} + age", portfolio()).fit()
+
+
+def test_a_tail_without_claims_cannot_blow_up_the_variance():
+    """The claims rise with a skewed column, whose last B-spline none of them reaches."""
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(
+        {"value": rng.lognormal(9.5, 0.8, 1000), "sex": rng.choice(["f", "m"], 1000)}
+    )
+    table["y"] = rng.gamma(1.5, (table["value"] / 1e4) ** 0.3)
+    with caught():
+        results = cf.GammaGLM.from_formula("y ~ s(value, by=sex, shape='decreasing')", table).fit()
+    assert results.converged
+    close(results.predict(table), table.groupby("sex")["y"].transform("mean"), 1e-6)
+
+
+def test_ties_that_come_and_go_do_not_keep_a_fit_from_converging(monkeypatch):
+    """Each working model is made to find another set of ties than the one before it did."""
+    find_ties, calls = monotone._find_ties, itertools.count()
+    search = monotone.VarianceSearch.estimate
+
+    def alternate(self, model, start, tolerance):
+        extra = np.arange(K - 1) == (0 if next(calls) % 2 and self.is_moving.any() else -1)
+        monkeypatch.setattr(monotone, "_find_ties", lambda *args: find_ties(*args) | extra)
+        return search(self, model, start, tolerance)
+
+    monkeypatch.setattr(monotone.VarianceSearch, "estimate", alternate)
+    table = portfolio()
+    results = cf.PoissonGLM.from_formula(DECREASING, table).fit()
+    columns = splines(table["age"], K)
+    derivatives = functools.partial(poisson, columns, table["y"].to_numpy())
+    b = constrained_mode(derivatives, results.terms["variance"].item(), -1)
+    close(results.predict(table), np.exp(columns @ b), 1e-5)

@@ -148,3 +148,13 @@ def test_exclude_asks_for_the_rows():
     for method in (frequency().predict, frequency().get_prediction, tariff().predict_premium):
         with pytest.raises(cf.DataError, match="pass the rows to price"):
             method(exclude="broker")
+
+
+def test_exclude_warns_if_it_moves_the_total():
+    table = pd.DataFrame({"broker": np.repeat(range(5), [2000, 50, 50, 50, 50])})
+    table["y"] = np.where(table["broker"] == 0, 1, 3)
+    results = cf.PoissonGLM.from_formula("y ~ (1 | broker)", table).fit()
+    with pytest.warns(cf.DataWarning, match="would pay about") as raised:
+        ratio = results.predict(table, exclude="broker").sum() / table["y"].sum()
+    assert f"about {ratio:.0%} of" in str(raised[0].message)
+    assert f"scaled({1 / ratio:.3g})" in str(raised[0].message)

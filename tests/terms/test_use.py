@@ -328,3 +328,13 @@ def test_an_outlier_under_a_smooth_and_overdispersed_counts_are_pointed_out():
     assert f"{(results.resid_response**2).sum() / lumpy['y'].sum():.3g} times" in str(
         raised[0].message
     )
+
+
+def test_a_level_whose_one_claim_is_at_its_oldest_age_is_pointed_out():
+    table = pd.DataFrame({"age": np.resize(np.arange(18, 80), 2000), "sex": "f"})
+    table["y"] = np.random.default_rng(0).poisson(0.3, 2000)
+    thin = pd.DataFrame({"age": [20, 30, 40, 50, 60], "sex": "x", "y": [0, 0, 0, 0, 1]})
+    with caught() as raised:
+        cf.PoissonGLM.from_formula("y ~ s(age, by=sex)", pd.concat([table, thin])).fit()
+    messages = [str(w.message) for w in raised if w.category is cf.IdentificationWarning]
+    assert any("cannot determine the slope of s(age, by=sex)" in text for text in messages)

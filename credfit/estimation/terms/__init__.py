@@ -9,5 +9,6 @@ random effect. `fitting` is the entry point, and `iteration` is the place to sta
 - `laplace` and `step` move the structural parameters, such as a policyholder's variance;
 - `progress` says when the iteration has converged or stalled;
 - `uncertainty`, `covariance` and `estimates` turn the end of the iteration into results;
+- `glm_bias` widens some standard errors of a gamma or Tweedie GLM;
 - `thin_ends` warns of a curve whose end rests on few rows.
 """

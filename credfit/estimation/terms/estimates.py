@@ -12,6 +12,7 @@ from itertools import compress
 import numpy as np
 from scipy import special
 
+from credfit.errors import IdentificationWarning
 from credfit.estimation.engine import Problem
 from credfit.estimation.solution import Note, Solution, TermEstimates, boundary_notes
 from credfit.estimation.summed import SummedLikelihood
@@ -19,13 +20,16 @@ from credfit.estimation.terms.coordinates import variance_of
 from credfit.estimation.terms.covariance import covariance_with_variances, solution_in_x
 from credfit.estimation.terms.iteration import PenalisedFit
 from credfit.estimation.terms.thin_ends import thin_end_notes
-from credfit.estimation.terms.uncertainty import variance_uncertainty
-from credfit.formula.penalised import CredibilityTerm
+from credfit.estimation.terms.uncertainty import VarianceUncertainty
+from credfit.formula.penalised import PenalisedTerm, SmoothTerm
 from credfit.model_frame.outcomes import Outcome
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import TOLERANCE
 from credfit.numerics.parameters import StructuralParameters
+
+# If most of a curve's coefficients vary by more, they are uncertain by a factor of 20,000.
+_MAX_SPLINE_VARIANCE = 100.0
 
 
 @dataclass(frozen=True)
@@ -102,14 +106,35 @@ def _dispersion_note(fit: PenalisedFit) -> Note:
     return text, None
 
 
+def _undetermined_curve_notes(
+    terms: tuple[PenalisedTerm, ...], estimates: list[TermEstimates]
+) -> list[Note]:
+    """Warn of each smooth whose unpenalised straight part the claims hardly determine."""
+    notes: list[Note] = []
+    for term, term_estimates in zip(terms, estimates, strict=True):
+        if isinstance(term, SmoothTerm):
+            by_curve = np.diag(term_estimates.cov).reshape(term.n_curves, -1)
+            if (np.median(by_curve, axis=1) > _MAX_SPLINE_VARIANCE).any():
+                where = " in some levels" if term.n_curves > 1 else ""
+                text = (
+                    f"The claims cannot determine the slope of {term.name}{where}, so those "
+                    "multipliers are meaningless. Merge levels that have only a claim or two, or "
+                    "take the term out."
+                )
+                notes.append((text, IdentificationWarning))
+    return notes
+
+
 def solution_with_terms(
-    likelihood: SummedLikelihood, fit: PenalisedFit, totals: list[TermTotals]
+    likelihood: SummedLikelihood,
+    fit: PenalisedFit,
+    uncertainty: VarianceUncertainty,
+    totals: list[TermTotals],
 ) -> Solution:
     """Return all estimates of a fit, with the terms' variances as its last parameters."""
     problem = likelihood.problem
     terms = problem.estimable.formula.penalised
     variances = fit.mode.variances
-    uncertainty = variance_uncertainty(fit.mode, fit.is_free)
     have_all_vanished = not variances.any() and fit.mode.model.coordinates.is_penalised.all()
     if fit.converged and have_all_vanished:  # The result is then exactly that without the terms.
         solution = likelihood.solution(likelihood.maximize(fit.x, TOLERANCE))
@@ -120,7 +145,7 @@ def solution_with_terms(
 
     estimates = []
     for j, term in enumerate(terms):
-        is_smooth = not isinstance(term, CredibilityTerm)
+        is_smooth = isinstance(term, SmoothTerm)
         estimates_of = _smooth_estimates if is_smooth else _credibility_estimates
         estimates.append(estimates_of(fit, j, totals[j]))
     degrees_of_freedom = sum(term.edf + term.n_free for term in estimates)
@@ -128,6 +153,7 @@ def solution_with_terms(
     vanished = list(compress(parameters, fit.is_free & (variances == 0)))
     notes = solution.notes + boundary_notes(dict.fromkeys(vanished, 0.0))
     if fit.converged:
+        notes += _undetermined_curve_notes(terms, estimates)
         notes += thin_end_notes(problem.estimable.formula, estimates, problem.totals.nobs)
     all_parameters = [*solution.structural.parameters, *parameters]
     return replace(

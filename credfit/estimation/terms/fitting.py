@@ -17,8 +17,10 @@ from credfit.estimation.solution import Solution
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import TermCoordinates
 from credfit.estimation.terms.estimates import solution_with_terms, term_totals
+from credfit.estimation.terms.glm_bias import widen_errors_by_bias
 from credfit.estimation.terms.information import Information
 from credfit.estimation.terms.iteration import Iteration, PenalisedFit, Point
+from credfit.estimation.terms.uncertainty import variance_uncertainty
 from credfit.families.family import Family
 from credfit.model_frame.rows import Rows
 from credfit.numerics.jet import Array
@@ -164,5 +166,8 @@ def fit_terms(
             start = _start_from_glm(iteration, make_glm(), stride)
             if start.derivatives.finite:
                 fit = iteration.run(start)
-        solution = solution_with_terms(likelihood, fit, totals)
+        uncertainty = variance_uncertainty(fit.mode, fit.is_free)
+        solution = solution_with_terms(likelihood, fit, uncertainty, totals)
+        if iteration.pearson_family is not None and fit.converged and fit.mode.variances.any():
+            solution = widen_errors_by_bias(likelihood, family, fit, uncertainty, solution)
     return replace(solution, method="laplace") if iteration.has_laplace_term else solution

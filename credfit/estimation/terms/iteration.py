@@ -28,7 +28,7 @@ from credfit.estimation.solution import refuse_vanishing_dispersion
 from credfit.estimation.summed import SummedLikelihood
 from credfit.estimation.terms.coordinates import TermCoordinates
 from credfit.estimation.terms.laplace import LaplaceTerm, LaplaceTracker
-from credfit.estimation.terms.monotone import estimate_with_shapes
+from credfit.estimation.terms.monotone import VarianceSearch
 from credfit.estimation.terms.pearson import PearsonDispersion
 from credfit.estimation.terms.progress import Progress
 from credfit.estimation.terms.step import Step, foresee_variances, take_step
@@ -210,6 +210,7 @@ class Iteration:
         no_variances = np.zeros(self.coordinates.n_terms)
         ratio = pearson.update(point.x, point.coefficients, point.border, no_variances)
         variances, is_free = self._starting_variances(point, ratio)
+        search = VarianceSearch(self.coordinates, is_free)
         tracker = LaplaceTracker(likelihood)
         progress = Progress(is_rough)
         # The Laplace approximation feeds back on the variances, so its steps can swing to and fro.
@@ -217,8 +218,10 @@ class Iteration:
 
         for n_steps in range(maxiter + 1):
             model = self._working_model(point, ratio)
-            mode = estimate_with_shapes(model, variances, is_free, progress.variance_tolerance)
-            mode, laplace, step = self._propose(point, mode, is_free, tracker, progress.is_near_end)
+            mode = search.estimate(model, variances, progress.variance_tolerance)
+            mode, laplace, step = self._propose(
+                point, mode, search.is_moving, tracker, progress.is_near_end
+            )
             variances = mode.variances
             structural_step = (step.x - point.x)[structural]
             size = step.squared_length + structural_step @ structural_step + pearson.last_change**2

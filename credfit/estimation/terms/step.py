@@ -17,6 +17,7 @@ from credfit.estimation.terms.working_model import Mode
 from credfit.numerics.jet import Array
 from credfit.numerics.newton import Box, Derivatives, newton_step
 
+_AT_MAXIMUM = 0.1  # A variance whose score is more than this fraction of its edf is at a limit.
 _MAX_FORESEEN_CHANGE = 0.7  # as a fraction of a variance; a linear forecast holds no further
 
 
@@ -61,7 +62,9 @@ def foresee_variances(
     variances and the structural parameters in turn would then crawl along a ridge. So one Newton
     step is taken in both together, and its part for the variances is applied here.
     """
-    is_moving = is_free & (mode.variances > 0)
+    is_moving = (
+        is_free & (mode.variances > 0) & (np.abs(mode.variance_score) < _AT_MAXIMUM * mode.edf)
+    )
     if not is_moving.any():
         return mode, laplace
     profile = StructuralProfile(mode, laplace)

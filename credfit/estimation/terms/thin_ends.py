@@ -67,7 +67,9 @@ def _describe_thin_ends(
     stretches = next(iter(stretches_by_level.values()))
     where = " and ".join(f"from {start:.6g} to {stop:.6g}" for start, stop in stretches)
     start, stop = stretches[-1]
-    if stop == smooth.high[0]:
+    if (start, stop) == (smooth.low[0], smooth.high[0]):
+        remedy = "Add rows"
+    elif stop == smooth.high[0]:
         remedy = f"Cap it where most rows end, as in np.minimum({covariate}, {start:.6g}) or lower"
     else:
         remedy = f"Raise it to where most rows begin, as in np.maximum({covariate}, {stop:.6g})"

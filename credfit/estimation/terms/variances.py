@@ -10,6 +10,7 @@ import numpy as np
 
 from credfit.estimation.terms.working_model import Mode, WorkingModel
 from credfit.numerics.damping import Damping
+from credfit.numerics.elimination import SymmetricSolver
 from credfit.numerics.jet import Array
 
 _NEGLIGIBLE_EDF = 1e-4  # A variance that is still falling at so few degrees of freedom is zero.
@@ -17,6 +18,7 @@ _MAX_RATIO = 20.0  # by which one step may multiply or divide a variance
 _MAX_JOINT_CHANGE = 0.9  # as a fraction of a variance, in a step that several variances share
 _MAX_STEPS = 60  # The next working model takes over from where this one has stopped.
 _RIDGE = 1e-3  # as a fraction of the information's diagonal, for terms that are nearly the same
+_ROUNDING = 1e-12  # A smaller fraction of a term's information is rounding error.
 _TINY = 1e-300  # stands for zero in a denominator
 
 
@@ -35,7 +37,7 @@ def negligible_variances(model: WorkingModel) -> Array:
 def solve_with_information(information: Array, right: Array) -> Array:
     """Multiply by the inverse of an information matrix of variances, which may be singular."""
     diagonal = np.maximum(np.diag(information), _TINY)
-    return np.linalg.solve(information + _RIDGE * np.diag(diagonal), right)
+    return SymmetricSolver(information + _RIDGE * np.diag(diagonal)).solve(right)
 
 
 def _newton_step(mode: Mode, is_moving: Array) -> Array:
@@ -56,24 +58,31 @@ def _newton_step(mode: Mode, is_moving: Array) -> Array:
     return np.log1p(relative_changes)
 
 
-def estimate_variances(model: WorkingModel, start: Array, is_free: Array, tolerance: float) -> Mode:
+def estimate_variances(
+    model: WorkingModel, start: Array, is_free: Array, limits: tuple[Array, Array], tolerance: float
+) -> Mode:
     """Return the mode at the best variances. Those that are not free stay as in ``start``.
 
-    The search stops when each squared step, times the term's degrees of freedom, is below the
-    tolerance. That product is about the squared step in standard errors.
+    ``limits`` has the lowest and the highest value of each. One that falls to its lowest value is
+    returned as zero. The search stops when each squared step, times the term's degrees of freedom,
+    is below the tolerance. That product is about the squared step in standard errors.
     """
-    floor = negligible_variances(model)
-    is_flat = is_free & ~(model.total_information > 0)  # as is a curve with nothing but ties
-    variances = np.where(is_free, np.maximum(start * ~is_flat, floor), start)
+    floor, ceiling = limits
+    # A curve with ties may have lost every direction that the rows say something about.
+    has_no_information = ~(model.total_information * floor > _NEGLIGIBLE_EDF * _ROUNDING)
+    variances = np.where(has_no_information, floor, np.clip(start, floor, ceiling))
+    variances = np.where(is_free, variances, start)
     damping = Damping(len(start))  # The average information can be too small.
     for _ in range(_MAX_STEPS):
         mode = Mode(model, variances)
-        has_vanished = is_free & (variances <= floor) & (mode.variance_score <= 0)
-        step = _newton_step(mode, is_free & ~has_vanished)
+        is_falling = (mode.variance_score <= 0) | has_no_information
+        has_vanished = is_free & is_falling & (variances <= floor)
+        is_at_ceiling = ~is_falling & (variances >= ceiling)
+        step = _newton_step(mode, is_free & ~has_vanished & ~is_at_ceiling)
         if not (step**2 * np.maximum(mode.edf, 1.0) > tolerance).any():
             break
         moved = variances * np.exp(damping.factors(step) * step)
-        variances = np.where(is_free, np.maximum(moved, floor), start)
+        variances = np.where(is_free, np.clip(moved, floor, ceiling), start)
     if has_vanished.any():
         return Mode(model, np.where(has_vanished, 0.0, mode.variances))
     return mode
