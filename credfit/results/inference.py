@@ -86,12 +86,33 @@ def estimated_coefficients(fit: Fit) -> set[str]:
     return coefficients - {*estimates.fixed, *estimates.unidentified}
 
 
+def _noise_variances(estimates: Estimates) -> Array:
+    """Return the noise in a typical level for each variance of a credibility term, and otherwise 0.
+
+    The data measure a term's variance plus that noise, and the sum is nearly a multiple of a
+    chi-squared variable. So the interval is symmetric in the log of the sum. With a typical
+    credibility z, the noise is the variance times (1 - z) / z. That z is the sum of the levels'
+    squared credibilities, which is 2 (variance / standard error)^2, over their sum, the edf.
+    """
+    noise = np.zeros(len(estimates.values))
+    errors = _standard_errors(estimates)
+    # The variances of the penalised terms are the last parameters.
+    for i, term in enumerate(estimates.terms, start=len(noise) - len(estimates.terms)):
+        # A smooth has no influences, and nor has a term from format 2, which keeps its interval.
+        if term.influence.any() and term.edf > 0 and errors[i] > 0:
+            variance = estimates.values[i]
+            z = min(2.0 * (variance / errors[i]) ** 2 / term.edf, 1.0)
+            noise[i] = variance * (1.0 - z) / z
+    return noise
+
+
 def wald_intervals(estimates: Estimates, alpha: float) -> pd.DataFrame:
     """Return Wald confidence limits that stay inside each parameter's range, in two columns.
 
     For a parameter x with a lower bound, the interval is symmetric in log(x - low). For one with
     two bounds, it is symmetric in the logit of (x - low) / (high - low). The standard error is
-    carried to that scale by the delta method.
+    carried to that scale by the delta method. The variance of a credibility term has its own scale,
+    which `_noise_variances` describes.
     """
     check_proportion("alpha", alpha)
     margins = special.ndtri([alpha / 2, 1 - alpha / 2]) * _standard_errors(estimates)[:, None]
@@ -99,7 +120,8 @@ def wald_intervals(estimates: Estimates, alpha: float) -> pd.DataFrame:
     low = estimates.ranges[:, :1]
     high = estimates.ranges[:, 1:]
     with np.errstate(all="ignore"):  # Each form is computed for all, and used where it applies.
-        log_limits = low + (x - low) * np.exp(margins / (x - low))
+        origin = low - _noise_variances(estimates)[:, None]
+        log_limits = np.maximum(origin + (x - origin) * np.exp(margins / (x - origin)), low)
         width = high - low
         fraction = (x - low) / width
         logits = special.logit(fraction) + margins / (width * fraction * (1 - fraction))

@@ -288,6 +288,18 @@ def test_every_mixed_model_against_itself_with_the_terms_as_plain_columns(name):
     close(results.predict_premium(renewals), plain_fit_at(b).predict_premium(renewals), 1e-7)
 
 
+def test_the_interval_of_a_variance_is_that_of_a_sum_of_squares():
+    """Equal levels are a one-way analysis of variance, in which the sum of squares is chi-squared."""
+    counts = np.resize([880, 950, 1000, 1050, 1120], 200) // 10
+    table = pd.DataFrame({"y": counts + np.resize([8, -8], 200), "zone": range(200)})
+    results = cf.PoissonGLM.from_formula("y ~ (1 | zone)", table).fit()
+    noise = 1 / table["y"].mean()
+    total = results.params.iloc[-1] + noise
+    assert 0.2 < 1 - noise / total < 0.4
+    exact = total * 199 / stats.chi2(199).ppf([0.975, 0.025]) - noise
+    close(results.conf_int().iloc[-1], exact, 0, 0.02 * noise)
+
+
 def test_the_error_of_a_variance_is_that_of_a_sample_of_well_known_levels():
     table = MODELS["PoissonGLM"].simulate_terms(400, 5, levels=40, Intercept=8.0)
     results = MODELS["PoissonGLM"].build(table, TERMS).fit(fixed={"var(s(age))": 0.1})
