@@ -213,8 +213,9 @@ class Iteration:
         search = VarianceSearch(self.coordinates, is_free)
         tracker = LaplaceTracker(likelihood)
         progress = Progress(is_rough)
-        # The Laplace approximation feeds back on the variances, so its steps can swing to and fro.
-        damping = Damping(len(point.x[structural]))
+        # The three conditions feed back on one another, so the steps can swing to and fro.
+        coefficient_damping = Damping(1)
+        structural_damping = Damping(len(point.x[structural]))
 
         for n_steps in range(maxiter + 1):
             model = self._working_model(point, ratio)
@@ -241,9 +242,9 @@ class Iteration:
                 )
             if n_steps == maxiter or progress.has_stalled:
                 break
-            fraction = 1.0
+            fraction = coefficient_damping.factors(step.coefficients - point.coefficients).item()
             if self.has_laplace_term:
-                fraction = damping.factors(structural_step).min(initial=1.0)
+                fraction = structural_damping.factors(structural_step).min(initial=fraction)
             moved = self._halve_step(point, step, fraction, ratio)
             if moved is None:
                 break
