@@ -7,7 +7,9 @@ from scipy import linalg, stats
 
 import credfit as cf
 from benchmarks.simulators import MODELS, TERMS, WITH_TERMS
+from credfit.estimation.terms import glm_bias
 from credfit.estimation.terms import information as level_information
+from credfit.estimation.terms.pearson import PearsonDispersion
 from tests.helpers import allowing, caught, close, for_models
 from tests.terms.dense import Dense, bends, in_mvnb, mode, negative_binomial, splines
 
@@ -229,6 +231,21 @@ def test_a_glm_shrinks_under_the_leave_one_out_pearson_phi(name):
         close(results.bse["phi"], widening * at_mode.bse["phi"], 1e-2)
     text = " ".join(str(results.summary()).split())
     assert f"{pearson / at_mode.params['phi']:.3g} times phi" in text and "Method: PQL " in text
+
+
+def test_the_error_of_a_glms_variance_allows_for_its_bias(monkeypatch):
+    """The bias is the change of the variance in a refit under Pearson's usual phi."""
+    table = MODELS["GammaGLM"].simulate_terms(1500, 4, levels=500).query("v > 0")
+    model = cf.GammaGLM.from_formula("y ~ x + (1 | postcode)", table, counts="v")
+    results = model.fit()
+    monkeypatch.setattr(glm_bias, "_widening", np.ones_like)
+    variance, error = results.params.iloc[-1], model.fit().bse.iloc[-1]
+    usual = (results.resid_pearson**2).sum() / (len(table) - (results.aic / 2 + results.llf))
+    monkeypatch.setattr(PearsonDispersion, "update", lambda *_: usual)
+    bias = (variance - model.fit().params.iloc[-1]) / error
+    widening = stats.foldnorm(abs(bias)).ppf(0.95) / stats.norm.ppf(0.975)
+    assert widening > 1.2
+    close(results.bse.iloc[-1], widening * error, 0.05)  # The fit has the bias to first order.
 
 
 @for_models(MIXED)

@@ -96,6 +96,18 @@ def test_an_increasing_curve_at_a_held_variance_and_on_each_level():
         close(results.predict(rows), np.exp(columns @ b), 1e-5)
 
 
+@pytest.mark.parametrize("period", [4.0, 7.0, 11.0])
+def test_a_wavy_truth_is_flattened_beyond_where_it_rises(period):
+    table = pd.DataFrame(
+        {"age": AGES, "y": np.rint(200 * np.exp(np.cos(AGES / period) - AGES / 50))}
+    )
+    with allowing("times Poisson's"):
+        results = cf.PoissonGLM.from_formula(DECREASING, table).fit(fixed={"var(s(age))": 0.3})
+    columns = splines(table["age"], K)
+    b = constrained_mode(functools.partial(poisson, columns, table["y"].to_numpy()), 0.3, -1)
+    close(results.predict(table), np.exp(columns @ b), 1e-5)
+
+
 def test_a_shape_that_the_data_have_anyway_changes_nothing():
     table = portfolio().assign(y=lambda t: np.rint(20 * np.exp(np.exp((18 - t["age"]) / 40))))
     free, held = (cf.PoissonGLM.from_formula(f, table).fit() for f in ("y ~ s(age)", DECREASING))
