@@ -403,7 +403,8 @@ def test_a_model_of_format_2_keeps_the_multiplier_1_for_a_new_level():
     row = {"x": 0.0, "zone": "a", "age": 40, "v": 1}
     known = results.predict(row | {"region": levels.index[0]})
     close(results.predict(row | {"region": "new"}), known / levels.iloc[0], 1e-12)
-    close(results.predict(row, exclude="region"), known / levels.iloc[0], 1e-12)
+    with pytest.warns(cf.DataWarning, match="would pay about"):
+        close(results.predict(row, exclude="region"), known / levels.iloc[0], 1e-12)
 
 
 def test_a_trend_of_format_1_moves_on_to_the_next_year():

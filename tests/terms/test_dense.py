@@ -305,6 +305,30 @@ def test_every_mixed_model_against_itself_with_the_terms_as_plain_columns(name):
     close(results.predict_premium(renewals), plain_fit_at(b).predict_premium(renewals), 1e-7)
 
 
+@pytest.mark.parametrize("name", ["PoissonGLM", "GammaGLM"])
+def test_a_large_table_with_continuous_inputs_ends_at_the_dense_mode(name):
+    """Such a fit starts from a subsample, and has a row of splines for each row of the table."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((70_000, 3)), columns=["x", "a", "b"]).assign(v=1.0)
+    mean = np.exp(np.sin(5 * table["a"]) + np.cos(4 * table["b"]))
+    table["y"] = rng.poisson(mean) if name == "PoissonGLM" else rng.gamma(2.0, mean / 2)
+    results = getattr(cf, name).from_formula("y ~ x + s(a, k=6) + s(b, k=5)", table).fit()
+    dense, y = Dense(table, [(6, "a"), (5, "b")]), table["y"].to_numpy()
+    # With so many rows, leaving one out hardly changes Pearson's phi.
+    phi = 1.0 if name == "PoissonGLM" else np.mean((y / results.fittedvalues - 1) ** 2)
+
+    def derivatives(b):
+        fitted = np.exp(dense.x @ b)
+        slopes, weights = (y - fitted, fitted) if phi == 1 else (y / fitted - 1, y / fitted)
+        return dense.x.T @ slopes / phi, (dense.x.T * weights) @ dense.x / phi
+
+    variances = results.terms["variance"]
+    b, cov = mode(dense, derivatives, variances, results.fe_params)
+    close(results.fittedvalues, np.exp(dense.x @ b), 1e-5)
+    close(dense.schall(b, cov, variances), results.terms[["edf", "variance"]].T, 1e-3)
+    close(results.bse.iloc[:2], np.diag(cov)[:2] ** 0.5, 1e-3)
+
+
 def test_the_interval_of_a_variance_is_that_of_a_sum_of_squares():
     """Equal levels are a one-way analysis of variance, in which the sum of squares is chi-squared."""
     counts = np.resize([880, 950, 1000, 1050, 1120], 200) // 10

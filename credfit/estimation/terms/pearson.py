@@ -150,7 +150,7 @@ class PearsonDispersion:
         of_design = problem.estimable.design_coefficients(x[: self._likelihood.n_coefficients])
         all_coefficients = np.r_[of_design, coefficients]
         chi2 = problem.rows.total(_chi2_of_partition, family, all_coefficients, values, terms)
-        estimate = values["phi"] * chi2 / problem.totals.nobs
+        estimate = values["phi"] * chi2 / problem.rows.total(len)
         if self._phi is not None:
             self.last_change = np.log(estimate / self._phi)
             factor = self._damping.factors(np.array([self.last_change])).item()
