@@ -330,7 +330,7 @@ def test_a_large_table_with_continuous_inputs_ends_at_the_dense_mode(name):
 
 
 def test_the_interval_of_a_variance_is_that_of_a_sum_of_squares():
-    """Equal levels are a one-way analysis of variance, in which the sum of squares is chi-squared."""
+    """Equal levels make a one-way analysis of variance, whose sum of squares is chi-squared."""
     counts = np.resize([880, 950, 1000, 1050, 1120], 200) // 10
     table = pd.DataFrame({"y": counts + np.resize([8, -8], 200), "zone": range(200)})
     results = cf.PoissonGLM.from_formula("y ~ (1 | zone)", table).fit()
