@@ -27,6 +27,8 @@ from credfit.linear.common_effects import CommonEffects
 from credfit.linear.hachemeister import Hachemeister
 from credfit.linear.hierarchical import Hierarchical
 from credfit.loading.load import load
+from credfit.loading.read_rates import read_rates
+from credfit.rates.rate_table import RateTable
 from credfit.results.results import Results
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
@@ -65,6 +67,7 @@ __all__ = [
     "IdentificationWarning",
     "PoissonGLM",
     "PoissonGLMM",
+    "RateTable",
     "RegimeSwitching",
     "Results",
     "TweedieGLM",
@@ -77,5 +80,6 @@ __all__ = [
     "plots",
     "pricing",
     "read_portfolio",
+    "read_rates",
     "validate",
 ]

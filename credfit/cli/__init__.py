@@ -1,7 +1,8 @@
 """The ``credfit`` command line, which is a thin layer over the library.
 
-`parser` defines the commands and their options, and `commands` runs them. `main` prints each
-warning and error on standard error, after `messages` has reworded it in terms of the options.
+`parser` defines the commands and their options, which `commands` and `pricing_commands` run. `main`
+prints each warning and error on standard error, after `messages` has reworded it in terms of the
+options.
 """
 
 import io

@@ -1,4 +1,4 @@
-"""The four commands: `demo`, `validate`, `fit` and `price`.
+"""The three commands that fit models: `demo`, `validate` and `fit`.
 
 Each takes the options that argparse has parsed, and raises a CredfitError at bad input. Among the
 options, ``reword`` is a function that turns a library message into one for the command line.
@@ -11,25 +11,16 @@ tariff and compares it with benchmarks. The report is written from these two.
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
 from credfit.cli.experience import EXPOSURE, read_experience, resolve_data_options
-from credfit.cli.renewals import (
-    add_change,
-    add_next_period,
-    apply_limits,
-    describe_known_ids,
-    read_renewals,
-    update_with_history,
-)
+from credfit.cli.outputs import check_output, is_workbook
 from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
-from credfit.errors import CredfitError, DataError, check_integer, import_extra, warn
-from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
-from credfit.loading.load import load
+from credfit.errors import CredfitError, DataError, check_integer, warn
+from credfit.files.writing import write_text
 from credfit.report.log import Log
 from credfit.report.page import report_as_html
 from credfit.report.recipe import ModelOptions
@@ -40,40 +31,9 @@ from credfit.report.text import report_as_text
 from credfit.report.workbook import write_report_workbook
 
 _REPORT_SUFFIXES = (".html", ".xlsx")
-# The optional module that writing each kind of file needs, and the pip extra that installs it.
-_EXTRAS = {".html": ("matplotlib", "plots"), ".xlsx": ("openpyxl", "files")}
 _READING_STEP = "Reading"  # the name under which the log has the warnings about the files
 _MAX_STEPS_NAMED = 2  # of the models that gave one warning
 _DEMO_RESAMPLES = 500
-_BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not read a CSV file as UTF-8.
-
-
-def _check_output(
-    path: str | None, suffixes: tuple[str, ...], inputs: Iterable[str | None] = ()
-) -> None:
-    """Refuse, before any work is done, an output that cannot be written or is one of the inputs.
-
-    ``suffixes`` are the allowed endings of its name. If there are none, any ending is allowed.
-    """
-    if path is None:
-        return
-    target = Path(path).expanduser()
-    for source in (Path(name).expanduser() for name in inputs if name is not None):
-        if target.exists() and source.exists() and target.samefile(source):
-            raise DataError(
-                f"{path} is also an input, and would be overwritten. Choose another name."
-            )
-    if suffixes and target.suffix.lower() not in suffixes:
-        raise DataError(f"{path} must end in {' or '.join(suffixes)}.")
-    if target.is_dir() or not target.parent.is_dir():
-        raise DataError(f"{path} cannot be written: it is a folder, or its folder does not exist.")
-    if suffixes and target.suffix.lower() in _EXTRAS:
-        module, extra = _EXTRAS[target.suffix.lower()]
-        import_extra(module, extra)
-
-
-def _is_workbook(path: str | None) -> bool:
-    return path is not None and path.lower().endswith(".xlsx")
 
 
 def _recipe_from_options(arguments: Namespace) -> ModelOptions:
@@ -108,7 +68,7 @@ def _write_report(study: Study, review: Review, path: str | None) -> None:
     """Write the report as a workbook or as an HTML page, if a path is given."""
     if path is None:
         return
-    if _is_workbook(path):
+    if is_workbook(path):
         write_report_workbook(study, review, path)
     else:
         write_text(path, report_as_html(study, review))
@@ -124,7 +84,7 @@ def _five_renewals(study: Study, review: Review) -> pd.DataFrame:
 
 def demo(arguments: Namespace) -> None:
     """Run a validation study on a simulated portfolio, and print it with five sample renewals."""
-    _check_output(arguments.report, _REPORT_SUFFIXES)
+    check_output(arguments.report, _REPORT_SUFFIXES)
     data = simulate_portfolio(10_000, 6, seed=1, r=1.2, delta=0.85)
     recipe = ModelOptions(
         groups="policy",
@@ -172,7 +132,7 @@ def _run_and_review(study: Study, arguments: Namespace) -> Review:
 def validate(arguments: Namespace) -> None:
     """Run a validation study on the user's files, print its report, and write it if asked to."""
     inputs = [arguments.file, arguments.claims]
-    _check_output(arguments.report, _REPORT_SUFFIXES, inputs)
+    check_output(arguments.report, _REPORT_SUFFIXES, inputs)
     check_integer("--bootstrap", arguments.bootstrap, 0)
     check_integer("--seed", arguments.seed, 0)
     recipe = _recipe_from_options(arguments)
@@ -201,7 +161,7 @@ def validate(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     """Fit a frequency model, and perhaps a severity model, on all rows, and save the tariff."""
-    _check_output(arguments.output, suffixes=(), inputs=[arguments.file, arguments.claims])
+    check_output(arguments.output, suffixes=(), inputs=[arguments.file, arguments.claims])
     recipe = _recipe_from_options(arguments)
     table, reconciliation = read_experience(arguments)
     will_calibrate = arguments.calibrate or recipe.exponents
@@ -224,51 +184,3 @@ def fit(arguments: Namespace) -> None:
     results.save(arguments.output)
     print(results.summary(), *notes, sep="\n\n")
     print(f"Wrote {arguments.output}", file=sys.stderr)
-
-
-def _write_premiums(table: pd.DataFrame, path: str | None) -> None:
-    """Write the table as a workbook or a CSV file, or without a path to standard output."""
-    if path is None:
-        print_csv(table)
-        return
-    if _is_workbook(path):
-        write_workbook(path, {"Premiums": table})
-    else:
-        text = as_csv(table)
-        write_text(path, text if text.isascii() else _BYTE_ORDER_MARK + text)
-    print(f"Wrote {path}", file=sys.stderr)
-
-
-def price(arguments: Namespace) -> None:
-    """Price the renewals with a saved model, and write their rows with the premiums added."""
-    output = arguments.output
-    inputs = [arguments.model, arguments.renewals, arguments.history]
-    _check_output(output, (".csv", ".xlsx"), inputs)
-    results = load(arguments.model)
-    renewals, input_columns, history = read_renewals(arguments, results, _is_workbook(output))
-    if history is not None:
-        results = update_with_history(results, history, arguments)
-    renewals = add_next_period(results, renewals)
-    if arguments.scale is not None:
-        if not hasattr(results, "scaled"):
-            raise DataError("--scale is for frequency and severity models, and their compounds.")
-        results = results.scaled(arguments.scale)
-
-    premiums = results.explain_premium(renewals, unseen=arguments.unseen)
-    if arguments.limits is not None:
-        # These are the a priori premiums. Their warnings were given just above, and are dropped.
-        prior, _ = results._pricer.price_with_warnings("prior", renewals, arguments.unseen, {})
-        lower, upper = arguments.limits
-        premiums = apply_limits(premiums, prior, lower, upper)
-    if arguments.current is not None:
-        current = current_premiums(renewals, arguments.current)
-        if arguments.start is not None:  # With dated covers the column holds annual premiums.
-            current = current * renewals[EXPOSURE]
-        premiums, change_summary = add_change(premiums, current)
-        print(change_summary, file=sys.stderr if output is None else sys.stdout)
-    known_ids = describe_known_ids(results, renewals)
-    if known_ids:
-        print(known_ids, file=sys.stderr)
-
-    input_columns = input_columns.rename(columns={name: f"{name}_input" for name in premiums})
-    _write_premiums(input_columns.join(premiums), output)

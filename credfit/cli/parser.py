@@ -8,13 +8,14 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from credfit.cli import commands
+from credfit.cli import commands, pricing_commands
 from credfit.report.recipe import FREQUENCY, SEVERITY
 from credfit.version import VERSION
 
 _EXAMPLE_MODEL = (
     '--groups policy --time year --frequency "claims ~ cover + ncd" --exposure exposure'
 )
+_WHOLE_COVERS = "They make the columns 'period' and 'exposure' of each whole cover."
 
 
 def _separator(text: str) -> str:
@@ -195,7 +196,11 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_price_options(parser: argparse.ArgumentParser) -> None:
     """Add all arguments of ``credfit price``."""
-    parser.add_argument("model", metavar="MODEL", help="a file from 'credfit fit'")
+    parser.add_argument(
+        "model",
+        metavar="MODEL",
+        help="a file from 'credfit fit', or a rate table from 'credfit rates'",
+    )
     parser.add_argument("renewals", metavar="RENEWALS", help="the rows to price")
     parser.add_argument(
         "--history",
@@ -220,12 +225,32 @@ def _add_price_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--current", metavar="COLUMN", help="today's premium, to show the change")
     _add_unseen_option(parser, default="raise")
-    _add_cover_options(
-        parser,
-        "They make the columns 'period' and 'exposure' of each whole cover.",
-        has_until=False,
-    )
+    _add_cover_options(parser, _WHOLE_COVERS, has_until=False)
     _add_reader_options(parser)
+
+
+def _add_rates_options(parser: argparse.ArgumentParser) -> None:
+    """Add all arguments of ``credfit rates``."""
+    parser.add_argument("model", metavar="MODEL", help="a file from 'credfit fit'")
+    parser.add_argument("renewals", metavar="RENEWALS", help="the rows that the rates are for")
+    parser.add_argument("--output", required=True, metavar="FILE", help=".xlsx, .sql or .json")
+    parser.add_argument("--period", help="the period to price (default: the one after the fit)")
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        default=0.01,
+        help="how far the bands may move a premium (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--table",
+        default="renewals",
+        metavar="NAME",
+        help="the table that the SQL statement prices (default: %(default)s)",
+    )
+    _add_unseen_option(parser, default="raise")
+    _add_cover_options(parser, _WHOLE_COVERS, has_until=False)
+    _add_reader_options(parser)
+    parser.set_defaults(history=None, current=None)  # The renewals are read as for price.
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -268,9 +293,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_fit_options(fit)
     price = add_command(
         "price",
-        commands.price,
-        "price renewals with a saved model",
+        pricing_commands.price,
+        "price renewals with a saved model or a rate table",
         "model.json renewals.csv --output premiums.xlsx",
     )
     _add_price_options(price)
+    rates = add_command(
+        "rates",
+        pricing_commands.rates,
+        "write a saved model as rate tables: a workbook, SQL or JSON",
+        "model.json renewals.csv --output tariff.xlsx",
+    )
+    _add_rates_options(rates)
     return parser

@@ -8,8 +8,7 @@ Types are then guessed from the cells. A guess can differ from file to file, as 
 in one and the number 7 in another, so ids and labels are matched with those already known. Only the
 columns that a command *needs* can raise an error or a warning. Any other stays text if unclear.
 
-``fits`` are the one or two components of a saved model. Each `Fit` has a ``schema``, with its
-formula and the ``roles`` of its columns, and may have a ``history`` of each policyholder's claims.
+`ExpectedColumns` describes the columns that a saved model or a rate table reads.
 """
 
 import re
@@ -19,6 +18,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from credfit.cli.expected_columns import ExpectedColumns
 from credfit.dataframes.days import SERIAL_RANGE, as_days
 from credfit.dataframes.labels import (
     as_text,
@@ -28,7 +28,6 @@ from credfit.dataframes.labels import (
     factorize_labels,
 )
 from credfit.errors import DataError, suggest_name
-from credfit.experience_rating.fit import Fit
 from credfit.files.cells import Cells, RawTable, ReaderOptions, written_name
 from credfit.files.columns import as_written, refuse_repeated_columns, typed_table
 from credfit.files.ids import count_known_rows, read_ids
@@ -105,47 +104,6 @@ def distinct_ids(table: pd.DataFrame, options: ReaderOptions) -> dict[str, pd.In
     }
 
 
-def _ids_with_history(fits: list[Fit]) -> dict[str, pd.Index]:
-    """Return the ids that have a history in the model, by column. The first fit has precedence."""
-    ids = {}
-    for fit in reversed(fits):
-        if fit.history_source is None:  # This fit keeps no history.
-            continue
-        # A hierarchical model has one column of ids for each of its levels.
-        for level, name in enumerate(fit.schema.roles.names("groups")):
-            if name:
-                ids[name] = fit.history.ids.get_level_values(level).unique()
-    return ids
-
-
-def model_columns(fits: list[Fit]) -> list[str]:
-    """Return the columns that pricing reads: the formulas', and those with a role like exposure."""
-    columns: list[str] = []
-    for fit in fits:
-        roles = fit.schema.roles
-        for role in roles.sources:
-            columns += filter(None, roles.names(role))
-        columns += fit.schema.formula.columns
-    return columns
-
-
-def _text_columns(fits: list[Fit]) -> dict[str, pd.Index | None]:
-    """Return the columns that were text in the fit, each with its labels if the model keeps them.
-
-    It keeps them where the column itself is a factor. A column used inside an expression has None.
-    """
-    labels: dict[str, pd.Index | None] = {}
-    for fit in fits:
-        for factor in fit.schema.formula.factors:
-            expression = factor.expression
-            if expression.is_level and factor.levels and factor.index.inferred_type == "string":
-                labels[expression.columns[0]] = factor.index
-            for name, column_type in expression.types.items():
-                if column_type.kind == "text":
-                    labels.setdefault(name, None)
-    return labels
-
-
 def _normalise_numeric_ids(ids: pd.Series, model_ids: pd.Index) -> pd.Series:
     """If the model's ids are numbers and these are text, rewrite an id such as "007" as "7".
 
@@ -159,13 +117,13 @@ def _normalise_numeric_ids(ids: pd.Series, model_ids: pd.Index) -> pd.Series:
     return pd.Series([*normalised, None], dtype=object).take(labels.codes).set_axis(ids.index)
 
 
-def _convert_serial_dates(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+def _convert_serial_dates(expected: ExpectedColumns, table: pd.DataFrame) -> pd.DataFrame:
     """Turn a spreadsheet's day numbers in the time column into dates, for a fit on calendar time.
 
     Nothing changes if the fit's own times were such day numbers, or plain numbered steps.
     """
-    name = fit.schema.roles.names("time")[0]
-    calendar = fit.schema.calendar
+    name = expected.time
+    calendar = expected.calendar
     if name not in table or calendar is None or calendar.is_serial or calendar.unit == "step":
         return table
     times = table[name].dropna()
@@ -187,7 +145,7 @@ def _was_turned_into_numbers(text: pd.Series, guessed: pd.Series, labels: pd.Ind
 
 
 def type_columns_for_model(
-    fits: list[Fit],
+    expected: ExpectedColumns,
     table: RawTable,
     options: ReaderOptions,
     needed: list[str],
@@ -200,10 +158,10 @@ def type_columns_for_model(
     """
     text_labels = {
         name: labels
-        for name, labels in _text_columns(fits).items()
+        for name, labels in expected.text_labels.items()
         if isinstance(table.columns.get(name), Cells) and name not in options.ids
     }
-    model_ids = _ids_with_history(fits)
+    model_ids = expected.known_ids
     history_ids = {} if history is None else distinct_ids(history, options)
     known_ids = {
         name: concatenate_labels([ids, history_ids.get(name, ids[:0])]).unique()
@@ -221,7 +179,7 @@ def type_columns_for_model(
     for name, text in typed_table(text_cells, replace(options, labels=tuple(text_labels))).items():
         if not _was_turned_into_numbers(text, typed[name], text_labels[name]):
             typed[name] = text
-    return _convert_serial_dates(fits[0], typed)
+    return _convert_serial_dates(expected, typed)
 
 
 def _column_for_workbook(cells: Cells | pd.Series, typed: pd.Series) -> pd.Series:

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.cli.expected_columns import ExpectedColumns
 from credfit.cli.experience import EXPOSURE, PERIOD, check_cover_options, rows_for_covers
 from credfit.cli.reading import (
     columns_for_output,
-    model_columns,
     read_files,
     type_columns_for_model,
 )
@@ -27,7 +27,9 @@ from credfit.files.cells import RawTable, written_name
 from credfit.pricing.changes import rate_change
 from credfit.pricing.exposure import Covers
 from credfit.pricing.factors import cap_factors
+from credfit.rates.rate_table import RateTable
 from credfit.report.tables import format_number, with_band_labels, with_percentages
+from credfit.validation.models import roles_of
 
 
 def _rename_replaced_columns(arguments: Namespace, table: RawTable) -> RawTable:
@@ -53,7 +55,7 @@ def _read_covers(arguments: Namespace, table: pd.DataFrame) -> Covers:
 
 
 def read_renewals(
-    arguments: Namespace, results: Any, for_workbook: bool
+    arguments: Namespace, expected: ExpectedColumns, for_workbook: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
     """Read the file of renewals, and the file --history if there is one.
 
@@ -67,32 +69,29 @@ def read_renewals(
         The rows to add to the model's history, or None.
     """
     check_cover_options(arguments)
-    fits = [part.fit for part in results._pricer.parts]
-    roles = fits[0].schema.roles
-    id_columns = roles.names("groups")
+    id_columns = expected.id_columns
     options, raw_renewals, raw_history = read_files(
         arguments,
         arguments.renewals,
         arguments.history,
         ids=id_columns,
-        dates=[arguments.start, arguments.end, *roles.names("time")],
+        dates=[arguments.start, arguments.end, expected.time],
         keeps_cells=True,
     )
     if arguments.start is not None:
         raw_renewals = _rename_replaced_columns(arguments, raw_renewals)
 
-    pricing_columns = model_columns(fits)
+    pricing_columns = expected.names
     needed = [*pricing_columns, *filter(None, [arguments.start, arguments.end])]
     history = None
     if raw_history is not None:
-        responses: list[str] = []
-        for fit in fits:
-            responses += getattr(fit.schema.roles.response, "columns", ())
-        history = type_columns_for_model(fits, raw_history, options, needed + responses)
+        history = type_columns_for_model(
+            expected, raw_history, options, needed + expected.responses
+        )
     current = [] if arguments.current is None else [arguments.current]
-    renewals = type_columns_for_model(fits, raw_renewals, options, needed + current, history)
+    renewals = type_columns_for_model(expected, raw_renewals, options, needed + current, history)
 
-    was_fitted_on_covers = roles.names("time") + roles.names("exposure") == [PERIOD, EXPOSURE]
+    was_fitted_on_covers = (expected.time, expected.exposure) == (PERIOD, EXPOSURE)
     if arguments.start is not None:
         if not was_fitted_on_covers:
             raise DataError("--start and --end are for a model that was fitted with them.")
@@ -150,14 +149,21 @@ def add_next_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
     return renewals.assign(**{name: period})
 
 
+def _ids_with_history(results: Any) -> pd.Index:
+    if isinstance(results, RateTable):
+        return results.experience.index
+    fit = results._pricer.parts[0].fit
+    return pd.Index([]) if fit.history_source is None else fit.history.ids
+
+
 def describe_known_ids(results: Any, renewals: pd.DataFrame) -> str | None:
     """Say how many of the renewals' ids have a history. Without a history or ids, return None."""
-    fit = results._pricer.parts[0].fit
-    roles = fit.schema.roles
-    if fit.history_source is None or not roles.available("groups", renewals, {}):
+    known_ids = _ids_with_history(results)
+    roles = roles_of(results)[0]
+    if not len(known_ids) or not roles.available("groups", renewals, {}):
         return None
     ids = roles.ids("groups", renewals, {}).values
-    n_known = int((locate_labels(ids, fit.history.ids, roles.title("groups")) >= 0).sum())
+    n_known = int((locate_labels(ids, known_ids, roles.title("groups")) >= 0).sum())
     text = f"{n_known:,} of {len(ids):,} ids have a history."
     if n_known < len(ids):
         text += " The others are priced as new customers."

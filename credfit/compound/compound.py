@@ -11,6 +11,7 @@ user's table. A *role* is a keyword that names a column, such as "groups".
 
 import copy
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -18,14 +19,15 @@ import pandas as pd
 
 from credfit.compound.pricer import CompoundPricer, with_joint_validity
 from credfit.errors import DataError, suggest_keywords, warn_all
-from credfit.files.writing import PathLike
 from credfit.frequency.bonus_malus import bonus_malus_table
 from credfit.frequency.results import FrequencyResults
+from credfit.loadings import Loadings
 from credfit.model_frame.roles import ColumnKeywords, column_keywords, without_none
 from credfit.model_frame.rows import Rows
 from credfit.model_frame.sample import fitted_rows_in_table_order
 from credfit.results.calibrated import CalibratableResults
-from credfit.saving.save import write_compound
+from credfit.saving.records import SavedCompound
+from credfit.saving.save import saved_form
 from credfit.severity.results import SeverityResults
 
 
@@ -80,7 +82,8 @@ class Compound(CalibratableResults):
     ``explain_premium`` gives five columns whose product is the premium: ``frequency_prior``,
     ``frequency_factor``, ``severity_prior`` (without the term in the claim count),
     ``severity_factor`` and ``dependence_factor``. Once the tariff is calibrated or scaled there is
-    a sixth, ``level``. ``predict`` gives the a priori mean, including the dependence factor.
+    a sixth, ``level``, and each named loading has one more. ``predict`` gives the a priori mean,
+    including the dependence factor.
 
     Parameters
     ----------
@@ -89,7 +92,8 @@ class Compound(CalibratableResults):
     severity : SeverityResults
         The fitted model of the average claim, with the same ``groups``. If the two models are
         calibrated, their exponents apply and their levels multiply. `calibrate` replaces those
-        values for the compound tariff, and does not change the two models.
+        values for the compound tariff, and does not change the two models. Their named loadings
+        all apply.
 
     Raises
     ------
@@ -123,6 +127,8 @@ class Compound(CalibratableResults):
 
     # The exponents and the level, once the pair has been calibrated or scaled as a whole
     _calibration: dict[str, float] | None = None
+    # The named loadings of the pair, beside any that the two models have
+    _loadings: Loadings = MappingProxyType({})
 
     @suggest_keywords
     def __init__(self, frequency: FrequencyResults, severity: SeverityResults) -> None:
@@ -133,13 +139,16 @@ class Compound(CalibratableResults):
     @property
     def _pricer(self) -> CompoundPricer:
         """The pricer is built on each use, so that it follows ``frequency`` and ``severity``."""
-        return CompoundPricer(self.frequency._pricer, self.severity._pricer, self._calibration)
+        frequency = self.frequency._pricer
+        severity = self.severity._pricer
+        return CompoundPricer(frequency, severity, self._calibration, dict(self._loadings))
 
     @_pricer.setter
     def _pricer(self, pricer: CompoundPricer) -> None:
         self.frequency = self.frequency._with_pricer(pricer.frequency)
         self.severity = self.severity._with_pricer(pricer.severity)
         self._calibration = pricer.calibration
+        self._loadings = pricer.loadings
 
     def _with_pricer(self, pricer: CompoundPricer) -> Self:
         """Return a copy that has the histories and the calibration of this pricer."""
@@ -147,10 +156,10 @@ class Compound(CalibratableResults):
         tariff._pricer = pricer
         return tariff
 
-    def _write(self, path: PathLike) -> None:
-        frequency_fit = self.frequency._pricer.fit
-        severity_fit = self.severity._pricer.fit
-        write_compound(frequency_fit, severity_fit, self._calibration, path)
+    def _saved_form(self) -> SavedCompound:
+        frequency = saved_form(self.frequency._pricer.fit)
+        severity = saved_form(self.severity._pricer.fit)
+        return SavedCompound(frequency, severity, self._calibration, dict(self._loadings))
 
     def _matching_severity_rows(self, count_rows: Rows, index: pd.Index) -> Rows:
         """Return the severity model's row for each row of the frequency fit.

@@ -28,6 +28,7 @@ from credfit.experience_rating.pricer import GivenColumns, ModelPricer, Pricer
 from credfit.experience_rating.quotes import Quotes
 from credfit.experience_rating.rating import Task
 from credfit.formula.unseen import UnseenLevelRule
+from credfit.loadings import Loadings, combine_loadings
 from credfit.model_frame.outcomes import TOTAL_LOSS
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
@@ -56,22 +57,28 @@ class CompoundPricer(Pricer):
     """The pricer of the total claim amount.
 
     ``calibration`` has the two exponents and the level, if the pair has been calibrated as a whole.
+    ``loadings`` has the named loadings that were put on the pair.
     """
 
     quantity = TOTAL_LOSS
 
     def __init__(
-        self, frequency: ModelPricer, severity: ModelPricer, calibration: dict[str, float] | None
+        self,
+        frequency: ModelPricer,
+        severity: ModelPricer,
+        calibration: dict[str, float] | None,
+        loadings: dict[str, float],
     ) -> None:
         self.frequency = frequency
         self.severity = severity
         self.calibration = calibration
-        self.rating = CompoundRating(frequency.rating, severity.rating, calibration)
+        self.loadings = loadings
+        self.rating = CompoundRating(frequency.rating, severity.rating, calibration, loadings)
         self.keywords = ["groups", "time", "exposure", "offset"]
 
     def __reduce__(self) -> Any:
         """Pickle the two pricers without the rating, which refers to the rows of their fits."""
-        return CompoundPricer, (self.frequency, self.severity, self.calibration)
+        return CompoundPricer, (self.frequency, self.severity, self.calibration, self.loadings)
 
     @property
     def parts(self) -> tuple[ModelPricer, ModelPricer]:
@@ -81,15 +88,21 @@ class CompoundPricer(Pricer):
         """Return a lazy Dask object that yields this pricer on a worker."""
         frequency = self.frequency.for_dask_workers()
         severity = self.severity.for_dask_workers()
-        return cluster.lazy_call(CompoundPricer, frequency, severity, self.calibration)
+        return cluster.lazy_call(
+            CompoundPricer, frequency, severity, self.calibration, self.loadings
+        )
 
     def with_calibration(self, calibration: dict[str, float]) -> "CompoundPricer":
-        return CompoundPricer(self.frequency, self.severity, calibration)
+        return CompoundPricer(self.frequency, self.severity, calibration, self.loadings)
+
+    def with_loadings_added(self, loadings: Loadings) -> "CompoundPricer":
+        combined = combine_loadings(self.loadings, loadings)
+        return CompoundPricer(self.frequency, self.severity, self.calibration, combined)
 
     def without_terms(self, names: frozenset[str]) -> "CompoundPricer":
         frequency = self.frequency.without_terms(names)
         severity = self.severity.without_terms(names)
-        return CompoundPricer(frequency, severity, self.calibration)
+        return CompoundPricer(frequency, severity, self.calibration, self.loadings)
 
     def _check_offset(self, given: GivenColumns) -> None:
         """Refuse an offset by keyword, unless it is clear which model it is for."""
@@ -169,7 +182,7 @@ class CompoundPricer(Pricer):
         severity, severity_warnings = self.severity.updated(
             data, unseen, _given_for(self.severity, given)
         )
-        pricer = CompoundPricer(frequency, severity, self.calibration)
+        pricer = CompoundPricer(frequency, severity, self.calibration, self.loadings)
         return pricer, frequency_warnings + severity_warnings
 
     def quotes_by_part(

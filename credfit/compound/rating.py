@@ -12,6 +12,7 @@ that both models can price, and collect the warnings in their ``notes``. A `Mixe
 premium formula of one of the two models.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from credfit.effects.total import CompoundTotal
 from credfit.errors import DataError
 from credfit.experience_rating.mixed import Experience, MixedRating
 from credfit.experience_rating.quotes import Quotes
+from credfit.loadings import Loadings, combine_loadings
 from credfit.numerics.jet import Array
 
 _LARGEST_LOG_FACTOR = 700.0  # The exponential of a slightly larger number overflows.
@@ -49,12 +51,18 @@ class CompoundRating:
     calibration
         The "frequency_exponent", the "severity_exponent" and the "level". If none is passed in,
         the two models keep their own exponents, and their levels multiply.
+    loadings
+        The named loadings of the two models and of the pair.
     columns
         The names of the columns of `explain`. "level" is one only if something was calibrated.
     """
 
     def __init__(
-        self, frequency: MixedRating, severity: MixedRating, calibration: dict[str, float] | None
+        self,
+        frequency: MixedRating,
+        severity: MixedRating,
+        calibration: dict[str, float] | None,
+        loadings: Loadings,
     ) -> None:
         self.frequency = frequency
         self.severity = severity
@@ -67,7 +75,13 @@ class CompoundRating:
             [calibration, frequency.fit.calibration, severity.fit.calibration]
         )
         level_column = ["level"] if self._is_calibrated else []
-        self.columns = (*PremiumFactors._fields, *level_column, "premium")
+        self.loadings = combine_loadings(frequency.loadings, severity.loadings, loadings)
+        self.columns = (*PremiumFactors._fields, *level_column, *self.loadings, "premium")
+
+    @property
+    def loaded_level(self) -> float:
+        """The product of the level and the named loadings, which multiplies every premium."""
+        return self.calibration["level"] * math.prod(self.loadings.values())
 
     @property
     def _gamma(self) -> float:
@@ -124,7 +138,7 @@ class CompoundRating:
         rate = self.frequency.uncalibrated_prior(count_quotes)
         dependence = self._dependence_factor(count_quotes, self._newcomer_count_distribution(rate))
         self._note_falling_premiums(count_quotes, rate)
-        return rate * np.exp(size_quotes.predictor) * (dependence * self.calibration["level"])
+        return rate * np.exp(size_quotes.predictor) * (dependence * self.loaded_level)
 
     def uncalibrated_factors(self, count_quotes: Quotes, size_quotes: Quotes) -> PremiumFactors:
         """Return the five factors of the premium, without any exponent or level."""
@@ -148,6 +162,8 @@ class CompoundRating:
             table[f"{part}_factor"] = table[f"{part}_factor"] ** exponent
         if self._is_calibrated:
             table["level"] = np.full(len(count_quotes.valid), self.calibration["level"])
+        for name, factor in self.loadings.items():
+            table[name] = np.full(len(count_quotes.valid), factor)
         table["premium"] = np.prod(list(table.values()), axis=0)
         return table
 
@@ -168,7 +184,7 @@ class CompoundRating:
         counts = self._count_distribution(rate, self.frequency.experience_of(count_quotes))
 
         size_prior = factors.severity_prior
-        if self._is_calibrated:
+        if self._is_calibrated or self.loadings:
             dependence = self._dependence_factor(count_quotes, counts)
             other_factors = rate * factors.frequency_factor * factors.severity_factor * dependence
             size_prior = np.where(rate > 0, premium / other_factors, size_prior)

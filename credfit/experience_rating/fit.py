@@ -11,7 +11,7 @@ unless the formulas use a reciprocal, such as 1 / r for the natural value r.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +53,8 @@ class Fit:
     calibration
         The exponent on the experience factor and the level of the premiums, or None if the fit
         has been neither calibrated nor scaled.
+    loadings
+        The factor of each named loading, such as "expenses", which multiplies every premium.
     excluded_terms
         The names of the credibility terms in which every row that is priced counts as a new level.
         They are set for one call with ``exclude=``, and are never saved.
@@ -66,6 +68,7 @@ class Fit:
     estimates: Estimates
     history_source: History | PendingHistory | None = None
     calibration: dict[str, float] | None = None
+    loadings: dict[str, float] = field(default_factory=dict)
     excluded_terms: frozenset[str] = frozenset()
 
     @cached_property

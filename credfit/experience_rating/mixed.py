@@ -3,10 +3,11 @@
 Each policyholder has a random effect with mean one, which multiplies the mean of its claim counts
 or claim sizes. In a GLM the effect is constant. The premium of a row is
 
-    level * (a priori mean) * factor ** exponent,
+    level * (a priori mean) * factor ** exponent * loadings,
 
 where the *experience factor* is the posterior mean of the effect given the policyholder's history.
-The level and the exponent are 1 unless the fit has been calibrated.
+The level and the exponent are 1 unless the fit has been calibrated, and the loadings are those
+that the user has added by name.
 
 A `Family` is the distribution of a response given the effect, and an `Effect` is the distribution
 of the effect. `Quotes` are the rows to price. A row's ``volume`` is its exposure, number of claims
@@ -66,7 +67,14 @@ class MixedRating(Rating):
         self.calibration = fit.calibration or {self.exponent_name: 1.0, "level": 1.0}
         self.exponent = self.calibration.get(self.exponent_name, 1.0)
         level_column = ["level"] if fit.calibration else []
-        self.columns = ("prior", "factor", *_SUMS_IN_EXPLANATION, *level_column, "premium")
+        self.columns = (
+            "prior",
+            "factor",
+            *_SUMS_IN_EXPLANATION,
+            *level_column,
+            *fit.loadings,
+            "premium",
+        )
 
     @property
     def is_heterogeneous(self) -> bool:
@@ -156,7 +164,7 @@ class MixedRating(Rating):
         return self.family.mean(quotes.volume, quotes.predictor, self.values)
 
     def prior(self, quotes: Quotes) -> Array:
-        return self.uncalibrated_prior(quotes) * self.calibration["level"]
+        return self.uncalibrated_prior(quotes) * self.loaded_level
 
     def premium(self, quotes: Quotes) -> Array:
         return self.prior(quotes) * self.uncalibrated_factor(quotes) ** self.exponent
@@ -165,12 +173,13 @@ class MixedRating(Rating):
         """Return the factors of the premium, and the history's periods and claims, as columns."""
         prior = self.uncalibrated_prior(quotes)
         factor = self.uncalibrated_factor(quotes) ** self.exponent
-        level = self.calibration["level"]
         table = {name: self.fit.history_sum(name, quotes.group) for name in _SUMS_IN_EXPLANATION}
         table["prior"] = prior
         table["factor"] = factor
-        table["level"] = np.full(len(prior), level)
-        table["premium"] = prior * level * factor
+        table["level"] = np.full(len(prior), self.calibration["level"])
+        for name, loading in self.loadings.items():
+            table[name] = np.full(len(prior), loading)
+        table["premium"] = prior * self.loaded_level * factor
         return {name: table[name] for name in self.columns}
 
     def distribution(self, quotes: Quotes) -> Predictive:

@@ -56,6 +56,7 @@ from credfit.experience_rating.rating import Rating, Task
 from credfit.experience_rating.spelling import spelling_warnings
 from credfit.experience_rating.unseen_levels import design_with_base_levels
 from credfit.formula.unseen import UnseenLevelRule
+from credfit.loadings import Loadings, combine_loadings
 from credfit.model_frame.outcomes import Quantity
 from credfit.model_frame.rows import Rows
 from credfit.model_frame.schema import Schema
@@ -141,6 +142,10 @@ class Pricer(ABC):
     @abstractmethod
     def with_calibration(self, calibration: dict[str, float]) -> "Pricer":
         """Return a pricer with these exponents and this level, in place of any earlier ones."""
+
+    @abstractmethod
+    def with_loadings_added(self, loadings: Loadings) -> "Pricer":
+        """Return a pricer with these named loadings on top of those that it has."""
 
     @abstractmethod
     def without_terms(self, names: frozenset[str]) -> "Pricer":
@@ -331,6 +336,10 @@ class ModelPricer(Pricer):
 
     def with_calibration(self, calibration: dict[str, float]) -> "ModelPricer":
         return ModelPricer(replace(self.fit, calibration=calibration), self._make_rating)
+
+    def with_loadings_added(self, loadings: Loadings) -> "ModelPricer":
+        combined = combine_loadings(self.fit.loadings, loadings)
+        return ModelPricer(replace(self.fit, loadings=combined), self._make_rating)
 
     def without_terms(self, names: frozenset[str]) -> "ModelPricer":
         return ModelPricer(replace(self.fit, excluded_terms=names), self._make_rating)

@@ -11,6 +11,7 @@ given the policyholder's history too. The *effect* is the policyholder's random 
 history, or -1 for a newcomer.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -22,6 +23,7 @@ from credfit.experience_rating.history import Contributions, History
 from credfit.experience_rating.next_period import next_period_quotes
 from credfit.experience_rating.quotes import Quotes
 from credfit.formula.unseen import UnseenLevelRule
+from credfit.loadings import Loadings
 from credfit.model_frame.rows import Rows
 from credfit.numerics.features import Feature
 from credfit.numerics.jet import Array
@@ -49,6 +51,15 @@ class Rating(ABC):
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
+
+    @property
+    def loadings(self) -> Loadings:
+        return self.fit.loadings
+
+    @property
+    def loaded_level(self) -> float:
+        """The product of the level and the named loadings, which multiplies every premium."""
+        return self.calibration["level"] * math.prod(self.loadings.values())
 
     @property
     def values(self) -> Values:

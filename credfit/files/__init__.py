@@ -14,5 +14,5 @@ about formulas or models.
 3. ``columns`` gives each column its type, with the parser in ``numbers``. On the command line,
    ``ids`` then decides how the policyholder ids are read.
 
-``writing`` writes text, CSV and workbooks.
+``writing`` writes text, CSV and workbooks, and ``escaping`` keeps the text of a summary inert.
 """

@@ -6,7 +6,8 @@ format and returns a ``RawTable``, which has the file's rows of data before the 
 calls the two steps separately. ``ReaderOptions`` carries the user's keywords through both.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from credfit.files.formats.containers import READ_ERRORS, unpack
 from credfit.files.formats.decoding import as_utf8
 from credfit.files.formats.delimited import read_delimited
 from credfit.files.formats.typed_formats import TYPED_FORMATS, read_typed_format
-from credfit.files.formats.workbook import read_workbook
+from credfit.files.formats.workbook import read_all_sheets, read_workbook
 from credfit.files.layout import keep_data_rows
 from credfit.files.writing import PathLike
 
@@ -52,13 +53,17 @@ def checked_options(*, text: Any, na_values: Any, **keywords: Any) -> ReaderOpti
     return options
 
 
+def _read_bytes(path: Path, file_name: str) -> bytes:
+    if path.is_char_device() and not path.samefile("/dev/stdin"):
+        raise DataError(f"{file_name} is a device, not a file.")
+    return path.read_bytes()
+
+
 def _read_by_format(path: Path, options: ReaderOptions, file_name: str) -> RawTable:
     """Recognise the file's format from its content, and call the reader for that format."""
     if path.is_dir():
         return read_typed_format(path, "Parquet", options, file_name)
-    if path.is_char_device() and not path.samefile("/dev/stdin"):
-        raise DataError(f"{file_name} is a device, not a file.")
-    file_bytes = path.read_bytes()
+    file_bytes = _read_bytes(path, file_name)
     content, file_format = unpack(file_bytes, options.sheet, file_name)
     if file_format in TYPED_FORMATS:
         return read_typed_format(content, file_format, options, file_name)
@@ -76,8 +81,25 @@ def read_cells(path: PathLike, options: ReaderOptions) -> RawTable:
 
     An unreadable, damaged or oversized file raises DataError.
     """
-    try:
+    with _reporting_read_errors(path):
         return _read_by_format(Path(path).expanduser(), options, str(path))
+
+
+def read_workbook_cells(path: PathLike) -> dict[str, list[list[Any]]]:
+    """Return the rows of every sheet of a workbook, by the sheet's title, as they stand."""
+    with _reporting_read_errors(path):
+        content, file_format = unpack(
+            _read_bytes(Path(path).expanduser(), str(path)), None, str(path)
+        )
+        if file_format == "text" or file_format in TYPED_FORMATS:
+            raise DataError(f"{path} is not a workbook.")
+        return read_all_sheets(content, file_format, str(path))
+
+
+@contextmanager
+def _reporting_read_errors(path: PathLike) -> Iterator[None]:
+    try:
+        yield
     except DataError:  # It is a ValueError, which the last clause would catch.
         raise
     except MemoryError:

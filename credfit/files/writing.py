@@ -31,8 +31,8 @@ _NEGATIVE_NUMBER_OR_DASH = re.compile(r" *-[\d.,]*([eE][-+]?\d+)? *")
 _ILLEGAL_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _BYTE_ORDER_MARK = "\ufeff"
 
-_MAX_SHEET_ROWS = 1_048_575  # Excel's limit, less the row of column names
-_SHEET_NUMBER_LIMIT = 1e15  # A sheet keeps 15 digits, so a larger number is written as text.
+MAX_SHEET_ROWS = 1_048_575  # Excel's limit, less the row of column names
+SHEET_NUMBER_LIMIT = 1e15  # A sheet keeps 15 digits, so a larger number is written as text.
 # A column's width, in characters, fits its name and the texts in its first rows.
 _ROWS_MEASURED = 200
 _MIN_TEXT_WIDTH = 12
@@ -193,7 +193,7 @@ def _is_missing_scalar(value: Any) -> bool:
 def _sheet_can_hold(value: Any) -> bool:
     """Return whether this is a boolean, a number of up to 15 digits, or a time without a zone."""
     if isinstance(value, int | float | np.number | Decimal):
-        return abs(float(value)) < _SHEET_NUMBER_LIMIT
+        return abs(float(value)) < SHEET_NUMBER_LIMIT
     if isinstance(value, datetime.date | datetime.time):
         return getattr(value, "tzinfo", None) is None
     return isinstance(value, np.bool_)
@@ -202,8 +202,8 @@ def _sheet_can_hold(value: Any) -> bool:
 def write_workbook(path: PathLike, sheets: dict[str, pd.DataFrame]) -> None:
     """Write an xlsx file with a worksheet for each table, by title. The index is left out."""
     book = import_extra("openpyxl", "files").Workbook(write_only=True)
-    if any(len(table) > _MAX_SHEET_ROWS for table in sheets.values()):
-        raise DataError(f"A sheet holds at most {_MAX_SHEET_ROWS:,} rows. Write a .csv file.")
+    if any(len(table) > MAX_SHEET_ROWS for table in sheets.values()):
+        raise DataError(f"A sheet holds at most {MAX_SHEET_ROWS:,} rows. Write a .csv file.")
     with atomic_write(path) as temporary, temporary.open("wb") as file:
         for title, table in sheets.items():
             _SheetWriter(book, title).write(table)

@@ -27,9 +27,8 @@ from scipy import sparse
 from credfit.errors import DataError
 from credfit.formula.compiler import hints
 from credfit.formula.formula import DesignPart, Factor, Formula, Term
-from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.orthogonal import orthogonalising_map
-from credfit.numerics.design import MAX_NARROW_LEVELS
+from credfit.numerics.design import MAX_COLUMNS, MAX_NARROW_LEVELS
 from credfit.numerics.jet import Array
 
 TermNames = list[tuple[str, ...]]  # Each term is its factors' names. The intercept is ().

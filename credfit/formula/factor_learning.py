@@ -31,8 +31,8 @@ from credfit.formula.expressions.evaluated import ExpressionValues
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.expressions.row_independence import ControlRows, check_row_by_row
 from credfit.formula.formula import Factor
-from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.reference_levels import resolve_reference, treatment_reference_position
+from credfit.numerics.design import MAX_COLUMNS
 from credfit.numerics.jet import Array
 
 _NUMBER_AS_TEXT = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")

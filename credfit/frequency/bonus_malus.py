@@ -26,7 +26,7 @@ def bonus_malus_table(
     if len(prior) != 1 or not prior.iloc[0] > 0:
         raise DataError("bonus_malus takes one row, with an exposure and no missing value.")
     rating = pricer.rating
-    expected_each_year = prior.iloc[0] / rating.calibration["level"]
+    expected_each_year = prior.iloc[0] / rating.loaded_level
     claims_each_year = np.arange(claims + 1.0) / np.arange(1.0, years + 1)[:, None]
     # Each history is built up a year at a time. Its actual and expected claims are then discounted
     # by one year, which leaves them as they are in a model whose effect is static.

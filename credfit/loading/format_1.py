@@ -29,7 +29,7 @@ from credfit.formula.operations.transforms import LEARNERS
 from credfit.linear.algebra.regression import cov_re_entry_name
 from credfit.model_frame.schema import Schema
 from credfit.saving.codec import TaggedRecord, expect
-from credfit.saving.records import SavedModel, to_record
+from credfit.saving.records import MODEL_FORMAT, SavedModel
 
 Fields = dict[str, Any]  # the fields of one record, by name
 
@@ -109,7 +109,9 @@ def _upgrade_expression(expression: Fields) -> None:
     }
     # Format 1 read all numbers as floats, except inside C().
     column_type = ColumnType(UNRECORDED if text.startswith("C(") else UNRECORDED_FLOAT)
-    expression["types"] = {name: to_record(column_type) for name in expression["columns"]}
+    expression["types"] = {
+        name: MODEL_FORMAT.to_record(column_type) for name in expression["columns"]
+    }
 
 
 def _upgrade_model(model: Fields) -> None:

@@ -25,6 +25,10 @@ def upgrade(record: TaggedRecord) -> None:
             fields["influence"] = np.zeros(len(fields["coefficients"]))
         case "Estimates":  # Without influences, calibrate need not know the fitted periods.
             fields["periods"] = np.zeros(0, dtype=np.int64)
+        case "Schema":  # A rate table then takes the ranges from the curves and from its own data.
+            fields["ranges"] = {}
+        case "Fitted" | "FittedPair":
+            fields["loadings"] = {}
         case "History":
             fields["fitted_first"] = None
             fields["fitted_last"] = None

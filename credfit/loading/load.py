@@ -10,26 +10,30 @@ is false, and `load` turns that into a message for the user.
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from credfit.compound.compound import Compound
-from credfit.errors import DataError
 from credfit.files.writing import PathLike
 from credfit.loading import format_1, format_2
 from credfit.loading.fit_checks import check_estimates, check_history
 from credfit.loading.model_checks import restore_results
 from credfit.loading.schema_checks import check_schema
+from credfit.rates.rate_table import RateTable
+from credfit.rates.records import RATE_TABLE_TAG, read_filing
 from credfit.results.results import Results
-from credfit.saving.codec import DamageError, TaggedRecord, decode, expect
-from credfit.saving.document import read_document
-from credfit.saving.records import SavedCompound, SavedModel, from_record
+from credfit.saving.codec import TaggedRecord, decode, expect
+from credfit.saving.document import read_document, reporting_damage
+from credfit.saving.records import MODEL_FORMAT, SavedCompound, SavedModel
 
 
-def _apply_calibration(results: Any, calibration: dict[str, float] | None) -> Any:
-    """Check a saved calibration, and return results (of one model or a Compound) that price by it.
+def _apply_calibration(results: Any, saved: SavedModel | SavedCompound) -> Any:
+    """Check the saved calibration and loadings, and return results that price by them.
 
     A calibration has exponents between 0 and 1, followed by a positive level of the premiums.
     """
+    if saved.loadings:
+        expect(hasattr(results, "scaled"), "the loadings")
+    for name, factor in saved.loadings.items():
+        results = results.scaled(factor, name)
+    calibration = saved.calibration
     if calibration is None:
         return results
     expect(hasattr(results, "calibrate"), "the calibration")
@@ -49,7 +53,7 @@ def _rebuild_model(saved: SavedModel, version: int) -> Any:
         check_history(saved.history, saved.schema)
     if version == 1:
         saved = format_1.recover_latest_times(saved)
-    return _apply_calibration(restore_results(saved), saved.calibration)
+    return _apply_calibration(restore_results(saved), saved)
 
 
 def _records_in(value: Any) -> Iterator[TaggedRecord]:
@@ -63,23 +67,25 @@ def _records_in(value: Any) -> Iterator[TaggedRecord]:
         yield value
 
 
-def _rebuild(content: Any, version: int) -> Results | Compound:
+def _rebuild(content: Any, version: int) -> Results | Compound | RateTable:
     """Turn the parsed JSON of a file of this format version into results."""
     record = decode(content)
+    if isinstance(record, TaggedRecord) and record.tag == RATE_TABLE_TAG:
+        return RateTable(read_filing(record))
     for upgrade in (format_1.upgrade, format_2.upgrade)[version - 1 :]:
         for inner_record in _records_in(record):
             upgrade(inner_record)
     # These are the file's tags for a SavedModel and a SavedCompound.
-    saved = from_record(record, "Fitted", "FittedPair")
+    saved = MODEL_FORMAT.from_record(record, "Fitted", "FittedPair")
     if isinstance(saved, SavedCompound):
         frequency = _rebuild_model(saved.frequency, version)
         severity = _rebuild_model(saved.severity, version)
-        return _apply_calibration(Compound(frequency, severity), saved.calibration)
+        return _apply_calibration(Compound(frequency, severity), saved)
     return _rebuild_model(saved, version)
 
 
-def load(path: PathLike) -> Results | Compound:
-    """Open a model that ``save`` wrote.
+def load(path: PathLike) -> Results | Compound | RateTable:
+    """Open a model or a rate table that ``save`` wrote.
 
     The file is data: nothing in it is unpickled or run as Python, and its sizes are checked first.
 
@@ -89,7 +95,7 @@ def load(path: PathLike) -> Results | Compound:
 
     Returns
     -------
-    Results or Compound
+    Results, Compound or RateTable
         It prices, updates and saves like the original. It has no residuals, which need the rows.
 
     Raises
@@ -111,13 +117,5 @@ def load(path: PathLike) -> Results | Compound:
     True
     """
     version, content = read_document(path)
-    damaged = f"{path} is damaged or has been edited"
-    try:
-        with np.errstate(all="ignore"):
-            return _rebuild(content, version)
-    except DamageError as error:
-        raise DataError(f"{damaged}: something is wrong with {error}.") from None
-    except DataError as error:
-        raise DataError(f"{path} cannot be opened. {error}") from error
-    except Exception as error:  # Malformed content can raise any error, in any of the steps.
-        raise DataError(f"{damaged}: {type(error).__name__} {str(error)[:200]}.") from error
+    with reporting_damage(str(path)):
+        return _rebuild(content, version)

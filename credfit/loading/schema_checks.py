@@ -34,7 +34,6 @@ from credfit.dataframes.column_types import (
 from credfit.dataframes.periods import Calendar
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import DesignPart, Factor, Formula
-from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.penalised import (
     MAX_BASIS_SIZE,
     MAX_LEVELS,
@@ -47,7 +46,7 @@ from credfit.formula.penalised import (
 )
 from credfit.model_frame.penalised_terms import check_penalised_sizes
 from credfit.model_frame.schema import Schema
-from credfit.numerics.design import MAX_NARROW_LEVELS
+from credfit.numerics.design import MAX_COLUMNS, MAX_NARROW_LEVELS
 from credfit.saving.codec import MAX_FREQUENCY_LENGTH, expect
 
 # These limits lie well above what any real fit has.
@@ -86,6 +85,7 @@ def check_schema(schema: Schema) -> None:
         # A hierarchy's groups have a column for each level. None stands for an array.
         names = source if role == "groups" and isinstance(source, list) else [source]
         expect(names and all(isinstance(name, str | None) for name in names), "a column's name")
+    expect(all(r.low <= r.high for r in schema.ranges.values()), "a column's range")
     expect(("time" in schema.roles) == (schema.calendar is not None), "the calendar")
     if schema.calendar is not None:
         _check_calendar(schema.calendar)

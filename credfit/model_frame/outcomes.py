@@ -186,6 +186,21 @@ class Proportions(Outcome):
         return success_deviance + failure_deviance, success_pearson + failure_pearson
 
 
+# An `Outcome` has no state, and is saved as its name alone.
+OUTCOME_OF_NAME = {
+    outcome.name: outcome
+    for outcome in (
+        Outcome,
+        ClaimCounts,
+        ClaimSizes,
+        PositiveAmounts,
+        Proportions,
+        LossRates,
+        LossTotals,
+    )
+}
+
+
 def is_fractional(values: Array) -> Array:
     """Return a mask of the finite values that are not whole numbers, even allowing for rounding."""
     with np.errstate(invalid="ignore"):

@@ -17,7 +17,6 @@ import pandas as pd
 
 from credfit.errors import DataError
 from credfit.formula.formula import Formula
-from credfit.formula.operations.transforms import MAX_COLUMNS
 from credfit.formula.parsed_terms import ParsedCredibilityTerm, ParsedPenalisedTerm, ParsedSmooth
 from credfit.formula.penalised import (
     MAX_LEVELS,
@@ -28,6 +27,7 @@ from credfit.formula.penalised import (
     flat_cell_indices,
 )
 from credfit.model_frame.smooths import Gather, learn_smooth
+from credfit.numerics.design import MAX_COLUMNS
 
 # The fit holds a dense matrix of all levels by all other columns. At this size it takes 1 GB.
 _MAX_LEVELS_TIMES_COLUMNS = 120_000_000

@@ -31,6 +31,7 @@ from credfit.formula.coding import code_formula
 from credfit.formula.compiler.portable import portable, restored
 from credfit.formula.formula import Formula
 from credfit.formula.source import ModelInput
+from credfit.model_frame.column_ranges import learn_column_ranges
 from credfit.model_frame.evaluation import (
     EvaluatedPartition,
     evaluate_factors,
@@ -209,7 +210,8 @@ def read_sample(
         calendar, spacing_note = learn_calendar(roles, summaries, time_column)
         if spacing_note and (requirements.is_ordered or time_column):
             notes.append(spacing_note)
-    schema = Schema(source.text, roles, learnt.formula, calendar)
+    ranges = learn_column_ranges(learnt.formula, partitions)
+    schema = Schema(source.text, roles, learnt.formula, calendar, ranges)
     warn_all(notes)
 
     rows = partitions.map(_build_rows, schema, _find_time_stand_ins(partitions, schema))

@@ -29,6 +29,7 @@ from credfit.formula.unseen import (
     UnseenLevelRule,
     later_periods,
 )
+from credfit.model_frame.column_ranges import ColumnRange
 from credfit.model_frame.misspelt_levels import misspelt_level_notes
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.screening import ScreenedTable, describe_tallies, out_of_range_notes
@@ -77,12 +78,16 @@ class Schema:
     calendar
         It turns times into period numbers, and is None without ``time=``. Its ``column`` names the
         time column if the formula or the common effect also uses that column, and is else None.
+    ranges
+        The range in the fit of each numeric column that the formula reads as a number. A file of
+        format 1 or 2 has none.
     """
 
     text: str | None
     roles: Roles
     formula: Formula
     calendar: Calendar | None
+    ranges: dict[str, ColumnRange]
 
     def table(self, data: Any) -> pd.DataFrame:
         """Return the data as a pandas table. A model made from arrays also accepts an array."""

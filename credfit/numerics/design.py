@@ -27,6 +27,7 @@ from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
 from credfit.numerics.split import SplitMatrix, SplitSquare, Triplets, inner_products
 
+MAX_COLUMNS = 3_000  # of a design matrix, and so of any one term
 MAX_NARROW_LEVELS = 64  # A factor with more levels than this is wide.
 _MAX_PACKED_CELLS = 2_048  # This keeps tables by cell small, and their codes within 16 bits.
 

@@ -2,6 +2,7 @@
 
 from credfit.plots.fitted import credibility_factors, predictive, qq, relativities
 from credfit.plots.holdout import double_lift, lift, lorenz
+from credfit.plots.rate_tables import rate_table
 from credfit.plots.review import actual_vs_expected, rate_change
 from credfit.plots.terms import term
 
@@ -14,6 +15,7 @@ __all__ = [
     "predictive",
     "qq",
     "rate_change",
+    "rate_table",
     "relativities",
     "term",
 ]

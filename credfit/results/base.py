@@ -22,6 +22,8 @@ from credfit.model_frame.roles import ROLES, ColumnKeywords, column_keywords, wi
 from credfit.results.exclusion import find_excluded_terms, shifted_total_warnings
 from credfit.results.inference import information_criteria
 from credfit.results.relativities import relativity_table
+from credfit.saving.records import SavedCompound, SavedModel
+from credfit.saving.save import write_model
 
 
 class PricingKeywords(ColumnKeywords, total=False):
@@ -51,8 +53,8 @@ class BaseResults(ABC):
         """Return the a priori means of the rows of the fit, at the calibrated level."""
 
     @abstractmethod
-    def _write(self, path: PathLike) -> None:
-        """Write the model file."""
+    def _saved_form(self) -> SavedModel | SavedCompound:
+        """Return what a model file holds of these results."""
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -337,8 +339,9 @@ class BaseResults(ABC):
         exponential of its offset. A spline, a smooth or a centred term is tabulated on a grid. For
         a curve of one column, the grid has every value of a column with few whole numbers, and is
         otherwise so fine that linear interpolation is within 1% over the fitted range. The base
-        rate includes a calibrated level. A level that a credibility term never saw has the mean of
-        the multipliers of that term's fitted levels. Dependence on the count is not in the table.
+        rate includes a calibrated level and any loadings. A level that a credibility term never saw
+        has the mean of the multipliers of that term's fitted levels. Dependence on the count is not
+        in the table.
 
         Parameters
         ----------
@@ -406,4 +409,4 @@ class BaseResults(ABC):
         >>> data = cf.datasets.simulate_portfolio(500, 4, seed=0)
         >>> cf.MVNB.from_formula("claims ~ sex", data, groups="policy").fit().save("model.json")
         """
-        self._write(path)
+        write_model(self._saved_form(), path)

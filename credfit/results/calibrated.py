@@ -1,4 +1,4 @@
-"""The public methods that calibrate and scale a premium which is a product of factors.
+"""The public methods that calibrate, scale and tabulate a premium which is a product of factors.
 
 Such a premium is an a priori mean (the *prior*) times one or two *experience factors*, each the
 posterior mean of a random effect of the policyholder. The methods check their arguments, and hand
@@ -6,16 +6,17 @@ the work to the results' `Pricer`. Its ``parts`` are the single model, or the fr
 severity model of a `Compound`, and its ``rating.calibration`` has the current exponents and level.
 """
 
-import numbers
-from decimal import Decimal
 from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
-from credfit.errors import DataError, check_keywords, check_power
+from credfit.errors import check_keywords, check_power, suggest_keywords
 from credfit.estimation.options import values_by_name
+from credfit.loadings import check_loading_name, positive_number
 from credfit.model_frame.roles import ColumnKeywords, column_keywords, without_none
+from credfit.rate_building.build import build_filing
+from credfit.rates.rate_table import RateTable
 from credfit.results.base import BaseResults
 
 
@@ -48,7 +49,8 @@ class CalibratableResults(BaseResults):
         Returns
         -------
         Results or Compound
-            New results with the same estimates and history. Any earlier calibration is forgotten.
+            New results with the same estimates and history. Any earlier calibration is forgotten,
+            and named loadings are kept.
 
         Raises
         ------
@@ -106,13 +108,19 @@ class CalibratableResults(BaseResults):
         fixed_values = values_by_name("fixed", fixed, list(pricer.rating.calibration))
         return self._with_pricer(pricer.calibrated(data, given, fixed_values, power))
 
-    def scaled(self, factor: float) -> Self:
-        """Multiply the level of the premiums: for inflation, a large-loss loading or expenses.
+    @suggest_keywords
+    def scaled(self, factor: float, name: str | None = None) -> Self:
+        """Multiply the premiums: for inflation, a large-loss loading or expenses.
 
         Parameters
         ----------
         factor : float
             The multiplier, such as 1.05 for a loading of 5%.
+        name : str, optional
+            With a name, the factor is a *named loading*: it is listed in `loadings`, has its own
+            column in ``explain_premium``, and is kept by `calibrate`. A second factor with the same
+            name multiplies the first. Without a name, the factor goes into the ``level`` of
+            `calibration`, which `calibrate` estimates afresh.
 
         Returns
         -------
@@ -122,11 +130,8 @@ class CalibratableResults(BaseResults):
         Raises
         ------
         DataError
-            Unless the factor is a positive number.
-
-        See Also
-        --------
-        calibrate : Estimates the level afresh, and so undoes any scaling. Call it first.
+            Unless the factor is a positive number, or if the name is that of another column of
+            ``explain_premium``.
 
         Examples
         --------
@@ -135,16 +140,96 @@ class CalibratableResults(BaseResults):
         >>> results = cf.PoissonGLM.from_formula("claims ~ cover", data).fit()
         >>> float(results.scaled(1.25).calibration["level"])
         1.25
+        >>> results.scaled(1.25, name="expenses").loadings.to_dict()
+        {'expenses': 1.25}
         """
         pricer = self._pricer
+        factor = positive_number("factor", factor)
+        positive_number("The product of the factors", pricer.rating.loaded_level * factor)
+        if name is not None:
+            check_loading_name(name)
+            return self._with_pricer(pricer.with_loadings_added({name: factor}))
         calibration = pricer.rating.calibration
-        is_number = isinstance(factor, numbers.Real | Decimal) and not isinstance(factor, bool)
-        level = calibration["level"] * float(factor) if is_number else np.nan
-        if not 0 < level < np.inf:
-            raise DataError(f"factor must be a positive number, such as 1.05, not {factor!r}.")
+        level = calibration["level"] * factor
         return self._with_pricer(pricer.with_calibration(calibration | {"level": level}))
+
+    @suggest_keywords
+    def rate_table(
+        self,
+        data: Any,
+        *,
+        period: Any = None,
+        bands: Any = None,
+        tolerance: float = 0.01,
+        base: Any = "largest",
+        unseen: str = "raise",
+    ) -> RateTable:
+        """Write the premium as a base rate and tables of relativities, which a rating system loads.
+
+        Each column of the formulas gets one table, with all its terms multiplied together. Terms in
+        several columns get a table of their own. A column of whole numbers with at most 200 values
+        has a row for each value, and any other number is cut into bands.
+
+        Parameters
+        ----------
+        data : table
+            The book of business to be priced. It supplies the exposures, and needs no claims.
+        period : optional
+            The period to be priced, which settles any trend and how far past claims have faded. The
+            default is the one after the last that the model has seen.
+        bands : mapping, optional
+            The edges of the bands for some numeric columns, as in ``{"age": [25, 35, 60]}``. Each
+            such band gets the relativity that keeps its total premium in ``data``.
+        tolerance : float
+            How far the other bands, all together, may move a premium from the model's. It holds for
+            every value in the range of the fit and of ``data``.
+        base : "largest", mapping or None
+            Which level of each column has the relativity 1: the one with the most exposure, the one
+            that a mapping names for the column, or with None the formula's reference level.
+        unseen : {"raise", "base", "nan", "latest"}
+            What to do if ``data`` has a level without an estimate, as in `predict`. With "base" the
+            level is listed at the relativity of the formula's reference level. With "nan" it is not
+            listed.
+
+        Returns
+        -------
+        RateTable
+
+        Raises
+        ------
+        DataError
+            If the model cannot price ``data``, has a dependence factor, or was given a column as an
+            array and not by its name. Also if a table would be too large.
+
+        Warns
+        -----
+        DataWarning
+            As in `predict_premium`. Also if a surface is folded into the table of a factor, and
+            ``data`` lacks some of its levels.
+
+        See Also
+        --------
+        relativities : The multipliers term by term, with confidence intervals.
+
+        Examples
+        --------
+        >>> import credfit as cf
+        >>> data = cf.datasets.simulate_portfolio(2000, 5, seed=0)
+        >>> results = cf.PoissonGLM.from_formula("claims ~ cover + s(driver_age)", data).fit()
+        >>> rates = results.rate_table(data, bands={"driver_age": [25, 35, 60]})
+        >>> rates.tables["driver_age"]["lower"].tolist()
+        [-inf, 25.0, 35.0, 60.0]
+        """
+        with np.errstate(all="ignore"):  # The terms are also tried where they have no value.
+            filing = build_filing(self._pricer, data, period, bands, tolerance, base, unseen)
+        return RateTable(filing)
 
     @property
     def calibration(self) -> pd.Series:
         """The exponent of each experience factor, and the ``level``. All start at 1."""
         return pd.Series(self._pricer.rating.calibration, dtype=float)
+
+    @property
+    def loadings(self) -> pd.Series:
+        """The factor of each named loading, in the order in which `scaled` added them."""
+        return pd.Series(self._pricer.rating.loadings, dtype=float)

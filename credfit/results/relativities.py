@@ -284,7 +284,8 @@ def relativity_table(pricer: Pricer, alpha: float, base: Any) -> pd.DataFrame:
     """Return the multipliers, with Wald limits at level 1 - alpha that are symmetric in the log.
 
     ``base`` chooses the base levels. It is None for the formula's own, "largest" for those with the
-    most exposure, or a mapping from factors to levels. The base rate includes any calibrated level.
+    most exposure, or a mapping from factors to levels. The base rate includes any calibrated level
+    and any loadings.
     """
     if not pricer.parts[0].fit.requirements.outcome.has_log_link:
         raise DataError(
@@ -292,7 +293,7 @@ def relativity_table(pricer: Pricer, alpha: float, base: Any) -> pd.DataFrame:
             "are no relativities. fe_params has the amounts to add."
         )
     table = _log_table(pricer, base)
-    table.loc[table["term"] == BASE_RATE, "log"] += np.log(pricer.rating.calibration["level"])
+    table.loc[table["term"] == BASE_RATE, "log"] += np.log(pricer.rating.loaded_level)
     margin = special.ndtri(1 - alpha / 2) * np.sqrt(table["variance"])
     with np.errstate(over="ignore"):  # With a trend, the base rate is that of the year 0.
         table["relativity"] = np.exp(table["log"])

@@ -18,7 +18,6 @@ import pandas as pd
 from credfit.errors import DataError, check_choice, check_proportion, suggest_keywords, warn_all
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer
-from credfit.files.writing import PathLike
 from credfit.model_frame.roles import ROLES, ColumnKeywords, column_keywords, without_none
 from credfit.results import inference
 from credfit.results.base import BaseResults, PricingKeywords
@@ -26,7 +25,8 @@ from credfit.results.fitted_rows import FittedRows
 from credfit.results.likelihood_ratio import likelihood_ratio_test
 from credfit.results.prediction import Prediction, predict_with_errors
 from credfit.results.terms import find_term, penalised_degrees_of_freedom, term_effects, terms_table
-from credfit.saving.save import write_model
+from credfit.saving.records import SavedModel
+from credfit.saving.save import saved_form
 
 # These are the names that pseudo_rsquared accepts for its two kinds, as in statsmodels.
 _COX_SNELL = ("cs", "cox-snell", "lr")
@@ -64,12 +64,12 @@ class Results(BaseResults):
     def _fit(self) -> Fit:
         return self._pricer.fit
 
-    def _write(self, path: PathLike) -> None:
-        write_model(self._fit, path)
+    def _saved_form(self) -> SavedModel:
+        return saved_form(self._fit)
 
     def _fitted_means(self) -> pd.Series:
         """Return the a priori means of the rows of the fit, at the calibrated level."""
-        return self.fittedvalues * self._pricer.rating.calibration["level"]
+        return self.fittedvalues * self._pricer.rating.loaded_level
 
     def _with_pricer(self, pricer: ModelPricer) -> Self:
         """Return the same results with the history and the calibration of this pricer."""

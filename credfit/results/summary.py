@@ -5,7 +5,6 @@ single model, and a frequency and a severity part for a compound tariff. Each pa
 in ``fit.estimates``, and a ``rating`` that supplies whatever is particular to its kind of model.
 """
 
-import textwrap
 from itertools import zip_longest
 from typing import TypeAlias
 
@@ -20,14 +19,13 @@ from credfit.errors import format_items
 from credfit.estimation.solution import Estimates
 from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer, Pricer
-from credfit.results.escaping import EscapingSummary, EscapingTable
+from credfit.files.escaping import EscapingSummary, EscapingTable
 from credfit.results.inference import information_criteria, wald_intervals, wald_table
 from credfit.results.terms import new_level_notes, terms_table
 
 HeaderLines: TypeAlias = list[tuple[str, str]]  # pairs of a label and a value
 
 _METHOD_NAMES = {"ml": "ML", "reml": "REML"}
-_NOTE_WIDTH = 78  # characters, as in statsmodels' tables
 
 
 def _format_estimate(value: float) -> str:
@@ -170,7 +168,7 @@ def _model_notes(fit: Fit) -> list[str]:
 
 
 def _all_notes(pricer: Pricer) -> list[str]:
-    """Return the notes of every part, after one that gives the calibration if there is any."""
+    """Return the notes of every part, after those on the calibration and the loadings."""
     if len(pricer.parts) == 1:
         notes = _model_notes(pricer.parts[0].fit)
     else:
@@ -179,6 +177,9 @@ def _all_notes(pricer: Pricer) -> list[str]:
             for title, part in zip(("Frequency", "Severity"), pricer.parts, strict=True)
             for note in _model_notes(part.fit)
         ]
+    if loadings := pricer.rating.loadings:
+        factors = ", ".join(f"{name} = {factor:.4g}" for name, factor in loadings.items())
+        notes.insert(0, f"The premiums have these loadings: {factors}.")
     is_calibrated = "level" in pricer.rating.columns
     if not is_calibrated:
         return notes
@@ -199,12 +200,5 @@ def summarise(pricer: Pricer, alpha: float) -> Summary:
             summary.tables.append(_parameter_table(part, alpha))
         if part.fit.estimates.terms:
             summary.tables.append(_penalised_term_table(part))
-    notes = [
-        textwrap.fill(
-            f"[{i}] {note}", _NOTE_WIDTH, subsequent_indent="    ", break_on_hyphens=False
-        )
-        for i, note in enumerate(_all_notes(pricer), start=1)
-    ]
-    if notes:
-        summary.add_extra_txt(["Notes:", *notes])
+    summary.add_numbered_notes(_all_notes(pricer))
     return summary

@@ -24,7 +24,7 @@ from scipy import sparse
 
 from credfit.dataframes.labels import path_index
 from credfit.errors import DataError
-from credfit.formula.operations.transforms import MAX_COLUMNS
+from credfit.numerics.design import MAX_COLUMNS
 
 # A saved integer must lie below this in size, so that sums and differences fit in 64 bits.
 INTEGER_LIMIT = 2**62

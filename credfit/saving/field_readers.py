@@ -106,6 +106,7 @@ boolean = _instance_of(bool)
 non_negative_int = satisfying(lambda value: type(value) is int and 0 <= value < INTEGER_LIMIT)
 finite_number = satisfying(_is_finite_number)
 non_negative_number = satisfying(lambda value: _is_finite_number(value) and value >= 0)
+positive_number = satisfying(lambda value: _is_finite_number(value) and value > 0)
 non_negative_float = satisfying(lambda value: type(value) is float and value >= 0)  # or infinity
 # A label is an id or a factor's level. Comparing it with itself excludes NaN.
 label = satisfying(lambda value: is_label(value) and value == value)

@@ -1,17 +1,16 @@
-"""The saved format: which classes are saved, under which tags, and with which fields.
+"""The saved format of a model: which classes are saved, under which tags, and with which fields.
 
 In a file, an object of one of the package's classes is a *record*: a tag that stands for the class,
-and a set of named fields. `to_record` turns objects into `TaggedRecord` values for the JSON
-encoder, and `from_record` turns them back. For each field, the table `_LAYOUT_OF_TAG` names a
-*reader*, which is a function that checks the type of the value in a file and returns what the
-object is to hold. Whether the fields agree with each other is checked later, by `credfit.loading`.
+and a set of named fields. For each field, the table `_LAYOUT_OF_TAG` names a *reader*, which is a
+function that checks the type of the value in a file and returns what the object is to hold. Whether
+the fields agree with each other is checked later, by `credfit.loading`.
 
 The tags and the field names in that table are the format, whatever the classes are called. To
 change one, raise the format's version and add a migration. Each class documents its own fields.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from credfit.dataframes.column_types import ColumnType
 from credfit.dataframes.periods import Calendar
@@ -20,20 +19,17 @@ from credfit.experience_rating.history import Cells, History
 from credfit.formula.expressions.expression import Expression
 from credfit.formula.formula import DesignPart, Factor, Formula, Term
 from credfit.formula.penalised import CredibilityTerm, SmoothTerm
+from credfit.model_frame.column_ranges import ColumnRange
 from credfit.model_frame.outcomes import (
-    ClaimCounts,
-    ClaimSizes,
-    LossRates,
-    LossTotals,
+    OUTCOME_OF_NAME,
     Outcome,
-    PositiveAmounts,
-    Proportions,
 )
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.schema import Schema
 from credfit.saving import field_readers as read
-from credfit.saving.codec import DamageError, TaggedRecord, expect
+from credfit.saving.codec import DamageError
 from credfit.saving.field_readers import Reader
+from credfit.saving.layouts import Layout, RecordFormat
 
 
 @dataclass(frozen=True)
@@ -54,6 +50,8 @@ class SavedModel:
         The sums of each policyholder's past experience, or None for a model without groups.
     calibration
         The exponents and the level that ``calibrate`` found, or None if it was not called.
+    loadings
+        The named loadings.
     """
 
     model: str
@@ -62,63 +60,45 @@ class SavedModel:
     estimates: Estimates
     history: History | None
     calibration: dict[str, float] | None
+    loadings: dict[str, float]
 
 
 @dataclass(frozen=True)
 class SavedCompound:
-    """A frequency model and a severity model, with the calibration of their product if any."""
+    """A frequency model and a severity model, with the calibration and loadings of the pair."""
 
     frequency: SavedModel
     severity: SavedModel
     calibration: dict[str, float] | None
+    loadings: dict[str, float]
 
-
-class _Layout(NamedTuple):
-    """The class that a tag stands for, and the reader of each field in the order of writing."""
-
-    record_class: type
-    readers: dict[str, Reader]
-
-
-# An `Outcome` is a kind of response. It has no state, and is saved as its name alone.
-_OUTCOME_OF_NAME = {
-    outcome.name: outcome
-    for outcome in (
-        Outcome,
-        ClaimCounts,
-        ClaimSizes,
-        PositiveAmounts,
-        Proportions,
-        LossRates,
-        LossTotals,
-    )
-}
 
 # These two fields have one name in the file, and another in their class.
 _ATTRIBUTE_OF_FIELD = {"blind": "inestimable", "doubt": "flags"}
 
 
 def _read_outcome(name: Any) -> Outcome:
-    if read.text(name) not in _OUTCOME_OF_NAME:
+    if read.text(name) not in OUTCOME_OF_NAME:
         raise DamageError
-    return _OUTCOME_OF_NAME[name]()
+    return OUTCOME_OF_NAME[name]()
 
 
 def _record(*tags: str) -> Reader:
     """Return the reader of a field that holds a record with one of these tags."""
-    return lambda value: from_record(value, *tags)
+    return lambda value: MODEL_FORMAT.from_record(value, *tags)
 
 
 _LAYOUT_OF_TAG = {
-    "FittedPair": _Layout(
+    "FittedPair": Layout(
         SavedCompound,
         {
             "frequency": _record("Fitted"),
             "severity": _record("Fitted"),
             "calibration": read.optional(read.dict_of(read.finite_number)),
+            "loadings": read.dict_of(read.positive_number),
         },
     ),
-    "Fitted": _Layout(
+    "Fitted": Layout(
         SavedModel,
         {
             "model": read.text,
@@ -127,19 +107,30 @@ _LAYOUT_OF_TAG = {
             "estimates": _record("Estimates"),
             "history": read.optional(_record("History")),
             "calibration": read.optional(read.dict_of(read.finite_number)),
+            "loadings": read.dict_of(read.positive_number),
         },
     ),
     # How the model reads a table
-    "Schema": _Layout(
+    "Schema": Layout(
         Schema,
         {
             "text": read.optional(read.text),
             "roles": _record("Roles"),
             "formula": _record("Formula"),
             "calendar": read.optional(_record("Calendar")),
+            "ranges": read.dict_of(_record("ColumnRange")),
         },
     ),
-    "Roles": _Layout(
+    "ColumnRange": Layout(
+        ColumnRange,
+        {
+            "low": read.finite_number,
+            "high": read.finite_number,
+            "is_whole": read.boolean,
+            "has_few_values": read.boolean,
+        },
+    ),
+    "Roles": Layout(
         Roles,
         {
             "outcome": _read_outcome,
@@ -148,7 +139,7 @@ _LAYOUT_OF_TAG = {
             "sources": read.dict_of(read.plain_data),
         },
     ),
-    "Calendar": _Layout(
+    "Calendar": Layout(
         Calendar,
         {
             "name": read.text,
@@ -163,7 +154,7 @@ _LAYOUT_OF_TAG = {
         },
     ),
     # The formula
-    "Formula": _Layout(
+    "Formula": Layout(
         Formula,
         {
             "factors": read.tuple_of(_record("Factor")),
@@ -174,7 +165,7 @@ _LAYOUT_OF_TAG = {
             "penalised": read.tuple_of(_record("Credibility", "Smooth")),
         },
     ),
-    "Credibility": _Layout(
+    "Credibility": Layout(
         CredibilityTerm,
         {
             "name": read.text,
@@ -183,7 +174,7 @@ _LAYOUT_OF_TAG = {
             "cells": read.int_vector,
         },
     ),
-    "Smooth": _Layout(
+    "Smooth": Layout(
         SmoothTerm,
         {
             "name": read.text,
@@ -198,7 +189,7 @@ _LAYOUT_OF_TAG = {
             "knots": read.tuple_of(read.finite_number),
         },
     ),
-    "Factor": _Layout(
+    "Factor": Layout(
         Factor,
         {
             "name": read.text,
@@ -211,7 +202,7 @@ _LAYOUT_OF_TAG = {
             "is_shrunk": read.boolean,
         },
     ),
-    "Expression": _Layout(
+    "Expression": Layout(
         Expression,
         {
             "text": read.text,
@@ -221,7 +212,7 @@ _LAYOUT_OF_TAG = {
             "types": read.dict_of(_record("ColumnType")),
         },
     ),
-    "ColumnType": _Layout(
+    "ColumnType": Layout(
         ColumnType,
         {
             "kind": read.text,
@@ -232,7 +223,7 @@ _LAYOUT_OF_TAG = {
             "width": read.optional(read.non_negative_int),
         },
     ),
-    "Part": _Layout(
+    "Part": Layout(
         DesignPart,
         {
             "categorical": read.tuple_of(read.non_negative_int),
@@ -243,7 +234,7 @@ _LAYOUT_OF_TAG = {
             "less": read.tuple_of(read.pair_of(read.non_negative_int, read.finite_number)),
         },
     ),
-    "Term": _Layout(
+    "Term": Layout(
         Term,
         {
             "name": read.text,
@@ -253,7 +244,7 @@ _LAYOUT_OF_TAG = {
         },
     ),
     # What the fit found
-    "Estimates": _Layout(
+    "Estimates": Layout(
         Estimates,
         {
             "names": read.tuple_of(read.text),
@@ -283,7 +274,7 @@ _LAYOUT_OF_TAG = {
             "periods": read.int_vector,
         },
     ),
-    "TermEstimates": _Layout(
+    "TermEstimates": Layout(
         TermEstimates,
         {
             "coefficients": read.float_vector,
@@ -296,7 +287,7 @@ _LAYOUT_OF_TAG = {
             "influence": read.float_vector,
         },
     ),
-    "Balance": _Layout(
+    "Balance": Layout(
         Balance,
         {
             "actual_to_expected": read.non_negative_float,
@@ -305,7 +296,7 @@ _LAYOUT_OF_TAG = {
         },
     ),
     # The policyholders' past experience
-    "History": _Layout(
+    "History": Layout(
         History,
         {
             "ids": read.pandas_index,
@@ -323,7 +314,7 @@ _LAYOUT_OF_TAG = {
             "fitted_last": read.optional(read.int_vector),
         },
     ),
-    "Cells": _Layout(
+    "Cells": Layout(
         Cells,
         {
             "owner": read.int_vector,
@@ -332,47 +323,13 @@ _LAYOUT_OF_TAG = {
         },
     ),
 }
-_TAG_OF_CLASS = {layout.record_class: tag for tag, layout in _LAYOUT_OF_TAG.items()}
 
 
-def from_record(record: Any, *tags: str) -> Any:
-    """Build the object that a record stands for, along with all the objects within it.
-
-    Raise a `DamageError` unless the record has one of the tags, and exactly the fields of that tag,
-    each of the right type.
-    """
-    expect(isinstance(record, TaggedRecord) and record.tag in tags, f"a missing {tags[0]}")
-    layout = _LAYOUT_OF_TAG[record.tag]
-    expect(record.fields.keys() == layout.readers.keys(), f"the fields of {record.tag}")
-    attributes = {}
-    for field_name, read_field in layout.readers.items():
-        try:
-            value = read_field(record.fields[field_name])
-        except DamageError as error:
-            # The error has a message already if it arose in a record within this field.
-            raise DamageError(str(error) or f"{record.tag}.{field_name}") from None
-        attributes[_ATTRIBUTE_OF_FIELD.get(field_name, field_name)] = value
-    return layout.record_class(**attributes)
-
-
-def to_record(value: Any) -> Any:
-    """Replace each object of a saved class by its record, also within tuples and dictionaries.
-
-    Any other value, such as a number or an array, is returned as it is.
-    """
+def _prepare(value: Any) -> Any:
+    """Return the form in which an expression or a kind of response is saved."""
     if isinstance(value, Expression):
-        value = value.for_saving()  # This refuses code that a file may not hold.
-    if isinstance(value, Outcome):
-        return value.name
-    if isinstance(value, tuple):
-        return tuple(map(to_record, value))
-    if isinstance(value, dict):
-        return {key: to_record(item) for key, item in value.items()}
-    tag = _TAG_OF_CLASS.get(type(value))
-    if tag is None:
-        return value
-    fields = {}
-    for field_name in _LAYOUT_OF_TAG[tag].readers:
-        attribute = _ATTRIBUTE_OF_FIELD.get(field_name, field_name)
-        fields[field_name] = to_record(getattr(value, attribute))
-    return TaggedRecord(tag, fields)
+        return value.for_saving()  # This refuses code that a file may not hold.
+    return value.name if isinstance(value, Outcome) else value
+
+
+MODEL_FORMAT = RecordFormat(_LAYOUT_OF_TAG, _ATTRIBUTE_OF_FIELD, _prepare)

@@ -1,7 +1,7 @@
 """Read from a table the actual values that a fitted model's premiums are meant to predict.
 
-The hold-out scores, the charts and the report all start here. A fitted model is a `Results`, or a
-`Compound` of a frequency and a severity model, which predicts the total claim amount.
+The hold-out scores, the charts and the report all start here. A `PricingModel` is the results of
+a fit, a `Compound` of a frequency and a severity model, or the rate table of either.
 
 A model's `Roles` say which columns hold its response, its policyholders (``groups``) and its
 *volume*. The volume is the exposure of a count or a total, the number of claims behind an average
@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.compound.compound import Compound
 from credfit.errors import DataError
 from credfit.model_frame.outcomes import TOTAL_LOSS, WEIGHTED_AVERAGE, Quantity
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.screening import ScreenedTable, describe_tallies
 from credfit.numerics.jet import Array
-from credfit.results.results import Results
+from credfit.validation.models import PricingModel, roles_of
 
 # The report finds the warning by this phrase.
 NO_AMOUNT = "where the average claim is missing or not finite, so actual to expected is too low"
@@ -64,13 +63,8 @@ class Actuals:
         return {"counts": self.weight[rows]} if self.quantity.needs_counts else {}
 
 
-def _roles(results: Results) -> Roles:
-    return results._pricer.fit.schema.roles
-
-
-def _screen_rows(results: Results, table: pd.DataFrame, skip_response: bool) -> ScreenedTable:
+def _screen_rows(roles: Roles, table: pd.DataFrame, skip_response: bool) -> ScreenedTable:
     """Read the model's volume, and unless it is skipped its response, from the table."""
-    roles = _roles(results)
     required_roles = roles.sources.keys() & {roles.outcome.volume_role}
     screen = ScreenedTable(table, roles, {}, required_roles)
     if not skip_response:
@@ -78,43 +72,37 @@ def _screen_rows(results: Results, table: pd.DataFrame, skip_response: bool) -> 
     return screen
 
 
-def _policyholder_codes(models: list[Results], table: pd.DataFrame) -> Array | None:
+def _policyholder_codes(roles_by_part: list[Roles], table: pd.DataFrame) -> Array | None:
     """Number the rows' policyholders, by the first model whose ``groups`` the table has."""
-    for roles in map(_roles, models):
+    for roles in roles_by_part:
         if roles.available("groups", table, {}):
             return roles.ids("groups", table, {}).codes
     return None
 
 
-def read_actuals(
-    model: Results | Compound, table: pd.DataFrame, skip_response: bool = False
-) -> Actuals:
+def read_actuals(model: PricingModel, table: pd.DataFrame, skip_response: bool = False) -> Actuals:
     """Read the model's response from the table. For a `Compound` it is count times average claim.
 
     ``skip_response`` is for a user who supplies the actual values. The table then needs no
     response, and ``y`` says only, by NaN, which rows cannot be scored.
     """
-    if isinstance(model, Compound):
-        components = [model.frequency, model.severity]
+    roles_by_part = roles_of(model)
+    screen = _screen_rows(roles_by_part[0], table, skip_response)
+    y = screen.y
+    quantity = roles_by_part[0].outcome.quantity
+    if len(roles_by_part) > 1:
         quantity = TOTAL_LOSS
-        screen = _screen_rows(model.frequency, table, skip_response)
-        y = screen.y
         if not skip_response:
             # An average of zero or less cannot be fitted, but it is scored: it did happen.
-            average = _roles(model.severity).observed(table, {})
+            average = roles_by_part[1].observed(table, {})
             screen.drop((y > 0) & ~np.isfinite(average), NO_AMOUNT)
             y = y * np.where(y > 0, average, 0.0)
-    else:
-        components = [model]
-        quantity = _roles(model).outcome.quantity
-        screen = _screen_rows(model, table, skip_response)
-        y = screen.y
     return Actuals(
         quantity=quantity,
         y=np.where(screen.keep & (screen.volume > 0), y, np.nan),
         weight=quantity.weights(screen.volume),
         volume=screen.volume,
-        groups=_policyholder_codes(components, table),
+        groups=_policyholder_codes(roles_by_part, table),
         notes=[f"Not scored: {describe_tallies([screen.left_out])}."] if screen.left_out else [],
     )
 

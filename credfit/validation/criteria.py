@@ -12,6 +12,7 @@ import pandas as pd
 
 from credfit.compound.compound import Compound
 from credfit.errors import DataError, suggest_keywords
+from credfit.rates.rate_table import RateTable
 from credfit.results.inference import check_comparable
 from credfit.results.results import Results
 
@@ -71,6 +72,8 @@ def compare(models: Mapping[Any, Results | Compound]) -> pd.DataFrame:
     # A single model has one component. A Compound has two: its frequency and its severity.
     components = {}
     for name, model in models.items():
+        if isinstance(model, RateTable):
+            raise DataError(f"{name!r} is a rate table, which has no likelihood. Use validate.")
         if not isinstance(model, Results | Compound):
             raise not_fitted_error(name)
         components[name] = [part.fit for part in model._pricer.parts]

@@ -1,7 +1,7 @@
 """Price a test table with several models, and keep the rows on which all of them can be scored.
 
 The resulting `Holdout` is the input of the scores, of the tables of actual against expected, and of
-the charts. A "model" here is a fitted one (`Results` or `Compound`), or else premiums that the user
+the charts. A "model" here is a fitted one or a rate table, or else premiums that the user
 supplies as a Series, an array or a column's name. `Actuals` holds the observed response, weight and
 volume of every row of the table. ``unseen`` says what to do at a level that a fit never saw.
 """
@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_numbers, as_table, column_or_values, describe_rows
 from credfit.dataframes.pairing import pair_by_index
 from credfit.errors import DataError, warn_all
@@ -21,9 +20,9 @@ from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.outcomes import WEIGHTED_AVERAGE, Quantity
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import lookup
-from credfit.results.results import Results
 from credfit.validation.actuals import Actuals, merge_actuals, read_actuals
 from credfit.validation.criteria import check_model_mapping, not_fitted_error
+from credfit.validation.models import PricingModel, knows_its_response, price_with_warnings
 
 
 @dataclass(frozen=True)
@@ -80,11 +79,11 @@ def _read_supplied_premiums(table: pd.DataFrame, source: Any, name: str) -> Arra
     return lookup(premiums, pair_by_index(source.index, table.index, name), np.nan)
 
 
-def _fitted_models(models: Mapping[Any, Any]) -> dict[Any, Results | Compound]:
+def _fitted_models(models: Mapping[Any, Any]) -> dict[Any, PricingModel]:
     """Return the fitted models without the supplied premiums. Refuse a model that is not fitted."""
     fitted = {}
     for name, model in models.items():
-        if isinstance(model, Results | Compound):
+        if isinstance(model, PricingModel):
             fitted[name] = model
         elif hasattr(model, "fit"):
             raise not_fitted_error(name)
@@ -112,8 +111,12 @@ def price_holdout(
     table = as_table(data)
     has_actual = actual is not None
     fitted = _fitted_models(models)
-    by_model = {name: read_actuals(model, table, has_actual) for name, model in fitted.items()}
-    if fitted:
+    by_model = {
+        name: read_actuals(model, table, has_actual)
+        for name, model in fitted.items()
+        if has_actual or knows_its_response(model)
+    }
+    if by_model:
         actuals = merge_actuals(by_model, has_actual, has_weights=weights is not None)
     elif has_actual:
         ones = np.ones(len(table))
@@ -139,10 +142,8 @@ def price_holdout(
     premiums = {}
     for name, model in models.items():
         if name in fitted:
-            counts = by_model[name].counts_keyword(rows)
-            premium, pricing_notes = model._pricer.price_with_warnings(
-                "premium", table[rows], unseen, counts
-            )
+            counts = by_model.get(name, actuals).counts_keyword(rows)
+            premium, pricing_notes = price_with_warnings(model, table[rows], unseen, counts)
             premiums[name] = np.full(len(table), np.nan)
             premiums[name][rows] = premium
             notes += pricing_notes
@@ -171,16 +172,14 @@ def price_holdout(
 
 
 def check_can_price(
-    model: Results | Compound, table: pd.DataFrame, unseen: str | UnseenLevelRule, has_actual: bool
+    model: PricingModel, table: pd.DataFrame, unseen: str | UnseenLevelRule, has_actual: bool
 ) -> list[str]:
     """Price the table with one model as a trial, and return the warnings that pricing would give.
 
     An error raised here belongs to this model alone, so the caller can go on with the others.
     ``has_actual`` says that the user supplies the actual values, and the table needs no response.
     """
-    actuals = read_actuals(model, table, has_actual)
+    actuals = read_actuals(model, table, has_actual or not knows_its_response(model))
     rows = ~np.isnan(actuals.y)
-    _, notes = model._pricer.price_with_warnings(
-        "premium", table[rows], unseen, actuals.counts_keyword(rows)
-    )
+    _, notes = price_with_warnings(model, table[rows], unseen, actuals.counts_keyword(rows))
     return notes

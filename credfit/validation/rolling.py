@@ -10,15 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from credfit.compound.compound import Compound
 from credfit.dataframes.frames import as_table, column_or_values
 from credfit.errors import CredfitWarning, DataError, suggest_keywords, warn
 from credfit.formula.unseen import UnseenLevelRule
 from credfit.numerics.jet import Array
 from credfit.progress import progress_bar
-from credfit.results.results import Results
 from credfit.validation.criteria import check_model_mapping
 from credfit.validation.holdout import check_can_price, price_holdout
+from credfit.validation.models import PricingModel
 from credfit.validation.scores import SCORES, check_score_options, score_table
 from credfit.validation.split import last_periods
 
@@ -106,7 +105,7 @@ def backtest(
     check_model_mapping(models)
     check_score_options(power, bootstrap)
     UnseenLevelRule.of(unseen)  # This refuses an unknown choice before any model is fitted.
-    if any(isinstance(model, Results | Compound) for model in models.values()):
+    if any(isinstance(model, PricingModel) for model in models.values()):
         raise DataError("backtest fits the models itself: give functions from a table to results.")
     table = as_table(data)
     calendar, period, test_periods = last_periods(table, time, periods)
@@ -120,7 +119,7 @@ def backtest(
         if not callable(model):
             return _values_in_rows(table, is_test, model, name)
         results = model(table[period < test_period].copy())
-        if not isinstance(results, Results | Compound):
+        if not isinstance(results, PricingModel):
             raise DataError("The function must return results. Is .fit() missing?")
         check_can_price(results, table[is_test], unseen, has_actual)
         return results

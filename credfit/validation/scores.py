@@ -182,7 +182,8 @@ def validate(
     Parameters
     ----------
     models : mapping
-        Results by name. A Series of premiums, such as today's tariff, may stand for a model.
+        Results or rate tables by name. A Series of premiums, such as today's tariff, may stand for
+        a model.
     data : table
         Periods that the models were not fitted on.
     actual : str or array, optional

@@ -1,4 +1,4 @@
-"""Read one sheet of an xlsx, xls, xlsb or ods workbook.
+"""Read the sheets of an xlsx, xls, xlsb or ods workbook.
 
 The library python-calamine does the parsing. It can end its process on a damaged file, so it runs
 in a child process, the script ``workbook_process.py``, with limits on memory and time. The script
@@ -53,12 +53,11 @@ _ZERO_PADDED_FORMAT = re.compile("0{2,100}")  # The number format 000 shows 7 as
 PackedColumn = Sequence[Any]
 
 
-def _run_child_process(content: bytes, options: ReaderOptions) -> dict[str, Any]:
+def _run_child_process(content: bytes, request: list[Any]) -> dict[str, Any]:
     """Run the script on the workbook, and return its result. A crash counts as a lack of memory."""
     script = Path(__file__).with_name("workbook_process.py")
     max_bytes = _BASE_MEMORY_BYTES + _MEMORY_PER_FILE_BYTE * len(content)
-    first_row_count = SAMPLE_ROWS + (options.header or 0)
-    arguments = json.dumps([max_bytes, options.sheet, first_row_count], default=int)
+    arguments = json.dumps([max_bytes, *request], default=int)
     # With -P and -S, the child imports only the standard library and what PYTHONPATH leads to.
     command = [sys.executable, "-P", "-S", str(script), arguments]
     calamine_folder = Path(str(import_extra("python_calamine", "files").__file__)).parents[1]
@@ -76,14 +75,9 @@ def _run_child_process(content: bytes, options: ReaderOptions) -> dict[str, Any]
     return json.loads(process.stdout, object_hook=decode_tagged)
 
 
-def _load_sheet(
-    content: bytes, options: ReaderOptions, file_name: str
-) -> tuple[str, list[list[Any]], list[PackedColumn]]:
-    """Return the sheet's title, its first rows, and the packed columns of its later rows.
-
-    DataError is raised if the workbook cannot be read, or if it is not clear which sheet is meant.
-    """
-    result = _run_child_process(content, options)
+def _read_in_child_process(content: bytes, request: list[Any], file_name: str) -> dict[str, Any]:
+    """Return the script's result, or raise DataError if it could not read the workbook."""
+    result = _run_child_process(content, request)
     if result.get("error", "").startswith(("MemoryError", "TimeoutError")):
         raise DataError(
             f"{file_name} needs far more memory or time than a workbook of its size. Delete any "
@@ -93,6 +87,25 @@ def _load_sheet(
         raise DataError(
             f"{file_name} is not a workbook, is damaged, or has a password: {result['error']}"
         )
+    return result
+
+
+def read_all_sheets(content: bytes, file_format: str, file_name: str) -> dict[str, list[list[Any]]]:
+    """Return each sheet's rows from A1 on, by its title. A blank cell is an empty text."""
+    if file_format in ("xlsx", "xlsb"):
+        content = move_parts_to_usual_paths(content, file_format)
+    return dict(_read_in_child_process(content, [], file_name)["sheets"])
+
+
+def _load_sheet(
+    content: bytes, options: ReaderOptions, file_name: str
+) -> tuple[str, list[list[Any]], list[PackedColumn]]:
+    """Return the sheet's title, its first rows, and the packed columns of its later rows.
+
+    DataError is raised if the workbook cannot be read, or if it is not clear which sheet is meant.
+    """
+    first_row_count = SAMPLE_ROWS + (options.header or 0)
+    result = _read_in_child_process(content, [options.sheet, first_row_count], file_name)
     chosen = result["chosen"]
     if len(chosen) > 1:
         raise DataError(

@@ -1,4 +1,4 @@
-"""A script that reads one sheet of a workbook with python-calamine, in a process of its own.
+"""A script that reads the sheets of a workbook with python-calamine, in a process of its own.
 
 calamine allocates the whole rectangle around a sheet's values, and ends the process if it cannot.
 One stray value far from the table could so end the user's Python session. Therefore
@@ -6,9 +6,10 @@ One stray value far from the table could so end the user's Python session. There
 imports nothing from credfit.
 
 The script's one argument is a JSON list of the memory limit in bytes, and of ``sheet`` and
-``first_row_count`` for ``read_sheet``. The workbook's bytes come on standard input. The result of
-``read_sheet``, or {"error": text}, goes to standard output as JSON. A value that JSON lacks is
-written as {tag: value}, and the parent process restores it with ``decode_tagged``.
+``first_row_count`` for ``read_sheet``. With the limit alone, it calls ``read_all_sheets``. The
+workbook's bytes come on standard input. The result, or {"error": text}, goes to standard output as
+JSON. A value that JSON lacks is written as {tag: value}, and the parent process restores it with
+``decode_tagged``.
 """
 
 import base64
@@ -104,6 +105,19 @@ def _titles_matching(sheet: str | int, titles: list[str]) -> list[str]:
     return []
 
 
+def _open(content: bytes) -> tuple[Any, list[Any]]:
+    """Return the workbook, and the descriptions of those of its sheets that have cells."""
+    import python_calamine as calamine
+
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    worksheet = calamine.SheetTypeEnum.WorkSheet
+    return book, [entry for entry in book.sheets_metadata if entry.typ == worksheet]
+
+
+def _rows_from_a1(sheet: Any) -> list[list[Any]]:
+    return sheet.to_python(skip_empty_area=False) if sheet.height else []
+
+
 def read_sheet(content: bytes, sheet: str | int | None, first_row_count: int) -> dict[str, Any]:
     """Read the sheet that the user has named, or else the only one that has a table.
 
@@ -115,10 +129,7 @@ def read_sheet(content: bytes, sheet: str | int | None, first_row_count: int) ->
     """
     import python_calamine as calamine
 
-    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-    worksheets = [
-        entry for entry in book.sheets_metadata if entry.typ == calamine.SheetTypeEnum.WorkSheet
-    ]
+    book, worksheets = _open(content)
     titles = [entry.name for entry in worksheets]
     if sheet is None:
         visible = [
@@ -131,8 +142,7 @@ def read_sheet(content: bytes, sheet: str | int | None, first_row_count: int) ->
         opened = {title: book.get_sheet_by_name(title) for title in chosen}
     if len(chosen) != 1:
         return {"titles": titles, "chosen": chosen}
-    worksheet = opened[chosen[0]]
-    rows = worksheet.to_python(skip_empty_area=False) if worksheet.height else []
+    rows = _rows_from_a1(opened[chosen[0]])
     later_columns = zip(*rows[first_row_count:], strict=True)
     return {
         "titles": titles,
@@ -142,12 +152,20 @@ def read_sheet(content: bytes, sheet: str | int | None, first_row_count: int) ->
     }
 
 
+def read_all_sheets(content: bytes) -> dict[str, Any]:
+    """Return, under "sheets", the title and the rows of each worksheet, from its cell A1 on."""
+    book, worksheets = _open(content)
+    sheets = [book.get_sheet_by_name(entry.name) for entry in worksheets]
+    return {"sheets": [[sheet.name, _rows_from_a1(sheet)] for sheet in sheets]}
+
+
 def _main() -> None:
-    max_bytes, sheet, first_row_count = json.loads(sys.argv[1])
+    max_bytes, *arguments = json.loads(sys.argv[1])
+    read: Callable[..., dict[str, Any]] = read_sheet if arguments else read_all_sheets
     _limit_memory(max_bytes)
     gc.disable()  # The garbage collector would walk through the rows again and again.
     try:
-        result = read_sheet(sys.stdin.buffer.read(), sheet, first_row_count)
+        result = read(sys.stdin.buffer.read(), *arguments)
     except BaseException as error:  # A panic in calamine's Rust code is not an Exception.
         result = {"error": f"{type(error).__name__}: {error}"}
     sys.stdout.write(json.dumps(result, default=_encode_tagged))

@@ -28,9 +28,9 @@ from credfit.formula.operations.constants import Converter, as_list, as_scalar, 
 from credfit.formula.operations.numeric import CUT_OPTIONS, cut_at_breaks
 from credfit.formula.operations.operation import Operation
 from credfit.formula.operations.splines import FrequencyTable, State
+from credfit.numerics.design import MAX_COLUMNS
 from credfit.numerics.jet import Array
 
-MAX_COLUMNS = 3_000  # of a design matrix, and so of any one term
 _MAX_SPLINE_DEGREE = 15  # bounds the work that a saved B-spline can ask for
 
 # The operations whose results are centred, scaled or a basis, and so are not in the input's unit.

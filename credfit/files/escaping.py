@@ -1,12 +1,13 @@
 """These subclasses of statsmodels' summary classes escape their text for HTML, LaTeX and CSV.
 
 The names of levels come from the user's data, and statsmodels writes them out as they are. Such a
-name could then act as markup in a notebook or a paper, or as a formula in a spreadsheet. The module
-`summary` therefore builds its tables from these classes.
+name could then act as markup in a notebook or a paper, or as a formula in a spreadsheet. The
+summaries of fits and of rate tables are therefore built from these classes.
 """
 
 import copy
 import html
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from credfit.files.writing import as_csv
 
+_NOTE_WIDTH = 78  # characters, as in statsmodels' tables
 _CONTROL_CHARACTERS = range(32)
 _LATEX_ESCAPES = str.maketrans(
     {sign: "\\" + sign for sign in "#$%&_{}"}
@@ -77,6 +79,17 @@ class EscapingTable(SimpleTable):
 
 class EscapingSummary(Summary):
     """A summary of `EscapingTable` objects, which also escapes the notes below them."""
+
+    def add_numbered_notes(self, notes: list[str]) -> None:
+        """Put these sentences below the tables, if there are any."""
+        paragraphs = [
+            textwrap.fill(
+                f"[{i}] {note}", _NOTE_WIDTH, subsequent_indent="    ", break_on_hyphens=False
+            )
+            for i, note in enumerate(notes, start=1)
+        ]
+        if paragraphs:
+            self.add_extra_txt(["Notes:", *paragraphs])
 
     @property
     def _note_lines(self) -> list[str]:

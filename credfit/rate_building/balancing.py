@@ -1,0 +1,79 @@
+"""Setting each table's base, its totals in the book, and the relativities of the user's own bands.
+
+A `LogTable` has the log relativities of one table, up to a constant. The *book* is the table to be
+priced, and each of its rows is a *risk*. A `Variable` is a column that the premium depends on. A
+`PricedBook` has the book's table and premiums, and a `Book` has its risks' rows in each table.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from credfit.errors import DataError
+from credfit.numerics.jet import Array
+from credfit.rate_building.book import PricedBook
+from credfit.rate_building.tabulate import LogTable
+from credfit.rate_building.variables import Variable
+from credfit.rates.filing import Book
+from credfit.rates.relativity_table import RelativityTable
+
+_BALANCE_TOLERANCE = 1e-13  # in the log of a band's total premium
+_MAX_BALANCING_ROUNDS = 500  # It takes many only if two banded columns are nearly the same.
+
+
+def keep_totals_of_bands(
+    tables: list[LogTable], positions: list[int], log_level: float, book: Book
+) -> list[LogTable]:
+    """Adjust the tables at these ``positions``, so that each of their rows keeps its total premium.
+
+    ``log_level`` is the log of what multiplies every premium beside the tables. One table's rows
+    are mended at a time, until all agree with the model. This is iterative proportional fitting
+    (Deming and Stephan 1940).
+    """
+    logs = [table.logs.copy() for table in tables]
+    premium = book.weight * book.model_premium
+    # This is the log of each risk's premium under the tables, over that under the model.
+    log_errors = log_level + np.log(book.other_factors / book.model_premium)
+    for table_logs, rows in zip(logs, book.rows_by_table, strict=True):
+        log_errors += table_logs[rows]
+    for _ in range(_MAX_BALANCING_ROUNDS):
+        largest_shift = 0.0
+        for i in positions:
+            rows = book.rows_by_table[i]
+            wanted = np.bincount(rows, premium, len(logs[i]))
+            actual = np.bincount(rows, premium * np.exp(log_errors), len(logs[i]))
+            shift = np.log(np.divide(wanted, actual, out=np.ones(len(wanted)), where=wanted > 0))
+            logs[i] += shift
+            log_errors = log_errors + shift[rows]
+            largest_shift = max(largest_shift, np.abs(shift).max())
+        if largest_shift < _BALANCE_TOLERANCE:
+            break
+    return [replace(table, logs=new) for table, new in zip(tables, logs, strict=True)]
+
+
+def base_log(table: LogTable, variables: list[Variable], rows: Array, book: PricedBook) -> float:
+    """Return the log that is to become the relativity 1. ``rows`` has the row of each risk.
+
+    In a table of one variable it is that of the row with the most exposure, unless the user has
+    chosen a base. In a table of several, it is that of their bases together, if those have a row.
+    """
+    is_chosen = any(variable.is_base_given for variable in variables)
+    if is_chosen or len(variables) > 1:
+        base_risk = pd.DataFrame({variable.name: [variable.base] for variable in variables})
+        row = table.rows_of_risks(base_risk)[0]
+        if row >= 0 and not np.isnan(table.logs[row]):
+            return float(table.logs[row])
+        if len(variables) == 1:
+            raise DataError(f"The base {variables[0].base!r} of {table.name!r} has no price.")
+    return float(table.logs[np.bincount(rows, book.exposure).argmax()])
+
+
+def with_totals(table: RelativityTable, rows: Array, book: PricedBook) -> RelativityTable:
+    """Fill in each row's exposure and premium in the book. ``rows`` has the row of each risk."""
+    n_rows = len(table.cells)
+    return replace(
+        table,
+        exposure=np.bincount(rows, book.exposure, n_rows),
+        premium_at_one=np.bincount(rows, book.weighted_premium / table.relativity[rows], n_rows),
+    )
