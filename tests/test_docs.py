@@ -40,5 +40,5 @@ def test_the_commands():
         shutil.copy(sample, ".")
     page = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
     commands = re.findall(r"^credfit (.*)", page, re.MULTILINE)
-    assert [main(shlex.split(command)) for command in commands] == [0] * 6
+    assert [main(shlex.split(command)) for command in commands] == [0] * 8
     assert len(Path("premiums.csv").read_text().splitlines()) == 21

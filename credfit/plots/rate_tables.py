@@ -139,7 +139,7 @@ def _draw(filing: Filing, name: str, ax: Any) -> Any:
     else:
         curve = next((curve for curve in filing.origin.curves if curve.name == name), None)
         _draw_along_number(table, curve if table.has_bands else unedited, axis, ax)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, bbox_to_anchor=(0, _EXPOSURE_HEIGHT, 1, 1 - _EXPOSURE_HEIGHT))
     return ax
 
 

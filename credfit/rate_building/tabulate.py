@@ -23,7 +23,7 @@ from credfit.rate_building.term_groups import TermGroup
 from credfit.rates.keys import UNLISTED, Bands, Key, Levels
 from credfit.rates.relativity_table import MAX_CELLS, RelativityTable
 
-MAX_GRID_CELLS = 250_000  # in a table that has every combination of several keys
+MAX_GRID_CELLS = 1_000_000  # in a table that has every combination; a sheet holds little more
 _CURVE_POINTS = 300  # at which the model's curve is kept, for a chart
 _MAX_CURVES = 20
 

@@ -176,4 +176,4 @@ def describe_code(key: Key, code: int) -> str:
         return "any value"
     if code == 0:
         return f"below {upper}"
-    return f"from {lower}" if code == len(key.edges) else f"{lower} to below {upper}"
+    return f"{lower} and above" if code == len(key.edges) else f"{lower} to below {upper}"

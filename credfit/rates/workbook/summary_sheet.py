@@ -45,7 +45,7 @@ class _Page:
         n_lines = 1
         for column, (value, style) in enumerate(cells):
             write_value(self.sheet, self.row, column, value, self.styles[style])
-            if style == "paragraph":
+            if style in ("paragraph", "indented"):
                 n_lines = max(n_lines, math.ceil(len(value) / _WIDTHS[column]))
         if n_lines > 1:
             self.sheet.set_row(self.row, _LINE_HEIGHT * n_lines)
@@ -92,8 +92,8 @@ def _write_section(
         label = f"Sheet: {place.title}"
         link = f"internal:'{place.title}'!A1"
         page.sheet.write_url(page.row, 0, link, page.styles["link"], label)
-        rule = f"  {wording.lookup_rule(place.table)}"
-        page.line((label, "link"), (f"{len(place.table.cells):,}", "right"), (rule, "paragraph"))
+        rule = wording.lookup_rule(place.table)
+        page.line((label, "link"), (f"{len(place.table.cells):,}", "right"), (rule, "indented"))
 
     page.heading("Notes")
     formulas = [f"Fitted formula: {formula}" for formula in filing.origin.formulas]

@@ -144,10 +144,14 @@ def add_chart(book: Any, sheet: Any, place: TableSheet) -> None:
     line.set_y2_axis({"name": "Relativity", "num_format": "0.00"})
     bars.combine(line)
     bars.set_y_axis({"name": "Exposure", "num_format": "#,##0", "major_gridlines": {"visible": 0}})
-    # XlsxWriter takes a title that looks like a reference for one, so each starts with a word.
-    axis_title = "Lower edge of the band" if is_banded else "Level"
-    bars.set_x_axis({"name": axis_title, "interval_unit": math.ceil(n_rows / _MAX_AXIS_LABELS)})
+    axis: dict[str, Any] = {"interval_unit": math.ceil(n_rows / _MAX_AXIS_LABELS)}
+    if is_banded:
+        axis["name"] = "Lower edge of the band"
+    if not has_few_rows:
+        axis["num_font"] = {"rotation": -45}
+    bars.set_x_axis(axis)
     shortened = f" (the first {n_rows:,} rows)" if n_rows < len(table.cells) else ""
+    # XlsxWriter takes a title with an exclamation mark for a reference to a cell.
     title = f"Relativities: {table.name}{shortened}".replace("!", " ")
     bars.set_title({"name": title, "name_font": {"size": 13, "color": DARK_BLUE}})
     bars.set_legend({"position": "bottom"})
