@@ -22,11 +22,11 @@ _OTHER_COLUMNS = (
 )
 
 
-def positive_number(argument: str, value: Any) -> float:
+def positive_number(argument: str, value: Any, example: float = 1.05) -> float:
     """Return the value as a float, or raise an error unless it is a finite number above zero."""
     is_number = isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
     if not is_number or not 0 < float(value) < inf:
-        raise DataError(f"{argument} must be a positive number, such as 1.05, not {value!r}.")
+        raise DataError(f"{argument} must be a positive number, such as {example}, not {value!r}.")
     return float(value)
 
 

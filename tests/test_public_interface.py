@@ -40,7 +40,7 @@ def interface():
             yield f"{name}({', '.join(base.__name__ for base in value.__bases__)})"
         else:
             is_results = name.startswith("results of")
-            if name.startswith("credfit") and value is not cf.Results:
+            if name.startswith("credfit") and value not in (cf.Results, cf.RateTable):
                 yield name + signature(value)
             for member in dir(value):
                 if not member.startswith("_") and not (is_results and hasattr(cf.Results, member)):
@@ -63,7 +63,9 @@ def test_every_public_name_has_an_example():
 def test_importing_loads_no_extra():
     code = "import sys, credfit.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"matplotlib", "dask", "openpyxl", "pooch", "statsmodels"} & set(loaded)
+    assert not {"matplotlib", "dask", "openpyxl", "xlsxwriter", "pooch", "statsmodels"} & set(
+        loaded
+    )
 
 
 @pytest.mark.parametrize(

@@ -88,9 +88,10 @@ def read_cells(path: PathLike, options: ReaderOptions) -> RawTable:
 def read_workbook_cells(path: PathLike) -> dict[str, list[list[Any]]]:
     """Return the rows of every sheet of a workbook, by the sheet's title, as they stand."""
     with _reporting_read_errors(path):
-        content, file_format = unpack(
-            _read_bytes(Path(path).expanduser(), str(path)), None, str(path)
-        )
+        file_bytes = _read_bytes(Path(path).expanduser(), str(path))
+        if file_bytes.startswith(b"{"):
+            raise DataError(f"{path} is not a workbook. For a saved rate table, use credfit.load.")
+        content, file_format = unpack(file_bytes, None, str(path))
         if file_format == "text" or file_format in TYPED_FORMATS:
             raise DataError(f"{path} is not a workbook.")
         return read_all_sheets(content, file_format, str(path))

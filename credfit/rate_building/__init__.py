@@ -7,7 +7,7 @@ and tabulated together. `build` is the entry point, and goes through these steps
 2. `variables` decides for each column whether its values are listed or cut into bands.
 3. `term_groups` sorts the terms by their columns, and `surfaces` folds a map into the table of a
    factor such as the postcode.
-4. `axes` chooses each table's keys, with the edges that `banding` finds.
+4. `table_maker` makes each table. `axes` chooses its keys, with edges that `banding` finds.
 5. `tabulate` works out the relativities, and `no_estimate` finds the cells that have none.
-6. `experience` lists the policyholders' factors.
+6. `balancing` sets the bases and the totals, and `experience` lists the policyholders' factors.
 """

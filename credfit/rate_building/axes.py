@@ -16,7 +16,8 @@ import pandas as pd
 
 from credfit.dataframes.frames import as_numbers
 from credfit.numerics.jet import Array
-from credfit.rate_building.banding import MAX_EVALUATIONS, check_table_size, find_bands
+from credfit.rate_building.banding import find_bands
+from credfit.rate_building.size_limits import MAX_EVALUATIONS, check_size
 from credfit.rate_building.term_groups import CHUNK_ROWS, TermGroup
 from credfit.rate_building.variables import Variable
 from credfit.rates.keys import Bands, Key, Levels
@@ -52,7 +53,7 @@ def evaluate_on_grid(group: TermGroup, points: Sequence[pd.Series]) -> Array:
     """Return the log multiplier at all combinations of the points, with an axis for each column."""
     shape = tuple(map(len, points))
     size = math.prod(shape)
-    check_table_size(size, MAX_EVALUATIONS)
+    check_size(size, MAX_EVALUATIONS)
     chunks = []
     for start in range(0, size, CHUNK_ROWS):
         positions = np.unravel_index(np.arange(start, min(start + CHUNK_ROWS, size)), shape)
@@ -63,6 +64,9 @@ def evaluate_on_grid(group: TermGroup, points: Sequence[pd.Series]) -> Array:
 def _as_points(variable: Variable, values: Any) -> pd.Series:
     """Return the values under the column's name, with a missing one last if that may be priced."""
     points = pd.Series(values, name=variable.name)
+    dtype = variable.values.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and points.isin(dtype.categories).all():
+        points = points.astype(dtype)  # A model of format 1 takes the categories' order from here.
     return points.reindex(range(len(points) + variable.may_price_missing))
 
 
@@ -139,8 +143,8 @@ def _found_bands_axis(
         return logs.reshape(len(x), n_curves)
 
     probes = _book_values(variable).to_numpy()[: _MAX_PROBES // n_curves]
-    allowed_rise = ROUNDING_ERROR if is_stepwise(group, variable) else 2.0 * tolerance
-    edges, points = find_bands(curves, variable.range, probes, allowed_rise)
+    allowed_range = ROUNDING_ERROR if is_stepwise(group, variable) else 2.0 * tolerance
+    edges, points = find_bands(curves, variable.range, probes, allowed_range)
     if any(other.levels is None for other in others):
         # A grid in several numbers has room only for the ends and the middle of each band.
         firsts: Array = points.searchsorted(np.append(-np.inf, edges))

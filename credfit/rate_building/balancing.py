@@ -2,7 +2,8 @@
 
 A `LogTable` has the log relativities of one table, up to a constant. The *book* is the table to be
 priced, and each of its rows is a *risk*. A `Variable` is a column that the premium depends on. A
-`PricedBook` has the book's table and premiums, and a `Book` has its risks' rows in each table.
+`PricedBook` has the book's table and premiums, and an `IndexedBook` has its risks' rows in each
+table.
 """
 
 from dataclasses import replace
@@ -15,28 +16,25 @@ from credfit.numerics.jet import Array
 from credfit.rate_building.book import PricedBook
 from credfit.rate_building.tabulate import LogTable
 from credfit.rate_building.variables import Variable
-from credfit.rates.filing import Book
-from credfit.rates.relativity_table import RelativityTable
+from credfit.rates.filing import IndexedBook
+from credfit.rates.tariff import Tariff
 
 _BALANCE_TOLERANCE = 1e-13  # in the log of a band's total premium
 _MAX_BALANCING_ROUNDS = 500  # It takes many only if two banded columns are nearly the same.
 
 
 def keep_totals_of_bands(
-    tables: list[LogTable], positions: list[int], log_level: float, book: Book
+    tables: list[LogTable], positions: list[int], log_errors: Array, book: IndexedBook
 ) -> list[LogTable]:
     """Adjust the tables at these ``positions``, so that each of their rows keeps its total premium.
 
-    ``log_level`` is the log of what multiplies every premium beside the tables. One table's rows
+    ``log_errors`` has the log of each risk's premium under the tables, over that under the model.
+    One table's rows
     are mended at a time, until all agree with the model. This is iterative proportional fitting
     (Deming and Stephan 1940).
     """
     logs = [table.logs.copy() for table in tables]
     premium = book.weight * book.model_premium
-    # This is the log of each risk's premium under the tables, over that under the model.
-    log_errors = log_level + np.log(book.other_factors / book.model_premium)
-    for table_logs, rows in zip(logs, book.rows_by_table, strict=True):
-        log_errors += table_logs[rows]
     for _ in range(_MAX_BALANCING_ROUNDS):
         largest_shift = 0.0
         for i in positions:
@@ -69,11 +67,24 @@ def base_log(table: LogTable, variables: list[Variable], rows: Array, book: Pric
     return float(table.logs[np.bincount(rows, book.exposure).argmax()])
 
 
-def with_totals(table: RelativityTable, rows: Array, book: PricedBook) -> RelativityTable:
-    """Fill in each row's exposure and premium in the book. ``rows`` has the row of each risk."""
-    n_rows = len(table.cells)
-    return replace(
-        table,
-        exposure=np.bincount(rows, book.exposure, n_rows),
-        premium_at_one=np.bincount(rows, book.weighted_premium / table.relativity[rows], n_rows),
-    )
+def with_totals(
+    tariff: Tariff, rows_by_table: list[Array], book: PricedBook, indexed_book: IndexedBook
+) -> Tariff:
+    """Fill in the book's exposure and premium in each row of each table.
+
+    ``rows_by_table`` has, for each table, the row that prices each risk.
+    """
+    premium = indexed_book.weight * indexed_book.premium(tariff)
+    tables = []
+    for i, table in enumerate(tariff.tables):
+        n_rows = len(table.cells)
+        rows = indexed_book.rows_by_table[i]
+        exposure = np.bincount(rows_by_table[i], book.exposure, n_rows)
+        premium_at_one = np.bincount(rows, premium / table.relativity[rows], n_rows)
+        tables.append(replace(table, exposure=exposure, premium_at_one=premium_at_one))
+    experience = tariff.experience
+    if experience is not None:
+        rows = experience.rows_of_risks(book.table)
+        exposure = np.bincount(rows, book.exposure, len(experience.cells))
+        experience = replace(experience, exposure=exposure)
+    return replace(tariff, tables=tuple(tables), experience=experience)

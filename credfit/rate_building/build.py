@@ -1,14 +1,16 @@
-"""`build_filing` makes the rate table of a fitted model, and checks it against that model.
+"""`build_filing` writes a fitted model's premium as a base rate times tables of relativities.
 
 A `Pricer` prices with one fitted model, or with a frequency and a severity model, which are its
-``parts``. The *book* is the user's table, for which the rates are made. A `TermGroup` is the sum of
-the terms in some columns, and becomes one table. A `LogTable` is such a table on the log scale. The
-result is a `Filing`, which the public class `RateTable` wraps.
+``parts``. The *book* is the user's data, for which the rates are made, and each of its rows is a
+*risk*. In this file a *table* is always a table of relativities. A `TermGroup` is the sum of the
+model's terms in some columns, and a `LogTable` is that sum as a table, on the log scale.
+
+A `Tariff` has the base rate, the tables, each policyholder's experience factor and the named
+loadings. The result is a `Filing`, which is the tariff with a record of its origin.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,26 +21,22 @@ from credfit.experience_rating.pricer import Pricer
 from credfit.formula.unseen import UnseenLevelRule
 from credfit.loadings import positive_number
 from credfit.numerics.jet import Array
-from credfit.rate_building.axes import choose_axes, is_stepwise
 from credfit.rate_building.balancing import base_log, keep_totals_of_bands, with_totals
-from credfit.rate_building.banding import TooManyCellsError
 from credfit.rate_building.book import PricedBook, price_book, role_column
 from credfit.rate_building.experience import experience_table
-from credfit.rate_building.no_estimate import lacks_estimate
-from credfit.rate_building.period import choose_period
+from credfit.rate_building.period import PricedPeriod, choose_period
 from credfit.rate_building.surfaces import fold_surfaces
-from credfit.rate_building.tabulate import LogTable, model_curve, tabulate
-from credfit.rate_building.term_groups import TermGroup, centre_interactions, group_terms
-from credfit.rate_building.variables import Variable, describe_variables
-from credfit.rates.filing import Book, Filing, Origin, Response
+from credfit.rate_building.table_maker import TableMaker
+from credfit.rate_building.tabulate import LogTable
+from credfit.rate_building.term_groups import centre_interactions, group_terms
+from credfit.rate_building.variables import describe_variables
+from credfit.rates.filing import Filing, IndexedBook, Origin, Response
 from credfit.rates.relativity_table import RelativityTable
 from credfit.rates.tariff import Tariff
 
-# The bands aim a little inside the tolerance, since a curve is seen at finitely many points.
-_TOLERANCE_USED = 0.999
-
 
 def _refuse_dependence(fits: list[Fit]) -> None:
+    # The parameter "gamma" is the coefficient of the claim count in the log of the mean claim size.
     if any(fit.values.get("gamma") for fit in fits):
         raise DataError(
             "The claim size depends on the claim count, and that dependence factor is not a "
@@ -49,10 +47,9 @@ def _refuse_dependence(fits: list[Fit]) -> None:
 def _response(fit: Fit) -> Response:
     """Describe the actual values that a fit predicts, so that the rate table can be validated."""
     roles = fit.schema.roles
+    keywords = ("groups", "time", roles.outcome.volume_role)
     sources = {
-        role: name
-        for role, name in roles.sources.items()
-        if name is not None and role in ("groups", "time", roles.outcome.volume_role)
+        keyword: roles.sources[keyword] for keyword in keywords if roles.sources.get(keyword)
     }
     expression = roles.response
     if expression is None or expression.constants or expression.has_user_code:
@@ -60,120 +57,144 @@ def _response(fit: Fit) -> Response:
     return Response(roles.outcome.name, expression.code, expression.columns, sources)
 
 
-@dataclass(frozen=True)
-class _Builder:
-    """What it takes to make the tables. ``tolerance`` is the user's, for the whole premium."""
-
-    fits: list[Fit]
-    rule: UnseenLevelRule
-    book: PricedBook
-    groups: list[TermGroup]
-    variables: dict[str, Variable]
-    tolerance: float
-
-    def variables_of(self, group: TermGroup) -> list[Variable]:
-        return [self.variables[name] for name in group.columns]
-
-    def approximated_columns(self, group: TermGroup) -> list[str]:
-        """Return the group's numbers for which bands are to be found, and cannot be exact."""
-        return [
-            variable.name
-            for variable in self.variables_of(group)
-            if variable.levels is None
-            and variable.edges is None
-            and not is_stepwise(group, variable)
-        ]
-
-    def has_given_bands(self, group: TermGroup) -> bool:
-        return any(variable.edges is not None for variable in self.variables_of(group))
-
-    def table_and_curve(self, group: TermGroup) -> tuple[LogTable, LogTable | None]:
-        """Return a group's table, and the model's curve if the table has bands of one number."""
-        # The errors of all tables multiply, so each banded column gets an equal part of the log.
-        n_approximated = sum(len(self.approximated_columns(other)) for other in self.groups)
-        tolerance = _TOLERANCE_USED * math.log1p(self.tolerance) / max(n_approximated, 1)
-        table_tolerance = tolerance * len(self.approximated_columns(group))
-        # A cell without an estimate belongs in the largest table that has its columns.
-        is_largest = not any(set(group.columns) < set(other.columns) for other in self.groups)
-        check = (
-            partial(lacks_estimate, self.fits, self.rule, book=self.book) if is_largest else None
-        )
-        try:
-            axes = choose_axes(group, self.variables_of(group), tolerance)
-            return tabulate(group, axes, self.book, table_tolerance, check), model_curve(
-                group, axes
-            )
-        except TooManyCellsError:
-            raise DataError(
-                f"The table {group.name!r} would be too large. Simplify its terms, or allow more "
-                "with tolerance=, or give the edges of its numbers with bands=."
-            ) from None
-
-    def notes(self) -> list[str]:
-        """Return the sentences for the summary that say how the bands came about."""
-        found = [name for group in self.groups for name in self.approximated_columns(group)]
-        given = [name for name, variable in self.variables.items() if variable.edges is not None]
-        notes = []
-        if found:
-            notes.append(
-                f"The bands of {format_items(dict.fromkeys(found), len(found))} were chosen so "
-                f"that together they move no premium by more than {100 * self.tolerance:.3g}%."
-            )
-        if given:
-            notes.append(
-                f"The bands of {format_items(given, len(given))} were given. Each keeps its total "
-                "premium in the book."
-            )
-        return notes
+def _tariff_without_tables(pricer: Pricer, period: PricedPeriod) -> Tariff:
+    """Return the part of the tariff that the formulas have no say in, with a base rate of 1."""
+    fits = [part.fit for part in pricer.parts]
+    log_factors = experience_table(pricer, period)
+    return Tariff(
+        base_rate=1.0,
+        loadings={},
+        tables=(),
+        experience=None if log_factors is None else log_factors.relative_to(base_log=0.0),
+        exposure=role_column(fits[0], "exposure"),
+        offsets=tuple(filter(None, (role_column(fit, "offset") for fit in fits))),
+    )
 
 
-def _rows_of_book(table: LogTable, book: PricedBook) -> Array:
-    rows = table.rows_of_risks(book.table)
-    if (rows < 0).any() or np.isnan(table.logs[rows]).any():
+def _look_up_risks(table: LogTable, book: PricedBook) -> Array:
+    """Return the position of the table's row that prices each risk of the book."""
+    positions = table.rows_of_risks(book.table)
+    if (positions < 0).any() or np.isnan(table.logs[positions]).any():
         raise DataError(f"The terms in {table.name!r} cannot be written as a table. Simplify them.")
-    return rows
+    return positions
 
 
-def _warn_beyond_tolerance(difference: float, tolerance: float) -> None:
-    if difference > tolerance:
-        warn(
-            f"The tables differ from the model's premium by up to {difference:.2%}, which is more "
-            "than the tolerance. A term jumps where no band can follow it, as I(a > b) does. "
-            "Compute such a term in a column, and fit again."
+def _notes_on_bands(
+    maker: TableMaker, tables: list[LogTable], log_errors: Array, book: IndexedBook
+) -> list[str]:
+    """Check the tables against the model, and return the summary's sentences on the bands.
+
+    ``log_errors`` has the log of each risk's premium under the tables, over that under the model.
+    """
+    given_bands = []
+    for group, table, positions in zip(maker.groups, tables, book.rows_by_table, strict=True):
+        if maker.has_given_bands(
+            group
+        ):  # No tolerance applies to this table, so its error is taken out.
+            given_bands += [v.name for v in maker.variables_of(group) if v.edges is not None]
+            exact = group.log_multiplier(maker.book.table[list(group.columns)])
+            log_errors = log_errors - table.logs[positions] + exact[maker.book.premium > 0]
+    largest_error = np.abs(np.expm1(log_errors)).max()
+    found_bands = [name for group in maker.groups for name in maker.approximated_columns(group)]
+
+    notes = []
+    if not largest_error <= maker.tolerance:
+        notes.append(
+            f"The tables differ from the model's premium by up to {largest_error:.2%}, which is "
+            "more than the tolerance. That happens where a term jumps along a line that no band "
+            "can follow, as I(a > b) does. Compute such a term in a column, and fit again."
         )
+        warn(notes[0])
+    elif found_bands:
+        notes.append(
+            f"The bands of {format_items(dict.fromkeys(found_bands), len(found_bands))} were "
+            f"chosen so that they move no premium by more than {100 * maker.tolerance:.3g}%."
+        )
+    if given_bands:
+        notes.append(
+            f"The bands of {format_items(dict.fromkeys(given_bands), len(given_bands))} were "
+            "given. Each keeps its total premium in the book."
+        )
+    return notes
+
+
+def _make_tariff(
+    maker: TableMaker, pricer: Pricer, constant: float, without_tables: Tariff
+) -> tuple[Tariff, tuple[RelativityTable, ...], IndexedBook, list[str]]:
+    """Return the tariff, the model's curves, the book as edits need it, and notes on the bands.
+
+    ``constant`` is the sum of the terms that read no column, such as the intercept and a trend.
+    """
+    book = maker.book
+    tables_and_curves = [maker.table_and_curve(group) for group in maker.groups]
+    log_tables = [table for table, _ in tables_and_curves]
+    positions = [_look_up_risks(table, book) for table in log_tables]
+    # The model has already warned of any doubtful ids, so the same warnings are dropped here.
+    other_factors, _ = without_tables.premium(book.table, refuses_unlisted=True)
+    has_premium = book.premium > 0  # The other risks have no exposure.
+    indexed_book = IndexedBook(
+        tuple(rows[has_premium] for rows in positions),
+        other_factors[has_premium],
+        book.premium[has_premium],
+        book.weight[has_premium],
+    )
+
+    log_base_rate = constant + math.log(pricer.rating.calibration["level"])
+    loadings = dict(pricer.rating.loadings)
+    log_errors = np.log(
+        math.prod(loadings.values()) * indexed_book.other_factors / indexed_book.model_premium
+    )
+    log_errors += log_base_rate
+    for table, rows in zip(log_tables, indexed_book.rows_by_table, strict=True):
+        log_errors += table.logs[rows]
+    notes = _notes_on_bands(maker, log_tables, log_errors, indexed_book)
+    with_given_bands = [i for i, group in enumerate(maker.groups) if maker.has_given_bands(group)]
+    log_tables = keep_totals_of_bands(log_tables, with_given_bands, log_errors, indexed_book)
+
+    # Each table is divided by the relativity of its base, which goes into the base rate.
+    tables = []
+    curves = []
+    for i, group in enumerate(maker.groups):
+        log_of_base = base_log(log_tables[i], maker.variables_of(group), positions[i], book)
+        log_base_rate += log_of_base
+        tables.append(log_tables[i].relative_to(log_of_base))
+        if (curve := tables_and_curves[i][1]) is not None:
+            curves.append(curve.relative_to(log_of_base))
+    tariff = replace(
+        without_tables, base_rate=math.exp(log_base_rate), loadings=loadings, tables=tuple(tables)
+    )
+    return with_totals(tariff, positions, book, indexed_book), tuple(curves), indexed_book, notes
 
 
 def build_filing(
     pricer: Pricer, data: Any, period: Any, bands: Any, tolerance: float, base: Any, unseen: str
 ) -> Filing:
-    """Make the rate table. The arguments after ``pricer`` are those of ``rate_table``."""
+    """Make the tables of a model for the book ``data``, as its method ``rate_table`` describes.
+
+    ``period`` is the one to be priced, ``bands`` has the user's own edges by column, and
+    ``tolerance`` is the relative error that the other bands may cause. ``base`` chooses the levels
+    whose relativity is 1, and ``unseen`` says what to do with a level that has no estimate.
+    """
     fits = [part.fit for part in pricer.parts]
     _refuse_dependence(fits)
-    check_proportion("tolerance", positive_number("tolerance", tolerance))
+    tolerance = positive_number("tolerance", tolerance, example=0.01)
+    check_proportion("tolerance", tolerance)
     rule = UnseenLevelRule.of(unseen)
     priced_period = choose_period(fits, period)
-    experience = experience_table(pricer, priced_period)
-    untabulated = Tariff(
-        base_rate=1.0,
-        loadings={},
-        tables=(),
-        experience=None if experience is None else experience.relative_to(0.0),
-        exposure=role_column(fits[0], "exposure"),
-        offsets=tuple(filter(None, (role_column(fit, "offset") for fit in fits))),
-    )
+    without_tables = _tariff_without_tables(pricer, priced_period)
     book = price_book(pricer, data, priced_period, rule)
 
     constant, groups = group_terms(fits, priced_period, rule)
-    names = list(dict.fromkeys(name for group in groups for name in group.columns))
-    variables = describe_variables(fits, book, names, bands, base)
-    groups, surface_notes = fold_surfaces(groups, variables, book)
+    columns = list(dict.fromkeys(name for group in groups for name in group.columns))
+    variables = describe_variables(fits, book, columns, bands, base)
+    # These two steps change the groups in place, and leave the sum of all groups as it is. The
+    # first moves a map, such as s(long, lat), into the group of the postcode.
+    groups, map_notes = fold_surfaces(groups, variables, book)
     centre_interactions(groups, {name: variable.base for name, variable in variables.items()})
-    builder = _Builder(fits, rule, book, groups, variables, float(tolerance))
-    tariff, curves, reduced_book = _assemble(builder, pricer, constant, untabulated)
+    maker = TableMaker(fits, rule, book, groups, variables, tolerance)
+    tariff, curves, indexed_book, band_notes = _make_tariff(maker, pricer, constant, without_tables)
 
-    difference = reduced_book.largest_difference(tariff)
-    if not any(map(builder.has_given_bands, groups)):
-        _warn_beyond_tolerance(difference, builder.tolerance)
+    difference = indexed_book.largest_difference(tariff)
     origin = Origin(
         model=pricer.name,
         formulas=tuple(fit.schema.text for fit in fits if fit.schema.text),
@@ -183,56 +204,6 @@ def build_filing(
         largest_difference=difference,
         responses=tuple(map(_response, fits)),
         curves=curves,
-        notes=(*builder.notes(), *surface_notes),
+        notes=(*band_notes, *map_notes),
     )
-    return Filing(tariff, tariff.for_new_customers(), origin, (), difference, reduced_book)
-
-
-def _assemble(
-    builder: _Builder, pricer: Pricer, constant: float, untabulated: Tariff
-) -> tuple[Tariff, tuple[RelativityTable, ...], Book]:
-    """Return the whole tariff, the model's curves, and the book in the form that edits need.
-
-    ``constant`` is the sum of the terms that read no column. ``untabulated`` is a tariff with only
-    the exposure, the offsets and the experience factors.
-    """
-    book = builder.book
-    tables_and_curves = [builder.table_and_curve(group) for group in builder.groups]
-    log_tables = [table for table, _ in tables_and_curves]
-    rows_by_table = [_rows_of_book(table, book) for table in log_tables]
-    other_factors, _ = untabulated.premium(
-        book.table, refuses_unlisted=True
-    )  # The model has warned.
-    has_premium = book.premium > 0
-    reduced_book = Book(
-        tuple(rows[has_premium] for rows in rows_by_table),
-        other_factors[has_premium],
-        book.premium[has_premium],
-        book.weight[has_premium],
-    )
-    given = [i for i, group in enumerate(builder.groups) if builder.has_given_bands(group)]
-    log_level = constant + math.log(pricer.rating.loaded_level)
-    log_tables = keep_totals_of_bands(log_tables, given, log_level, reduced_book)
-
-    tables = []
-    curves = []
-    base_logs = []
-    for i, group in enumerate(builder.groups):
-        base_logs.append(
-            base_log(log_tables[i], builder.variables_of(group), rows_by_table[i], book)
-        )
-        table = log_tables[i].relative_to(base_logs[i])
-        tables.append(with_totals(table, rows_by_table[i], book))
-        if (curve := tables_and_curves[i][1]) is not None:
-            curves.append(curve.relative_to(base_logs[i]))
-    experience = untabulated.experience
-    if experience is not None:
-        experience = with_totals(experience, experience.rows_of_risks(book.table), book)
-    tariff = replace(
-        untabulated,
-        base_rate=pricer.rating.calibration["level"] * math.exp(constant + sum(base_logs)),
-        loadings=dict(pricer.rating.loadings),
-        tables=tuple(tables),
-        experience=experience,
-    )
-    return tariff, tuple(curves), reduced_book
+    return Filing(tariff, tariff.for_new_customers(), origin, (), difference, indexed_book)

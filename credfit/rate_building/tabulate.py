@@ -17,13 +17,12 @@ from credfit.dataframes.frames import column
 from credfit.formula.penalised import CredibilityTerm
 from credfit.numerics.jet import Array
 from credfit.rate_building.axes import Axis, evaluate_on_grid, values_at
-from credfit.rate_building.banding import check_table_size
 from credfit.rate_building.book import PricedBook
+from credfit.rate_building.size_limits import MAX_GRID_CELLS, check_size
 from credfit.rate_building.term_groups import TermGroup
 from credfit.rates.keys import UNLISTED, Bands, Key, Levels
 from credfit.rates.relativity_table import MAX_CELLS, RelativityTable
 
-MAX_GRID_CELLS = 1_000_000  # in a table that has every combination; a sheet holds little more
 _CURVE_POINTS = 300  # at which the model's curve is kept, for a chart
 _MAX_CURVES = 20
 
@@ -156,7 +155,7 @@ def tabulate(
     keys = tuple(axis.key for axis in axes)
     shape = tuple(key.size for key in keys)
     has_bands = any(isinstance(key, Bands) for key in keys)
-    check_table_size(math.prod(shape), MAX_GRID_CELLS if has_bands else MAX_CELLS)
+    check_size(math.prod(shape), MAX_GRID_CELLS if has_bands else MAX_CELLS)
     risk_codes = [key.codes(column(book.table, key.column)) for key in keys]
     cell_of_risk = np.ravel_multi_index(risk_codes, shape)
     cells = _all_cells(shape) if has_bands else _listed_cells(group, keys, risk_codes)

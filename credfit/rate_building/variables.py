@@ -124,7 +124,7 @@ def _levels_inside_expression(name: str, values: pd.Series, factor: Factor) -> p
     column_type = factor.expression.types[name]
     if column_type.kind == "boolean":
         return pd.Index([False, True])
-    conformed = column_type.conform(pd.Series(factorize_labels(values).values, name=name))
+    conformed = column_type.conform(values.dropna().drop_duplicates())
     levels = factorize_labels(pd.Series(factorize_sorted(conformed)[1])).values
     if column_type.kind != "category":
         return levels

@@ -1,8 +1,10 @@
-"""`Filing` is a tariff with the evidence that goes with it: its origin, and its edits.
+"""`Filing` is a tariff with what a regulator would ask for: its origin and its edits.
 
-The public class `RateTable` holds one filing. A `Tariff` has the base rate and the tables, and
-prices. The *book* is the table of business from which the tariff was made. The effect of an edit is
-the change in the book's total premium.
+The public class `RateTable` holds one filing. A `Tariff` prices: it multiplies a base rate by a
+relativity from each of its *tables*, by the policyholder's experience factor and by some loadings.
+Its ``loaded_base_rate`` is the base rate times the loadings. The *book* is the data from which the
+tariff was made, and each row of the book is a *risk*. The *effect* of an edit is the relative
+change in the book's total premium.
 """
 
 import math
@@ -11,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from credfit.dataframes.frames import as_numbers, column
+from credfit.dataframes.frames import as_numbers, column, describe_rows
 from credfit.errors import DataError, suggest_name, warn_all
 from credfit.numerics.jet import Array
 from credfit.rates.edits import describe_change
@@ -31,8 +33,8 @@ class Response:
         The left-hand side of the formula, and the columns that it reads. The code is None if the
         response cannot be computed from a table alone.
     sources
-        The names of the columns of the policyholder, the period, and the exposure, count or weight,
-        under the model's keywords for them.
+        The names of some columns, by the model's keyword for each: "groups", "time", and
+        "exposure", "counts" or "weights".
     """
 
     outcome: str
@@ -52,11 +54,14 @@ class Origin:
     period
         The period that is priced, as text, or None if it is not known.
     n_rows
-        The number of rows in the book.
+        The number of risks in the book.
     weights
-        The name of the column that weights the premiums in a total, if they are averages.
+        The name of the column of weights, if the premiums are per unit of weight. A total is then
+        the sum of the weights times the premiums.
     largest_difference
         The largest relative difference from the model's premium in the book, before any edit.
+    responses
+        One for a single model, and two for a frequency and a severity model.
     curves
         The model's own relativities at many points, for each table that cuts one number into bands.
     notes
@@ -78,7 +83,8 @@ class Origin:
 class Edit:
     """One change to a tariff.
 
-    ``effect`` is the relative change in the book's total premium, or NaN if that is not known.
+    ``effect`` is NaN if it is not known, and ``is_estimate`` says that it is from
+    `estimate_effect`.
     """
 
     description: str
@@ -87,7 +93,7 @@ class Edit:
 
 
 @dataclass(frozen=True)
-class Book:
+class IndexedBook:
     """The book, reduced to what it takes to price it again with other relativities.
 
     Attributes
@@ -121,6 +127,7 @@ class Book:
 
 
 def _total_by_rows(table: RelativityTable) -> np.floating:
+    """Return the book's total. ``premium_at_one`` is each row's, were its relativity 1."""
     is_in_book = table.premium_at_one != 0
     return table.premium_at_one[is_in_book] @ table.relativity[is_in_book]
 
@@ -146,8 +153,8 @@ class Filing:
     Attributes
     ----------
     unedited
-        The tariff as it was made from the model. It has no table of experience factors, since that
-        of ``tariff`` serves both.
+        The tariff as it was made from the model, without the experience factors. To save space,
+        those of ``tariff`` are used with it.
     largest_difference
         The largest relative difference of ``tariff`` from the model's premium in the book, or NaN
         if it was edited without the book at hand.
@@ -160,7 +167,7 @@ class Filing:
     origin: Origin
     edits: tuple[Edit, ...]
     largest_difference: float
-    book: Book | None = None
+    book: IndexedBook | None = None
 
     def table(self, name: str) -> RelativityTable:
         """Return the table of this name, or raise an error that suggests another."""
@@ -170,7 +177,7 @@ class Filing:
         return by_name[name]
 
     def edited(self, tariff: Tariff, description: str) -> "Filing":
-        """Return the filing with a tariff that has the same rows, and one more edit in its list."""
+        """Return the filing with one more edit, which has changed numbers but no table's rows."""
         if self.book is None:
             has_same_tables = all(
                 new is old for new, old in zip(tariff.tables, self.tariff.tables, strict=True)
@@ -195,19 +202,28 @@ class Filing:
         return replace(self, tariff=tariff, edits=edits, largest_difference=math.nan, book=None)
 
     def rebalanced(self, risks: pd.DataFrame) -> "Filing":
-        """Move the base rate so that these risks pay in total what they did before the edits."""
-        premium, notes = self.tariff.premium(risks, refuses_unlisted=True)
+        """Move the base rate so that these risks pay in total what they did before the edits.
+
+        Like that of any edit, the effect that is listed is the one on the book.
+        """
+        premium, warnings = self.tariff.premium(risks, refuses_unlisted=True)
         unedited = replace(self.unedited, experience=self.tariff.experience)
-        # A level that was added by hand had no premium before, and so stays out of both totals.
-        earlier_premium, earlier_notes = unedited.premium(risks, refuses_unlisted=False)
-        warn_all(notes + earlier_notes)
+        # A level that was added by hand has the earlier premium NaN, and stays out of both totals.
+        earlier_premium, earlier_warnings = unedited.premium(risks, refuses_unlisted=False)
+        warn_all(warnings + earlier_warnings)
         weight = np.ones(len(risks))
         if self.origin.weights is not None:
             weight = as_numbers(column(risks, self.origin.weights), repr(self.origin.weights))
+            is_invalid = ~(weight >= 0)
+            if is_invalid.any():
+                rows = describe_rows(risks.index, is_invalid)
+                raise DataError(f"{self.origin.weights!r} is missing or negative in {rows}.")
         is_counted = np.isfinite(premium + earlier_premium + weight)
         total = weight[is_counted] @ premium[is_counted]
         if not total > 0:
-            raise DataError("These rows have no premium, so there is no total to keep.")
+            raise DataError(
+                "These rows had no premium before the edits, so there is no total to keep."
+            )
         earlier_total = weight[is_counted] @ earlier_premium[is_counted]
         return self.with_base_rate(
             float(self.tariff.base_rate * earlier_total / total), "Rebalanced"

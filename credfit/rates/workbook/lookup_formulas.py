@@ -24,9 +24,12 @@ def _is_level(key: Levels, levels: str, typed: str) -> str:
         value = f"MIN({value},MAX({levels}))"
     if value != typed:
         value = f"IF(ISNUMBER({typed}),{value},{typed})"
+    if key.levels.inferred_type == "boolean":  # LibreOffice would turn TRUE into the text "1".
+        value = f'IF(ISTEXT({typed}),{typed},IF({typed},"TRUE","FALSE"))'
+    # Joining an empty text turns numbers into text. LibreOffice's EXACT skips numbers in a range.
     if key.prices_missing:
-        return f'EXACT({levels},IF({typed}="","{missing_cell(key)}",{value}))'
-    return f'({typed}<>"")*EXACT({levels},{value})'
+        return f'EXACT({levels}&"",IF({typed}="","{missing_cell(key)}",{value})&"")'
+    return f'({typed}<>"")*EXACT({levels}&"",{value}&"")'
 
 
 def _is_in_band(key: Bands, lower: str, upper: str, typed: str) -> str:
@@ -37,10 +40,11 @@ def _is_in_band(key: Bands, lower: str, upper: str, typed: str) -> str:
     return condition
 
 
-def _only_row(condition: str, cells: str, otherwise: str) -> str:
-    """Return the number of the one row that meets the condition. With several it is #N/A."""
+def _only_row(condition: str, cells: str, otherwise: str | None = None) -> str:
+    """Return the number of the one row that meets the condition, or without any ``otherwise``."""
     count = f"SUMPRODUCT(1*{condition})"
-    return f"IF({count}=1,SUMPRODUCT({condition}*ROW({cells})),IF({count}=0,{otherwise},NA()))"
+    no_single_row = "NA()" if otherwise is None else f"IF({count}=0,{otherwise},NA())"
+    return f"IF({count}=1,SUMPRODUCT({condition}*ROW({cells})),{no_single_row})"
 
 
 def row_formula(place: TableSheet, inputs: Mapping[str, str]) -> str:
@@ -55,10 +59,10 @@ def row_formula(place: TableSheet, inputs: Mapping[str, str]) -> str:
             conditions.append(_is_level(key, ranges[0], inputs[key.column]))
 
     first_column = place.cells(place.headings[0])
-    otherwise = "NA()"
+    otherwise = None
     if table.has_unlisted_row:
         is_unlisted_row = f'EXACT({first_column},"{table.unlisted_label}")'
-        otherwise = _only_row(is_unlisted_row, first_column, "NA()")
+        otherwise = _only_row(is_unlisted_row, first_column)
         if not table.is_experience:  # A new customer may have no id yet, but needs a postcode.
             is_any_blank = ",".join(f'{inputs[key.column]}=""' for key in table.keys)
             otherwise = f"IF(OR({is_any_blank}),NA(),{otherwise})"
