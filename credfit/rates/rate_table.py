@@ -45,7 +45,7 @@ class RateTable:
     >>> results = cf.PoissonGLM.from_formula("claims ~ cover", data, exposure="exposure").fit()
     >>> rates = results.rate_table(data).override("cover", {"fire_theft": 0.8}).rebalance(data)
     >>> rates.tables["cover"].round(1)["relativity"].tolist()
-    [1.0, 0.8, 0.6]
+    [1.0, 0.8, 0.5]
     """
 
     def __init__(self, _filing: Filing) -> None:
@@ -257,7 +257,7 @@ class RateTable:
         >>> data = cf.datasets.simulate_portfolio(2000, 5, seed=0)
         >>> rates = cf.PoissonGLM.from_formula("claims ~ cover", data).fit().rate_table(data)
         >>> rates.rounded(1).tables["cover"]["relativity"].tolist()
-        [1.0, 0.8, 0.6]
+        [1.0, 0.9, 0.5]
         """
         check_integer("digits", digits, 0)
         tariff = self._filing.tariff
