@@ -68,6 +68,13 @@ def test_a_step_function_is_banded_exactly(rating, edges):
     close(rates.predict_premium(risks), results.predict_premium(risks), 1e-12)
 
 
+def test_a_band_keeps_its_total_where_the_tolerance_leaves_room():
+    results = counts("long")
+    rates = results.rate_table(renewals(), tolerance=0.9)
+    assert len(rates.tables["long"]) == 1
+    close(rates.predict_premium(renewals()).sum(), results.predict_premium(renewals()).sum(), 1e-12)
+
+
 def test_many_whole_numbers_get_whole_edges():
     data = portfolio().assign(value=lambda table: (1000 * table["value"]).round())
     results = cf.PoissonGLM.from_formula("claims ~ I(value > 25000)", data).fit()

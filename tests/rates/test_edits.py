@@ -8,7 +8,14 @@ from scipy import optimize
 
 import credfit as cf
 from tests.helpers import close
-from tests.rates.portfolios import counts, full_rates, full_tariff, relativities, renewals
+from tests.rates.portfolios import (
+    counts,
+    full_rates,
+    full_tariff,
+    portfolio,
+    relativities,
+    renewals,
+)
 
 
 def total(rates):
@@ -130,6 +137,18 @@ def test_the_summary_has_each_edits_effect_and_the_difference_from_the_model():
         f"fire 2.0000 {fire_exposure:.1f}",
     ):
         assert line in text
+
+
+def test_a_premium_per_unit_of_weight_counts_with_its_weight():
+    model = cf.TweedieGLM.from_formula("total ~ cover", portfolio(), weights="exposure")
+    book = renewals().assign(exposure=lambda table: 1 + 9.0 * (table["cover"] == "fire"))
+    rates = model.fit(fixed={"power": 1.5}).rate_table(book)
+    edited = rates.override("cover", {"fire": 3.0})
+    totals = [
+        r.predict_premium(book) @ book["exposure"] for r in (rates, edited, edited.rebalance(book))
+    ]
+    assert shown_effects(edited) == [f"{totals[1] / totals[0] - 1:+.2%}"]
+    close(totals[2], totals[0], 1e-13)
 
 
 def test_after_loading_the_effect_of_one_tables_edits_is_still_right():

@@ -4,6 +4,7 @@ import base64
 import json
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -61,6 +62,9 @@ def test_what_the_workbook_shows():
     ages = list(book["age"].values)
     assert [row[:2] for row in ages[:3]] == [("lower", "upper"), ("no limit", 25), (25, 35)]
     close([row[2:] for row in ages[1:]], rates.tables["age"].iloc[:, 2:], 1e-15)
+    experience = list(book["Experience"].values)[1:-1]
+    assert [row[0] for row in experience] == renewals()["policy"].tolist()
+    close([row[1:] for row in experience], np.c_[rates.experience, renewals()["exposure"]], 1e-15)
     assert [len(book[title]._charts) for title in visible] == [0, 0, 1, 1, 1, 0]
     assert len(book["Calculator"].data_validations.dataValidation) == 3
 
