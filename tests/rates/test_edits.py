@@ -140,7 +140,9 @@ def test_the_summary_has_each_edits_effect_and_the_difference_from_the_model():
 
 
 def test_a_premium_per_unit_of_weight_counts_with_its_weight():
-    model = cf.TweedieGLM.from_formula("total ~ cover", portfolio(), weights="exposure")
+    model = cf.TweedieGLM.from_formula(
+        "I(total / exposure) ~ cover", portfolio(), weights="exposure"
+    )
     book = renewals().assign(exposure=lambda table: 1 + 9.0 * (table["cover"] == "fire"))
     rates = model.fit(fixed={"power": 1.5}).rate_table(book)
     edited = rates.override("cover", {"fire": 3.0})
