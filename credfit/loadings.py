@@ -32,8 +32,10 @@ def positive_number(argument: str, value: Any, example: float = 1.05) -> float:
 
 def check_loading_name(name: Any) -> None:
     """Refuse a name that cannot head a column of ``explain_premium`` beside the other columns."""
-    if not isinstance(name, str) or not name.strip():
-        raise DataError(f"A loading's name must be text, such as 'expenses', not {name!r}.")
+    if not isinstance(name, str) or not name or name != name.strip():
+        raise DataError(
+            f"A loading's name must be text without outer spaces, such as 'expenses', not {name!r}."
+        )
     if name in _OTHER_COLUMNS:
         raise DataError(
             f"explain_premium has a column {name!r} already. Give the loading another name."

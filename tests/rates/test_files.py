@@ -124,7 +124,8 @@ def test_changes_by_hand_are_listed_as_edits():
     def change(book):
         book["cover"].insert_cols(1)
         book["cover"].insert_rows(1)
-        setting("cover", C4=1.5)(book)
+        setting("cover", C2=" relativity ", C4=1.5)(book)
+        setting("Summary", A5="Base rate ")(book)
         loading = next(row for row in book["Summary"].iter_rows() if row[0].value == "expenses")
         loading[1].value = 1.5
         setting("Experience", B2=3.0)(book)

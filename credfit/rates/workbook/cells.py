@@ -77,6 +77,10 @@ class Sheet:
     def cell(self, row: int, column: int) -> Any:
         return self.rows[row][column] if column < len(self.rows[row]) else ""
 
+    def texts(self, row: int) -> list[str]:
+        """Return a row's cells as text without outer spaces, in which to look for a label."""
+        return [str(cell).strip() for cell in self.rows[row]]
+
     def error(self, problem: str, row: int | None = None, column: int = 0) -> DataError:
         """Return an error that names the sheet, and the cell if there is a ``row``."""
         place = "" if row is None else f", cell {address(row, column)}"

@@ -128,18 +128,18 @@ def write_summary(
 def _find_label(sheet: Sheet, label: str, first_row: int) -> tuple[int, int]:
     """Return the row and the column of the first cell with this label, from ``first_row`` on."""
     for row in range(first_row, len(sheet.rows)):
-        if label in sheet.rows[row]:
-            return row, sheet.rows[row].index(label)
+        if label in sheet.texts(row):
+            return row, sheet.texts(row).index(label)
     raise sheet.error(f"The line {label!r} is missing. Restore it.")
 
 
 def _read_loadings(sheet: Sheet, rows: range, column: int) -> dict[str, float]:
     loadings = {}
     for row in rows:
-        name = str(sheet.cell(row, column))
+        name = sheet.texts(row)[column]
         if not name and sheet.cell(row, column + 1) == "":
             continue
-        if not name.strip():
+        if not name:
             raise sheet.error("The loading has no name.", row, column)
         if name in loadings:
             raise sheet.error(f"The loading {name!r} is repeated.", row, column)

@@ -26,18 +26,21 @@ _MAX_COVERED_CELLS = 2_000_000  # A few rows of bands could otherwise stand for 
 
 
 def _find_columns(sheet: Sheet, headings: list[str]) -> tuple[int, dict[str, int]]:
-    """Return the row of the headings, and the position of every heading in that row."""
-    candidates = sheet.rows[:_ROWS_SEARCHED_FOR_HEADINGS] or [[]]
-    n_found = [sum(heading in row for heading in headings) for row in candidates]
+    """Return the row of the headings, and the position of each, with "exposure" if it is there."""
+    n_rows = min(len(sheet.rows), _ROWS_SEARCHED_FOR_HEADINGS)
+    candidates = [sheet.texts(row) for row in range(n_rows)] or [[]]
+    n_found = [sum(heading.strip() in texts for heading in headings) for texts in candidates]
     row = int(np.argmax(n_found))
-    cells = candidates[row]
-    for heading in headings:
-        if heading not in cells:
+    column_of = {}
+    for heading in [*headings, "exposure"]:
+        columns = [j for j, text in enumerate(candidates[row]) if text == heading.strip()]
+        if len(columns) > 1:
+            raise sheet.error(f"The heading {heading!r} is repeated.", row, columns[1])
+        if columns:
+            column_of[heading] = columns[0]
+        elif heading in headings:
             raise sheet.error(f"The heading {heading!r} is missing from row {row + 1}. Restore it.")
-        if cells.count(heading) > 1:
-            repeated = cells.index(heading, cells.index(heading) + 1)
-            raise sheet.error(f"The heading {heading!r} is repeated.", row, repeated)
-    return row, {cell: j for j, cell in enumerate(cells) if isinstance(cell, str)}
+    return row, column_of
 
 
 def _describe(keys: list[Key], cell: _Cell) -> str:
