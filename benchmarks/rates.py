@@ -12,7 +12,7 @@ from benchmarks.portfolio import RATING, portfolio
 from benchmarks.speed import PANEL, tariff, timed
 
 CURVES = "vehicle + cover + s(age) + s(power) + (1 | region)"
-TURNS = 7
+TURNS = 11
 
 
 def models(table):

@@ -85,7 +85,9 @@ def check_schema(schema: Schema) -> None:
         # A hierarchy's groups have a column for each level. None stands for an array.
         names = source if role == "groups" and isinstance(source, list) else [source]
         expect(names and all(isinstance(name, str | None) for name in names), "a column's name")
-    expect(all(r.low <= r.high for r in schema.ranges.values()), "a column's range")
+    for limits in schema.ranges.values():
+        is_inside = all(limits.low <= value <= limits.high for value in limits.values)
+        expect(limits.low <= limits.high and is_inside, "a column's range")
     expect(("time" in schema.roles) == (schema.calendar is not None), "the calendar")
     if schema.calendar is not None:
         _check_calendar(schema.calendar)

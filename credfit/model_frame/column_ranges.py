@@ -20,6 +20,12 @@ MAX_LISTED_VALUES = 200  # A column of whole numbers with more values counts as 
 _SAMPLED_ROWS = 10_000  # So many rows show whether there are more values than that.
 
 
+def _if_few(values: np.ndarray) -> tuple[float, ...]:
+    """Return the distinct values in ascending order, or none if there are too many."""
+    distinct = np.unique(values)
+    return tuple(distinct.tolist()) if len(distinct) <= MAX_LISTED_VALUES else ()
+
+
 @dataclass(frozen=True)
 class ColumnRange:
     """The least and the greatest finite value of a numeric column.
@@ -28,14 +34,15 @@ class ColumnRange:
     ----------
     is_whole
         Whether all its values are whole numbers.
-    has_few_values
-        Whether it has at most `MAX_LISTED_VALUES` distinct values, as far as a sample shows.
+    values
+        Its distinct values in a sample of the rows, with the least and the greatest. This is empty
+        unless they are whole numbers, and there are at most `MAX_LISTED_VALUES`.
     """
 
     low: float
     high: float
     is_whole: bool
-    has_few_values: bool
+    values: tuple[float, ...]
 
     @classmethod
     def of(cls, values: np.ndarray) -> "ColumnRange | None":
@@ -48,15 +55,16 @@ class ColumnRange:
         sample = pd.unique(values[:: len(values) // _SAMPLED_ROWS + 1])
         # The sample settles it for most columns of fractions, without a pass over all the rows.
         is_whole = not is_float or all(np.array_equal(x, np.rint(x)) for x in (sample, values))
-        has_few_values = len(sample) <= MAX_LISTED_VALUES
-        return cls(float(values.min()), float(values.max()), is_whole, has_few_values)
+        low = float(values.min())
+        high = float(values.max())
+        return cls(low, high, is_whole, _if_few(np.r_[sample, low, high]) if is_whole else ())
 
     def union(self, other: "ColumnRange") -> "ColumnRange":
         return ColumnRange(
             min(self.low, other.low),
             max(self.high, other.high),
             self.is_whole and other.is_whole,
-            self.has_few_values and other.has_few_values,
+            _if_few(np.r_[self.values, other.values]) if self.values and other.values else (),
         )
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from credfit.numerics.jet import Array
 
 _BUCKETS = 2**15  # Their table stays in the processor's cache.
+_BLOCK = 2**15  # So do the temporary arrays of so many numbers.
 _FEW_NUMBERS = 2 * _BUCKETS  # Up to this many numbers, the table is not worth building.
 
 
@@ -31,7 +32,10 @@ def count_not_above(edges: Array, numbers: Array) -> Array:
 
     edges_in_bucket = np.bincount(bucket_of(edges), minlength=_BUCKETS + 3)
     count_of_bucket = np.where(edges_in_bucket > 0, -1, edges_in_bucket.cumsum())
-    counts = count_of_bucket.take(bucket_of(numbers))
+    counts = np.empty(len(numbers), dtype=np.intp)
+    for start in range(0, len(numbers), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        counts[block] = count_of_bucket.take(bucket_of(numbers[block]))
     undecided = np.flatnonzero(counts < 0)
     counts[undecided] = np.searchsorted(edges, numbers[undecided], side="right")
     return counts

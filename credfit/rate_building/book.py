@@ -6,7 +6,6 @@ It gives the tables their exposures, and its premiums are what the tables are ch
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +25,8 @@ class PricedBook:
 
     Attributes
     ----------
+    unpriced_rows
+        The other rows of the book.
     exposure
         The exposure or the weight, or 1 in a model that has neither.
     premium
@@ -37,6 +38,7 @@ class PricedBook:
     """
 
     table: pd.DataFrame
+    unpriced_rows: pd.DataFrame
     exposure: Array
     premium: Array
     weight: Array
@@ -59,11 +61,11 @@ def role_column(fit: Fit, role: str) -> str | None:
 
 
 def price_book(
-    pricer: Pricer, data: Any, period: PricedPeriod, rule: UnseenLevelRule
+    pricer: Pricer, data: pd.DataFrame, period: PricedPeriod, rule: UnseenLevelRule
 ) -> PricedBook:
     """Price the book for the period, and give the model's warnings about it."""
     fit = pricer.parts[0].fit
-    table = period.assign(fit.schema.table(data))
+    table = period.assign(data)
     given = {}
     if any(part.fit.schema.roles.sources.get("time", "") is None for part in pricer.parts):
         given = {} if period.value is None else {"time": [period.value] * len(table)}
@@ -81,6 +83,7 @@ def price_book(
     exposure = exposure[is_priced]
     return PricedBook(
         table=table if is_priced.all() else table[is_priced],
+        unpriced_rows=table[~is_priced],
         exposure=exposure,
         premium=premium.to_numpy()[is_priced],
         weight=np.ones(len(exposure)) if weights_column is None else exposure,

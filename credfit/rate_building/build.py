@@ -180,7 +180,8 @@ def build_filing(
     tolerance = positive_number("tolerance", tolerance, example=0.01)
     check_proportion("tolerance", tolerance)
     rule = UnseenLevelRule.of(unseen)
-    priced_period = choose_period(fits, period)
+    data = fits[0].schema.table(data)
+    priced_period = choose_period(fits, period, data)
     without_tables = _tariff_without_tables(pricer, priced_period)
     book = price_book(pricer, data, priced_period, rule)
 

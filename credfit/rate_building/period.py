@@ -11,12 +11,16 @@ from typing import Any
 
 import pandas as pd
 
-from credfit.dataframes.labels import label_as_text
+from credfit.dataframes.frames import column
+from credfit.dataframes.labels import as_number, factorize_labels, label_as_text
 from credfit.dataframes.periods import Calendar
-from credfit.errors import DataError
+from credfit.errors import DataError, warn
 from credfit.experience_rating.fit import Fit
 
 _MAX_PERIODS_AHEAD = 1_000
+# A column seems to hold years if its greatest value is so near to a period that is a year.
+_MAX_YEARS_APART = 30
+_FIRST_YEAR = 1900
 
 
 @dataclass(frozen=True)
@@ -82,12 +86,47 @@ def _as_in_time_column(calendar: Calendar, ordinal: int, given: Any) -> Any:
     return time.tolist()[0]
 
 
-def choose_period(fits: list[Fit], period: Any) -> PricedPeriod:
+def _refuse_trend_without_time(fits: list[Fit], period: Any) -> None:
+    """Raise an error if a model without ``time=`` rates by a column that seems to be the period."""
+    number = as_number(period)
+    if not isinstance(number, int):
+        return
+    for fit in fits:
+        highest = {name: r.high for name, r in fit.schema.ranges.items() if r.values}
+        for factor in fit.schema.formula.factors:
+            if factor.levels and factor.expression.is_level and factor.index.dtype.kind in "iu":
+                highest[factor.expression.columns[0]] = factor.index.max()
+        for name, high in highest.items():
+            if number >= _FIRST_YEAR and abs(number - high) <= _MAX_YEARS_APART:
+                raise DataError(
+                    f"period={period!r} cannot settle the terms in {name!r}, since the model was "
+                    f"fitted without time=. Fit with time={name!r}, or leave the period out."
+                )
+
+
+def _warn_of_later_rows(
+    fits: list[Fit], calendar: Calendar, ordinal: int, data: pd.DataFrame
+) -> None:
+    """Warn if some rows are later than the default period, and the period affects premiums."""
+    matters = calendar.column is not None or any(fit.requirements.is_ordered for fit in fits)
+    name = calendar.column or calendar.name
+    if not matters or name not in data.columns:
+        return
+    latest = calendar.ordinals(factorize_labels(column(data, name)).values).max(initial=ordinal)
+    if latest > ordinal:
+        warn(
+            f"The tables are for {calendar.label(ordinal)}, the period after the model's last, but "
+            f"{name!r} goes up to {calendar.label(latest)} in the data. Choose one with period=."
+        )
+
+
+def choose_period(fits: list[Fit], period: Any, data: pd.DataFrame) -> PricedPeriod:
     """Return the user's period, or by default the one after the last that the models have seen."""
     if period is not None and (not pd.api.types.is_scalar(period) or pd.isna(period)):
         raise DataError(f"period must be one period, such as 2025, not {period!r}.")
     calendars = [(fit, fit.schema.calendar) for fit in fits if fit.schema.calendar is not None]
     if not calendars:
+        _refuse_trend_without_time(fits, period)
         return PricedPeriod(None if period is None else label_as_text(period))
     # A calendar whose column is in a formula knows how that column writes its times.
     calendar = max((calendar for _, calendar in calendars), key=lambda c: c.column is not None)
@@ -97,6 +136,7 @@ def choose_period(fits: list[Fit], period: Any) -> PricedPeriod:
         if not known:  # This is a GLM without a trend, whose premiums hold for any period.
             return PricedPeriod(None)
         ordinal = max(known) + 1
+        _warn_of_later_rows(fits, calendar, ordinal, data)
     else:
         ordinal = _ordinal(calendar, period)
 

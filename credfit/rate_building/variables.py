@@ -25,6 +25,8 @@ from credfit.numerics.jet import Array
 from credfit.rate_building.book import PricedBook
 from credfit.rates.keys import Levels
 
+_LARGEST_EXACT = 2**53  # Beyond this, a float skips whole numbers.
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -96,15 +98,15 @@ def _fitted_ranges(fit: Fit, name: str) -> list[ColumnRange]:
 def _whole_numbers_to_list(numbers: Array, column_range: ColumnRange) -> pd.Index | None:
     """Return the whole numbers that get a row each, or None if the column is to be banded.
 
-    They are those of the book, with the gaps filled where the column evidently takes every value
-    on an even grid, as an age or a discount in steps of 10 does.
+    They are those of the fit and the book, with the gaps filled where the column evidently takes
+    every value on an even grid, as an age or a discount in steps of 10 does.
     """
-    if not column_range.is_whole or not column_range.has_few_values:
+    if not column_range.values or max(-column_range.low, column_range.high) > _LARGEST_EXACT:
         return None
-    distinct = pd.unique(numbers[np.isfinite(numbers)])
-    if len(distinct) > MAX_LISTED_VALUES or max(-column_range.low, column_range.high) > 2**53:
+    in_book = pd.unique(numbers[np.isfinite(numbers)])
+    values = np.union1d(in_book, column_range.values).astype(np.int64)
+    if len(values) > MAX_LISTED_VALUES:
         return None
-    values = np.union1d(distinct, [column_range.low, column_range.high]).astype(np.int64)
     step = max(np.gcd.reduce(np.diff(values)), 1)
     n_on_grid = (values[-1] - values[0]) // step + 1
     if (step == 1 and n_on_grid <= MAX_LISTED_VALUES) or n_on_grid <= 2 * len(values):
@@ -157,8 +159,11 @@ def _describe_variable(fits: list[Fit], book: PricedBook, name: str, edges: Any)
         ):
             raise DataError(f"bands has edges for {name!r}, which is not a numeric column.")
         numbers = as_numbers(values, repr(name))
+        if all(factor.levels is not None for factor in factors):
+            # A value that falls in none of the classes of pd.cut must not fall in an open band.
+            numbers = np.r_[numbers, as_numbers(column(book.unpriced_rows, name), repr(name))]
         ranges = [ColumnRange.of(numbers), *(r for fit in fits for r in _fitted_ranges(fit, name))]
-        known_ranges = list(filter(None, ranges)) or [ColumnRange(0.0, 0.0, True, True)]
+        known_ranges = list(filter(None, ranges)) or [ColumnRange(0.0, 0.0, True, (0.0,))]
         column_range = reduce(ColumnRange.union, known_ranges)
         levels = _whole_numbers_to_list(numbers, column_range)
 

@@ -206,9 +206,9 @@ class Filing:
 
         Like that of any edit, the effect that is listed is the one on the book.
         """
-        premium, warnings = self.tariff.premium(risks, refuses_unlisted=True)
+        premium, warnings = self.tariff.premium(risks, refuses_unlisted=False)
         unedited = replace(self.unedited, experience=self.tariff.experience)
-        # A level that was added by hand has the earlier premium NaN, and stays out of both totals.
+        # A risk stays out of both totals if either is NaN, as at a level that was added by hand.
         earlier_premium, earlier_warnings = unedited.premium(risks, refuses_unlisted=False)
         warn_all(warnings + earlier_warnings)
         weight = np.ones(len(risks))

@@ -8,7 +8,7 @@ formulas, such as ``age.fillna(40)``, give a premium to a missing value too. The
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,37 @@ from credfit.numerics.search import count_not_above
 
 UNLISTED = -1  # the code of a value that is not among the levels
 MISSING = -2  # the code of a missing value, unless the key prices it
+_MANY_ROWS = 10_000
+
+
+class Encoded(NamedTuple):
+    """A column in which row i has the code ``codes[positions[i]]``.
+
+    There are few ``codes``, so that whatever depends on the code alone is quick to work out.
+    """
+
+    codes: Array
+    positions: Array
+
+    @property
+    def row_codes(self) -> Array:
+        return self.codes.take(self.positions)
+
+
+def _as_small_whole_numbers(values: pd.Series) -> Labels | None:
+    """Factorize a long column of whole numbers from 0 to 255, such as ages, without hashing it.
+
+    Each number is its own position among all such numbers. Any other column gives None.
+    """
+    is_plain_number = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf"
+    if not is_plain_number or len(values) < _MANY_ROWS:
+        return None
+    numbers = values.to_numpy()
+    with np.errstate(invalid="ignore"):  # Whatever does not fit then fails the comparison.
+        as_bytes = numbers.astype(np.uint8)
+    if not np.array_equal(as_bytes, numbers):
+        return None
+    return Labels(as_bytes, pd.Index(np.arange(int(as_bytes.max()) + 1)))
 
 
 @dataclass(frozen=True)
@@ -70,7 +101,9 @@ class Levels:
 
     def factorize(self, values: pd.Series) -> Labels:
         """Return the column as codes into its distinct values."""
-        return factorize_ids(values, repr(self.column)) if self.is_id else factorize_labels(values)
+        if self.is_id:
+            return factorize_ids(values, repr(self.column))
+        return factorize_labels(values, is_small=True)
 
     def locate(self, distinct: pd.Index) -> Array:
         """Return the code of each of these distinct values, none of which is missing."""
@@ -82,11 +115,14 @@ class Levels:
             codes[numbers > high] = self.levels.argmax()
         return codes
 
-    def codes(self, values: pd.Series) -> Array:
-        """Return the code of each row's value."""
-        labels = self.factorize(values)
+    def encode(self, values: pd.Series) -> Encoded:
+        labels = _as_small_whole_numbers(values) if self.is_numeric else None
+        labels = labels or self.factorize(values)
         # A missing value has the position -1 among the distinct ones, which picks the last entry.
-        return np.append(self.locate(labels.values), self.missing_code).take(labels.codes)
+        return Encoded(np.append(self.locate(labels.values), self.missing_code), labels.codes)
+
+    def codes(self, values: pd.Series) -> Array:
+        return self.encode(values).row_codes
 
     def labels(self, codes: Array) -> list[Any]:
         """Return the level that each code stands for, or NaN for the code of a missing value."""
@@ -120,15 +156,19 @@ class Bands:
         """The number of codes that have a meaning in a table."""
         return len(self.edges) + 1 + self.prices_missing
 
-    def codes(self, values: pd.Series) -> Array:
-        """Return the code of each row's value. An infinite value counts as missing."""
+    def encode(self, values: pd.Series) -> Encoded:
+        """Find each row's band. An infinite value counts as missing."""
+        codes = np.append(np.arange(len(self.edges) + 1), self.missing_code)
         numbers = as_numbers(values, repr(self.column))
         is_finite = np.isfinite(numbers)
         if is_finite.all():
-            return count_not_above(self.edges, numbers)
-        codes = np.full(len(numbers), self.missing_code)
-        codes[is_finite] = count_not_above(self.edges, numbers[is_finite])
-        return codes
+            return Encoded(codes, count_not_above(self.edges, numbers))
+        positions = np.full(len(numbers), -1)
+        positions[is_finite] = count_not_above(self.edges, numbers[is_finite])
+        return Encoded(codes, positions)
+
+    def codes(self, values: pd.Series) -> Array:
+        return self.encode(values).row_codes
 
     def labels(self, codes: Array) -> list[float]:
         """Return the lower edge, which names a band, or NaN for the code of a missing value."""

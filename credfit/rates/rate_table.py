@@ -271,7 +271,7 @@ class RateTable:
         Parameters
         ----------
         data : table
-            The risks, as in `predict_premium`.
+            The risks. Those that have no price are left out, with a warning.
 
         Returns
         -------
@@ -280,7 +280,7 @@ class RateTable:
         Raises
         ------
         DataError
-            As in `predict_premium`, and if no row has a premium.
+            If a column is absent, or no row has a premium.
 
         Examples
         --------

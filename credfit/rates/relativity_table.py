@@ -105,12 +105,9 @@ class RelativityTable:
         rows[least_code == MISSING] = MISSING
         return rows
 
-    def codes_of_risks(self, risks: pd.DataFrame) -> list[Array]:
-        return [key.codes(column(risks, key.column)) for key in self.keys]
-
     def rows_of_risks(self, risks: pd.DataFrame) -> Array:
         """Return the row that prices each risk. Without one it is `UNLISTED` or `MISSING`."""
-        return self.rows_of_codes(self.codes_of_risks(risks))
+        return self.rows_of_codes([key.codes(column(risks, key.column)) for key in self.keys])
 
     def relativity_of_rows(self, rows: Array) -> Array:
         """Return the relativity of each of these rows, and NaN for `UNLISTED` and `MISSING`."""

@@ -15,12 +15,13 @@ from credfit.dataframes.frames import as_numbers, column, describe_rows
 from credfit.dataframes.labels import normalise_labels
 from credfit.errors import DataError, format_items
 from credfit.numerics.jet import Array
-from credfit.rates.keys import MISSING, UNLISTED, Levels
+from credfit.rates.keys import MISSING, UNLISTED, Encoded, Levels
 from credfit.rates.relativity_table import RelativityTable, unused_name
 
 MAX_OFFSET = 50.0  # No premium is exp(50), so a larger offset cannot be a logarithm.
 _MANY_NEW_LEVELS = 13  # So many unlisted values, and no listed one, suggest another spelling.
 _VALUES_SHOWN = 3
+_BLOCK_ROWS = 32_768  # The premiums of so many risks stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -86,22 +87,29 @@ class Tariff:
         premium = np.ones(len(risks))
         for name, factor in factors:
             columns[unused_name(name, [*columns, "premium"])] = factor
-            lookup.multiply(premium, factor)
+            with np.errstate(over="ignore", invalid="ignore"):
+                premium *= factor
+        lookup.check_finite(premium)
         return pd.DataFrame(columns | {"premium": premium}, risks.index), lookup.notes
 
     def premium(self, risks: pd.DataFrame, refuses_unlisted: bool) -> tuple[Array, list[str]]:
-        """Return the premiums and the notes, in less memory than `explain` takes.
+        """Return the premiums and the notes, in less time than `explain` takes.
 
         A value that a table does not list is an error, or else makes the premium NaN.
         """
         lookup = _Lookup(risks, refuses_unlisted)
+        factors = [] if self.exposure is None else [lookup.exposure(self.exposure)]
+        factors += map(lookup.offset_factor, self.offsets)
+        found = [lookup.find(table) for table in self.all_tables]
         premium = np.full(len(risks), self.loaded_base_rate)
-        if self.exposure is not None:
-            lookup.multiply(premium, lookup.exposure(self.exposure))
-        for table in self.all_tables:
-            lookup.multiply(premium, lookup.relativities(table))
-        for name in self.offsets:
-            lookup.multiply(premium, lookup.offset_factor(name))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start in range(0, len(risks), _BLOCK_ROWS):
+                block = slice(start, start + _BLOCK_ROWS)
+                for relativities, positions in found:
+                    premium[block] *= relativities.take(positions[block])
+                for factor in factors:
+                    premium[block] *= factor[block]
+        lookup.check_finite(premium)
         return premium, lookup.notes
 
 
@@ -116,14 +124,10 @@ class _Lookup:
     def _describe(self, mask: Array) -> str:
         return describe_rows(self.risks.index, mask)
 
-    def multiply(self, premium: Array, factor: Array | float) -> None:
-        """Multiply the premiums in place, or raise an error if one overflows."""
-        try:
-            with np.errstate(over="raise", under="ignore"):
-                premium *= factor
-        except FloatingPointError:
+    def check_finite(self, premium: Array) -> None:
+        if np.isinf(premium).any():
             rows = self._describe(np.isinf(premium))
-            raise DataError(f"The premium overflows in {rows}. Check the relativities.") from None
+            raise DataError(f"The premium overflows in {rows}. Check the relativities.")
 
     def _note_missing(self, mask: Array, names: list[str]) -> None:
         if mask.any():
@@ -135,9 +139,11 @@ class _Lookup:
 
     def _numbers(self, name: str) -> Array:
         numbers = as_numbers(column(self.risks, name), repr(name))
-        is_missing = ~np.isfinite(numbers)
-        self._note_missing(is_missing, [name])
-        return np.where(is_missing, np.nan, numbers) if is_missing.any() else numbers
+        is_finite = np.isfinite(numbers)
+        if is_finite.all():
+            return numbers
+        self._note_missing(~is_finite, [name])
+        return np.where(is_finite, numbers, np.nan)
 
     def exposure(self, name: str) -> Array:
         exposure = self._numbers(name)
@@ -160,18 +166,30 @@ class _Lookup:
 
     def relativities(self, table: RelativityTable) -> Array:
         """Return each risk's relativity in one table, or NaN where it has none."""
-        codes_by_key = table.codes_of_risks(self.risks)
+        relativities, positions = self.find(table)
+        return relativities.take(positions)
+
+    def find(self, table: RelativityTable) -> tuple[Array, Array]:
+        """Return a few relativities, and the position among them of each risk's."""
+        encoded = [key.encode(column(self.risks, key.column)) for key in table.keys]
         if table.has_unlisted_row:
-            for key, codes in zip(table.keys, codes_by_key, strict=True):
+            for key, values in zip(table.keys, encoded, strict=True):
                 assert isinstance(key, Levels)
-                self._note_other_spellings(key, codes)
-        rows = table.rows_of_codes(codes_by_key)
+                self._note_other_spellings(key, values)
+        if len(encoded) == 1:  # Each distinct value is looked up once.
+            rows = table.rows_of_codes([encoded[0].codes])
+            positions = encoded[0].positions
+        else:
+            rows = np.r_[np.arange(len(table.cells)), MISSING, UNLISTED]
+            positions = table.rows_of_codes([values.row_codes for values in encoded])
         relativities = table.relativity_of_rows(rows)
-        has_no_price = np.isnan(relativities)
-        if has_no_price.any():
-            self._note_missing(rows == MISSING, [key.column for key in table.keys])
-            self._report_unlisted(table, has_no_price & (rows != MISSING))
-        return relativities
+        # The positions lie in a range, and the few entries in it show whether all risks are priced.
+        in_range = np.arange(int(positions.min(initial=0)), int(positions.max(initial=0)) + 1)
+        if np.isnan(relativities[in_range]).any():
+            is_missing = (rows == MISSING).take(positions)
+            self._note_missing(is_missing, [key.column for key in table.keys])
+            self._report_unlisted(table, np.isnan(relativities).take(positions) & ~is_missing)
+        return relativities, positions
 
     def _report_unlisted(self, table: RelativityTable, is_unlisted: Array) -> None:
         if not is_unlisted.any():
@@ -184,13 +202,16 @@ class _Lookup:
         )
         if self.refuses_unlisted:
             raise DataError(
-                f"{finding} Make the rate table from data that has these rows, or pass "
-                "unseen='nan' to leave them unpriced."
+                f"{finding} If the model can price these rows, make the rate table from data that "
+                "has them. Otherwise correct them, or pass unseen='nan' to leave them unpriced."
             )
         self.notes.append(f"{finding} They are not priced (NaN).")
 
-    def _note_other_spellings(self, key: Levels, codes: Array) -> None:
+    def _note_other_spellings(self, key: Levels, values: Encoded) -> None:
         """Note unlisted values that may be listed ones, since they are priced without an error."""
+        if UNLISTED not in values.codes:
+            return
+        codes = values.row_codes
         is_new = codes == UNLISTED
         if not is_new.any():
             return

@@ -127,7 +127,7 @@ _LAYOUT_OF_TAG = {
             "low": read.finite_number,
             "high": read.finite_number,
             "is_whole": read.boolean,
-            "has_few_values": read.boolean,
+            "values": read.tuple_of(read.finite_number),
         },
     ),
     "Roles": Layout(

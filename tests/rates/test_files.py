@@ -101,7 +101,7 @@ def sort_and_comment(book):
 def test_libreoffice_and_read_rates_see_the_same_changes():
     def change(book):
         sort_and_comment(book)
-        setting("Summary", B5=2.5)(book)
+        setting("Summary", B5=2.5, A13="tax", B13=1.21)(book)
         book["postcode"].append([9999, 4.0])
         setting("age", B3=45, A6=45, B6=60, C6=7.0)(book)  # The band from 35 to 60 is split.
 
@@ -109,9 +109,13 @@ def test_libreoffice_and_read_rates_see_the_same_changes():
     risks = risks.assign(age=[20, 35, 44, 45, 59, 60], postcode=[9999, 1, 1000] * 2)
     type_in_risks(changed_by_hand(change), risks)
     Path("rates.xlsx").rename("edited.xlsx")
-    edited, sorted_only = saved_by_libreoffice(
-        "edited.xlsx", changed_by_hand(sort_and_comment, full_rates())
+    for name, fault in {"base.xlsx": {"B5": "100"}, "loading.xlsx": {"B12": "1.5"}}.items():
+        type_in_risks(changed_by_hand(setting("Summary", **fault)), risks[:1])
+        Path("rates.xlsx").rename(name)
+    edited, sorted_only, *with_text = saved_by_libreoffice(
+        "edited.xlsx", changed_by_hand(sort_and_comment, full_rates()), "base.xlsx", "loading.xlsx"
     )
+    assert np.isnan([calculated_premiums(path) for path in with_text]).all()
     same_rates(cf.read_rates(sorted_only), full_rates(), 1e-13)
     returned = cf.read_rates(edited)
     close(calculated_premiums(edited), returned.predict_premium(risks), 1e-12)
@@ -142,6 +146,15 @@ def test_changes_by_hand_are_listed_as_edits():
     close(returned.rebalance(book).predict_premium(book).sum(), total, 1e-13)
 
 
+def test_a_copy_without_policyholders():
+    with pytest.warns(cf.DataWarning, match="lists no policyholder"):
+        returned = cf.read_rates(
+            changed_by_hand(lambda book: book["Experience"].delete_rows(2, 700))
+        )
+    expected = banded_rates().predict_premium(renewals().assign(policy="new"))
+    close(returned.predict_premium(renewals()), expected, 1e-14)
+
+
 def test_a_removed_level_is_pointed_out():
     with pytest.warns(
         cf.DataWarning, match="'1000' have been removed, so such risks now are priced"
@@ -169,6 +182,8 @@ def test_a_removed_level_is_pointed_out():
             setting("cover", A4="fire"),
             "'cover', cell A4: A level is repeated: cover fire is also in row 3",
         ),
+        (setting("cover", A3="(not listed)"), "'cover', cell A3: This table cannot have a row"),
+        (setting("postcode", A3="1010 "), "'postcode', cell A3: A level of 'postcode' must be"),
         (setting("cover", A3=None), "'cover', cell A3: The row has no level"),
         (setting("cover", B3="1,1"), "'cover', cell B3: The relativity must be a number.*'1,1'"),
         (setting("cover", B3="=1.1*2"), "'cover', cell B3: .*formula that has not been calculated"),

@@ -72,6 +72,35 @@ def test_the_experience_factor_is_the_models_for_the_period():
     assert experience.index.name == "policy"
 
 
+def test_a_book_of_a_later_period_is_pointed_out():
+    with pytest.warns(cf.DataWarning, match="tables are for 2024.*goes up to 2026"):
+        counts("cover + year").rate_table(renewals().assign(year=2026))
+
+
+@pytest.mark.parametrize("trend", ["year", "C(year)"])
+def test_a_period_cannot_move_a_trend_without_time(trend):
+    results = cf.PoissonGLM.from_formula(f"claims ~ {trend}", portfolio()).fit()
+    with pytest.raises(cf.DataError, match="Fit with time='year'"):
+        results.rate_table(portfolio(), period=2030)
+
+
+def test_a_small_book_has_all_the_whole_numbers_of_the_fit():
+    rates = counts("age + discount").rate_table(renewals().head(2).assign(age=[20, 30], discount=0))
+    assert rates.tables["age"]["age"].tolist() == list(range(18, 70))
+    assert rates.tables["discount"]["discount"].tolist() == [0, 10, 20, 30, 40, 50]
+
+
+def test_a_risk_of_the_book_that_is_in_no_class_of_the_model_has_no_price():
+    results = counts("pd.cut(value, [10, 20, 30])")
+    with caught():
+        rates = results.rate_table(renewals())
+        expected = results.predict_premium(renewals())
+        close(rates.predict_premium(renewals(), unseen="nan"), expected, 1e-12)
+        balanced = rates.rounded(1).rebalance(renewals())
+        close(balanced.predict_premium(renewals(), unseen="nan").sum(), expected.sum(), 1e-12)
+    assert expected.isna().sum() > 100
+
+
 def test_the_default_period_follows_an_update():
     updated = counts("cover + year", "DynamicMVNB").update(renewals().assign(claims=1))
     gives_the_models_premium(updated, renewals().assign(year=2025))
@@ -125,6 +154,18 @@ def test_a_column_inside_a_credibility_term_is_never_priced_as_new():
     rates = gives_the_models_premium(counts("(1 | I(postcode // 100))"))
     with pytest.raises(cf.DataError, match="no relativity for 1005"):
         rates.predict_premium(renewals().assign(postcode=1005))
+
+
+def test_a_large_table_is_priced_like_its_parts():
+    premiums = full_rates().predict_premium(pd.concat([renewals()] * 100))
+    close(premiums, np.tile(full_rates().predict_premium(renewals()), 100), 0)
+
+
+def test_a_premium_that_overflows_is_refused():
+    rates = full_rates().override("cover", {"fire": 1e300})
+    for price in (rates.predict_premium, rates.explain_premium):
+        with pytest.raises(cf.DataError, match="overflows"):
+            price(renewals().assign(exposure=1e100))
 
 
 def test_a_value_that_is_not_listed():

@@ -174,7 +174,7 @@ def _write_factors(
     risk: pd.DataFrame,
 ) -> tuple[str, float]:
     """Write a line for each factor. Return the formula for their product, and its value."""
-    first_cell = page.line("Base rate", f"={summary.base_rate}", tariff.base_rate, "rate")
+    first_cell = page.line("Base rate", summary.base_rate, tariff.base_rate, "rate")
     premium = tariff.loaded_base_rate
     for place in places:
         premium *= _write_lookup(page, place, addresses, risk)
@@ -190,7 +190,7 @@ def _write_factors(
         page.line("Exposure", f"=IF(AND(ISNUMBER({cell}),{cell}>=0),{cell},NA())", exposure)
         premium *= exposure
     loading = math.prod(tariff.loadings.values())
-    last_cell = page.line("Loadings, from the summary", f"=PRODUCT({summary.loadings},1)", loading)
+    last_cell = page.line("Loadings, from the summary", summary.loadings, loading)
     return f"=PRODUCT({first_cell}:{last_cell})", premium
 
 

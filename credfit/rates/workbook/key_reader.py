@@ -19,6 +19,7 @@ import pandas as pd
 from credfit.dataframes.labels import as_number, label_as_text
 from credfit.numerics.jet import Array
 from credfit.rates.keys import Bands, Levels
+from credfit.rates.relativity_table import NOT_LISTED
 from credfit.rates.workbook.cells import (
     NO_LIMIT,
     Sheet,
@@ -61,12 +62,14 @@ def _read_level(
         return by_text[text]
     if not text:
         raise sheet.error(f"The row has no level of {exported.column!r}.", row, column)
+    if text == NOT_LISTED:
+        raise sheet.error("This table cannot have a row for unlisted values.", row, column)
     if exported.levels.inferred_type == "string":
         return text
     if not exported.is_numeric:
         raise sheet.error(f"{text!r} is no level of {exported.column!r}.", row, column)
     number = as_number(text)  # An id that is too long for a spreadsheet is written as text.
-    if not is_number(cell) and not isinstance(number, int):
+    if not is_number(cell) and not (isinstance(number, int) and str(number) == text):
         sheet.number(row, column, f"A level of {exported.column!r}")
     if abs(number) >= _INT64_LIMIT:
         raise sheet.error(f"The level {text} is too large.", row, column)

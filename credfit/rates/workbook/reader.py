@@ -24,7 +24,7 @@ from credfit.rates.workbook.hidden_sheet import (
     read_hidden_sheet,
 )
 from credfit.rates.workbook.summary_sheet import SUMMARY, read_summary
-from credfit.rates.workbook.table_reader import read_table
+from credfit.rates.workbook.table_reader import gives_everyone_one, read_table
 
 _BY_HAND = "Changed in the workbook"
 
@@ -82,6 +82,10 @@ def _with_table(filing: Filing, sheet: Sheet, old: RelativityTable) -> Filing:
 
 def _with_experience(filing: Filing, sheet: Sheet, exported_checksum: float) -> Filing:
     assert filing.tariff.experience is not None
+    if gives_everyone_one(sheet, filing.tariff.experience):
+        warn(f"{sheet.file_name} lists no policyholder, so everyone is priced as a new customer.")
+        description = f"{_BY_HAND}: the experience factors removed"
+        return filing.with_unmeasured_edit(filing.tariff.for_new_customers(), description)
     table = read_table(sheet, filing.tariff.experience)
     tariff = replace(filing.tariff, experience=table)
     if is_same_number(experience_checksum(table), exported_checksum):

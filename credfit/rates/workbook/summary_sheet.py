@@ -26,7 +26,10 @@ _LINE_HEIGHT = 15  # in points
 
 
 class SummaryCells(NamedTuple):
-    """The references by which a formula finds one filing's base rate and its loadings."""
+    """The formulas for one filing's base rate, and for the product of its loadings.
+
+    Each gives #N/A unless its cells hold positive numbers, since PRODUCT would skip anything else.
+    """
 
     base_rate: str
     loadings: str
@@ -69,7 +72,8 @@ def _write_section(
     page.heading(f"Peril: {peril}" if peril else "Overview")
     meaning = "for one unit of exposure, where every relativity is 1"
     page.line((_BASE_RATE, "label"), (tariff.base_rate, "rate"), (meaning, "remark"))
-    base_rate = f"{SUMMARY}!$B${page.row}"
+    cell = f"{SUMMARY}!$B${page.row}"
+    base_rate = f"=IF(AND(ISNUMBER({cell}),{cell}>0),{cell},NA())"
     for label, text in wording.origin_lines(filing) + wording.difference_lines(filing):
         page.line((label, "label"), (text, "right"))
 
@@ -77,8 +81,9 @@ def _write_section(
     heading_row = page.row
     for name, factor in tariff.loadings.items():
         page.line((name, "label"), (factor, "factor"))
-    # The range takes in the heading and the blank row below, so it has any loading added by hand.
-    loadings = f"{SUMMARY}!$B${heading_row}:$B${page.row + 1}"
+    # The ranges take in the heading and the blank row below, so as to have any added loading.
+    names, factors = (f"{SUMMARY}!${c}${heading_row}:${c}${page.row + 1}" for c in "AB")
+    loadings = f'=IF(COUNTIF({factors},">0")=COUNTA({names})-1,PRODUCT({factors},1),NA())'
 
     page.heading(_EDITS, "Effect on the total")
     for number, edit in enumerate(filing.edits, start=1):

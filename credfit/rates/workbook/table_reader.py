@@ -90,17 +90,30 @@ def _refuse_gaps(
                     raise sheet.error(problem, row, column)
 
 
-def read_table(sheet: Sheet, exported: RelativityTable) -> RelativityTable:
-    """Return the table that the sheet now holds. Its totals of premium are NaN."""
+def _filled_rows(sheet: Sheet, exported: RelativityTable) -> tuple[list[int], dict[str, int]]:
+    """Return the rows below the headings that are not blank, and the position of each column."""
     headings = [*itertools.chain(*exported.key_headings), exported.value_heading]
     heading_row, column_of = _find_columns(sheet, headings)
-    columns_by_key = [[column_of[name] for name in names] for names in exported.key_headings]
-    first_column = columns_by_key[0][0]
     rows = [
         row
         for row in range(heading_row + 1, len(sheet.rows))
         if any(sheet.cell(row, column_of[heading]) != "" for heading in headings)
     ]
+    return rows, column_of
+
+
+def gives_everyone_one(sheet: Sheet, exported: RelativityTable) -> bool:
+    """Say whether nothing is left of a table of one key but its unlisted row, with the value 1."""
+    rows, column_of = _filled_rows(sheet, exported)
+    columns = [column_of[exported.key_headings[0][0]], column_of[exported.value_heading]]
+    return [[sheet.cell(row, j) for j in columns] for row in rows] == [[exported.unlisted_label, 1]]
+
+
+def read_table(sheet: Sheet, exported: RelativityTable) -> RelativityTable:
+    """Return the table that the sheet now holds. Its totals of premium are NaN."""
+    rows, column_of = _filled_rows(sheet, exported)
+    columns_by_key = [[column_of[name] for name in names] for names in exported.key_headings]
+    first_column = columns_by_key[0][0]
     codes_of_rows = {}
     if exported.has_unlisted_row:
         unlisted = (range(UNLISTED, UNLISTED + 1),) * len(exported.keys)
