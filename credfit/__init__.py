@@ -7,6 +7,7 @@ Everything else is private, and may change.
 from credfit import _startup as _startup  # first: the other imports take a second
 from credfit import datasets, plots, pricing
 from credfit.compound.compound import Compound
+from credfit.compound.multi_peril import MultiPeril
 from credfit.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -28,6 +29,7 @@ from credfit.linear.hachemeister import Hachemeister
 from credfit.linear.hierarchical import Hierarchical
 from credfit.loading.load import load
 from credfit.loading.read_rates import read_rates
+from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
 from credfit.results.results import Results
 from credfit.severity.gamma_glm import GammaGLM
@@ -65,8 +67,10 @@ __all__ = [
     "Hachemeister",
     "Hierarchical",
     "IdentificationWarning",
+    "MultiPeril",
     "PoissonGLM",
     "PoissonGLMM",
+    "RateBook",
     "RateTable",
     "RegimeSwitching",
     "Results",

@@ -139,7 +139,7 @@ class MissingExtraError(CredfitError, ImportError):
     """An optional dependency is not installed."""
 
 
-def warn(message: str, category: type[CredfitWarning] = DataWarning) -> None:
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Give a warning that points at the user's line of code: the nearest caller outside credfit."""
     package_folder = os.path.dirname(__file__) + os.sep
     frame = inspect.currentframe()

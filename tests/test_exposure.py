@@ -69,7 +69,7 @@ def test_a_cover_that_starts_on_the_until_day_earns_that_day():
     ("start", "end", "cause"),
     [
         (None, "2020-01-01", "no start"),
-        ("2020-01-02", "2020-01-01", "ends before it starts"),
+        ("2020-01-03", "2020-01-01", "ends before it starts"),
         ("2020-01-01", None, "no end.*until="),
         ("01/02/2020", "2021-01-01", "'01/02/2020'.*Give dates"),
         ("2021-02-29", "2022-01-01", "'2021-02-29'"),

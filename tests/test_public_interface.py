@@ -3,6 +3,7 @@
 import inspect
 import subprocess
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,8 @@ def public_objects():
     for name in MODELS:
         yield f"results of {name}", type(fitted(name))
     yield "distribution", type(fitted("MVNB").get_distribution(tables("MVNB")[1]))
+    book = cf.pricing.experience_table({"id": [1]}, {"id": [1], "x": [1]}, on="id", amount="x")
+    yield "experience table", type(book)
     yield "prediction", type(fitted("MVNB").get_prediction())
 
 
@@ -89,7 +92,8 @@ def public_calls():
             yield name, value
         elif not issubclass(value, Exception) and name != "distribution":
             members = inspect.getmembers(value, inspect.isroutine)
-            yield from ((f"{name}.{n}", member) for n, member in members if n[0] != "_")
+            own = [(n, member) for n, member in members if not hasattr(Mapping, n)]
+            yield from ((f"{name}.{n}", member) for n, member in own if n[0] != "_")
 
 
 def test_help_shows_every_argument_by_its_name():

@@ -15,16 +15,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from credfit.cli.experience import EXPOSURE, read_experience, resolve_data_options
+from credfit.cli.experience import read_experience, resolve_data_options
 from credfit.cli.outputs import check_output, is_workbook
 from credfit.compound.compound import Compound
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import CredfitError, DataError, check_integer, warn
 from credfit.files.writing import write_text
+from credfit.pricing.reconciliation import excess_loading
+from credfit.pricing.rules import EXPOSURE
 from credfit.report.log import Log
 from credfit.report.page import report_as_html
 from credfit.report.recipe import ModelOptions
-from credfit.report.reconciliation import excess_loading
 from credfit.report.review import Review, current_premiums, review_tariff
 from credfit.report.study import Study, run_study
 from credfit.report.text import report_as_text
@@ -123,6 +124,7 @@ def _run_and_review(study: Study, arguments: Namespace) -> Review:
         premiums = current_premiums(table, current)  # A bad column is refused before the slow fits.
         if arguments.start is not None:
             # With dated covers the column holds annual premiums, which are earned like exposure.
+            # With report dates, that is the part of the exposure whose claims are known.
             current = f"{current}, earned"
             table[current] = premiums * table[EXPOSURE]
     run_study(study, table, arguments.periods, arguments.progress)
@@ -168,15 +170,18 @@ def fit(arguments: Namespace) -> None:
     if will_calibrate:  # Warnings that advise calibration are then beside the point.
         warnings.filterwarnings("ignore", r".*results\.calibrate\(")
     results = recipe.fit_frequency(arguments.frequency_model, table, arguments.progress)
+    is_fitted = table.index.isin(results.fittedvalues.index)
     if recipe.severity is not None:
         name = arguments.severity_model or "MVGP"
         severity = recipe.fit_severity(name, table, results, arguments.progress)
         results = Compound(results, severity)
     if will_calibrate:
         results = results.calibrate(table, fixed=recipe.fixed_exponents)
-    notes = [] if reconciliation is None else [str(reconciliation)]
+    notes = []
+    if reconciliation is not None:
+        notes.append(str(reconciliation.without_rows(~is_fitted)))
     if recipe.severity is not None and arguments.cap is not None:
-        loading = excess_loading(table)
+        loading = excess_loading(table[is_fitted])
         results = results.scaled(loading)
         notes.append(
             f"The excess is spread over all premiums: their level has a factor {loading:.4f}."

@@ -6,42 +6,33 @@ date in the column --start to that in --end. From covers, the command makes the 
 it makes "claim_count", "claim_total", "claim_average" and "claim_excess".
 
 ``arguments`` is the parsed command line. A `RawTable` is a file's cells before they have types.
-`Covers` holds the dates of each row's insured time, and a `Reconciliation` records which claims
-were counted and which were left out.
+`join_claims` is the work of the public `experience_table`, and its `Reconciliation` records which
+claims were counted and which were left out.
 """
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from credfit.cli.matching import (
-    match_by_cover,
-    match_by_period,
-    warn_of_exposure_outside_claims,
-    warn_of_misspelt_ids,
-)
 from credfit.cli.reading import (
     distinct_ids,
     names_in_formulas,
     read_files,
     type_columns,
 )
-from credfit.dataframes.days import as_days, years_of
-from credfit.dataframes.frames import describe_rows
 from credfit.errors import DataError, format_items, warn
 from credfit.files.cells import RawTable, ReaderOptions, written_name
 from credfit.files.reader import check_columns
-from credfit.numerics.jet import Array
-from credfit.pricing.claims import CLAIM_COLUMNS, add_claim_columns, claim_amounts
-from credfit.pricing.exposure import Covers, read_until
-from credfit.report.reconciliation import Reconciliation
+from credfit.pricing.claims import CLAIM_COLUMNS
+from credfit.pricing.covers import read_covers, rows_for_covers
+from credfit.pricing.experience import EARNED_EXPOSURE, REPORTED_SHARE, join_claims
+from credfit.pricing.reconciliation import Reconciliation
+from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
 
-# The names of the columns that are made from the covers' dates.
-PERIOD = "period"
-EXPOSURE = "exposure"
+_CLAIMS_OPTIONS = ("amount", "claim_date", "cap", "claim_id", "report_date", "development")
 
 
 class Experience(NamedTuple):
@@ -54,6 +45,8 @@ class Experience(NamedTuple):
 def check_cover_options(arguments: Namespace) -> None:
     if (arguments.start is None) != (arguments.end is None):
         raise DataError("--start and --end go together.")
+    if arguments.end_exclusive and arguments.end is None:
+        raise DataError("--end-exclusive needs --start and --end.")
 
 
 def _check_claims_options(arguments: Namespace) -> None:
@@ -86,63 +79,16 @@ def resolve_data_options(arguments: Namespace) -> None:
         arguments.exposure = EXPOSURE
     elif arguments.until is not None:
         raise DataError("--until needs --start and --end.")
-    claims_options = (arguments.amount, arguments.claim_date, arguments.cap)
+    if len(dict(arguments.development or ())) < len(arguments.development or ()):
+        raise DataError("--development has a period twice.")
+    if arguments.claims is None and arguments.claims_sheet is not None:
+        arguments.claims = arguments.file  # Both tables are sheets of one workbook.
+    given = [name for name in _CLAIMS_OPTIONS if getattr(arguments, name) is not None]
     if arguments.claims is not None:
         _check_claims_options(arguments)
-    elif any(option is not None for option in claims_options):
-        raise DataError("--amount, --claim-date and --cap need --claims, the file of claims.")
-
-
-def rows_for_covers(policies: pd.DataFrame, covers: Covers) -> pd.DataFrame:
-    """Return a policy row for each interval of cover, with its exposure and its starting year.
-
-    Unless a cover was split, the rows keep their index, so that messages name the file's rows.
-    """
-    table = covers.exposure_table(policies, period=years_of(covers.first_day))
-    return table.set_axis(policies.index[covers.row]) if pd.Index(covers.row).is_unique else table
-
-
-def _add_claims(
-    arguments: Namespace,
-    table: pd.DataFrame,
-    claims: pd.DataFrame,
-    policy_row: Array,
-    claim_days: Array | None,
-    claims_file: str,
-) -> Experience:
-    """Add the matched claims with a positive amount to the policy table, and account for the rest.
-
-    ``policy_row`` is the position of each claim's row in the table, or -1. ``claim_days`` has the
-    claims' dates, if --claim-date is given.
-    """
-    paid = claim_amounts(claims, arguments.amount)
-    is_matched = policy_row >= 0
-    if not is_matched.any():
-        raise DataError(
-            f"No claim in {claims_file} belongs to a row of {arguments.file}. Are the ids and the "
-            "dates written the same way in both?"
-        )
-    is_later = np.zeros(len(claims), dtype=bool)
-    if arguments.until is not None and claim_days is not None:
-        is_later = claim_days > read_until(arguments.until, arguments.dayfirst)
-    reconciliation = Reconciliation.classify(
-        claims.rename(columns=written_name), paid, is_matched, is_later, arguments.cap
-    )
-    explanations = {
-        "unmatched": "belong to no policy and period",
-        "negative": "are negative, as recoveries are, which the premiums do not allow for",
-    }
-    for status, explanation in explanations.items():
-        rows = reconciliation.status == status
-        if rows.any():
-            warn(
-                f"Claims of {paid[rows].sum():,.2f} in all {explanation}. They are left out: "
-                f"{describe_rows(claims.index, rows)} of {claims_file}."
-            )
-    warn_of_misspelt_ids(table[arguments.groups], claims.loc[~is_matched, arguments.groups])
-    is_counted = is_matched & (paid > 0)
-    table = add_claim_columns(table, policy_row[is_counted], paid[is_counted], arguments.cap)
-    return Experience(table, reconciliation)
+    elif given:
+        options = ", ".join("--" + name.replace("_", "-") for name in given)
+        raise DataError(f"These options need --claims, the file of claims: {options}.")
 
 
 def _drop_replaced_columns(
@@ -156,6 +102,8 @@ def _drop_replaced_columns(
     generated = [] if arguments.start is None else [PERIOD, EXPOSURE]
     if arguments.claims is not None:
         generated += CLAIM_COLUMNS
+    if arguments.report_date is not None:
+        generated += [EARNED_EXPOSURE, REPORTED_SHARE]
     replaced = [name for name in generated if name in policies.columns]
     in_options = [name for name in replaced if name in option_columns]
     if in_options:
@@ -183,9 +131,11 @@ def _read_policies(
     arguments: Namespace, policies: RawTable, options: ReaderOptions
 ) -> pd.DataFrame:
     """Return the policy file as a typed table. Only the columns in use can raise an error."""
-    check_columns(policies, filter(None, [arguments.groups, arguments.start, arguments.end]))
+    check_columns(
+        policies, filter(None, [arguments.groups, *arguments.keys, arguments.start, arguments.end])
+    )
     current = getattr(arguments, "current", None)  # Only validate has this option.
-    option_columns = [arguments.groups, current]
+    option_columns = [arguments.groups, *arguments.keys, current]
     if arguments.start is None:
         option_columns += [arguments.time, arguments.exposure]
     else:
@@ -195,38 +145,47 @@ def _read_policies(
     return type_columns(policies, options, [*option_columns, *formula_names], known_ids={})
 
 
+def _claim_rules(arguments: Namespace) -> ClaimRules:
+    has_covers = arguments.start is not None
+    return ClaimRules(
+        keys=tuple(dict.fromkeys([arguments.groups, *arguments.keys])),
+        amount=arguments.amount,
+        time=None if has_covers else arguments.time,
+        start=arguments.start,
+        end=arguments.end,
+        until=arguments.until,
+        end_inclusive=False if arguments.end_exclusive else None,
+        claim_date=arguments.claim_date,
+        cap=arguments.cap,
+        claim_id=arguments.claim_id,
+        report_date=arguments.report_date,
+        development=dict(arguments.development) if arguments.development else None,
+        dayfirst=arguments.dayfirst,
+        claims_name=str(arguments.claims),
+    )
+
+
 def read_experience(arguments: Namespace) -> Experience:
     """Read the policy file, earn its covers' exposure, and add the claims of the claims file."""
+    rules = _claim_rules(arguments)
     options, raw_policies, raw_claims = read_files(
         arguments,
         arguments.file,
         arguments.claims,
-        ids=[arguments.groups],
-        dates=[arguments.start, arguments.end, arguments.claim_date, arguments.time],
+        ids=[*rules.keys, rules.claim_id],
+        dates=[rules.start, rules.end, rules.claim_date, rules.report_date, arguments.time],
+        second_sheet=arguments.claims_sheet,
     )
-    table = _read_policies(arguments, raw_policies, options)
-    covers = None
-    if arguments.start is not None:
-        covers = Covers.from_policies(
-            table, arguments.start, arguments.end, arguments.until, arguments.dayfirst
-        )
-        # A count in the policy file is the whole cover's, so only dated claims allow a split.
-        if raw_claims is not None:
-            covers = covers.split(months=12)
-        table = rows_for_covers(table, covers)
+    policies = _read_policies(arguments, raw_policies, options)
     if raw_claims is None:
-        return Experience(table)
+        if rules.start is None:
+            return Experience(policies)
+        # A count in the policy file is the whole cover's, so the covers are not split by year.
+        return Experience(rows_for_covers(policies, read_covers(policies, rules)))
 
-    date_or_period = arguments.claim_date or arguments.time
-    needed = [name for name in (arguments.groups, arguments.amount, date_or_period) if name]
+    optional = [rules.claim_date or rules.time, rules.claim_id, rules.report_date]
+    needed = [*rules.keys, rules.amount, *filter(None, optional)]
     check_columns(raw_claims, needed)
-    claims = type_columns(raw_claims, options, needed, distinct_ids(table, options))
-    days: Any = None  # With covers there is always a --claim-date.
-    if arguments.claim_date:
-        days = as_days(claims[arguments.claim_date], repr(arguments.claim_date), arguments.dayfirst)
-    if covers is None:
-        policy_row = match_by_period(table, claims, arguments.groups, arguments.time, days)
-    else:
-        policy_row = match_by_cover(table, covers, claims, arguments.groups, days)
-        warn_of_exposure_outside_claims(covers, days[policy_row >= 0])
-    return _add_claims(arguments, table, claims, policy_row, days, raw_claims.name)
+    claims = type_columns(raw_claims, options, needed, distinct_ids(policies, options))
+    table, account, _ = join_claims(policies, claims, rules)
+    return Experience(table, replace(account, claims=account.claims.rename(columns=written_name)))

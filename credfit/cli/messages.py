@@ -14,6 +14,8 @@ _PHRASES = {
     r"results\.calibrate\(data\)": "credfit fit --calibrate",
     r"fixed=\{'\w+_exponent'.*?\}": "--exponents 1 1",
     r"exponents with fixed=": "exponents with --exponents",
+    r"with the period, or": "with --time, or",
+    r"match on a column that tells them apart as well": "name what tells them apart in --keys",
     r"pricing\.aggregate_claims\(.*?\)": "--claims and --cap",
     r"dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
     r"\bdependence=True": "--dependence",
@@ -24,7 +26,7 @@ _PHRASES = {
 _KEYWORDS = (
     "sep|decimal|encoding|header|sheet|dayfirst|na_values|unseen|groups|time|exposure|until"
     "|fixed|cov_type|power|rebalance|counts|weights|offset|common|endog|maxiter|start_params|method"
-    "|bands|tolerance|period"
+    "|bands|tolerance|period|start|end|claim_date|report_date|development"
 )
 # Group 1 is the keyword, and group 2 its value if that is quoted. A keyword that follows an opening
 # bracket or a quote belongs to a piece of Python or of a formula, and does not match.

@@ -23,6 +23,14 @@ def _separator(text: str) -> str:
     return "\t" if text in ("tab", r"\t") else text
 
 
+def _period_and_factor(text: str) -> tuple[str, float]:
+    period, _, factor = text.partition("=")
+    try:
+        return period, float(factor)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write it as in 2024=1.3, not {text!r}") from None
+
+
 def _add_reader_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that say how a file is written."""
     group = parser.add_argument_group("reading files", "Needed only where a file is ambiguous.")
@@ -64,7 +72,17 @@ def _add_cover_options(parser: argparse.ArgumentParser, description: str, has_un
     group.add_argument(
         "--end", metavar="COLUMN", help="the last day of cover, or the anniversary of the start"
     )
+    group.add_argument(
+        "--end-exclusive", action="store_true", help="the end is the first day without cover"
+    )
     if has_until:
+        group.add_argument(
+            "--keys",
+            nargs="+",
+            default=[],
+            metavar="COLUMN",
+            help="what identifies a risk beside --groups, such as the vehicle",
+        )
         group.add_argument(
             "--until", metavar="DATE", help="the last day that is earned, such as 2024-12-31"
         )
@@ -87,6 +105,22 @@ def _add_claims_options(parser: argparse.ArgumentParser) -> None:
         metavar="AMOUNT",
         help="the most that one claim counts; the excess is spread over all premiums",
     )
+    group.add_argument("--claims-sheet", metavar="SHEET", help="the claims' sheet of a workbook")
+    group.add_argument(
+        "--claim-id", metavar="COLUMN", help="rows with the same id are payments on one claim"
+    )
+    group.add_argument(
+        "--report-date", metavar="COLUMN", help="its day of report, to allow for late claims"
+    )
+    group.add_argument(
+        "--development",
+        nargs="+",
+        type=_period_and_factor,
+        metavar="PERIOD=FACTOR",
+        help="what takes a period's amounts to their ultimate value, as in 2024=1.3 2023=1.1",
+    )
+    # These abbreviations mean the options that had them first.
+    group.add_argument("--claim-", dest="claim_date", help=argparse.SUPPRESS)
 
 
 def _add_data_and_model_options(parser: argparse.ArgumentParser) -> Any:
@@ -171,6 +205,10 @@ def _add_validate_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--current", metavar="COLUMN", help="today's premium, to be scored too")
     _add_unseen_option(parser, default="nan")
     parser.add_argument("--un", "--u", dest="unseen", help=argparse.SUPPRESS)  # not --until
+    # These abbreviations do not mean --report-date.
+    parser.add_argument(
+        "--repor", "--repo", "--rep", "--re", "--r", dest="report", help=argparse.SUPPRESS
+    )
     _add_report_option(parser)
     _add_progress_option(parser)
     _add_reader_options(parser)

@@ -12,7 +12,6 @@ from typing import Any
 import pandas as pd
 
 from credfit.cli.expected_columns import expected_columns
-from credfit.cli.experience import EXPOSURE
 from credfit.cli.outputs import check_output, is_workbook
 from credfit.cli.renewals import (
     add_change,
@@ -27,6 +26,7 @@ from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
 from credfit.loading.load import load
 from credfit.loading.read_rates import read_rates
 from credfit.loadings import positive_number
+from credfit.pricing.rules import EXPOSURE
 from credfit.rates.rate_table import RateTable
 from credfit.report.review import current_premiums
 

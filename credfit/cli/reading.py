@@ -51,12 +51,14 @@ def read_files(
     ids: Iterable[str | None],
     dates: Iterable[str | None],
     keeps_cells: bool = False,
+    second_sheet: str | None = None,
 ) -> tuple[ReaderOptions, RawTable, RawTable | None]:
     """Read a command's main file and its optional second file, with the same reader's options.
 
     ``ids`` and ``dates`` name the columns of policyholders and of times, and may hold None. With
     ``keeps_cells``, no column of a text file is typed while it is read, so that it can be written
     back unchanged. A column that --text names must be in at least one of the files.
+    ``second_sheet`` takes the place of --sheet for the second file.
     """
     options = checked_options(
         **{name: getattr(arguments, name) for name in _READER_OPTIONS},
@@ -65,7 +67,8 @@ def read_files(
         keeps_cells=keeps_cells,
     )
     main = read_cells(main_path, options)
-    second = None if second_path is None else read_cells(second_path, options)
+    second_options = options if second_sheet is None else replace(options, sheet=second_sheet)
+    second = None if second_path is None else read_cells(second_path, second_options)
     columns = list(main.columns) if second is None else [*main.columns, *second.columns]
     for name in options.text:
         if name not in columns:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.cli.expected_columns import ExpectedColumns
-from credfit.cli.experience import EXPOSURE, PERIOD, check_cover_options, rows_for_covers
+from credfit.cli.experience import check_cover_options
 from credfit.cli.reading import (
     columns_for_output,
     read_files,
@@ -25,8 +25,10 @@ from credfit.dataframes.labels import locate_labels
 from credfit.errors import DataError, warn
 from credfit.files.cells import RawTable, written_name
 from credfit.pricing.changes import rate_change
-from credfit.pricing.exposure import Covers
+from credfit.pricing.covers import rows_for_covers
+from credfit.pricing.exposure import Covers, read_cover_dates
 from credfit.pricing.factors import cap_factors
+from credfit.pricing.rules import EXPOSURE, PERIOD
 from credfit.rates.rate_table import RateTable
 from credfit.report.tables import format_number, with_band_labels, with_percentages
 from credfit.validation.models import roles_of
@@ -49,9 +51,9 @@ def _rename_replaced_columns(arguments: Namespace, table: RawTable) -> RawTable:
 
 
 def _read_covers(arguments: Namespace, table: pd.DataFrame) -> Covers:
-    return Covers.from_policies(
-        table, arguments.start, arguments.end, until=None, dayfirst=arguments.dayfirst
-    )
+    first, last = read_cover_dates(table, arguments.start, arguments.end, arguments.dayfirst)
+    end_inclusive = False if arguments.end_exclusive else None
+    return Covers.from_dates(table.index, first, last, end_inclusive, until=None)
 
 
 def read_renewals(

@@ -27,7 +27,6 @@ from credfit.model_frame.rows import Rows
 from credfit.model_frame.sample import fitted_rows_in_table_order
 from credfit.results.calibrated import CalibratableResults
 from credfit.saving.records import SavedCompound
-from credfit.saving.save import saved_form
 from credfit.severity.results import SeverityResults
 
 
@@ -157,8 +156,8 @@ class Compound(CalibratableResults):
         return tariff
 
     def _saved_form(self) -> SavedCompound:
-        frequency = saved_form(self.frequency._pricer.fit)
-        severity = saved_form(self.severity._pricer.fit)
+        frequency = self.frequency._saved_form()
+        severity = self.severity._saved_form()
         return SavedCompound(frequency, severity, self._calibration, dict(self._loadings))
 
     def _matching_severity_rows(self, count_rows: Rows, index: pd.Index) -> Rows:

@@ -8,20 +8,24 @@ is false, and `load` turns that into a message for the user.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 from credfit.compound.compound import Compound
+from credfit.compound.multi_peril import MultiPeril
 from credfit.files.writing import PathLike
 from credfit.loading import format_1, format_2
 from credfit.loading.fit_checks import check_estimates, check_history
 from credfit.loading.model_checks import restore_results
 from credfit.loading.schema_checks import check_schema
+from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
-from credfit.rates.records import RATE_TABLE_TAG, read_filing
+from credfit.rates.records import RATE_BOOK_TAG, RATE_TABLE_TAG, read_book, read_filing
 from credfit.results.results import Results
 from credfit.saving.codec import TaggedRecord, decode, expect
 from credfit.saving.document import read_document, reporting_damage
-from credfit.saving.records import MODEL_FORMAT, SavedCompound, SavedModel
+from credfit.saving.records import MODEL_FORMAT, SavedCompound, SavedModel, SavedPerils
+
+Loaded: TypeAlias = Results | Compound | MultiPeril | RateTable | RateBook
 
 
 def _apply_calibration(results: Any, saved: SavedModel | SavedCompound) -> Any:
@@ -67,24 +71,35 @@ def _records_in(value: Any) -> Iterator[TaggedRecord]:
         yield value
 
 
-def _rebuild(content: Any, version: int) -> Results | Compound | RateTable:
-    """Turn the parsed JSON of a file of this format version into results."""
+def _rebuild_tariff(saved: SavedModel | SavedCompound, version: int) -> Results | Compound:
+    if isinstance(saved, SavedModel):
+        return _rebuild_model(saved, version)
+    frequency = _rebuild_model(saved.frequency, version)
+    severity = _rebuild_model(saved.severity, version)
+    return _apply_calibration(Compound(frequency, severity), saved)
+
+
+def _rebuild(content: Any, version: int) -> Loaded:
+    """Turn the parsed JSON of a file of this format version into the object that was saved."""
     record = decode(content)
-    if isinstance(record, TaggedRecord) and record.tag == RATE_TABLE_TAG:
+    tag = record.tag if isinstance(record, TaggedRecord) else None
+    if tag == RATE_TABLE_TAG:
         return RateTable(read_filing(record))
+    if tag == RATE_BOOK_TAG:
+        return RateBook({name: RateTable(filing) for name, filing in read_book(record).items()})
     for upgrade in (format_1.upgrade, format_2.upgrade)[version - 1 :]:
         for inner_record in _records_in(record):
             upgrade(inner_record)
-    # These are the file's tags for a SavedModel and a SavedCompound.
-    saved = MODEL_FORMAT.from_record(record, "Fitted", "FittedPair")
-    if isinstance(saved, SavedCompound):
-        frequency = _rebuild_model(saved.frequency, version)
-        severity = _rebuild_model(saved.severity, version)
-        return _apply_calibration(Compound(frequency, severity), saved)
-    return _rebuild_model(saved, version)
+    # These are the file's tags for a SavedModel, a SavedCompound and SavedPerils.
+    saved = MODEL_FORMAT.from_record(record, "Fitted", "FittedPair", "Perils")
+    if isinstance(saved, SavedPerils):
+        return MultiPeril(
+            {name: _rebuild_tariff(one, version) for name, one in saved.perils.items()}
+        )
+    return _rebuild_tariff(saved, version)
 
 
-def load(path: PathLike) -> Results | Compound | RateTable:
+def load(path: PathLike) -> Loaded:
     """Open a model or a rate table that ``save`` wrote.
 
     The file is data: nothing in it is unpickled or run as Python, and its sizes are checked first.
@@ -95,7 +110,7 @@ def load(path: PathLike) -> Results | Compound | RateTable:
 
     Returns
     -------
-    Results, Compound or RateTable
+    Results, Compound, MultiPeril, RateTable or RateBook
         It prices, updates and saves like the original. It has no residuals, which need the rows.
 
     Raises

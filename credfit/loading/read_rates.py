@@ -3,11 +3,12 @@
 import numpy as np
 
 from credfit.files.writing import PathLike
+from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
 from credfit.rates.workbook.reader import read_rate_workbook
 
 
-def read_rates(workbook: PathLike) -> RateTable:
+def read_rates(workbook: PathLike) -> RateTable | RateBook:
     """Read a workbook that `RateTable.to_excel` wrote, with any changes made by hand since.
 
     The base rate, the loadings, the relativities, the edges of the bands and the experience factors
@@ -21,7 +22,8 @@ def read_rates(workbook: PathLike) -> RateTable:
 
     Returns
     -------
-    RateTable
+    RateTable or RateBook
+        It is a rate book if the workbook has several perils.
 
     Raises
     ------
@@ -45,4 +47,5 @@ def read_rates(workbook: PathLike) -> RateTable:
     """
     with np.errstate(all="ignore"):  # Pricing refuses a premium that overflows.
         filings = read_rate_workbook(workbook)
-    return RateTable(filings[""])
+    tables = {peril: RateTable(filing) for peril, filing in filings.items()}
+    return tables[""] if "" in tables else RateBook(tables)

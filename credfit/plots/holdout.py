@@ -16,6 +16,7 @@ from credfit.numerics.jet import Array
 from credfit.plots.axes import GREY, escape_dollars, labelled_axes, use_plain_ticks
 from credfit.results.base import BaseResults
 from credfit.validation.holdout import Holdout, price_holdout
+from credfit.validation.models import SeveralPerils
 from credfit.validation.scores import equal_volume_bands, gini, lorenz_curve, rank_by_rate
 
 _LOG_SCALE_RATIO = 30  # A lift chart whose values differ by more than this factor gets a log scale.
@@ -23,7 +24,7 @@ _LOG_SCALE_RATIO = 30  # A lift chart whose values differ by more than this fact
 
 def as_model_mapping(models: Any) -> Mapping[Any, Any]:
     """Return models by name. One fitted model, or one set of premiums, is given a name."""
-    if isinstance(models, Mapping):
+    if isinstance(models, Mapping) and not isinstance(models, SeveralPerils):
         return models
     name = models._pricer.name if isinstance(models, BaseResults) else "Premium"
     return {name: models}

@@ -1,10 +1,11 @@
 """The public `aggregate_claims`, which adds a list of claims to the rows of a policy table.
 
-Its steps are separate functions because the command line uses them too. `Labels` is a column in
+Its steps are separate functions because `experience_table` uses them too. `Labels` is a column in
 the form of ``pandas.factorize``: its distinct ``values``, and ``codes`` with -1 where a value is
 missing. Its method ``translate(table)`` returns ``table[codes]``, and keeps the -1.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from credfit.numerics.ragged import sum_by
 CLAIM_COLUMNS = ("claim_count", "claim_total", "claim_average", "claim_excess")
 
 
-def _row_keys(table: pd.DataFrame, on: list[str]) -> Labels:
+def row_keys(table: pd.DataFrame, on: list[str]) -> Labels:
     """Return each row's combination of the columns ``on``. It is missing if any of them is."""
     return factorize_paths([factorize_ids(column(table, name), repr(name)) for name in on])
 
@@ -42,8 +43,8 @@ def match_policy_rows(
 
     Policy rows that those columns do not tell apart are an error, whose message ends in ``remedy``.
     """
-    policy_keys = _row_keys(policies, on)
-    claim_keys = _row_keys(claims, on)
+    policy_keys = row_keys(policies, on)
+    claim_keys = row_keys(claims, on)
     is_repeated = pd.Series(policy_keys.codes).duplicated(keep=False).to_numpy()
     is_repeated = is_repeated & ~policy_keys.missing
     if is_repeated.any():
@@ -59,27 +60,30 @@ def match_policy_rows(
     return Labels(policy_code, policy_keys.values).translate(row_of_code)
 
 
-def add_claim_columns(
-    policies: pd.DataFrame, policy_row: Array, paid: Array, cap: float | None
-) -> pd.DataFrame:
-    """Return the policy table with the `CLAIM_COLUMNS`, which `aggregate_claims` describes.
-
-    Claim i has the amount ``paid[i]``, and belongs to the row at position ``policy_row[i]``.
-    """
-    existing = [name for name in CLAIM_COLUMNS if name in policies.columns]
+def refuse_existing_columns(policies: pd.DataFrame, new_names: Iterable[str]) -> None:
+    existing = [name for name in new_names if name in policies.columns]
     if existing:
         raise DataError(
             f"The policy table already has {format_items(existing)}. Drop or rename them."
         )
+
+
+def add_claim_columns(
+    policies: pd.DataFrame, policy_row: Array, paid: Array, cap: float | None, suffix: str = ""
+) -> pd.DataFrame:
+    """Return the policy table with the `CLAIM_COLUMNS`, which `aggregate_claims` describes.
+
+    Claim i has the amount ``paid[i]``, and belongs to the row at position ``policy_row[i]``. The
+    names of the columns end in ``suffix``.
+    """
+    names = [name + suffix for name in CLAIM_COLUMNS]
+    refuse_existing_columns(policies, names)
     capped = paid if cap is None else np.minimum(paid, cap)
     count = np.bincount(policy_row, minlength=len(policies))
     total = sum_by(policy_row, capped, len(policies))
-    return policies.assign(
-        claim_count=count,
-        claim_total=total,
-        claim_average=total / np.where(count > 0, count, np.nan),
-        claim_excess=sum_by(policy_row, paid - capped, len(policies)),
-    )
+    average = total / np.where(count > 0, count, np.nan)
+    excess = sum_by(policy_row, paid - capped, len(policies))
+    return policies.assign(**dict(zip(names, (count, total, average, excess), strict=True)))
 
 
 @suggest_keywords

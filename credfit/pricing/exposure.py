@@ -1,7 +1,8 @@
 """The public `earned_exposure`, which turns covers with dates into exposure by calendar period.
 
 A *cover* is one row of a policy table: insurance from a start date to an end date. Dates are numpy
-arrays of type datetime64[D], with NaT where one is missing. The command line uses `Covers` too.
+arrays of type datetime64[D], with NaT where one is missing. `experience_table` and the command
+line use `Covers` too.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import pandas as pd
 
 from credfit.dataframes.days import DAY, as_days, years_of
 from credfit.dataframes.frames import as_table, column_or_values, describe_rows
-from credfit.errors import DataError, check_choice, format_items, suggest_keywords, warn
+from credfit.errors import DataError, check_choice, check_flag, format_items, suggest_keywords, warn
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import expand_runs
 
@@ -20,6 +21,7 @@ _MONTHS_IN_PERIOD = {"Y": 12, "Q": 3, "M": 1}
 # A date outside this range is a placeholder, such as 9999-12-31 for a cover with no end.
 _FAR_PAST = np.datetime64("1800-01-01")
 _FAR_FUTURE = np.datetime64("2200-01-01")
+_MAX_DAYS_AFTER_NEWEST_START = 3_660  # Even a builder's liability is covered for only ten years.
 _EPOCH_YEAR = 1970  # numpy counts months from January of this year.
 
 
@@ -58,6 +60,28 @@ def read_until(until: Any, dayfirst: bool | None = None) -> np.datetime64:
     return day
 
 
+def read_cover_dates(
+    policies: pd.DataFrame, start: Any, end: Any, dayfirst: bool | None = None
+) -> tuple[Array, Array]:
+    """Return each row's start and end. ``dayfirst`` says whether 01/02/2020 is in February."""
+    first = as_days(column_or_values(policies, start, "start"), "The cover's start", dayfirst)
+    last = as_days(column_or_values(policies, end, "end"), "The cover's end", dayfirst)
+    return first, last
+
+
+def _warn_of_placeholder_ends(index: pd.Index, first: Array, last: Array) -> None:
+    """Warn of ends such as 2099-12-31, which lie many years after the start of the newest cover."""
+    if not len(first):
+        return
+    is_far = last > first.max() + _MAX_DAYS_AFTER_NEWEST_START * DAY
+    if is_far.any():
+        warn(
+            f"The cover ends as late as {last.max()} in {describe_rows(index, is_far)}, and earns "
+            "exposure up to its end. If that date stands for an open cover, give the last day that "
+            "is earned with until=."
+        )
+
+
 @dataclass(frozen=True)
 class Covers:
     """Intervals of insured time: whole covers, or the pieces into which `split` has cut them.
@@ -80,37 +104,45 @@ class Covers:
     stop_day: Array
 
     @classmethod
-    def from_policies(
-        cls, policies: pd.DataFrame, start: Any, end: Any, until: Any, dayfirst: bool | None = None
+    def from_dates(
+        cls,
+        index: pd.Index,
+        first: Array,
+        last: Array,
+        end_inclusive: bool | None,
+        until: Any,
+        dayfirst: bool | None = None,
     ) -> "Covers":
-        """Read one interval from each row, by the rules that `earned_exposure` describes.
+        """Make an interval from each start and end, by the rules that `earned_exposure` describes.
 
-        ``dayfirst`` says whether the text 01/02/2020 is in February.
+        ``index`` has the labels of the rows, for messages. ``dayfirst`` says whether an ``until``
+        such as 01/02/2020 is in February.
         """
 
         def refuse(rows: Array, fault: str, remedy: str) -> None:
             if rows.any():
-                raise DataError(f"{fault} in {describe_rows(policies.index, rows)}. {remedy}")
+                raise DataError(f"{fault} in {describe_rows(index, rows)}. {remedy}")
 
-        first = as_days(column_or_values(policies, start, "start"), "The cover's start", dayfirst)
-        last = as_days(column_or_values(policies, end, "end"), "The cover's end", dayfirst)
         # A comparison with NaT is False, so has_start and has_end are False for missing dates.
         has_start = (first >= _FAR_PAST) & (first < _FAR_FUTURE)
         has_end = last < _FAR_FUTURE
         refuse(~has_start, "The cover has no start, or an impossible one,", "Fill it in.")
-        refuse(last < first, "The cover ends before it starts", "Correct or remove these rows.")
-        # An end on an anniversary is the day of renewal. Any other end is itself a day of cover.
-        stop = np.where(_is_anniversary(first, last), last, last + DAY)
-        stop = np.where(has_end, stop, _FAR_FUTURE)
+        # By default, an end on an anniversary is the day of renewal, and any other is a day of
+        # cover.
+        is_covered = ~_is_anniversary(first, last) if end_inclusive is None else end_inclusive
+        stop = np.where(has_end, np.where(is_covered, last + DAY, last), _FAR_FUTURE)
+        # A cover that stops on its first day was cancelled from inception, and earns nothing.
+        refuse(stop < first, "The cover ends before it starts", "Correct or remove these rows.")
         if until is None:
             remedy = "Fill it in, or give the last day that is earned with until=."
             refuse(~has_end, "The cover has no end, or one as late as 9999,", remedy)
+            _warn_of_placeholder_ends(index, first, last)
             return cls(np.arange(len(first)), inception=first, first_day=first, stop_day=stop)
         last_earned = read_until(until, dayfirst)
         stop = np.minimum(stop, last_earned + DAY)
         starts_later = first > last_earned
         if starts_later.any():
-            rows = describe_rows(policies.index, starts_later)
+            rows = describe_rows(index, starts_later)
             warn(f"Covers that start after {last_earned} are left out: {rows}.")
         kept = np.flatnonzero(~starts_later)
         return cls(kept, inception=first[kept], first_day=first[kept], stop_day=stop[kept])
@@ -120,7 +152,8 @@ class Covers:
         first_period = _month_number(self.first_day) // months
         last_period = _month_number(self.stop_day - DAY) // months
         # Each piece has the interval that it is cut from, and its number from 0 within that.
-        interval, piece_number = expand_runs(last_period - first_period + 1)
+        n_pieces = np.where(self.first_day < self.stop_day, last_period - first_period + 1, 0)
+        interval, piece_number = expand_runs(n_pieces)
         first_month = (first_period[interval] + piece_number) * months
         return Covers(
             row=self.row[interval],
@@ -155,7 +188,13 @@ class Covers:
 
 @suggest_keywords
 def earned_exposure(
-    policies: Any, *, start: Any, end: Any, period: str = "Y", until: Any = None
+    policies: Any,
+    *,
+    start: Any,
+    end: Any,
+    period: str = "Y",
+    until: Any = None,
+    end_inclusive: bool | None = None,
 ) -> pd.DataFrame:
     """Return a row for each cover and calendar period, with the exposure earned in that period.
 
@@ -166,7 +205,8 @@ def earned_exposure(
     Parameters
     ----------
     policies : table
-        A row for each cover. Covers that overlap each earn their own exposure.
+        A row for each cover. Covers that overlap each earn their own exposure. One that was
+        cancelled from inception, and so has no day of cover, gets no row.
     start, end : str or array
         Dates; text such as 2020-12-31 or 31-Dec-20, where a year of two digits lies in 1950 to
         2049; or numbers such as 20201231 and a spreadsheet's 44196. A cancelled cover ends on its
@@ -175,6 +215,8 @@ def earned_exposure(
         Calendar years, quarters or months.
     until : date or str, optional
         The last day that is earned: usually the day up to which the claims are known.
+    end_inclusive : bool, optional
+        True if every end is a day of cover, and False if none is. The default is the rule above.
 
     Returns
     -------
@@ -186,16 +228,17 @@ def earned_exposure(
     Raises
     ------
     DataError
-        If a start is missing or after its end, or an end is open without ``until``.
+        If a start is missing, a cover ends before it starts, or an end is open without ``until``.
 
     Warns
     -----
     DataWarning
-        If a cover starts after ``until``, and so has no row.
+        If a cover starts after ``until``, and so has no row. Also if, without ``until``, an end
+        lies over ten years after the latest start.
 
     See Also
     --------
-    aggregate_claims : Adds the claims to these rows.
+    experience_table : Adds the claims as well.
 
     Examples
     --------
@@ -210,6 +253,9 @@ def earned_exposure(
     check_choice("period", period, _MONTHS_IN_PERIOD)
     policies = as_table(policies)
     months = _MONTHS_IN_PERIOD[period]
-    pieces = Covers.from_policies(policies, start, end, until).split(months)
+    if end_inclusive is not None:
+        check_flag("end_inclusive", end_inclusive)
+    first, last = read_cover_dates(policies, start, end)
+    pieces = Covers.from_dates(policies.index, first, last, end_inclusive, until).split(months)
     ordinals = _month_number(pieces.first_day) // months
     return pieces.exposure_table(policies, pd.PeriodIndex.from_ordinals(ordinals, freq=period))

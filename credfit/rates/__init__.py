@@ -11,7 +11,7 @@ The modules build on each other in this order:
 5. `filing` keeps a tariff together with its origin and the list of its edits.
 6. `summary`, `sql`, `records` and the folder `workbook` write a filing out. The last two also read
    it back.
-7. `rate_table` has the public class `RateTable`.
+7. `rate_table` has the public class `RateTable`, and `rate_book` has `RateBook` for several perils.
 
 Making the tables from a fitted model belongs in `credfit.rate_building`.
 """

@@ -24,6 +24,7 @@ from credfit.saving.field_readers import Reader
 from credfit.saving.layouts import Layout, RecordFormat
 
 RATE_TABLE_TAG = "RateTable"
+RATE_BOOK_TAG = "RateBook"
 _MAX_KEYS = 30  # of one table; numpy allows an array little more than this many axes
 
 _any_float = read.satisfying(lambda value: type(value) is float)  # NaN stands for "not known".
@@ -180,3 +181,13 @@ def read_filing(record: Any) -> Filing:
 
 def filing_record(filing: Filing) -> TaggedRecord:
     return _FORMAT.to_record(filing)
+
+
+def read_book(record: TaggedRecord) -> dict[str, Filing]:
+    """Return the filing of each peril in the record of a rate book."""
+    expect(list(record.fields) == ["perils"], f"the fields of {RATE_BOOK_TAG}")
+    return read.dict_of(read_filing)(record.fields["perils"])
+
+
+def book_record(filings: dict[str, Filing]) -> TaggedRecord:
+    return TaggedRecord(RATE_BOOK_TAG, {"perils": _FORMAT.to_record(filings)})

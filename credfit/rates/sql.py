@@ -1,15 +1,15 @@
 """Writing a tariff as one SQL ``SELECT``, which adds the column ``premium`` to a table of risks.
 
-Each table of relativities becomes a list of ``VALUES``, to which the risks are joined by equality.
-A number is first turned into the position of its band, by a ``CASE``. A risk that finds no row has
-the premium NULL. The statement needs no table but that of the risks, and creates none.
+A small table of relativities becomes a ``CASE``. Any other becomes a list of ``VALUES``, to which
+the risks are joined by equality, once each number has been turned into the position of its band. A
+risk that finds no row has the premium NULL. The statement needs no table but that of the risks.
 
 A `RelativityTable` has a *key* for each of its variables, which is either `Levels` or `Bands`. Each
 of its rows has a *code* for each key: the position of the row's level or band.
 """
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from credfit.rates.level_text import level_texts
 from credfit.rates.relativity_table import RelativityTable
 from credfit.rates.tariff import MAX_OFFSET, Tariff
 
+_MAX_LEVELS_IN_CASE = 200  # A CASE tries its branches one by one, and a join uses an index.
 _RISK = "risk"  # the alias of the user's table
 _LARGEST_NUMBER = 10.0**sys.float_info.max_10_exp  # Infinity, NaN and text all compare as larger.
 _SQL_TYPE_OF_KIND = {"i": "BIGINT", "u": "DECIMAL(20)", "f": "DOUBLE PRECISION", "b": "BOOLEAN"}
@@ -57,13 +58,16 @@ def _literals(key: Key) -> tuple[str, list[str]]:
     return _SQL_TYPE_OF_KIND.get(kind, "VARCHAR"), [*literals, "NULL"]
 
 
-def _band_position(key: Bands) -> str:
+def _case_of_bands(key: Bands, results: list[str]) -> str:
+    """Return the ``CASE`` that gives the result at the position of each risk's band."""
     value = _column(key.column)
     largest = _number(_LARGEST_NUMBER)
-    missing = str(key.missing_code) if key.prices_missing else "NULL"
+    missing = results[key.missing_code] if key.prices_missing else "NULL"
     branches = [f"WHEN {value} < -{largest} THEN {missing}"]
-    branches += [f"WHEN {value} < {_number(edge)} THEN {i}" for i, edge in enumerate(key.edges)]
-    branches += [f"WHEN {value} <= {largest} THEN {len(key.edges)}"]
+    branches += [
+        f"WHEN {value} < {_number(edge)} THEN {results[i]}" for i, edge in enumerate(key.edges)
+    ]
+    branches += [f"WHEN {value} <= {largest} THEN {results[len(key.edges)]}"]
     if key.prices_missing:
         branches.append(f"WHEN {value} IS NULL THEN {missing}")
     return "\n        ".join(["CASE", *branches]) + "\n    END"
@@ -90,7 +94,7 @@ def _level(key: Levels) -> str:
 def _condition(key: Key, key_column: str) -> str:
     """Return the condition under which a row of the values matches a risk in one key."""
     if isinstance(key, Bands):
-        return f"{key_column} = {_band_position(key)}"
+        return f"{key_column} = {_case_of_bands(key, _literals(key)[1])}"
     condition = f"{key_column} = {_level(key)}"
     if key.prices_missing:
         return f"({condition} OR {key_column} IS NULL AND {_column(key.column)} IS NULL)"
@@ -116,18 +120,45 @@ def _join(table: RelativityTable, alias: str) -> str:
     return f"LEFT JOIN (\n    {values}\n) AS {alias}\n    ON " + "\n    AND ".join(conditions)
 
 
-def _relativity(table: RelativityTable, alias: str) -> str:
+def _needs_join(table: RelativityTable) -> bool:
+    """Say whether a ``CASE`` will not do for a table. SQLite allows no more than 63 joins."""
+    key, *other_keys = table.keys
+    if other_keys:
+        return True
+    return isinstance(key, Levels) and (key.prices_missing or key.size > _MAX_LEVELS_IN_CASE)
+
+
+def _case(table: RelativityTable) -> str:
+    """Return the ``CASE`` that gives the relativity in a table of one key, or else NULL."""
+    (key,) = table.keys
+    rows = table.rows_of_codes([np.arange(key.size)])
+    relativities = [_number(relativity) for relativity in table.relativity_of_rows(rows)]
+    if isinstance(key, Bands):
+        return _case_of_bands(key, relativities)
+    _, literals = _literals(key)
+    branches = [f"WHEN {literals[code]} THEN {relativities[code]}" for code in range(key.size)]
+    return "\n        ".join([f"CASE {_level(key)}", *branches]) + "\n    END"
+
+
+def _relativity(table: RelativityTable, joins: list[str]) -> str:
+    """Return the expression for a risk's relativity. A join that it needs is added to ``joins``."""
+    if _needs_join(table):
+        alias = f"table_{len(joins) + 1}"
+        joins.append(_join(table, alias))
+        listed = f"{alias}.relativity"
+    else:
+        listed = _case(table)
     if not table.has_unlisted_row:
-        return f"{alias}.relativity"
+        return listed
     is_known = " AND ".join(f"{_column(key.column)} IS NOT NULL" for key in table.keys)
     otherwise = _number(table.relativity[table.unlisted_row])
-    return f"CASE WHEN {is_known} THEN COALESCE({alias}.relativity, {otherwise}) END"
+    return f"CASE WHEN {is_known} THEN COALESCE({listed}, {otherwise}) END"
 
 
-def _premium(tariff: Tariff, aliases: Sequence[str]) -> str:
-    """Return the product of the factors, given the alias of each table's values."""
+def _premium(tariff: Tariff, joins: list[str]) -> str:
+    """Return the product of the factors, and add the joins that it needs to ``joins``."""
     factors = [_number(tariff.base_rate)]
-    factors += map(_relativity, tariff.all_tables, aliases)
+    factors += [_relativity(table, joins) for table in tariff.all_tables]
     for name in tariff.offsets:
         offset = _column(name)
         factors.append(f"CASE WHEN {offset} <= {_number(MAX_OFFSET)} THEN EXP({offset}) END")
@@ -151,11 +182,7 @@ def select_statement(tariffs: Mapping[str, Tariff], table_name: Any) -> str:
             f"'renewals'), not a {type(table_name).__name__} such as this."
         )
     joins: list[str] = []
-    premiums = []
-    for tariff in tariffs.values():
-        aliases = [f"table_{len(joins) + i + 1}" for i in range(len(tariff.all_tables))]
-        premiums.append(_premium(tariff, aliases))
-        joins += map(_join, tariff.all_tables, aliases)
+    premiums = [_premium(tariff, joins) for tariff in tariffs.values()]
     source = ".".join(_quoted(part, '"') for part in name_parts)
     total = "\n    + ".join(premiums)
     lines = [f"SELECT\n    {_RISK}.*,\n    {total} AS premium", f"FROM {source} AS {_RISK}", *joins]

@@ -16,7 +16,7 @@ from credfit.errors import BoundaryWarning, ConvergenceWarning, IdentificationWa
 from credfit.estimation.exposure_check import COUNTED_TWICE, NOT_COUNTED
 from credfit.estimation.hausman import FAR_FROM_GLM
 from credfit.experience_rating.flat_rate import WORSE_THAN_FLAT
-from credfit.report.reconciliation import Reconciliation
+from credfit.pricing.reconciliation import Reconciliation
 from credfit.report.review import CALIBRATED, CALIBRATION_STEP, CURRENT, GLM, PLAIN, TWEEDIE, Review
 from credfit.report.study import Study, component_names
 from credfit.validation.actuals import NO_AMOUNT
@@ -172,12 +172,11 @@ def _describe_premium_changes(study: Study, review: Review) -> str:
 def _describe_claims_file(reconciliation: Reconciliation, loading: float) -> str:
     """Say which claims were left out, and how the ``loading`` pays for those above the cap."""
     table = reconciliation.table
-    read = table.loc["Read"]
     left_out = table[table.index.str.endswith("left out")].sum()
     text = (
-        f"Of {read['claims']:,.0f} claims and {read['amount']:,.0f} in all, the tariff leaves out "
-        f"{left_out['claims']:,.0f} with {left_out['amount']:,.0f} as unmatched, too late, nil or "
-        "negative."
+        f"Of {len(reconciliation.paid):,} claims and {reconciliation.paid.sum():,.0f} in all, the "
+        f"tariff leaves out {left_out['claims']:,.0f} with {left_out['amount']:,.0f} as unmatched, "
+        "too late, nil, negative or on a row that cannot be used."
     )
     if loading == 1:
         return text

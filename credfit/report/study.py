@@ -24,10 +24,10 @@ from credfit.errors import DataError, warn, warn_all
 from credfit.experience_rating.quotes import ALL_NEWCOMERS_PHRASE
 from credfit.formula.unseen import UnseenLevelRule
 from credfit.frequency.dynamic_mvnb import DynamicMVNB
+from credfit.pricing.reconciliation import Reconciliation, excess_loading
 from credfit.progress import progress_bar
 from credfit.report.log import Log
 from credfit.report.recipe import SEVERITY, ModelOptions
-from credfit.report.reconciliation import Reconciliation, excess_loading
 from credfit.validation.actuals import read_actuals
 from credfit.validation.criteria import compare
 from credfit.validation.holdout import Holdout, check_can_price, price_holdout
@@ -256,6 +256,10 @@ def run_study(study: Study, table: pd.DataFrame, periods: int, progress: bool | 
     }
     frequency_fits = _compare_models(study, "Frequency", fitters, progress)
     baseline = next(iter(frequency_fits.values()))
+    if study.reconciliation is not None:
+        scored_rows = study.test.index[study.comparisons[0].holdout.rows]
+        is_used = table.index.isin(baseline.fittedvalues.index.append(scored_rows))
+        study.reconciliation = study.reconciliation.without_rows(~is_used)
     if recipe.severity is not None:
         fitters = {
             name: partial(recipe.fit_severity, name, study.train, baseline) for name in SEVERITY

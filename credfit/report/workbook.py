@@ -22,7 +22,7 @@ def write_report_workbook(study: Study, review: Review, path: PathLike) -> None:
     }
     if study.reconciliation is not None:
         sheets["Claims reconciled"] = study.reconciliation.table.reset_index(names="claims file")
-        sheets["Claims left out"] = study.reconciliation.excluded_claims
+        sheets["Claims left out"] = study.reconciliation.excluded_claims("left out as")
     for comparison in study.comparisons:
         sheets[f"{comparison.title} fit"] = comparison.criteria.reset_index()
         sheets[f"{comparison.title} held out"] = comparison.scores.reset_index()

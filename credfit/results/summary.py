@@ -189,16 +189,33 @@ def _all_notes(pricer: Pricer) -> list[str]:
     return [calibration_note, *map(without_advice_to_calibrate, notes)]
 
 
+def _tables(pricer: Pricer, alpha: float) -> list[SimpleTable]:
+    tables = [_compound_header(pricer)] if len(pricer.parts) > 1 else []
+    for part in pricer.parts:
+        tables.append(_model_header(part))
+        if part.fit.estimates.names:
+            tables.append(_parameter_table(part, alpha))
+        if part.fit.estimates.terms:
+            tables.append(_penalised_term_table(part))
+    return tables
+
+
 def summarise(pricer: Pricer, alpha: float) -> Summary:
     """Return the summary, with confidence limits at the level 1 - alpha and numbered notes."""
     summary = EscapingSummary()
-    if len(pricer.parts) > 1:
-        summary.tables.append(_compound_header(pricer))
-    for part in pricer.parts:
-        summary.tables.append(_model_header(part))
-        if part.fit.estimates.names:
-            summary.tables.append(_parameter_table(part, alpha))
-        if part.fit.estimates.terms:
-            summary.tables.append(_penalised_term_table(part))
+    summary.tables += _tables(pricer, alpha)
     summary.add_numbered_notes(_all_notes(pricer))
+    return summary
+
+
+def summarise_perils(pricers: dict[str, Pricer], alpha: float) -> Summary:
+    """Return one summary of several perils, in which each title and each note names its peril."""
+    summary = EscapingSummary()
+    notes = []
+    for peril, pricer in pricers.items():
+        for table in _tables(pricer, alpha):
+            table.title = table.title and f"{peril}: {table.title}"
+            summary.tables.append(table)
+        notes += [f"{peril}: {note}" for note in _all_notes(pricer)]
+    summary.add_numbered_notes(notes)
     return summary

@@ -73,6 +73,13 @@ class SavedCompound:
     loadings: dict[str, float]
 
 
+@dataclass(frozen=True)
+class SavedPerils:
+    """The tariff of each peril, by its name."""
+
+    perils: dict[str, SavedModel | SavedCompound]
+
+
 # These two fields have one name in the file, and another in their class.
 _ATTRIBUTE_OF_FIELD = {"blind": "inestimable", "doubt": "flags"}
 
@@ -89,6 +96,7 @@ def _record(*tags: str) -> Reader:
 
 
 _LAYOUT_OF_TAG = {
+    "Perils": Layout(SavedPerils, {"perils": read.dict_of(_record("Fitted", "FittedPair"))}),
     "FittedPair": Layout(
         SavedCompound,
         {

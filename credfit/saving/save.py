@@ -9,7 +9,7 @@ from credfit.experience_rating.fit import Fit
 from credfit.files.writing import PathLike
 from credfit.saving.codec import encode
 from credfit.saving.document import write_document
-from credfit.saving.records import MODEL_FORMAT, SavedCompound, SavedModel
+from credfit.saving.records import MODEL_FORMAT, SavedCompound, SavedModel, SavedPerils
 
 
 def saved_form(fit: Fit) -> SavedModel:
@@ -20,5 +20,5 @@ def saved_form(fit: Fit) -> SavedModel:
     )
 
 
-def write_model(saved: SavedModel | SavedCompound, path: PathLike) -> None:
+def write_model(saved: SavedModel | SavedCompound | SavedPerils, path: PathLike) -> None:
     write_document(path, encode(MODEL_FORMAT.to_record(saved)))

@@ -1,7 +1,8 @@
 """Read from a table the actual values that a fitted model's premiums are meant to predict.
 
 The hold-out scores, the charts and the report all start here. A `PricingModel` is the results of
-a fit, a `Compound` of a frequency and a severity model, or the rate table of either.
+a fit, a `Compound` of a frequency and a severity model, the rate table of either, or a sum of
+those over several perils.
 
 A model's `Roles` say which columns hold its response, its policyholders (``groups``) and its
 *volume*. The volume is the exposure of a count or a total, the number of claims behind an average
@@ -9,7 +10,7 @@ claim, or the weight of any other average. A `ScreenedTable` reads the response 
 a table. It marks the usable rows in ``keep``, and records why the others are left out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from credfit.model_frame.outcomes import TOTAL_LOSS, WEIGHTED_AVERAGE, Quantity
 from credfit.model_frame.roles import Roles
 from credfit.model_frame.screening import ScreenedTable, describe_tallies
 from credfit.numerics.jet import Array
-from credfit.validation.models import PricingModel, roles_of
+from credfit.perils import for_each_peril
+from credfit.validation.models import PricingModel, SeveralPerils, roles_of
 
 # The report finds the warning by this phrase.
 NO_AMOUNT = "where the average claim is missing or not finite, so actual to expected is too low"
@@ -80,12 +82,27 @@ def _policyholder_codes(roles_by_part: list[Roles], table: pd.DataFrame) -> Arra
     return None
 
 
+def _add_up_perils(by_peril: dict[str, Actuals]) -> Actuals:
+    """Return the sum of the perils' totals, which is NaN in a row that any of them cannot score."""
+    actuals = list(by_peril.values())
+    return replace(
+        actuals[0],
+        y=np.sum([a.y for a in actuals], axis=0),
+        volume=np.mean([a.volume for a in actuals], axis=0),  # Late reports may make them differ.
+        groups=next((a.groups for a in actuals if a.groups is not None), None),
+        notes=[f"{peril}: {note}" for peril, a in by_peril.items() for note in a.notes],
+    )
+
+
 def read_actuals(model: PricingModel, table: pd.DataFrame, skip_response: bool = False) -> Actuals:
     """Read the model's response from the table. For a `Compound` it is count times average claim.
 
     ``skip_response`` is for a user who supplies the actual values. The table then needs no
     response, and ``y`` says only, by NaN, which rows cannot be scored.
     """
+    if isinstance(model, SeveralPerils):
+        by_peril = for_each_peril(model, lambda _, one: read_actuals(one, table, skip_response))
+        return _add_up_perils(by_peril)
     roles_by_part = roles_of(model)
     screen = _screen_rows(roles_by_part[0], table, skip_response)
     y = screen.y

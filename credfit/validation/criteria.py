@@ -15,10 +15,11 @@ from credfit.errors import DataError, suggest_keywords
 from credfit.rates.rate_table import RateTable
 from credfit.results.inference import check_comparable
 from credfit.results.results import Results
+from credfit.validation.models import SeveralPerils
 
 
 def check_model_mapping(models: Any) -> None:
-    if not isinstance(models, Mapping) or not models:
+    if not isinstance(models, Mapping) or isinstance(models, SeveralPerils) or not models:
         raise DataError("Give the models as a dictionary from names to models, with at least one.")
 
 
@@ -72,8 +73,10 @@ def compare(models: Mapping[Any, Results | Compound]) -> pd.DataFrame:
     # A single model has one component. A Compound has two: its frequency and its severity.
     components = {}
     for name, model in models.items():
-        if isinstance(model, RateTable):
-            raise DataError(f"{name!r} is a rate table, which has no likelihood. Use validate.")
+        if isinstance(model, RateTable | SeveralPerils):
+            raise DataError(
+                f"{name!r} has no single likelihood. Use validate, or compare its fits."
+            )
         if not isinstance(model, Results | Compound):
             raise not_fitted_error(name)
         components[name] = [part.fit for part in model._pricer.parts]

@@ -6,9 +6,11 @@ weight. A model of totals that is made of a frequency and a severity model has t
 
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from credfit.compound.compound import Compound
+from credfit.compound.multi_peril import MultiPeril
 from credfit.dataframes.column_types import ColumnType
 from credfit.errors import DataError
 from credfit.formula.expressions.expression import Expression
@@ -16,11 +18,15 @@ from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.outcomes import OUTCOME_OF_NAME
 from credfit.model_frame.roles import Roles
 from credfit.numerics.jet import Array
+from credfit.perils import for_each_peril
 from credfit.rates.filing import Response
+from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
 from credfit.results.results import Results
 
-PricingModel: TypeAlias = Results | Compound | RateTable
+OnePeril: TypeAlias = Results | Compound | RateTable
+SeveralPerils: TypeAlias = MultiPeril | RateBook
+PricingModel: TypeAlias = OnePeril | SeveralPerils
 
 
 def _roles_of_response(response: Response) -> Roles:
@@ -36,7 +42,7 @@ def _roles_of_response(response: Response) -> Roles:
     return Roles(outcome, response.code or "", expression, response.sources)
 
 
-def roles_of(model: PricingModel) -> list[Roles]:
+def roles_of(model: OnePeril) -> list[Roles]:
     """Return the model's roles, or those of its frequency and then of its severity."""
     if isinstance(model, RateTable):
         return [_roles_of_response(response) for response in model._filing.origin.responses]
@@ -45,6 +51,8 @@ def roles_of(model: PricingModel) -> list[Roles]:
 
 def knows_its_response(model: PricingModel) -> bool:
     """Say whether the model can read its actual values. A rate table cannot keep every response."""
+    if isinstance(model, SeveralPerils):
+        return all(map(knows_its_response, model.values()))
     if not isinstance(model, RateTable):
         return True
     return all(response.code is not None for response in model._filing.origin.responses)
@@ -54,6 +62,10 @@ def price_with_warnings(
     model: PricingModel, table: pd.DataFrame, unseen: str | UnseenLevelRule, given: dict[str, Any]
 ) -> tuple[Array, list[str]]:
     """Return the premiums and the warnings about them. ``given`` may have the claim counts."""
+    if isinstance(model, SeveralPerils):
+        priced = for_each_peril(model, lambda _, one: price_with_warnings(one, table, unseen, {}))
+        notes = [f"{peril}: {note}" for peril, (_, notes) in priced.items() for note in notes]
+        return np.sum([premium for premium, _ in priced.values()], axis=0), notes
     if isinstance(model, RateTable):  # It has no dependence, so the counts make no difference.
         refuses_unlisted = UnseenLevelRule.of(unseen).action != "nan"
         return model._filing.tariff.premium(table, refuses_unlisted)

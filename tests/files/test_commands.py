@@ -114,7 +114,7 @@ def test_later_claims_and_ids_that_lost_their_zeros_are_reported(capsys):
         == 0
     )
     out, err = capsys.readouterr()
-    assert re.search(r"until, left out +2 +601.00\nUnmatched, left out +4 +30.00", out)
+    assert re.search(r"earned day, left out +2 +601.00\nUnmatched, left out +4 +30.00", out)
     assert "('2') differ from a policy's only in leading zeros" in err
 
 

@@ -136,6 +136,12 @@ def test_other_types_of_level(convert):
     assert cf.read_rates("rates.xlsx").tables["discount"].equals(rates.tables["discount"])
 
 
+def test_thousands_of_bands_in_sql():
+    rates = counts("np.log(value)").rate_table(renewals(), tolerance=1e-4)
+    assert len(rates.tables["value"]) > 2500
+    check_databases(rates, renewals()[:50])
+
+
 def test_the_name_of_the_sql_table():
     assert 'FROM "a"."b.c" AS' in full_rates().to_sql(("a", "b.c"))
     with pytest.raises(cf.DataError, match="name of a table in the database"):

@@ -1,8 +1,8 @@
 """Find the row of the policy table that each claim of a claims file belongs to.
 
-The command line calls this when it is given --claims. ``groups`` and ``time`` name the columns of
-the policyholder and of the period, and ``days`` has the claims' dates, with NaT where one is
-missing. `Covers` has an interval of insured time for each row of the policy table, from
+`experience_table` calls this. ``keys`` name the columns that identify a risk, such as the policy
+and the vehicle, and ``time`` names that of the period. ``days`` has the claims' dates, or NaT where
+one is missing. `Covers` has an interval of insured time for each row of the policy table, from
 ``first_day`` up to but excluding ``stop_day``. The interval lies within one calendar year, and is a
 piece of the cover that began on ``inception``, in the policy file's ``row``.
 
@@ -18,7 +18,7 @@ from credfit.dataframes.frames import column, describe_rows
 from credfit.dataframes.labels import factorize_ids, locate_labels, normalise_labels
 from credfit.errors import DataError, format_items, warn
 from credfit.numerics.jet import Array
-from credfit.pricing.claims import match_policy_rows
+from credfit.pricing.claims import match_policy_rows, row_keys
 from credfit.pricing.exposure import Covers
 
 # A stretch without a claim is suspect if more claims than this were expected in it. By chance that
@@ -44,25 +44,25 @@ def _warn_of_claimless_periods(table: pd.DataFrame, time: str, matched_rows: Arr
 
 
 def match_by_period(
-    table: pd.DataFrame, claims: pd.DataFrame, groups: str, time: str | None, days: Array | None
+    table: pd.DataFrame, claims: pd.DataFrame, keys: list[str], time: str | None, days: Array | None
 ) -> Array:
-    """Return for each claim the position of the row with its policyholder and period, or -1.
+    """Return for each claim the position of the row with its keys and period, or -1.
 
     If ``days`` is given, a claim's period is the year of its date. If ``time`` is None, claims are
-    matched by the policyholder alone.
+    matched by the keys alone.
     """
     if time is not None and days is not None:
         years = column(table, time).dropna()
         if years.dtype.kind not in "iuf" or not years.between(_MIN_YEAR, _MAX_YEAR).all():
             raise DataError(
-                f"--claim-date needs calendar years in {time!r}, which has "
-                f"{format_items(years.unique(), 3)}. Give the covers' dates with --start and "
-                f"--end, or give the claims a column {time!r} in the place of --claim-date."
+                f"claim_date= needs calendar years in {time!r}, which has "
+                f"{format_items(years.unique(), 3)}. Give the covers' dates with start= and "
+                f"end=, or give the claims a column {time!r} in the place of claim_date=."
             )
         claims = claims.assign(**{time: np.where(np.isnat(days), np.nan, years_of(days))})
-    keys = [groups] if time is None else [groups, time]
-    remedy = "Tell the rows apart with --time, or with --start, --end and --claim-date."
-    policy_row = match_policy_rows(claims, table, keys, remedy)
+    columns = keys if time is None else [*keys, time]
+    remedy = "Tell the rows apart with the period, or with start=, end= and claim_date=."
+    policy_row = match_policy_rows(claims, table, columns, remedy)
     matched_rows = policy_row[policy_row >= 0]
     if time is not None and len(matched_rows):
         _warn_of_claimless_periods(table, time, matched_rows)
@@ -70,22 +70,24 @@ def match_by_period(
 
 
 def match_by_cover(
-    table: pd.DataFrame, covers: Covers, claims: pd.DataFrame, groups: str, days: Array
+    table: pd.DataFrame, covers: Covers, claims: pd.DataFrame, keys: list[str], days: Array
 ) -> Array:
-    """Return for each claim the position of its policyholder's row in force on its date, or -1.
+    """Return for each claim the position of its risk's row in force on its date, or -1.
 
     If several covers are in force, the claim goes to the one that began last, with a warning. Of
     covers that began on the same day, it goes to the last in the file.
     """
-    policy_ids = factorize_ids(table[groups], repr(groups))
-    claim_ids = factorize_ids(claims[groups], repr(groups))
-    # This is each claim's policyholder in the numbering of the policy table, or -1.
-    claimant = claim_ids.translate(locate_labels(claim_ids.values, policy_ids.values, repr(groups)))
+    policy_ids = row_keys(table, keys)
+    claim_ids = row_keys(claims, keys)
+    # This is each claim's risk in the numbering of the policy table, or -1.
+    claimant = claim_ids.translate(
+        locate_labels(claim_ids.values, policy_ids.values, format_items(keys))
+    )
 
-    # Each claim is paired with all its policyholder's rows in its year, and then filtered by date.
+    # Each claim is paired with all its risk's rows in its year, and then filtered by date.
     intervals = pd.DataFrame(
         {
-            "policyholder": policy_ids.codes,
+            "risk": policy_ids.codes,
             "year": years_of(covers.first_day),
             "row": np.arange(len(table)),
             "precedence": np.argsort(np.lexsort((covers.row, covers.inception))),
@@ -93,9 +95,9 @@ def match_by_cover(
     )
     usable = np.flatnonzero((claimant >= 0) & ~np.isnat(days))
     dated_claims = pd.DataFrame(
-        {"policyholder": claimant[usable], "year": years_of(days[usable]), "claim": usable}
+        {"risk": claimant[usable], "year": years_of(days[usable]), "claim": usable}
     )
-    pairs = intervals.merge(dated_claims, on=["policyholder", "year"]).sort_values("precedence")
+    pairs = intervals.merge(dated_claims, on=["risk", "year"]).sort_values("precedence")
     row = pairs["row"].to_numpy()
     day = days[pairs["claim"].to_numpy()]
     pairs = pairs[(covers.first_day[row] <= day) & (day < covers.stop_day[row])]
@@ -103,10 +105,8 @@ def match_by_cover(
     has_several_covers = np.bincount(pairs["claim"], minlength=len(claims)) > 1
     if has_several_covers.any():
         warn(
-            "Covers of one policyholder overlap, and each earns its exposure. The one that started "
-            f"last gets the claims in {describe_rows(claims.index, has_several_covers)}. If a "
-            "cover replaces another, end the earlier one. If they are different risks, give each "
-            "its own id."
+            "Where covers overlap, the one that started last gets the claim. That is so for the "
+            f"claims in {describe_rows(claims.index, has_several_covers)}."
         )
     chosen = pairs.drop_duplicates("claim", keep="last")
     policy_row = np.full(len(claims), -1)
@@ -139,7 +139,7 @@ def warn_of_exposure_outside_claims(covers: Covers, days: Array) -> None:
     check(
         np.maximum(covers.stop_day, last + DAY) - np.maximum(covers.first_day, last + DAY),
         f"after the last claim, on {last}",
-        "If the known claims end there, give that day with --until.",
+        "If the known claims end there, give that day with until=.",
     )
 
 

@@ -1,0 +1,68 @@
+"""`ClaimRules` says how a policy file and a claims file become one table to fit on.
+
+It holds the arguments of the public `experience_table`, which describes each of them. The command
+line fills it from its options.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from credfit.errors import DataError, check_flag
+from credfit.loadings import positive_number
+
+# The names of the columns that are made from the covers' dates.
+PERIOD = "period"
+EXPOSURE = "exposure"
+
+
+@dataclass(frozen=True)
+class ClaimRules:
+    """The columns of the two files, and how the claims are to be counted.
+
+    Attributes
+    ----------
+    keys
+        The columns that identify a cover in both files, without any column of periods.
+    time
+        The policy file's column of periods, if it has a row for each period and no dates.
+    claims_name
+        What messages call the claims.
+    """
+
+    keys: tuple[str, ...]
+    amount: Any
+    time: str | None = None
+    start: Any = None
+    end: Any = None
+    until: Any = None
+    end_inclusive: bool | None = None
+    claim_date: str | None = None
+    cap: float | None = None
+    claim_id: str | None = None
+    peril: str | None = None
+    report_date: str | None = None
+    development: Mapping[Any, float] | None = None
+    dayfirst: bool | None = None
+    claims_name: str = "the claims"
+
+    def check(self) -> None:
+        """Raise an error if the rules do not go together."""
+        has_covers = self.start is not None
+        if has_covers != (self.end is not None):
+            raise DataError("start= and end= go together.")
+        if not has_covers and (self.until is not None or self.end_inclusive is not None):
+            raise DataError("until= and end_inclusive= need the covers' dates, in start= and end=.")
+        if has_covers and self.claim_date is None:
+            raise DataError(
+                "With start= and end=, each claim needs its claim_date= to find its cover."
+            )
+        if self.report_date is not None and self.until is None:
+            raise DataError(
+                "report_date= needs the covers' dates and until=, the last day on which a claim "
+                "could have been reported."
+            )
+        if self.end_inclusive is not None:
+            check_flag("end_inclusive", self.end_inclusive)
+        if self.cap is not None:
+            positive_number("cap", self.cap, example=50_000)
