@@ -68,9 +68,7 @@ def wisconsin_tariff(rows):
 def test_the_demo(run):
     out = run("demo").out
     assert "simulated" in out.splitlines()[0]
-    assert all(
-        text in out for text in ("MVNB Results", "aic", "gini", "MVGB2", "dependence_factor")
-    )
+    assert all(text in out for text in ("MVNB Results", "AIC", "gini", "dependence_factor"))
 
 
 def test_the_package_runs_as_a_program_and_gives_its_version():
@@ -96,7 +94,8 @@ def test_validate_gives_the_librarys_numbers(run, data_folder, lgpif):
         scores = cf.validate(models, test)
     close(sheets["Total held out"].loc[scores.index, scores.columns], scores, 1e-9)
     close(sheets["Total fit"].loc[scores.index], cf.compare(models), 1e-9)
-    assert f"{scores['rmse'].item():.7g}" in out
+    assert f"{sheets['Tariff held out'].loc['calibrated', 'rmse']:.7g}" in out
+    assert "MVNB x MVGP" not in out  # The sixteen pairs are in the report alone.
 
 
 def test_fit_and_price_give_the_librarys_premiums(run, lgpif):
@@ -113,9 +112,9 @@ def test_fit_and_price_give_the_librarys_premiums(run, lgpif):
 def test_frequency_alone_on_the_french_portfolio(run, data_folder, reference):
     columns = ["--groups", "IDpol", "--time", "Year", "--exposure", "Expo"]
     options = [*columns, "--frequency", "NbClaim ~ VehPower", *FEW_RESAMPLES]
-    out = run("validate", data_folder / "fremotor2.csv.gz", *options).out
-    scores = next(line for line in out.splitlines()[::-1] if line.startswith("MVNB")).split()
-    deviance = float(scores[5])
+    run("validate", data_folder / "fremotor2.csv.gz", *options, "--report", "out.xlsx")
+    scores = pd.read_excel("out.xlsx", "Frequency held out", index_col=0, engine="openpyxl")
+    deviance = scores.loc["MVNB", "deviance"]
     close(deviance, reference("fremotor2")["MVNB"]["holdout_mean_poisson_deviance"], 1e-5)
 
 
@@ -210,7 +209,7 @@ def test_a_factor_of_the_year_is_validated_at_the_last_fitted_one(capsys):
     options = ["--groups", "policy", "--time", "year", "--frequency", "claims ~ C(year)"]
     assert main(["validate", "years.csv", *options]) == 0
     means = table.groupby("year")["claims"].mean()
-    row = capsys.readouterr().out.split("held out")[-1].split("PoissonGLM ")[1].split()
+    row = capsys.readouterr().out.split("\nGLM ")[1].split()
     actual_to_expected = float(row[3])
     assert actual_to_expected == pytest.approx(means[2020] / means[2019])
 

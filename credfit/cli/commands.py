@@ -12,15 +12,23 @@ import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from credfit.cli.experience import read_experience, resolve_data_options
+from credfit.cli.experience import Experience, read_experience, resolve_data_options
+from credfit.cli.kept_rules import with_rules
 from credfit.cli.outputs import check_output, is_workbook
 from credfit.compound.compound import Compound
+from credfit.compound.multi_peril import MultiPeril
+from credfit.dataframes.labels import label_as_text
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import CredfitError, DataError, check_integer, warn
 from credfit.files.writing import write_text
+from credfit.numerics.jet import Array
+from credfit.perils import for_each_peril
+from credfit.pricing.experience import peril_suffix
 from credfit.pricing.reconciliation import excess_loading
 from credfit.pricing.rules import EXPOSURE
 from credfit.report.log import Log
@@ -45,7 +53,7 @@ def _recipe_from_options(arguments: Namespace) -> ModelOptions:
         raise DataError("--dependence and --severity-model need --severity.")
     if not all(0 <= exponent <= 1 for exponent in arguments.exponents or ()):
         raise DataError("--exponents takes two numbers from 0 to 1, such as 0.5 0.25.")
-    return ModelOptions(
+    recipe = ModelOptions(
         groups=arguments.groups,
         time=arguments.time,
         frequency=arguments.frequency,
@@ -54,6 +62,7 @@ def _recipe_from_options(arguments: Namespace) -> ModelOptions:
         dependence=arguments.dependence,
         exponents=arguments.exponents,
     )
+    return recipe.with_trend() if arguments.trend else recipe
 
 
 def _show_warnings(steps_by_warning: dict[str, list[str]]) -> None:
@@ -118,7 +127,7 @@ def demo(arguments: Namespace) -> None:
 def _run_and_review(study: Study, arguments: Namespace) -> Review:
     """Read the files, run the study on them, and review the tariff that it chooses."""
     with study.log.recording(_READING_STEP):
-        table, study.reconciliation = read_experience(arguments)
+        table, study.reconciliation, _, _ = read_experience(arguments)
     current = arguments.current
     if current is not None:
         premiums = current_premiums(table, current)  # A bad column is refused before the slow fits.
@@ -161,31 +170,58 @@ def validate(arguments: Namespace) -> None:
     print(report_as_text(study, review))
 
 
+def _fit_tariff(
+    recipe: ModelOptions, experience: Experience, suffix: str, arguments: Namespace
+) -> tuple[Any, Array, str | None]:
+    """Fit and calibrate the tariff of all claims, or of the peril whose columns have this suffix.
+
+    Also return a mask of the rows that were fitted, and a sentence on the loading for a cap.
+    """
+    table = experience.table
+    results = recipe.fit_frequency(arguments.frequency_model, table, arguments.progress)
+    is_fitted = table.index.isin(results.fittedvalues.index)
+    if experience.rules is not None:
+        results = with_rules(results, experience.rules)
+    if recipe.severity is not None:
+        name = arguments.severity_model or "MVGP"
+        results = Compound(results, recipe.fit_severity(name, table, results, arguments.progress))
+    if arguments.calibrate or recipe.exponents:
+        results = results.calibrate(table, fixed=recipe.fixed_exponents)
+    if recipe.severity is None or arguments.cap is None:
+        return results, is_fitted, None
+    loading = excess_loading(table[is_fitted], suffix)
+    note = f"The excess is spread over all premiums: their level has a factor {loading:.4f}."
+    return results.scaled(loading), is_fitted, note
+
+
 def fit(arguments: Namespace) -> None:
     """Fit a frequency model, and perhaps a severity model, on all rows, and save the tariff."""
     check_output(arguments.output, suffixes=(), inputs=[arguments.file, arguments.claims])
     recipe = _recipe_from_options(arguments)
-    table, reconciliation = read_experience(arguments)
-    will_calibrate = arguments.calibrate or recipe.exponents
-    if will_calibrate:  # Warnings that advise calibration are then beside the point.
+    if arguments.peril is not None and recipe.severity is None:
+        raise DataError("--peril needs --severity, since the perils are added up as amounts.")
+    experience = read_experience(arguments)
+    if arguments.calibrate or recipe.exponents:  # Advice to calibrate is then beside the point.
         warnings.filterwarnings("ignore", r".*results\.calibrate\(")
-    results = recipe.fit_frequency(arguments.frequency_model, table, arguments.progress)
-    is_fitted = table.index.isin(results.fittedvalues.index)
-    if recipe.severity is not None:
-        name = arguments.severity_model or "MVGP"
-        severity = recipe.fit_severity(name, table, results, arguments.progress)
-        results = Compound(results, severity)
-    if will_calibrate:
-        results = results.calibrate(table, fixed=recipe.fixed_exponents)
-    notes = []
-    if reconciliation is not None:
-        notes.append(str(reconciliation.without_rows(~is_fitted)))
-    if recipe.severity is not None and arguments.cap is not None:
-        loading = excess_loading(table[is_fitted])
-        results = results.scaled(loading)
-        notes.append(
-            f"The excess is spread over all premiums: their level has a factor {loading:.4f}."
+
+    if experience.perils:
+        suffixes = {label_as_text(peril): peril_suffix(peril) for peril in experience.perils}
+        fits = for_each_peril(
+            suffixes,
+            lambda _, suffix: _fit_tariff(
+                recipe.for_peril(suffix, experience.table), experience, suffix, arguments
+            ),
         )
+        results = MultiPeril({peril: tariff for peril, (tariff, _, _) in fits.items()})
+        is_fitted = np.all([rows for _, rows, _ in fits.values()], axis=0)
+        notes = [f"{peril}: {note}" for peril, (_, _, note) in fits.items() if note]
+    else:
+        results, is_fitted, note = _fit_tariff(recipe, experience, "", arguments)
+        notes = [note] if note else []
+    if experience.reconciliation is not None:
+        notes.insert(0, str(experience.reconciliation.without_rows(~is_fitted)))
+    for name, factor in arguments.load:
+        results = results.scaled(factor, name)
     results.save(arguments.output)
     print(results.summary(), *notes, sep="\n\n")
     print(f"Wrote {arguments.output}", file=sys.stderr)

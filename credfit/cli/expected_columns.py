@@ -5,16 +5,19 @@ A model has one or two *parts*, each with a `Fit`. A fit's ``schema`` has its fo
 table has a ``tariff``, whose tables each have a *key* for every column that they look up.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from credfit.dataframes.periods import Calendar
 from credfit.experience_rating.fit import Fit
+from credfit.pricing.experience import peril_suffix
+from credfit.pricing.rules import EXPOSURE
 from credfit.rates.filing import Filing
 from credfit.rates.keys import Levels
 from credfit.rates.rate_table import RateTable
+from credfit.validation.models import SeveralPerils
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,25 @@ def _expected_by_rate_table(filing: Filing) -> ExpectedColumns:
     )
 
 
+def _expected_by_perils(model: SeveralPerils) -> ExpectedColumns:
+    """Join what the perils expect. The column "exposure" stands in for that of each peril."""
+    by_peril = {name: expected_columns(tariff) for name, tariff in model.items()}
+    all_expected = list(by_peril.values())
+    first = max(all_expected, key=lambda expected: bool(expected.known_ids))
+    own_exposures = [EXPOSURE + peril_suffix(name) for name in by_peril]
+    exposure = EXPOSURE if first.exposure in own_exposures else first.exposure
+    return replace(
+        first,
+        names=[*(name for one in all_expected for name in one.names), *filter(None, [exposure])],
+        responses=[name for one in all_expected for name in one.responses],
+        text_labels={k: v for one in all_expected for k, v in one.text_labels.items()},
+        exposure=exposure,
+    )
+
+
 def expected_columns(model: Any) -> ExpectedColumns:
+    if isinstance(model, SeveralPerils):
+        return _expected_by_perils(model)
     if isinstance(model, RateTable):
         return _expected_by_rate_table(model._filing)
     return _expected_by_model([part.fit for part in model._pricer.parts])

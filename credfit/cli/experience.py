@@ -12,7 +12,7 @@ claims were counted and which were left out.
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from credfit.cli.reading import (
     read_files,
     type_columns,
 )
+from credfit.dataframes.frames import column
 from credfit.errors import DataError, format_items, warn
 from credfit.files.cells import RawTable, ReaderOptions, written_name
 from credfit.files.reader import check_columns
@@ -32,14 +33,16 @@ from credfit.pricing.experience import EARNED_EXPOSURE, REPORTED_SHARE, join_cla
 from credfit.pricing.reconciliation import Reconciliation
 from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
 
-_CLAIMS_OPTIONS = ("amount", "claim_date", "cap", "claim_id", "report_date", "development")
+_CLAIMS_OPTIONS = ("amount", "claim_date", "cap", "claim_id", "peril", "report_date", "development")
 
 
 class Experience(NamedTuple):
-    """The table to fit on, and the reconciliation of the claims file if there is one."""
+    """The table to fit on. With a claims file, also its reconciliation, rules and perils."""
 
     table: pd.DataFrame
     reconciliation: Reconciliation | None = None
+    rules: ClaimRules | None = None
+    perils: tuple[Any, ...] = ()
 
 
 def check_cover_options(arguments: Namespace) -> None:
@@ -158,11 +161,22 @@ def _claim_rules(arguments: Namespace) -> ClaimRules:
         claim_date=arguments.claim_date,
         cap=arguments.cap,
         claim_id=arguments.claim_id,
+        peril=arguments.peril,
         report_date=arguments.report_date,
         development=dict(arguments.development) if arguments.development else None,
         dayfirst=arguments.dayfirst,
         claims_name=str(arguments.claims),
     )
+
+
+def type_claims(
+    claims: RawTable, options: ReaderOptions, rules: ClaimRules, policies: pd.DataFrame
+) -> pd.DataFrame:
+    """Return the claims file as a typed table, with its ids read as those of the policies were."""
+    optional = [rules.claim_date or rules.time, rules.claim_id, rules.peril, rules.report_date]
+    needed = [*rules.keys, rules.amount, *filter(None, optional)]
+    check_columns(claims, needed)
+    return type_columns(claims, options, needed, distinct_ids(policies, options))
 
 
 def read_experience(arguments: Namespace) -> Experience:
@@ -177,15 +191,21 @@ def read_experience(arguments: Namespace) -> Experience:
         second_sheet=arguments.claims_sheet,
     )
     policies = _read_policies(arguments, raw_policies, options)
+    if (
+        arguments.trend
+        and rules.time is not None
+        and column(policies, rules.time).dtype.kind not in "iuf"
+    ):
+        raise DataError(
+            f"--trend needs periods that are numbers, such as years, in {rules.time!r}."
+        )
     if raw_claims is None:
         if rules.start is None:
             return Experience(policies)
         # A count in the policy file is the whole cover's, so the covers are not split by year.
         return Experience(rows_for_covers(policies, read_covers(policies, rules)))
 
-    optional = [rules.claim_date or rules.time, rules.claim_id, rules.report_date]
-    needed = [*rules.keys, rules.amount, *filter(None, optional)]
-    check_columns(raw_claims, needed)
-    claims = type_columns(raw_claims, options, needed, distinct_ids(policies, options))
-    table, account, _ = join_claims(policies, claims, rules)
-    return Experience(table, replace(account, claims=account.claims.rename(columns=written_name)))
+    claims = type_claims(raw_claims, options, rules, policies)
+    table, account, perils = join_claims(policies, claims, rules)
+    account = replace(account, claims=account.claims.rename(columns=written_name))
+    return Experience(table, account, rules, tuple(perils))

@@ -23,12 +23,12 @@ def _separator(text: str) -> str:
     return "\t" if text in ("tab", r"\t") else text
 
 
-def _period_and_factor(text: str) -> tuple[str, float]:
-    period, _, factor = text.partition("=")
+def _name_and_factor(text: str) -> tuple[str, float]:
+    name, _, factor = text.rpartition("=")
     try:
-        return period, float(factor)
+        return name, float(factor)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"write it as in 2024=1.3, not {text!r}") from None
+        raise argparse.ArgumentTypeError(f"{text!r} must end in = and a number") from None
 
 
 def _add_reader_options(parser: argparse.ArgumentParser) -> None:
@@ -88,6 +88,28 @@ def _add_cover_options(parser: argparse.ArgumentParser, description: str, has_un
         )
 
 
+def _add_sheet_and_development_options(group: Any) -> None:
+    group.add_argument("--claims-sheet", metavar="SHEET", help="the claims' sheet of a workbook")
+    group.add_argument(
+        "--development",
+        nargs="+",
+        type=_name_and_factor,
+        metavar="PERIOD=FACTOR",
+        help="what takes a period's amounts to their ultimate value, as in 2024=1.3 2023=1.1",
+    )
+
+
+def _add_load_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--load",
+        action="append",
+        default=[],
+        type=_name_and_factor,
+        metavar="NAME=FACTOR",
+        help="a named loading, such as expenses=1.3; may be repeated",
+    )
+
+
 def _add_claims_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "claims in a file of their own", "They make the columns 'claim_count' and 'claim_average'."
@@ -105,21 +127,14 @@ def _add_claims_options(parser: argparse.ArgumentParser) -> None:
         metavar="AMOUNT",
         help="the most that one claim counts; the excess is spread over all premiums",
     )
-    group.add_argument("--claims-sheet", metavar="SHEET", help="the claims' sheet of a workbook")
+    _add_sheet_and_development_options(group)
     group.add_argument(
         "--claim-id", metavar="COLUMN", help="rows with the same id are payments on one claim"
     )
     group.add_argument(
         "--report-date", metavar="COLUMN", help="its day of report, to allow for late claims"
     )
-    group.add_argument(
-        "--development",
-        nargs="+",
-        type=_period_and_factor,
-        metavar="PERIOD=FACTOR",
-        help="what takes a period's amounts to their ultimate value, as in 2024=1.3 2023=1.1",
-    )
-    # These abbreviations mean the options that had them first.
+    # This abbreviation does not mean --claim-id.
     group.add_argument("--claim-", dest="claim_date", help=argparse.SUPPRESS)
 
 
@@ -146,6 +161,7 @@ def _add_data_and_model_options(parser: argparse.ArgumentParser) -> Any:
     model.add_argument(
         "--dependence", action="store_true", help="let the average claim depend on the count"
     )
+    model.add_argument("--trend", action="store_true", help="add the period to both formulas")
     # These abbreviations do not mean --exponents.
     model.add_argument(
         "--expo", "--exp", "--ex", dest="exposure", metavar="COLUMN", help=argparse.SUPPRESS
@@ -189,6 +205,7 @@ def _add_progress_option(parser: argparse.ArgumentParser) -> None:
 def _add_validate_options(parser: argparse.ArgumentParser) -> None:
     """Add all arguments of ``credfit validate``."""
     _add_data_and_model_options(parser)
+    parser.set_defaults(peril=None)  # The files are read as for fit.
     parser.add_argument(
         "--periods", type=int, default=1, help="how many to hold out (default: %(default)s)"
     )
@@ -227,7 +244,16 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--calibrate", action="store_true", help="temper the factors and balance the premiums"
     )
+    model.add_argument(
+        "--peril",
+        metavar="COLUMN",
+        help="a column of the claims; each peril gets the same formulas",
+    )
+    _add_load_option(parser)
     parser.add_argument("--output", required=True, metavar="FILE", help="the model file to write")
+    parser.add_argument(  # This abbreviation does not mean --peril.
+        "--p", dest="progress", action="store_true", default=None, help=argparse.SUPPRESS
+    )
     _add_progress_option(parser)
     _add_reader_options(parser)
 
@@ -262,7 +288,26 @@ def _add_price_options(parser: argparse.ArgumentParser) -> None:
         help="keep the experience factor within these, and the total premium as it is",
     )
     parser.add_argument("--current", metavar="COLUMN", help="today's premium, to show the change")
+    parser.add_argument(
+        "--max-change",
+        type=float,
+        nargs=2,
+        metavar=("DOWN", "UP"),
+        help="limit each change from --current (0.1 0.2 is -10%% to +20%%), and keep the total",
+    )
+    _add_load_option(parser)
+    new_claims = parser.add_argument_group(
+        "claims of --history in a file of their own", "They are treated as those of the fit were."
+    )
+    new_claims.add_argument("--claims", metavar="FILE", help="with the columns of the fit's claims")
+    new_claims.add_argument("--until", metavar="DATE", help="the last day that is earned")
+    _add_sheet_and_development_options(new_claims)
+    # These abbreviations mean the options that had them first.
+    parser.add_argument("--c", dest="current", help=argparse.SUPPRESS)
+    parser.add_argument("--l", dest="limits", type=float, nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--de", dest="decimal", choices=[".", ","], help=argparse.SUPPRESS)
     _add_unseen_option(parser, default="raise")
+    parser.add_argument("--un", "--u", dest="unseen", help=argparse.SUPPRESS)  # not --until
     _add_cover_options(parser, _WHOLE_COVERS, has_until=False)
     _add_reader_options(parser)
 
@@ -288,7 +333,9 @@ def _add_rates_options(parser: argparse.ArgumentParser) -> None:
     _add_unseen_option(parser, default="raise")
     _add_cover_options(parser, _WHOLE_COVERS, has_until=False)
     _add_reader_options(parser)
-    parser.set_defaults(history=None, current=None)  # The renewals are read as for price.
+    parser.set_defaults(
+        history=None, current=None, claims=None
+    )  # The renewals are read as for price.
 
 
 def build_parser() -> argparse.ArgumentParser:

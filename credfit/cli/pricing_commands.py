@@ -5,6 +5,7 @@ Each takes the options that argparse has parsed, and raises a CredfitError at ba
 """
 
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -12,21 +13,26 @@ from typing import Any
 import pandas as pd
 
 from credfit.cli.expected_columns import expected_columns
+from credfit.cli.history import rules_for_new_claims, update_with_history
+from credfit.cli.kept_rules import kept_rules
 from credfit.cli.outputs import check_output, is_workbook
 from credfit.cli.renewals import (
     add_change,
     add_next_period,
     apply_limits,
     describe_known_ids,
+    limit_changes,
     read_renewals,
-    update_with_history,
 )
-from credfit.errors import DataError
+from credfit.errors import DataError, DataWarning
+from credfit.experience_rating.quotes import SEEN_THE_ANSWER
 from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
 from credfit.loading.load import load
 from credfit.loading.read_rates import read_rates
-from credfit.loadings import positive_number
-from credfit.pricing.rules import EXPOSURE
+from credfit.loadings import check_loading_name, positive_number
+from credfit.pricing.exposure import read_cover_dates, read_until
+from credfit.pricing.rules import EXPOSURE, ClaimRules
+from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
 from credfit.report.review import current_premiums
 
@@ -52,54 +58,86 @@ def _write_premiums(table: pd.DataFrame, path: str | None) -> None:
     print(f"Wrote {path}", file=sys.stderr)
 
 
-def _price_with_model(results: Any, renewals: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
-    """Return the explained premiums under a fitted model, after --scale and --limits."""
-    renewals = add_next_period(results, renewals)
-    if arguments.scale is not None:
-        if not hasattr(results, "scaled"):
-            raise DataError("--scale is for frequency and severity models, and their compounds.")
-        results = results.scaled(arguments.scale)
-    premiums = results.explain_premium(renewals, unseen=arguments.unseen)
-    if arguments.limits is None:
-        return premiums
-    # These are the a priori premiums. Their warnings were given just above, and are dropped.
-    prior, _ = results._pricer.price_with_warnings("prior", renewals, arguments.unseen, {})
-    return apply_limits(premiums, prior, *arguments.limits)
+def _scaled(model: Any, factor: float, name: str | None) -> Any:
+    """Return the model or rate table with its premiums multiplied. A name makes it a loading."""
+    if isinstance(model, RateBook):
+        return RateBook({peril: _scaled(one, factor, name) for peril, one in model.items()})
+    if isinstance(model, RateTable):
+        factor = positive_number("The factor", factor)
+        if name is None:
+            return RateTable(model._filing.with_base_rate(model.base_rate * factor, "Scaled"))
+        check_loading_name(name)
+        return RateTable(model._filing.with_loading(name, factor))
+    if not hasattr(model, "scaled"):
+        raise DataError(
+            "--scale and --load are for frequency and severity models, and their compounds."
+        )
+    return model.scaled(factor, name)
 
 
-def _price_with_rates(
-    rates: RateTable, renewals: pd.DataFrame, arguments: Namespace
-) -> pd.DataFrame:
-    """Return the explained premiums under a rate table, after --scale and --limits."""
-    if arguments.scale is not None:
-        factor = positive_number("--scale", arguments.scale)
-        rates = RateTable(rates._filing.with_base_rate(rates.base_rate * factor, "Scaled"))
-    premiums = rates.explain_premium(renewals, unseen=arguments.unseen)
-    if arguments.limits is None:
-        return premiums
-    prior, _ = rates._filing.tariff.for_new_customers().premium(renewals, refuses_unlisted=False)
-    return apply_limits(premiums, pd.Series(prior, renewals.index), *arguments.limits)
+def _a_priori_premiums(model: Any, renewals: pd.DataFrame, unseen: str) -> pd.Series:
+    """Return the premiums without experience, and without the warnings that pricing has given."""
+    if isinstance(model, RateBook):
+        return sum(_a_priori_premiums(one, renewals, unseen) for one in model.values())
+    if isinstance(model, RateTable):
+        prior, _ = model._filing.tariff.for_new_customers().premium(
+            renewals, refuses_unlisted=False
+        )
+        return pd.Series(prior, renewals.index)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return model.predict(renewals, unseen=unseen)
+
+
+def _start_after_the_fit(
+    renewals: pd.DataFrame, rules: ClaimRules | None, arguments: Namespace
+) -> bool:
+    """Say whether all covers start after the last day of experience, even if in the same year."""
+    if rules is None or rules.until is None or arguments.start is None:
+        return False
+    starts, _ = read_cover_dates(renewals, arguments.start, arguments.end, arguments.dayfirst)
+    return bool((starts > read_until(rules.until, rules.dayfirst)).all())
 
 
 def price(arguments: Namespace) -> None:
     """Price the renewals, and write their rows with the premiums added."""
     output = arguments.output
-    inputs = [arguments.model, arguments.renewals, arguments.history]
+    inputs = [arguments.model, arguments.renewals, arguments.history, arguments.claims]
     check_output(output, (".csv", ".xlsx"), inputs)
+    if arguments.max_change is not None and arguments.current is None:
+        raise DataError("--max-change needs --current, the column of today's premiums.")
     model = _open_model(arguments.model)
-    if isinstance(model, RateTable) and arguments.history is not None:
+    has_fixed_experience = isinstance(model, RateTable | RateBook)
+    if has_fixed_experience and arguments.history is not None:
         raise DataError("A rate table has fixed experience factors. Give --history to the model.")
-    expected = expected_columns(model)
-    renewals, input_columns, history = read_renewals(arguments, expected, is_workbook(output))
+    new_rules = rules_for_new_claims(kept_rules(model), arguments)
+    rules = new_rules or kept_rules(model)
+    renewals, input_columns, history, claims = read_renewals(
+        arguments, expected_columns(model), is_workbook(output), new_rules
+    )
     if history is not None:
-        model = update_with_history(model, history, arguments)
+        model, account = update_with_history(model, history, claims, rules, arguments)
+        if account is not None:
+            print(account, file=sys.stderr)
+    if (history is None or claims is not None) and _start_after_the_fit(renewals, rules, arguments):
+        warnings.filterwarnings("ignore", f".*{SEEN_THE_ANSWER}")
 
-    price_with = _price_with_rates if isinstance(model, RateTable) else _price_with_model
-    premiums = price_with(model, renewals, arguments)
+    if not has_fixed_experience:
+        renewals = add_next_period(model, renewals)
+    if arguments.scale is not None:
+        model = _scaled(model, arguments.scale, name=None)
+    for name, factor in arguments.load:
+        model = _scaled(model, factor, name)
+    premiums = model.explain_premium(renewals, unseen=arguments.unseen)
+    if arguments.limits is not None:
+        prior = _a_priori_premiums(model, renewals, arguments.unseen)
+        premiums = apply_limits(premiums, prior, *arguments.limits)
     if arguments.current is not None:
         current = current_premiums(renewals, arguments.current)
         if arguments.start is not None:  # With dated covers the column holds annual premiums.
             current = current * renewals[EXPOSURE]
+        if arguments.max_change is not None:
+            premiums = limit_changes(premiums, current, *arguments.max_change)
         premiums, change_summary = add_change(premiums, current)
         print(change_summary, file=sys.stderr if output is None else sys.stdout)
     known_ids = describe_known_ids(model, renewals)
@@ -121,7 +159,7 @@ def rates(arguments: Namespace) -> None:
             f"{arguments.model} is not a frequency, severity or Tweedie model, or a compound of "
             "two, so no rate table can be made from it."
         )
-    renewals, _, _ = read_renewals(arguments, expected_columns(model), for_workbook=False)
+    renewals, *_ = read_renewals(arguments, expected_columns(model), for_workbook=False)
     rate_table = model.rate_table(
         renewals, period=arguments.period, tolerance=arguments.tolerance, unseen=arguments.unseen
     )

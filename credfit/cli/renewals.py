@@ -1,4 +1,4 @@
-"""The steps of ``credfit price``: read the renewals, add history, limit and compare the premiums.
+"""The steps of ``credfit price``: read its files, and limit and compare the premiums.
 
 ``arguments`` is the parsed command line, and ``results`` is the loaded model. Its ``_pricer.parts``
 are its one or two component models. Each has a ``fit``, whose ``schema.roles`` name the columns of
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from credfit.cli.expected_columns import ExpectedColumns
-from credfit.cli.experience import check_cover_options
+from credfit.cli.experience import check_cover_options, type_claims
 from credfit.cli.reading import (
     columns_for_output,
     read_files,
@@ -24,14 +24,15 @@ from credfit.cli.reading import (
 from credfit.dataframes.labels import locate_labels
 from credfit.errors import DataError, warn
 from credfit.files.cells import RawTable, written_name
+from credfit.files.reader import read_cells
 from credfit.pricing.changes import rate_change
 from credfit.pricing.covers import rows_for_covers
 from credfit.pricing.exposure import Covers, read_cover_dates
 from credfit.pricing.factors import cap_factors
-from credfit.pricing.rules import EXPOSURE, PERIOD
+from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
 from credfit.rates.rate_table import RateTable
 from credfit.report.tables import format_number, with_band_labels, with_percentages
-from credfit.validation.models import roles_of
+from credfit.validation.models import SeveralPerils, roles_of
 
 
 def _rename_replaced_columns(arguments: Namespace, table: RawTable) -> RawTable:
@@ -50,16 +51,21 @@ def _rename_replaced_columns(arguments: Namespace, table: RawTable) -> RawTable:
     return replace(table, columns=columns)
 
 
-def _read_covers(arguments: Namespace, table: pd.DataFrame) -> Covers:
+def read_whole_covers(arguments: Namespace, table: pd.DataFrame) -> Covers:
     first, last = read_cover_dates(table, arguments.start, arguments.end, arguments.dayfirst)
     end_inclusive = False if arguments.end_exclusive else None
     return Covers.from_dates(table.index, first, last, end_inclusive, until=None)
 
 
 def read_renewals(
-    arguments: Namespace, expected: ExpectedColumns, for_workbook: bool
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
-    """Read the file of renewals, and the file --history if there is one.
+    arguments: Namespace,
+    expected: ExpectedColumns,
+    for_workbook: bool,
+    rules: ClaimRules | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None, pd.DataFrame | None]:
+    """Read the file of renewals, and the files --history and --claims if there are any.
+
+    ``rules`` names the columns of those two, if there is a file of claims.
 
     Returns
     -------
@@ -69,15 +75,19 @@ def read_renewals(
         The same rows as they are to be written out, to a workbook if ``for_workbook`` is True.
     history
         The rows to add to the model's history, or None.
+    claims
+        The claims on those rows, or None.
     """
     check_cover_options(arguments)
     id_columns = expected.id_columns
+    more_ids = [] if rules is None else [*rules.keys, rules.claim_id]
+    dates = [] if rules is None else [rules.start, rules.end, rules.claim_date, rules.report_date]
     options, raw_renewals, raw_history = read_files(
         arguments,
         arguments.renewals,
         arguments.history,
-        ids=id_columns,
-        dates=[arguments.start, arguments.end, expected.time],
+        ids=dict.fromkeys([*id_columns, *more_ids]),
+        dates=[arguments.start, arguments.end, expected.time, *dates],
         keeps_cells=True,
     )
     if arguments.start is not None:
@@ -86,10 +96,15 @@ def read_renewals(
     pricing_columns = expected.names
     needed = [*pricing_columns, *filter(None, [arguments.start, arguments.end])]
     history = None
+    claims = None
     if raw_history is not None:
         history = type_columns_for_model(
             expected, raw_history, options, needed + expected.responses
         )
+        if rules is not None:
+            sheet = arguments.claims_sheet or options.sheet
+            raw_claims = read_cells(arguments.claims, replace(options, sheet=sheet))
+            claims = type_claims(raw_claims, options, rules, history)
     current = [] if arguments.current is None else [arguments.current]
     renewals = type_columns_for_model(expected, raw_renewals, options, needed + current, history)
 
@@ -97,7 +112,7 @@ def read_renewals(
     if arguments.start is not None:
         if not was_fitted_on_covers:
             raise DataError("--start and --end are for a model that was fitted with them.")
-        covers = _read_covers(arguments, renewals)
+        covers = read_whole_covers(arguments, renewals)
         renewals = rows_for_covers(renewals, covers)
         renewals[EXPOSURE] = covers.quoted_years
     elif was_fitted_on_covers and EXPOSURE not in renewals.columns:
@@ -107,34 +122,12 @@ def read_renewals(
         )
         renewals[EXPOSURE] = 1.0
     keep_typed = [name for name in pricing_columns + current if name not in id_columns]
-    return renewals, columns_for_output(raw_renewals, renewals, keep_typed, for_workbook), history
-
-
-def _has_calendar_years(history: pd.DataFrame) -> bool:
-    """Return whether the covers are split into periods already, as by ``earned_exposure``."""
-    if PERIOD not in history:
-        return False
-    return bool(history[PERIOD].astype(str).str.match(r"(19|20)\d\d").any())
-
-
-def update_with_history(results: Any, history: pd.DataFrame, arguments: Namespace) -> Any:
-    """Return the model with the rows of ``history`` added to its policyholders' experience."""
-    # The model file does not keep the cap. Only "claim_excess" shows that these claims had one.
-    has_claim_amounts = "claim_average" in history or "claim_total" in history
-    if has_claim_amounts and "claim_excess" not in history:
-        warn(
-            f"The claims in {arguments.history} count in full. If the model was fitted with a cap, "
-            "limit each of them to it first, and keep what is cut off in a column 'claim_excess'."
-        )
-    has_cover_dates = arguments.start in history and arguments.end in history
-    try:
-        if has_cover_dates and not _has_calendar_years(history):
-            covers = _read_covers(arguments, history)
-            history = history.drop(columns=[PERIOD, EXPOSURE], errors="ignore")
-            history = rows_for_covers(history, covers)
-        return results.update(history, unseen=arguments.unseen)
-    except DataError as error:
-        raise DataError(f"In {arguments.history}: {error}") from error
+    return (
+        renewals,
+        columns_for_output(raw_renewals, renewals, keep_typed, for_workbook),
+        history,
+        claims,
+    )
 
 
 def add_next_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
@@ -142,6 +135,10 @@ def add_next_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
 
     They do where the order of the periods matters, as in DynamicMVNB, in which old claims fade.
     """
+    if isinstance(results, SeveralPerils):
+        for tariff in results.values():
+            renewals = add_next_period(tariff, renewals)
+        return renewals
     fit = results._pricer.parts[0].fit
     (name,) = fit.schema.roles.names("time")
     if not fit.requirements.is_ordered or name is None or name in renewals.columns:
@@ -160,6 +157,10 @@ def _ids_with_history(results: Any) -> pd.Index:
 
 def describe_known_ids(results: Any, renewals: pd.DataFrame) -> str | None:
     """Say how many of the renewals' ids have a history. Without a history or ids, return None."""
+    if isinstance(results, SeveralPerils):
+        return next(
+            filter(None, (describe_known_ids(one, renewals) for one in results.values())), None
+        )
     known_ids = _ids_with_history(results)
     roles = roles_of(results)[0]
     if not len(known_ids) or not roles.available("groups", renewals, {}):
@@ -189,6 +190,33 @@ def apply_limits(
     limited = cap_factors(prior[factor.index], factor, lower=lower, upper=upper)
     table = premiums.rename(columns={"premium": "premium_before_limits"})
     return table.assign(limited_factor=limited, premium=(prior * limited).fillna(premium))
+
+
+def limit_changes(
+    premiums: pd.DataFrame, current: pd.Series, down: float, up: float
+) -> pd.DataFrame:
+    """Keep each premium between 1 - ``down`` and 1 + ``up`` times today's, and keep their total.
+
+    A row without a current premium is not limited. The result also has "premium_before_max_change".
+    """
+    if not (0 <= down <= 1 and up >= 0):
+        raise DataError(
+            "--max-change takes the largest fall and the largest rise, such as 0.1 0.2, not "
+            f"{down:g} {up:g}."
+        )
+    premium = premiums["premium"]
+    factor = (premium / current.where(current > 0)).dropna()
+    old = current[factor.index]
+    total_change = premium[factor.index].sum() / old.sum() - 1.0 if len(old) else 0.0
+    if not -down <= total_change <= up:
+        raise DataError(
+            f"The total premium moves by {total_change:+.1%}, so it cannot be kept if every change "
+            f"must lie between {-down:+.1%} and {up:+.1%}. Widen --max-change, or phase the change "
+            "in with --scale."
+        )
+    limited = old * cap_factors(old, factor, lower=1.0 - down, upper=1.0 + up) if len(old) else old
+    table = premiums.rename(columns={"premium": "premium_before_max_change"})
+    return table.assign(premium=limited.reindex(premium.index).fillna(premium))
 
 
 def add_change(premiums: pd.DataFrame, current: pd.Series) -> tuple[pd.DataFrame, str]:

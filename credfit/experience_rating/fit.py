@@ -55,6 +55,8 @@ class Fit:
         has been neither calibrated nor scaled.
     loadings
         The factor of each named loading, such as "expenses", which multiplies every premium.
+    claim_rules
+        How the command line made the fitted table from a claims file, or None. Pricing ignores it.
     excluded_terms
         The names of the credibility terms in which every row that is priced counts as a new level.
         They are set for one call with ``exclude=``, and are never saved.
@@ -69,6 +71,7 @@ class Fit:
     history_source: History | PendingHistory | None = None
     calibration: dict[str, float] | None = None
     loadings: dict[str, float] = field(default_factory=dict)
+    claim_rules: dict[str, Any] | None = None
     excluded_terms: frozenset[str] = frozenset()
 
     @cached_property

@@ -341,6 +341,9 @@ class ModelPricer(Pricer):
         combined = combine_loadings(self.fit.loadings, loadings)
         return ModelPricer(replace(self.fit, loadings=combined), self._make_rating)
 
+    def with_claim_rules(self, rules: dict[str, Any] | None) -> "ModelPricer":
+        return ModelPricer(replace(self.fit, claim_rules=rules), self._make_rating)
+
     def without_terms(self, names: frozenset[str]) -> "ModelPricer":
         return ModelPricer(replace(self.fit, excluded_terms=names), self._make_rating)
 

@@ -31,6 +31,8 @@ from credfit.numerics.jet import Array
 
 # The report recognises the warning that no id is known by this phrase.
 ALL_NEWCOMERS_PHRASE = "so every row is priced as a new customer."
+# The command line recognises by this one the warning that a row's period is in its own history.
+SEEN_THE_ANSWER = "The premium has seen the answer"
 
 
 @dataclass
@@ -181,7 +183,7 @@ def _history_warnings(quotes: Quotes, schema: Schema, history: History) -> list[
         is_in_past = is_known & (quotes.period <= history.last[quotes.group])
         if is_in_past.any():
             messages.append(
-                f"The premium has seen the answer in {quotes.describe(is_in_past)}, where "
+                f"{SEEN_THE_ANSWER} in {quotes.describe(is_in_past)}, where "
                 f"{schema.roles.title('time')} is not later than the policyholder's history. "
                 "To judge a model, price periods that it was not fitted on."
             )

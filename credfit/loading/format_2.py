@@ -27,7 +27,10 @@ def upgrade(record: TaggedRecord) -> None:
             fields["periods"] = np.zeros(0, dtype=np.int64)
         case "Schema":  # A rate table then takes the ranges from the curves and from its own data.
             fields["ranges"] = {}
-        case "Fitted" | "FittedPair":
+        case "Fitted":
+            fields["loadings"] = {}
+            fields["claim_rules"] = None
+        case "FittedPair":
             fields["loadings"] = {}
         case "History":
             fields["fitted_first"] = None

@@ -57,7 +57,9 @@ def _rebuild_model(saved: SavedModel, version: int) -> Any:
         check_history(saved.history, saved.schema)
     if version == 1:
         saved = format_1.recover_latest_times(saved)
-    return _apply_calibration(restore_results(saved), saved)
+    results = restore_results(saved)
+    results = results._with_pricer(results._pricer.with_claim_rules(saved.claim_rules))
+    return _apply_calibration(results, saved)
 
 
 def _records_in(value: Any) -> Iterator[TaggedRecord]:

@@ -61,7 +61,7 @@ class ExperienceTable:
         self.table = table
         self.reconciliation = account.table
         self.left_out = account.excluded_claims("reason")
-        by_peril = {peril: excess_loading(table, _suffix(peril)) for peril in perils}
+        by_peril = {peril: excess_loading(table, peril_suffix(peril)) for peril in perils}
         self.large_loss_loading = pd.Series(by_peril) if perils else excess_loading(table)
 
     def __repr__(self) -> str:
@@ -69,7 +69,8 @@ class ExperienceTable:
         return f"<ExperienceTable: {len(self.table):,} rows, {n_claims:,} claims counted>"
 
 
-def _suffix(peril: Any) -> str:
+def peril_suffix(peril: Any) -> str:
+    """Return the ending of the names of a peril's columns."""
     return f"_{label_as_text(peril)}"
 
 
@@ -195,7 +196,7 @@ def join_claims(
             )
         ultimate = claims.paid * development_by_row(rules.development, table[time])[policy_row]
     by_peril = _claims_by_peril(claims, is_counted, rules)
-    masks = {"": is_counted} | {_suffix(peril): rows for peril, rows in by_peril.items()}
+    masks = {"": is_counted} | {peril_suffix(peril): rows for peril, rows in by_peril.items()}
     if covers is not None and rules.report_date is not None:
         table = _with_reported_exposure(table, covers, claims, masks, rules)
     for suffix, rows in masks.items():

@@ -15,6 +15,7 @@ import pandas as pd
 
 from credfit.dataframes.frames import as_numbers, column, describe_rows
 from credfit.errors import DataError, suggest_name, warn_all
+from credfit.loadings import combine_loadings
 from credfit.numerics.jet import Array
 from credfit.rates.edits import describe_change
 from credfit.rates.relativity_table import RelativityTable
@@ -195,6 +196,11 @@ class Filing:
     def with_base_rate(self, base_rate: float, reason: str) -> "Filing":
         change = describe_change("the base rate", self.tariff.base_rate, base_rate)
         return self.edited(replace(self.tariff, base_rate=base_rate), f"{reason}: {change}")
+
+    def with_loading(self, name: str, factor: float) -> "Filing":
+        """Return the filing with one more loading. It multiplies any that has the same name."""
+        loadings = combine_loadings(self.tariff.loadings, {name: factor})
+        return self.edited(replace(self.tariff, loadings=loadings), f"Loaded: {name}, {factor:.6g}")
 
     def with_unmeasured_edit(self, tariff: Tariff, description: str) -> "Filing":
         """Return the filing with a tariff whose rows may differ, so that the effect is unknown."""

@@ -9,6 +9,8 @@ A table of scores has a row for each model. With a bootstrap, its columns "<scor
 "<score>_diff_upper" are the 95% limits of a score's difference from that of the first row.
 """
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -56,11 +58,18 @@ def verdict(scores: pd.Series, name: str) -> str:
     return ""
 
 
+def _percentage(change: float) -> str:
+    """Write a change with its sign and one decimal, or with as many as its first digit needs."""
+    if abs(change) < _SAME_DEVIANCE:
+        return "0.0%"
+    return f"{change:+.{max(1, -2 - math.floor(math.log10(abs(change))))}%}"
+
+
 def _describe_tariff(study: Study, review: Review) -> str:
     """Say which model was chosen, and how it was calibrated."""
     text = f"{study.tariff_name}, which has the lowest AIC"
     if study.tariff_name != study.final_comparison.criteria["aic"].idxmin():
-        text += " of the fits that converged"
+        text += " of the fits that converged and have the fewest unidentified parameters"
     if review.name != CALIBRATED:
         return f"{text}. It could not be calibrated: {study.log.failures[CALIBRATION_STEP]}"
     # An exponent has no effect in a component model whose policyholders do not differ, as in a GLM.
@@ -95,7 +104,8 @@ def _compare_with_benchmark(review: Review, benchmark: str) -> str:
     change = tariff_scores["deviance"] / benchmark_deviance - 1.0
     if abs(change) < _SAME_DEVIANCE:
         return "Its premiums are the same."
-    text = f"Its held-out deviance is {abs(change):.1%} {'higher' if change > 0 else 'lower'}"
+    size = _percentage(abs(change)).removeprefix("+")
+    text = f"Its held-out deviance is {size} {'higher' if change > 0 else 'lower'}"
     if "deviance_diff" not in tariff_scores:
         return f"{text}. Without resamples, that cannot be told from noise. {gini}"
 
@@ -109,8 +119,9 @@ def _compare_with_benchmark(review: Review, benchmark: str) -> str:
         "": f"It does not beat {title} by more than noise.",
     }
     opening = openings[verdict(tariff_scores, "deviance")]
-    text = f"{opening} {text} (95% interval of the change: {low:+.1%} to {high:+.1%}). {gini}"
-    loss_ratio = benchmark_scores["actual_to_expected"]
+    interval = f"{_percentage(low)} to {_percentage(high)}"
+    text = f"{opening} {text} (95% interval of the change: {interval}). {gini}"
+    loss_ratio = review.loss_ratio
     if benchmark == CURRENT and loss_ratio < _LOADED_RATIO:
         text += (
             f" The claims came to {loss_ratio:.0%} of the current premiums. A loading in them "
@@ -161,11 +172,11 @@ def _describe_premium_changes(study: Study, review: Review) -> str:
     paying_more = proportion[bands.index.left >= _LARGE_CHANGE].sum()
     paying_less = proportion[bands.index.right <= -_LARGE_CHANGE].sum()
     total_change = bands["new"].sum() / bands["old"].sum() - 1
-    policies = "held-out policies" if study.recipe.time else "fitted policyholders"
+    policies = "held-out rows" if study.recipe.time else "fitted policyholders"
     return (
         f"Against {_BENCHMARK_TITLES[review.old_benchmark]}, {paying_more:.0%} of the {policies} "
         f"would pay over {_LARGE_CHANGE:.0%} more, and {paying_less:.0%} at least "
-        f"{_LARGE_CHANGE:.0%} less. The total moves by {total_change:+.1%}."
+        f"{_LARGE_CHANGE:.0%} less. The total moves by {_percentage(total_change)}."
     )
 
 

@@ -169,16 +169,19 @@ def _premium_changes_section(study: Study, review: Review) -> list[str]:
     old = "the current premiums" if review.old_benchmark == CURRENT else "the GLM"
     draw = partial(draw_changes, review.change_by_band, by_band=True)
     picture = chart(draw, "Policies by change in premium")
-    bands = with_percentages(tables.with_band_labels(review.change_by_band))
+    # A policy can have several rows in the held-out periods, and each is counted.
+    counted = {"policies": "rows"} if study.recipe.time else {}
+    bands = with_percentages(tables.with_band_labels(review.change_by_band)).rename(columns=counted)
     parts = [
         "<h2>Who would pay more</h2>",
         _note(f"From {old} to the {review.name} tariff, on {rows}, before any limit."),
         f'<div class="pair">{picture}{table(bands)}</div>',
     ]
     if review.change_by_factor:
-        condition = f"of those with {_MIN_CLASS_SHARE:.0%} of the policies"
+        condition = f"of those with {_MIN_CLASS_SHARE:.0%} of the rows"
         parts.append(f"<h3>The classes that move most, {condition}</h3>")
-        parts.append(table(with_percentages(_classes_that_move_most(review)), text_columns=2))
+        classes = with_percentages(_classes_that_move_most(review)).rename(columns=counted)
+        parts.append(table(classes, text_columns=2))
     # The histogram has the frequency and the severity factor, without the overall one.
     factors = review.experience_factors.drop(columns="whole", errors="ignore")
     return [
@@ -202,6 +205,8 @@ def _relativities_section(study: Study, review: Review) -> list[str]:
         name for part in review.tariff._pricer.parts for name in penalised_terms_by_name(part.fit)
     ]
     relativities = review.relativities[~review.relativities["term"].isin(penalised_names)]
+    counts = [format_number(n if np.isnan(n) else round(n)) for n in relativities["claims"]]
+    relativities = relativities.assign(claims=counts)
     return ["<h2>Relativities</h2>", _note(note), table(relativities, text_columns=2)]
 
 
@@ -250,7 +255,7 @@ def _findings_section(study: Study, review: Review) -> list[str]:
         findings += f'<p class="{css_class}"><b>{heading}.</b> {escape(text)}</p>'
     if study.warnings or study.log.failures:
         findings += _note(
-            f"Listed at the end: warnings ({len(study.warnings)}) and what is left out "
+            f"Listed at the end: warnings ({len(study.warnings)}), and models or steps that failed "
             f"({len(study.log.failures)})."
         )
     # The summary's first line has the periods, or without periods the numbers of rows.
@@ -283,11 +288,11 @@ def _data_section(study: Study) -> list[str]:
 
 def _log_section(study: Study) -> list[str]:
     """Show the models that failed, and the warnings."""
-    parts = ["<h2>Left out</h2>"]
+    parts = ["<h2>Models and steps that failed</h2>"]
     if study.log.failures:
         parts.append(table(tables.failures_table(study), text_columns=2))
     else:
-        parts.append(paragraph("Nothing."))
+        parts.append(paragraph("None."))
     parts.append("<h2>Warnings</h2>")
     if study.warnings:
         parts.append(_note("Where several models gave one, its figures are the first's."))

@@ -5,7 +5,8 @@ all of them, and a Tweedie GLM as a benchmark. `FREQUENCY` and `SEVERITY` hold t
 name. The first of each is the GLM, which the study uses as its baseline.
 """
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,14 @@ from credfit.severity.mvgb2 import MVGB2
 from credfit.severity.mvgp import MVGP
 from credfit.tweedie.tweedie_glm import TweedieGLM
 
+_CLAIM_COLUMN = re.compile(r"\bclaim_(count|total|average|excess)\b")
 _TOTAL_COLUMN = "count times average"  # the response of the Tweedie GLM
 FREQUENCY: dict[str, Any] = {m.__name__: m for m in (PoissonGLM, MVNB, PoissonGLMM, DynamicMVNB)}
 SEVERITY: dict[str, Any] = {m.__name__: m for m in (GammaGLM, GammaGLMM, MVGP, MVGB2)}
+
+
+def _as_term(column: str) -> str:
+    return column if column.isidentifier() else f"Q({column!r})"
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,31 @@ class ModelOptions:
         if self.severity:
             fixed["severity_exponent"] = self.exponents[1]
         return fixed
+
+    def with_trend(self) -> "ModelOptions":
+        """Return the options with the period added to both formulas."""
+        if self.time is None:
+            raise DataError("--trend needs periods: give --time, or --start and --end.")
+        term = _as_term(self.time)
+        severity = self.severity and f"{self.severity} + {term}"
+        return replace(self, frequency=f"{self.frequency} + {term}", severity=severity)
+
+    def for_peril(self, suffix: str, table: pd.DataFrame) -> "ModelOptions":
+        """Return the options for the peril whose columns in the table end in this suffix."""
+
+        def with_own_response(formula: str) -> str:
+            response, terms = formula.split("~", 1)
+            return (
+                _CLAIM_COLUMN.sub(lambda name: _as_term(name[0] + suffix), response) + f"~{terms}"
+            )
+
+        has_own_exposure = f"reported_share{suffix}" in table.columns
+        return replace(
+            self,
+            frequency=with_own_response(self.frequency),
+            severity=self.severity and with_own_response(self.severity),
+            exposure=f"{self.exposure}{suffix}" if has_own_exposure else self.exposure,
+        )
 
     def fit_frequency(self, name: str, table: pd.DataFrame, progress: bool | None = False) -> Any:
         """Fit the frequency model of this name, and return its results."""

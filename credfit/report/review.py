@@ -10,6 +10,7 @@ of the totals, and the premiums that are charged today. The study's ``loading`` 
 pays for the claims above a cap. Premiums at renewal include it, and the scores do not.
 """
 
+import re
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -74,6 +75,9 @@ class Review:
         factor, in the column "whole".
     relativities
         The tariff's a priori multipliers, or None if they cannot be tabulated.
+    loss_ratio
+        The held-out claims, with whatever a cap has cut off, over the current premiums. It is NaN
+        without those.
     by_claim_history
         The median experience ``factor``, and the ``premium`` per unit of exposure, of the renewals
         whose policyholder had a claim in the training rows (True), and of those with none (False).
@@ -92,6 +96,7 @@ class Review:
     change_by_factor: dict[str, pd.DataFrame]
     experience_factors: pd.DataFrame
     relativities: pd.DataFrame | None
+    loss_ratio: float
     by_claim_history: pd.DataFrame
 
     @property
@@ -247,6 +252,36 @@ def _by_claim_history(study: Study, rows: pd.DataFrame, renewals: pd.DataFrame) 
     return pd.DataFrame({"factor": grouped["factor"].median(), "premium": premium})
 
 
+def _loss_ratio(study: Study, current: str) -> float:
+    """Return the ``loss_ratio`` of a `Review`, on the held-out rows that have a current premium."""
+    claims = read_actuals(study.tariff, study.test).y
+    if study.reconciliation is not None and isinstance(study.tariff, Compound):
+        claims = claims + study.test["claim_excess"].to_numpy()
+    premiums = current_premiums(study.test, current).to_numpy()
+    rows = (premiums > 0) & np.isfinite(claims + premiums)
+    return float(claims[rows].sum() / premiums[rows].sum())
+
+
+def _natural_key(level: Any) -> list[Any]:
+    """Return a key by which the numbers within texts sort by value, so that P2 comes before P10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", level))]
+
+
+def _relativities(tariff: Any) -> pd.DataFrame:
+    """Return the relativities from each factor's largest level, with the levels in order."""
+    terms = []
+    for _, rows in tariff.relativities(base="largest").groupby("term", sort=False):
+        levels = rows["level"].tolist()
+        # Levels that are not in alphabetical order are in one that the user has chosen.
+        is_alphabetical = all(isinstance(level, str) for level in levels) and levels == sorted(
+            levels
+        )
+        if is_alphabetical:
+            rows = rows.iloc[pd.Series(map(_natural_key, levels), dtype=object).argsort()]
+        terms.append(rows)
+    return pd.concat(terms, ignore_index=True)
+
+
 def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
     """Calibrate the tariff of a study that has been run, and compare it with the benchmarks.
 
@@ -300,6 +335,7 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         change_by_band=change_by_band,
         change_by_factor=_change_by_factor(renewals, rows, rating_factors),
         experience_factors=factors,
-        relativities=log.attempt("Relativities", tariff.relativities),
+        relativities=log.attempt("Relativities", partial(_relativities, tariff)),
+        loss_ratio=_loss_ratio(study, current) if current else np.nan,
         by_claim_history=_by_claim_history(study, rows, renewals),
     )

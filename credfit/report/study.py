@@ -73,13 +73,19 @@ class ModelComparison:
 
     @property
     def chosen(self) -> str:
-        """The name of the model with the lowest AIC, among those that converged if any did."""
-        converged = [
-            name
-            for name, fit in self.fits.items()
-            if all(part.fit.estimates.converged for part in fit._pricer.parts)
-        ]
-        return self.criteria.loc[converged or list(self.fits), "aic"].idxmin()
+        """The name of the model with the lowest AIC, among the soundest fits.
+
+        Those are the ones that converged, if any did, and of them the ones with the fewest
+        parameters that the data cannot determine. A level without a claim gives every model such a
+        parameter.
+        """
+        flaws = {}
+        for name, fit in self.fits.items():
+            estimates = [part.fit.estimates for part in fit._pricer.parts]
+            n_unidentified = sum(len(part.unidentified) for part in estimates)
+            flaws[name] = (not all(part.converged for part in estimates), n_unidentified)
+        soundest = [name for name in flaws if flaws[name] == min(flaws.values())]
+        return self.criteria.loc[soundest, "aic"].idxmin()
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Write the validation report as plain text, which the command line prints.
+"""Write the answer of the validation report as plain text, which the command line prints.
 
 A `Study` has the fit and the held-out scores of every model. A `Review` has the scores of the
 chosen model, the *tariff*, after calibration and beside its benchmarks.
@@ -11,7 +11,6 @@ import pandas as pd
 from credfit.report.findings import list_findings
 from credfit.report.review import Review
 from credfit.report.study import Study
-from credfit.report.tables import format_number
 from credfit.validation.scores import SCORES
 
 _LINE_WIDTH = 100
@@ -23,17 +22,10 @@ def _format_scores(scores: pd.DataFrame) -> str:
 
 
 def report_as_text(study: Study, review: Review) -> str:
-    """Return the findings, the tariff's scores, a summary of the data, and all models' scores."""
+    """Return the findings and the tariff's scores. The other models' are in a written report."""
     wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     findings = [f"- {heading}: {text}" for heading, text in list_findings(study, review)]
     blocks = ["\n".join(map(wrapper.fill, findings))]
     blocks.append(f"The tariff {study.tariff_name}\n{_format_scores(review.scores)}")
-    if study.reconciliation is not None:
-        blocks.append(str(study.reconciliation))
-    blocks.append(study.data_summary.map(format_number).to_string())
-    for comparison in study.comparisons:
-        criteria = comparison.criteria.to_string(float_format="{:.2f}".format, index_names=False)
-        blocks.append(f"{comparison.title}: fit\n{criteria}")
-        blocks.append(f"{comparison.title}: held out\n{_format_scores(comparison.scores)}")
     blocks += [f"{name} is left out: {reason}" for name, reason in study.log.failures.items()]
     return "\n\n".join(blocks)

@@ -52,6 +52,8 @@ class SavedModel:
         The exponents and the level that ``calibrate`` found, or None if it was not called.
     loadings
         The named loadings.
+    claim_rules
+        How the command line made the fitted table from a claims file, or None.
     """
 
     model: str
@@ -61,6 +63,7 @@ class SavedModel:
     history: History | None
     calibration: dict[str, float] | None
     loadings: dict[str, float]
+    claim_rules: dict[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,7 @@ _LAYOUT_OF_TAG = {
             "history": read.optional(_record("History")),
             "calibration": read.optional(read.dict_of(read.finite_number)),
             "loadings": read.dict_of(read.positive_number),
+            "claim_rules": read.optional(read.dict_of(read.plain_data)),
         },
     ),
     # How the model reads a table

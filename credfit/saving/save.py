@@ -16,7 +16,14 @@ def saved_form(fit: Fit) -> SavedModel:
     has_history = fit.history_source is not None  # A model without groups has none.
     history = fit.history if has_history else None
     return SavedModel(
-        fit.name, fit.options, fit.schema, fit.estimates, history, fit.calibration, fit.loadings
+        fit.name,
+        fit.options,
+        fit.schema,
+        fit.estimates,
+        history,
+        fit.calibration,
+        fit.loadings,
+        fit.claim_rules,
     )
 
 

@@ -92,7 +92,7 @@ def test_every_claim_is_accounted_for_and_the_premium_adds_up(capsys):
     assert leap["premium"][0] == pytest.approx(6000 / years)
     Path("h.csv").write_text("policy,period,exposure,claim_count,claim_average\n01,2022,1,1,9000\n")
     price("policy\n01\n", "--history", "h.csv")
-    assert "If the model was fitted with a cap" in capsys.readouterr().err
+    assert "The model was fitted with a cap of 1,000" in capsys.readouterr().err
 
 
 def test_later_claims_and_ids_that_lost_their_zeros_are_reported(capsys):
