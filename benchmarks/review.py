@@ -13,17 +13,17 @@ import numpy as np
 import credfit as cf
 
 CASES = {
-    "report dates and a trend": (True, True),
-    "without report dates": (False, True),
-    "without a trend": (True, False),
-    "without either": (False, False),
+    "report dates, a trend, and claims indexed before the cap": {"is_indexed": True},
+    "report dates and a trend": {},
+    "no report dates": {"has_report_dates": False},
+    "no trend": {"has_trend": False},
+    "neither": {"has_report_dates": False, "has_trend": False},
 }
 
 
-def premium_over_truth(files, has_report_dates, has_trend):
-    """Return the total premium of the renewals over their true expected cost."""
-    covers, payments, renewals = files
-    book = cf.pricing.experience_table(
+def join_files(files, has_report_dates, development=None):
+    covers, payments, _ = files
+    return cf.pricing.experience_table(
         covers,
         payments,
         on="policy",
@@ -35,7 +35,25 @@ def premium_over_truth(files, has_report_dates, has_trend):
         claim_id="claim",
         amount="paid",
         cap=25_000,
+        development=development,
     )
+
+
+def index_to_next_year(table):
+    """Return for each year the factor that takes its claims to the prices of 2025."""
+    sizes = cf.GammaGLM.from_formula(
+        "claim_average ~ cover + age + period", table, counts="claim_count"
+    )
+    trend = sizes.fit().params["period"]
+    return {year: np.exp(trend * (2025 - year)) for year in range(2020, 2025)}
+
+
+def premium_over_truth(files, has_report_dates=True, has_trend=True, is_indexed=False):
+    """Return the total premium of the renewals over their true expected cost."""
+    renewals = files[2]
+    book = join_files(files, has_report_dates)
+    if is_indexed:
+        book = join_files(files, has_report_dates, index_to_next_year(book.table))
     rating = "cover + age" + " + period" * has_trend
     panel = {"groups": "policy", "time": "period"}
     counts = cf.MVNB.from_formula(
@@ -53,7 +71,7 @@ def main(portfolios=100, policies=20_000):
     ratios = []
     for seed in range(portfolios):
         files = cf.datasets.simulate_files(policies, 5, seed)
-        ratios.append([premium_over_truth(files, *case) for case in CASES.values()])
+        ratios.append([premium_over_truth(files, **case) for case in CASES.values()])
     print("| the review has | premium over the true cost | standard error |\n|---|---|---|")
     for name, values in zip(CASES, np.transpose(ratios), strict=True):
         print(f"| {name} | {values.mean():.3f} | {values.std(ddof=1) / np.sqrt(portfolios):.3f} |")

@@ -375,7 +375,8 @@ def test_the_answer_says_which_rows_it_rests_on(run, portfolio):
     assert f"Only {scored.sum()} of {is_last.sum()} held-out" in " ".join(alone)
     assert "the balance reads too low" in " ".join(alone)
     assert "cover has the level 'new'" in err
-    (added_finding,) = [part for part in beside[:-1] if part not in alone]
+    assert beside[0].startswith("- Indicated rate change")
+    (added_finding,) = [part for part in beside[2:-1] if part not in alone]
     assert f"on the {(scored & (policy % 3 == 0)).sum()} rows that have a current" in added_finding
     assert (
         "another unit"

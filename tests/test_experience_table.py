@@ -250,3 +250,21 @@ def test_claims_on_rows_that_the_fit_drops_are_not_counted(capsys):
     *_, dropped, counted = capsys.readouterr().out.splitlines()
     assert dropped.split()[-4:] == ["left", "out", "1", "9,000.00"]
     assert counted.split() == ["Counted", "2", "1,200.00"]
+
+
+def test_extracts_that_are_too_short_or_that_overlap_are_pointed_out():
+    covers, payments, _ = cf.datasets.simulate_files(1000, 4, seed=1, delay=10)
+
+    def join(claims):
+        late = {"claim_date": "occurred", "report_date": "reported", "until": "2024-12-31"}
+        return cf.pricing.experience_table(
+            covers, claims, on="policy", **DATES | late, claim_id="claim"
+        )
+
+    with pytest.warns(cf.DataWarning, match="before the first claim, on 2022-01"):
+        join(payments[payments["occurred"] >= "2022"])
+    with pytest.warns(cf.DataWarning, match="after the last report, on 2023-12"):
+        join(payments[payments["reported"] < "2024"])
+    once = payments.drop_duplicates()
+    with pytest.warns(cf.DataWarning, match=f"every column, with {once['paid'].sum():,.2f}"):
+        join(pd.concat([once, once], ignore_index=True))

@@ -163,3 +163,19 @@ def test_the_three_rand_lines(data_folder):
     close(rates.predict_premium(test), tariff.predict_premium(test), 0.01)
     assert scores.loc["model", "deviance"] < scores.loc["prior", "deviance"]
     close(scores.loc["tables", "deviance"], scores.loc["model", "deviance"], 0.005)
+
+
+def test_renewals_made_from_past_rows_are_priced_with_their_new_exposure():
+    _, _, test, _ = files()
+    tariff = cf.MultiPeril(fits())
+    renewals = test.assign(period=2025, exposure=1.0)
+    clean = renewals[["policy", "cover", "age", "period", "exposure"]]
+    expected = fits()["injury"].predict(clean.assign(exposure_injury=1.0))
+    for model in (tariff, *(tariff.rate_table(book, period=2025) for book in (clean, test))):
+        for rows in (renewals, clean):
+            close(model.explain_premium(rows)["injury"], expected, 1e-10)
+    # Past rows keep each peril's own exposure, whichever rows the tables were made from.
+    rates = tariff.rate_table(clean, period=2024)
+    close(rates.explain_premium(test)["injury"], fits()["injury"].predict(test), 1e-10)
+    own = renewals.assign(exposure_injury=0.5)
+    close(tariff.explain_premium(own)["injury"], 0.5 * expected, 1e-12)

@@ -166,3 +166,26 @@ def test_wisconsin_goes_from_its_two_files_to_a_workbook(data_folder):
     )
     run("rates model.json renewals.csv --output tariff.xlsx")
     close(price(model="tariff.xlsx")["premium"], price()["premium"], 0.01)
+
+
+def test_what_price_assumes_about_perils_and_periods_is_said(files, capsys):
+    late = "--peril peril --trend --report-date reported --until 2023-12-31"
+    run(f"{FIT} {late} --frequency-model MVNB --severity-model GammaGLM")
+    dated = "--start from --end to"
+    expected = price(dated)["premium"]
+    files["renewals"].assign(exposure_injury=0.1).to_csv("renewals.csv", index=False)
+    close(price(dated)["premium"], expected, 1e-12)
+
+    run("rates model.json renewals.csv --period 2024 --output rates.json " + dated)
+    capsys.readouterr()
+    price(dated, "rates.json")
+    assert "The rates are for 2024, but some covers start in 2025" in capsys.readouterr().err
+
+    files["renewals"].drop(columns="period").to_csv("renewals.csv", index=False)
+    next_year = cf.load("model.json").predict_premium(files["renewals"].assign(period=2024))
+    close(price()["premium"], next_year, 1e-12)
+    assert "priced for the next one, 2024" in capsys.readouterr().err
+
+    files["new_claims"].query("peril == 'damage'").to_csv("new_claims.csv", index=False)
+    price("--history new.csv --claims new_claims.csv --until 2024-12-31")
+    assert "has no claim of the peril 'injury'" in capsys.readouterr().err

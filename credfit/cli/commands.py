@@ -11,6 +11,7 @@ tariff and compares it with benchmarks. The report is written from these two.
 import sys
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,12 @@ from credfit.errors import CredfitError, DataError, check_integer, warn
 from credfit.files.writing import write_text
 from credfit.numerics.jet import Array
 from credfit.perils import for_each_peril
-from credfit.pricing.experience import peril_suffix
+from credfit.pricing.experience import EARNED_EXPOSURE, peril_suffix
 from credfit.pricing.reconciliation import excess_loading
 from credfit.pricing.rules import EXPOSURE
+from credfit.report.indication import Book
 from credfit.report.log import Log
+from credfit.report.outlook import look_ahead
 from credfit.report.page import report_as_html
 from credfit.report.recipe import ModelOptions
 from credfit.report.review import Review, current_premiums, review_tariff
@@ -129,15 +132,32 @@ def _run_and_review(study: Study, arguments: Namespace) -> Review:
     with study.log.recording(_READING_STEP):
         table, study.reconciliation, _, _ = read_experience(arguments)
     current = arguments.current
+    book = None
     if current is not None:
         premiums = current_premiums(table, current)  # A bad column is refused before the slow fits.
+        has_report_dates = arguments.report_date is not None
+        earned = premiums
         if arguments.start is not None:
             # With dated covers the column holds annual premiums, which are earned like exposure.
             # With report dates, that is the part of the exposure whose claims are known.
             current = f"{current}, earned"
             table[current] = premiums * table[EXPOSURE]
+            earned = premiums * table[EARNED_EXPOSURE if has_report_dates else EXPOSURE]
+        book = Book(table, earned, study.reconciliation, has_report_dates)
     run_study(study, table, arguments.periods, arguments.progress)
-    return review_tariff(study, current, arguments.bootstrap)
+    review = review_tariff(study, current, arguments.bootstrap)
+    return replace(review, outlook=look_ahead(study, table, book))
+
+
+def _named_loadings(arguments: Namespace) -> dict[str, float]:
+    loadings = dict(arguments.load)
+    if len(loadings) < len(arguments.load):
+        raise DataError("--load has a name twice.")
+    if loadings and arguments.severity is None:
+        raise DataError("--load needs --severity, since without it no amounts are priced.")
+    if not all(0 < factor < np.inf for factor in loadings.values()):
+        raise DataError("The factors of --load must be positive numbers.")
+    return loadings
 
 
 def validate(arguments: Namespace) -> None:
@@ -156,6 +176,7 @@ def validate(arguments: Namespace) -> None:
         bootstrap=arguments.bootstrap if arguments.report else 0,
         seed=arguments.seed,
         unseen_action=arguments.unseen,
+        loadings=_named_loadings(arguments),
         log=Log(reword=arguments.reword),
     )
     try:

@@ -5,14 +5,14 @@ A model has one or two *parts*, each with a `Fit`. A fit's ``schema`` has its fo
 table has a ``tariff``, whose tables each have a *key* for every column that they look up.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from credfit.dataframes.periods import Calendar
 from credfit.experience_rating.fit import Fit
-from credfit.pricing.experience import peril_suffix
+from credfit.peril_exposure import own_exposure
 from credfit.pricing.rules import EXPOSURE
 from credfit.rates.filing import Filing
 from credfit.rates.keys import Levels
@@ -40,6 +40,8 @@ class ExpectedColumns:
         The columns of the period and of the exposure, if there are any.
     calendar
         How the fit counted its periods, if they are read at all.
+    peril_exposures
+        The columns in which several perils may have exposures of their own.
     """
 
     names: list[str]
@@ -50,6 +52,7 @@ class ExpectedColumns:
     time: str | None
     exposure: str | None
     calendar: Calendar | None
+    peril_exposures: list[str] = field(default_factory=list)
 
 
 def _ids_with_history(fits: list[Fit]) -> dict[str, pd.Index]:
@@ -126,7 +129,7 @@ def _expected_by_perils(model: SeveralPerils) -> ExpectedColumns:
     by_peril = {name: expected_columns(tariff) for name, tariff in model.items()}
     all_expected = list(by_peril.values())
     first = max(all_expected, key=lambda expected: bool(expected.known_ids))
-    own_exposures = [EXPOSURE + peril_suffix(name) for name in by_peril]
+    own_exposures = [own_exposure(name) for name in by_peril]
     exposure = EXPOSURE if first.exposure in own_exposures else first.exposure
     return replace(
         first,
@@ -134,6 +137,7 @@ def _expected_by_perils(model: SeveralPerils) -> ExpectedColumns:
         responses=[name for one in all_expected for name in one.responses],
         text_labels={k: v for one in all_expected for k, v in one.text_labels.items()},
         exposure=exposure,
+        peril_exposures=own_exposures,
     )
 
 

@@ -60,7 +60,13 @@ def _join_new_claims(
         unknown = [p for p, suffix in zip(perils, suffixes, strict=True) if suffix[1:] not in model]
         if unknown:
             raise DataError(f"The model has no peril {format_items(unknown)}.")
-        for suffix in {peril_suffix(name) for name in model}.difference(suffixes):
+        absent = [name for name in model if peril_suffix(name) not in suffixes]
+        if absent:
+            warn(
+                f"{rules.claims_name} has no claim of the peril {format_items(absent)}, so the new "
+                "rows count as free of such claims, which lowers the premiums."
+            )
+        for suffix in map(peril_suffix, absent):
             table = add_claim_columns(table, np.zeros(0, dtype=int), np.zeros(0), None, suffix)
     return table, str(account)
 

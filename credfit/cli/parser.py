@@ -219,7 +219,12 @@ def _add_validate_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=int, default=0, help="of the random draws (default: %(default)s)"
     )
-    parser.add_argument("--current", metavar="COLUMN", help="today's premium, to be scored too")
+    parser.add_argument(
+        "--current",
+        metavar="COLUMN",
+        help="today's premium, to be scored, and for the indicated rate change",
+    )
+    _add_load_option(parser)
     _add_unseen_option(parser, default="nan")
     parser.add_argument("--un", "--u", dest="unseen", help=argparse.SUPPRESS)  # not --until
     # These abbreviations do not mean --report-date.

@@ -24,14 +24,15 @@ from credfit.cli.renewals import (
     limit_changes,
     read_renewals,
 )
-from credfit.errors import DataError, DataWarning
+from credfit.dataframes.labels import label_as_text
+from credfit.errors import DataError, DataWarning, warn
 from credfit.experience_rating.quotes import SEEN_THE_ANSWER
 from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
 from credfit.loading.load import load
 from credfit.loading.read_rates import read_rates
 from credfit.loadings import check_loading_name, positive_number
 from credfit.pricing.exposure import read_cover_dates, read_until
-from credfit.pricing.rules import EXPOSURE, ClaimRules
+from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
 from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
 from credfit.report.review import current_premiums
@@ -99,6 +100,20 @@ def _start_after_the_fit(
     return bool((starts > read_until(rules.until, rules.dayfirst)).all())
 
 
+def _warn_of_other_periods(rates: Any, renewals: pd.DataFrame, arguments: Namespace) -> None:
+    """Warn if dated covers start in another year than the one that a rate table was made for."""
+    if arguments.start is None:
+        return
+    tables = rates.values() if isinstance(rates, RateBook) else [rates]
+    periods = {table._filing.origin.period for table in tables if table._filing.origin.period}
+    others = sorted(set(map(label_as_text, renewals[PERIOD].dropna().unique())) - periods)
+    if periods and others:
+        warn(
+            f"The rates are for {', '.join(sorted(periods))}, but some covers start in "
+            f"{', '.join(others)}. Those are priced without any further trend."
+        )
+
+
 def price(arguments: Namespace) -> None:
     """Price the renewals, and write their rows with the premiums added."""
     output = arguments.output
@@ -122,7 +137,9 @@ def price(arguments: Namespace) -> None:
     if (history is None or claims is not None) and _start_after_the_fit(renewals, rules, arguments):
         warnings.filterwarnings("ignore", f".*{SEEN_THE_ANSWER}")
 
-    if not has_fixed_experience:
+    if has_fixed_experience:
+        _warn_of_other_periods(model, renewals, arguments)
+    else:
         renewals = add_next_period(model, renewals)
     if arguments.scale is not None:
         model = _scaled(model, arguments.scale, name=None)

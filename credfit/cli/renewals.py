@@ -30,6 +30,7 @@ from credfit.pricing.covers import rows_for_covers
 from credfit.pricing.exposure import Covers, read_cover_dates
 from credfit.pricing.factors import cap_factors
 from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
+from credfit.rate_building.period import choose_period
 from credfit.rates.rate_table import RateTable
 from credfit.report.tables import format_number, with_band_labels, with_percentages
 from credfit.validation.models import SeveralPerils, roles_of
@@ -115,6 +116,8 @@ def read_renewals(
         covers = read_whole_covers(arguments, renewals)
         renewals = rows_for_covers(renewals, covers)
         renewals[EXPOSURE] = covers.quoted_years
+        # The dates also replace each peril's own exposure, such as "exposure_theft".
+        renewals = renewals.drop(columns=expected.peril_exposures, errors="ignore")
     elif was_fitted_on_covers and EXPOSURE not in renewals.columns:
         warn(
             f"{raw_renewals.name} has no column {EXPOSURE!r}, so each row is priced for one year. "
@@ -133,7 +136,7 @@ def read_renewals(
 def add_next_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
     """Give renewals without a period the one after the history, if the model's premiums need one.
 
-    They do where the order of the periods matters, as in DynamicMVNB, in which old claims fade.
+    They do with a trend, and where the order of the periods matters, as in DynamicMVNB.
     """
     if isinstance(results, SeveralPerils):
         for tariff in results.values():
@@ -141,9 +144,17 @@ def add_next_period(results: Any, renewals: pd.DataFrame) -> pd.DataFrame:
         return renewals
     fit = results._pricer.parts[0].fit
     (name,) = fit.schema.roles.names("time")
-    if not fit.requirements.is_ordered or name is None or name in renewals.columns:
+    if name is None or name in renewals.columns:
         return renewals
-    period = fit.schema.calendar.label(fit.history.latest_period.max() + 1)
+    fits = [part.fit for part in results._pricer.parts]
+    if any(name in one.schema.formula.columns for one in fits):
+        period = choose_period(fits, None, renewals).value
+    elif fit.requirements.is_ordered:
+        period = fit.schema.calendar.label(fit.history.latest_period.max() + 1)
+    else:
+        period = None
+    if period is None:
+        return renewals
     warn(f"The renewals have no column {name!r}, so they are priced for the next one, {period}.")
     return renewals.assign(**{name: period})
 

@@ -18,6 +18,13 @@ from credfit.estimation.options import values_by_name
 from credfit.files.writing import PathLike
 from credfit.model_frame.outcomes import TOTAL_LOSS
 from credfit.model_frame.roles import without_none
+from credfit.peril_exposure import (
+    EXPOSURE,
+    has_past_exposure,
+    lacks_own_exposure,
+    own_exposure,
+    with_own_exposure,
+)
 from credfit.perils import check_peril_names, for_each_peril, look_up_peril
 from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
@@ -25,23 +32,9 @@ from credfit.results.calibrated import CalibratableResults
 from credfit.saving.records import SavedPerils
 from credfit.saving.save import write_model
 
-_EXPOSURE = "exposure"
 
-
-def _lacks_own_exposure(name: str, tariff: CalibratableResults, table: pd.DataFrame) -> bool:
-    """Say whether the table's column "exposure" is to stand in for that of one peril.
-
-    With report dates, `experience_table` gives each peril a column such as "exposure_theft", which
-    is reduced for its late claims. Renewals have no late claims, and so have only "exposure".
-    """
-    own = tariff._pricer.parts[0].fit.schema.roles.sources.get("exposure")
-    return own == f"{_EXPOSURE}_{name}" and own not in table.columns and _EXPOSURE in table.columns
-
-
-def _with_own_exposure(name: str, tariff: CalibratableResults, table: pd.DataFrame) -> pd.DataFrame:
-    if not _lacks_own_exposure(name, tariff, table):
-        return table
-    return table.assign(**{f"{_EXPOSURE}_{name}": table[_EXPOSURE]})
+def _exposure_column(tariff: CalibratableResults) -> str | None:
+    return tariff._pricer.parts[0].fit.schema.roles.sources.get("exposure")
 
 
 class MultiPeril(Mapping[str, Any]):
@@ -68,7 +61,8 @@ class MultiPeril(Mapping[str, Any]):
     Notes
     -----
     A peril "theft" that was fitted with the exposure "exposure_theft" is priced with the column
-    "exposure" in a table that lacks its own, as a table of renewals does.
+    "exposure" in a table that lacks its own, as a table of renewals does. That is also so in rows
+    of `pricing.experience_table` whose "exposure" has been changed.
 
     Examples
     --------
@@ -118,6 +112,10 @@ class MultiPeril(Mapping[str, Any]):
         """The exponents and the level, with a column for each peril."""
         return pd.DataFrame({name: tariff.calibration for name, tariff in self.items()})
 
+    def _rows_for(self, peril: str, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the table with the peril's exposure in the column that its tariff reads."""
+        return with_own_exposure(peril, _exposure_column(self[peril]), table)
+
     def _by_peril(
         self, method: str, data: Any, unseen: str, columns: dict[str, Any]
     ) -> pd.DataFrame:
@@ -125,7 +123,7 @@ class MultiPeril(Mapping[str, Any]):
         table = None if data is None else as_table(data)
 
         def price(name: str, tariff: Any) -> pd.Series:
-            rows = None if table is None else _with_own_exposure(name, tariff, table)
+            rows = None if table is None else self._rows_for(name, table)
             return getattr(tariff, method)(rows, unseen=unseen, **without_none(columns))
 
         premiums = for_each_peril(self, price)
@@ -337,7 +335,7 @@ class MultiPeril(Mapping[str, Any]):
 
         def update(name: str, tariff: Any) -> Any:
             has_history = any(part.fit.history_source is not None for part in tariff._pricer.parts)
-            rows = _with_own_exposure(name, tariff, table)
+            rows = self._rows_for(name, table)
             return tariff.update(rows, unseen=unseen) if has_history else tariff
 
         return MultiPeril(for_each_peril(self, update))
@@ -435,16 +433,18 @@ class MultiPeril(Mapping[str, Any]):
 
         def make_table(name: str, tariff: Any) -> RateTable:
             rates = tariff.rate_table(
-                _with_own_exposure(name, tariff, table),
+                self._rows_for(name, table),
                 period=period,
                 bands=for_peril(name, bands),
                 tolerance=tolerance,
                 base=for_peril(name, base),
                 unseen=unseen,
             )
-            if not _lacks_own_exposure(name, tariff, table):
+            # A rating system has no late claims, and so only one exposure for all perils.
+            is_shared = lacks_own_exposure(name, table) or has_past_exposure(name, table)
+            if _exposure_column(tariff) != own_exposure(name) or not is_shared:
                 return rates
-            renamed = replace(rates._filing.tariff, exposure=_EXPOSURE)
+            renamed = replace(rates._filing.tariff, exposure=EXPOSURE)
             return RateTable(
                 replace(rates._filing, tariff=renamed, unedited=renamed.for_new_customers())
             )

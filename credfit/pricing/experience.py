@@ -159,10 +159,9 @@ def _find_policy_rows(
     covers = read_covers(policies, rules).split(months=12)
     table = rows_for_covers(policies, covers)
     policy_row = match_by_cover(table, covers, claims.table, keys, claims.days)
-    if (
-        rules.report_date is None
-    ):  # Otherwise the lack of recent claims is expected, and allowed for.
-        warn_of_exposure_outside_claims(covers, claims.days[policy_row >= 0])
+    is_matched = policy_row >= 0
+    report_days = None if claims.report_days is None else claims.report_days[is_matched]
+    warn_of_exposure_outside_claims(covers, claims.days[is_matched], report_days)
     return table, covers, policy_row
 
 

@@ -114,8 +114,11 @@ def match_by_cover(
     return policy_row
 
 
-def warn_of_exposure_outside_claims(covers: Covers, days: Array) -> None:
-    """Warn if too much exposure lies before the first of the claims' days, or after the last."""
+def warn_of_exposure_outside_claims(covers: Covers, days: Array, report_days: Array | None) -> None:
+    """Warn if too much exposure lies before the first of the claims' days, or after the last.
+
+    With report dates the last report counts instead, since a lack of recent claims is allowed for.
+    """
     if not len(days):
         return
     all_insured_days = (covers.stop_day - covers.first_day).sum()
@@ -135,10 +138,11 @@ def warn_of_exposure_outside_claims(covers: Covers, days: Array) -> None:
         f"before the first claim, on {first}",
         "If the known claims start there, start the covers there too.",
     )
-    last = days.max()
+    known_days = days if report_days is None else np.fmax(days, report_days)
+    last = known_days.max()
     check(
         np.maximum(covers.stop_day, last + DAY) - np.maximum(covers.first_day, last + DAY),
-        f"after the last claim, on {last}",
+        f"after the last {'claim' if report_days is None else 'report'}, on {last}",
         "If the known claims end there, give that day with until=.",
     )
 

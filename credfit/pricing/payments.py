@@ -12,12 +12,16 @@ import pandas as pd
 from credfit.dataframes.days import as_days
 from credfit.dataframes.frames import column, describe_rows
 from credfit.dataframes.labels import Labels, factorize_ids
-from credfit.errors import DataError, format_items
+from credfit.errors import DataError, format_items, warn
 from credfit.numerics.jet import Array
 from credfit.pricing.claims import claim_amounts
 from credfit.pricing.rules import ClaimRules
 
 _ROUNDING_ERROR = 1e-12  # relative to the sizes of the payments on a claim
+# Equal instalments are ordinary, so copies are pointed out only beyond both of these. In a file
+# that has been appended to itself, half of the rows are copies.
+_MAX_REPEATED_SHARE = 0.4
+_MAX_REPEATED_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -87,9 +91,27 @@ def _number_claims(
     return pd.factorize(ids.codes * (len(perils.values) + 1) + perils.codes + 1)[0]
 
 
+def _warn_of_repeated_rows(rows: pd.DataFrame, paid: Array, rules: ClaimRules) -> None:
+    """Warn if so many rows are copies of others that two extracts seem to overlap."""
+    if rules.claim_id is None and rules.claim_date is None:
+        return  # Nothing would tell two equal claims of one policy apart.
+    candidates = np.flatnonzero(pd.Series(paid).duplicated(keep=False) & (paid != 0))
+    is_copy = np.zeros(len(rows), dtype=bool)
+    if len(candidates) > _MAX_REPEATED_SHARE * len(rows):
+        table = rows.iloc[candidates].astype(str).assign(**{" paid": paid[candidates]})
+        is_copy[candidates] = table.duplicated()
+    if is_copy.sum() > max(_MAX_REPEATED_SHARE * len(rows), _MAX_REPEATED_ROWS):
+        warn(
+            f"In {rules.claims_name}, {describe_rows(rows.index, is_copy)} repeat an earlier row "
+            f"in every column, with {paid[is_copy].sum():,.2f} in all. They are counted. If they "
+            "come from extracts that overlap, remove them."
+        )
+
+
 def read_claims(rows: pd.DataFrame, rules: ClaimRules) -> Claims:
     """Return the file's claims. Without a column of claim ids, each row is a claim."""
     paid = claim_amounts(rows, rules.amount)
+    _warn_of_repeated_rows(rows, paid, rules)
     days = _read_days(rows, rules.claim_date, rules)
     report_days = _read_days(rows, rules.report_date, rules)
     perils = None

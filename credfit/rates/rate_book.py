@@ -12,6 +12,7 @@ import pandas as pd
 from credfit.dataframes.frames import as_table
 from credfit.errors import DataError, suggest_keywords
 from credfit.files.writing import PathLike
+from credfit.peril_exposure import with_exposure_for_rates
 from credfit.perils import check_peril_names, for_each_peril, look_up_peril
 from credfit.rates.filing import Filing
 from credfit.rates.rate_table import RateTable
@@ -126,9 +127,12 @@ class RateBook(Mapping[str, RateTable]):
         ['theft', 'premium']
         """
         risks = as_table(data)
-        premiums = for_each_peril(
-            self, lambda _, rates: rates.predict_premium(risks, unseen=unseen).to_numpy()
-        )
+
+        def price(peril: str, rates: RateTable) -> Any:
+            rows = with_exposure_for_rates(peril, rates._filing.tariff.exposure, risks)
+            return rates.predict_premium(rows, unseen=unseen).to_numpy()
+
+        premiums = for_each_peril(self, price)
         return pd.DataFrame(premiums | {"premium": sum(premiums.values())}, risks.index)
 
     def summary(self) -> Any:

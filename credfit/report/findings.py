@@ -19,6 +19,7 @@ from credfit.estimation.exposure_check import COUNTED_TWICE, NOT_COUNTED
 from credfit.estimation.hausman import FAR_FROM_GLM
 from credfit.experience_rating.flat_rate import WORSE_THAN_FLAT
 from credfit.pricing.reconciliation import Reconciliation
+from credfit.report.outlook import describe_indication, describe_trends
 from credfit.report.review import CALIBRATED, CALIBRATION_STEP, CURRENT, GLM, PLAIN, TWEEDIE, Review
 from credfit.report.study import Study, component_names
 from credfit.validation.actuals import NO_AMOUNT
@@ -90,7 +91,7 @@ def _describe_tariff(study: Study, review: Review) -> str:
     return f"{text} Nobody has an earlier claim there, so the severity factors are not tempered."
 
 
-def _compare_with_benchmark(review: Review, benchmark: str) -> str:
+def _compare_with_benchmark(study: Study, review: Review, benchmark: str) -> str:
     """Compare the tariff's held-out deviance and Gini index with those of one benchmark."""
     tariff_scores = review.scores_by_benchmark[benchmark].loc[review.name]
     benchmark_scores = review.scores_by_benchmark[benchmark].loc[benchmark]
@@ -123,9 +124,11 @@ def _compare_with_benchmark(review: Review, benchmark: str) -> str:
     text = f"{opening} {text} (95% interval of the change: {interval}). {gini}"
     loss_ratio = review.loss_ratio
     if benchmark == CURRENT and loss_ratio < _LOADED_RATIO:
+        text += f" The claims came to {loss_ratio:.0%} of the current premiums."
+        if study.loadings:
+            return f"{text} The named loadings are taken out of those before they are scored."
         text += (
-            f" The claims came to {loss_ratio:.0%} of the current premiums. A loading in them "
-            "counts against their deviance, but not against their Gini index."
+            " A loading in them counts against their deviance, but not against their Gini index."
         )
     return text
 
@@ -273,11 +276,15 @@ def _cautions(study: Study, review: Review) -> list[str]:
 
 def list_findings(study: Study, review: Review) -> list[tuple[str, str]]:
     """Return the findings as pairs of a heading and a paragraph, in the order of the report."""
-    findings = [("The tariff", _describe_tariff(study, review))]
+    indication, history = review.outlook.indication, review.outlook.history
+    findings = []
+    if indication is not None:
+        findings.append(("Indicated rate change", describe_indication(study, indication)))
+    findings.append(("The tariff", _describe_tariff(study, review)))
     findings += [("Caution", text) for text in _cautions(study, review)]
     for benchmark in review.scores_by_benchmark:
         heading = f"Against {_BENCHMARK_TITLES[benchmark]}"
-        findings.append((heading, _compare_with_benchmark(review, benchmark)))
+        findings.append((heading, _compare_with_benchmark(study, review, benchmark)))
     if study.recipe.time is None:
         text = (
             "Without periods, whole policyholders were held out. They have no history, so this "
@@ -288,6 +295,8 @@ def list_findings(study: Study, review: Review) -> list[tuple[str, str]]:
         text = _describe_claims_file(study.reconciliation, study.loading)
         findings.append(("The claims file", text))
     findings.append(("Balance", _describe_balance(review)))
+    if history is not None and len(history.trends):
+        findings.append(("Trend", describe_trends(history)))
     findings.append(("Bonus and malus", _describe_bonus_malus(study, review)))
     findings.append(("Who would pay more", _describe_premium_changes(study, review)))
     return findings

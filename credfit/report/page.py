@@ -17,6 +17,7 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.labels import label_as_text
 from credfit.plots.fitted import draw_factors
 from credfit.plots.holdout import draw_lift, draw_lorenz
 from credfit.plots.review import class_label, draw_balance, draw_changes
@@ -272,6 +273,44 @@ def _findings_section(study: Study, review: Review) -> list[str]:
     ]
 
 
+def _with_period_column(by_period: pd.DataFrame) -> pd.DataFrame:
+    return by_period.rename(index=label_as_text).reset_index()
+
+
+def _indication_section(review: Review) -> list[str]:
+    """Show the build-up of the indicated rate change, and the factors of each period."""
+    indication = review.outlook.indication
+    if indication is None:
+        return []
+    lines = tables.indication_table(indication)
+    lines["factor"] = [format_number(factor, 5) for factor in lines["factor"]]
+    note = (
+        "Each amount is the one above it times the factor. Today's book is the rows of the latest "
+        "period that have a current premium. Its share is that of the expected cost, so it allows "
+        "for growth and for changes in the mix of business. The trend is that of the formulas."
+    )
+    return [
+        f"<h2>Indicated rate change: {indication.change:+.1%}</h2>",
+        _note(note),
+        table(lines, highlight="Needed over today's"),
+        _note("The lines down to the trend add up these periods, each with its own factors."),
+        table(_with_period_column(indication.by_period)),
+    ]
+
+
+def _history_section(review: Review) -> list[str]:
+    """Show the claim frequency and severity of each period."""
+    history = review.outlook.history
+    if history is None:
+        return []
+    by_period = history.by_period.assign(claims=history.by_period["claims"].round().astype(int))
+    note = (
+        "These are the figures that the models see, after any cap, development and allowance for "
+        "late reports. Unlike the trend, they also move with the mix of business."
+    )
+    return ["<h2>Claims by period</h2>", _note(note), table(_with_period_column(by_period))]
+
+
 def _data_section(study: Study) -> list[str]:
     """Show the settings, the reconciliation of a claims file, and the summary of the rows."""
     settings = pd.DataFrame(tables.settings(study).items(), columns=["Setting", "Value"])
@@ -306,6 +345,8 @@ def report_as_html(study: Study, review: Review) -> str:
     """Return the whole page: the findings, the tariff, the data, all models, and the warnings."""
     parts = [
         *_findings_section(study, review),
+        *_indication_section(review),
+        *_history_section(review),
         f"<h2>The tariff: {escape(study.tariff_name)}</h2>",
         *_scores_section(review.holdout, review.scores, review.name, study.bootstrap),
         *_balance_section(review),

@@ -30,7 +30,8 @@ FREQUENCY: dict[str, Any] = {m.__name__: m for m in (PoissonGLM, MVNB, PoissonGL
 SEVERITY: dict[str, Any] = {m.__name__: m for m in (GammaGLM, GammaGLMM, MVGP, MVGB2)}
 
 
-def _as_term(column: str) -> str:
+def as_term(column: str) -> str:
+    """Return a column's name as it is written in a formula."""
     return column if column.isidentifier() else f"Q({column!r})"
 
 
@@ -78,7 +79,7 @@ class ModelOptions:
         """Return the options with the period added to both formulas."""
         if self.time is None:
             raise DataError("--trend needs periods: give --time, or --start and --end.")
-        term = _as_term(self.time)
+        term = as_term(self.time)
         severity = self.severity and f"{self.severity} + {term}"
         return replace(self, frequency=f"{self.frequency} + {term}", severity=severity)
 
@@ -87,9 +88,7 @@ class ModelOptions:
 
         def with_own_response(formula: str) -> str:
             response, terms = formula.split("~", 1)
-            return (
-                _CLAIM_COLUMN.sub(lambda name: _as_term(name[0] + suffix), response) + f"~{terms}"
-            )
+            return _CLAIM_COLUMN.sub(lambda name: as_term(name[0] + suffix), response) + f"~{terms}"
 
         has_own_exposure = f"reported_share{suffix}" in table.columns
         return replace(

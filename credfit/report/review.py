@@ -6,12 +6,12 @@ exponents, and scales its premiums by a level, from the training rows alone. The
 tariff "plain" before that, and "calibrated" after it.
 
 The tariff is compared with up to three *benchmarks*: the GLM with the same formulas, a Tweedie GLM
-of the totals, and the premiums that are charged today. The study's ``loading`` is the factor that
-pays for the claims above a cap. Premiums at renewal include it, and the scores do not.
+of the totals, and the premiums that are charged today. The study's ``total_loading`` pays for the
+claims above a cap, and for any named loadings. Premiums at renewal include it, and scores do not.
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,12 @@ from credfit.formula.unseen import UnseenLevelRule
 from credfit.numerics.jet import Array
 from credfit.plots.fitted import experience_factors
 from credfit.pricing.changes import rate_change
+from credfit.report.outlook import Outlook
+from credfit.report.recipe import as_term
 from credfit.report.study import Study
+from credfit.report.trend import terms_with_column
+from credfit.results.base_levels import choose_base_levels
+from credfit.results.relativities import BASE_RATE
 from credfit.validation.actuals import read_actuals
 from credfit.validation.balance import balance_table, classes_or_bands
 from credfit.validation.holdout import Holdout
@@ -81,6 +86,8 @@ class Review:
     by_claim_history
         The median experience ``factor``, and the ``premium`` per unit of exposure, of the renewals
         whose policyholder had a claim in the training rows (True), and of those with none (False).
+    outlook
+        The indicated rate change and the trends, which come from all periods.
     """
 
     tariff: Any
@@ -98,6 +105,7 @@ class Review:
     relativities: pd.DataFrame | None
     loss_ratio: float
     by_claim_history: pd.DataFrame
+    outlook: Outlook = field(default_factory=Outlook)
 
     @property
     def old_benchmark(self) -> str:
@@ -210,7 +218,7 @@ def _score_against_benchmarks(
         pair = {TWEEDIE: models[TWEEDIE], name: models[name]}
         _, by_benchmark[TWEEDIE] = study.score(pair, bootstrap)
     if current:
-        unloaded = current_premiums(study.test, current) / study.loading
+        unloaded = current_premiums(study.test, current) / study.total_loading
         today = {CURRENT: unloaded.where(unloaded > 0)}
         _, by_benchmark[CURRENT] = study.score(today | models, bootstrap)
         _check_same_unit(current, by_benchmark[CURRENT])
@@ -231,7 +239,7 @@ def _price_renewals(
     columns = {
         "policyholder": rows[study.recipe.groups],
         "old": old,
-        "new": premium * study.loading,
+        "new": premium * study.total_loading,
         "factor": premium / prior,
     }
     table = pd.DataFrame(columns)
@@ -267,10 +275,26 @@ def _natural_key(level: Any) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", level))]
 
 
-def _relativities(tariff: Any) -> pd.DataFrame:
+def _base_period(study: Study) -> float | None:
+    """Return the period of the report's base rate. It is None unless the tariff has a trend."""
+    time = study.recipe.time
+    if time is None or study.test[time].dtype.kind not in "iuf":
+        return None
+    has_plain_trend = set(terms_with_column(study.tariff, time)) == {as_term(time)}
+    return float(study.test[time].max()) if has_plain_trend else None
+
+
+def _relativities(study: Study, tariff: Any) -> pd.DataFrame:
     """Return the relativities from each factor's largest level, with the levels in order."""
+    base = choose_base_levels([part.fit for part in tariff._pricer.parts], "largest")
+    period = _base_period(study)
+    if period is not None:
+        base[str(study.recipe.time)] = period
+    table = tariff.relativities(base=base)
+    if period is not None:
+        table.loc[table["term"] == BASE_RATE, "level"] = f"{study.recipe.time} {period:g}"
     terms = []
-    for _, rows in tariff.relativities(base="largest").groupby("term", sort=False):
+    for _, rows in table.groupby("term", sort=False):
         levels = rows["level"].tolist()
         # Levels that are not in alphabetical order are in one that the user has chosen.
         is_alphabetical = all(isinstance(level, str) for level in levels) and levels == sorted(
@@ -313,7 +337,7 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         if current:
             old = current_premiums(rows, current)
         else:
-            old = models[GLM].predict_premium(rows, unseen=unseen) * study.loading
+            old = models[GLM].predict_premium(rows, unseen=unseen) * study.total_loading
         renewals = _price_renewals(study, rows, tariff, old, unseen)
         change_by_band = rate_change(renewals["old"], renewals["new"])
         factors = experience_factors(tariff, rows, unseen)
@@ -335,7 +359,7 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         change_by_band=change_by_band,
         change_by_factor=_change_by_factor(renewals, rows, rating_factors),
         experience_factors=factors,
-        relativities=log.attempt("Relativities", partial(_relativities, tariff)),
+        relativities=log.attempt("Relativities", partial(_relativities, study, tariff)),
         loss_ratio=_loss_ratio(study, current) if current else np.nan,
         by_claim_history=_by_claim_history(study, rows, renewals),
     )

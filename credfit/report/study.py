@@ -9,6 +9,7 @@ The command line makes a `Study` and calls `run_study`, and the report is writte
 A `Holdout` holds the actual values ``y`` and the models' premiums on the scored test rows.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -104,6 +105,8 @@ class Study:
         The seed of the bootstrap, and of the split if whole policyholders are held out.
     unseen_action
         What to do at a level that a fit never saw: "raise", "base", "nan" or "latest".
+    loadings
+        The named loadings, such as for expenses, which the premiums at renewal include.
     train, test
         The rows to fit on, and the held-out rows.
     comparisons
@@ -121,6 +124,7 @@ class Study:
     bootstrap: int
     seed: int = 0
     unseen_action: str = "raise"
+    loadings: dict[str, float] = field(default_factory=dict)
     train: pd.DataFrame = field(default_factory=pd.DataFrame)
     test: pd.DataFrame = field(default_factory=pd.DataFrame)
     comparisons: list[ModelComparison] = field(default_factory=list)
@@ -152,6 +156,11 @@ class Study:
         if is_capped and isinstance(self.tariff, Compound):
             return excess_loading(self.train)
         return 1.0
+
+    @property
+    def total_loading(self) -> float:
+        """The product of that factor and the named loadings."""
+        return self.loading * math.prod(self.loadings.values())
 
     @property
     def unseen(self) -> UnseenLevelRule:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from credfit.compound.compound import Compound
 from credfit.plots.review import band_label, class_label
+from credfit.report.indication import Indication
 from credfit.report.review import Review
 from credfit.report.study import Study
 
@@ -82,6 +83,17 @@ def largest_rises(review: Review) -> pd.DataFrame:
     renewals = review.renewals[review.renewals["old"] > 0]
     change = renewals["new"] / renewals["old"] - 1.0
     return renewals.assign(change=change).nlargest(_N_LARGEST_RISES, "change")
+
+
+def indication_table(indication: Indication) -> pd.DataFrame:
+    """Return the build-up of the needed premium, followed by today's and by their ratio."""
+    closing = {
+        "Premium needed": (np.nan, indication.needed),
+        "Today's premium": (np.nan, indication.current),
+        "Needed over today's": (1.0 + indication.change, np.nan),
+    }
+    closing_lines = pd.DataFrame.from_dict(closing, orient="index", columns=["factor", "amount"])
+    return pd.concat([indication.lines, closing_lines]).reset_index(names="line")
 
 
 def estimates_table(study: Study) -> pd.DataFrame:

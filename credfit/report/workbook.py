@@ -20,6 +20,13 @@ def write_report_workbook(study: Study, review: Review, path: PathLike) -> None:
         "Settings": pd.DataFrame(tables.settings(study).items(), columns=["setting", "value"]),
         "Data": study.data_summary.reset_index(names="count"),
     }
+    indication, history = review.outlook.indication, review.outlook.history
+    if indication is not None:
+        sheets["Indicated rate change"] = tables.indication_table(indication)
+        sheets["Indication by period"] = indication.by_period.reset_index()
+    if history is not None:
+        sheets["Claims by period"] = history.by_period.reset_index()
+        sheets["Trend"] = history.trends.reset_index(names="claim")
     if study.reconciliation is not None:
         sheets["Claims reconciled"] = study.reconciliation.table.reset_index(names="claims file")
         sheets["Claims left out"] = study.reconciliation.excluded_claims("left out as")

@@ -349,7 +349,9 @@ class BaseResults(ABC):
             One minus the confidence level.
         base : "largest" or mapping, optional
             Each factor's base level: the one with the most exposure, or the one that is named for
-            the factor or its column. By default they are the formula's reference levels.
+            the factor or its column. By default they are the formula's reference levels. A numeric
+            column counts from 0, unless it is named: ``{"year": 2025}`` gives the base rate of
+            2025.
 
         Returns
         -------

@@ -1,6 +1,7 @@
 """This module changes the base levels in a table of relativities, for ``relativities(base=...)``.
 
-The base level of a categorical factor is the one whose multiplier is 1. Choosing another moves
+The base level of a factor is the one whose multiplier is 1. For a numeric factor with a multiplier
+per unit, such as the year, it is a number, and by default 0. Choosing another moves
 constants from one term to another, and changes no row's product of multipliers. The module
 `relativities` calls `choose_base_levels` for one `Fit`, or for the frequency and the severity fit
 of a compound tariff, and then `rebase` for each of them.
@@ -10,6 +11,8 @@ them as a pandas Index, and ``base`` and ``claimless`` are positions among them.
 credibility term ``is_shrunk``, and has no base level.
 """
 
+import math
+import numbers
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -21,6 +24,7 @@ from credfit.errors import DataError, check_choice, format_items, suggest_name
 from credfit.experience_rating.fit import Fit
 from credfit.formula.formula import Factor, Formula
 from credfit.numerics.jet import Array
+from credfit.results.tabulation import is_per_unit
 
 # Each term's log multipliers, as linear combinations of the parameters. The key has the positions
 # of the term's factors in the formula, and is () for the base rate. The array has an axis for each
@@ -38,9 +42,13 @@ def _factors_with_base(formula: Formula) -> dict[int, Factor]:
 
 
 def _accepted_names(factor: Factor) -> set[str]:
-    """Return the factor's name, such as "C(zone)", and that of its column if it has only one."""
+    """Return the factor's name, such as "C(zone)", and that of its column if it has only one.
+
+    A number for the column would be ambiguous as the base of a factor such as "log(value)".
+    """
     columns = factor.expression.columns
-    return {factor.name, *columns} if len(columns) == 1 else {factor.name}
+    has_column_values = factor.levels is not None or factor.expression.is_column
+    return {factor.name, *columns} if len(columns) == 1 and has_column_values else {factor.name}
 
 
 def _level_with_most_exposure(fit: Fit, i: int, all_factors: list[Factor]) -> Any:
@@ -71,7 +79,7 @@ def _level_with_most_exposure(fit: Fit, i: int, all_factors: list[Factor]) -> An
 
 
 def choose_base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
-    """Return the base level of every categorical factor of these fits, by the factor's name.
+    """Return the base of every categorical factor, and of the numeric ones that ``base`` names.
 
     ``base`` is "largest", or a mapping from names to levels. A factor that the mapping leaves out
     keeps its base level. Where two fits have the same factor, the first one decides.
@@ -86,14 +94,16 @@ def choose_base_levels(fits: list[Fit], base: Any) -> dict[str, Any]:
             for i, factor in _factors_with_base(fit.schema.formula).items()
         }
 
+    base_levels = {factor.name: factor.index[factor.base] for factor in factors}
+    factors += [f for fit in fits for f in fit.schema.formula.factors if is_per_unit(f)]
     known_names = {name for factor in factors for name in _accepted_names(factor)}
     unknown_names = [name for name in dict(base) if name not in known_names]
     if unknown_names:
         hint = suggest_name(unknown_names[0], sorted(known_names))
         raise DataError(
-            f"base names {format_items(unknown_names)}, which is no factor with free levels. {hint}"
+            f"base names {format_items(unknown_names)}, which is no factor with free levels or "
+            f"with a multiplier per unit. {hint}"
         )
-    base_levels = {factor.name: factor.index[factor.base] for factor in factors}
     for name, level in base.items():
         for factor in factors:
             if name in _accepted_names(factor):
@@ -119,6 +129,29 @@ def _position_of_base(factor: Factor, level: Any, claimless: tuple[int, ...]) ->
     return position
 
 
+def _move_origins(contrasts: TermContrasts, formula: Formula, base_levels: dict[str, Any]) -> None:
+    """Count each numeric factor from its base, by moving that many units to the term without it."""
+    term_with_factors = {frozenset(term): term for term in contrasts}
+    for i, factor in enumerate(formula.factors):
+        if not is_per_unit(factor) or factor.name not in base_levels:
+            continue
+        origin = base_levels[factor.name]
+        if not isinstance(origin, numbers.Real) or not math.isfinite(origin):
+            raise DataError(f"The base of {factor.name} must be a number, not {origin!r}.")
+        for term in [term for term in contrasts if i in term]:
+            other_factors = [j for j in term if j != i]
+            lower_term = term_with_factors.get(frozenset(other_factors))
+            if lower_term is None:
+                others = ":".join(formula.factors[j].name for j in other_factors)
+                raise DataError(
+                    f"A base for {factor.name} needs the term {others} in the formula, since the "
+                    "two interact."
+                )
+            per_unit = contrasts[term].squeeze(term.index(i))
+            axes = [*(other_factors.index(j) for j in lower_term), len(other_factors)]
+            contrasts[lower_term] = contrasts[lower_term] + origin * per_unit.transpose(axes)
+
+
 def rebase(
     contrasts: TermContrasts,
     formula: Formula,
@@ -132,6 +165,7 @@ def rebase(
     lower term, only the value of the cell with all factors at their base can move, into the base
     rate. ``claimless`` has, by the position of a factor, the levels that have no multiplier.
     """
+    _move_origins(contrasts, formula, base_levels)
     base_position = {
         i: _position_of_base(factor, base_levels[factor.name], claimless.get(i, ()))
         for i, factor in _factors_with_base(formula).items()

@@ -37,12 +37,13 @@ Grids: TypeAlias = dict[str, Array]  # the grid of each curve, by the name of it
 MOST_ENTRIES = 20_000_000  # the limit on a term's cells times the design's columns, to save memory
 
 
-def _is_per_unit(factor: Factor) -> bool:
+def is_per_unit(factor: Factor) -> bool:
+    """Say whether a factor is one numeric column, whose multiplier is given per unit."""
     return factor.levels is None and factor.size == 1 and not factor.expression.is_scaled_or_basis
 
 
 def _is_curve(factor: Factor) -> bool:
-    return bool(factor.grid) and not _is_per_unit(factor)
+    return bool(factor.grid) and not is_per_unit(factor)
 
 
 def _evaluate_basis(factor: Factor, x: Array) -> Array:
@@ -60,7 +61,7 @@ def factor_settings(factor: Factor, term: Term, grids: Grids) -> tuple[list[obje
     """
     if factor.levels is not None:
         return factor.levels, np.arange(factor.size)
-    if _is_per_unit(factor):
+    if is_per_unit(factor):
         return ["per unit"], np.ones((1, 1))
     if not factor.grid:
         raise DataError(
@@ -114,7 +115,7 @@ class _CurveInTerm:
         for i in self.term.factors:
             factor = formula.factors[i]
             _, values = factor_settings(factor, self.term, {})
-            if _is_per_unit(factor):
+            if is_per_unit(factor):
                 # A premium raises the multiplier, and its error, to the power of this factor's
                 # value. So the factor is set to the size of its centre, if that is above 1.
                 values = values * np.abs([1.0, *factor.centres]).max()

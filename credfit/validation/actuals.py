@@ -22,7 +22,7 @@ from credfit.model_frame.roles import Roles
 from credfit.model_frame.screening import ScreenedTable, describe_tallies
 from credfit.numerics.jet import Array
 from credfit.perils import for_each_peril
-from credfit.validation.models import PricingModel, SeveralPerils, roles_of
+from credfit.validation.models import PricingModel, SeveralPerils, roles_of, rows_for_peril
 
 # The report finds the warning by this phrase.
 NO_AMOUNT = "where the average claim is missing or not finite, so actual to expected is too low"
@@ -101,7 +101,10 @@ def read_actuals(model: PricingModel, table: pd.DataFrame, skip_response: bool =
     response, and ``y`` says only, by NaN, which rows cannot be scored.
     """
     if isinstance(model, SeveralPerils):
-        by_peril = for_each_peril(model, lambda _, one: read_actuals(one, table, skip_response))
+        by_peril = for_each_peril(
+            model,
+            lambda peril, one: read_actuals(one, rows_for_peril(peril, one, table), skip_response),
+        )
         return _add_up_perils(by_peril)
     roles_by_part = roles_of(model)
     screen = _screen_rows(roles_by_part[0], table, skip_response)

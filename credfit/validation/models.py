@@ -18,6 +18,7 @@ from credfit.formula.unseen import UnseenLevelRule
 from credfit.model_frame.outcomes import OUTCOME_OF_NAME
 from credfit.model_frame.roles import Roles
 from credfit.numerics.jet import Array
+from credfit.peril_exposure import with_exposure_for_rates, with_own_exposure
 from credfit.perils import for_each_peril
 from credfit.rates.filing import Response
 from credfit.rates.rate_book import RateBook
@@ -49,6 +50,13 @@ def roles_of(model: OnePeril) -> list[Roles]:
     return [part.fit.schema.roles for part in model._pricer.parts]
 
 
+def rows_for_peril(peril: str, model: OnePeril, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with the peril's exposure in the column that its model reads."""
+    if isinstance(model, RateTable):
+        table = with_exposure_for_rates(peril, model._filing.tariff.exposure, table)
+    return with_own_exposure(peril, roles_of(model)[0].sources.get("exposure"), table)
+
+
 def knows_its_response(model: PricingModel) -> bool:
     """Say whether the model can read its actual values. A rate table cannot keep every response."""
     if isinstance(model, SeveralPerils):
@@ -63,7 +71,12 @@ def price_with_warnings(
 ) -> tuple[Array, list[str]]:
     """Return the premiums and the warnings about them. ``given`` may have the claim counts."""
     if isinstance(model, SeveralPerils):
-        priced = for_each_peril(model, lambda _, one: price_with_warnings(one, table, unseen, {}))
+        priced = for_each_peril(
+            model,
+            lambda peril, one: price_with_warnings(
+                one, rows_for_peril(peril, one, table), unseen, {}
+            ),
+        )
         notes = [f"{peril}: {note}" for peril, (_, notes) in priced.items() for note in notes]
         return np.sum([premium for premium, _ in priced.values()], axis=0), notes
     if isinstance(model, RateTable):  # It has no dependence, so the counts make no difference.

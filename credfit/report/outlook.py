@@ -1,0 +1,79 @@
+"""Collect the report's exhibits that look ahead, and put their findings into words.
+
+They are the indicated rate change, which needs today's premiums and claim amounts, and the history
+of frequency and severity with their trends, which needs periods. A `Study` has the formulas and the
+named loadings, and its ``log`` records warnings and failures under the name of a step.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import pandas as pd
+
+from credfit.report.indication import Book, Indication, indicate
+from credfit.report.study import Study
+from credfit.report.trend import History, describe_history, fit_glms
+
+_GLM_STEP = "The GLM of all periods"
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The two exhibits. Each is None if the data lack what it needs."""
+
+    indication: Indication | None = None
+    history: History | None = None
+
+
+def look_ahead(study: Study, table: pd.DataFrame, book: Book | None) -> Outlook:
+    """Return the exhibits for all periods' rows. Without today's premiums, ``book`` is None."""
+    recipe = study.recipe
+    if recipe.severity is None:
+        book = None  # Today's premiums are then expected numbers of claims.
+    if book is None and recipe.time is None:
+        return Outlook()
+    glms = study.log.attempt(_GLM_STEP, partial(fit_glms, recipe, table))
+    if glms is None:
+        return Outlook()
+    indication = history = None
+    if book is not None:
+        work = partial(indicate, book, recipe, glms, study.loadings)
+        indication = study.log.attempt("The indicated rate change", work)
+    if recipe.time is not None:
+        history = study.log.attempt("The trend", partial(describe_history, recipe, table, glms))
+    return Outlook(indication, history)
+
+
+def describe_indication(study: Study, indication: Indication) -> str:
+    """Give the indicated rate change, and say if it is for claims alone."""
+    book = "The rows" if study.recipe.time is None else "The latest period's rows"
+    text = (
+        f"{indication.change:+.1%}. {book} pay {indication.current:,.0f} today, and would need "
+        f"{indication.needed:,.0f} in the next period."
+    )
+    if study.loadings:
+        return text
+    return (
+        f"{text} That pays for the claims alone. If today's premiums also cover expenses and "
+        "profit, add those with --load before you use this figure."
+    )
+
+
+def describe_trends(history: History) -> str:
+    """Give each trend, and point to --trend if one is beyond noise and not in its formula."""
+    sentences = []
+    drifting = []
+    for name, (change, lower, upper) in history.trends.iterrows():
+        sentences.append(
+            f"Claim {name} changes by {change:+.1%} a period (95% interval: {lower:+.1%} to "
+            f"{upper:+.1%})."
+        )
+        if name not in history.in_formula and not lower <= 0 <= upper:
+            drifting.append(str(name))
+    sentences.append("That is over all periods, at a constant mix of business.")
+    if drifting:
+        sentences.append(
+            f"The drift in {' and '.join(drifting)} is more than noise, and no premium here allows "
+            "for it. Add --trend if you expect it to go on."
+        )
+    return " ".join(sentences)

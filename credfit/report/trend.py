@@ -1,0 +1,94 @@
+"""Describe how claim frequency and severity have moved over all periods, for the report.
+
+The validation study holds out the last period. The exhibits here look ahead instead of testing a
+model, so they use every row. They rest on the two GLMs of the user's formulas: a Poisson GLM of the
+claim counts and, if there is a severity formula, a gamma GLM of the average claim. A *trend* is the
+coefficient of the period in such a GLM. It is the change from one period to the next at a constant
+mix of business.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credfit.compound.compound import Compound
+from credfit.report.recipe import ModelOptions, as_term
+from credfit.validation.actuals import read_actuals
+
+
+@dataclass(frozen=True)
+class History:
+    """The claims of all periods.
+
+    Attributes
+    ----------
+    by_period
+        Each period's exposure, claims and frequency, and with amounts its average claim.
+    trends
+        The ``change`` from one period to the next, as a proportion, with its 95% limits ``lower``
+        and ``upper``. The rows are "frequency" and perhaps "severity". A row is missing if the
+        periods are not numbers, or if the formula has the period in any way but as a plain term.
+    in_formula
+        The rows of ``trends`` whose formula has the trend already.
+    """
+
+    by_period: pd.DataFrame
+    trends: pd.DataFrame
+    in_formula: tuple[str, ...]
+
+
+def fit_glms(recipe: ModelOptions, table: pd.DataFrame) -> dict[str, Any]:
+    """Fit the GLM of the "frequency", and that of the "severity" if the recipe has its formula."""
+    recipe = replace(recipe, dependence=False)
+    glms = {"frequency": recipe.fit_frequency("PoissonGLM", table)}
+    if recipe.severity is not None:
+        glms["severity"] = recipe.fit_severity("GammaGLM", table, glms["frequency"])
+    return glms
+
+
+def terms_with_column(results: Any, column: str | None) -> list[str]:
+    """Return the names of the ordinary terms of a model's formulas that read this column."""
+    formulas = [part.fit.schema.formula for part in results._pricer.parts]
+    return [
+        term.name
+        for formula in formulas
+        for term in formula.terms
+        if any(column in formula.factors[i].expression.columns for i in term.factors)
+    ]
+
+
+def _by_period(glms: dict[str, Any], table: pd.DataFrame, time: str) -> pd.DataFrame:
+    counts = read_actuals(glms["frequency"], table)
+    rows = pd.DataFrame({"exposure": counts.volume, "claims": counts.y}, table.index).dropna()
+    periods = table.loc[rows.index, time].rename("period")
+    by_period = rows.groupby(periods, observed=True).sum()
+    by_period["frequency"] = by_period["claims"] / by_period["exposure"]
+    if "severity" in glms:
+        totals = read_actuals(Compound(*glms.values()), table).y
+        rows["total"] = pd.Series(totals, table.index)
+        with_amount = rows.dropna().groupby(periods, observed=True).sum()
+        by_period["severity"] = with_amount["total"] / with_amount["claims"]
+    return by_period
+
+
+def describe_history(recipe: ModelOptions, table: pd.DataFrame, glms: dict[str, Any]) -> History:
+    """Tabulate the claims by period, and estimate the trends. ``glms`` is from `fit_glms`."""
+    time = str(recipe.time)
+    term = as_term(time)
+    period_terms = {name: terms_with_column(glm, time) for name, glm in glms.items()}
+    with_trend = {name: glms[name] for name, terms in period_terms.items() if terms == [term]}
+    in_formula = tuple(with_trend)
+    lacking = [name for name, terms in period_terms.items() if not terms]
+    if lacking and table[time].dtype.kind in "iuf":
+        formulas: dict[str, Any] = {name: f"{getattr(recipe, name)} + {term}" for name in lacking}
+        with_trend |= fit_glms(replace(recipe, **formulas), table)
+
+    trends = pd.DataFrame(columns=["change", "lower", "upper"], dtype=float)
+    for name in glms:
+        is_plain = name in in_formula or name in lacking
+        if is_plain and name in with_trend and term in with_trend[name].params:
+            glm = with_trend[name]
+            trends.loc[name] = np.expm1([glm.params[term], *glm.conf_int().loc[term]])
+    return History(_by_period(glms, table, time), trends.dropna(), in_formula)
