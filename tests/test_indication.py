@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 
 import credfit as cf
 from credfit.cli import main
+from credfit.report.findings import _percentage
 from tests.helpers import close
 
 PANEL = "validate panel.csv --groups policy --time year --frequency claims~cover --bootstrap 0"
@@ -153,3 +154,20 @@ def test_a_numeric_base_is_the_origin_of_its_column(panel):
         table("claims ~ cover:year", panel, year=2025)
     with pytest.raises(cf.DataError, match="base names 'year'"):
         table("claims ~ cover + np.log(year - 2020)", panel, year=2025)
+
+
+@pytest.mark.parametrize("periods", [["2023Q3", "2023Q4", "2024Q1"], ["8", "9", "10"]])
+def test_todays_book_is_the_latest_period_however_it_is_written(panel, periods):
+    expected = report(TOTALS)["Indicated rate change"]
+    labels = dict(zip([2022, 2023, 2024], periods, strict=True))
+    panel.assign(year=panel["year"].map(labels)).to_csv("panel.csv", index=False)
+    sheets = report(f"{TOTALS} --text year")
+    close(sheets["Indicated rate change"], expected, 1e-10)
+    assert sheets["Claims by period"].index.astype(str).tolist() == periods
+
+
+@pytest.mark.parametrize(
+    ("change", "text"), [(0.1234, "+12.3%"), (-0.00042, "-0.04%"), (1e-12, "0.0%")]
+)
+def test_a_small_change_keeps_its_first_digit(change, text):
+    assert _percentage(change) == text

@@ -176,11 +176,14 @@ def _describe_premium_changes(study: Study, review: Review) -> str:
     paying_less = proportion[bands.index.right <= -_LARGE_CHANGE].sum()
     total_change = bands["new"].sum() / bands["old"].sum() - 1
     policies = "held-out rows" if study.recipe.time else "fitted policyholders"
-    return (
+    text = (
         f"Against {_BENCHMARK_TITLES[review.old_benchmark]}, {paying_more:.0%} of the {policies} "
         f"would pay over {_LARGE_CHANGE:.0%} more, and {paying_less:.0%} at least "
         f"{_LARGE_CHANGE:.0%} less. The total moves by {_percentage(total_change)}."
     )
+    if review.outlook.indication is None:
+        return text
+    return f"{text} Unlike the indicated rate change, that rests on the fitted rows alone."
 
 
 def _describe_claims_file(reconciliation: Reconciliation, loading: float) -> str:

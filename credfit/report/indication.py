@@ -6,7 +6,10 @@ book*, which is the rows of the latest period that have a current premium. So th
 earlier periods play no part, and need not be restated at today's rates.
 
 The amounts are the claims themselves. A GLM, fitted to all periods, only supplies weights: how
-costly one row is expected to be beside another.
+costly one row is expected to be beside another. It has a trend only if the user's formulas do.
+
+The ``predict`` of the GLM and the ``y`` of `read_actuals` are a row's total claims, not a rate. In
+a `Reconciliation`, ``paid`` is each claim's amount in the file, before development and the cap.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +26,9 @@ from credfit.numerics.ragged import sum_by
 from credfit.pricing.experience import EARNED_EXPOSURE
 from credfit.pricing.reconciliation import COUNTED, Reconciliation
 from credfit.pricing.rules import EXPOSURE
+from credfit.rate_building.period import choose_period
 from credfit.report.recipe import ModelOptions
+from credfit.report.trend import number_periods
 from credfit.validation.actuals import read_actuals
 
 _CLAIMS = "Claims of all periods, up to any cap"
@@ -85,7 +90,10 @@ class Indication:
 
 
 def _share_of_claim_total(amounts: Array, table: pd.DataFrame) -> Array:
-    """Return amounts as multiples of the rows' capped claims, since a formula may rescale those."""
+    """Return amounts as multiples of the column "claim_total", which is developed and capped.
+
+    Multiples hold in any unit, as the response "I(claim_average / 1000)" needs.
+    """
     totals = table["claim_total"].to_numpy()
     return amounts / np.where(totals > 0, totals, 1.0)
 
@@ -116,20 +124,14 @@ def _claims_by_row(book: Book, glm: Any, unseen: UnseenLevelRule) -> pd.DataFram
     return claims
 
 
-def _expected_costs(
-    book: Book, glm: Any, time: str | None, unseen: UnseenLevelRule
-) -> pd.DataFrame:
+def _expected_costs(book: Book, glm: Any, unseen: UnseenLevelRule) -> pd.DataFrame:
     """Return the GLM's cost of each row: as far as it is ``known``, as ``earned``, and ``next``.
 
     The last is the cost of the same earned exposure in the period after the latest.
     """
     table = book.table
     earned = table.assign(**{EXPOSURE: table[EARNED_EXPOSURE]}) if book.has_report_dates else table
-    moved = earned
-    if time is not None:
-        is_numeric = table[time].dtype.kind in "iuf"
-        latest = table[time].dropna().astype(object).max()
-        moved = earned.assign(**{time: latest + 1 if is_numeric else latest})
+    moved = choose_period([part.fit for part in glm._pricer.parts], None, table).assign(earned)
     tables = {"known": table, "earned": earned, "next": moved}
     return pd.DataFrame({name: glm.predict(rows, unseen=unseen) for name, rows in tables.items()})
 
@@ -158,15 +160,16 @@ def indicate(
     """Return the indication, from the GLMs of `fit_glms` and the named loadings."""
     glm = Compound(glms["frequency"], glms["severity"])
     unseen = replace(UnseenLevelRule.of("nan"), latest=True)
-    rows = _claims_by_row(book, glm, unseen).join(_expected_costs(book, glm, recipe.time, unseen))
-    rows["period"] = "all" if recipe.time is None else book.table[recipe.time].astype(object)
-    rows = rows.dropna()
+    rows = _claims_by_row(book, glm, unseen).join(_expected_costs(book, glm, unseen))
+    rows["period"], labels = number_periods(book.table, recipe.time)
+    latest = rows["period"].max()
+    rows = rows.dropna()  # The GLM has warned of the rows that it cannot fit or price.
     current = book.current[rows.index]
-    is_today = (rows["period"] == rows["period"].max()) & (current > 0)
+    is_today = (rows["period"] == latest) & (current > 0)
     if not is_today.any():
-        raise DataError("No row of the latest period has a current premium.")
+        raise DataError("No row of the latest period has a current premium and can be priced.")
 
-    by_period = _factors_by_period(rows.groupby("period").sum())
+    by_period = _factors_by_period(rows.groupby("period").sum().rename(index=labels))
     amounts = by_period.cumprod(axis=1).sum()
     factors = [
         (_TODAYS_BOOK, rows.loc[is_today, "next"].sum() / rows["next"].sum()),

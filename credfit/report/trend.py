@@ -14,8 +14,11 @@ import numpy as np
 import pandas as pd
 
 from credfit.compound.compound import Compound
+from credfit.dataframes.periods import read_periods
 from credfit.report.recipe import ModelOptions, as_term
 from credfit.validation.actuals import read_actuals
+
+_MAX_GAP = 5  # A larger step between two periods suggests a code, and not some missing years.
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class History:
     trends
         The ``change`` from one period to the next, as a proportion, with its 95% limits ``lower``
         and ``upper``. The rows are "frequency" and perhaps "severity". A row is missing if the
-        periods are not numbers, or if the formula has the period in any way but as a plain term.
+        periods are not consecutive numbers, or if the formula has the period in any way but as a
+        plain term.
     in_formula
         The rows of ``trends`` whose formula has the trend already.
     """
@@ -59,36 +63,61 @@ def terms_with_column(results: Any, column: str | None) -> list[str]:
     ]
 
 
+def number_periods(table: pd.DataFrame, time: str | None) -> tuple[pd.Series, dict[float, Any]]:
+    """Number the rows' periods in the order of time, and return the label of each number too.
+
+    The number is NaN where the period is missing. Without ``time``, all rows are one period.
+    """
+    if time is None:
+        return pd.Series(0.0, table.index), {0.0: "all"}
+    _, ordinals, is_missing = read_periods(table[time], time)
+    numbers = pd.Series(np.where(is_missing, np.nan, ordinals), table.index, name="period")
+    is_first = ~numbers.duplicated() & ~is_missing
+    return numbers, dict(zip(numbers[is_first], table.loc[is_first, time], strict=True))
+
+
+def _counts_periods(table: pd.DataFrame, time: str) -> bool:
+    """Say whether the column is a number that rises by one a period, unlike 202412 and 202501."""
+    if table[time].dtype.kind not in "iuf":
+        return False
+    steps = np.diff(np.sort(table[time].dropna().unique()))
+    return bool(len(steps) and steps.min() == 1 and steps.max() <= _MAX_GAP)
+
+
 def _by_period(glms: dict[str, Any], table: pd.DataFrame, time: str) -> pd.DataFrame:
     counts = read_actuals(glms["frequency"], table)
     rows = pd.DataFrame({"exposure": counts.volume, "claims": counts.y}, table.index).dropna()
-    periods = table.loc[rows.index, time].rename("period")
-    by_period = rows.groupby(periods, observed=True).sum()
+    periods, labels = number_periods(table, time)
+    by_period = rows.groupby(periods).sum()
     by_period["frequency"] = by_period["claims"] / by_period["exposure"]
     if "severity" in glms:
         totals = read_actuals(Compound(*glms.values()), table).y
         rows["total"] = pd.Series(totals, table.index)
-        with_amount = rows.dropna().groupby(periods, observed=True).sum()
+        with_amount = rows.dropna().groupby(periods).sum()
         by_period["severity"] = with_amount["total"] / with_amount["claims"]
-    return by_period
+    return by_period.rename(index=labels)
 
 
 def describe_history(recipe: ModelOptions, table: pd.DataFrame, glms: dict[str, Any]) -> History:
     """Tabulate the claims by period, and estimate the trends. ``glms`` is from `fit_glms`."""
     time = str(recipe.time)
+    by_period = _by_period(glms, table, time)
+    trends = pd.DataFrame(columns=["change", "lower", "upper"], dtype=float)
+    if not _counts_periods(table, time):
+        return History(by_period, trends, in_formula=())
+
     term = as_term(time)
     period_terms = {name: terms_with_column(glm, time) for name, glm in glms.items()}
     with_trend = {name: glms[name] for name, terms in period_terms.items() if terms == [term]}
     in_formula = tuple(with_trend)
     lacking = [name for name, terms in period_terms.items() if not terms]
-    if lacking and table[time].dtype.kind in "iuf":
+    if lacking:
         formulas: dict[str, Any] = {name: f"{getattr(recipe, name)} + {term}" for name in lacking}
         with_trend |= fit_glms(replace(recipe, **formulas), table)
 
-    trends = pd.DataFrame(columns=["change", "lower", "upper"], dtype=float)
     for name in glms:
         is_plain = name in in_formula or name in lacking
         if is_plain and name in with_trend and term in with_trend[name].params:
             glm = with_trend[name]
             trends.loc[name] = np.expm1([glm.params[term], *glm.conf_int().loc[term]])
-    return History(_by_period(glms, table, time), trends.dropna(), in_formula)
+    return History(by_period, trends.dropna(), in_formula)

@@ -12,7 +12,7 @@ _PROPERTIES: dict[str, dict[str, Any]] = {
     "heading_right": _HEADING | {"align": "right"},
     "label": {"valign": "top"},
     "paragraph": {"text_wrap": True, "valign": "top"},
-    "indented": {"text_wrap": True, "valign": "top", "indent": 1},
+    "indented": {"text_wrap": True, "align": "left", "valign": "top", "indent": 1},
     "remark": {"italic": True, "font_color": "#595959", "indent": 1},
     "link": {"font_color": "#0563C1", "underline": 1, "valign": "top"},
     "right": {"align": "right", "valign": "top"},
