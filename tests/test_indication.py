@@ -58,7 +58,7 @@ def test_the_needed_premium_is_for_the_latest_mix_of_business(panel):
     answer = sheets["Answer"]["answer"]
     assert answer.iloc[0] == (
         f"{needed / (499 * 700) - 1:+.1%}. The latest period's rows pay 349,300 today, and would "
-        f"need {needed:,.0f} in the next period."
+        f"need {needed:,.0f} in the next period. No trend is allowed for."
     )
     plain = report(TOTALS)
     assert "claims alone" in plain["Answer"]["answer"].iloc[0]
@@ -171,3 +171,29 @@ def test_todays_book_is_the_latest_period_however_it_is_written(panel, periods):
 )
 def test_a_small_change_keeps_its_first_digit(change, text):
     assert _percentage(change) == text
+
+
+def test_a_trend_is_per_period_however_that_is_written(panel, capsys):
+    def write(*periods):
+        labels = dict(zip([2022, 2023, 2024], periods, strict=True))
+        panel.assign(year=panel["year"].map(labels)).to_csv("panel.csv", index=False)
+
+    expected = report(TOTALS)["Trend"]
+    write("2022-01-01", "2023-01-01", "2024-01-01")
+    close(report(TOTALS)["Trend"], expected, 1e-6)
+    write(202201, 202301, 202401)
+    close(report(f"{TOTALS} --trend")["Trend"], expected, 1e-6)
+    write(202411, 202412, 202501)
+    assert main(shlex.split(f"{TOTALS} --trend")) == 1
+    assert "the same step each period" in capsys.readouterr().err
+
+
+def test_a_current_premium_of_zero_is_a_missing_one(panel):
+    expected = report(TOTALS)["Rate change"]
+    panel.fillna({"premium": 0}).to_csv("panel.csv", index=False)
+    close(report(TOTALS)["Rate change"], expected, 1e-12)
+
+
+def test_a_factor_of_periods_is_pointed_out(panel):
+    answer = report(TOTALS.replace("average~1", "average~C(year)"))["Answer"]["answer"]
+    assert "the latest period's claims may set the level alone" in answer.iloc[0]

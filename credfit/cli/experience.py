@@ -23,7 +23,6 @@ from credfit.cli.reading import (
     read_files,
     type_columns,
 )
-from credfit.dataframes.frames import column
 from credfit.errors import DataError, format_items, warn
 from credfit.files.cells import RawTable, ReaderOptions, written_name
 from credfit.files.reader import check_columns
@@ -32,6 +31,7 @@ from credfit.pricing.covers import read_covers, rows_for_covers
 from credfit.pricing.experience import EARNED_EXPOSURE, REPORTED_SHARE, join_claims
 from credfit.pricing.reconciliation import Reconciliation
 from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
+from credfit.report.trend import step_per_period
 
 _CLAIMS_OPTIONS = ("amount", "claim_date", "cap", "claim_id", "peril", "report_date", "development")
 
@@ -191,13 +191,10 @@ def read_experience(arguments: Namespace) -> Experience:
         second_sheet=arguments.claims_sheet,
     )
     policies = _read_policies(arguments, raw_policies, options)
-    if (
-        arguments.trend
-        and rules.time is not None
-        and column(policies, rules.time).dtype.kind not in "iuf"
-    ):
+    if arguments.trend and rules.time is not None and not step_per_period(policies, rules.time):
         raise DataError(
-            f"--trend needs periods that are numbers, such as years, in {rules.time!r}."
+            f"--trend needs periods that are numbers, such as years, in {rules.time!r}. They must "
+            "rise by the same step each period."
         )
     if raw_claims is None:
         if rules.start is None:

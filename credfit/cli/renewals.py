@@ -235,6 +235,7 @@ def add_change(premiums: pd.DataFrame, current: pd.Series) -> tuple[pd.DataFrame
 
     Also return, as text, a table of the policies by band of that change, with a line for them all.
     """
+    current = current.where(current > 0)  # A premium of 0 stands for one that is not known.
     bands = rate_change(current, premiums["premium"])
     old_total = bands["old"].sum()
     new_total = bands["new"].sum()
@@ -246,5 +247,5 @@ def add_change(premiums: pd.DataFrame, current: pd.Series) -> tuple[pd.DataFrame
         "change": new_total / old_total - 1.0 if old_total else np.nan,
     }
     summary = with_percentages(pd.concat([with_band_labels(bands), pd.DataFrame([total_line])]))
-    change = premiums["premium"] / current.where(current > 0) - 1.0
+    change = premiums["premium"] / current - 1.0
     return premiums.assign(change=change), summary.map(format_number).to_string(index=False)

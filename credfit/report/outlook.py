@@ -11,8 +11,9 @@ from functools import partial
 import pandas as pd
 
 from credfit.report.indication import Book, Indication, indicate
+from credfit.report.recipe import as_term
 from credfit.report.study import Study
-from credfit.report.trend import History, describe_history, fit_glms
+from credfit.report.trend import History, describe_history, fit_glms, terms_with_column
 
 _GLM_STEP = "The GLM of all periods"
 
@@ -51,11 +52,21 @@ def describe_indication(study: Study, indication: Indication) -> str:
         f"{indication.change:+.1%}. {book} pay {indication.current:,.0f} today, and would need "
         f"{indication.needed:,.0f} in the next period."
     )
+    time = study.recipe.time
+    period_terms = set(terms_with_column(study.tariff, time))
+    if not period_terms:
+        text += " No trend is allowed for."
+    elif period_terms != {as_term(str(time))} or study.train[time].dtype.kind not in "iuf":
+        text += (
+            " The formulas have the period as more than a plain trend, so the latest period's "
+            "claims may set the level alone. A factor of periods allows for no trend beyond the "
+            "latest."
+        )
     if study.loadings:
         return text
     return (
-        f"{text} That pays for the claims alone. If today's premiums also cover expenses and "
-        "profit, add those with --load before you use this figure."
+        f"{text} The needed premium is for claims alone. If today's premiums also cover expenses "
+        "and profit, add those with --load before you use this figure."
     )
 
 

@@ -336,6 +336,7 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         )
         if current:
             old = current_premiums(rows, current)
+            old = old.where(old > 0)  # A premium of 0 stands for one that is not known.
         else:
             old = models[GLM].predict_premium(rows, unseen=unseen) * study.total_loading
         renewals = _price_renewals(study, rows, tariff, old, unseen)

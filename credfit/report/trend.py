@@ -14,11 +14,14 @@ import numpy as np
 import pandas as pd
 
 from credfit.compound.compound import Compound
+from credfit.dataframes.frames import column
 from credfit.dataframes.periods import read_periods
+from credfit.numerics.jet import Array
 from credfit.report.recipe import ModelOptions, as_term
 from credfit.validation.actuals import read_actuals
 
-_MAX_GAP = 5  # A larger step between two periods suggests a code, and not some missing years.
+_PERIOD_NUMBER = "period number"  # the column that stands for the period in an added trend
+_UNEVEN_STEPS = 0.02  # Months written as 2024.083 and 2024.167 differ by less, relatively.
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class History:
     trends
         The ``change`` from one period to the next, as a proportion, with its 95% limits ``lower``
         and ``upper``. The rows are "frequency" and perhaps "severity". A row is missing if the
-        periods are not consecutive numbers, or if the formula has the period in any way but as a
+        formula has the period in any way but as a
         plain term.
     in_formula
         The rows of ``trends`` whose formula has the trend already.
@@ -76,12 +79,19 @@ def number_periods(table: pd.DataFrame, time: str | None) -> tuple[pd.Series, di
     return numbers, dict(zip(numbers[is_first], table.loc[is_first, time], strict=True))
 
 
-def _counts_periods(table: pd.DataFrame, time: str) -> bool:
-    """Say whether the column is a number that rises by one a period, unlike 202412 and 202501."""
-    if table[time].dtype.kind not in "iuf":
-        return False
-    steps = np.diff(np.sort(table[time].dropna().unique()))
-    return bool(len(steps) and steps.min() == 1 and steps.max() <= _MAX_GAP)
+def step_per_period(table: pd.DataFrame, time: str) -> float | None:
+    """Return by how much the time column rises each period, or None if that is not constant.
+
+    It is 1 for years. It is None for dates, and for codes such as 202412 and 202501.
+    """
+    if column(table, time).dtype.kind not in "iuf":
+        return None
+    _, labels = number_periods(table, time)
+    numbers = sorted(labels)
+    steps = np.diff([float(labels[number]) for number in numbers]) / np.diff(numbers)
+    if not len(steps):
+        return 1.0
+    return float(steps.mean()) if np.allclose(steps, steps[0], rtol=_UNEVEN_STEPS) else None
 
 
 def _by_period(glms: dict[str, Any], table: pd.DataFrame, time: str) -> pd.DataFrame:
@@ -98,26 +108,28 @@ def _by_period(glms: dict[str, Any], table: pd.DataFrame, time: str) -> pd.DataF
     return by_period.rename(index=labels)
 
 
+def _slope(glm: Any, term: str) -> Array:
+    """Return the coefficient of a numeric term, followed by its 95% limits."""
+    return np.array([glm.params[term], *glm.conf_int().loc[term]])
+
+
 def describe_history(recipe: ModelOptions, table: pd.DataFrame, glms: dict[str, Any]) -> History:
     """Tabulate the claims by period, and estimate the trends. ``glms`` is from `fit_glms`."""
     time = str(recipe.time)
-    by_period = _by_period(glms, table, time)
-    trends = pd.DataFrame(columns=["change", "lower", "upper"], dtype=float)
-    if not _counts_periods(table, time):
-        return History(by_period, trends, in_formula=())
-
-    term = as_term(time)
+    step = step_per_period(table, time)
     period_terms = {name: terms_with_column(glm, time) for name, glm in glms.items()}
-    with_trend = {name: glms[name] for name, terms in period_terms.items() if terms == [term]}
-    in_formula = tuple(with_trend)
+    in_formula = tuple(name for name, terms in period_terms.items() if terms == [as_term(time)])
+    slopes = {name: step * _slope(glms[name], as_term(time)) for name in in_formula if step}
+
     lacking = [name for name, terms in period_terms.items() if not terms]
     if lacking:
+        term = as_term(_PERIOD_NUMBER)
         formulas: dict[str, Any] = {name: f"{getattr(recipe, name)} + {term}" for name in lacking}
-        with_trend |= fit_glms(replace(recipe, **formulas), table)
+        numbers, _ = number_periods(table, time)
+        numbered = table.assign(**{_PERIOD_NUMBER: numbers - numbers.max()})
+        with_trend = fit_glms(replace(recipe, **formulas), numbered)
+        slopes |= {name: _slope(with_trend[name], term) for name in lacking}
 
-    for name in glms:
-        is_plain = name in in_formula or name in lacking
-        if is_plain and name in with_trend and term in with_trend[name].params:
-            glm = with_trend[name]
-            trends.loc[name] = np.expm1([glm.params[term], *glm.conf_int().loc[term]])
-    return History(by_period, trends.dropna(), in_formula)
+    changes = {name: np.expm1(slopes[name]) for name in glms if name in slopes}
+    trends = pd.DataFrame.from_dict(changes, orient="index", columns=["change", "lower", "upper"])
+    return History(_by_period(glms, table, time), trends.dropna(), in_formula)
