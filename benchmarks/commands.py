@@ -10,10 +10,12 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
-import credfit as cf
-
+# A process starts from its parent's peak memory, so the parent leaves the files to a child too.
+WRITE_FILES = """import credfit
+covers, payments, _ = credfit.datasets.simulate_files({policies}, 5, seed=0)
+covers.to_csv("covers.csv", index=False)
+payments.to_csv("payments.csv", index=False)"""
 OPTIONS = """covers.csv --claims payments.csv --groups policy --start from --end to
     --until 2024-12-31 --amount paid --claim-date occurred --claim-id claim --cap 25000
     --frequency claim_count~cover+age --severity claim_average~cover+age"""
@@ -38,10 +40,9 @@ def cpu_seconds_and_megabytes(arguments, folder):
 
 
 def main(policies=200_000):
-    covers, payments, _ = cf.datasets.simulate_files(policies, 5, seed=0)
     with tempfile.TemporaryDirectory() as folder:
-        covers.to_csv(Path(folder, "covers.csv"), index=False)
-        payments.to_csv(Path(folder, "payments.csv"), index=False)
+        code = WRITE_FILES.format(policies=policies)
+        subprocess.run([sys.executable, "-c", code], cwd=folder, check=True)
         costs = {name: cpu_seconds_and_megabytes(line, folder) for name, line in COMMANDS.items()}
     print("| command | CPU seconds | over pandas | peak MB |\n|---|---|---|---|")
     for name, (seconds, megabytes) in costs.items():

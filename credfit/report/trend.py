@@ -35,8 +35,7 @@ class History:
     trends
         The ``change`` from one period to the next, as a proportion, with its 95% limits ``lower``
         and ``upper``. The rows are "frequency" and perhaps "severity". A row is missing if the
-        formula has the period in any way but as a
-        plain term.
+        formula has the period in any way but as a plain term.
     in_formula
         The rows of ``trends`` whose formula has the trend already.
     """

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from credfit.errors import check_integer, check_power, format_items, suggest_keywords, warn
 from credfit.families.deviance import unit_deviance
@@ -21,6 +22,9 @@ from credfit.validation.holdout import Holdout, price_holdout
 
 SCORES = ["rmse", "mae", "actual_to_expected", "deviance", "gini"]
 _TIE_TOLERANCE = 1e-11  # Relative. Equal rates differ by rounding after premium / exposure.
+# Resamples are scored in batches, so that each row's values are read once for the whole batch.
+_MAX_BATCH_SIZE = 16
+_MAX_BATCH_ENTRIES = 4_000_000  # rows times resamples
 
 
 def rank_by_rate(rate: Array) -> Array:
@@ -64,8 +68,26 @@ def lorenz_curve(rank: Array, volume: Array, loss: Array) -> tuple[Array, Array]
 
 def gini(rank: Array, volume: Array, loss: Array) -> float:
     """Return one minus twice the area under the Lorenz curve, by the trapezoidal rule."""
-    x, y = lorenz_curve(rank, volume, loss)
-    return 1.0 - np.diff(x) @ (y[1:] + y[:-1])
+    return float(_gini_of_steps(np.bincount(rank, volume), np.bincount(rank, loss)))
+
+
+def _gini_of_steps(volume: Array, loss: Array) -> Array:
+    """Return the Gini index from the steps of the Lorenz curve. Each column is one curve."""
+    cumulative_loss = np.cumsum(loss, axis=0)
+    twice_area = np.einsum("i...,i...->...", volume, 2.0 * cumulative_loss - loss)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        index = 1.0 - twice_area / (volume.sum(axis=0) * cumulative_loss[-1])
+    return np.where(np.isfinite(index), index, np.nan)
+
+
+def _lorenz_steps(rank: Array, loss: Array) -> Array:
+    """Return each row's step of the Lorenz curve, in which neighbouring ranks without loss merge.
+
+    The curve is flat along those ranks, so merging them saves work and does not change it.
+    """
+    has_loss = np.bincount(rank, loss != 0) > 0
+    starts_step = has_loss[1:] | has_loss[:-1]
+    return np.r_[0, np.cumsum(starts_step)][rank]
 
 
 class _Scorer:
@@ -82,17 +104,22 @@ class _Scorer:
         deviance = unit_deviance(np.maximum(y, deviance_floor), premium, power)
         contributions = [error**2, np.abs(error), deviance, y, premium, np.ones(len(y))]
         self.contributions = holdout.weight * np.array(contributions)  # of shape (6, rows)
-        self.loss = holdout.weight * y
-        self.volume = holdout.volume
-        self.rank = rank_by_rate(holdout.rate(premium))
+        loss = holdout.weight * y
+        steps = _lorenz_steps(rank_by_rate(holdout.rate(premium)), loss)
+        cells = (steps, np.arange(len(y)))
+        # These add up the rows of each step, and have the shape (steps, rows).
+        self.volume = sparse.csc_matrix((holdout.volume, cells))
+        self.loss = sparse.csc_matrix((loss, cells))
+        self.loss.eliminate_zeros()
 
-    def scores(self, repeats: Array) -> list[float]:
-        """Return the scores in the order of `SCORES`, with row i counted ``repeats[i]`` times."""
+    def scores(self, repeats: Array) -> Array:
+        """Return the `SCORES` of each sample. Sample j counts row i ``repeats[i, j]`` times."""
         squared, absolute, deviance, actual, expected, weight = self.contributions @ repeats
-        gini_index = gini(self.rank, repeats * self.volume, repeats * self.loss)
+        gini_index = _gini_of_steps(self.volume @ repeats, self.loss @ repeats)
         with np.errstate(invalid="ignore", divide="ignore"):
             rmse = np.sqrt(squared / weight)
-            return [rmse, absolute / weight, actual / expected, deviance / weight, gini_index]
+            scores = [rmse, absolute / weight, actual / expected, deviance / weight, gini_index]
+        return np.column_stack(scores)
 
 
 def check_score_options(power: float | None, bootstrap: int) -> None:
@@ -124,10 +151,15 @@ def _bootstrap_scores(scorers: list[_Scorer], groups: Array, resamples: int, see
     if n_groups < 2 or resamples < 2:
         warn("The intervals are NaN: they take at least two policyholders and two resamples.")
         return draws
-    for i in range(resamples):
-        times_drawn = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)
-        repeats = times_drawn[groups].astype(float)
-        draws[i] = [scorer.scores(repeats) for scorer in scorers]
+    batch_size = int(np.clip(_MAX_BATCH_ENTRIES // len(groups), 1, _MAX_BATCH_SIZE))
+    for start in range(0, resamples, batch_size):
+        batch = draws[start : start + batch_size]
+        times_drawn = [
+            np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups) for _ in batch
+        ]
+        repeats = np.transpose(times_drawn)[groups].astype(float, order="C")
+        for position, scorer in enumerate(scorers):
+            batch[:, position] = scorer.scores(repeats)
     return draws
 
 
@@ -148,7 +180,7 @@ def score_table(
     scorers = [
         _Scorer(holdout, premium, power, deviance_floor) for premium in holdout.premiums.values()
     ]
-    scores = np.array([scorer.scores(np.ones(len(holdout.y))) for scorer in scorers])
+    scores = np.vstack([scorer.scores(np.ones((len(holdout.y), 1))) for scorer in scorers])
     table = pd.DataFrame(scores, index=model_index(holdout.premiums), columns=SCORES)
     table.insert(0, "nobs", len(holdout.y))
     _warn_of_undefined_scores(table, power)
