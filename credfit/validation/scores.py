@@ -25,6 +25,7 @@ _TIE_TOLERANCE = 1e-11  # Relative. Equal rates differ by rounding after premium
 # Resamples are scored in batches, so that each row's values are read once for the whole batch.
 _MAX_BATCH_SIZE = 16
 _MAX_BATCH_ENTRIES = 4_000_000  # rows times resamples
+_BLOCK_ROWS = 2048  # For a larger product BLAS starts threads, which cost more time than they save.
 
 
 def rank_by_rate(rate: Array) -> Array:
@@ -114,7 +115,9 @@ class _Scorer:
 
     def scores(self, repeats: Array) -> Array:
         """Return the `SCORES` of each sample. Sample j counts row i ``repeats[i, j]`` times."""
-        squared, absolute, deviance, actual, expected, weight = self.contributions @ repeats
+        blocks = [slice(row, row + _BLOCK_ROWS) for row in range(0, len(repeats), _BLOCK_ROWS)]
+        sums = np.sum([self.contributions[:, rows] @ repeats[rows] for rows in blocks], axis=0)
+        squared, absolute, deviance, actual, expected, weight = sums
         gini_index = _gini_of_steps(self.volume @ repeats, self.loss @ repeats)
         with np.errstate(invalid="ignore", divide="ignore"):
             rmse = np.sqrt(squared / weight)
