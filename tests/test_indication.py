@@ -194,6 +194,7 @@ def test_a_current_premium_of_zero_is_a_missing_one(panel):
     close(report(TOTALS)["Rate change"], expected, 1e-12)
 
 
-def test_a_factor_of_periods_is_pointed_out(panel):
-    answer = report(TOTALS.replace("average~1", "average~C(year)"))["Answer"]["answer"]
+@pytest.mark.parametrize("term", ["C(year)", "(1|year)"])
+def test_a_factor_of_periods_is_pointed_out(panel, term):
+    answer = report(TOTALS.replace("average~1", f"average~{term}"))["Answer"]["answer"]
     assert "the latest period's claims may set the level alone" in answer.iloc[0]

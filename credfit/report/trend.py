@@ -55,14 +55,22 @@ def fit_glms(recipe: ModelOptions, table: pd.DataFrame) -> dict[str, Any]:
 
 
 def terms_with_column(results: Any, column: str | None) -> list[str]:
-    """Return the names of the ordinary terms of a model's formulas that read this column."""
-    formulas = [part.fit.schema.formula for part in results._pricer.parts]
-    return [
-        term.name
-        for formula in formulas
-        for term in formula.terms
-        if any(column in formula.factors[i].expression.columns for i in term.factors)
-    ]
+    """Return the names of the terms of a model's formulas that read this column.
+
+    Smooths and credibility terms are not listed by name. One entry stands for them, and only if no
+    ordinary term of their formula reads the column.
+    """
+    names = []
+    for part in results._pricer.parts:
+        formula = part.fit.schema.formula
+        if column in formula.columns:
+            ordinary = [
+                term.name
+                for term in formula.terms
+                if any(column in formula.factors[i].expression.columns for i in term.factors)
+            ]
+            names += ordinary or ["a smooth or a credibility term"]
+    return names
 
 
 def number_periods(table: pd.DataFrame, time: str | None) -> tuple[pd.Series, dict[float, Any]]:
