@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 import credfit as cf
 from credfit.cli import main
 from credfit.report.findings import _percentage
+from credfit.report.recipe import FREQUENCY, SEVERITY
 from tests.helpers import close
 
 PANEL = "validate panel.csv --groups policy --time year --frequency claims~cover --bootstrap 0"
@@ -19,6 +20,14 @@ FILES = """validate covers.csv --claims payments.csv --groups policy --start fro
     --until 2024-12-31 --amount paid --claim-date occurred --report-date reported --claim-id claim
     --cap 8000 --frequency claim_count~1 --severity claim_average~1 --current premium
     --bootstrap 0"""
+
+
+@pytest.fixture(autouse=True)
+def glms_alone(monkeypatch):
+    """The exhibits rest on the two GLMs, so the study is spared the fits of the other models."""
+    for models in (FREQUENCY, SEVERITY):
+        for name in list(models)[1:]:
+            monkeypatch.delitem(models, name)
 
 
 def report(command):
