@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 EXPOSURE = "exposure"
+EARNED_EXPOSURE = "earned_exposure"
+REPORTED_SHARE = "reported_share"
 _ROUNDING = 1e-6  # A table that has been through a file may have lost digits.
 
 
 def _is_reported_exposure(table: pd.DataFrame, suffix: str) -> bool:
     """Say whether the exposure with this suffix is still as `experience_table` made it."""
-    names = [f"{EXPOSURE}{suffix}", "earned_exposure", f"reported_share{suffix}"]
+    names = [f"{EXPOSURE}{suffix}", EARNED_EXPOSURE, f"{REPORTED_SHARE}{suffix}"]
     if not all(list(table.columns).count(name) == 1 for name in names):
         return False
     exposure, earned, share = (pd.to_numeric(table[name], errors="coerce") for name in names)
@@ -25,6 +27,7 @@ def _is_reported_exposure(table: pd.DataFrame, suffix: str) -> bool:
 
 
 def own_exposure(peril: str) -> str:
+    """Return the name of the column that has this peril's exposure."""
     return f"{EXPOSURE}_{peril}"
 
 
@@ -43,14 +46,17 @@ def lacks_own_exposure(peril: str, table: pd.DataFrame) -> bool:
 
 
 def with_own_exposure(peril: str, column: str | None, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table for a peril whose tariff reads its exposure from this column."""
+    """Return the table with the peril's exposure in ``column``, where its tariff reads it."""
     if column == own_exposure(peril) and lacks_own_exposure(peril, table):
         return table.assign(**{own_exposure(peril): table[EXPOSURE]})
     return table
 
 
 def with_exposure_for_rates(peril: str, column: str | None, table: pd.DataFrame) -> pd.DataFrame:
-    """Do the same for a rate table, which may read "exposure" where its model read its own."""
+    """Return the table with the peril's exposure in ``column``, where its rate table reads it.
+
+    A rate table may read "exposure" although its model was fitted with the peril's own column.
+    """
     if column == EXPOSURE and has_past_exposure(peril, table):
         return table.assign(**{EXPOSURE: table[own_exposure(peril)]})
     return with_own_exposure(peril, column, table)

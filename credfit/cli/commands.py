@@ -28,8 +28,9 @@ from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import CredfitError, DataError, check_integer, warn
 from credfit.files.writing import write_text
 from credfit.numerics.jet import Array
+from credfit.peril_exposure import EARNED_EXPOSURE
 from credfit.perils import for_each_peril
-from credfit.pricing.experience import EARNED_EXPOSURE, peril_suffix
+from credfit.pricing.experience import peril_suffix
 from credfit.pricing.reconciliation import excess_loading
 from credfit.pricing.rules import EXPOSURE
 from credfit.report.indication import Book

@@ -26,9 +26,10 @@ from credfit.cli.reading import (
 from credfit.errors import DataError, format_items, warn
 from credfit.files.cells import RawTable, ReaderOptions, written_name
 from credfit.files.reader import check_columns
+from credfit.peril_exposure import EARNED_EXPOSURE, REPORTED_SHARE
 from credfit.pricing.claims import CLAIM_COLUMNS
 from credfit.pricing.covers import read_covers, rows_for_covers
-from credfit.pricing.experience import EARNED_EXPOSURE, REPORTED_SHARE, join_claims
+from credfit.pricing.experience import join_claims
 from credfit.pricing.reconciliation import Reconciliation
 from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
 from credfit.report.trend import step_per_period

@@ -17,6 +17,7 @@ from credfit.dataframes.labels import label_as_text, look_alikes
 from credfit.dataframes.periods import read_periods
 from credfit.errors import DataError, format_items, suggest_keywords, warn
 from credfit.numerics.jet import Array
+from credfit.peril_exposure import EARNED_EXPOSURE, REPORTED_SHARE
 from credfit.pricing.claims import add_claim_columns, refuse_existing_columns
 from credfit.pricing.covers import read_covers, rows_for_covers
 from credfit.pricing.development import development_by_row
@@ -32,8 +33,6 @@ from credfit.pricing.payments import Claims, read_claims
 from credfit.pricing.reconciliation import COUNTED, Reconciliation, excess_loading
 from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
 
-EARNED_EXPOSURE = "earned_exposure"
-REPORTED_SHARE = "reported_share"
 _MAX_PERILS = 100  # A column with more values is more likely a description than a peril.
 _EXPLANATIONS = {
     "unmatched": "belong to no policy and period",

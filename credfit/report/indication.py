@@ -23,7 +23,7 @@ from credfit.errors import DataError
 from credfit.formula.unseen import UnseenLevelRule
 from credfit.numerics.jet import Array
 from credfit.numerics.ragged import sum_by
-from credfit.pricing.experience import EARNED_EXPOSURE
+from credfit.peril_exposure import EARNED_EXPOSURE
 from credfit.pricing.reconciliation import COUNTED, Reconciliation
 from credfit.pricing.rules import EXPOSURE
 from credfit.rate_building.period import choose_period
