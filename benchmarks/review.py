@@ -13,15 +13,15 @@ import numpy as np
 import credfit as cf
 
 CASES = {
-    "report dates, a trend, and claims indexed before the cap": {"is_indexed": True},
-    "report dates and a trend": {},
+    "report dates, a trend, and a cap that rises with it": {"has_rising_cap": True},
+    "report dates, a trend, and a fixed cap": {},
     "no report dates": {"has_report_dates": False},
     "no trend": {"has_trend": False},
     "neither": {"has_report_dates": False, "has_trend": False},
 }
 
 
-def join_files(files, has_report_dates, development=None):
+def join_files(files, has_report_dates, cap_inflation=None):
     covers, payments, _ = files
     return cf.pricing.experience_table(
         covers,
@@ -35,25 +35,24 @@ def join_files(files, has_report_dates, development=None):
         claim_id="claim",
         amount="paid",
         cap=25_000,
-        development=development,
+        cap_inflation=cap_inflation,
     )
 
 
-def index_to_next_year(table):
-    """Return for each year the factor that takes its claims to the prices of 2025."""
+def severity_trend(table):
+    """Return the yearly rise of the capped claims, which is all that a user can know."""
     sizes = cf.GammaGLM.from_formula(
         "claim_average ~ cover + age + period", table, counts="claim_count"
     )
-    trend = sizes.fit().params["period"]
-    return {year: np.exp(trend * (2025 - year)) for year in range(2020, 2025)}
+    return np.expm1(sizes.fit().params["period"])
 
 
-def premium_over_truth(files, has_report_dates=True, has_trend=True, is_indexed=False):
+def premium_over_truth(files, has_report_dates=True, has_trend=True, has_rising_cap=False):
     """Return the total premium of the renewals over their true expected cost."""
     renewals = files[2]
     book = join_files(files, has_report_dates)
-    if is_indexed:
-        book = join_files(files, has_report_dates, index_to_next_year(book.table))
+    if has_rising_cap:
+        book = join_files(files, has_report_dates, severity_trend(book.table))
     rating = "cover + age" + " + period" * has_trend
     panel = {"groups": "policy", "time": "period"}
     counts = cf.MVNB.from_formula(

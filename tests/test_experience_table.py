@@ -268,3 +268,29 @@ def test_extracts_that_are_too_short_or_that_overlap_are_pointed_out():
     once = payments.drop_duplicates()
     with pytest.warns(cf.DataWarning, match=f"every column, with {once['paid'].sum():,.2f}"):
         join(pd.concat([once, once], ignore_index=True))
+
+
+def test_a_rising_cap_is_the_given_one_in_the_latest_year():
+    policies = pd.DataFrame({"policy": 1, "year": [2021, 2022, 2024]})
+    claims = policies.assign(paid=[900, 100, 5000])
+    rules = {"on": ["policy", "year"], "amount": "paid", "cap": 800, "cap_inflation": 0.25}
+    book = cf.pricing.experience_table(policies, claims, **rules)
+    close(book.table["claim_total"], [409.6, 100, 800])
+    close(book.large_loss_loading, 6000 / 1309.6)
+    close(book.reconciliation.iloc[-2:], [[2, 4690.4], [3, 1309.6]])
+    for change, message in (
+        ({"cap": None}, "needs cap="),
+        ({"cap_inflation": 5}, "as 0.05 does for 5%"),
+        ({"on": "policy"}, "calendar years"),
+    ):
+        with pytest.raises(cf.DataError, match=message):
+            cf.pricing.experience_table(policies[:1], claims[:1], **rules | change)
+
+
+def test_a_payment_without_the_date_of_its_claim_is_named():
+    policies = {"policy": [1], "year": [2024]}
+    claims = {"policy": [1, 1], "id": [7, 7], "day": ["2024-03-01", None], "paid": [1, 2]}
+    with pytest.raises(cf.DataError, match=r"'day' is missing in 1 row \(index 1\), though"):
+        cf.pricing.experience_table(
+            policies, claims, on=["policy", "year"], amount="paid", claim_id="id", claim_date="day"
+        )

@@ -7,12 +7,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import credfit as cf
 from credfit.cli import main
 from credfit.report.findings import _percentage
 from credfit.report.recipe import FREQUENCY, SEVERITY
-from tests.helpers import close
+from credfit.report.study import ModelComparison
+from tests.helpers import caught, close
 
 PANEL = "validate panel.csv --groups policy --time year --frequency claims~cover --bootstrap 0"
 TOTALS = f"{PANEL} --severity average~1 --current premium"
@@ -207,3 +209,159 @@ def test_a_current_premium_of_zero_is_a_missing_one(panel):
 def test_a_factor_of_periods_is_pointed_out(panel, term):
     answer = report(TOTALS.replace("average~1", f"average~{term}"))["Answer"]["answer"]
     assert "the latest period's claims may set the level alone" in answer.iloc[0]
+
+
+def test_perils_are_added_up_line_by_line():
+    """Without rating factors, each peril's premium is its average cost, which pandas can give."""
+    covers, payments, _ = cf.datasets.simulate_files(1500, 3, seed=4, delay=20)
+    is_injury = payments["peril"] == "injury"
+    payments["reported"] += (payments["reported"] - payments["occurred"]) * (3 * is_injury)
+    payments = payments[payments["reported"] < "2025"]
+    covers.to_csv("covers.csv", index=False)
+    payments.to_csv("payments.csv", index=False)
+    sheets = report(f"{FILES} --peril peril --load expenses=1.25")
+    table = cf.pricing.experience_table(
+        covers, payments, on="policy", start="from", end="to", until="2024-12-31", amount="paid",
+        claim_date="occurred", report_date="reported", claim_id="claim", peril="peril",
+    ).table  # fmt: skip
+    exposure = table.groupby("period")[["exposure_damage", "exposure_injury"]].sum()
+    exposure.columns = ["damage", "injury"]
+    claims = payments.groupby(["peril", payments["occurred"].dt.year, "claim"])["paid"].sum()
+    whole = claims.groupby(level=[1, 0]).sum().unstack()
+    capped = claims.clip(upper=8000).groupby(level=[1, 0]).sum().unstack()
+    assert exposure.loc[2024, "injury"] < 0.9 * exposure.loc[2024, "damage"]
+
+    needed = 1.25 * (capped * 1500 / exposure).mean() * whole.sum() / capped.sum()
+    close(sheets["Indication by peril"].iloc[[0, -1]], [capped.sum(), needed], 1e-9)
+    close(sheets["Indicated rate change"].loc["Premium needed", "amount"], needed.sum(), 1e-9)
+    late = (capped * 1500 / exposure).sum(axis=1) / capped.sum(axis=1)
+    close(sheets["Indication by period"]["Late reports"], late, 1e-9)
+
+    # The tariff is fitted on 2022 and 2023, and the renewals pay for their whole earned exposure.
+    fitted_rate = whole.loc[:2023].sum() / exposure.loc[:2023].sum()
+    renewals = sheets["Rate change"][["old", "new"]].sum()
+    close(renewals, [1500 * 600, 1500 * 1.25 * fitted_rate.sum()], 1e-7)
+    expected = capped.loc[:2023].sum() / exposure.loc[:2023].sum() @ exposure.loc[2024]
+    balance = sheets["Tariff held out"].loc[["GLM", "calibrated"], "actual_to_expected"]
+    close(balance, capped.loc[2024].sum() / expected, 1e-7)
+    rate = whole.sum() / exposure.sum()
+    loss_ratio = whole.loc[2024].sum() / (600 * exposure.loc[2024] @ rate / rate.sum())
+    close(
+        sheets["Tariff held out"].loc["current", "actual_to_expected"],
+        loss_ratio * 1.25 * capped.loc[2024].sum() / whole.loc[2024].sum()
+        * whole.loc[:2023].sum().sum() / capped.loc[:2023].sum().sum(),
+        1e-7,
+    )  # fmt: skip
+    loadings = whole.loc[:2023].sum() / capped.loc[:2023].sum() - 1
+    text = f"{loadings['damage']:.1%} for damage and {loadings['injury']:.1%} for injury"
+    assert text in sheets["Answer"].loc["The claims file", "answer"]
+    fits = [sheets[f"{quantity} fit"]["aic"].sum() for quantity in ("Frequency", "Severity")]
+    close(sheets["Total fit"]["aic"], sum(fits), 1e-12)
+    assert sheets["Trend"].index.tolist() == ["damage", "damage", "injury", "injury"]
+
+
+def test_a_rising_cap_is_advised_and_enters_the_build_up():
+    covers, payments, _ = cf.datasets.simulate_files(1500, 3, seed=4, delay=0, inflation=0.3)
+    covers.to_csv("covers.csv", index=False)
+    payments.to_csv("payments.csv", index=False)
+    sheets = report(f"{FILES} --trend")
+    advice = f"Add --cap-inflation {sheets['Trend'].loc['severity', 'change']:.2g}."
+    assert sheets["Answer"].loc["Trend", "answer"].endswith(advice)
+
+    sheets = report(f"{FILES} --trend --cap-inflation 0.3")
+    assert "--cap-inflation" not in sheets["Answer"].loc["Trend", "answer"]
+    claims = payments.groupby("claim").agg(paid=("paid", "sum"), day=("occurred", "first"))
+    capped = np.minimum(claims["paid"], 8000 * 1.3 ** (claims["day"].dt.year - 2024))
+    lines = sheets["Indicated rate change"]
+    close(lines["amount"].iloc[0], capped.sum(), 1e-12)
+    close(lines.loc["Large losses", "factor"], claims["paid"].sum() / capped.sum(), 1e-12)
+    assert "8,000 in 2024 (+30% a year)" in sheets["Answer"].loc["The claims file", "answer"]
+
+
+def test_every_figure_of_the_findings_by_hand(panel):
+    """The GLM of this panel is a rate for each cover, so its scores need no model."""
+    panel = panel.assign(total=(panel["claims"] * panel["average"]).fillna(0))
+    panel.loc[1499, ["claims", "average", "total"]] = [1, 90_000, 90_000]
+    panel["premium"] = np.where(panel["policy"] % 2, 900, 1000 - 1.9 * panel["policy"])
+    panel.to_csv("panel.csv", index=False)
+    answer = report(TOTALS)["Answer"]["answer"]
+    train, test = panel[panel["year"] < 2024], panel[panel["year"] == 2024]
+    rates = train.groupby("cover")["claims"].mean() * train["total"].sum() / train["claims"].sum()
+    new, old, y = test["cover"].map(rates), test["premium"], test["total"]
+
+    def gini(premium):
+        pooled = y.groupby(premium).agg(["size", "sum"])
+        rows, losses = np.vstack([[0, 0], pooled.cumsum() / pooled.sum()]).T
+        return 1 - np.diff(rows) @ (losses[1:] + losses[:-1])
+
+    def deviance(premium):  # This is Tweedie's with the power 1.5, without its constant factor.
+        return ((np.sqrt(y) - np.sqrt(premium)) ** 2 / np.sqrt(premium)).sum()
+
+    assert answer["The tariff"].endswith("alone: level 1.00.")
+    assert answer["Against the GLM"] == "Its premiums are the same."
+    change = deviance(new) / deviance(old) - 1
+    assert answer["Against the current premiums"] == (
+        f"Its held-out deviance is {abs(change):.1%} {'higher' if change > 0 else 'lower'}. "
+        f"Without resamples, that cannot be told from noise. Its Gini index is {gini(new):.3f}, "
+        f"against {gini(old):.3f}."
+    )
+    ratio = y.sum() / new.sum()
+    log_error = np.sqrt(500 / 499 * ((y - ratio * new) ** 2).sum()) / y.sum()
+    low, high = ratio * np.exp(stats.t.ppf([0.025, 0.975], 499) * log_error)
+    assert answer["Balance"] == (
+        f"It is off balance, but by no more than noise. The held-out claims came to "
+        f"{ratio:.0%} of its premiums (95% interval: {low:.0%} to {high:.0%}), {ratio:.0%} of the "
+        f"plain fit's and {ratio:.0%} of the GLM's. One row alone has {90_000 / y.sum():.0%} of "
+        "them."
+    )
+    assert answer["Who would pay more"].startswith(
+        f"Against the current premiums, {(new > 1.1 * old).mean():.0%} of the held-out rows would "
+        f"pay over 10% more, and {(new <= 0.9 * old).mean():.0%} at least 10% less. The total "
+        f"moves by {new.sum() / old.sum() - 1:+.1%}."
+    )
+
+
+def test_the_claims_that_the_findings_leave_out():
+    covers, payments, _ = cf.datasets.simulate_files(800, 3, seed=4, delay=0)
+    payments = payments.drop_duplicates("claim", ignore_index=True)
+    payments.loc[:2, "paid"] = [700, 0, -200]
+    payments.loc[0, "policy"] = 9999
+    covers.to_csv("covers.csv", index=False)
+    payments.to_csv("payments.csv", index=False)
+    fitted = payments[3:].query("occurred < '2024'")["paid"]
+    assert (
+        report(FILES)["Answer"]
+        .loc["The claims file", "answer"]
+        .startswith(
+            f"Of {len(payments):,} claims and {payments['paid'].sum():,.0f} in all, the tariff "
+            "leaves out 3 with 500 as unmatched, too late, nil, negative or on a row that cannot "
+            "be used. Each of the others counts up to 8,000. The excess on the fitted rows is "
+            "spread over all premiums, as a loading of "
+            f"{fitted.sum() / fitted.clip(upper=8000).sum() - 1:.1%}."
+        )
+    )
+
+
+def test_a_sound_fit_is_chosen_over_one_with_an_unidentified_parameter(panel):
+    sound = cf.PoissonGLM.from_formula("claims ~ 1", panel).fit()
+    with caught():  # One period for each policyholder cannot tell how fast claims fade.
+        flawed = cf.DynamicMVNB.from_formula(
+            "claims ~ cover", panel.assign(policy=panel.index), groups="policy", time="year"
+        ).fit()
+    fits = {"sound": sound, "flawed": flawed}
+    criteria = cf.compare(fits)
+    assert flawed.unidentified and criteria["aic"].idxmin() == "flawed"
+    assert ModelComparison("Frequency", "", fits, criteria, None, None).chosen == "sound"
+
+
+def test_the_summary_gives_the_trend_as_a_percentage(panel):
+    def summary(terms):
+        fit = cf.PoissonGLM.from_formula(f"claims ~ {terms}", panel, groups="policy", time="year")
+        return " ".join(str(fit.fit().summary(alpha=0.1)).split())
+
+    centred = panel.assign(year=panel["year"] - 2024)
+    peer = smf.glm("claims ~ year", centred, family=sm.families.Poisson()).fit()
+    change, lower, upper = np.expm1([peer.params["year"], *peer.conf_int(0.1).loc["year"]])
+    text = f"{change:+.1%} for each unit of year (90% interval: {lower:+.1%} to {upper:+.1%})"
+    assert text in summary("year")
+    assert not any("trend" in summary(terms) for terms in ("C(year)", "cover * year", "cover"))

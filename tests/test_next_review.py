@@ -136,7 +136,21 @@ def test_a_peril_with_too_few_claims_is_named(files, capsys):
     claims = files["old_claims"].drop_duplicates("claim")
     claims.assign(peril=["flood", *claims["peril"][1:]]).to_csv("old_claims.csv", index=False)
     run(f"{FIT} --peril peril", status=1)
-    assert "credfit: error: flood: " in capsys.readouterr().err
+    error = capsys.readouterr().err
+    assert "credfit: error: flood: " in error and "few claims (1), so merge it" in error
+
+
+def test_next_years_cap_has_risen_and_the_fitted_years_are_not_added_again(files, capsys):
+    run(f"{FIT} --cap-inflation 0.25 --until 2023-12-31")
+    rules = RULES | {"cap": 5000 * 1.25}
+    new = cf.pricing.experience_table(files["new"], files["new_claims"], **rules)
+    expected = cf.load("model.json").update(new.table).predict_premium(files["renewals"])
+    pd.concat([files["old"], files["new"]]).to_csv("all.csv", index=False)
+    pd.concat([files["old_claims"], files["new_claims"]]).to_csv("all_claims.csv", index=False)
+    close(price("--history all.csv --claims all_claims.csv")["premium"], expected, 1e-12)
+    err = " ".join(capsys.readouterr().err.split())
+    assert f"has already, left out {files['old_claims']['claim'].nunique()} " in err
+    assert "The model has the experience up to 2023-12-31 already" in err
 
 
 def test_the_report_has_the_loss_ratio_of_the_whole_claims_and_readable_relativities(files, capsys):

@@ -11,7 +11,10 @@ tariff and compares it with benchmarks. The report is written from these two.
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,24 +25,21 @@ from credfit.cli.experience import Experience, read_experience, resolve_data_opt
 from credfit.cli.kept_rules import with_rules
 from credfit.cli.outputs import check_output, is_workbook
 from credfit.compound.compound import Compound
-from credfit.compound.multi_peril import MultiPeril
-from credfit.dataframes.labels import label_as_text
 from credfit.datasets.simulated import RATING, simulate_portfolio
 from credfit.errors import CredfitError, DataError, check_integer, warn
 from credfit.files.writing import write_text
 from credfit.numerics.jet import Array
-from credfit.peril_exposure import EARNED_EXPOSURE
-from credfit.perils import for_each_peril
-from credfit.pricing.experience import peril_suffix
+from credfit.peril_exposure import EARNED_EXPOSURE, EXPOSURE
 from credfit.pricing.reconciliation import excess_loading
-from credfit.pricing.rules import EXPOSURE
-from credfit.report.indication import Book
+from credfit.report.book import Book
+from credfit.report.by_peril import column_suffix, join_tariffs, map_perils, with_peril
 from credfit.report.log import Log
 from credfit.report.outlook import look_ahead
 from credfit.report.page import report_as_html
 from credfit.report.recipe import ModelOptions
 from credfit.report.review import Review, current_premiums, review_tariff
-from credfit.report.study import Study, run_study
+from credfit.report.run import run_study
+from credfit.report.study import Study
 from credfit.report.text import report_as_text
 from credfit.report.workbook import write_report_workbook
 
@@ -47,6 +47,7 @@ _REPORT_SUFFIXES = (".html", ".xlsx")
 _READING_STEP = "Reading"  # the name under which the log has the warnings about the files
 _MAX_STEPS_NAMED = 2  # of the models that gave one warning
 _DEMO_RESAMPLES = 500
+_FEW_CLAIMS = 100  # With fewer, a peril's failure to fit is put down to its size.
 
 
 def _recipe_from_options(arguments: Namespace) -> ModelOptions:
@@ -114,8 +115,8 @@ def demo(arguments: Namespace) -> None:
         bootstrap=_DEMO_RESAMPLES if arguments.report else 0,
         log=Log(reword=arguments.reword),
     )
-    run_study(study, data, periods=1, progress=None)
-    review = review_tariff(study, current=None, bootstrap=_DEMO_RESAMPLES)
+    run_study(study, data, perils=[], periods=1, progress=None)
+    review = review_tariff(study, book=None, bootstrap=_DEMO_RESAMPLES)
     renewals = _five_renewals(study, review)
     print("The data are simulated: a motor portfolio drawn from DynamicMVNB and MVGP.\n")
     print(review.tariff.frequency.summary(), report_as_text(study, review), sep="\n\n")
@@ -128,25 +129,50 @@ def demo(arguments: Namespace) -> None:
     _write_report(study, review, arguments.report)
 
 
+def _book_with_current_premiums(experience: Experience, arguments: Namespace) -> Book | None:
+    """Return the rows with the premiums of the option --current, or None without that option."""
+    if arguments.current is None:
+        return None
+    table = experience.table
+    has_report_dates = arguments.report_date is not None
+    premiums = current_premiums(table, arguments.current)
+    if arguments.start is not None:  # With dated covers the column holds annual premiums.
+        premiums = premiums * table[EARNED_EXPOSURE if has_report_dates else EXPOSURE]
+    return Book(
+        table,
+        arguments.current,
+        premiums,
+        experience.reconciliation,
+        experience.perils,
+        has_report_dates,
+    )
+
+
+@contextmanager
+def _advice_on_thin_perils(experience: Experience) -> Iterator[None]:
+    """Add to an error that names a peril with few claims the advice to merge that peril."""
+    try:
+        yield
+    except CredfitError as error:
+        for peril in experience.perils:
+            n_claims = experience.table["claim_count" + column_suffix(peril)].sum()
+            if str(error).startswith(f"{peril}: ") and n_claims < _FEW_CLAIMS:
+                advice = f"The peril has few claims ({n_claims}), so merge it with another."
+                error.args = (f"{error} {advice}",)
+        raise
+
+
 def _run_and_review(study: Study, arguments: Namespace) -> Review:
     """Read the files, run the study on them, and review the tariff that it chooses."""
     with study.log.recording(_READING_STEP):
-        table, study.reconciliation, _, _ = read_experience(arguments)
-    current = arguments.current
-    book = None
-    if current is not None:
-        premiums = current_premiums(table, current)  # A bad column is refused before the slow fits.
-        has_report_dates = arguments.report_date is not None
-        earned = premiums
-        if arguments.start is not None:
-            # With dated covers the column holds annual premiums, which are earned like exposure.
-            # With report dates, that is the part of the exposure whose claims are known.
-            current = f"{current}, earned"
-            table[current] = premiums * table[EXPOSURE]
-            earned = premiums * table[EARNED_EXPOSURE if has_report_dates else EXPOSURE]
-        book = Book(table, earned, study.reconciliation, has_report_dates)
-    run_study(study, table, arguments.periods, arguments.progress)
-    review = review_tariff(study, current, arguments.bootstrap)
+        experience = read_experience(arguments)
+    table = experience.table
+    study.reconciliation = experience.reconciliation
+    study.has_fixed_cap = arguments.cap is not None and arguments.cap_inflation is None
+    book = _book_with_current_premiums(experience, arguments)
+    with _advice_on_thin_perils(experience):
+        run_study(study, table, experience.perils, arguments.periods, arguments.progress)
+    review = review_tariff(study, book, arguments.bootstrap)
     return replace(review, outlook=look_ahead(study, table, book))
 
 
@@ -193,9 +219,9 @@ def validate(arguments: Namespace) -> None:
 
 
 def _fit_tariff(
-    recipe: ModelOptions, experience: Experience, suffix: str, arguments: Namespace
+    experience: Experience, arguments: Namespace, peril: str, recipe: ModelOptions
 ) -> tuple[Any, Array, str | None]:
-    """Fit and calibrate the tariff of all claims, or of the peril whose columns have this suffix.
+    """Fit and calibrate the tariff of one peril, or of all claims.
 
     Also return a mask of the rows that were fitted, and a sentence on the loading for a cap.
     """
@@ -211,7 +237,7 @@ def _fit_tariff(
         results = results.calibrate(table, fixed=recipe.fixed_exponents)
     if recipe.severity is None or arguments.cap is None:
         return results, is_fitted, None
-    loading = excess_loading(table[is_fitted], suffix)
+    loading = excess_loading(table[is_fitted], column_suffix(peril))
     note = f"The excess is spread over all premiums: their level has a factor {loading:.4f}."
     return results.scaled(loading), is_fitted, note
 
@@ -220,28 +246,20 @@ def fit(arguments: Namespace) -> None:
     """Fit a frequency model, and perhaps a severity model, on all rows, and save the tariff."""
     check_output(arguments.output, suffixes=(), inputs=[arguments.file, arguments.claims])
     recipe = _recipe_from_options(arguments)
-    if arguments.peril is not None and recipe.severity is None:
-        raise DataError("--peril needs --severity, since the perils are added up as amounts.")
     experience = read_experience(arguments)
     if arguments.calibrate or recipe.exponents:  # Advice to calibrate is then beside the point.
         warnings.filterwarnings("ignore", r".*results\.calibrate\(")
 
-    if experience.perils:
-        suffixes = {label_as_text(peril): peril_suffix(peril) for peril in experience.perils}
-        fits = for_each_peril(
-            suffixes,
-            lambda _, suffix: _fit_tariff(
-                recipe.for_peril(suffix, experience.table), experience, suffix, arguments
-            ),
-        )
-        results = MultiPeril({peril: tariff for peril, (tariff, _, _) in fits.items()})
-        is_fitted = np.all([rows for _, rows, _ in fits.values()], axis=0)
-        notes = [f"{peril}: {note}" for peril, (_, _, note) in fits.items() if note]
-    else:
-        results, is_fitted, note = _fit_tariff(recipe, experience, "", arguments)
-        notes = [note] if note else []
-    if experience.reconciliation is not None:
-        notes.insert(0, str(experience.reconciliation.without_rows(~is_fitted)))
+    recipes = recipe.by_peril(experience.perils, experience.table)
+    with _advice_on_thin_perils(experience):
+        fits = map_perils(recipes, partial(_fit_tariff, experience, arguments))
+    results = join_tariffs({peril: tariff for peril, (tariff, _, _) in fits.items()})
+    notes = [with_peril(peril, note) for peril, (_, _, note) in fits.items() if note]
+    account = experience.reconciliation
+    if account is not None:
+        for peril, (_, is_fitted, _) in fits.items():
+            account = account.without_rows(~is_fitted, peril=peril)
+        notes.insert(0, str(account))
     for name, factor in arguments.load:
         results = results.scaled(factor, name)
     results.save(arguments.output)

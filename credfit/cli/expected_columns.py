@@ -12,8 +12,7 @@ import pandas as pd
 
 from credfit.dataframes.periods import Calendar
 from credfit.experience_rating.fit import Fit
-from credfit.peril_exposure import own_exposure
-from credfit.pricing.rules import EXPOSURE
+from credfit.peril_exposure import EXPOSURE, own_exposure
 from credfit.rates.filing import Filing
 from credfit.rates.keys import Levels
 from credfit.rates.rate_table import RateTable

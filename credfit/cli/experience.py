@@ -12,7 +12,7 @@ claims were counted and which were left out.
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,27 +23,44 @@ from credfit.cli.reading import (
     read_files,
     type_columns,
 )
+from credfit.dataframes.labels import label_as_text
 from credfit.errors import DataError, format_items, warn
 from credfit.files.cells import RawTable, ReaderOptions, written_name
 from credfit.files.reader import check_columns
-from credfit.peril_exposure import EARNED_EXPOSURE, REPORTED_SHARE
+from credfit.peril_exposure import EARNED_EXPOSURE, EXPOSURE, REPORTED_SHARE
+from credfit.pricing.caps import year_of_cap
 from credfit.pricing.claims import CLAIM_COLUMNS
 from credfit.pricing.covers import read_covers, rows_for_covers
 from credfit.pricing.experience import join_claims
 from credfit.pricing.reconciliation import Reconciliation
-from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
+from credfit.pricing.rules import PERIOD, ClaimRules
 from credfit.report.trend import step_per_period
 
-_CLAIMS_OPTIONS = ("amount", "claim_date", "cap", "claim_id", "peril", "report_date", "development")
+_CLAIMS_OPTIONS = (
+    "amount",
+    "claim_date",
+    "cap",
+    "cap_inflation",
+    "claim_id",
+    "peril",
+    "report_date",
+    "development",
+)
 
 
 class Experience(NamedTuple):
-    """The table to fit on. With a claims file, also its reconciliation, rules and perils."""
+    """The table to fit on. With a claims file, also its reconciliation and its rules."""
 
     table: pd.DataFrame
     reconciliation: Reconciliation | None = None
     rules: ClaimRules | None = None
-    perils: tuple[Any, ...] = ()
+
+    @property
+    def perils(self) -> list[str]:
+        """The names of the perils. It is empty if the claims are not split by peril."""
+        if self.reconciliation is None:
+            return []
+        return [label_as_text(peril) for peril in self.reconciliation.by_peril]
 
 
 def check_cover_options(arguments: Namespace) -> None:
@@ -65,6 +82,8 @@ def _check_claims_options(arguments: Namespace) -> None:
             raise DataError(
                 "With --claims the size is claim_average: --severity 'claim_average ~ ...'."
             )
+    elif arguments.peril is not None:
+        raise DataError("--peril needs --severity, since the perils are added up as amounts.")
     if arguments.start is not None and arguments.claim_date is None:
         raise DataError("With --start and --end, --claims needs --claim-date to find each cover.")
     if arguments.claim_date is not None and arguments.time is None:
@@ -161,6 +180,7 @@ def _claim_rules(arguments: Namespace) -> ClaimRules:
         end_inclusive=False if arguments.end_exclusive else None,
         claim_date=arguments.claim_date,
         cap=arguments.cap,
+        cap_inflation=arguments.cap_inflation,
         claim_id=arguments.claim_id,
         peril=arguments.peril,
         report_date=arguments.report_date,
@@ -204,6 +224,8 @@ def read_experience(arguments: Namespace) -> Experience:
         return Experience(rows_for_covers(policies, read_covers(policies, rules)))
 
     claims = type_claims(raw_claims, options, rules, policies)
-    table, account, perils = join_claims(policies, claims, rules)
+    table, account = join_claims(policies, claims, rules)
     account = replace(account, claims=account.claims.rename(columns=written_name))
-    return Experience(table, account, rules, tuple(perils))
+    if rules.cap_inflation is not None:  # The cap of later years is counted from this one.
+        rules = replace(rules, cap_year=year_of_cap(rules, table[rules.period_column]))
+    return Experience(table, account, rules)

@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credfit.cli.kept_rules import kept_rules
 from credfit.cli.renewals import read_whole_covers
 from credfit.compound.multi_peril import MultiPeril
 from credfit.errors import DataError, format_items, warn
+from credfit.numerics.jet import Array
+from credfit.peril_exposure import EXPOSURE
 from credfit.pricing.claims import CLAIM_COLUMNS, add_claim_columns
 from credfit.pricing.covers import rows_for_covers
 from credfit.pricing.experience import join_claims, peril_suffix
-from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
+from credfit.pricing.rules import PERIOD, ClaimRules
 
 
 def rules_for_new_claims(kept: ClaimRules | None, arguments: Namespace) -> ClaimRules | None:
@@ -47,14 +50,32 @@ def rules_for_new_claims(kept: ClaimRules | None, arguments: Namespace) -> Claim
     return rules
 
 
+def _rows_of_fitted_years(table: pd.DataFrame, kept: ClaimRules | None) -> Array:
+    """Return a mask of the rows in years that the fit had in full, and warn if there are any.
+
+    A cover that was in force over the new year has such a row. If the fit ended within a year, or
+    the table has no later year, nothing is masked, and ``update`` refuses the rows that it knows.
+    """
+    is_fitted = np.zeros(len(table), dtype=bool)
+    if kept is None or kept.until is None or not kept.until.endswith("-12-31"):
+        return is_fitted
+    is_earlier = (table[PERIOD] <= pd.Timestamp(kept.until).year).to_numpy()
+    if is_earlier.all() or not is_earlier.any():
+        return is_fitted
+    warn(
+        f"The model has the experience up to {kept.until} already, so only later cover is added. "
+        "To allow for late reports of earlier claims, fit again."
+    )
+    return is_earlier
+
+
 def _join_new_claims(
     model: Any, policies: pd.DataFrame, claims: pd.DataFrame, rules: ClaimRules
 ) -> tuple[pd.DataFrame, str]:
     """Return the history with its claims, and the reconciliation of those claims as text."""
     made = [*CLAIM_COLUMNS, *([] if rules.start is None else [PERIOD, EXPOSURE])]
-    table, account, perils = join_claims(
-        policies.drop(columns=made, errors="ignore"), claims, rules
-    )
+    table, account = join_claims(policies.drop(columns=made, errors="ignore"), claims, rules)
+    perils = list(account.by_peril)
     if isinstance(model, MultiPeril):
         suffixes = [peril_suffix(peril) for peril in perils]
         unknown = [p for p, suffix in zip(perils, suffixes, strict=True) if suffix[1:] not in model]
@@ -68,7 +89,8 @@ def _join_new_claims(
             )
         for suffix in map(peril_suffix, absent):
             table = add_claim_columns(table, np.zeros(0, dtype=int), np.zeros(0), None, suffix)
-    return table, str(account)
+    is_fitted = _rows_of_fitted_years(table, kept_rules(model))
+    return table[~is_fitted], str(account.without_rows(is_fitted, "fitted period"))
 
 
 def _with_paid_claims_only(history: pd.DataFrame, path: str) -> pd.DataFrame:

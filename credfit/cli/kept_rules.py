@@ -25,6 +25,8 @@ _TYPE_OF_RULE: dict[str, Any] = {
     "end_inclusive": bool | None,
     "claim_date": str | None,
     "cap": float | None,
+    "cap_inflation": float | None,
+    "cap_year": float | None,
     "claim_id": str | None,
     "peril": str | None,
     "report_date": str | None,

@@ -26,7 +26,7 @@ _PHRASES = {
 _KEYWORDS = (
     "sep|decimal|encoding|header|sheet|dayfirst|na_values|unseen|groups|time|exposure|until"
     "|fixed|cov_type|power|rebalance|counts|weights|offset|common|endog|maxiter|start_params|method"
-    "|bands|tolerance|period|start|end|claim_date|report_date|development"
+    "|bands|tolerance|period|start|end|claim_date|report_date|development|cap_inflation|cap"
 )
 # Group 1 is the keyword, and group 2 its value if that is quoted. A keyword that follows an opening
 # bracket or a quote belongs to a piece of Python or of a formula, and does not match.

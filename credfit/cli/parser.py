@@ -127,6 +127,15 @@ def _add_claims_options(parser: argparse.ArgumentParser) -> None:
         metavar="AMOUNT",
         help="the most that one claim counts; the excess is spread over all premiums",
     )
+    group.add_argument(
+        "--cap-inflation",
+        type=float,
+        metavar="RATE",
+        help="the cap's yearly rise up to the latest year, such as 0.05; use it with --trend",
+    )
+    group.add_argument(
+        "--peril", metavar="COLUMN", help="each claim's peril; every peril gets the same formulas"
+    )
     _add_sheet_and_development_options(group)
     group.add_argument(
         "--claim-id", metavar="COLUMN", help="rows with the same id are payments on one claim"
@@ -205,7 +214,6 @@ def _add_progress_option(parser: argparse.ArgumentParser) -> None:
 def _add_validate_options(parser: argparse.ArgumentParser) -> None:
     """Add all arguments of ``credfit validate``."""
     _add_data_and_model_options(parser)
-    parser.set_defaults(peril=None)  # The files are read as for fit.
     parser.add_argument(
         "--periods", type=int, default=1, help="how many to hold out (default: %(default)s)"
     )
@@ -227,6 +235,11 @@ def _add_validate_options(parser: argparse.ArgumentParser) -> None:
     _add_load_option(parser)
     _add_unseen_option(parser, default="nan")
     parser.add_argument("--un", "--u", dest="unseen", help=argparse.SUPPRESS)  # not --until
+    # These abbreviations do not mean --cap-inflation or --peril.
+    parser.add_argument("--ca", dest="cap", type=float, help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--peri", "--per", "--pe", dest="periods", type=int, default=1, help=argparse.SUPPRESS
+    )
     # These abbreviations do not mean --report-date.
     parser.add_argument(
         "--repor", "--repo", "--rep", "--re", "--r", dest="report", help=argparse.SUPPRESS
@@ -248,11 +261,6 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--severity-model", choices=list(SEVERITY), help="(default: MVGP)")
     model.add_argument(
         "--calibrate", action="store_true", help="temper the factors and balance the premiums"
-    )
-    model.add_argument(
-        "--peril",
-        metavar="COLUMN",
-        help="a column of the claims; each peril gets the same formulas",
     )
     _add_load_option(parser)
     parser.add_argument("--output", required=True, metavar="FILE", help="the model file to write")

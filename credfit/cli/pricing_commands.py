@@ -31,8 +31,9 @@ from credfit.files.writing import as_csv, print_csv, write_text, write_workbook
 from credfit.loading.load import load
 from credfit.loading.read_rates import read_rates
 from credfit.loadings import check_loading_name, positive_number
+from credfit.peril_exposure import EXPOSURE
 from credfit.pricing.exposure import read_cover_dates, read_until
-from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
+from credfit.pricing.rules import PERIOD, ClaimRules
 from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
 from credfit.report.review import current_premiums

@@ -25,11 +25,12 @@ from credfit.dataframes.labels import locate_labels
 from credfit.errors import DataError, warn
 from credfit.files.cells import RawTable, written_name
 from credfit.files.reader import read_cells
+from credfit.peril_exposure import EXPOSURE
 from credfit.pricing.changes import rate_change
 from credfit.pricing.covers import rows_for_covers
 from credfit.pricing.exposure import Covers, read_cover_dates
 from credfit.pricing.factors import cap_factors
-from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
+from credfit.pricing.rules import PERIOD, ClaimRules
 from credfit.rate_building.period import choose_period
 from credfit.rates.rate_table import RateTable
 from credfit.report.tables import format_number, with_band_labels, with_percentages

@@ -69,12 +69,12 @@ def refuse_existing_columns(policies: pd.DataFrame, new_names: Iterable[str]) ->
 
 
 def add_claim_columns(
-    policies: pd.DataFrame, policy_row: Array, paid: Array, cap: float | None, suffix: str = ""
+    policies: pd.DataFrame, policy_row: Array, paid: Array, cap: Any, suffix: str = ""
 ) -> pd.DataFrame:
     """Return the policy table with the `CLAIM_COLUMNS`, which `aggregate_claims` describes.
 
-    Claim i has the amount ``paid[i]``, and belongs to the row at position ``policy_row[i]``. The
-    names of the columns end in ``suffix``.
+    Claim i has the amount ``paid[i]``, and belongs to the row at position ``policy_row[i]``.
+    ``cap`` is None, one number, or a number for each claim. The columns' names end in ``suffix``.
     """
     names = [name + suffix for name in CLAIM_COLUMNS]
     refuse_existing_columns(policies, names)

@@ -17,7 +17,8 @@ from credfit.dataframes.labels import label_as_text, look_alikes
 from credfit.dataframes.periods import read_periods
 from credfit.errors import DataError, format_items, suggest_keywords, warn
 from credfit.numerics.jet import Array
-from credfit.peril_exposure import EARNED_EXPOSURE, REPORTED_SHARE
+from credfit.peril_exposure import EARNED_EXPOSURE, EXPOSURE, REPORTED_SHARE
+from credfit.pricing.caps import cap_by_row, describe_cap, holds_years
 from credfit.pricing.claims import add_claim_columns, refuse_existing_columns
 from credfit.pricing.covers import read_covers, rows_for_covers
 from credfit.pricing.development import development_by_row
@@ -31,7 +32,7 @@ from credfit.pricing.matching import (
 )
 from credfit.pricing.payments import Claims, read_claims
 from credfit.pricing.reconciliation import COUNTED, Reconciliation, excess_loading
-from credfit.pricing.rules import EXPOSURE, PERIOD, ClaimRules
+from credfit.pricing.rules import ClaimRules
 
 _MAX_PERILS = 100  # A column with more values is more likely a description than a peril.
 _EXPLANATIONS = {
@@ -56,7 +57,8 @@ class ExperienceTable:
         With perils, it is a Series that has the factor of each.
     """
 
-    def __init__(self, table: pd.DataFrame, account: Reconciliation, perils: list[Any]) -> None:
+    def __init__(self, table: pd.DataFrame, account: Reconciliation) -> None:
+        perils = account.by_peril
         self.table = table
         self.reconciliation = account.table
         self.left_out = account.excluded_claims("reason")
@@ -166,8 +168,8 @@ def _find_policy_rows(
 
 def join_claims(
     policies: pd.DataFrame, claim_rows: pd.DataFrame, rules: ClaimRules
-) -> tuple[pd.DataFrame, Reconciliation, list[Any]]:
-    """Return the table that `experience_table` describes, its reconciliation, and the perils."""
+) -> tuple[pd.DataFrame, Reconciliation]:
+    """Return the table that `experience_table` describes, and its reconciliation."""
     rules.check()
     claims = read_claims(claim_rows, rules)
     table, covers, policy_row = _find_policy_rows(policies, claims, rules)
@@ -185,24 +187,33 @@ def join_claims(
             f"No claim in {rules.claims_name} has a positive amount and is known in time."
         )
 
+    periods = None if rules.period_column is None else table[rules.period_column]
     ultimate = claims.paid
     if rules.development is not None:
-        time = rules.time if covers is None else PERIOD
-        if time is None:
+        if periods is None:
             raise DataError(
                 "development= needs periods: the covers' dates, or a column of periods."
             )
-        ultimate = claims.paid * development_by_row(rules.development, table[time])[policy_row]
+        ultimate = claims.paid * development_by_row(rules.development, periods)[policy_row]
+    caps = cap_by_row(rules, periods, len(table))[policy_row]
     by_peril = _claims_by_peril(claims, is_counted, rules)
     masks = {"": is_counted} | {peril_suffix(peril): rows for peril, rows in by_peril.items()}
     if covers is not None and rules.report_date is not None:
         table = _with_reported_exposure(table, covers, claims, masks, rules)
     for suffix, rows in masks.items():
-        table = add_claim_columns(table, policy_row[rows], ultimate[rows], rules.cap, suffix)
+        table = add_claim_columns(table, policy_row[rows], ultimate[rows], caps[rows], suffix)
     account = Reconciliation(
-        claims.table, claims.n_payments, claims.paid, ultimate, policy_row, status, rules.cap
+        claims=claims.table,
+        n_payments=claims.n_payments,
+        paid=claims.paid,
+        ultimate=ultimate,
+        policy_row=policy_row,
+        status=status,
+        caps=caps,
+        cap_text=describe_cap(rules, periods),
+        by_peril=by_peril,
     )
-    return table, account, list(by_peril)
+    return table, account
 
 
 def _holds_periods(values: pd.Series, periods: list[Any]) -> bool:
@@ -219,7 +230,8 @@ def _column_of_periods(
     """Return the one of the keys that is the period, where the rules need it and have no covers.
 
     It is the key that the claims lack, since they have a date instead. Otherwise it is the key that
-    has the periods of the development factors, and the fewest values.
+    has the periods of the development factors, and the fewest values. Without those factors, a
+    rising cap needs the one key that holds calendar years.
     """
     if rules.start is not None:
         return None
@@ -227,7 +239,10 @@ def _column_of_periods(
     if rules.claim_date is not None and len(lacking) == 1 and len(rules.keys) > 1:
         return lacking[0]
     if not isinstance(rules.development, Mapping | pd.Series):
-        return None
+        if rules.cap_inflation is None:
+            return None
+        years = [key for key in rules.keys if holds_years(column(policies, key))]
+        return years[0] if len(years) == 1 else None
     periods = list(dict(rules.development))
     candidates = [key for key in rules.keys if _holds_periods(column(policies, key), periods)]
     return min(candidates, key=lambda key: policies[key].nunique(), default=None)
@@ -250,6 +265,7 @@ def experience_table(
     peril: str | None = None,
     report_date: str | None = None,
     development: Any = None,
+    cap_inflation: float | None = None,
 ) -> ExperienceTable:
     """Turn a policy file and a claims file into one table to fit on, and account for every claim.
 
@@ -289,6 +305,10 @@ def experience_table(
     development : mapping, optional
         For each period, the factor that takes its amounts to their ultimate value, before the cap.
         Periods before the first in the mapping have the factor 1.
+    cap_inflation : float, optional
+        The yearly rise of the cap, such as 0.05. ``cap`` then holds in the latest period, and
+        earlier periods have a lower one. Give the trend of the claim sizes, if they have one: under
+        a fixed cap, both that trend and ``large_loss_loading`` come out too low.
 
     Returns
     -------
@@ -352,6 +372,7 @@ def experience_table(
         end_inclusive=end_inclusive,
         claim_date=claim_date,
         cap=cap,
+        cap_inflation=cap_inflation,
         claim_id=claim_id,
         peril=peril,
         report_date=report_date,

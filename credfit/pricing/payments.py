@@ -65,6 +65,18 @@ def _refuse_disagreement(rows: pd.DataFrame, ids: Labels, values: Array, subject
         )
 
 
+def _refuse_partly_dated(
+    rows: pd.DataFrame, ids: Labels, lacks_date: Array, rules: ClaimRules
+) -> None:
+    """Raise an error if a payment has no date of the claim, though another on that claim has."""
+    is_blank = lacks_date & np.isin(ids.codes, ids.codes[~lacks_date])
+    if is_blank.any():
+        raise DataError(
+            f"{rules.claim_date!r} is missing in {describe_rows(rows.index, is_blank)}, though "
+            "other payments on the same claim have it. Fill it in."
+        )
+
+
 def _number_claims(
     rows: pd.DataFrame, rules: ClaimRules, days: Array | None, perils: Labels | None
 ) -> Array:
@@ -85,6 +97,7 @@ def _number_claims(
             rows, ids, factorize_ids(column(rows, name), repr(name)).codes, repr(name)
         )
     if days is not None:
+        _refuse_partly_dated(rows, ids, np.isnat(days), rules)
         _refuse_disagreement(rows, ids, days.view(np.int64), repr(rules.claim_date))
     if perils is None:
         return pd.factorize(ids.codes)[0]

@@ -5,10 +5,12 @@ the totals can be checked against a ledger.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from credfit.dataframes.labels import label_as_text
 from credfit.numerics.jet import Array
 
 COUNTED = "counted"
@@ -20,6 +22,7 @@ _LINE_OF_REASON = {
     "unmatched": "Unmatched, left out",
     "nil": "Nil, left out",
     "negative": "Negative, left out",
+    "fitted period": "In periods that the model has already, left out",
     "unusable row": "On rows that the model cannot use, left out",
 }
 _WITHOUT_ROW = ("later", "reported later", "unmatched")
@@ -42,8 +45,12 @@ class Reconciliation:
         The position of the claim's row in the policy table, or -1.
     status
         `COUNTED` for a claim that enters the fit, and otherwise the reason why it does not.
-    cap
-        The most that one claim counts, or None.
+    caps
+        The most that the claim counts, which is infinite without a cap.
+    cap_text
+        The cap in words, such as "50,000", or None without a cap.
+    by_peril
+        For each peril, a mask of its counted claims. It is empty without perils.
     """
 
     claims: pd.DataFrame
@@ -52,12 +59,24 @@ class Reconciliation:
     ultimate: Array
     policy_row: Array
     status: Array
-    cap: float | None
+    caps: Array
+    cap_text: str | None
+    by_peril: dict[Any, Array]
 
-    def without_rows(self, is_unusable: Array) -> "Reconciliation":
-        """Leave out the claims on these rows of the policy table, which a fit has had to drop."""
-        is_lost = (self.status == COUNTED) & is_unusable[self.policy_row]
-        return replace(self, status=np.where(is_lost, "unusable row", self.status))
+    def counted(self, peril: str = "") -> Array:
+        """Return a mask of the counted claims, or of those among them of the named peril."""
+        is_counted = self.status == COUNTED
+        if not peril:
+            return is_counted
+        masks = {label_as_text(label): mask for label, mask in self.by_peril.items()}
+        return is_counted & masks[peril]
+
+    def without_rows(
+        self, is_dropped: Array, reason: str = "unusable row", peril: str = ""
+    ) -> "Reconciliation":
+        """Leave out the claims, or one peril's, on these rows of the policy table."""
+        is_lost = self.counted(peril) & is_dropped[self.policy_row]
+        return replace(self, status=np.where(is_lost, reason, self.status))
 
     def _line(self, rows: Array) -> tuple[int, float]:
         return int(rows.sum()), float(self.paid[rows].sum())
@@ -76,7 +95,7 @@ class Reconciliation:
         lines["Matched"] = self._line(~np.isin(self.status, _WITHOUT_ROW))
         lines |= self._lines_left_out([r for r in _LINE_OF_REASON if r not in _WITHOUT_ROW])
 
-        is_counted = self.status == COUNTED
+        is_counted = self.counted()
         ultimate = self.ultimate[is_counted]
         development = ultimate - self.paid[is_counted]
         if development.any():
@@ -84,11 +103,12 @@ class Reconciliation:
                 int(np.count_nonzero(development)),
                 float(development.sum()),
             )
-        if self.cap is not None:
-            excess = np.maximum(ultimate - self.cap, 0.0)
-            label = f"Capped at {self.cap:,.10g}, the excess"
+        if self.cap_text is not None:
+            caps = self.caps[is_counted]
+            excess = np.maximum(ultimate - caps, 0.0)
+            label = f"Capped at {self.cap_text}, the excess"
             lines[label] = (int(np.count_nonzero(excess)), float(excess.sum()))
-            ultimate = np.minimum(ultimate, self.cap)
+            ultimate = np.minimum(ultimate, caps)
         lines["Counted"] = (len(ultimate), float(ultimate.sum()))
         return pd.DataFrame.from_dict(lines, orient="index", columns=["claims", "amount"])
 

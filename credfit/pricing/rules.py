@@ -4,6 +4,7 @@ It holds the arguments of the public `experience_table`, which describes each of
 line fills it from its options.
 """
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +12,7 @@ from typing import Any
 from credfit.errors import DataError, check_flag
 from credfit.loadings import positive_number
 
-# The names of the columns that are made from the covers' dates.
-PERIOD = "period"
-EXPOSURE = "exposure"
+PERIOD = "period"  # the column of calendar years that is made from the covers' dates
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,9 @@ class ClaimRules:
         The columns that identify a cover in both files, without any column of periods.
     time
         The policy file's column of periods, if it has a row for each period and no dates.
+    cap_year
+        The year in which the cap is ``cap``, if it rises with ``cap_inflation``. By default that
+        is the latest period of the policies.
     claims_name
         What messages call the claims.
     """
@@ -39,12 +41,19 @@ class ClaimRules:
     end_inclusive: bool | None = None
     claim_date: str | None = None
     cap: float | None = None
+    cap_inflation: float | None = None
+    cap_year: float | None = None
     claim_id: str | None = None
     peril: str | None = None
     report_date: str | None = None
     development: Mapping[Any, float] | None = None
     dayfirst: bool | None = None
     claims_name: str = "the claims"
+
+    @property
+    def period_column(self) -> str | None:
+        """The column of periods in the table that is made, if it has one."""
+        return self.time if self.start is None else PERIOD
 
     def check(self) -> None:
         """Raise an error if the rules do not go together."""
@@ -66,3 +75,14 @@ class ClaimRules:
             check_flag("end_inclusive", self.end_inclusive)
         if self.cap is not None:
             positive_number("cap", self.cap, example=50_000)
+        if self.cap_inflation is not None:
+            self._check_cap_inflation()
+
+    def _check_cap_inflation(self) -> None:
+        if self.cap is None:
+            raise DataError("cap_inflation= needs cap=.")
+        rate = self.cap_inflation
+        if isinstance(rate, bool) or not isinstance(rate, numbers.Real) or not abs(rate) < 1:
+            raise DataError(
+                f"cap_inflation= must lie between -1 and 1, as 0.05 does for 5%, not {rate!r}."
+            )

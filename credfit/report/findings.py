@@ -10,6 +10,7 @@ A table of scores has a row for each model. With a bootstrap, its columns "<scor
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,10 @@ from credfit.estimation.exposure_check import COUNTED_TWICE, NOT_COUNTED
 from credfit.estimation.hausman import FAR_FROM_GLM
 from credfit.experience_rating.flat_rate import WORSE_THAN_FLAT
 from credfit.pricing.reconciliation import Reconciliation
+from credfit.report.by_peril import ALL_CLAIMS, split_tariff, with_peril
 from credfit.report.outlook import describe_indication, describe_trends
 from credfit.report.review import CALIBRATED, CALIBRATION_STEP, CURRENT, GLM, PLAIN, TWEEDIE, Review
-from credfit.report.study import Study, component_names
+from credfit.report.study import SEVERITY_TITLE, Study, component_names
 from credfit.validation.actuals import NO_AMOUNT
 
 # This is 1 if a higher score is better, and -1 if a lower one is. Actual to expected is neither.
@@ -66,29 +68,47 @@ def _percentage(change: float) -> str:
     return f"{change:+.{max(1, -2 - math.floor(math.log10(abs(change))))}%}"
 
 
+def _effective_calibration(tariff: Any) -> pd.Series:
+    """Return one peril's level, and the exponents of its models whose policyholders differ."""
+    ratings = [part.rating for part in tariff._pricer.parts]
+    without_effect = [rating.exponent_name for rating in ratings if not rating.is_heterogeneous]
+    return tariff.calibration.drop(without_effect)
+
+
+def _list_values(values: pd.Series) -> str:
+    return ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in values.items())
+
+
+def _untempered_factors(values: pd.Series, unestimated: list[str]) -> str:
+    """Say why some of the calibration's exponents could not be estimated."""
+    if values.drop(["level", *unestimated]).empty:
+        return (
+            "Nobody has an earlier period there, so it is calibrated with the level alone, "
+            "and the experience factors are not tempered. --exponents tempers them by judgement."
+        )
+    return "Nobody has an earlier claim there, so the severity factors are not tempered."
+
+
 def _describe_tariff(study: Study, review: Review) -> str:
     """Say which model was chosen, and how it was calibrated."""
-    text = f"{study.tariff_name}, which has the lowest AIC"
+    tariffs = split_tariff(review.tariff)
+    text = study.tariff_name if ALL_CLAIMS in tariffs else f"{study.tariff_name} for each peril"
+    text += ", which has the lowest AIC"
     if study.tariff_name != study.final_comparison.criteria["aic"].idxmin():
         text += " of the fits that converged and have the fewest unidentified parameters"
     if review.name != CALIBRATED:
         return f"{text}. It could not be calibrated: {study.log.failures[CALIBRATION_STEP]}"
-    # An exponent has no effect in a component model whose policyholders do not differ, as in a GLM.
-    ratings = [part.rating for part in review.tariff._pricer.parts]
-    without_effect = [rating.exponent_name for rating in ratings if not rating.is_heterogeneous]
-    values = review.tariff.calibration.drop(without_effect)
-    listed = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in values.items())
-    text += f", calibrated on the fitted rows alone: {listed}."
+    values = {peril: _effective_calibration(tariff) for peril, tariff in tariffs.items()}
+    listed = [
+        _list_values(one) if peril == ALL_CLAIMS else f"{peril} ({_list_values(one)})"
+        for peril, one in values.items()
+    ]
+    sentences = [f"{text}, calibrated on the fitted rows alone: {', '.join(listed)}."]
     if study.recipe.exponents:
-        return f"{text} The exponents were given, and the level alone was learnt."
-    if not review.unestimated_exponents:
-        return text
-    if values.drop(["level", *review.unestimated_exponents]).empty:
-        return (
-            f"{text} Nobody has an earlier period there, so it is calibrated with the level alone, "
-            "and the experience factors are not tempered. --exponents tempers them by judgement."
-        )
-    return f"{text} Nobody has an earlier claim there, so the severity factors are not tempered."
+        sentences.append("The exponents were given, and the level alone was learnt.")
+    for peril, names in review.unestimated_exponents.items():
+        sentences.append(with_peril(peril, _untempered_factors(values[peril], names)))
+    return " ".join(sentences)
 
 
 def _compare_with_benchmark(study: Study, review: Review, benchmark: str) -> str:
@@ -186,8 +206,8 @@ def _describe_premium_changes(study: Study, review: Review) -> str:
     return f"{text} Unlike the indicated rate change, that rests on the fitted rows alone."
 
 
-def _describe_claims_file(reconciliation: Reconciliation, loading: float) -> str:
-    """Say which claims were left out, and how the ``loading`` pays for those above the cap."""
+def _describe_claims_file(study: Study, reconciliation: Reconciliation) -> str:
+    """Say which claims were left out, and how a loading pays for those above the cap."""
     table = reconciliation.table
     left_out = table[table.index.str.endswith("left out")].sum()
     text = (
@@ -195,12 +215,16 @@ def _describe_claims_file(reconciliation: Reconciliation, loading: float) -> str
         f"tariff leaves out {left_out['claims']:,.0f} with {left_out['amount']:,.0f} as unmatched, "
         "too late, nil, negative or on a row that cannot be used."
     )
-    if loading == 1:
+    if study.large_loss_loading() == 1:
         return text
+    loadings = [
+        f"{study.large_loss_loading(peril) - 1:.1%}" + (peril and f" for {peril}")
+        for peril in study.recipes
+    ]
     return (
-        f"{text} The others count up to {reconciliation.cap:,.10g} each. The excess on the fitted "
-        f"rows is spread over all premiums, as a loading of {loading - 1:.1%}. The premium changes "
-        "include it. The scores, the balance and the relativities are without it."
+        f"{text} Each of the others counts up to {reconciliation.cap_text}. The excess on the "
+        f"fitted rows is spread over all premiums, as a loading of {' and '.join(loadings)}. The "
+        "premium changes include it. The scores, the balance and the relativities are without it."
     )
 
 
@@ -264,11 +288,11 @@ def _cautions(study: Study, review: Review) -> list[str]:
         )
     n_scored = len(review.holdout.y)
     # A severity model is scored only on the rows with claims, so few rows are no fault there.
-    if n_scored < _MIN_SCORED_SHARE * len(study.test) and comparison.title != "Severity":
+    if n_scored < _MIN_SCORED_SHARE * len(study.test) and comparison.title != SEVERITY_TITLE:
         cautions.append(
             f"Only {n_scored:,} of {len(study.test):,} held-out rows are scored: see the warnings."
         )
-    if study.recipe.severity and comparison.title != "Total":
+    if study.recipe.severity and not study.prices_totals:
         cautions.append(
             "No pair of models could price the totals, so this is about claim sizes alone."
         )
@@ -279,7 +303,7 @@ def _cautions(study: Study, review: Review) -> list[str]:
 
 def list_findings(study: Study, review: Review) -> list[tuple[str, str]]:
     """Return the findings as pairs of a heading and a paragraph, in the order of the report."""
-    indication, history = review.outlook.indication, review.outlook.history
+    indication = review.outlook.indication
     findings = []
     if indication is not None:
         findings.append(("Indicated rate change", describe_indication(study, indication)))
@@ -295,11 +319,13 @@ def list_findings(study: Study, review: Review) -> list[tuple[str, str]]:
         )
         findings.append(("The test", text))
     if study.reconciliation is not None:
-        text = _describe_claims_file(study.reconciliation, study.loading)
+        text = _describe_claims_file(study, study.reconciliation)
         findings.append(("The claims file", text))
     findings.append(("Balance", _describe_balance(review)))
-    if history is not None and len(history.trends):
-        findings.append(("Trend", describe_trends(history)))
+    for peril, history in review.outlook.histories.items():
+        if len(history.trends):
+            heading = "Trend" if peril == ALL_CLAIMS else f"Trend of {peril}"
+            findings.append((heading, describe_trends(study, peril, history)))
     findings.append(("Bonus and malus", _describe_bonus_malus(study, review)))
     findings.append(("Who would pay more", _describe_premium_changes(study, review)))
     return findings

@@ -16,7 +16,8 @@ from credfit.errors import CredfitError
 
 T = TypeVar("T")
 
-_ROW_WARNING_OPENINGS = ("Left out", "Not scored", "Not priced")
+# The names of perils may stand before these words.
+_ROW_WARNING = re.compile(r"([^:.]+: )?(Left out|Not scored|Not priced)")
 # This matches a description of rows, such as "3 rows (index 1, 5, 9)", or a number that is not
 # part of a name.
 _FIGURES = re.compile(r"[\d,]+ rows? \([^)]*\)|(?<![\w'\[.])-?\d[\d,.]*(e[+-]?\d+)?")
@@ -24,7 +25,7 @@ _FIGURES = re.compile(r"[\d,]+ rows? \([^)]*\)|(?<![\w'\[.])-?\d[\d,.]*(e[+-]?\d
 
 def is_about_dropped_rows(warning: str) -> bool:
     """Return whether a warning reports rows that were not fitted, not scored or not priced."""
-    return warning.startswith(_ROW_WARNING_OPENINGS)
+    return _ROW_WARNING.match(warning) is not None
 
 
 @dataclass(frozen=True)

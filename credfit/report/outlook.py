@@ -5,25 +5,28 @@ of frequency and severity with their trends, which needs periods. A `Study` has 
 named loadings, and its ``log`` records warnings and failures under the name of a step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import pandas as pd
 
-from credfit.report.indication import Book, Indication, indicate
-from credfit.report.recipe import as_term
+from credfit.report.book import Book
+from credfit.report.by_peril import map_perils
+from credfit.report.indication import Indication, indicate
+from credfit.report.recipe import ModelOptions, as_term
 from credfit.report.study import Study
 from credfit.report.trend import History, describe_history, fit_glms, terms_with_column
 
 _GLM_STEP = "The GLM of all periods"
+_MATERIAL_LOADING = 1.01  # A cap that cuts off less than this hardly bends the trend.
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """The two exhibits. Each is None if the data lack what it needs."""
+    """The indication, and each peril's history. Either is absent if the data lack what it needs."""
 
     indication: Indication | None = None
-    history: History | None = None
+    histories: dict[str, History] = field(default_factory=dict)
 
 
 def look_ahead(study: Study, table: pd.DataFrame, book: Book | None) -> Outlook:
@@ -33,16 +36,23 @@ def look_ahead(study: Study, table: pd.DataFrame, book: Book | None) -> Outlook:
         book = None  # Today's premiums are then expected numbers of claims.
     if book is None and recipe.time is None:
         return Outlook()
-    glms = study.log.attempt(_GLM_STEP, partial(fit_glms, recipe, table))
+    work = partial(map_perils, study.recipes, lambda _, options: fit_glms(options, table))
+    glms = study.log.attempt(_GLM_STEP, work)
     if glms is None:
         return Outlook()
-    indication = history = None
+
+    def describe(peril: str, options: ModelOptions) -> History:
+        return describe_history(options, table, glms[peril])
+
+    indication = None
     if book is not None:
-        work = partial(indicate, book, recipe, glms, study.loadings)
-        indication = study.log.attempt("The indicated rate change", work)
+        indication = study.log.attempt(
+            "The indicated rate change", partial(indicate, book, recipe.time, glms, study.loadings)
+        )
+    histories = None
     if recipe.time is not None:
-        history = study.log.attempt("The trend", partial(describe_history, recipe, table, glms))
-    return Outlook(indication, history)
+        histories = study.log.attempt("The trend", partial(map_perils, study.recipes, describe))
+    return Outlook(indication, histories or {})
 
 
 def describe_indication(study: Study, indication: Indication) -> str:
@@ -70,7 +80,17 @@ def describe_indication(study: Study, indication: Indication) -> str:
     )
 
 
-def describe_trends(history: History) -> str:
+def _advice_on_the_cap(history: History) -> list[str]:
+    """Point to --cap-inflation if the claim sizes rise by more than noise."""
+    if "severity" not in history.trends.index or history.trends.loc["severity", "lower"] <= 0:
+        return []
+    return [
+        "The cap is fixed while claims rise, so this trend and the large losses come out too low. "
+        f"Add --cap-inflation {history.trends.loc['severity', 'change']:.2g}."
+    ]
+
+
+def describe_trends(study: Study, peril: str, history: History) -> str:
     """Give each trend, and point to --trend if one is beyond noise and not in its formula."""
     sentences = []
     drifting = []
@@ -87,4 +107,7 @@ def describe_trends(history: History) -> str:
             f"The drift in {' and '.join(drifting)} is more than noise, and no premium here allows "
             "for it. Add --trend if you expect it to go on."
         )
+    cap_matters = study.has_fixed_cap and study.large_loss_loading(peril) > _MATERIAL_LOADING
+    if cap_matters and "severity" in history.in_formula:
+        sentences += _advice_on_the_cap(history)
     return " ".join(sentences)

@@ -23,6 +23,13 @@ from credfit.plots.holdout import draw_lift, draw_lorenz
 from credfit.plots.review import class_label, draw_balance, draw_changes
 from credfit.plots.terms import draw_term
 from credfit.report import tables
+from credfit.report.by_peril import (
+    ALL_CLAIMS,
+    component_models,
+    split_tariff,
+    stack_perils,
+    with_peril,
+)
 from credfit.report.findings import list_findings, verdict
 from credfit.report.log import is_about_dropped_rows
 from credfit.report.markup import Markup, chart, paragraph, table
@@ -183,7 +190,7 @@ def _premium_changes_section(study: Study, review: Review) -> list[str]:
         parts.append(f"<h3>The classes that move most, {condition}</h3>")
         classes = with_percentages(_classes_that_move_most(review)).rename(columns=counted)
         parts.append(table(classes, text_columns=2))
-    # The histogram has the frequency and the severity factor, without the overall one.
+    # The histogram has the parts of the overall factor, without that factor itself.
     factors = review.experience_factors.drop(columns="whole", errors="ignore")
     return [
         *parts,
@@ -203,19 +210,26 @@ def _relativities_section(study: Study, review: Review) -> list[str]:
     note = f"The {review.name} a priori tariff, with 95% intervals, before experience"
     note += " and dependence." if study.recipe.dependence else "."
     penalised_names = [
-        name for part in review.tariff._pricer.parts for name in penalised_terms_by_name(part.fit)
+        name
+        for part in component_models(review.tariff)
+        for name in penalised_terms_by_name(part.fit)
     ]
     relativities = review.relativities[~review.relativities["term"].isin(penalised_names)]
     counts = [format_number(n if np.isnan(n) else round(n)) for n in relativities["claims"]]
     relativities = relativities.assign(claims=counts)
-    return ["<h2>Relativities</h2>", _note(note), table(relativities, text_columns=2)]
+    text_columns = relativities.columns.get_loc("relativity")
+    return ["<h2>Relativities</h2>", _note(note), table(relativities, text_columns)]
 
 
 def _penalised_terms_section(review: Review) -> list[str]:
     """List the tariff's credibility terms and smooths, and draw each that is not shrunk to zero."""
     parts = []
-    for component in review.tariff._pricer.parts:  # the frequency model and the severity model
-        fit = component.fit
+    fits = [
+        (peril, component.fit)
+        for peril, tariff in split_tariff(review.tariff).items()
+        for component in component_models(tariff)
+    ]
+    for peril, fit in fits:
         if not fit.estimates.terms:
             continue
         terms = terms_table(fit)
@@ -224,7 +238,7 @@ def _penalised_terms_section(review: Review) -> list[str]:
             _, estimates = penalised_terms_by_name(fit)[name]
             if estimates.coefficients.any():
                 charts += chart(partial(draw_term, fit, name), name)
-        parts.append(f"<h3>{fit.name}</h3>")
+        parts.append(f"<h3>{escape(with_peril(peril, fit.name))}</h3>")
         parts.append(table(terms.reset_index()))
         parts += map(_note, new_level_notes(fit))
         parts.append(f'<div class="charts">{charts}</div>')
@@ -240,8 +254,11 @@ def _comparison_section(comparison: ModelComparison, bootstrap: int) -> list[str
     frame = criteria.assign(aic_above_lowest=criteria["aic"] - criteria["aic"].min())
     frame = frame.map("{:,.1f}".format).assign(k_params=criteria["k_params"]).reset_index()
     frame.columns = _CRITERIA_HEADINGS
+    quantity = _QUANTITY_HEADINGS[comparison.title].lower()
+    if comparison.peril != ALL_CLAIMS:
+        quantity += f" of {escape(comparison.peril)}"
     return [
-        f"<h2>All models: {_QUANTITY_HEADINGS[comparison.title].lower()}</h2><h3>Fit</h3>",
+        f"<h2>All models: {quantity}</h2><h3>Fit</h3>",
         table(frame, highlight=comparison.chosen),
         "<h3>Held-out scores of the plain fits</h3>",
         *_scores_section(comparison.holdout, comparison.scores, comparison.chosen, bootstrap),
@@ -289,26 +306,32 @@ def _indication_section(review: Review) -> list[str]:
         "period that have a current premium. Its share is that of the expected cost, so it allows "
         "for growth and for changes in the mix of business. The trend is that of the formulas."
     )
-    return [
+    parts = [
         f"<h2>Indicated rate change: {indication.change:+.1%}</h2>",
         _note(note),
         table(lines, highlight="Needed over today's"),
         _note("The lines down to the trend add up these periods, each with its own factors."),
         table(_with_period_column(indication.by_period)),
     ]
+    if indication.by_peril is not None:
+        parts.append(_note("Each line also adds up these perils, each with its own build-up."))
+        parts.append(table(indication.by_peril.reset_index(names="line", allow_duplicates=True)))
+    return parts
 
 
 def _history_section(review: Review) -> list[str]:
     """Show the claim frequency and severity of each period."""
-    history = review.outlook.history
-    if history is None:
+    histories = review.outlook.histories
+    if not histories:
         return []
-    by_period = history.by_period.assign(claims=history.by_period["claims"].round().astype(int))
+    by_period = stack_perils({p: _with_period_column(h.by_period) for p, h in histories.items()})
+    by_period["claims"] = by_period["claims"].round().astype(int)
     note = (
         "These are the figures that the models see, after any cap, development and allowance for "
         "late reports. Unlike the trend, they also move with the mix of business."
     )
-    return ["<h2>Claims by period</h2>", _note(note), table(_with_period_column(by_period))]
+    text_columns = by_period.columns.get_loc("exposure")
+    return ["<h2>Claims by period</h2>", _note(note), table(by_period, text_columns)]
 
 
 def _data_section(study: Study) -> list[str]:

@@ -18,6 +18,7 @@ from credfit.frequency.mvnb import MVNB
 from credfit.frequency.poisson_glm import PoissonGLM
 from credfit.frequency.poisson_glmm import PoissonGLMM
 from credfit.numerics.jet import Array
+from credfit.report.by_peril import ALL_CLAIMS, column_suffix
 from credfit.severity.gamma_glm import GammaGLM
 from credfit.severity.gamma_glmm import GammaGLMM
 from credfit.severity.mvgb2 import MVGB2
@@ -83,7 +84,13 @@ class ModelOptions:
         severity = self.severity and f"{self.severity} + {term}"
         return replace(self, frequency=f"{self.frequency} + {term}", severity=severity)
 
-    def for_peril(self, suffix: str, table: pd.DataFrame) -> "ModelOptions":
+    def by_peril(self, perils: list[str], table: pd.DataFrame) -> dict[str, "ModelOptions"]:
+        """Return each peril's options, which name its own columns. Without perils, return these."""
+        if not perils:
+            return {ALL_CLAIMS: self}
+        return {peril: self._for_peril(column_suffix(peril), table) for peril in perils}
+
+    def _for_peril(self, suffix: str, table: pd.DataFrame) -> "ModelOptions":
         """Return the options for the peril whose columns in the table end in this suffix."""
 
         def with_own_response(formula: str) -> str:

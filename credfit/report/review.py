@@ -1,24 +1,23 @@
 """Review the tariff that a validation study has chosen: calibrate it, score it, and price renewals.
 
 A `Study` has the training rows (``train``), the held-out rows (``test``), and its ``tariff``: the
-fitted model with the lowest AIC. *Calibration* raises that model's experience factors to fitted
-exponents, and scales its premiums by a level, from the training rows alone. The report calls the
-tariff "plain" before that, and "calibrated" after it.
+fitted model with the lowest AIC, or the sum of one such model for each peril. *Calibration* raises
+that model's experience factors to fitted exponents, and scales its premiums by a level, from the
+training rows alone. The report calls the tariff "plain" before that, and "calibrated" after it.
 
 The tariff is compared with up to three *benchmarks*: the GLM with the same formulas, a Tweedie GLM
 of the totals, and the premiums that are charged today. The study's ``total_loading`` pays for the
 claims above a cap, and for any named loadings. Premiums at renewal include it, and scores do not.
 """
 
-import re
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from credfit.compound.compound import Compound
+from credfit.compound.multi_peril import MultiPeril
 from credfit.dataframes.frames import as_numbers, column_or_values
 from credfit.errors import DataError
 from credfit.experience_rating.calibration import NoHistoryError
@@ -26,12 +25,11 @@ from credfit.formula.unseen import UnseenLevelRule
 from credfit.numerics.jet import Array
 from credfit.plots.fitted import experience_factors
 from credfit.pricing.changes import rate_change
+from credfit.report.book import Book
+from credfit.report.by_peril import component_models, join_tariffs, map_perils, split_tariff
 from credfit.report.outlook import Outlook
-from credfit.report.recipe import as_term
+from credfit.report.relativities import tabulate_relativities
 from credfit.report.study import Study
-from credfit.report.trend import terms_with_column
-from credfit.results.base_levels import choose_base_levels
-from credfit.results.relativities import BASE_RATE
 from credfit.validation.actuals import read_actuals
 from credfit.validation.balance import balance_table, classes_or_bands
 from credfit.validation.holdout import Holdout
@@ -58,7 +56,7 @@ class Review:
     tariff, name
         The tariff's results, and its name in the tables: CALIBRATED, or PLAIN if that failed.
     unestimated_exponents
-        The names of the exponents that are held at 1, for lack of a history to estimate them from.
+        By peril, the exponents that are held at 1, for lack of a history to estimate them from.
     holdout, scores
         The held-out actual values with the premiums of the tariff and the benchmarks, and their
         scores, with a row for each model.
@@ -76,8 +74,8 @@ class Review:
     change_by_band, change_by_factor
         The renewals' change in premium, by band of its size, and by class of each rating factor.
     experience_factors
-        The renewals' experience factors. A frequency and a severity factor come with the overall
-        factor, in the column "whole".
+        The renewals' experience factors. A frequency and a severity factor, or a factor for each
+        peril, come with the overall factor, in the column "whole".
     relativities
         The tariff's a priori multipliers, or None if they cannot be tabulated.
     loss_ratio
@@ -92,7 +90,7 @@ class Review:
 
     tariff: Any
     name: str
-    unestimated_exponents: list[str]
+    unestimated_exponents: dict[str, list[str]]
     holdout: Holdout
     scores: pd.DataFrame
     scores_by_benchmark: dict[str, pd.DataFrame]
@@ -113,20 +111,30 @@ class Review:
         return CURRENT if CURRENT in self.scores_by_benchmark else GLM
 
 
-def _calibrate(study: Study) -> tuple[Any, list[str]]:
-    """Return the calibrated tariff, and the names of the exponents that had to be held at 1."""
-    fixed = study.recipe.fixed_exponents
-    try:
-        return study.tariff.calibrate(study.train, fixed=fixed), []
-    except NoHistoryError as error:
-        fixed |= dict.fromkeys(error.names, 1.0)
-        return study.tariff.calibrate(study.train, fixed=fixed), list(error.names)
+def _calibrate(study: Study) -> tuple[Any, dict[str, list[str]]]:
+    """Return the calibrated tariff, and by peril the exponents that had to be held at 1."""
+    unestimated: dict[str, list[str]] = {}
+
+    def calibrate(peril: str, tariff: Any) -> Any:
+        fixed = study.recipe.fixed_exponents
+        try:
+            return tariff.calibrate(study.train, fixed=fixed)
+        except NoHistoryError as error:
+            unestimated[peril] = list(error.names)
+            return tariff.calibrate(study.train, fixed=fixed | dict.fromkeys(error.names, 1.0))
+
+    return join_tariffs(map_perils(split_tariff(study.tariff), calibrate)), unestimated
 
 
 def _tweedie_premiums(study: Study, unseen: UnseenLevelRule) -> pd.Series:
-    """Fit the Tweedie GLM to the training rows' totals, and price the test rows with it."""
-    totals = read_actuals(study.tariff, study.train).y
-    return study.recipe.fit_tweedie(study.train, totals).predict(study.test, unseen=unseen)
+    """Fit a Tweedie GLM to each peril's totals in the training rows, and price the test rows."""
+
+    def price(peril: str, tariff: Any) -> pd.Series:
+        totals = read_actuals(tariff, study.train).y
+        results = study.recipes[peril].fit_tweedie(study.train, totals)
+        return results.predict(study.test, unseen=unseen)
+
+    return reduce(pd.Series.add, map_perils(split_tariff(study.tariff), price).values())
 
 
 def _rating_factors(study: Study) -> dict[str, bool]:
@@ -135,7 +143,7 @@ def _rating_factors(study: Study) -> dict[str, bool]:
     A column counts as categorical if some term has a level for each of its distinct values.
     """
     is_categorical: dict[str, bool] = {}
-    for part in study.tariff._pricer.parts:  # the tariff's one or two component models
+    for part in component_models(study.tariff):
         for factor in part.fit.schema.formula.factors:
             for column in factor.expression.columns:
                 has_all_levels = len(factor.levels or ()) >= study.train[column].nunique()
@@ -205,7 +213,7 @@ def _check_same_unit(current: str, scores: pd.DataFrame) -> None:
 
 
 def _score_against_benchmarks(
-    study: Study, models: dict[str, Any], name: str, current: str | None, bootstrap: int
+    study: Study, models: dict[str, Any], name: str, book: Book | None, bootstrap: int
 ) -> tuple[Holdout, pd.DataFrame, dict[str, pd.DataFrame]]:
     """Return the ``holdout``, the ``scores`` and the ``scores_by_benchmark`` of a `Review`.
 
@@ -217,11 +225,11 @@ def _score_against_benchmarks(
     if TWEEDIE in models:
         pair = {TWEEDIE: models[TWEEDIE], name: models[name]}
         _, by_benchmark[TWEEDIE] = study.score(pair, bootstrap)
-    if current:
-        unloaded = current_premiums(study.test, current) / study.total_loading
+    if book is not None:
+        unloaded = book.current_for_reported_claims()[study.test.index] / study.total_loading()
         today = {CURRENT: unloaded.where(unloaded > 0)}
         _, by_benchmark[CURRENT] = study.score(today | models, bootstrap)
-        _check_same_unit(current, by_benchmark[CURRENT])
+        _check_same_unit(book.column, by_benchmark[CURRENT])
         # With the GLM first, the current premiums' differences are from it, as the others' are.
         joint_holdout, joint_scores = study.score(models | today, bootstrap)
         scores = pd.concat([scores, joint_scores.loc[[CURRENT]]])
@@ -234,24 +242,35 @@ def _price_renewals(
     study: Study, rows: pd.DataFrame, tariff: Any, old: pd.Series, unseen: UnseenLevelRule
 ) -> pd.DataFrame:
     """Return the ``renewals`` of a `Review`, without the rows that the tariff cannot price."""
+    tariff = study.with_loadings(tariff)
     premium = tariff.predict_premium(rows, unseen=unseen)
     prior = tariff.predict(rows, unseen=unseen)
     columns = {
         "policyholder": rows[study.recipe.groups],
         "old": old,
-        "new": premium * study.total_loading,
+        "new": premium,
         "factor": premium / prior,
     }
     table = pd.DataFrame(columns)
     return table[table["factor"].notna()]
 
 
+def _experience_factors(tariff: Any, rows: pd.DataFrame, unseen: UnseenLevelRule) -> pd.DataFrame:
+    """Return the rows' frequency and severity factors, or else the whole factor of each peril."""
+    if not isinstance(tariff, MultiPeril):
+        return experience_factors(tariff, rows, unseen)
+    factors = {
+        f"{peril}_factor": one.predict_premium(rows, unseen=unseen)
+        / one.predict(rows, unseen=unseen)
+        for peril, one in tariff.items()
+    }
+    return pd.DataFrame(factors).dropna()
+
+
 def _by_claim_history(study: Study, rows: pd.DataFrame, renewals: pd.DataFrame) -> pd.DataFrame:
     """Return the ``by_claim_history`` of a `Review`. New customers are left out."""
     recipe = study.recipe
-    frequency = study.comparisons[0]
-    counts = read_actuals(frequency.fits[frequency.baseline], study.train).y
-    claims = pd.Series(counts, study.train.index)
+    claims = pd.Series(study.claim_counts(study.train).y, study.train.index)
     has_claim = claims.groupby(study.train[recipe.groups], observed=True).sum() > 0
     exposure = rows.loc[renewals.index, recipe.exposure].astype(float) if recipe.exposure else 1.0
     existing = renewals.assign(exposure=exposure)[renewals["policyholder"].isin(has_claim.index)]
@@ -260,69 +279,33 @@ def _by_claim_history(study: Study, rows: pd.DataFrame, renewals: pd.DataFrame) 
     return pd.DataFrame({"factor": grouped["factor"].median(), "premium": premium})
 
 
-def _loss_ratio(study: Study, current: str) -> float:
+def _loss_ratio(study: Study, book: Book) -> float:
     """Return the ``loss_ratio`` of a `Review`, on the held-out rows that have a current premium."""
     claims = read_actuals(study.tariff, study.test).y
-    if study.reconciliation is not None and isinstance(study.tariff, Compound):
+    if study.reconciliation is not None and study.prices_totals:
         claims = claims + study.test["claim_excess"].to_numpy()
-    premiums = current_premiums(study.test, current).to_numpy()
+    premiums = book.current_for_reported_claims()[study.test.index].to_numpy()
     rows = (premiums > 0) & np.isfinite(claims + premiums)
     return float(claims[rows].sum() / premiums[rows].sum())
 
 
-def _natural_key(level: Any) -> list[Any]:
-    """Return a key by which the numbers within texts sort by value, so that P2 comes before P10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", level))]
-
-
-def _base_period(study: Study) -> float | None:
-    """Return the period of the report's base rate. It is None unless the tariff has a trend."""
-    time = study.recipe.time
-    if time is None or study.test[time].dtype.kind not in "iuf":
-        return None
-    has_plain_trend = set(terms_with_column(study.tariff, time)) == {as_term(time)}
-    return float(study.test[time].max()) if has_plain_trend else None
-
-
-def _relativities(study: Study, tariff: Any) -> pd.DataFrame:
-    """Return the relativities from each factor's largest level, with the levels in order."""
-    base = choose_base_levels([part.fit for part in tariff._pricer.parts], "largest")
-    period = _base_period(study)
-    if period is not None:
-        base[str(study.recipe.time)] = period
-    table = tariff.relativities(base=base)
-    if period is not None:
-        table.loc[table["term"] == BASE_RATE, "level"] = f"{study.recipe.time} {period:g}"
-    terms = []
-    for _, rows in table.groupby("term", sort=False):
-        levels = rows["level"].tolist()
-        # Levels that are not in alphabetical order are in one that the user has chosen.
-        is_alphabetical = all(isinstance(level, str) for level in levels) and levels == sorted(
-            levels
-        )
-        if is_alphabetical:
-            rows = rows.iloc[pd.Series(map(_natural_key, levels), dtype=object).argsort()]
-        terms.append(rows)
-    return pd.concat(terms, ignore_index=True)
-
-
-def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
+def review_tariff(study: Study, book: Book | None, bootstrap: int) -> Review:
     """Calibrate the tariff of a study that has been run, and compare it with the benchmarks.
 
-    ``current`` names the column of today's premiums, if there is one, and ``bootstrap`` is the
+    ``book`` has today's premiums, if they are known, and ``bootstrap`` is the
     number of resamples for the intervals. Warnings and failures go to the study's log.
     """
     log = study.log
     unseen = replace(study.unseen, action="nan")
     comparison = study.final_comparison
     models = {GLM: comparison.fits[comparison.baseline]}
-    if isinstance(study.tariff, Compound):
+    if study.prices_totals:
         tweedie_premiums = log.attempt(TWEEDIE, partial(_tweedie_premiums, study, unseen))
         if tweedie_premiums is not None:
             models[TWEEDIE] = tweedie_premiums
     models[PLAIN] = study.tariff
     calibration = log.attempt(CALIBRATION_STEP, partial(_calibrate, study))
-    tariff, unestimated_exponents = calibration or (study.tariff, [])
+    tariff, unestimated_exponents = calibration or (study.tariff, {})
     name = PLAIN if tariff is study.tariff else CALIBRATED
     models[name] = tariff
 
@@ -332,16 +315,17 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         rows = study.train.drop_duplicates(study.recipe.groups, keep="last")
     with log.recording("The tariff", only_new=True):
         holdout, scores, by_benchmark = _score_against_benchmarks(
-            study, models, name, current, bootstrap
+            study, models, name, book, bootstrap
         )
-        if current:
-            old = current_premiums(rows, current)
+        if book is not None:
+            rows = book.with_earned_exposure(rows)
+            old = book.current[rows.index]
             old = old.where(old > 0)  # A premium of 0 stands for one that is not known.
         else:
-            old = models[GLM].predict_premium(rows, unseen=unseen) * study.total_loading
+            old = study.with_loadings(models[GLM]).predict_premium(rows, unseen=unseen)
         renewals = _price_renewals(study, rows, tariff, old, unseen)
         change_by_band = rate_change(renewals["old"], renewals["new"])
-        factors = experience_factors(tariff, rows, unseen)
+        factors = _experience_factors(tariff, rows, unseen)
     if factors.shape[1] > 1:
         factors = factors.assign(whole=renewals["factor"])
 
@@ -360,7 +344,7 @@ def review_tariff(study: Study, current: str | None, bootstrap: int) -> Review:
         change_by_band=change_by_band,
         change_by_factor=_change_by_factor(renewals, rows, rating_factors),
         experience_factors=factors,
-        relativities=log.attempt("Relativities", partial(_relativities, study, tariff)),
-        loss_ratio=_loss_ratio(study, current) if current else np.nan,
+        relativities=log.attempt("Relativities", partial(tabulate_relativities, study, tariff)),
+        loss_ratio=np.nan if book is None else _loss_ratio(study, book),
         by_claim_history=_by_claim_history(study, rows, renewals),
     )

@@ -13,6 +13,7 @@ import pandas as pd
 
 from credfit.compound.compound import Compound
 from credfit.plots.review import band_label, class_label
+from credfit.report.by_peril import ALL_CLAIMS, split_tariff, with_peril
 from credfit.report.indication import Indication
 from credfit.report.review import Review
 from credfit.report.study import Study
@@ -98,11 +99,12 @@ def indication_table(indication: Indication) -> pd.DataFrame:
 
 def estimates_table(study: Study) -> pd.DataFrame:
     """Return the tariff's parameters, with their standard errors and 95% confidence limits."""
-    tariff = study.tariff
-    fits = [tariff.frequency, tariff.severity] if isinstance(tariff, Compound) else [tariff]
     tables = {}
-    for fit in fits:
-        tables[type(fit.model).__name__] = pd.concat([fit.params, fit.bse, fit.conf_int()], axis=1)
+    for peril, tariff in split_tariff(study.tariff).items():
+        fits = [tariff.frequency, tariff.severity] if isinstance(tariff, Compound) else [tariff]
+        for fit in fits:
+            name = with_peril(peril, type(fit.model).__name__)
+            tables[name] = pd.concat([fit.params, fit.bse, fit.conf_int()], axis=1)
     table = pd.concat(tables, names=["model", "parameter"])
     return table.set_axis(["estimate", "std err", "lower", "upper"], axis=1).reset_index()
 
@@ -131,5 +133,6 @@ def settings(study: Study) -> dict[str, str]:
         "Exposure": recipe.exposure or "one for each row",
         "Frequency": recipe.frequency,
         "Severity": severity,
+        "Perils": None if ALL_CLAIMS in study.recipes else ", ".join(study.recipes),
     }
     return {heading: value for heading, value in values.items() if value}

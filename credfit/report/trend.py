@@ -17,6 +17,7 @@ from credfit.compound.compound import Compound
 from credfit.dataframes.frames import column
 from credfit.dataframes.periods import read_periods
 from credfit.numerics.jet import Array
+from credfit.report.by_peril import component_models
 from credfit.report.recipe import ModelOptions, as_term
 from credfit.validation.actuals import read_actuals
 
@@ -61,7 +62,7 @@ def terms_with_column(results: Any, column: str | None) -> list[str]:
     ordinary term of their formula reads the column.
     """
     names = []
-    for part in results._pricer.parts:
+    for part in component_models(results):
         formula = part.fit.schema.formula
         if column in formula.columns:
             ordinary = [

@@ -8,9 +8,29 @@ import pandas as pd
 
 from credfit.files.writing import PathLike, write_workbook
 from credfit.report import tables
+from credfit.report.by_peril import split_tariff, stack_perils
 from credfit.report.findings import list_findings
 from credfit.report.review import Review
 from credfit.report.study import Study
+
+
+def _history_sheets(review: Review) -> dict[str, pd.DataFrame]:
+    histories = review.outlook.histories.items()
+    by_period = {peril: history.by_period.reset_index() for peril, history in histories}
+    trends = {peril: history.trends.reset_index(names="claim") for peril, history in histories}
+    return {"Claims by period": stack_perils(by_period), "Trend": stack_perils(trends)}
+
+
+def _comparison_sheets(study: Study) -> dict[str, pd.DataFrame]:
+    """Return, for each quantity, a sheet of information criteria and one of held-out scores."""
+    sheets = {}
+    for title in dict.fromkeys(comparison.title for comparison in study.comparisons):
+        comparisons = [c for c in study.comparisons if c.title == title]
+        criteria = {c.peril: c.criteria.reset_index() for c in comparisons}
+        scores = {c.peril: c.scores.reset_index() for c in comparisons}
+        sheets[f"{title} fit"] = stack_perils(criteria)
+        sheets[f"{title} held out"] = stack_perils(scores)
+    return sheets
 
 
 def write_report_workbook(study: Study, review: Review, path: PathLike) -> None:
@@ -20,21 +40,26 @@ def write_report_workbook(study: Study, review: Review, path: PathLike) -> None:
         "Settings": pd.DataFrame(tables.settings(study).items(), columns=["setting", "value"]),
         "Data": study.data_summary.reset_index(names="count"),
     }
-    indication, history = review.outlook.indication, review.outlook.history
+    indication = review.outlook.indication
     if indication is not None:
         sheets["Indicated rate change"] = tables.indication_table(indication)
         sheets["Indication by period"] = indication.by_period.reset_index()
-    if history is not None:
-        sheets["Claims by period"] = history.by_period.reset_index()
-        sheets["Trend"] = history.trends.reset_index(names="claim")
+        if indication.by_peril is not None:
+            sheets["Indication by peril"] = indication.by_peril.reset_index(
+                names="line", allow_duplicates=True
+            )
+    if review.outlook.histories:
+        sheets |= _history_sheets(review)
     if study.reconciliation is not None:
         sheets["Claims reconciled"] = study.reconciliation.table.reset_index(names="claims file")
         sheets["Claims left out"] = study.reconciliation.excluded_claims("left out as")
-    for comparison in study.comparisons:
-        sheets[f"{comparison.title} fit"] = comparison.criteria.reset_index()
-        sheets[f"{comparison.title} held out"] = comparison.scores.reset_index()
+    sheets |= _comparison_sheets(study)
     sheets["Tariff held out"] = review.scores.reset_index()
-    sheets["Calibration"] = review.tariff.calibration.to_frame("value").reset_index(names="name")
+    calibrations = {
+        peril: tariff.calibration.to_frame("value").reset_index(names="name")
+        for peril, tariff in split_tariff(review.tariff).items()
+    }
+    sheets["Calibration"] = stack_perils(calibrations)
     sheets["Rate change"] = tables.with_band_labels(review.change_by_band)
     sheets["Largest rises"] = tables.largest_rises(review)
     if review.balance_by_factor:

@@ -129,6 +129,14 @@ def _position_of_base(factor: Factor, level: Any, claimless: tuple[int, ...]) ->
     return position
 
 
+def _add_to_lower_term(
+    contrasts: TermContrasts, lower_term: tuple[int, ...], factors: list[int], amount: Array
+) -> None:
+    """Add an array with an axis for each of ``factors``, which the term may order otherwise."""
+    axes = [*(factors.index(j) for j in lower_term), len(factors)]
+    contrasts[lower_term] = contrasts[lower_term] + amount.transpose(axes)
+
+
 def _move_origins(contrasts: TermContrasts, formula: Formula, base_levels: dict[str, Any]) -> None:
     """Count each numeric factor from its base, by moving that many units to the term without it."""
     term_with_factors = {frozenset(term): term for term in contrasts}
@@ -148,8 +156,7 @@ def _move_origins(contrasts: TermContrasts, formula: Formula, base_levels: dict[
                     "two interact."
                 )
             per_unit = contrasts[term].squeeze(term.index(i))
-            axes = [*(other_factors.index(j) for j in lower_term), len(other_factors)]
-            contrasts[lower_term] = contrasts[lower_term] + origin * per_unit.transpose(axes)
+            _add_to_lower_term(contrasts, lower_term, other_factors, float(origin) * per_unit)
 
 
 def rebase(
@@ -179,9 +186,7 @@ def rebase(
                 continue
             at_base = contrasts[term].take([base_position[i]], axis)
             contrasts[term] = contrasts[term] - at_base
-            # The lower term may list the same factors in another order.
-            axes = [*(other_factors.index(j) for j in lower_term), len(other_factors)]
-            contrasts[lower_term] = contrasts[lower_term] + at_base.squeeze(axis).transpose(axes)
+            _add_to_lower_term(contrasts, lower_term, other_factors, at_base.squeeze(axis))
         if term and all(i in base_position for i in term):
             base_cell = contrasts[term][tuple(base_position[i] for i in term)]
             contrasts[term] = contrasts[term] - base_cell

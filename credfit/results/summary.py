@@ -21,6 +21,7 @@ from credfit.experience_rating.fit import Fit
 from credfit.experience_rating.pricer import ModelPricer, Pricer
 from credfit.files.escaping import EscapingSummary, EscapingTable
 from credfit.results.inference import information_criteria, wald_intervals, wald_table
+from credfit.results.tabulation import is_per_unit
 from credfit.results.terms import new_level_notes, terms_table
 
 HeaderLines: TypeAlias = list[tuple[str, str]]  # pairs of a label and a value
@@ -158,24 +159,46 @@ def _penalised_term_table(pricer: ModelPricer) -> SimpleTable:
     return EscapingTable(cells, list(terms.columns), list(terms.index), txt_fmt=fmt_params)
 
 
-def _model_notes(fit: Fit) -> list[str]:
-    """Return the fixed parameters, the remarks made by the fit, and the price of new levels."""
+def _trend_notes(fit: Fit, alpha: float) -> list[str]:
+    """Give the trend as a percentage, if the formula has the time column as one plain term."""
+    formula = fit.schema.formula
+    (time,) = fit.schema.roles.names("time")
+    time_factors = {i for i, f in enumerate(formula.factors) if time in f.expression.columns}
+    terms = [term for term in formula.terms if time_factors.intersection(term.factors)]
+    if len(terms) != 1 or len(terms[0].factors) != 1 or not fit.requirements.outcome.has_log_link:
+        return []
+    factor = formula.factors[terms[0].factors[0]]
+    if not (is_per_unit(factor) and factor.expression.is_column):
+        return []
+    name = formula.names[terms[0].start]
+    change = np.expm1(fit.estimates.values[list(fit.estimates.names).index(name)])
+    lower, upper = np.expm1(wald_intervals(fit.estimates, alpha).loc[name])
+    if not np.isfinite([change, lower, upper]).all():
+        return []
+    return [
+        f"The trend is {change:+.1%} for each unit of {time} ({100 * (1 - alpha):g}% interval: "
+        f"{lower:+.1%} to {upper:+.1%})."
+    ]
+
+
+def _model_notes(fit: Fit, alpha: float) -> list[str]:
+    """Return the fixed parameters, the fit's remarks, the price of new levels, and the trend."""
     estimates = fit.estimates
-    notes = [*estimates.notes, *new_level_notes(fit)]
+    notes = [*estimates.notes, *new_level_notes(fit), *_trend_notes(fit, alpha)]
     if estimates.fixed:
         notes.insert(0, f"Held fixed: {format_items(estimates.fixed, 12)}.")
     return notes
 
 
-def _all_notes(pricer: Pricer) -> list[str]:
+def _all_notes(pricer: Pricer, alpha: float) -> list[str]:
     """Return the notes of every part, after those on the calibration and the loadings."""
     if len(pricer.parts) == 1:
-        notes = _model_notes(pricer.parts[0].fit)
+        notes = _model_notes(pricer.parts[0].fit, alpha)
     else:
         notes = [
             f"{title}: {note}"
             for title, part in zip(("Frequency", "Severity"), pricer.parts, strict=True)
-            for note in _model_notes(part.fit)
+            for note in _model_notes(part.fit, alpha)
         ]
     if loadings := pricer.rating.loadings:
         factors = ", ".join(f"{name} = {factor:.4g}" for name, factor in loadings.items())
@@ -204,7 +227,7 @@ def summarise(pricer: Pricer, alpha: float) -> Summary:
     """Return the summary, with confidence limits at the level 1 - alpha and numbered notes."""
     summary = EscapingSummary()
     summary.tables += _tables(pricer, alpha)
-    summary.add_numbered_notes(_all_notes(pricer))
+    summary.add_numbered_notes(_all_notes(pricer, alpha))
     return summary
 
 
@@ -216,6 +239,6 @@ def summarise_perils(pricers: dict[str, Pricer], alpha: float) -> Summary:
         for table in _tables(pricer, alpha):
             table.title = table.title and f"{peril}: {table.title}"
             summary.tables.append(table)
-        notes += [f"{peril}: {note}" for note in _all_notes(pricer)]
+        notes += [f"{peril}: {note}" for note in _all_notes(pricer, alpha)]
     summary.add_numbered_notes(notes)
     return summary

@@ -82,8 +82,8 @@ def _policyholder_codes(roles_by_part: list[Roles], table: pd.DataFrame) -> Arra
     return None
 
 
-def _add_up_perils(by_peril: dict[str, Actuals]) -> Actuals:
-    """Return the sum of the perils' totals, which is NaN in a row that any of them cannot score."""
+def add_up_perils(by_peril: dict[str, Actuals]) -> Actuals:
+    """Return the sum of the perils' values, which is NaN in a row that any of them cannot score."""
     actuals = list(by_peril.values())
     return replace(
         actuals[0],
@@ -105,7 +105,7 @@ def read_actuals(model: PricingModel, table: pd.DataFrame, skip_response: bool =
             model,
             lambda peril, one: read_actuals(one, rows_for_peril(peril, one, table), skip_response),
         )
-        return _add_up_perils(by_peril)
+        return add_up_perils(by_peril)
     roles_by_part = roles_of(model)
     screen = _screen_rows(roles_by_part[0], table, skip_response)
     y = screen.y
