@@ -9,7 +9,6 @@ is done with it must give a result or a DataError.
 import copy
 import hashlib
 import json
-import os
 import random
 import re
 import resource
@@ -19,6 +18,7 @@ import tempfile
 import traceback
 import warnings
 from collections import Counter
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +26,11 @@ import pandas as pd
 
 import credfit as cf
 from benchmarks.simulators import MODELS
+from credfit.cli.kept_rules import kept_rules
 from tests.fixtures import write_saved_models
 
 FORMAT_1 = Path(__file__).parents[1] / "tests" / "fixtures" / "format_1"
+TARIFFS = FORMAT_1.parent / "format_3" / "tariffs"
 SECONDS, SPARE_BYTES = 10, 2**30
 NEWER_FORMULAS = [
     "ns(age, df=3) + poly(x, 2) + pd.qcut(age, 3) + np.minimum(x, x.quantile(0.9))",
@@ -73,6 +75,10 @@ FORMS = [
 ]
 
 
+def rows_of_tariffs():
+    return pd.DataFrame(json.loads((TARIFFS / "expected.json").read_text())["rows"])
+
+
 def originals():
     """Valid files of each format, with rows that they price."""
     listed = json.loads((FORMAT_1 / "expected.json").read_text())
@@ -80,6 +86,8 @@ def originals():
     for name in write_saved_models.cases():
         paths.append((FORMAT_1 / "kinds" / f"{name}.json", write_saved_models.tables(name)[1]))
     found = [(json.loads(path.read_text()), rows) for path, rows in paths]
+    for name in ("perils", "rate_book", "rate_table"):
+        found += [(json.loads((TARIFFS / f"{name}.json").read_text()), rows_of_tariffs())] * 8
     fits = [(cf.load(path), rows) for path, rows in paths]
     train, test = write_saved_models.tables("bs")
     fits += [(MODELS["MVNB"].build(train, f"y ~ {t}").fit(), test) for t in NEWER_FORMULAS] * 3
@@ -112,7 +120,8 @@ def expression(rng, names, depth):
 
 def change_code(rng, record):
     code = record["code"]
-    names = [code, *map(str, record["columns"]["values"]), *map(str, record["constants"]["keys"])]
+    constants = record.get("constants", {"keys": []})  # A rate table's response has none.
+    names = [code, *map(str, record["columns"]["values"]), *map(str, constants["keys"])]
     words = [match.span() for match in re.finditer(r"[\w.']+", code)]
     start, stop = rng.choice(words) if words and rng.random() < 0.5 else (0, len(code))
     record["code"] = code[:start] + expression(rng, names, rng.randint(0, 3)) + code[stop:]
@@ -161,8 +170,38 @@ def priced(results, rows):
     assert np.isfinite(premiums).all() or (raised and not np.isinf(premiums).any())
 
 
+def uses_of_rates(rates, rows):
+    def is_positive():
+        assert not (rates.predict_premium(rows) <= 0).any()
+
+    yield is_positive
+    yield lambda: rates.explain_premium(rows)
+    yield lambda: rates.summary().as_html()
+    yield lambda: rates.to_sql("renewals")
+    yield lambda: rates.to_excel("again.xlsx")
+    yield lambda: (rates.save("again.json"), cf.load("again.json"))
+    for table in rates.values() if isinstance(rates, cf.RateBook) else [rates]:
+        yield lambda table=table: priced(table.rounded(2).rebalance(rows), rows)
+
+
+def uses_of_perils(tariff, rows):
+    yield lambda: tariff.explain_premium(rows, unseen="latest")
+    yield lambda: tariff.summary().as_latex()
+    yield lambda: priced(tariff.rate_table(rows, unseen="base"), rows)
+    yield lambda: (tariff.save("again.json"), kept_rules(cf.load("again.json")))
+
+
 def uses(results, rows):
     yield lambda: priced(results, rows)
+    if isinstance(results, cf.RateTable | cf.RateBook):
+        yield from uses_of_rates(results, rows)
+    elif isinstance(results, cf.MultiPeril):
+        yield from uses_of_perils(results, rows)
+    else:
+        yield from uses_of_model(results, rows)
+
+
+def uses_of_model(results, rows):
     yield lambda: priced(results, None)
     yield lambda: results.predict(rows, unseen="base")
     yield lambda: results.explain_premium(rows, unseen="latest")
@@ -180,9 +219,9 @@ def uses(results, rows):
         yield results.switch_probabilities
 
 
-def outcome(rows):
+def outcome(load, rows):
     try:
-        results = cf.load("model.json")
+        results = load()
     except cf.DataError as error:
         assert not isinstance(error.__cause__, MemoryError), error
         return "refused at loading"
@@ -205,18 +244,14 @@ def out_of_time(*_):
     raise OutOfTime
 
 
-def run(files, first):
-    sources, counts = originals(), Counter()
-    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    resource.setrlimit(resource.RLIMIT_AS, (used + SPARE_BYTES,) * 2)
+def count_outcomes(attempt, seeds):
+    """Call ``attempt`` with each seed, print how often it ended how, and return the faults."""
+    counts = Counter()
     signal.signal(signal.SIGVTALRM, out_of_time)
-    for seed in range(first, first + files):
-        rng = random.Random(seed)
-        document, rows = rng.choice(sources)
-        Path("model.json").write_text(json.dumps(mutated(rng, document)))
+    for seed in seeds:
         signal.setitimer(signal.ITIMER_VIRTUAL, SECONDS)
         try:
-            counts[outcome(rows)] += 1
+            counts[attempt(seed)] += 1
             assert not Path("ran").exists(), "the file ran code"
         except (Exception, OutOfTime) as error:
             ours = [f for f in traceback.extract_tb(error.__traceback__) if "credfit" in f.filename]
@@ -224,16 +259,24 @@ def run(files, first):
             print(f"seed {seed}: {where} {type(error).__name__} {str(error)[:150]!r}", flush=True)
             counts["faults"] += 1
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    return counts
+    print(*(f"{count:,} {what}" for what, count in sorted(counts.items())), sep="\n")
+    return counts["faults"]
 
 
 def main(files=20_000, first=0):
     warnings.simplefilter("ignore")  # a mutated model rightly gives all sorts
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        counts = run(files, first)
-    print(*(f"{count:,} {what}" for what, count in sorted(counts.items())), sep="\n")
-    return counts["faults"]
+
+    def attempt(seed):
+        rng = random.Random(seed)
+        document, rows = rng.choice(sources)
+        Path("model.json").write_text(json.dumps(mutated(rng, document)))
+        return outcome(lambda: cf.load("model.json"), rows)
+
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        sources = originals()
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + SPARE_BYTES,) * 2)
+        return count_outcomes(attempt, range(first, first + files))
 
 
 if __name__ == "__main__":

@@ -141,7 +141,7 @@ def test_a_peril_with_too_few_claims_is_named(files, capsys):
 
 
 def test_next_years_cap_has_risen_and_the_fitted_years_are_not_added_again(files, capsys):
-    run(f"{FIT} --cap-inflation 0.25 --until 2023-12-31")
+    run(f"{FIT} --cap-inflation 0.25 --until 2023-12-31 --development 2023=1.1")
     rules = RULES | {"cap": 5000 * 1.25}
     new = cf.pricing.experience_table(files["new"], files["new_claims"], **rules)
     expected = cf.load("model.json").update(new.table).predict_premium(files["renewals"])
@@ -151,6 +151,7 @@ def test_next_years_cap_has_risen_and_the_fitted_years_are_not_added_again(files
     err = " ".join(capsys.readouterr().err.split())
     assert f"has already, left out {files['old_claims']['claim'].nunique()} " in err
     assert "The model has the experience up to 2023-12-31 already" in err
+    assert "The claims of the fit were developed, and the new ones are not" in err
 
 
 def test_the_report_has_the_loss_ratio_of_the_whole_claims_and_readable_relativities(files, capsys):

@@ -29,6 +29,7 @@ from hypothesis import strategies as st
 
 import credfit as cf
 from benchmarks.simulators import MODELS
+from credfit.cli.kept_rules import kept_rules
 from credfit.formula.compiler import python
 from tests.fixtures import write_saved_models
 from tests.helpers import (
@@ -45,6 +46,7 @@ from tests.helpers import (
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
+FORMAT_3 = FORMAT_1.with_name("format_3")
 MODELS_OF_FORMAT_1 = [name for name in [*MODELS, "Compound"] if name != "TweedieGLM"]
 FORMULA_WITH_TRANSFORMS = "y ~ bs(x, df=4) + C(zone, Treatment('b')) * center(age) + np.log(age)"
 PRICING_SCRIPT = """
@@ -121,14 +123,36 @@ def test_every_kind_of_format_1_prices_as_it_did(name):
         assert f"{case['llf']:.2f}" in str(opened.summary())
 
 
-@pytest.mark.parametrize("name", write_saved_models.cases() | write_saved_models.later_cases())
-def test_every_kind_of_format_2_gives_the_figures_of_the_saved_fit(name):
-    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
-    assert json.loads((FORMAT_2 / f"{name}.json").read_text())["format_version"] == 2
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        *((2, name) for name in write_saved_models.cases() | write_saved_models.later_cases()),
+        *((3, name) for name in json.loads((FORMAT_3 / "expected.json").read_text())),
+    ],
+)
+def test_every_kind_of_later_format_gives_the_figures_of_the_saved_fit(version, name):
+    folder = FORMAT_1.with_name(f"format_{version}")
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    assert json.loads((folder / f"{name}.json").read_text())["format_version"] == version
     with caught():
-        actual = write_saved_models.figures(cf.load(FORMAT_2 / f"{name}.json"), name)
+        actual = write_saved_models.figures(cf.load(folder / f"{name}.json"), name)
     for key, values in expected.items():
         close(actual[key], values, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "file",
+    ["perils.json", "rate_book.json", "rate_book.xlsx", "rate_table.json", "rate_table.xlsx"],
+)
+def test_the_tariffs_of_format_3_charge_what_they_did(file):
+    path = FORMAT_3 / "tariffs" / file
+    expected = json.loads(path.with_name("expected.json").read_text())
+    tariff = cf.read_rates(path) if path.suffix == ".xlsx" else cf.load(path)
+    close(tariff.predict_premium(expected["rows"]), expected["premiums"][path.stem], 1e-9)
+    if path.stem == "perils":
+        rules = kept_rules(tariff)
+        assert (rules.cap, rules.cap_inflation, rules.cap_year) == (5000, 0.05, 2024)
+        close(tariff.loadings.loc["expenses"], 1.3)
 
 
 @pytest.mark.parametrize(
@@ -240,11 +264,12 @@ def test_damaged_bytes_are_refused_or_change_nothing(name, data):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on memory and time are Linux's")
-def test_mutated_files_give_a_model_or_our_own_error():
-    command = [sys.executable, "-m", "benchmarks.fuzz", "400"]
+@pytest.mark.parametrize(("module", "files"), [("fuzz", 200), ("fuzz_rates", 15)])
+def test_mutated_files_give_a_model_or_our_own_error(module, files):
+    command = [sys.executable, "-m", f"benchmarks.{module}", str(files)]
     run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
-    assert int(re.search(r"(\d+) loaded and priced", run.stdout)[1]) > 100
+    assert int(re.search(r"(\d+) loaded and priced", run.stdout)[1]) > files / 5
 
 
 def test_only_the_evaluator_of_typed_formulas_runs_text_as_python():

@@ -2,7 +2,8 @@
 
 ``arguments`` is the parsed command line, and ``model`` is the loaded model. The history has its own
 columns of claims, or else the claims come in the file --claims. They are then treated by the
-`ClaimRules` that the model has kept from its fit: the same columns, the same cap, and so on.
+`ClaimRules` that the model has kept from its fit: the same columns, the same cap, and so on. The
+model's ``update`` then revises the experience factors, and leaves the coefficients as they are.
 """
 
 from argparse import Namespace
@@ -38,6 +39,11 @@ def rules_for_new_claims(kept: ClaimRules | None, arguments: Namespace) -> Claim
         raise DataError(
             "The model has no rules for a claims file, since credfit fit did not make it from one. "
             "Give the claims as columns of --history."
+        )
+    if kept.was_developed and not arguments.development:
+        warn(
+            "The claims of the fit were developed, and the new ones are not, which lowers the "
+            "premiums. Give --development, with the factor 1 if they are final."
         )
     rules = replace(
         kept,
@@ -120,9 +126,10 @@ def _with_own_claims(
     history: pd.DataFrame, kept: ClaimRules | None, arguments: Namespace
 ) -> pd.DataFrame:
     """Prepare a history that has its own columns of claims."""
-    has_amounts = "claim_average" in history or "claim_total" in history
-    may_have_cap = kept is None or kept.cap is not None  # A file of format 1 or 2 does not say.
-    if has_amounts and may_have_cap and "claim_excess" not in history:
+    names = history.columns.astype(str)  # Those of a peril have its name at the end.
+    has_amounts = names.str.startswith(("claim_average", "claim_total")).any()
+    may_have_cap = kept is None or kept.cap is not None  # An old model file keeps no rules.
+    if has_amounts and may_have_cap and not names.str.startswith("claim_excess").any():
         remedy = (
             "If the model was fitted with a cap, limit each of them to it first, and keep what is "
             "cut off in a column 'claim_excess'."

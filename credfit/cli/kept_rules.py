@@ -30,12 +30,14 @@ _TYPE_OF_RULE: dict[str, Any] = {
     "claim_id": str | None,
     "peril": str | None,
     "report_date": str | None,
+    "was_developed": bool,
 }
 
 
 def with_rules(results: Any, rules: ClaimRules) -> Any:
     """Return the results of a frequency model, with the rules kept in them."""
-    if rules.until is not None:
+    rules = replace(rules, was_developed=rules.development is not None)
+    if rules.until is not None:  # It is kept as ISO text, such as "2024-12-31".
         rules = replace(rules, until=str(read_until(rules.until, rules.dayfirst)))
     kept = {name: getattr(rules, name) for name in _TYPE_OF_RULE}
     return results._with_pricer(results._pricer.with_claim_rules(kept))

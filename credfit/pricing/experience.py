@@ -184,7 +184,8 @@ def join_claims(
     is_counted = status == COUNTED
     if not is_counted.any():
         raise DataError(
-            f"No claim in {rules.claims_name} has a positive amount and is known in time."
+            f"No claim in {rules.claims_name} has a positive amount and is known by the last "
+            "earned day."
         )
 
     periods = None if rules.period_column is None else table[rules.period_column]
@@ -282,7 +283,7 @@ def experience_table(
         Without the covers' dates they include the period. The claims may lack a column of calendar
         years if they have a ``claim_date``.
     amount : str or array
-        The amount of each claim or payment.
+        The amount of each claim or payment. Include case reserves, since a claim of 0 is left out.
     start, end, until
         The covers' dates and the last day that is earned, as in `earned_exposure`. Each cover gets
         a row for each calendar year that it touches.
@@ -304,11 +305,12 @@ def experience_table(
         claims that are not yet reported on the day ``until``.
     development : mapping, optional
         For each period, the factor that takes its amounts to their ultimate value, before the cap.
-        Periods before the first in the mapping have the factor 1.
+        Periods before the first in the mapping have the factor 1. With ``report_date``, give
+        factors for the growth of the known claims alone, or the unreported ones count twice.
     cap_inflation : float, optional
         The yearly rise of the cap, such as 0.05. ``cap`` then holds in the latest period, and
-        earlier periods have a lower one. Give the trend of the claim sizes, if they have one: under
-        a fixed cap, both that trend and ``large_loss_loading`` come out too low.
+        earlier periods have a lower one. The amounts are not changed. Give the rate at which claim
+        sizes rise: under a fixed cap, their trend and ``large_loss_loading`` both come out too low.
 
     Returns
     -------

@@ -28,6 +28,8 @@ class ClaimRules:
     cap_year
         The year in which the cap is ``cap``, if it rises with ``cap_inflation``. By default that
         is the latest period of the policies.
+    was_developed
+        Whether the fit, from which these rules were kept, had development factors.
     claims_name
         What messages call the claims.
     """
@@ -47,6 +49,7 @@ class ClaimRules:
     peril: str | None = None
     report_date: str | None = None
     development: Mapping[Any, float] | None = None
+    was_developed: bool = False
     dayfirst: bool | None = None
     claims_name: str = "the claims"
 

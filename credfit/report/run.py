@@ -4,8 +4,9 @@ The study compares the frequency models. If there is a severity formula, it then
 severity models, and then every pair of the two, as a `Compound` that prices the total claim amount.
 With several perils, each model is fitted to every peril, and a pair is the sum of their tariffs.
 
-`run_study` stores the results in a `Study`, whose ``recipes`` have each peril's formulas. Without
-perils, every dictionary by peril has the one key `ALL_CLAIMS`.
+`run_study` stores the results in a `Study`, whose ``recipes`` have each peril's formulas. Its
+``tariff`` is the model of the last comparison with the lowest AIC, and a *baseline* is the GLM.
+Without perils, every dictionary by peril has the one key `ALL_CLAIMS`.
 """
 
 from collections.abc import Callable
@@ -71,8 +72,8 @@ def _fit_models(
     """Fit each named model to every peril, by calling ``fit(name, peril)``.
 
     A model that cannot be fitted to some peril, or cannot price the test rows, is logged and left
-    out. If all fail, the first error is raised. Only the totals of all claims together may be
-    missing, since the frequency and the severity are of use without them.
+    out. If all fail, the first error is raised. The exception is the pairs of a study without
+    perils, whose report is then about the frequency and the severity alone.
     """
 
     def fit_and_check(name: str, peril: str, _: ModelOptions) -> Any:
@@ -157,7 +158,10 @@ def _reconcile_unused_rows(study: Study, table: pd.DataFrame) -> None:
 
 
 def _log_unseen_levels(study: Study) -> None:
-    """Log why test rows went unpriced. Refusing unseen levels gives an error that names them."""
+    """Log why test rows went unpriced, from the error that names their unseen levels.
+
+    The rule "latest" refuses every unseen level but that of a later period.
+    """
     with study.log.recording(study.tariff_name):
         try:
             check_can_price(
