@@ -13,9 +13,12 @@ def test_the_check_notices_a_fit_that_stopped_short():
         check_optimum(model, results)
 
 
-@pytest.mark.parametrize("seed", range(len(CASES) * len(KINDS)))
+@pytest.mark.parametrize("seed", [*range(len(CASES) * len(KINDS)), 1980])
 def test_an_awkward_portfolio_ends_well(seed):
-    """`outcome` raises at a foreign error, a silent NaN or a false convergence."""
+    """`outcome` raises at a foreign error, a silent NaN or a false convergence.
+
+    With the last seed, the fixed parameters of the check make the means of MVGP overflow.
+    """
     assert outcome(seed)[2] in ("clean", *cf.__all__)
 
 

@@ -32,7 +32,8 @@ def _expected_to_actual(solution: Solution) -> float:
     """
     if solution.balance is None or solution.unidentified or not solution.optimum.converged:
         return np.nan
-    return 1.0 / solution.balance.actual_to_expected
+    ratio = solution.balance.actual_to_expected
+    return 1.0 / ratio if ratio else np.inf  # Fixed parameters can make the means overflow.
 
 
 def _add_first_step_uncertainty(
