@@ -4,6 +4,8 @@ python -m benchmarks.holdout FILE --groups ID --time YEAR --frequency "n ~ ..."
     [--severity "average ~ ..."] [--exposure COLUMN] [--dependence] [--all-models | --pairs]
 python -m benchmarks.holdout rand_hie.csv.gz --rand
 
+FILE may be the word "wisconsin", for the data that credfit can download.
+
 Each period from the third is priced from those before it: by the recommended pair, DynamicMVNB and
 MVGP, plain and calibrated, and by the static pair, MVNB and MVGP, calibrated. --rand does so for
 the three lines of the RAND Health Insurance Experiment. --pairs scores every calibrated pair of a
@@ -118,7 +120,7 @@ def every_model(recipe, table):
 
 
 def main(file, all_models, pairs, rand, **columns):
-    table = cf.read_portfolio(file)
+    table = cf.datasets.fetch_lgpif() if file == "wisconsin" else cf.read_portfolio(file)
     if rand:
         rand_lines(table)
     else:

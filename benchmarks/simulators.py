@@ -12,6 +12,8 @@ import pandas as pd
 from scipy import special
 
 import credfit as cf
+from credfit.frequency.model import FrequencyModel
+from credfit.severity.model import SeverityModel
 
 SLOPES = {"zone[T.b]": 0.3, "zone[T.c]": -0.2, "x": 0.25}
 TERMS = "y ~ zone + x + (1 | postcode) + s(age)"
@@ -261,7 +263,8 @@ MODELS = {
     "Hachemeister": _linear(cf.Hachemeister, {"re_formula": "~ x"}, **_TRENDS),
     "RegimeSwitching": _switching("poisson", **_TWO_RATES, hazard=0.15),
 }
-WITH_TERMS = list(MODELS)[: list(MODELS).index("TweedieGLM") + 1]
+_TAKE_TERMS = (FrequencyModel, SeverityModel, cf.TweedieGLM)
+WITH_TERMS = [name for name, case in MODELS.items() if issubclass(case.model, _TAKE_TERMS)]
 SWITCHING = {
     "poisson": MODELS["RegimeSwitching"],
     "gamma": _switching(

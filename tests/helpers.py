@@ -14,9 +14,11 @@ from scipy import integrate
 import credfit as cf
 from benchmarks.simulators import MODELS
 from credfit.estimation.summed import SummedLikelihood
+from credfit.frequency.model import FrequencyModel
+from credfit.severity.model import SeverityModel
 
-FREQUENCY = ["PoissonGLM", "MVNB", "PoissonGLMM", "DynamicMVNB"]
-SEVERITY = ["GammaGLM", "GammaGLMM", "MVGP", "MVGB2"]
+FREQUENCY = [name for name, case in MODELS.items() if issubclass(case.model, FrequencyModel)]
+SEVERITY = [name for name, case in MODELS.items() if issubclass(case.model, SeverityModel)]
 LINEAR = ["BuhlmannStraub", "CommonEffects", "Hierarchical", "Hachemeister"]
 COUNTS = [*FREQUENCY, "RegimeSwitching"]
 MIXED = [name for name in MODELS if not name.endswith("GLM")]

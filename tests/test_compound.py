@@ -7,6 +7,7 @@ tolerance, and ``matches_draws`` asserts that a distribution agrees with a sampl
 """
 
 import itertools
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -61,9 +62,7 @@ def test_the_fit_statistics_combine_those_of_the_two_models(count_model, size_mo
     assert f"{count_model} x {size_model}" in str(tariff.summary())
 
 
-@pytest.mark.parametrize(
-    ("count_model", "size_model"), list(zip(FREQUENCY, SEVERITY[::-1], strict=True))
-)
+@pytest.mark.parametrize(("count_model", "size_model"), list(zip(FREQUENCY, cycle(SEVERITY[::-1]))))
 def test_the_distribution_against_simulation(count_model, size_model):
     """Totals are simulated by drawing a count, and then the average of that many claims."""
     tariff = make_tariff(count_model, size_model)

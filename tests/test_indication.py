@@ -326,19 +326,19 @@ def test_the_claims_that_the_findings_leave_out():
     payments = payments.drop_duplicates("claim", ignore_index=True)
     payments.loc[:2, "paid"] = [700, 0, -200]
     payments.loc[0, "policy"] = 9999
+    payments.loc[3, "paid"] = 400_000
     covers.to_csv("covers.csv", index=False)
     payments.to_csv("payments.csv", index=False)
+    answer = report(FILES)["Answer"]["answer"]
+    proportion = 400_000 / payments["paid"][3:].sum()
+    assert f"One claim of 400,000 is {proportion:.0%} of the claims" in answer.iloc[0]
     fitted = payments[3:].query("occurred < '2024'")["paid"]
-    assert (
-        report(FILES)["Answer"]
-        .loc["The claims file", "answer"]
-        .startswith(
-            f"Of {len(payments):,} claims and {payments['paid'].sum():,.0f} in all, the tariff "
-            "leaves out 3 with 500 as unmatched, too late, nil, negative or on a row that cannot "
-            "be used. Each of the others counts up to 8,000. The excess on the fitted rows is "
-            "spread over all premiums, as a loading of "
-            f"{fitted.sum() / fitted.clip(upper=8000).sum() - 1:.1%}."
-        )
+    assert answer["The claims file"].startswith(
+        f"Of {len(payments):,} claims and {payments['paid'].sum():,.0f} in all, the tariff "
+        "leaves out 3 with 500 as unmatched, too late, nil, negative or on a row that cannot "
+        "be used. Each of the others counts up to 8,000. The excess on the fitted rows is "
+        "spread over all premiums, as a loading of "
+        f"{fitted.sum() / fitted.clip(upper=8000).sum() - 1:.1%}."
     )
 
 
@@ -352,6 +352,18 @@ def test_a_sound_fit_is_chosen_over_one_with_an_unidentified_parameter(panel):
     criteria = cf.compare(fits)
     assert flawed.unidentified and criteria["aic"].idxmin() == "flawed"
     assert ModelComparison("Frequency", "", fits, criteria, None, None).chosen == "sound"
+
+
+def test_a_power_that_has_run_to_its_limit_is_not_chosen(panel):
+    capped = panel.dropna(subset="average").assign(average=lambda t: t["average"].clip(upper=900))
+    with caught():
+        fits = {
+            model.__name__: model.from_formula("average ~ 1", capped, groups="policy").fit()
+            for model in (cf.GammaGLM, cf.MVGB2)
+        }
+    criteria = cf.compare(fits)
+    assert fits["MVGB2"].converged and criteria["aic"].idxmin() == "MVGB2"
+    assert ModelComparison("Severity", "", fits, criteria, None, None).chosen == "GammaGLM"
 
 
 def test_the_summary_gives_the_trend_as_a_percentage(panel):

@@ -191,6 +191,10 @@ def test_what_price_assumes_about_perils_and_periods_is_said(files, capsys):
     files["renewals"].assign(exposure_injury=0.1).to_csv("renewals.csv", index=False)
     close(price(dated)["premium"], expected, 1e-12)
 
+    files["renewals"].assign(**{"from": "2025-10-01", "to": "2026-09-30"}).to_csv("renewals.csv")
+    price(dated)
+    assert "but 75% of their time lies in a later year" in capsys.readouterr().err
+
     run("rates model.json renewals.csv --period 2024 --output rates.json " + dated)
     capsys.readouterr()
     price(dated, "rates.json")

@@ -105,3 +105,7 @@ def test_help_shows_every_argument_by_its_name():
 
 def test_every_model_cites_its_source():
     assert [name for name in MODELS if "References" not in getattr(cf, name).__doc__] == []
+
+
+if __name__ == "__main__":  # This writes the list again. Check that the change only adds to it.
+    LISTED.write_text("\n".join(interface()) + "\n")

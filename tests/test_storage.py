@@ -47,7 +47,7 @@ from tests.helpers import (
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
 FORMAT_3 = FORMAT_1.with_name("format_3")
-MODELS_OF_FORMAT_1 = [name for name in [*MODELS, "Compound"] if name != "TweedieGLM"]
+MODELS_OF_FORMAT_1 = list(json.loads((FORMAT_1 / "expected.json").read_text()))
 FORMULA_WITH_TRANSFORMS = "y ~ bs(x, df=4) + C(zone, Treatment('b')) * center(age) + np.log(age)"
 PRICING_SCRIPT = """
 import sys
@@ -126,7 +126,7 @@ def test_every_kind_of_format_1_prices_as_it_did(name):
 @pytest.mark.parametrize(
     ("version", "name"),
     [
-        *((2, name) for name in write_saved_models.cases() | write_saved_models.later_cases()),
+        *((2, name) for name in json.loads((FORMAT_2 / "expected.json").read_text())),
         *((3, name) for name in json.loads((FORMAT_3 / "expected.json").read_text())),
     ],
 )

@@ -10,6 +10,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from credfit.cli.expected_columns import expected_columns
@@ -24,6 +25,7 @@ from credfit.cli.renewals import (
     limit_changes,
     read_renewals,
 )
+from credfit.dataframes.days import DAY
 from credfit.dataframes.labels import label_as_text
 from credfit.errors import DataError, DataWarning, warn
 from credfit.experience_rating.quotes import SEEN_THE_ANSWER
@@ -37,8 +39,10 @@ from credfit.pricing.rules import PERIOD, ClaimRules
 from credfit.rates.rate_book import RateBook
 from credfit.rates.rate_table import RateTable
 from credfit.report.review import current_premiums
+from credfit.report.trend import terms_with_column
 
 _BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not read a CSV file as UTF-8.
+_MATERIAL_PROPORTION = 0.1  # of a year's trend; less than this is not pointed out
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
@@ -115,6 +119,22 @@ def _warn_of_other_periods(rates: Any, renewals: pd.DataFrame, arguments: Namesp
         )
 
 
+def _warn_of_trend_within_covers(model: Any, renewals: pd.DataFrame, arguments: Namespace) -> None:
+    """Warn if the model has a trend, and much of the dated covers' time is in a later year."""
+    if arguments.start is None or PERIOD not in terms_with_column(model, PERIOD):
+        return
+    starts, ends = read_cover_dates(renewals, arguments.start, arguments.end, arguments.dayfirst)
+    new_year = (starts.astype("datetime64[Y]") + 1).astype("datetime64[D]")
+    later_days = np.maximum((ends - new_year) / DAY, 0.0).sum()
+    all_days = ((ends - starts) / DAY + 1.0).sum()
+    if later_days > _MATERIAL_PROPORTION * all_days:
+        warn(
+            f"Each cover is priced at the trend of the year in which it starts, but "
+            f"{later_days / all_days:.0%} of their time lies in a later year. Allow for that part "
+            "of a year's trend with --scale or --load."
+        )
+
+
 def price(arguments: Namespace) -> None:
     """Price the renewals, and write their rows with the premiums added."""
     output = arguments.output
@@ -141,6 +161,7 @@ def price(arguments: Namespace) -> None:
     if has_fixed_experience:
         _warn_of_other_periods(model, renewals, arguments)
     else:
+        _warn_of_trend_within_covers(model, renewals, arguments)
         renewals = add_next_period(model, renewals)
     if arguments.scale is not None:
         model = _scaled(model, arguments.scale, name=None)

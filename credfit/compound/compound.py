@@ -57,8 +57,7 @@ def _check_models(frequency: FrequencyResults, severity: SeverityResults) -> Non
         raise DataError("The two models are swapped: Compound takes the frequency model first.")
     if not isinstance(frequency, FrequencyResults):
         raise DataError(
-            "frequency must be a fitted PoissonGLM, MVNB, PoissonGLMM or DynamicMVNB, not "
-            f"{frequency!r}."
+            f"frequency must be a fitted model of claim counts, such as MVNB, not {frequency!r}."
         )
     if not isinstance(severity, SeverityResults):
         raise DataError(

@@ -141,10 +141,7 @@ class CompoundPricer(Pricer):
             average[missing] = self._expected_average(
                 counts.y[missing], sizes.quotes.predictor[missing]
             )
-            reason = (
-                "whose average claim is missing (the rows stay in: their claims count at the "
-                "expected size)"
-            )
+            reason = "whose average claim is missing (only that amount: it is taken as expected)"
             left_out[reason] = len(missing), count_quotes.index[missing[:3]].tolist()
 
         factors = self.rating.uncalibrated_factors(count_quotes, sizes.quotes)

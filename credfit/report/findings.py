@@ -145,8 +145,13 @@ def _compare_with_benchmark(study: Study, review: Review, benchmark: str) -> str
     loss_ratio = review.loss_ratio
     if benchmark == CURRENT and loss_ratio < _LOADED_RATIO:
         text += f" The claims came to {loss_ratio:.0%} of the current premiums."
+        if study.reconciliation is not None:
+            text += (
+                " That loss ratio is of the held-out rows, with large claims in full, and allows "
+                "for any development and late reports."
+            )
         if study.loadings:
-            return f"{text} The named loadings are taken out of those before they are scored."
+            return f"{text} For the scores alone, all loadings are taken out of the premiums."
         text += (
             " A loading in them counts against their deviance, but not against their Gini index."
         )
@@ -203,7 +208,10 @@ def _describe_premium_changes(study: Study, review: Review) -> str:
     )
     if review.outlook.indication is None:
         return text
-    return f"{text} Unlike the indicated rate change, that rests on the fitted rows alone."
+    return (
+        f"{text} That is not the indicated rate change: it comes from the tariff and the loadings "
+        "of the fitted rows alone, with no trend beyond the held-out rows."
+    )
 
 
 def _describe_claims_file(study: Study, reconciliation: Reconciliation) -> str:

@@ -18,6 +18,7 @@ from credfit.report.study import Study
 from credfit.report.trend import History, describe_history, fit_glms, terms_with_column
 
 _GLM_STEP = "The GLM of all periods"
+_MATERIAL_CLAIM = 0.03  # of the amount of all claims
 _MATERIAL_LOADING = 1.01  # A cap that cuts off less than this hardly bends the trend.
 
 
@@ -55,6 +56,20 @@ def look_ahead(study: Study, table: pd.DataFrame, book: Book | None) -> Outlook:
     return Outlook(indication, histories or {})
 
 
+def _describe_largest_claim(study: Study) -> str:
+    """Point out a single claim that is a material part of all claims, and so of the premium."""
+    if study.reconciliation is None:
+        return ""
+    amounts = study.reconciliation.ultimate[study.reconciliation.counted()]
+    proportion = amounts.max() / amounts.sum()
+    if proportion < _MATERIAL_CLAIM:
+        return ""
+    return (
+        f" One claim of {amounts.max():,.0f} is {proportion:.0%} of the claims of all periods, and "
+        "so makes up about that much of the needed premium."
+    )
+
+
 def describe_indication(study: Study, indication: Indication) -> str:
     """Give the indicated rate change, and say if it is for claims alone."""
     book = "The rows" if study.recipe.time is None else "The latest period's rows"
@@ -72,6 +87,7 @@ def describe_indication(study: Study, indication: Indication) -> str:
             "claims may set the level alone. A factor of periods allows for no trend beyond the "
             "latest."
         )
+    text += _describe_largest_claim(study)
     if study.loadings:
         return text
     return (

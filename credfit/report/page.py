@@ -304,7 +304,8 @@ def _indication_section(review: Review) -> list[str]:
     note = (
         "Each amount is the one above it times the factor. Today's book is the rows of the latest "
         "period that have a current premium. Its share is that of the expected cost, so it allows "
-        "for growth and for changes in the mix of business. The trend is that of the formulas."
+        "for growth and for changes in the mix of business. The trend is that of the formulas. "
+        "The large losses are those of all periods, the held-out ones too."
     )
     parts = [
         f"<h2>Indicated rate change: {indication.change:+.1%}</h2>",

@@ -21,6 +21,7 @@ from credfit.compound.compound import Compound
 from credfit.errors import DataError, warn, warn_all
 from credfit.experience_rating.quotes import ALL_NEWCOMERS_PHRASE
 from credfit.formula.unseen import UnseenLevelRule
+from credfit.peril_exposure import REPORTED_SHARE
 from credfit.progress import progress_bar
 from credfit.report.by_peril import ALL_CLAIMS, join_tariffs, map_perils
 from credfit.report.recipe import SEVERITY, ModelOptions
@@ -41,6 +42,13 @@ from credfit.validation.split import holdout_split
 FitsByModel: TypeAlias = dict[str, dict[str, Any]]  # by the name of the model, and then by peril
 
 
+def _exposure_label(study: Study, table: pd.DataFrame) -> str:
+    if study.reconciliation is None or REPORTED_SHARE not in table.columns:
+        return "Exposure"
+    label = "Exposure, reduced for late reports"
+    return label if ALL_CLAIMS in study.recipes else f"{label} (the mean of the perils)"
+
+
 def _summarise_rows(study: Study, table: pd.DataFrame) -> dict[str, Any]:
     """Describe the training or the test rows, as the fitted models read them."""
     recipe = study.recipe
@@ -53,12 +61,14 @@ def _summarise_rows(study: Study, table: pd.DataFrame) -> dict[str, Any]:
     summary["Rows"] = len(table)
     summary["Rows without a usable count or exposure"] = int((~is_usable).sum())
     summary["Policyholders"] = table[recipe.groups].nunique()
-    summary["Exposure"] = counts.volume[is_usable].sum()
+    summary[_exposure_label(study, table)] = counts.volume[is_usable].sum()
     summary["Claims"] = int(counts.y[is_usable].sum())
     if study.prices_totals:
         totals = read_actuals(study.tariff, table).y
-        summary["Claim amount"] = np.nansum(totals)
-        summary["Largest amount in one row"] = np.nanmax(totals)
+        is_capped = study.reconciliation is not None and study.reconciliation.cap_text is not None
+        after_cap = ", after the cap" if is_capped else ""
+        summary[f"Claim amount{after_cap}"] = np.nansum(totals)
+        summary[f"Largest amount in one row{after_cap}"] = np.nanmax(totals)
     return summary
 
 

@@ -89,12 +89,15 @@ class ModelComparison:
 
         Those are the ones that converged, if any did, and of them the ones with the fewest
         parameters that the data cannot determine. A level without a claim gives every model such a
-        parameter.
+        parameter. The power p of MVGB2 counts as one if it has run to its limit, as it does where
+        many claims equal the cap.
         """
         flaws = {}
         for name, fit in self.fits.items():
             estimates = [part.fit.estimates for part in component_models(fit)]
-            n_unidentified = sum(len(part.unidentified) for part in estimates)
+            n_unidentified = sum(
+                len(part.unidentified) + ("p" in part.boundary) for part in estimates
+            )
             flaws[name] = (not all(part.converged for part in estimates), n_unidentified)
         soundest = [name for name in flaws if flaws[name] == min(flaws.values())]
         return self.criteria.loc[soundest, "aic"].idxmin()
