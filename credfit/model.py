@@ -339,8 +339,8 @@ class Model:
         Parameters
         ----------
         fixed : mapping or Series, optional
-            Values at which to hold coefficients or structural parameters. With all of them
-            held, nothing is optimised.
+            Values at which to fix coefficients or structural parameters. With all of them
+            fixed, nothing is optimised.
         start_params : mapping, Series or array, optional
             Starting values for some or all parameters.
         cov_type : {"nonrobust", "cluster", "HC0", "HC1"}

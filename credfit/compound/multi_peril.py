@@ -109,7 +109,7 @@ class MultiPeril(Mapping[str, Any]):
 
     @property
     def calibration(self) -> pd.DataFrame:
-        """The exponents and the level, with a column for each peril."""
+        """The exponents and the balance factor, with a column for each peril."""
         return pd.DataFrame({name: tariff.calibration for name, tariff in self.items()})
 
     def _rows_for(self, peril: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -244,7 +244,7 @@ class MultiPeril(Mapping[str, Any]):
         Parameters
         ----------
         data, fixed, power
-            As in `Compound.calibrate`. A value in ``fixed`` holds for every peril that has it.
+            As in `Compound.calibrate`. A value in ``fixed`` applies for every peril that has it.
 
         Returns
         -------
@@ -401,8 +401,8 @@ class MultiPeril(Mapping[str, Any]):
         Parameters
         ----------
         data, period, bands, tolerance, base, unseen
-            As in `Compound.rate_table`. What ``bands`` and ``base`` say of a column holds for every
-            peril that has it.
+            As in `Compound.rate_table`. What ``bands`` and ``base`` say of a column applies for
+            every peril that has it.
 
         Returns
         -------

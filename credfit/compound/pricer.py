@@ -141,7 +141,10 @@ class CompoundPricer(Pricer):
             average[missing] = self._expected_average(
                 counts.y[missing], sizes.quotes.predictor[missing]
             )
-            reason = "whose average claim is missing (only that amount: it is taken as expected)"
+            reason = (
+                "whose average claim is missing (the amounts alone: they count at the expected "
+                "size)"
+            )
             left_out[reason] = len(missing), count_quotes.index[missing[:3]].tolist()
 
         factors = self.rating.uncalibrated_factors(count_quotes, sizes.quotes)

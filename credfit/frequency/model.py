@@ -71,8 +71,8 @@ class FrequencyModel(Model):
         Parameters
         ----------
         formula : str
-            A patsy formula whose response is the claim count. It may hold credibility terms such as
-            ``(1 | postcode)``, and smooths such as ``s(age)``.
+            A patsy formula whose response is the claim count. It may contain credibility terms such
+            as ``(1 | postcode)``, and smooths such as ``s(age)``.
         data : table
             pandas, polars, Arrow or Dask.
         groups : str or array

@@ -56,7 +56,7 @@ class Hachemeister(LinearModel):
 
     See Also
     --------
-    BuhlmannStraub : The case in which the level alone varies.
+    BuhlmannStraub : The case in which the intercept alone varies.
 
     Notes
     -----

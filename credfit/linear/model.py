@@ -144,8 +144,8 @@ class LinearModel(Model):
             "ml" for maximum likelihood, "reml" for restricted maximum likelihood, or one of the
             moment methods that the class lists.
         fixed : mapping or Series, optional
-            Values at which to hold coefficients or structural parameters. With all of them
-            held, nothing is optimised.
+            Values at which to fix coefficients or structural parameters. With all of them
+            fixed, nothing is optimised.
         start_params : mapping, Series or array, optional
             Starting values for the structural parameters.
         cov_type : {"nonrobust"}

@@ -290,7 +290,7 @@ def experience_table(
     end_inclusive : bool, optional
         Whether the end date is a day of cover. By default it is not if most covers that are
         followed by another end on the day that the next starts. Otherwise the rule of
-        `earned_exposure` holds.
+        `earned_exposure` applies.
     claim_date : str, optional
         The day on which the claim happened, which finds the cover that was in force.
     cap : float, optional
@@ -308,7 +308,7 @@ def experience_table(
         Periods before the first in the mapping have the factor 1. With ``report_date``, give
         factors for the growth of the known claims alone, or the unreported ones count twice.
     cap_inflation : float, optional
-        The yearly rise of the cap, such as 0.05. ``cap`` then holds in the latest period, and
+        The yearly rise of the cap, such as 0.05. ``cap`` then applies in the latest period, and
         earlier periods have a lower one. The amounts are not changed. Give the rate at which claim
         sizes rise: under a fixed cap, their trend and ``large_loss_loading`` both come out too low.
 

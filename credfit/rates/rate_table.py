@@ -330,7 +330,7 @@ class RateTable:
         Raises
         ------
         DataError
-            If the file cannot be written, or a table has more rows than a sheet holds.
+            If the file cannot be written, or a table has more rows than a sheet has.
 
         See Also
         --------
@@ -348,7 +348,7 @@ class RateTable:
     def to_sql(self, table: str | tuple[str, ...]) -> str:
         """Return one ``SELECT`` statement that adds the column ``premium`` to a table of risks.
 
-        The statement holds all the tables. A risk with a missing value or an unlisted level gets
+        The statement contains all the tables. A risk with a missing value or an unlisted level gets
         NULL. As always in SQL, the rows come in no particular order unless you add ``ORDER BY``.
 
         Parameters

@@ -390,7 +390,7 @@ class BaseResults(ABC):
     def save(self, path: PathLike) -> None:
         """Write the model to a JSON file that `credfit.load` opens.
 
-        The file holds the formula, the estimates and each policyholder's sums, not the table.
+        The file contains the formula, the estimates and each policyholder's sums, not the table.
 
         Parameters
         ----------

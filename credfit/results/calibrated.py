@@ -39,7 +39,7 @@ class CalibratableResults(BaseResults):
         data : table
             Rows with their observed claims. They are usually those of the fit.
         fixed : mapping or Series, optional
-            Values at which to hold ``frequency_exponent``, ``severity_exponent`` or ``level``.
+            Values at which to fix ``frequency_exponent``, ``severity_exponent`` or ``level``.
         power : float, optional
             The power of the Tweedie deviance that the exponents minimise. The default is the one
             that `validate` uses.
@@ -181,8 +181,8 @@ class CalibratableResults(BaseResults):
             The edges of the bands for some numeric columns, as in ``{"age": [25, 35, 60]}``. Each
             such band gets the relativity that keeps its total premium in ``data``.
         tolerance : float
-            How far the other bands, all together, may move a premium from the model's. It holds for
-            every value in the range of the fit and of ``data``.
+            How far the other bands, all together, may move a premium from the model's. It applies
+            for every value in the range of the fit and of ``data``.
         base : "largest", mapping or None
             Which level of each column has the relativity 1: the one with the most exposure, the one
             that a mapping names for the column, or with None the formula's reference level.

@@ -569,7 +569,7 @@ class Results(BaseResults):
     def llnull(self) -> float:
         """The `llf` of the same class with an intercept alone, which is fitted on first use.
 
-        That model keeps the exposure, offset, weights, policyholder's effect and held structural
+        That model keeps the exposure, offset, weights, policyholder's effect and fixed structural
         parameters. It has no dependence on the count.
         """
         return self._rows.null_model().pricer.fit.estimates.llf

@@ -109,7 +109,7 @@ class SeverityModel(Model):
         ----------
         formula : str
             A patsy formula whose response is the row's average claim, or ``I(total / n)``. It may
-            hold credibility terms such as ``(1 | postcode)``, and smooths such as ``s(age)``.
+            contain credibility terms such as ``(1 | postcode)``, and smooths such as ``s(age)``.
         data : table
             pandas, polars, Arrow or Dask.
         groups : str or array

@@ -44,7 +44,7 @@ class TweedieGLM(Model):
     .. math:: \mu = \exp(x \beta), \qquad \mathrm{Var} = \phi \mu^\text{power} / w.
 
     ``phi`` and ``power`` maximise the exact likelihood, which is a series (Dunn and Smyth 2005).
-    The power is sought between 1.01 and 1.99, and ``fit(fixed={"power": 1.5})`` holds it.
+    The power is sought between 1.01 and 1.99, and ``fit(fixed={"power": 1.5})`` fixes it.
 
     References
     ----------

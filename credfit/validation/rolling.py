@@ -82,7 +82,7 @@ def backtest(
     Raises
     ------
     DataError
-        If ``models`` holds results and not functions, or there are too few periods.
+        If ``models`` has results and not functions, or there are too few periods.
 
     Warns
     -----
