@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import credfit as cf
-from tests.helpers import close
+from tests.helpers import caught, close
 
 HELD = {"Intercept": 5, "sigma2": 1, "tau2": 2, "a1": 4, "rho": 0}
 
@@ -84,3 +84,12 @@ def test_a_trend_in_another_column_is_pointed_out_and_a_step_is_not():
         counts("trend", table).predict_premium()
     results, later = counts("reform", table), table.query("year == 2015").assign(year=2016)
     close(results.predict_premium(), results.predict_premium(later))
+
+
+def test_a_latest_row_in_a_cell_that_has_no_base_price_is_named():
+    cells = {"a": list("xxyy"), "b": list("uvuv"), "n": [3, 0, 4, 5]}
+    table = pd.DataFrame(cells | {"id": [11, 12, 13, 14], "year": 2020})
+    with caught():
+        results = cf.PoissonGLM.from_formula("n ~ a:b", table, groups="id", time="year").fit()
+    with pytest.raises(cf.DataError, match="The latest row of 12 is in a cell without a claim"):
+        results.predict_premium(unseen="base")

@@ -271,3 +271,10 @@ def test_the_report_says_when_the_rating_factors_outweigh_a_claim(capsys):
     options = "--frequency", "claims ~ moved", "--time", "year", "--exponents", "0", "0"
     text, _ = opening_of_the_report(table, capsys, *options)
     assert "would pay less than those without" in text and "rating factors outweigh" in text
+
+
+def test_the_check_of_a_coefficient_does_not_depend_on_its_columns_unit(spells):
+    for age in (spells["age"] / 100, spells["age"] + 1000):
+        model = cf.MVNB.from_formula("claims ~ age", spells.assign(age=age), **PANEL)
+        _, (text,) = with_warnings(model.fit)
+        assert "coefficient of age" in text

@@ -220,3 +220,13 @@ def test_a_level_that_duplicates_a_free_one_is_unidentified():
     with pytest.warns(cf.IdentificationWarning, match="tau2_id cannot be told from tau2_twin"):
         results = model.fit(method="ml")
     close(results.params["tau2_twin"], tau2, 1e-5)
+
+
+def test_an_intercept_that_varies_but_is_not_in_the_formula_has_the_collective_value_0():
+    train, test = tables("Hachemeister")
+    columns = {"groups": "id", "weights": "v", "re_formula": "~ x"}
+    without, at_zero = (
+        cf.Hachemeister.from_formula(formula, train, **columns).fit(method="ml", fixed=fixed)
+        for formula, fixed in {"y ~ 0 + x": None, "y ~ x": {"Intercept": 0}}.items()
+    )
+    close(without.explain_premium(test), at_zero.explain_premium(test), 1e-5, 1e-6)

@@ -1,8 +1,12 @@
 """Tests of Newton's method with bounds, on functions of two variables with known maxima."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import pytest
 from scipy import optimize
 
+from credfit.estimation.engine import Likelihood
 from credfit.numerics.newton import Box, Derivatives, maximize
 from tests.helpers import close
 
@@ -44,3 +48,14 @@ def test_the_search_leaves_a_saddle_point():
 
 def test_a_search_that_reaches_the_iteration_limit_has_not_converged():
     assert not maximize(minus_rosenbrock, np.array([-1.2, 1.0]), box(), maxiter=3).converged
+
+
+@pytest.mark.parametrize(("value", "converged"), [(-9.0, True), (-1.0, False)])
+def test_a_search_that_is_unfinished_or_below_its_submodel_starts_again(value, converged):
+    def optimum(value, converged):
+        return SimpleNamespace(at=SimpleNamespace(value=value), converged=converged)
+
+    restarted = optimum(-0.5, True)
+    likelihood = SimpleNamespace(maximize=lambda x, tolerance: restarted)
+    first = [optimum(value, converged)]
+    assert Likelihood.best_including_submodels(likelihood, first, [(-5.0, 0)], 0.0) is restarted

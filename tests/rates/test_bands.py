@@ -114,3 +114,9 @@ def test_the_search_among_edges_is_numpys():
     near = [edges, np.nextafter(edges, 0), np.nextafter(edges, np.inf), [-1e308, 1e308]]
     numbers = np.concatenate([*near, rng.lognormal(0, 3, 70_000)])
     assert np.array_equal(count_not_above(edges, numbers), np.searchsorted(edges, numbers, "right"))
+
+
+def test_the_bands_do_not_depend_on_the_size_of_the_premiums():
+    results = counts("np.log(value)")
+    usual, tiny = (results.scaled(factor).rate_table(renewals()) for factor in (1e6, 1e-6))
+    close(tiny.tables["value"], usual.tables["value"], 1e-12)

@@ -72,6 +72,8 @@ def test_what_the_workbook_shows():
     shown = {row[0]: row[1] for row in book["Calculator"].values}
     risk = {name: shown[name] for name in ("cover", "age", "postcode", "exposure")}
     close(shown["Premium"], rates.predict_premium(risk | {"policy": "new"}).item(), 1e-14)
+    lookup = next(row for row in book["Calculator"].values if row[0] == "Relativity for cover")
+    assert book["cover"].cell(lookup[2], 1).value == shown["cover"]
     hidden = base64.b64decode("".join(row[0] for row in list(book["credfit"].values)[1:]))
     assert b"P001" not in hidden and b"postcode" in hidden
 

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -338,3 +339,54 @@ def test_a_level_whose_one_claim_is_at_its_oldest_age_is_pointed_out():
         cf.PoissonGLM.from_formula("y ~ s(age, by=sex)", pd.concat([table, thin])).fit()
     messages = [str(w.message) for w in raised if w.category is cf.IdentificationWarning]
     assert any("cannot determine the slope of s(age, by=sex)" in text for text in messages)
+
+
+def test_terms_that_inflate_the_mean_by_less_than_double_are_noticed_too():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": range(6000), "g": rng.integers(12, size=6000)})
+    is_large, large = rng.random(6000) < 0.4, rng.gamma(2, 5, 6000)
+    table["y"] = np.where(is_large, large, rng.lognormal(0.25 * np.sin(table["g"]), 0.8))
+    with caught():
+        summary = cf.MVGP.from_formula("y ~ (1 | g)", table, groups="id").fit().summary()
+    before, after = re.search(r"from (\d+)% to (\d+)%", " ".join(str(summary).split())).groups()
+    assert int(before) < int(after) < 2 * int(before)
+
+
+@pytest.fixture
+def two_curves():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.uniform(0, 3, 3000), "b": rng.uniform(0, 3, 3000)})
+    return table.assign(y=rng.poisson(np.exp(np.sin(2 * table["a"]) + np.sin(table["b"] / 1.5))))
+
+
+def test_a_straight_line_beside_the_second_curve_changes_no_premium(two_curves):
+    plain, with_line = (
+        cf.PoissonGLM.from_formula(f"y ~ s(a) + s(b){line}", two_curves).fit()
+        for line in ("", " + b")
+    )
+    close(with_line.predict(), plain.predict(), 1e-6)
+    close(with_line.aic, plain.aic, 1e-7)
+
+
+def test_an_increasing_curve_is_the_mirror_image_of_a_decreasing_one(two_curves):
+    rising, falling = (
+        cf.PoissonGLM.from_formula(f"y ~ s(a) + s(b, shape='{shape}')", table).fit()
+        for shape, table in {
+            "increasing": two_curves,
+            "decreasing": two_curves.assign(b=-two_curves["b"]),
+        }.items()
+    )
+    close(rising.predict(), falling.predict(), 1e-4)
+    close(rising.terms, falling.terms, 1e-3)
+
+
+def test_the_interval_of_a_variance_whose_term_is_worth_under_one_coefficient():
+    """The interval is symmetric in the log of the variance plus the noise in a level."""
+    table = pd.DataFrame({"g": list("abc"), "y": [100, 114, 90]})
+    results = cf.PoissonGLM.from_formula("y ~ (1 | g)", table).fit()
+    name = "var(1 | g)"
+    variance, error, edf = results.params[name], results.bse[name], results.terms["edf"].item()
+    assert 0 < edf < 1
+    total = variance / (2 * (variance / error) ** 2 / edf)
+    upper = total * np.exp(1.959963984540054 * error / total) - (total - variance)
+    close(results.conf_int().loc[name], [0, upper], 1e-9)
