@@ -377,3 +377,11 @@ def test_the_summary_gives_the_trend_as_a_percentage(panel):
     text = f"{change:+.1%} for each unit of year (90% interval: {lower:+.1%} to {upper:+.1%})"
     assert text in summary("year")
     assert not any("trend" in summary(terms) for terms in ("C(year)", "cover * year", "cover"))
+
+
+def test_a_peril_without_held_out_claims_is_named(capsys):
+    covers, payments, _ = cf.datasets.simulate_files(800, 3, seed=4, delay=0)
+    covers.to_csv("covers.csv", index=False)
+    payments.query("peril == 'damage' or occurred < '2024'").to_csv("payments.csv", index=False)
+    assert main(shlex.split(f"{FILES} --peril peril")) == 1
+    assert "error: injury: The held-out rows have no claim" in capsys.readouterr().err

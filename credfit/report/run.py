@@ -138,6 +138,11 @@ def _compare_severity_models(study: Study, progress: bool | None) -> FitsByModel
         frequency = study.frequency_baselines[peril]
         return study.recipes[peril].fit_severity(name, study.train, frequency)
 
+    def refuse_no_claims(_: str, frequency: Any) -> None:
+        if not np.nansum(read_actuals(frequency, study.test).y):
+            raise DataError("The held-out rows have no claim, so no severity model can be scored.")
+
+    map_perils(study.frequency_baselines, refuse_no_claims)
     fits = _fit_models(study, SEVERITY_TITLE, list(SEVERITY), fit, progress)
     _add_comparisons(study, SEVERITY_TITLE, fits)
     return fits
