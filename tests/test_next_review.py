@@ -1,5 +1,6 @@
 """The command line from one year's files to the next: kept rules, perils and limits."""
 
+import io
 import shlex
 from pathlib import Path
 
@@ -208,3 +209,11 @@ def test_what_price_assumes_about_perils_and_periods_is_said(files, capsys):
     files["new_claims"].query("peril == 'damage'").to_csv("new_claims.csv", index=False)
     price("--history new.csv --claims new_claims.csv --until 2024-12-31")
     assert "has no claim of the peril 'injury'" in capsys.readouterr().err
+
+
+def test_a_peril_that_an_ascii_terminal_cannot_show_is_escaped(files, monkeypatch):
+    files["old_claims"].replace("damage", "dégât").to_csv("old_claims.csv", index=False)
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", errors="surrogateescape")
+    monkeypatch.setattr("sys.stdout", terminal)
+    run(f"{FIT} --peril peril --frequency-model PoissonGLM --severity-model GammaGLM")
+    assert rb"d\xe9g\xe2t: Compound Results" in terminal.buffer.getvalue()

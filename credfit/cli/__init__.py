@@ -18,6 +18,7 @@ from credfit.cli.messages import reworded
 from credfit.cli.parser import build_parser
 from credfit.errors import CredfitError
 
+_FAILING_HANDLERS = ("strict", "surrogateescape")  # of characters that cannot be encoded
 _EXIT_ERROR = 1
 _EXIT_INTERRUPTED = 130  # By the shell's convention, this is 128 plus the number of SIGINT.
 
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def print_message(kind: str, message: Any) -> None:
         print(f"credfit: {kind}: {arguments.reword(str(message))}", file=sys.stderr)
 
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in _FAILING_HANDLERS:
         # A name that the terminal cannot encode must not end the command after a long fit.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
