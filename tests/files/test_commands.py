@@ -19,7 +19,7 @@ import credfit as cf
 from credfit.cli import main
 from credfit.cli.messages import reworded
 
-DOCS = Path(__file__).parents[2] / "docs"
+SAMPLES = Path(__file__).parents[1] / "fixtures" / "two_files"  # simulated
 COLUMN_OPTIONS = shlex.split(
     "--groups policy --start from --end to --amount paid --claim-date occurred"
 )
@@ -125,11 +125,16 @@ def test_without_a_claims_file_a_cover_is_not_split_by_year():
 
 
 def test_the_report_reconciles_and_loads_the_excess(capsys):
-    files = [str(DOCS / "policies.csv"), "--claims", str(DOCS / "claims.csv"), *COLUMN_OPTIONS]
+    files = [
+        str(SAMPLES / "policies.csv"),
+        "--claims",
+        str(SAMPLES / "claims.csv"),
+        *COLUMN_OPTIONS,
+    ]
     extra_options = shlex.split("--until 2024-12-31 --cap 5000 --bootstrap 0 --report r.xlsx")
     assert main(["validate", *files, *extra_options]) == 0
     sheets = pd.read_excel("r.xlsx", sheet_name=None, engine="openpyxl")
-    claims = pd.read_csv(DOCS / "claims.csv")
+    claims = pd.read_csv(SAMPLES / "claims.csv")
     paid = claims["paid"]
     fitted = claims.query("occurred < '2024'")["paid"]  # The year 2024 is held out.
     assert sheets["Claims reconciled"].iloc[-1].tolist() == pytest.approx(
