@@ -16,6 +16,7 @@ import pandas as pd
 from credfit.cli.kept_rules import kept_rules
 from credfit.cli.renewals import read_whole_covers
 from credfit.compound.multi_peril import MultiPeril
+from credfit.dataframes.labels import label_as_text
 from credfit.errors import DataError, format_items, warn
 from credfit.numerics.jet import Array
 from credfit.peril_exposure import EXPOSURE
@@ -81,13 +82,12 @@ def _join_new_claims(
     """Return the history with its claims, and the reconciliation of those claims as text."""
     made = [*CLAIM_COLUMNS, *([] if rules.start is None else [PERIOD, EXPOSURE])]
     table, account = join_claims(policies.drop(columns=made, errors="ignore"), claims, rules)
-    perils = list(account.by_peril)
     if isinstance(model, MultiPeril):
-        suffixes = [peril_suffix(peril) for peril in perils]
-        unknown = [p for p, suffix in zip(perils, suffixes, strict=True) if suffix[1:] not in model]
+        perils = {label_as_text(peril): peril for peril in account.by_peril}
+        unknown = [peril for name, peril in perils.items() if name not in model]
         if unknown:
             raise DataError(f"The model has no peril {format_items(unknown)}.")
-        absent = [name for name in model if peril_suffix(name) not in suffixes]
+        absent = [name for name in model if name not in perils]
         if absent:
             warn(
                 f"{rules.claims_name} has no claim of the peril {format_items(absent)}, so the new "

@@ -1,9 +1,9 @@
 """The cap on each claim, which is fixed or else rises with inflation from year to year.
 
 Under inflation a fixed cap cuts off a larger part of the claims each year. The capped claims then
-rise more slowly than the whole, and the large-loss loading of past years, which is the
-whole claims over the capped ones, is too small for the next.
-A cap that rises as the claims do cuts off the same part every year, so neither happens.
+rise more slowly than the whole claims. And the large-loss loading, which is the whole claims over
+the capped ones in past years, is too small for the next. A cap that rises as the claims do cuts off
+the same part every year, so neither happens.
 
 `ClaimRules` has the ``cap``, its ``cap_inflation``, and the ``cap_year`` in which the cap is that
 amount. ``periods`` is the policy table's column of periods, or None if it has none.

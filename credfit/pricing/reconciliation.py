@@ -64,7 +64,7 @@ class Reconciliation:
     by_peril: dict[Any, Array]
 
     def counted(self, peril: str = "") -> Array:
-        """Return a mask of the counted claims, or of those among them of the named peril."""
+        """Return a mask of one peril's counted claims. The empty name stands for all perils."""
         is_counted = self.status == COUNTED
         if not peril:
             return is_counted

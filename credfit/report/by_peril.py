@@ -11,6 +11,7 @@ import pandas as pd
 
 from credfit.compound.multi_peril import MultiPeril
 from credfit.perils import for_each_peril
+from credfit.pricing.experience import peril_suffix
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -20,7 +21,7 @@ ALL_CLAIMS = ""
 
 def column_suffix(peril: str) -> str:
     """Return the ending of the names of a peril's columns, as in "claim_total_theft"."""
-    return "" if peril == ALL_CLAIMS else f"_{peril}"
+    return "" if peril == ALL_CLAIMS else peril_suffix(peril)
 
 
 def with_peril(peril: str, text: str) -> str:

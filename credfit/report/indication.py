@@ -161,7 +161,7 @@ def _as_factors(by_period: pd.DataFrame) -> pd.DataFrame:
     return factors.rename(columns={_CLAIMS: "Claims, up to any cap"})
 
 
-def _describe_rows(book: Book, peril: str, glms: dict[str, Any]) -> pd.DataFrame:
+def _claims_and_expected_costs(book: Book, peril: str, glms: dict[str, Any]) -> pd.DataFrame:
     """Return each row's claims and expected costs of one peril, with NaN where it has no price."""
     glm = Compound(glms["frequency"], glms["severity"])
     unseen = replace(UnseenLevelRule.of("nan"), latest=True)
@@ -172,7 +172,7 @@ def indicate(
     book: Book, time: str | None, glms: dict[str, dict[str, Any]], loadings: dict[str, float]
 ) -> Indication:
     """Return the indication, from each peril's GLMs of `fit_glms` and from the named loadings."""
-    rows_by_peril = map_perils(glms, partial(_describe_rows, book))
+    rows_by_peril = map_perils(glms, partial(_claims_and_expected_costs, book))
     periods, labels = number_periods(book.table, time)
     # The GLMs have warned of the rows that they cannot fit or price.
     is_priced = pd.concat([periods, *rows_by_peril.values()], axis=1).notna().all(axis=1)
@@ -181,17 +181,17 @@ def indicate(
     if not is_today.any():
         raise DataError("No row of the latest period has a current premium and can be priced.")
 
-    periods_by_peril = map_perils(
+    amounts_by_period = map_perils(
         rows_by_peril,
         lambda _, rows: _amounts_by_period(rows.groupby(periods).sum().rename(index=labels)),
     )
     by_peril = pd.DataFrame(
         {
-            peril: _build_up(rows, periods_by_peril[peril], is_today, loadings)
+            peril: _build_up(rows, amounts_by_period[peril], is_today, loadings)
             for peril, rows in rows_by_peril.items()
         }
     )
-    by_period = reduce(pd.DataFrame.add, periods_by_peril.values())
+    by_period = reduce(pd.DataFrame.add, amounts_by_period.values())
     if by_period[_WITHOUT_AMOUNT].equals(by_period[_CLAIMS]):
         by_period = by_period.drop(columns=_WITHOUT_AMOUNT)
         by_peril = by_peril.drop(index=_WITHOUT_AMOUNT)
